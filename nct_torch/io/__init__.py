@@ -1,0 +1,1 @@
+"""Reading users' files; saving and loading."""
