@@ -1,0 +1,38 @@
+"""String options and their checks. The command imports this, so it must not import torch."""
+
+import math
+import numbers
+from typing import Any, Literal, get_args
+
+from nct_torch.errors import InputError, suggest
+
+Estimator = Literal["ht", "hajek", "adjusted"]
+Variance = Literal["pairwise", "cluster"]
+Criterion = Literal["honest", "in_sample", "honest_as_printed"]
+Normalize = Literal["effect", "variance"]
+EstimateOn = Literal["held_out", "all"]
+OnProblem = Literal["error", "drop"]
+Over = Literal["neighbours", "edge_weights", "two_hops", "inverse_distance", "cluster"]
+Within = Literal["bernoulli", "complete"]
+Resample = Literal["clusters", "split"]
+
+MAX_PAIRS = 50_000_000
+DRAWS = 10_000
+
+
+def check_choice(name: str, value: Any, choices: Any) -> None:
+    """Refuse a value that is not one of the `Literal` `choices`."""
+    if not isinstance(value, str) or value not in get_args(choices):
+        raise InputError(f"{name}={value!r} is not an option. {suggest(value, get_args(choices))}")
+
+
+def check_whole(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_share(name: str, value: Any, *, one: bool = False) -> None:
+    """Refuse anything but a number above 0 and below 1 (or equal to it, if `one`)."""
+    number = float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
+    if not (0 < number < 1 or (one and number == 1)):
+        raise InputError(f"{name} must be above 0 and {'at most' if one else 'below'} 1, not {value!r}.")

@@ -1,0 +1,143 @@
+"""Ragged-array primitives that every step shares. Each runs on the device of its arguments."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """`values[..., index]`, by the kernels that are several times faster than indexing on a CPU."""
+    if values.dim() == 1:
+        return values.index_select(0, index)
+    return values.gather(-1, index.long().expand(*values.shape[:-1], -1))
+
+
+def which(mask: Tensor) -> Tensor:
+    return mask.nonzero().squeeze(1)
+
+
+def count_up(size: int, like: Tensor) -> Tensor:
+    return torch.arange(size, device=like.device)
+
+
+def largest(values: Tensor) -> int:
+    """The largest of some whole numbers, read back to the host; 0 if there are none."""
+    return int(values.max()) if values.numel() else 0
+
+
+def sum_by(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """Sums of `values` (..., n) within each of `size` groups: (..., size)."""
+    out = values.new_zeros(*values.shape[:-1], size)
+    return out.scatter_add_(-1, index.expand_as(values), values)
+
+
+def log_sum_by(logs: Tensor, index: Tensor, size: int) -> Tensor:
+    """`sum_by` for logarithms. A sum is -inf only if every term is, so nothing underflows to zero."""
+    top = logs.new_full((size,), torch.finfo(logs.dtype).min).scatter_reduce_(0, index, logs, "amax")
+    return sum_by((logs - take(top, index)).exp(), index, size).log() + top
+
+
+def offsets(counts: Tensor) -> Tensor:
+    """Where consecutive segments of these lengths start, then where the last one ends."""
+    return torch.cat([counts.new_zeros(1), counts.cumsum(0)])
+
+
+def owners(bounds: Tensor, total: int) -> Tensor:
+    """The segment that each of `total` elements lies in, given the segments' `offsets`."""
+    return torch.bincount(bounds[1:-1], minlength=total + 1)[:total].cumsum(0)
+
+
+def expand_ranges(start: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    """All the ranges `start .. start + count` end to end: each element's range, and its value."""
+    bounds = offsets(count)
+    total = int(bounds[-1])
+    owner = owners(bounds, total)
+    return owner, take(start - bounds[:-1], owner).add_(count_up(total, count))
+
+
+def compact(key: Tensor, bound: int) -> tuple[Tensor, Tensor]:
+    """The sorted distinct keys (all below `bound`), and each key's position among them."""
+    if bound > 8 * len(key) + 65536:
+        distinct, position = torch.unique(key, return_inverse=True)
+        return distinct, position
+    present = torch.bincount(key, minlength=bound) > 0
+    return which(present), take(present.cumsum(0).sub_(1), key)
+
+
+def classify(key: Tensor, bound: int) -> tuple[Tensor, Tensor]:
+    """Group equal keys: the index of one member of each group, and each key's group."""
+    distinct, group = compact(key, bound)
+    return torch.empty_like(distinct).scatter_(0, group, count_up(len(key), key)), group
+
+
+def cut_by_cost(cost: Tensor, budget: float) -> list[tuple[int, int]]:
+    """Consecutive ranges that cover the items, each costing about `budget` or holding one dear item."""
+    if float(cost.sum()) <= budget:
+        return [(0, len(cost))]
+    spent = cost.double().cumsum(0) - cost
+    ends = (spent // budget).unique_consecutive(return_counts=True)[1].cumsum(0).tolist()
+    return list(zip([0, *ends], ends, strict=False))
+
+
+def mix(key: Tensor, counter: Tensor | int) -> Tensor:
+    """A well-scrambled int64 from a key and a counter (SplitMix64), the same on every device."""
+    bits = key + (counter + torch.ones_like(key)) * -0x61C8864680B583EB
+    bits = (bits ^ ((bits >> 30) & (2**34 - 1))) * -0x40A7B892E31B1A47
+    bits = (bits ^ ((bits >> 27) & (2**37 - 1))) * -0x6B2FB644ECCEEE15
+    return bits ^ ((bits >> 31) & (2**33 - 1))
+
+
+def uniform(key: Tensor, counter: Tensor | int) -> Tensor:
+    """Uniform numbers in [0, 1) that depend on their key and counter alone, not on what is drawn beside."""
+    return (mix(key, counter) & (2**53 - 1)).double() * 2.0**-53
+
+
+def seed_key(seed: int, device: torch.device) -> Tensor:
+    return mix(torch.tensor(int(seed) % 2**63, device=device), 0)
+
+
+def map_fields(function: Callable[..., Any], *records: T) -> T:
+    """A dataclass like the first record, with `function` applied across each of their tensor fields."""
+    first: Any = records[0]
+    return dataclasses.replace(
+        first,
+        **{
+            field.name: function(*(getattr(record, field.name) for record in records))
+            for field in dataclasses.fields(first)
+            if isinstance(getattr(first, field.name), Tensor)
+        },
+    )
+
+
+def concatenate(records: Sequence[T], dim: int = 0) -> T:
+    """Dataclasses of parallel tensors, end to end."""
+    return records[0] if len(records) == 1 else map_fields(lambda *parts: torch.cat(parts, dim), *records)
+
+
+def map_chunks(function: Callable[[T], R], chunks: Sequence[T], device: torch.device) -> list[R]:
+    """`function` of each chunk, in order.
+
+    On a CPU each of torch's threads takes whole chunks: sorts, scans and gathers of cache-sized tensors
+    gain little from being split, and a chunk that stays on one core stays in that core's cache.
+    """
+    threads = torch.get_num_threads()
+    if device.type != "cpu" or threads == 1 or len(chunks) < 2:
+        return [function(chunk) for chunk in chunks]
+
+    def work_alone() -> None:
+        torch.get_num_threads()  # torch sets a new thread up on first use, which would undo the next line
+        torch.set_num_threads(1)
+
+    pool = ThreadPoolExecutor(min(threads, len(chunks)), initializer=work_alone)
+    try:
+        return list(pool.map(function, chunks))
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)  # the workers' setting is also the default of threads yet to start

@@ -1,0 +1,1 @@
+"""Sparse block-diagonal adjacency, dependent pairs and network features."""

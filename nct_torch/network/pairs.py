@@ -1,0 +1,61 @@
+"""Pairs of units whose exposures can depend on each other."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from nct_torch._tensors import count_up, expand_ranges, offsets, sum_by, take
+from nct_torch.network.graph import Network
+
+FIRST_NAMED, SECOND_NAMED, SHARED = 1, 2, 4
+
+
+@dataclass(frozen=True)
+class Overlaps:
+    """Pairs with `first < second`, sorted, and how their closed neighbourhoods meet.
+
+    `code` adds FIRST_NAMED if the first named the second, SECOND_NAMED for the reverse, and SHARED for
+    each third unit that both named.
+    """
+
+    first: Tensor
+    second: Tensor
+    code: Tensor
+
+
+def meetings(network: Network) -> Tensor:
+    """How many pairs meet at each unit: those among it and all who named it."""
+    return network.in_degree * (network.in_degree + 1) // 2
+
+
+def overlapping_pairs(network: Network) -> Overlaps:
+    """The pairs in which one named the other, or both named a third."""
+    namer, named = network.namer, network.named
+    following = count_up(len(namer), namer).add_(1)
+    edge, later = expand_ranges(following, take(offsets(network.in_degree)[1:], named).sub_(following))
+    # One sortable number holds a meeting: the first unit, how far on the second is, and its sort.
+    shift = network.widest().bit_length()
+    stride = (1 << shift) - 1
+    through_third = take(namer * (4 * stride), edge).add_(take(namer, later), alpha=4)
+    linked = torch.maximum(namer, named).add_(torch.minimum(namer, named), alpha=stride)
+    linked = (namer > named).long().add_(FIRST_NAMED).add_(linked, alpha=4)
+    keys = torch.cat([through_third, linked])
+    keys = (keys.int() if network.size << (shift + 2) < 2**31 else keys).sort().values
+    key, pair = (keys >> 2).unique_consecutive(return_inverse=True)
+    code = sum_by(take(namer.new_tensor([SHARED, FIRST_NAMED, SECOND_NAMED]), keys & 3), pair, len(key))
+    first = (key >> shift).long()
+    return Overlaps(first, first + (key & stride), code)
+
+
+def cluster_pairs(network: Network, *, complete: bool = False) -> Overlaps:
+    """Every pair that shares a cluster. With `complete`, everyone counts as naming everyone."""
+    following = count_up(network.size, network.bounds).add_(1)
+    later = take(network.bounds[1:], network.cluster) - following
+    first, second = expand_ranges(following, later)
+    if complete:
+        code = take((network.cluster_size - 2) * SHARED + FIRST_NAMED + SECOND_NAMED, first)
+        return Overlaps(first, second, code)
+    met = overlapping_pairs(network)
+    position = take(offsets(later)[:-1] - following, met.first) + met.second
+    return Overlaps(first, second, torch.zeros_like(first).scatter_(0, position, met.code))
