@@ -1,0 +1,1 @@
+"""Assignment designs, exposure mappings, and marginal and joint probabilities."""
