@@ -1,0 +1,1 @@
+"""Users' arrays and frames into a checked `Experiment`; batches of experiments."""

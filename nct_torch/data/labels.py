@@ -1,0 +1,64 @@
+"""Ids, cluster names and categories are labels: 7, 7.0 and "7" are one label, and "007" is another."""
+
+import numbers
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from nct_torch.errors import InputError, some
+
+_WHOLE = re.compile(r"(0|-?[1-9][0-9]*)(\.0+)?")
+
+
+def to_numpy(values: Any) -> Any:
+    """Tensors as arrays; anything else as it is."""
+    return values.detach().cpu().numpy() if isinstance(values, Tensor) else values
+
+
+def plain(label: Any) -> Any:
+    """A label as a Python object, a whole float as an int."""
+    label = label.item() if isinstance(label, np.generic) else label
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def identity(label: Any) -> tuple[int, Any]:
+    """What labels are matched and sorted by: numbers first, by value, then text."""
+    if isinstance(label, numbers.Real | np.bool_):
+        return 0, plain(label)
+    whole = _WHOLE.fullmatch(text := str(label))
+    return (0, int(whole[1])) if whole else (1, text)
+
+
+def encode(values: pd.Series, name: str) -> tuple[np.ndarray, list[Any]]:
+    """Codes into the sorted distinct labels; -1 where a label is missing or blank."""
+    if pd.api.types.is_numeric_dtype(values.dtype) and not pd.api.types.is_bool_dtype(values.dtype):
+        codes, distinct = pd.factorize(values, sort=True)
+        if pd.api.types.is_integer_dtype(values.dtype):
+            return codes, distinct.tolist()
+        exact_up_to = 2 ** (np.finfo(np.asarray(distinct).dtype).nmant + 1)
+        if len(rounded := distinct[abs(distinct) >= exact_up_to]):
+            raise InputError(
+                f"{name} holds labels as floats too large to be exact: {some(rounded)}. "
+                "Read the column as text or as integers (dtype='Int64' allows blanks)."
+            )
+        return codes, [plain(label) for label in distinct.tolist()]
+    codes, distinct = pd.factorize(values)
+    labels = [plain(label) for label in distinct.tolist()]
+    keys = [identity(label) if str(label).strip() else None for label in labels]
+    spelling = {key: label for key, label in zip(keys, labels, strict=True) if key is not None}
+    position = {key: place for place, key in enumerate(sorted(spelling))}
+    recode = np.array([-1 if key is None else position[key] for key in keys] + [-1])
+    return recode[codes], [spelling[key] for key in position]
+
+
+def locate(labels: Sequence[Any], among: Sequence[Any]) -> np.ndarray:
+    """The position of each label `among` others; -1 where it is not there."""
+    if all(type(label) is int for group in (labels, among) for label in group):
+        position: dict[Any, int] = {label: place for place, label in enumerate(among)}
+        return np.array([position.get(label, -1) for label in labels], dtype=np.int64)
+    position = {identity(label): place for place, label in enumerate(among)}
+    return np.array([position.get(identity(label), -1) for label in labels], dtype=np.int64)
