@@ -1,0 +1,1 @@
+"""Contrasts, scores, variances and diagnostics."""
