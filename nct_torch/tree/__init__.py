@@ -1,0 +1,1 @@
+"""Bins, split statistics, criteria, the level-wise controller and the fitted structure."""

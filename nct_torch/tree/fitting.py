@@ -1,0 +1,83 @@
+"""The method from end to end: choose splits on the discovery clusters, estimate on the others."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nct_torch._tensors import largest, map_fields, offsets, take
+from nct_torch.data.sample import Sample
+from nct_torch.estimation.contrasts import sign_table
+from nct_torch.estimation.estimates import Estimand, Estimates, estimate_groups
+from nct_torch.estimation.heterogeneity import wald_tests
+from nct_torch.estimation.outcome_models import OutcomeModel, outcome_model_for
+from nct_torch.estimation.pair_terms import PairTerms
+from nct_torch.estimation.rows import Rows
+from nct_torch.estimation.scores import Scores
+from nct_torch.tree.growth import Grower
+from nct_torch.tree.settings import Plan, Settings
+from nct_torch.tree.structure import Fitted, Nodes, PerTree
+
+
+class Engine:
+    """Fits any number of trees on one sample. What they can share is worked out once, here."""
+
+    def __init__(self, sample: Sample, settings: Settings, outcome_model: Any = None):
+        self.sample, self.settings, self.outcome_model = sample, settings, outcome_model
+        self.targets = sign_table(settings.effects, sample.cells, sample.study.device)
+        self.reported = sign_table(settings.report, sample.cells, sample.study.device)
+        self.target_pairs = self.reported_pairs = None
+        pairwise, fixed = settings.variance == "pairwise", settings.estimator == "ht"
+        if pairwise and settings.std_errors:
+            self.reported_pairs = PairTerms.of(sample, self.reported, fixed=fixed)
+        if pairwise and settings.criterion != "in_sample":
+            same = self.reported_pairs if settings.effects == settings.report else None
+            self.target_pairs = same or PairTerms.of(sample, self.targets, fixed=fixed)
+
+    def fit(self, plan: Plan) -> Fitted:
+        settings = self.settings
+        discovery, estimation = (
+            Rows(self.sample, plan.replicate, side) for side in (plan.discovery, plan.estimation)
+        )
+        model = outcome_model_for(discovery, self.outcome_model) if settings.estimator == "adjusted" else None
+
+        pairs = self.target_pairs and self.target_pairs.on(discovery)
+        grower = Grower(settings, discovery, self.targets, pairs, model, estimation.tree_size, plan.number)
+        nodes, tree = grower.grow()
+        size, by_variance = torch.bincount(tree, minlength=discovery.trees), grower.by_variance
+        del grower, pairs
+
+        pairs = self.reported_pairs and self.reported_pairs.on(estimation)
+        variance = settings.variance if settings.std_errors else None
+        estimand = Estimand(estimation, self.reported, settings.estimator, variance, pairs)
+        estimates, scores, leaf = _estimate_nodes(nodes, offsets(size), estimand, model)
+        if settings.leaf_test:
+            wald = wald_tests(estimand, scores, estimates, nodes.jump == 0, tree, leaf)
+        else:
+            wald = nodes.gain.new_full((len(size), len(self.reported), 3), torch.nan)
+        return Fitted(nodes, estimates, PerTree(size, by_variance, wald))
+
+
+def _estimate_nodes(
+    nodes: Nodes, roots: Tensor, estimand: Estimand, model: OutcomeModel | None
+) -> tuple[Estimates, Scores, Tensor]:
+    """Every node's estimates, a depth at a time; then the scores within the leaves, and each row's leaf."""
+    rows, count = estimand.rows, len(nodes.jump)
+    covariates, node = rows.sample.study.covariates, take(roots, rows.tree)
+    train_node = node if model is None else take(roots, model.train.tree)
+
+    def estimate() -> tuple[Estimates, Scores]:
+        return estimate_groups(estimand, node, count, model and model.predict(train_node, rows, node, count))
+
+    estimates, scores = estimate()
+    for depth in range(1, largest(nodes.depth) + 1):
+        node = nodes.descend(covariates, rows.position, node)
+        if model is not None:
+            train_node = nodes.descend(covariates, model.train.position, train_node)
+        deeper, scores = estimate()
+        estimates = _merge(nodes.depth == depth, deeper, estimates)
+    return estimates, scores, node
+
+
+def _merge(chosen: Tensor, one: Estimates, other: Estimates) -> Estimates:
+    return map_fields(lambda a, b: torch.where(chosen[:, None] if a.dim() > 1 else chosen, a, b), one, other)
