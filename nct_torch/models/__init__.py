@@ -1,0 +1,1 @@
+"""The public estimators, each a short recipe over the engine."""

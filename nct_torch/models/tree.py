@@ -1,0 +1,214 @@
+"""The Network Causal Tree."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+
+from nct_torch._options import (
+    Criterion,
+    EstimateOn,
+    Estimator,
+    Normalize,
+    Variance,
+    check_choice,
+    check_share,
+)
+from nct_torch._tensors import count_up
+from nct_torch.data.batch import Batch
+from nct_torch.data.experiment import Experiment
+from nct_torch.data.labels import to_numpy
+from nct_torch.errors import InputError, warn
+from nct_torch.estimation.diagnostics import doubt_clusters, doubt_sample
+from nct_torch.models.batches import TreeBatch, fit_replicates
+from nct_torch.models.effects import check_experiment
+from nct_torch.models.options import Effects, Options, check_outcome_model, draw_seed, settings_from
+from nct_torch.models.planning import chosen_clusters, honest_plan
+from nct_torch.models.result import BY_VARIANCE, Result
+from nct_torch.report.tables import heterogeneity_table, splits_table, summary_table
+from nct_torch.report.text import tree_text
+from nct_torch.tree.fitting import Engine
+from nct_torch.tree.settings import Settings
+
+if TYPE_CHECKING:
+    pass
+
+_ESTIMATORS = {"ht": "Horvitz-Thompson", "hajek": "Hajek", "adjusted": "adjusted"}
+
+
+class NetworkCausalTree(Options):
+    """Finds subgroups whose effects differ on some clusters, and estimates their effects on the others.
+
+    Args:
+        effects: what the splits aim at: a name or `Contrast`, several, or a mapping of them to weights.
+            By default `{"treatment": 0.5, "spillover": 0.5}`.
+        report: the effects to estimate; by default the five named ones and any others in `effects`.
+        criterion: `"honest"` penalises noisy leaves; `"in_sample"` does not; `"honest_as_printed"` uses the
+            paper's much smaller penalty.
+        normalize: divide each effect's criterion by its squared average (`"effect"`) or by the variance of
+            its scores (`"variance"`, which is safer when an average is near 0).
+        estimator: `"ht"` (Horvitz-Thompson), `"hajek"`, or `"adjusted"` (augmented Horvitz-Thompson).
+        variance: `"pairwise"` (Aronow-Samii), or `"cluster"`, which needs no pairs.
+        max_depth: the most splits above a leaf.
+        min_size: the fewest discovery units of every cell in a leaf.
+        max_bins: a covariate with more distinct values is cut at quantiles; None tries every cutoff.
+        discovery_fraction: the share of clusters that the splits are chosen on.
+        estimate_on: `"held_out"` clusters, or `"all"`, which is not honest and allows a fraction of 1.
+        split_alpha: keep a split only if its p-value, which allows for the search, is at most this.
+        outcome_model: for `"adjusted"`: a scikit-learn regressor, or predictions (units, cells) made without
+            the estimation clusters' outcomes. By default, ridge regression in each node and cell.
+        random_state: seeds the choice of discovery clusters and the test of splits.
+
+    Attributes:
+        discovery_clusters_, estimation_clusters_: the labels of the clusters on each side.
+        random_state_: the seed that was used, which repeats the fit.
+        notes_: the fit's warnings, and why the tree stays a root if it does.
+    """
+
+    def __init__(
+        self,
+        *,
+        effects: Effects = None,
+        report: Any = None,
+        criterion: Criterion = "honest",
+        normalize: Normalize = "effect",
+        estimator: Estimator = "ht",
+        variance: Variance = "pairwise",
+        max_depth: int = 3,
+        min_size: int = 10,
+        max_bins: int | None = 256,
+        discovery_fraction: float = 0.5,
+        estimate_on: EstimateOn = "held_out",
+        split_alpha: float | None = None,
+        outcome_model: Any = None,
+        random_state: int | None = None,
+    ):
+        self.effects = effects
+        self.report = report
+        self.criterion = criterion
+        self.normalize = normalize
+        self.estimator = estimator
+        self.variance = variance
+        self.max_depth = max_depth
+        self.min_size = min_size
+        self.max_bins = max_bins
+        self.discovery_fraction = discovery_fraction
+        self.estimate_on = estimate_on
+        self.split_alpha = split_alpha
+        self.outcome_model = outcome_model
+        self.random_state = random_state
+
+    def _settings(self) -> Settings:
+        check_choice("estimate_on", self.estimate_on, EstimateOn)
+        check_share("discovery_fraction", self.discovery_fraction, one=True)
+        if self.discovery_fraction == 1 and self.estimate_on == "held_out":
+            raise InputError(
+                'discovery_fraction=1 leaves no cluster for estimation. Lower it, or use estimate_on="all".'
+            )
+        if self.split_alpha is not None:
+            check_share("split_alpha", self.split_alpha, one=True)
+        seed = draw_seed("random_state", self.random_state)
+        return settings_from(self.get_params(), seed, split_alpha=self.split_alpha)
+
+    def fit(self, experiment: Experiment, *, discovery: Sequence[Any] | None = None) -> Self:
+        """Grow and estimate. `discovery` lists cluster labels, in place of the random draw."""
+        settings = self._settings()
+        check_experiment(experiment, settings.variance)
+        sample, study = experiment._sample, experiment._study
+        chosen = None if discovery is None else [chosen_clusters(discovery, experiment.clusters, "")]
+        held_out = self.estimate_on == "held_out"
+        plan = honest_plan(sample, chosen, self.discovery_fraction, held_out, settings.seed, lambda _: "")
+        model = check_outcome_model(self.outcome_model, settings.estimator, study, experiment._order)
+        result = Result(
+            Engine(sample, settings, model).fit(plan), study.schema, settings, study.outcome.dtype
+        )
+
+        sides = [
+            [experiment.clusters[k] for k in to_numpy(side[0]).nonzero()[0]]
+            for side in (plan.discovery, plan.estimation)
+        ]
+        doubts = doubt_sample(sample, settings.estimator, settings.variance) + doubt_clusters(len(sides[1]))
+        simulated = ["The probabilities are simulated, not exact."] * (not study.exact)
+        self._adopt(result, self.get_params(), *sides, result.remarks() + simulated + doubts)
+        for doubt in doubts + [BY_VARIANCE] * (BY_VARIANCE in self.notes_):
+            warn(doubt)
+        return self
+
+    def fit_batch(
+        self, batch: Batch, *, discovery: Sequence[Sequence[Any]] | None = None, chunk_size: int | None = None
+    ) -> TreeBatch:
+        """A tree for each replicate, the same as its single fit. This estimator stays as it is.
+
+        Args:
+            discovery: a list of cluster labels for each replicate.
+            chunk_size: how many replicates are worked on at once; it changes speed and memory, not results.
+        """
+        return fit_replicates(type(self), self.get_params(), self._settings(), batch, discovery, chunk_size)
+
+    def _adopt(
+        self,
+        result: Result,
+        params: dict[str, Any],
+        discovery: list[Any],
+        estimation: list[Any],
+        notes: list[str],
+    ) -> Self:
+        self._result, self._fit_params = result, params
+        self.discovery_clusters_, self.estimation_clusters_, self.notes_ = discovery, estimation, notes
+        self.random_state_ = result.settings.seed
+        self.feature_names_in_ = list(result.schema.names)
+        return self
+
+    @property
+    def _fitted(self) -> Result:
+        if "_result" not in vars(self):
+            raise InputError("This tree is not fitted yet. Call fit(experiment) first.")
+        return self._result
+
+    def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
+        """A row per node and effect. With `simultaneous`, an effect's intervals hold for all leaves at once."""
+        return summary_table(self._fitted.view, level, simultaneous).drop(columns="replicate")
+
+    def splits(self) -> pd.DataFrame:
+        """A row per split: its covariate, exact cutoff, children, gain and, with `split_alpha`, p-value."""
+        return splits_table(self._fitted.view).drop(columns="replicate")
+
+    def heterogeneity(self) -> pd.DataFrame:
+        """For each effect, a test on the estimation clusters that it is the same in all leaves."""
+        return heterogeneity_table(self._fitted.view).drop(columns="replicate")
+
+    def _route(self, covariates: Any) -> tuple[np.ndarray, pd.Index]:
+        matrix, index = self._fitted.read(covariates)
+        position = count_up(len(index), matrix)
+        return to_numpy(self._fitted.fitted.nodes.leaves(matrix, position, torch.zeros_like(position))), index
+
+    def apply(self, X: Any) -> np.ndarray:
+        """The leaf of each row of a DataFrame (columns match by name), an array, a tensor or an Experiment."""
+        return self._route(X)[0]
+
+    def predict(self, X: Any) -> pd.DataFrame:
+        """The estimates of each row's leaf, a column per effect."""
+        leaf, index = self._route(X)
+        return pd.DataFrame(
+            self._fitted.view.estimates.estimate[leaf], index=index, columns=list(self._fitted.effects)
+        )
+
+    def _heading(self) -> str:
+        result, held_out = self._fitted, self._fit_params["estimate_on"] == "held_out"
+        leaves = int(result.view.is_leaf.sum())
+        return (
+            f"Network causal tree with {leaves} {'leaf' if leaves == 1 else 'leaves'}, found on "
+            f"{len(self.discovery_clusters_)} clusters; {_ESTIMATORS[result.settings.estimator]} estimates on "
+            + (
+                f"{len(self.estimation_clusters_)} others"
+                if held_out
+                else f"all {len(self.estimation_clusters_)} (not honest)"
+            )
+        )
+
+    def __str__(self) -> str:
+        if "_result" not in vars(self):
+            return repr(self)
+        return tree_text(self._result.view, self._heading(), self._result.targets, self.notes_)

@@ -1,0 +1,125 @@
+"""Tidy tables of estimates, splits and tests."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from nct_torch._options import check_share
+from nct_torch.estimation.estimates import Note
+from nct_torch.report.rules import TreeView
+
+NOTES = {
+    Note.NONE: "",
+    Note.EMPTY_CELL: "a cell of this effect has no unit here",
+    Note.LONE_UNIT: "no standard error: a cell of this effect has only one unit here",
+    Note.NEGATIVE: "the pairwise variance was negative, so this is the cluster variance",
+    Note.ONE_CLUSTER: "no standard error: the cluster variance needs two clusters",
+    Note.NEGATIVE_ONE_CLUSTER: "no standard error: the pairwise variance was negative, and there is one cluster",
+    Note.NO_SPREAD: "the variance estimate is 0: the outcomes here do not vary",
+}
+
+
+def critical_value(level: Any, df: np.ndarray) -> np.ndarray:
+    """The half-width of a two-sided interval in standard errors: Student's, or normal for infinite `df`."""
+    upper = np.broadcast_to((1 + np.asarray(level)) / 2, df.shape)
+    value, finite = scipy.special.ndtri(upper), np.isfinite(df)
+    value[finite] = scipy.special.stdtrit(df[finite], upper[finite])
+    return value
+
+
+def inference_columns(estimates: Any, level: Any) -> dict[str, np.ndarray]:
+    """The columns from `estimate` to `p_value`, from host arrays (groups, effects)."""
+    estimate, error, df = estimates.estimate, estimates.std_error, estimates.df
+    margin = critical_value(level, df) * error
+    z = -abs(estimate) / np.where(error > 0, error, np.nan)
+    p_value = 2 * np.where(
+        np.isfinite(df), scipy.special.stdtr(np.minimum(df, 1e18), z), scipy.special.ndtr(z)
+    )
+    columns = {
+        "estimate": estimate,
+        "std_error": error,
+        "ci_low": estimate - margin,
+        "ci_high": estimate + margin,
+    }
+    return {name: values.ravel() for name, values in (columns | {"p_value": p_value}).items()}
+
+
+def note_column(estimates: Any) -> np.ndarray:
+    return np.array([NOTES[note] for note in Note], dtype=object)[estimates.note.ravel()]
+
+
+def summary_table(view: TreeView, level: float, simultaneous: bool) -> pd.DataFrame:
+    """A row per node and effect, with the tree's number in `replicate`."""
+    check_share("level", level)
+    own, effects = np.arange(len(view.tree)), len(view.effects)
+    levels = np.full((len(own), 1), float(level))
+    if simultaneous:  # Šidák's level holds for normal estimates whatever their covariance
+        leaves = np.bincount(view.tree, view.is_leaf)[view.tree]
+        levels[view.is_leaf, 0] **= 1 / leaves[view.is_leaf]
+
+    def each(**columns: Any) -> dict[str, np.ndarray]:
+        return {name: np.repeat(values, effects) for name, values in columns.items()}
+
+    return pd.DataFrame(
+        each(
+            replicate=view.tree,
+            node=own - view.root,
+            parent=np.where(view.parent == own, -1, view.parent - view.root),
+            depth=view.nodes.depth,
+            is_leaf=view.is_leaf,
+            rule=np.array(view.rules, dtype=object),
+        )
+        | {"effect": np.tile(np.array(view.effects, dtype=object), len(own))}
+        | inference_columns(view.estimates, levels)
+        | each(n_discovery=view.nodes.n_discovery, n_estimation=view.estimates.n)
+        | {"note": note_column(view.estimates)}
+    )
+
+
+def splits_table(view: TreeView) -> pd.DataFrame:
+    """A row per split. `cutoff` is exact; it is NaN for categories, and infinite for present against missing."""
+    split, nodes, schema = np.flatnonzero(~view.is_leaf), view.nodes, view.schema
+    left, features = split + nodes.jump[split], nodes.feature[split]
+    numeric = np.array([schema.categories[feature] is None for feature in features], dtype=bool)
+    return pd.DataFrame(
+        {
+            "replicate": view.tree[split],
+            "node": split - view.root[split],
+            "depth": nodes.depth[split],
+            "covariate": np.array(schema.names, dtype=object)[features],
+            "cutoff": np.where(numeric, nodes.cutoff[split], np.nan),
+            "left": left - view.root[split],
+            "right": left + 1 - view.root[split],
+            "left_rule": np.array(view.branches, dtype=object)[left],
+            "missing_left": nodes.missing_left[split],
+            "gain": nodes.gain[split],
+            "p_value": nodes.p_value[split],
+        }
+    )
+
+
+def heterogeneity_table(view: TreeView) -> pd.DataFrame:
+    """A row per tree and effect: the test that all the leaves with a standard error share one effect."""
+    statistic, df, other_df = view.trees.wald.reshape(-1, 3).T
+    finite = np.isfinite(other_df)
+    by_f = scipy.special.fdtrc(df, np.where(finite, other_df, 1), statistic)
+    note = np.where(
+        finite,
+        "too few clusters for this many leaves",
+        'the covariance is not positive: use variance="cluster"',
+    )
+    return pd.DataFrame(
+        {
+            "replicate": np.repeat(np.arange(len(view.trees.size)), len(view.effects)),
+            "effect": np.tile(np.array(view.effects, dtype=object), len(view.trees.size)),
+            "statistic": np.where(finite, statistic, statistic * df),
+            "df": df.astype(int),
+            "df_clusters": np.where(finite, other_df, np.nan),
+            "p_value": np.where(finite, by_f, scipy.special.chdtrc(df, statistic * df)),
+            "note": np.where(
+                df < 1, "fewer than two leaves have a standard error", np.where(np.isnan(statistic), note, "")
+            ),
+        }
+    )
