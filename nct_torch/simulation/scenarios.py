@@ -1,0 +1,30 @@
+"""The paper's scenarios. The command imports this, so it must not import torch."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+ScenarioName = Literal["shared", "separate", "correlated_0.25", "correlated_0.50", "homophily", "mixed"]
+NetworkName = Literal["erdos_renyi", "barabasi_albert", "homophilous"]
+
+COVARIATES = 10
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Effects are multiples of the effect size, for (x1, x2, x3) = 000, 001, 010, ..., 111."""
+
+    treatment: tuple[int, ...] = (1, 1, 0, 0, 0, 0, -1, -1)
+    spillover: tuple[int, ...] = (1, 1, 0, 0, 0, 0, -1, -1)
+    correlation: float = 0.0  # of the normals that are cut at 0 to make the covariates
+    binary: int = COVARIATES  # how many covariates are 0 or 1; the others are standard normal
+    network: NetworkName = "erdos_renyi"
+
+
+SCENARIOS: dict[str, Scenario] = {
+    "shared": Scenario(),
+    "separate": Scenario(treatment=(1, 1, 3, 3, 0, 0, 0, 0), spillover=(0, 0, 0, 0, 1, 3, 1, 3)),
+    "correlated_0.25": Scenario(correlation=0.25),
+    "correlated_0.50": Scenario(correlation=0.5),
+    "homophily": Scenario(network="homophilous"),
+    "mixed": Scenario(binary=2),
+}

@@ -1,0 +1,104 @@
+"""The true effects of simulated units."""
+
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from nct_torch._tensors import count_up
+from nct_torch.data.columns import UnitTable
+from nct_torch.errors import InputError
+from nct_torch.estimation.contrasts import NAMED, Contrast, as_contrast, sign_table
+from nct_torch.simulation.scenarios import Scenario
+
+EffectFunctions = Mapping[Any, Callable[[pd.DataFrame], Any] | float]
+
+
+@dataclass(frozen=True)
+class Truth:
+    """Units of one kind have the same effects."""
+
+    kind: Tensor  # (units,)
+    means: Tensor  # (kinds, cells) each cell's mean outcome less that of cell (0, 0)
+
+    def effects(self, contrasts: Sequence[Contrast]) -> Tensor:
+        """(effects, kinds)."""
+        return sign_table(contrasts, self.means.shape[1], self.means.device)[:, :-1] @ self.means.T
+
+
+def _cell_means(given: Mapping[Contrast, Tensor], levels: int) -> Tensor:
+    """A cell that no effect names: (0, g) is like (0, g - 1), and treatment does at g what it does at g - 1."""
+    by_cell = {contrast.cell: (contrast.reference, values) for contrast, values in given.items()}
+    means = {(0, 0): torch.zeros_like(next(iter(given.values())))}
+    for own, level in [(own, level) for own in (0, 1) for level in range(levels)][1:]:
+        if (own, level) in by_cell:
+            reference, values = by_cell[own, level]
+            means[own, level] = means[reference] + values
+        elif own and level:
+            means[own, level] = means[0, level] + (means[1, level - 1] - means[0, level - 1])
+        else:
+            means[own, level] = means[0, max(level - 1, 0)]
+    return torch.stack(list(means.values()), 1)
+
+
+def scenario_truth(scenario: Scenario, covariates: Tensor, size: float, levels: int) -> Truth:
+    """The paper's effects, in which treated and exposed units have the mean outcome of those who are neither."""
+    if len(covariates) < (needed := 2 if scenario.spillover[::2] == scenario.spillover[1::2] else 3):
+        raise InputError(
+            f"This scenario's effects depend on the first {needed} covariates, and there are {len(covariates)}. "
+            "Add covariates, or give true_effects."
+        )
+    kind = torch.zeros_like(covariates[0], dtype=torch.uint8)
+    for row in range(needed):
+        kind.add_(covariates[row] > 0, alpha=4 >> row)
+    table = size * kind.new_tensor([scenario.treatment, scenario.spillover, (0,) * 8], dtype=torch.float64)
+    given = {NAMED[name]: row for name, row in zip(("treatment", "spillover", "total"), table, strict=True)}
+    return Truth(kind.long(), _cell_means(given, levels))
+
+
+def check_effects(effects: Any, levels: int) -> dict[Contrast, Any]:
+    if not isinstance(effects, Mapping) or not effects:
+        raise InputError(
+            "true_effects must map effects to numbers or functions of the covariates, as in "
+            "{'treatment': lambda x: x.x1, 'spillover': 0.5}."
+        )
+    checked: dict[Contrast, Any] = {}
+    for name, effect in effects.items():
+        contrast = as_contrast(name)
+        sign_table([contrast], 2 * levels, torch.device("cpu"))  # refuses a level that the exposure lacks
+        if not callable(effect) and not isinstance(effect, numbers.Real):
+            raise InputError(f"The true effect {contrast} must be a number or a function of the covariates.")
+        if contrast.reference > contrast.cell:
+            raise InputError(
+                f"The true effect {contrast} must compare a cell with a lower one. Swap them and change its sign."
+            )
+        for other in checked:
+            if other.cell == contrast.cell:
+                raise InputError(
+                    f"The true effects {other} and {contrast} both set cell {other.cell}. Keep one of them."
+                )
+        checked[contrast] = effect
+    return checked
+
+
+def own_truth(
+    effects: Mapping[Contrast, Any], tables: Sequence[UnitTable], size: float, levels: int
+) -> Truth:
+    """The user's effects. A function sees one replicate at a time, so that none depends on another."""
+
+    def values(contrast: Contrast, effect: Any, table: UnitTable) -> Tensor:
+        given = effect(table.frame.copy()) if callable(effect) else effect
+        return table.numbers(
+            np.asarray(given) if isinstance(given, pd.Series) else given, f"true effect {contrast}"
+        )
+
+    given = {
+        c: size * torch.cat([values(c, effect, table) for table in tables]) for c, effect in effects.items()
+    }
+    means = _cell_means(given, levels)
+    return Truth(count_up(len(means), means), means)
