@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from nct_torch import functional
     from nct_torch.data.batch import Batch, stack
     from nct_torch.data.experiment import Experiment
     from nct_torch.design.designs import Bernoulli, Complete, MultiArm, Sampled, TwoStage
@@ -16,8 +17,16 @@ if TYPE_CHECKING:
     from nct_torch.io.networks import read_network
     from nct_torch.io.tables import read_table
     from nct_torch.models.batches import TreeBatch
+    from nct_torch.models.bootstrap import Stability, bootstrap
     from nct_torch.models.effects import estimate_effects
+    from nct_torch.models.forest import NetworkCausalForest
+    from nct_torch.models.loading import load
+    from nct_torch.models.publishing import write_report
     from nct_torch.models.tree import NetworkCausalTree
+    from nct_torch.report.network_plots import plot_degrees, plot_network
+    from nct_torch.simulation.measures import evaluate
+    from nct_torch.simulation.simulate import simulate
+    from nct_torch.simulation.sweep import sweep
 
 __version__ = "0.1.0"
 
@@ -32,6 +41,14 @@ _HOMES = {
     "io.tables": ["read_table"],
     "models.batches": ["TreeBatch"],
     "models.effects": ["estimate_effects"],
+    "models.bootstrap": ["Stability", "bootstrap"],
+    "models.forest": ["NetworkCausalForest"],
+    "models.loading": ["load"],
+    "models.publishing": ["write_report"],
+    "report.network_plots": ["plot_degrees", "plot_network"],
+    "simulation.measures": ["evaluate"],
+    "simulation.sweep": ["sweep"],
+    "simulation.simulate": ["simulate"],
     "models.tree": ["NetworkCausalTree"],
 }
 
@@ -45,19 +62,32 @@ __all__ = [
     "Exposure",
     "InputError",
     "MultiArm",
+    "NetworkCausalForest",
     "NetworkCausalTree",
     "Sampled",
+    "Stability",
     "Threshold",
     "TreeBatch",
     "TwoStage",
+    "bootstrap",
     "estimate_effects",
+    "evaluate",
+    "functional",
+    "load",
+    "plot_degrees",
+    "plot_network",
     "read_network",
     "read_table",
+    "simulate",
     "stack",
+    "sweep",
+    "write_report",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "functional":
+        return importlib.import_module(f"{__name__}.functional")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{module}"), name)

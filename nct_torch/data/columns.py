@@ -61,11 +61,7 @@ class UnitTable:
         if not isinstance(source, pd.Series):
             return pd.Series(source, dtype=object if isinstance(source, list | tuple) else None)
         index = self.frame.index
-        if (
-            not source.index.equals(index)
-            and not isinstance(index, pd.RangeIndex)
-            and source.index.isin(index).all()
-        ):
+        if not source.index.equals(index) and not isinstance(index, pd.RangeIndex) and source.index.isin(index).all():
             raise InputError(
                 f"The {role} has the units' index in another order. Values are matched by position: "
                 "reindex it like the units."
@@ -106,9 +102,7 @@ class UnitTable:
             values = f"; values {some(shown)}" if len(shown) else ""
         fault, _, mend = problem.partition(". ")
         count = f"{len(rows):,} unit{'s' * (len(rows) > 1)}"
-        raise InputError(
-            f"{self._name(source, role)} {fault} for {count} ({self.name_rows(rows)}{values}). {mend}."
-        )
+        raise InputError(f"{self._name(source, role)} {fault} for {count} ({self.name_rows(rows)}{values}). {mend}.")
 
     def name_rows(self, rows: np.ndarray) -> str:
         word, names = ("row", rows) if self.ids is None else ("id", self.ids.iloc[rows[:6]])

@@ -42,9 +42,7 @@ class Schema:
             if labels is None:
                 columns[name] = values
             else:
-                columns[name] = pd.Categorical.from_codes(
-                    np.nan_to_num(values, nan=-1).astype(int), list(labels)
-                )
+                columns[name] = pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), list(labels))
         return pd.DataFrame(columns, index=pd.RangeIndex(matrix.shape[1]))
 
 
@@ -67,9 +65,7 @@ def _is_categorical(table: UnitTable, name: str, values: pd.Series) -> bool:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return True
     if values.dtype.kind in "mMc":
-        raise InputError(
-            f"The covariate column {name!r} holds {values.dtype}. Turn it into numbers or categories."
-        )
+        raise InputError(f"The covariate column {name!r} holds {values.dtype}. Turn it into numbers or categories.")
     floats, words = as_numbers(values)
     if words.sum() < np.isfinite(floats).sum():
         mend = "Correct it, make it missing, or declare the column categorical"
@@ -102,9 +98,7 @@ def _network_covariate(table: UnitTable, network: Network, name: str) -> Tensor:
     if name in _NETWORK_COVARIATES:
         return _NETWORK_COVARIATES[name](network)
     if isinstance(name, str) and name.startswith(_MEAN):
-        return features.neighbour_mean(
-            network, table.numbers(name.removeprefix(_MEAN), "covariate", missing=True)
-        )
+        return features.neighbour_mean(network, table.numbers(name.removeprefix(_MEAN), "covariate", missing=True))
     raise InputError(
         f"{name!r} is not a network covariate. {suggest(name, [*_NETWORK_COVARIATES, _MEAN + '<column>'])}"
     )
@@ -130,12 +124,8 @@ def match_covariates(
         found = locate(labels, known)
         if (found < 0).any():
             new = [label for label, place in zip(labels, found, strict=True) if place < 0]
-            warn(
-                f"The column {name!r} has new categories, {some(new)}. At each split they go to the larger child."
-            )
-        matrix[row] = table.tensor(
-            np.append(np.where(found < 0, schema.most_categories, found), np.nan)[codes]
-        )
+            warn(f"The column {name!r} has new categories, {some(new)}. At each split they go to the larger child.")
+        matrix[row] = table.tensor(np.append(np.where(found < 0, schema.most_categories, found), np.nan)[codes])
     return matrix, frame.index
 
 

@@ -44,6 +44,4 @@ def design_check(sample: Sample, *, pairs: bool) -> pd.DataFrame:
         "min_probability": smallest,
         "mc_error": error,
     }
-    return pd.DataFrame(
-        {"cell": cells_of(sample.study.exposure)} | {k: to_numpy(v) for k, v in columns.items()}
-    )
+    return pd.DataFrame({"cell": cells_of(sample.study.exposure)} | {k: to_numpy(v) for k, v in columns.items()})

@@ -40,9 +40,7 @@ def edges_from_frame(
     unknown_units: OnProblem,
 ) -> Edges:
     if frame.shape[1] < 2:
-        raise InputError(
-            f"The edges need two columns, who named and who was named; found {some(frame.columns)}."
-        )
+        raise InputError(f"The edges need two columns, who named and who was named; found {some(frame.columns)}.")
     free = [name for name in frame.columns if name not in (source, target)]
     source = free.pop(0) if source is None else source
     target = free.pop(0) if target is None else target
@@ -112,9 +110,7 @@ def edges_from_adjacency(adjacency: Any, index: pd.Index) -> Edges:
     entries = matrix.tocoo(copy=False)
     if (bad := ~np.isfinite(entries.data)).any():
         where = zip(entries.row[bad].tolist(), entries.col[bad].tolist(), strict=True)
-        raise InputError(
-            f"The adjacency is missing or infinite at {some(where)}. Write 0 where there is no edge."
-        )
+        raise InputError(f"The adjacency is missing or infinite at {some(where)}. Write 0 where there is no edge.")
     return Edges(entries.row, entries.col, entries.data, True, {})
 
 
@@ -151,9 +147,7 @@ def build_network(
         repeat = np.append(False, key[1:] == key[:-1])
         if weight is not None and (clash := repeat & (weight != np.roll(weight, 1))).any():
             ends = table.order[key % size], table.order[key // size]
-            raise InputError(
-                f"The edges {name(clash, *ends)} are given twice with different weights. Keep one."
-            )
+            raise InputError(f"The edges {name(clash, *ends)} are given twice with different weights. Keep one.")
         return key[~repeat], None if weight is None else weight[~repeat]
 
     key, weight = distinct(key, weight)
@@ -168,7 +162,5 @@ def build_network(
     def tensor(values: np.ndarray) -> Tensor:
         return torch.as_tensor(values, device=table.device)
 
-    network = Network(
-        tensor(bounds), size, tensor(namer), tensor(named), None if weight is None else tensor(weight)
-    )
+    network = Network(tensor(bounds), size, tensor(namer), tensor(named), None if weight is None else tensor(weight))
     return network, {reason: count for reason, count in dropped.items() if count}

@@ -22,7 +22,7 @@ from nct_torch.data.sample import Sample
 from nct_torch.data.study import Study
 from nct_torch.design.designs import Design, Sampled
 from nct_torch.design.exposure import Exposure, Threshold, cells_of
-from nct_torch.design.probabilities import exact_or_simulated
+from nct_torch.design.probabilities import exact_or_simulated, from_logs
 from nct_torch.errors import InputError, warn
 
 
@@ -127,9 +127,7 @@ class Experiment:
             raise InputError(f"directed must be True or False, not {directed!r}.")
         for name, frame in (("units", units), ("edges", edges)):
             if not isinstance(frame, pd.DataFrame):
-                raise InputError(
-                    f"{name} must be a DataFrame, not {type(frame).__name__}. nct.read_table reads files."
-                )
+                raise InputError(f"{name} must be a DataFrame, not {type(frame).__name__}. nct.read_table reads files.")
         names = [str(name) for name in _listed(covariates)]
         for role, name in (("treatment", treatment), ("outcome", outcome)):
             if str(name) in names:
@@ -139,9 +137,7 @@ class Experiment:
         table = UnitTable(units.rename(columns=str), check_device(device, dtype))
         codes, ids = table.codes(str(unit), "id")
         rank = to_numpy(codes)
-        table.refuse_rows(
-            np.bincount(rank)[rank] > 1, str(unit), "id", "has duplicates. Give each unit one row"
-        )
+        table.refuse_rows(np.bincount(rank)[rank] > 1, str(unit), "id", "has duplicates. Give each unit one row")
         table.ids = column_of(table.frame, str(unit), "units")
         ends: dict[str, Any] = {"source": source, "target": target, "weight": weight, "directed": directed}
         experiment = cls.__new__(cls)
@@ -193,17 +189,13 @@ class Experiment:
         codes, clusters = table.codes(cluster, "cluster")
         cluster_of = to_numpy(codes)
         # Sorting by id too makes every figure, and every simulated draw, independent of the order of rows.
-        table.order = (
-            cluster_of.argsort(kind="stable") if id_rank is None else np.lexsort((id_rank, cluster_of))
-        )
+        table.order = cluster_of.argsort(kind="stable") if id_rank is None else np.lexsort((id_rank, cluster_of))
         own, exposing = design._read(table, treatment)
         mend = "Fill it in, or leave these units out with missing_outcome='drop'"
         values = table.numbers(outcome, "outcome", missing=missing_outcome == "drop", mend=mend).to(dtype)
         table.network, dropped = build_network(read_edges(), table, cluster_of, cross_cluster)
         network = table.network
-        law = exact_or_simulated(
-            design._law(table, exposing), exposure, network, count_up(network.size, own), draws
-        )
+        law = exact_or_simulated(design._law(table, exposing), exposure, network, count_up(network.size, own), draws)
         schema, matrix = read_covariates(table, covariates, _listed(network_covariates), dtype)
         whole = own.new_tensor([0, network.clusters])
         study = Study(schema, matrix, own, exposing, values, network, whole, law, exposure, max_pairs)
@@ -275,8 +267,7 @@ class Experiment:
     @property
     def probabilities(self) -> Tensor:
         """(units, cells). A probability too small for the dtype shows as its smallest number, never as 0."""
-        log_p, dtype = self._sample.log_probabilities()[self._place], self._study.outcome.dtype
-        return log_p.exp().to(dtype).clamp(min=torch.finfo(dtype).tiny) * log_p.isfinite()
+        return from_logs(self._sample.log_probabilities()[self._place], self._study.outcome.dtype)
 
     @property
     def eligible(self) -> Tensor:
@@ -313,9 +304,7 @@ class Experiment:
             weight.to(self._study.outcome.dtype),
         )
         shape = (len(self), len(self))
-        return torch.sparse_coo_tensor(
-            ends, values, shape, device=ends.device, check_invariants=False
-        ).coalesce()
+        return torch.sparse_coo_tensor(ends, values, shape, device=ends.device, check_invariants=False).coalesce()
 
     def diagnostics(self) -> pd.DataFrame:
         """The design check and the state of the weights, a row per cell.

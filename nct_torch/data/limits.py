@@ -52,16 +52,12 @@ def check_reach(study: Study, name_cluster: Callable[[int], str]) -> None:
     network, over = study.network, study.exposure.over
     if over == "edge_weights" and network.weight is not None and (network.weight < 0).any():
         cluster = int(network.cluster[network.namer[network.weight.argmin()]])
-        raise InputError(
-            f"Some edge weights are negative, as in cluster {name_cluster(cluster)}. Make them positive."
-        )
+        raise InputError(f"Some edge weights are negative, as in cluster {name_cluster(cluster)}. Make them positive.")
     listed = network.bounds.diff() ** 2
     if over == "two_hops":
         walks = sum_by((network.in_degree + 1) * network.out_degree, network.cluster, network.clusters)
         listed = torch.minimum(listed, walks)
-    elif over != "inverse_distance" and (
-        over != "cluster" or not study.exact or study.law.types(study.reach).alike
-    ):
+    elif over != "inverse_distance" and (over != "cluster" or not study.exact or study.law.types(study.reach).alike):
         return
     if int(listed.max()) > study.max_pairs // 2:
         raise InputError(

@@ -44,9 +44,7 @@ class _Piece:
         self.log_p, self.cells = probabilities.marginal, probabilities.marginal.shape[1]
         levels = study.reach.levels
         self.cell = study.reach.level(study.exposing).add_(study.own, alpha=levels).clamp_(max=self.cells)
-        self.eligible = take(self.log_p.isfinite().all(1), probabilities.type) & (
-            study.outcome == study.outcome
-        )
+        self.eligible = take(self.log_p.isfinite().all(1), probabilities.type) & (study.outcome == study.outcome)
 
     def pairs(self, start: int) -> DependentPairs:
         """`start` is the number in the sample of this piece's first eligible unit."""
@@ -56,18 +54,12 @@ class _Piece:
             keep = which(both)
             met = Overlaps(take(met.first, keep), take(met.second, keep), take(met.code, keep))
         example, group, joint = self.probabilities.joint(met)
-        one, other = (
-            self.log_p[take(self.probabilities.type, take(end, example))] for end in (met.first, met.second)
-        )
+        one, other = (self.log_p[take(self.probabilities.type, take(end, example))] for end in (met.first, met.second))
         ratio = joint - one[:, :, None] - other[:, None, :]
         counts = torch.bincount(group, minlength=len(example)).double()
         covariance = 2 * counts @ ratio.diagonal(dim1=1, dim2=2).expm1()
 
-        key = (
-            take(self.cell, met.second)
-            .add_(take(self.cell, met.first), alpha=slots)
-            .add_(group, alpha=slots**2)
-        )
+        key = take(self.cell, met.second).add_(take(self.cell, met.first), alpha=slots).add_(group, alpha=slots**2)
         if len(example) * slots**2 <= len(key):
             kinds, kind = torch.arange(len(example) * slots**2, device=key.device), key
         else:
@@ -101,8 +93,7 @@ class Sample:
         self.cell = take(self.all_cells, self.unit)
         self.outcome = take(study.outcome, self.unit).double()
         inverse = [
-            take(_reciprocals(p.log_p), torch.add(p.cell, p.probabilities.type, alpha=self.cells + 1))
-            for p in pieces
+            take(_reciprocals(p.log_p), torch.add(p.cell, p.probabilities.type, alpha=self.cells + 1)) for p in pieces
         ]
         self.inverse = take(torch.cat(inverse), self.unit)  # 1 / π of the observed cell; 0 for a unit in none
 
@@ -125,9 +116,7 @@ class Sample:
         starts = self.bounds.tolist()
         parts = map_chunks(lambda run: _Piece(study.clusters(*run)).pairs(starts[run[0]]), runs, study.device)
         shifts = offsets(self.unit.new_tensor([len(part.kinds.dependence) for part in parts])).tolist()
-        parts = [
-            dataclasses.replace(p, kind=p.kind.add_(shift)) for p, shift in zip(parts, shifts, strict=False)
-        ]
+        parts = [dataclasses.replace(p, kind=p.kind.add_(shift)) for p, shift in zip(parts, shifts, strict=False)]
         return dataclasses.replace(
             concatenate(parts),
             kinds=concatenate([part.kinds for part in parts]),

@@ -61,9 +61,7 @@ class Study:
     def part(self, first: int, last: int) -> "Study":
         """A run of replicates."""
         bounds = self.replicates[first : last + 1]
-        return dataclasses.replace(
-            self.clusters(int(bounds[0]), int(bounds[-1])), replicates=bounds - bounds[0]
-        )
+        return dataclasses.replace(self.clusters(int(bounds[0]), int(bounds[-1])), replicates=bounds - bounds[0])
 
     def cluster_costs(self, *, pairs: bool) -> Tensor:
         """Roughly how many numbers each cluster's probabilities take: its units, edges, draws and pairs."""
@@ -85,9 +83,7 @@ class Study:
         if self.reach.whole_cluster:
             return every, every
         met = take(offsets(meetings(self.reach.network)), self.network.bounds).diff()
-        return (
-            (torch.minimum(met, every), met) if self.law.independent else (every, torch.maximum(met, every))
-        )
+        return (torch.minimum(met, every), met) if self.law.independent else (every, torch.maximum(met, every))
 
 
 def join_studies(studies: Sequence[Study]) -> Study:

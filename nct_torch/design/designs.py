@@ -81,9 +81,7 @@ class Bernoulli(Design):
 
     def _law(self, units: Units, observed: Tensor | None) -> Law:
         p = units.numbers(self.p, "probability")
-        units.refuse(
-            (p < 0) | (p > 1), self.p, "probability", "is outside [0, 1]. Give shares, not percentages"
-        )
+        units.refuse((p < 0) | (p > 1), self.p, "probability", "is outside [0, 1]. Give shares, not percentages")
         if observed is not None:
             problem = "rules out the treatment that was observed. Check both"
             units.refuse(p == (~observed).double(), self.p, "probability", problem)
@@ -116,26 +114,18 @@ class Complete(Design):
 
     def _law(self, units: Units, observed: Tensor | None) -> Law:
         network = units.network
-        codes = (
-            torch.zeros_like(network.cluster)
-            if self.strata is None
-            else units.codes(self.strata, "strata")[0]
-        )
+        codes = torch.zeros_like(network.cluster) if self.strata is None else units.codes(self.strata, "strata")[0]
         urn, stratum, size = _urns(network, codes)
         seen = None if observed is None else take(sum_by(observed.long(), urn, largest(urn) + 1), urn)
         if self.treated is None:
             if seen is None:
-                raise InputError(
-                    "Say how many to treat, as in Complete(50) or Complete(0.5): none is observed."
-                )
+                raise InputError("Say how many to treat, as in Complete(50) or Complete(0.5): none is observed.")
             return Urns(stratum, size, seen)
         role = "number treated"
         given = units.numbers(self.treated, role)
         treated = torch.where(given < 1, _nearest(given, size), given.long())
         impossible = (given < 0) | (given > size) | ((given > 1) & (given != treated))
-        units.refuse(
-            impossible, self.treated, role, "is not a share, nor a count that the cluster or stratum holds"
-        )
+        units.refuse(impossible, self.treated, role, "is not a share, nor a count that the cluster or stratum holds")
         if seen is not None:
             problem = "differs from the number observed. Leave it out to use the observed number"
             units.refuse(treated != seen, self.treated, role, problem)
@@ -168,9 +158,7 @@ class TwoStage(Design):
 
     def _law(self, units: Units, observed: Tensor | None) -> Law:
         network, size = units.network, units.network.cluster_size
-        drawn = [
-            (s, chance) for s, chance in zip(self.saturations, self.probabilities, strict=True) if chance
-        ]
+        drawn = [(s, chance) for s, chance in zip(self.saturations, self.probabilities, strict=True) if chance]
         laws: list[Law] = []
         possible = torch.zeros_like(size, dtype=torch.bool)
         seen = (
@@ -271,9 +259,7 @@ class Sampled(Design):
         self.assignments, self.draws, self.seed = assignments, draws, seed
 
     def __repr__(self) -> str:
-        return (
-            super().__repr__() if callable(self.assignments) else f"Sampled(<{len(self.assignments)} draws>)"
-        )
+        return super().__repr__() if callable(self.assignments) else f"Sampled(<{len(self.assignments)} draws>)"
 
     def _law(self, units: Units, observed: Tensor | None) -> Law:
         given = self.assignments

@@ -16,6 +16,11 @@ from nct_torch.network.pairs import SHARED, Overlaps, cluster_pairs, overlapping
 _LARGEST_EXACT_SUM = 32  # whole-number edge weights are convolved exactly for cut points up to this
 
 
+def from_logs(log_p: Tensor, dtype: torch.dtype) -> Tensor:
+    """Probabilities in which only a true zero is 0: one too small for the dtype becomes its smallest number."""
+    return log_p.exp().to(dtype).clamp(min=torch.finfo(dtype).tiny) * log_p.isfinite()
+
+
 def _tosses_coins(law: Law) -> bool:
     return isinstance(law.laws[0] if isinstance(law, Mixture) else law, Coins)
 

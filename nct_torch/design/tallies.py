@@ -109,9 +109,7 @@ def coin_parts(groups: Groups, p: Tensor) -> Parts:
     """Each group is a binomial count, with the probability `p` (units,) of its members."""
     part, count = expand_ranges(torch.zeros_like(groups.size), groups.size + 1)
     size, chance = take(groups.size, part), take(take(p, groups.unit), part)
-    log_p = (
-        log_choose(size, count) + torch.xlogy(count, chance) + torch.special.xlog1py(size - count, -chance)
-    )
+    log_p = log_choose(size, count) + torch.xlogy(count, chance) + torch.special.xlog1py(size - count, -chance)
     possible = which(log_p > -torch.inf)
     tally = take(groups.step, part) * count
     return Parts(groups.pair, take(part, possible), take(tally, possible), take(log_p, possible))
@@ -120,9 +118,7 @@ def coin_parts(groups: Groups, p: Tensor) -> Parts:
 def urn_parts(groups: Groups, stratum: Tensor, size: Tensor, treated: Tensor) -> Parts:
     """Each stratum is a multivariate hypergeometric draw; the arguments hold a value per unit."""
     strata = largest(stratum) + 1
-    key, part = compact(
-        groups.pair * strata + take(stratum, groups.unit), (largest(groups.pair) + 1) * strata
-    )
+    key, part = compact(groups.pair * strata + take(stratum, groups.unit), (largest(groups.pair) + 1) * strata)
     member = torch.empty_like(key).scatter_(0, part, groups.unit)
     own = groups.step[2]
     role = torch.where(own > 0, 2 + own, groups.step[0] + 2 * groups.step[1] - 1)
@@ -177,9 +173,7 @@ def _add_up(parts: Parts, caps: Tensor, width: int) -> Parts:
             torch.nn.functional.pad(parts.tally, (0, 1)),
             torch.nn.functional.pad(parts.log_p, (0, 1)),
         )
-        summed = Parts(
-            pair, part, take(tally, one) + take(tally, other), take(log_p, one) + take(log_p, other)
-        )
+        summed = Parts(pair, part, take(tally, one) + take(tally, other), take(log_p, one) + take(log_p, other))
         parts = _merge_equal(summed, caps, width)
     return parts
 

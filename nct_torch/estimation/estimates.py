@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nct_torch._options import Estimator, Variance
-from nct_torch._tensors import compact, sum_by, take
+from nct_torch._tensors import compact, largest, sum_by, take
 from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.rows import Rows
 from nct_torch.estimation.scores import Scores, hajek_for_variance, score
@@ -51,7 +51,7 @@ def cluster_deviations(rows: Rows, psi: Tensor, group: Tensor, size: Tensor) -> 
     # A member's groups lie close together, so counting from its lowest keeps the keys dense.
     lowest = group.new_full((members,), groups).scatter_reduce_(0, rows.member, group, "amin")
     above = group - take(lowest, rows.member)
-    span = int(above.max()) + 1
+    span = largest(above) + 1
     key, piece = compact(above.add_(rows.member, alpha=span), members * span)
     centred = psi - take(sum_by(rows.weigh(psi), group, groups) / size.clamp(min=1), group)
     return key // span, take(lowest, key // span) + key % span, sum_by(centred, piece, len(key))
@@ -65,9 +65,7 @@ def _cluster_variance(rows: Rows, psi: Tensor, group: Tensor, size: Tensor) -> t
     return sum_by(deviation.square() * copies, owner, len(size)) * clusters / (clusters - 1), clusters
 
 
-def _variance(
-    estimand: Estimand, scores: Scores, group: Tensor, size: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+def _variance(estimand: Estimand, scores: Scores, group: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """N² V, degrees of freedom and notes, each (effects, groups)."""
     rows, pairs, groups = estimand.rows, estimand.pairs, len(size)
     if pairs is None:
@@ -117,6 +115,4 @@ def estimate_groups(
     too_few = fewest < (2 if estimand.estimator == "hajek" else 1)
     note = note.masked_fill(too_few, int(Note.LONE_UNIT)).masked_fill(fewest == 0, int(Note.EMPTY_CELL))
     std_error = (spread.sqrt() / size).masked_fill(too_few, torch.nan)
-    return Estimates(
-        estimate.masked_fill(fewest == 0, torch.nan).T, std_error.T, df.T, note.T, size.long()
-    ), scores
+    return Estimates(estimate.masked_fill(fewest == 0, torch.nan).T, std_error.T, df.T, note.T, size.long()), scores

@@ -17,9 +17,7 @@ def _pairwise(estimand: Estimand, pairs: PairTerms, scores: Scores, leaf: Tensor
     rows = estimand.rows
     one, other = take(leaf, pairs.first), take(leaf, pairs.second)
     straddles = (one != other) * take(rows.copies, pairs.first)
-    cross, first, second = pair_parts(
-        pairs.table, pairs.kind, pairs.first, pairs.second, scores.value, rows.inverse
-    )
+    cross, first, second = pair_parts(pairs.table, pairs.kind, pairs.first, pairs.second, scores.value, rows.inverse)
     size, shape = rows.trees * width, (-1, rows.trees, width, width)
     column = take(torch.arange(size, device=leaf.device) % width, other)
     half = sum_by(cross.mul_(straddles), column.add_(one, alpha=width), size * width).view(shape) / 2
@@ -80,7 +78,5 @@ def wald_tests(
     )
     observed, line = white.unbind(3)
     gap = observed - line * ((observed * line).sum(2, keepdim=True) / line.square().sum(2, keepdim=True))
-    statistic = (gap.square().sum(2) * scale / df).masked_fill(
-        (failed != 0) | (df < 1) | (other_df < 2), torch.nan
-    )
+    statistic = (gap.square().sum(2) * scale / df).masked_fill((failed != 0) | (df < 1) | (other_df < 2), torch.nan)
     return torch.stack([statistic, df.clamp(min=0), other_df], 2).transpose(0, 1)

@@ -82,9 +82,7 @@ class Ridge(OutcomeModel):
             moments.scatter_add_(2, index.expand(width, width, -1), part[:, None] * weighed)
         moments = moments.view(width, width, -1, FOLDS, cells + 1)[..., :cells].permute(2, 3, 4, 0, 1)
 
-        needed, model = compact(
-            local[len(train) :] * (FOLDS + 1) + self.fold(rows), len(present) * (FOLDS + 1)
-        )
+        needed, model = compact(local[len(train) :] * (FOLDS + 1) + self.fold(rows), len(present) * (FOLDS + 1))
         kept = (count_up(FOLDS, needed) != (needed % (FOLDS + 1))[:, None]).double()
         trained = torch.einsum("mf,mfcij->mcij", kept, moments[needed // (FOLDS + 1)])
         intercept, slopes = _solve(trained)
@@ -135,17 +133,13 @@ class Regressor(OutcomeModel):
                     fitted = self._fit(known, to_numpy(take(self.features(rows), wanted)).T)
                     prediction[:, wanted] = torch.as_tensor(fitted, device=wanted.device)
             if not prediction.isfinite().all():
-                raise InputError(
-                    "The outcome_model predicted missing or infinite values. Use one that does not."
-                )
+                raise InputError("The outcome_model predicted missing or infinite values. Use one that does not.")
             self._predictions[rows] = prediction
         return self._predictions[rows]
 
     def _fit(self, known: Tensor, wanted: np.ndarray) -> np.ndarray:
         train = self.train
-        x, y, cell = (
-            to_numpy(take(values, known)).T for values in (self.features(train), train.outcome, train.cell)
-        )
+        x, y, cell = (to_numpy(take(values, known)).T for values in (self.features(train), train.outcome, train.cell))
         varies = np.ptp(x, axis=0) > 0
         fitted = np.full((train.sample.cells, len(wanted)), y.mean())
         for number in range(len(fitted)):

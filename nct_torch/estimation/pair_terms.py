@@ -34,9 +34,7 @@ def pair_parts(
     """The three terms of each pair, each (..., effects, pairs). `value` (..., units) is the outcome over π."""
     square = value.square() / inverse.clamp(min=1)
     factors = take(value, first) * take(value, second), take(square, first), take(square, second)
-    cross, one, other = (
-        take(part, kind) * factor.unsqueeze(-2) for part, factor in zip(table, factors, strict=True)
-    )
+    cross, one, other = (take(part, kind) * factor.unsqueeze(-2) for part, factor in zip(table, factors, strict=True))
     return cross, one, other
 
 
@@ -54,9 +52,7 @@ class PairTerms:
     def of(sample: Sample, signs: Tensor, *, fixed: bool) -> "PairTerms":
         pairs, table = sample.pairs, coefficients(sample, signs)
         cross, one, other = (table != 0).any(1)
-        if (
-            fixed and (zero := sample.outcome == 0).any()
-        ):  # the terms of a unit with no outcome to show vanish
+        if fixed and (zero := sample.outcome == 0).any():  # the terms of a unit with no outcome to show vanish
             useful = torch.stack([cross | one | other, one, other, torch.zeros_like(one)], 1).flatten()
             zero = zero.int()
             keep = take(
@@ -70,9 +66,7 @@ class PairTerms:
         terms = PairTerms(first, second, kind, table, None)
         if not fixed:
             return terms
-        return PairTerms(
-            first, second, kind, table, terms._total(sample.outcome * sample.inverse, sample.inverse)
-        )
+        return PairTerms(first, second, kind, table, terms._total(sample.outcome * sample.inverse, sample.inverse))
 
     def _total(self, value: Tensor, inverse: Tensor) -> Tensor:
         cross, one, other = pair_parts(self.table, self.kind, self.first, self.second, value, inverse)

@@ -52,7 +52,5 @@ def hajek_for_variance(
     scores: Scores, totals: Tensor, rows: Rows, group: Tensor, size: Tensor, signs: Tensor
 ) -> Scores:
     """Hájek's residuals times (N / T_c) / (1 - h_i), without which small samples undercover."""
-    others = (
-        take(totals.flatten(), rows.cell.add(group, alpha=signs.shape[1])) - rows.inverse
-    )  # T_c (1 - h_i)
+    others = take(totals.flatten(), rows.cell.add(group, alpha=signs.shape[1])) - rows.inverse  # T_c (1 - h_i)
     return Scores.of(scores.value * take(size, group) / others.clamp(min=1), rows, signs)

@@ -163,9 +163,7 @@ def _parquet(data: bytes, name: str) -> Grid:
         frame = parquet.ParquetFile(io.BytesIO(data)).read().to_pandas(integer_object_nulls=True)
         named = any(level is not None for level in frame.index.names)
         if named or not isinstance(frame.index, pd.RangeIndex):
-            frame = frame.reset_index(
-                names=[level or "" for level in frame.index.names], allow_duplicates=True
-            )
+            frame = frame.reset_index(names=[level or "" for level in frame.index.names], allow_duplicates=True)
     return _from_frame(frame, name)
 
 

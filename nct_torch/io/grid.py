@@ -16,9 +16,7 @@ _LOOKALIKES |= {ord(plain) + 0xFEE0: plain for plain in "0123456789.-"}  # full-
 def tidy(cell: Any) -> str:
     """A cell as text, with plain digits and without stray or invisible spaces."""
     text = str(cell)
-    return (
-        text.strip() if text.isascii() else unicodedata.normalize("NFC", text.translate(_LOOKALIKES)).strip()
-    )
+    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.translate(_LOOKALIKES)).strip()
 
 
 def fold(name: Any) -> str:
@@ -105,12 +103,8 @@ class Grid:
         if not found:
             hint = " If the columns were not told apart, give `separator` (--separator)."
             unsplit = self.separator is not None and len(names) == 1
-            raise InputError(
-                f"{self.name} has no column {wanted!r}. {suggest(wanted, names)}{hint * unsplit}"
-            )
+            raise InputError(f"{self.name} has no column {wanted!r}. {suggest(wanted, names)}{hint * unsplit}")
         if len(found) > 1:
             places = " and ".join(str(position + 1) for position in found)
-            raise InputError(
-                f"{self.name} has more than one column {wanted!r}: columns {places}. Rename one."
-            )
+            raise InputError(f"{self.name} has more than one column {wanted!r}: columns {places}. Rename one.")
         return found[0]

@@ -60,11 +60,7 @@ def with_header(grid: Grid) -> Grid:
     header, body = grid.row(0), grid.take(slice(1, None))
     if not len(body):
         raise InputError(f"{grid.name} has a header and no rows under it.")
-    repeats = [
-        row
-        for row in np.flatnonzero(body.columns[0] == grid.columns[0][0]).tolist()
-        if body.row(row) == header
-    ]
+    repeats = [row for row in np.flatnonzero(body.columns[0] == grid.columns[0][0]).tolist() if body.row(row) == header]
     if repeats and len(repeats) < len(body) and any(map(is_word, header)):
         body = body.take(np.delete(np.arange(len(body)), repeats))
     if len(body) > 1 and fold(body.columns[0][-1]).rstrip(":") in _TOTALS:

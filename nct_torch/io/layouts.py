@@ -147,9 +147,7 @@ def _series(grid: Grid) -> list[list[int]]:
         groups[_shape(fold(name))].append(position)
     # A run that starts the table (V1, V2, V3) includes the respondent, unless there is a column of ids.
     first = None if "id" in groups else data_columns(grid)[0]
-    return [
-        group for shape, group in groups.items() if "#" in shape and len(group) > 1 and first not in group
-    ]
+    return [group for shape, group in groups.items() if "#" in shape and len(group) > 1 and first not in group]
 
 
 def survey_columns(grid: Grid, source: int | None, targets: list[int]) -> tuple[int, list[int]]:

@@ -170,8 +170,6 @@ def _check_labels(name: str, rows: pd.Series, columns: pd.Series) -> None:
         if labels.hasnans:
             raise InputError(f"{name}: a {side} has no id. {mend}")
         if labels.duplicated().any():
-            raise InputError(
-                f"{name}: more than one {side} is {some(labels[labels.duplicated()].unique())}. {mend}"
-            )
+            raise InputError(f"{name}: more than one {side} is {some(labels[labels.duplicated()].unique())}. {mend}")
         if len(alone := labels[~labels.isin(others)]):
             raise InputError(f"{name}: the {side} ids {some(alone)} are not on the other side. {mend}")

@@ -26,6 +26,12 @@ from nct_torch.tree.settings import Settings
 from nct_torch.tree.structure import Fitted, join_fitted
 
 
+def name_sides(sides: Tensor, labels: Sequence[Any]) -> dict[str, list[Any]]:
+    """The labels of the clusters on each side of the honest split, from weights (2, clusters)."""
+    discovery, estimation = ([labels[k] for k in side.nonzero()[0]] for side in to_numpy(sides))
+    return {"discovery_clusters": discovery, "estimation_clusters": estimation}
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class TreeBatch:
     """The trees from `fit_batch`. `trees[r]` is a fitted `NetworkCausalTree`; tables gain a `replicate` column."""
@@ -43,8 +49,8 @@ class TreeBatch:
         number, whole = position_in(len(self), index), self._result
         result = Result(whole.fitted.part(number, number + 1), whole.schema, whole.settings, whole.dtype)
         labels = range(self._sides.shape[2]) if self._labels is None else self._labels[number]
-        sides = [[labels[k] for k in side.nonzero()[0]] for side in to_numpy(self._sides[number])]
-        return self._kind(**self._params)._adopt(result, self._params, *sides, result.remarks())
+        record = name_sides(self._sides[number], labels)
+        return self._kind(**self._params)._adopt(result, self._params, record, result.remarks())
 
     def __iter__(self) -> Iterator[Any]:
         return (self[number] for number in range(len(self)))
@@ -69,9 +75,7 @@ def _chunks(batch: Batch, settings: Settings, chunk_size: int | None) -> list[tu
     study = batch._study
     cost = take(offsets(study.cluster_costs(pairs=settings.variance == "pairwise")), study.replicates).diff()
     units = take(study.network.bounds, study.replicates).diff()
-    return cut_by_cost(
-        cost + histogram_cost(settings, len(study.covariates), units), chunk_budget(study.device)
-    )
+    return cut_by_cost(cost + histogram_cost(settings, len(study.covariates), units), chunk_budget(study.device))
 
 
 def fit_replicates(
@@ -83,18 +87,14 @@ def fit_replicates(
     chunk_size: int | None,
 ) -> TreeBatch:
     if not isinstance(batch, Batch):
-        raise InputError(
-            f"fit_batch needs a batch from nct.stack or nct.simulate, not {type(batch).__name__}."
-        )
+        raise InputError(f"fit_batch needs a batch from nct.stack or nct.simulate, not {type(batch).__name__}.")
     study, experiments, chosen, order = batch._study, batch._experiments, None, None
     if discovery is not None:
         if len(discovery) != len(batch):
             raise InputError(
                 f"discovery needs a list of clusters for each of {len(batch)} replicates, not {len(discovery)}."
             )
-        chosen = [
-            chosen_clusters(own, batch._clusters(r), f" in replicate {r}") for r, own in enumerate(discovery)
-        ]
+        chosen = [chosen_clusters(own, batch._clusters(r), f" in replicate {r}") for r, own in enumerate(discovery)]
     starts = take(study.network.bounds, study.replicates).tolist()
     if experiments is not None and params["outcome_model"] is not None:
         order = np.concatenate([own._order + start for own, start in zip(experiments, starts, strict=False)])
@@ -121,9 +121,7 @@ def fit_replicates(
             )
         except TooManyPairs as error:
             number = int(torch.searchsorted(sample.study.replicates, error.cluster, right=True)) - 1
-            refusal = batch[first + number]._explain(
-                error, error.cluster - int(sample.study.replicates[number])
-            )
+            refusal = batch[first + number]._explain(error, error.cluster - int(sample.study.replicates[number]))
             raise InputError(f"Replicate {first + number}: {refusal}") from None
         sides = torch.stack([plan.discovery, plan.estimation], 1).bool()
         doubts = doubt_outcome(sample.outcome, settings.estimator)
@@ -134,6 +132,4 @@ def fit_replicates(
     for doubt in max((part[2] for part in parts), key=len) + doubt_clusters(int(sides[:, 1].sum(1).min())):
         warn(doubt)
     result = Result(join_fitted([part[0] for part in parts]), study.schema, settings, study.outcome.dtype)
-    return TreeBatch(
-        kind, params, result, sides, experiments and [own.clusters for own in experiments] or None
-    )
+    return TreeBatch(kind, params, result, sides, experiments and [own.clusters for own in experiments] or None)

@@ -29,9 +29,7 @@ from nct_torch.report.tables import inference_columns, note_column
 def check_experiment(experiment: Any, variance: Variance) -> None:
     """Refuse anything but an experiment, and one with too many pairs for this variance."""
     if not isinstance(experiment, Experiment):
-        raise InputError(
-            f"This needs an Experiment, not {type(experiment).__name__}. For a batch, use fit_batch."
-        )
+        raise InputError(f"This needs an Experiment, not {type(experiment).__name__}. For a batch, use fit_batch.")
     if variance == "pairwise":
         try:
             _ = experiment._sample.pairs
@@ -89,9 +87,7 @@ def estimate_effects(
     if estimator == "adjusted":
         prediction = outcome_model_for(rows, outcome_model).predict(group, rows, group, len(labels))
     pairs = PairTerms.of(sample, signs, fixed=estimator == "ht").on(rows) if variance == "pairwise" else None
-    found, _ = estimate_groups(
-        Estimand(rows, signs, estimator, variance, pairs), group, len(labels), prediction
-    )
+    found, _ = estimate_groups(Estimand(rows, signs, estimator, variance, pairs), group, len(labels), prediction)
     estimates = SimpleNamespace(**{name: to_numpy(values) for name, values in vars(found).items()})
     return pd.DataFrame(
         {

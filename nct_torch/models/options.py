@@ -1,11 +1,10 @@
-"""What the estimators share: scikit-learn's parameter protocol, and the checks on their options."""
+"""Checks on the options that the estimators share."""
 
-import inspect
 import math
 import numbers
 import secrets
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,34 +12,11 @@ import torch
 from nct_torch._options import Criterion, Estimator, Normalize, Variance, check_choice, check_whole
 from nct_torch.data.labels import to_numpy
 from nct_torch.data.study import Study
-from nct_torch.errors import InputError, suggest
+from nct_torch.errors import InputError
 from nct_torch.estimation.contrasts import NAMED, Contrast, as_contrast, as_contrasts
 from nct_torch.tree.settings import Settings
 
 Effects = Mapping[Any, float] | str | Contrast | list[Any] | tuple[Any, ...] | None
-
-
-class Options:
-    """An estimator whose constructor only stores its keyword options."""
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
-
-    def set_params(self, **params: Any) -> Self:
-        known = self.get_params()
-        for name in params.keys() - known:
-            raise InputError(f"{type(self).__name__} has no option {name!r}. {suggest(name, known)}")
-        vars(self).update(params)
-        return self
-
-    def __repr__(self) -> str:
-        defaults = inspect.signature(type(self)).parameters
-        shown = {
-            name: "<predictions>" if hasattr(value, "shape") and np.ndim(value) else repr(value)
-            for name, value in self.get_params().items()
-        }
-        changed = [f"{name}={text}" for name, text in shown.items() if text != repr(defaults[name].default)]
-        return f"{type(self).__name__}({', '.join(changed)})"
 
 
 def draw_seed(name: str, given: Any) -> int:
@@ -57,9 +33,7 @@ def _weights(effects: Effects) -> dict[Contrast, float]:
     weights: dict[Contrast, float] = {}
     for effect, weight in effects.items():
         if not isinstance(weight, numbers.Real) or not 0 <= float(weight) < math.inf:
-            raise InputError(
-                f"The weight of the effect {effect} must be a number of at least 0, not {weight!r}."
-            )
+            raise InputError(f"The weight of the effect {effect} must be a number of at least 0, not {weight!r}.")
         contrast = as_contrast(effect)
         if weight:
             weights[contrast] = weights.get(contrast, 0.0) + float(weight)
@@ -102,15 +76,9 @@ def check_outcome_model(given: Any, estimator: str, study: Study, order: np.ndar
     if hasattr(given, "fit") and hasattr(given, "predict"):
         return given
     if isinstance(given, str):
-        raise InputError(
-            f"The outcome_model ({given}) is not stored in saved files. Give it again with set_params."
-        )
+        raise InputError(f"The outcome_model ({given}) is not stored in saved files. Give it again with set_params.")
     values, shape = np.asarray(to_numpy(given)), (study.network.size, 2 * study.reach.levels)
-    if (
-        values.shape not in (shape, shape[:1])
-        or values.dtype.kind not in "biuf"
-        or not np.isfinite(values).all()
-    ):
+    if values.shape not in (shape, shape[:1]) or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
         raise InputError(
             f"outcome_model must be a regressor with fit and predict, or finite predictions of shape {shape} "
             f"(a column per cell) or {shape[:1]}; this one has shape {values.shape}."

@@ -90,9 +90,7 @@ def honest_plan(
                 "find splits and one to estimate. Check the cluster column, or use estimate_effects."
             )
         side, mend = ("estimation", "fewer") if discovery[first].any() else ("discovery", "more")
-        raise InputError(
-            f"No cluster with eligible units is left for {side}{where(first)}. List {mend} in discovery."
-        )
+        raise InputError(f"No cluster with eligible units is left for {side}{where(first)}. List {mend} in discovery.")
     return Plan(replicate, discovery.long(), estimation.long(), torch.zeros_like(replicate))
 
 
@@ -103,9 +101,7 @@ def fit_shared(engine: Engine, plan: Plan, chunk_size: int | None) -> Fitted:
         units = len(sample.unit)
         pairs = max((len(p.first) for p in (engine.target_pairs, engine.reported_pairs) if p), default=0)
         held = float((plan.discovery + plan.estimation > 0).double().mean())
-        cost = held * (2 * units + pairs) + histogram_cost(
-            engine.settings, len(sample.study.covariates), held * units
-        )
+        cost = held * (2 * units + pairs) + histogram_cost(engine.settings, len(sample.study.covariates), held * units)
         chunk_size = max(1, int(chunk_budget(sample.study.device) // cost))
 
     def fit(start: int) -> Fitted:

@@ -15,6 +15,8 @@ from nct_torch.report.rules import TreeView
 from nct_torch.tree.settings import Settings
 from nct_torch.tree.structure import Fitted, Stop
 
+BY_VARIANCE = 'An average effect is 0 on the discovery clusters, so effects were weighed with normalize="variance".'
+
 
 @dataclass(frozen=True)
 class Result:
@@ -30,9 +32,7 @@ class Result:
     @property
     def targets(self) -> list[str]:
         """The effects to show first: those that the splits aim at, if they were estimated."""
-        return [str(effect) for effect in self.settings.effects if effect in self.settings.report] or list(
-            self.effects
-        )
+        return [str(effect) for effect in self.settings.effects if effect in self.settings.report] or list(self.effects)
 
     @cached_property
     def view(self) -> TreeView:
@@ -55,15 +55,10 @@ class Result:
             Stop.NO_CANDIDATE: f"no split leaves min_size={settings.min_size} discovery units of every cell in both "
             "children. Lower min_size, or check that the covariates vary",
             Stop.NO_GAIN: "no split has a positive gain: the discovery clusters show no heterogeneity to speak of",
-            Stop.NOT_SIGNIFICANT: f"the best split has p = {nodes.p_value[0]:.3f}, above split_alpha={settings.split_alpha}",
+            Stop.NOT_SIGNIFICANT: f"its best split has p = {nodes.p_value[0]:.3f}, above split_alpha",
         }.get(Stop(nodes.stop[0]))
         if reason:
             remarks.append(
                 f"The tree stays a root because {reason if self.schema.names else 'there are no covariates'}."
             )
         return remarks
-
-
-BY_VARIANCE = (
-    'An average effect is 0 on the discovery clusters, so the effects were weighed with normalize="variance".'
-)

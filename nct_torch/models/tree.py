@@ -22,9 +22,10 @@ from nct_torch.data.experiment import Experiment
 from nct_torch.data.labels import to_numpy
 from nct_torch.errors import InputError, warn
 from nct_torch.estimation.diagnostics import doubt_clusters, doubt_sample
-from nct_torch.models.batches import TreeBatch, fit_replicates
+from nct_torch.models.base import Model
+from nct_torch.models.batches import TreeBatch, fit_replicates, name_sides
 from nct_torch.models.effects import check_experiment
-from nct_torch.models.options import Effects, Options, check_outcome_model, draw_seed, settings_from
+from nct_torch.models.options import Effects, check_outcome_model, draw_seed, settings_from
 from nct_torch.models.planning import chosen_clusters, honest_plan
 from nct_torch.models.result import BY_VARIANCE, Result
 from nct_torch.report.tables import heterogeneity_table, splits_table, summary_table
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
 _ESTIMATORS = {"ht": "Horvitz-Thompson", "hajek": "Hajek", "adjusted": "adjusted"}
 
 
-class NetworkCausalTree(Options):
+class NetworkCausalTree(Model):
     """Finds subgroups whose effects differ on some clusters, and estimates their effects on the others.
 
     Args:
@@ -66,6 +67,8 @@ class NetworkCausalTree(Options):
         random_state_: the seed that was used, which repeats the fit.
         notes_: the fit's warnings, and why the tree stays a root if it does.
     """
+
+    _KIND = "tree"
 
     def __init__(
         self,
@@ -100,7 +103,7 @@ class NetworkCausalTree(Options):
         self.outcome_model = outcome_model
         self.random_state = random_state
 
-    def _settings(self) -> Settings:
+    def _settings(self, seed: int) -> Settings:
         check_choice("estimate_on", self.estimate_on, EstimateOn)
         check_share("discovery_fraction", self.discovery_fraction, one=True)
         if self.discovery_fraction == 1 and self.estimate_on == "held_out":
@@ -109,29 +112,24 @@ class NetworkCausalTree(Options):
             )
         if self.split_alpha is not None:
             check_share("split_alpha", self.split_alpha, one=True)
-        seed = draw_seed("random_state", self.random_state)
         return settings_from(self.get_params(), seed, split_alpha=self.split_alpha)
 
     def fit(self, experiment: Experiment, *, discovery: Sequence[Any] | None = None) -> Self:
         """Grow and estimate. `discovery` lists cluster labels, in place of the random draw."""
-        settings = self._settings()
+        settings = self._settings(draw_seed("random_state", self.random_state))
         check_experiment(experiment, settings.variance)
         sample, study = experiment._sample, experiment._study
         chosen = None if discovery is None else [chosen_clusters(discovery, experiment.clusters, "")]
         held_out = self.estimate_on == "held_out"
         plan = honest_plan(sample, chosen, self.discovery_fraction, held_out, settings.seed, lambda _: "")
         model = check_outcome_model(self.outcome_model, settings.estimator, study, experiment._order)
-        result = Result(
-            Engine(sample, settings, model).fit(plan), study.schema, settings, study.outcome.dtype
-        )
+        result = Result(Engine(sample, settings, model).fit(plan), study.schema, settings, study.outcome.dtype)
 
-        sides = [
-            [experiment.clusters[k] for k in to_numpy(side[0]).nonzero()[0]]
-            for side in (plan.discovery, plan.estimation)
-        ]
-        doubts = doubt_sample(sample, settings.estimator, settings.variance) + doubt_clusters(len(sides[1]))
+        record = name_sides(torch.cat([plan.discovery, plan.estimation]), experiment.clusters)
+        doubts = doubt_sample(sample, settings.estimator, settings.variance)
+        doubts += doubt_clusters(len(record["estimation_clusters"]))
         simulated = ["The probabilities are simulated, not exact."] * (not study.exact)
-        self._adopt(result, self.get_params(), *sides, result.remarks() + simulated + doubts)
+        self._adopt(result, self.get_params(), record, result.remarks() + simulated + doubts)
         for doubt in doubts + [BY_VARIANCE] * (BY_VARIANCE in self.notes_):
             warn(doubt)
         return self
@@ -145,27 +143,21 @@ class NetworkCausalTree(Options):
             discovery: a list of cluster labels for each replicate.
             chunk_size: how many replicates are worked on at once; it changes speed and memory, not results.
         """
-        return fit_replicates(type(self), self.get_params(), self._settings(), batch, discovery, chunk_size)
+        return fit_replicates(
+            type(self),
+            self.get_params(),
+            self._settings(draw_seed("random_state", self.random_state)),
+            batch,
+            discovery,
+            chunk_size,
+        )
 
-    def _adopt(
-        self,
-        result: Result,
-        params: dict[str, Any],
-        discovery: list[Any],
-        estimation: list[Any],
-        notes: list[str],
-    ) -> Self:
-        self._result, self._fit_params = result, params
-        self.discovery_clusters_, self.estimation_clusters_, self.notes_ = discovery, estimation, notes
-        self.random_state_ = result.settings.seed
-        self.feature_names_in_ = list(result.schema.names)
-        return self
+    def _record(self) -> dict[str, Any]:
+        return {"discovery_clusters": self.discovery_clusters_, "estimation_clusters": self.estimation_clusters_}
 
-    @property
-    def _fitted(self) -> Result:
-        if "_result" not in vars(self):
-            raise InputError("This tree is not fitted yet. Call fit(experiment) first.")
-        return self._result
+    def _restore(self, record: dict[str, Any]) -> None:
+        self.discovery_clusters_: list[Any] = record["discovery_clusters"]
+        self.estimation_clusters_: list[Any] = record["estimation_clusters"]
 
     def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
         """A row per node and effect. With `simultaneous`, an effect's intervals hold for all leaves at once."""
@@ -191,9 +183,7 @@ class NetworkCausalTree(Options):
     def predict(self, X: Any) -> pd.DataFrame:
         """The estimates of each row's leaf, a column per effect."""
         leaf, index = self._route(X)
-        return pd.DataFrame(
-            self._fitted.view.estimates.estimate[leaf], index=index, columns=list(self._fitted.effects)
-        )
+        return pd.DataFrame(self._fitted.view.estimates.estimate[leaf], index=index, columns=list(self._fitted.effects))
 
     def _heading(self) -> str:
         result, held_out = self._fitted, self._fit_params["estimate_on"] == "held_out"

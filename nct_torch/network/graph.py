@@ -99,9 +99,7 @@ def join_networks(networks: Sequence[Network]) -> Network:
     placed = list(zip(networks, starts, strict=False))
     weight = None
     if any(network.weight is not None for network in networks):
-        weight = torch.cat(
-            [torch.ones_like(n.namer).double() if n.weight is None else n.weight for n in networks]
-        )
+        weight = torch.cat([torch.ones_like(n.namer).double() if n.weight is None else n.weight for n in networks])
     return Network(
         torch.cat([networks[0].bounds[:1], *(network.bounds[1:] + start for network, start in placed)]),
         starts[-1],

@@ -32,6 +32,7 @@ class Condition:
     feature: int
     bound: str  # "<=" or ">" for one side of a cutoff; "" for anything that fully describes the covariate
     text: str
+    core: str  # the text without "or missing"
 
     def implies(self, earlier: "Condition") -> bool:
         """Whether this makes a condition higher up the path redundant."""
@@ -57,16 +58,8 @@ class TreeView:
         name, labels, cutoff = self.schema.names[feature], self.schema.categories[feature], nodes.cutoff[node]
         missing, bound = nodes.missing_seen[node] and nodes.missing_left[node] == left, ""
         if labels is not None:
-            kept = [
-                str(labels[code]) for code in np.flatnonzero(nodes.sides[node] == (LEFT if left else RIGHT))
-            ]
-            text = (
-                ""
-                if not kept
-                else f"{name} = {kept[0]}"
-                if len(kept) == 1
-                else f"{name} in {{{', '.join(kept)}}}"
-            )
+            kept = [str(labels[code]) for code in np.flatnonzero(nodes.sides[node] == (LEFT if left else RIGHT))]
+            text = "" if not kept else f"{name} = {kept[0]}" if len(kept) == 1 else f"{name} in {{{', '.join(kept)}}}"
         elif cutoff == math.inf:
             text, bound = (f"{name} is not missing", "present") if left else ("", "")
         elif nodes.binary[node]:
@@ -74,9 +67,8 @@ class TreeView:
         else:
             bound = "<=" if left else ">"
             text = f"{name} {bound} {format_cutoff(cutoff)}"
-        if missing:
-            text = f"({text} or missing)" if text else f"{name} is missing"
-        return Condition(feature, bound, text)
+        core = text or f"{name} is missing"
+        return Condition(feature, bound, f"({text} or missing)" if missing and text else core, core)
 
     @cached_property
     def _conditions(self) -> list[Condition | None]:
@@ -88,10 +80,7 @@ class TreeView:
     @cached_property
     def branches(self) -> list[str]:
         """The condition that leads to each node from its parent."""
-        texts = [condition.text if condition else ROOT_RULE for condition in self._conditions]
-        return [
-            text[1:-1] if text.startswith("(") and text.endswith(" or missing)") else text for text in texts
-        ]
+        return [ROOT_RULE if c is None else c.text if c.text == c.core else c.text[1:-1] for c in self._conditions]
 
     @cached_property
     def paths(self) -> list[list[Condition]]:

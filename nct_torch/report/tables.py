@@ -34,9 +34,7 @@ def inference_columns(estimates: Any, level: Any) -> dict[str, np.ndarray]:
     estimate, error, df = estimates.estimate, estimates.std_error, estimates.df
     margin = critical_value(level, df) * error
     z = -abs(estimate) / np.where(error > 0, error, np.nan)
-    p_value = 2 * np.where(
-        np.isfinite(df), scipy.special.stdtr(np.minimum(df, 1e18), z), scipy.special.ndtr(z)
-    )
+    p_value = 2 * np.where(np.isfinite(df), scipy.special.stdtr(np.minimum(df, 1e18), z), scipy.special.ndtr(z))
     columns = {
         "estimate": estimate,
         "std_error": error,

@@ -4,6 +4,7 @@ import math
 import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,8 +20,9 @@ def decimals_for(summary: pd.DataFrame) -> int:
     return max(0, 1 - math.floor(math.log10(scale))) if 0 < scale < math.inf else 2
 
 
-def format_estimate(estimate: float, low: float, high: float, decimals: int) -> str:
-    """As in "0.14 [0.07, 0.21]"."""
+def format_estimate(row: Any, decimals: int) -> str:
+    """A row of a summary, as in "0.14 [0.07, 0.21]"."""
+    estimate, low, high = row.estimate, row.ci_low, row.ci_high
     if math.isnan(estimate):
         return "no estimate"
     interval = "no interval" if math.isnan(low) else f"{low:z.{decimals}f}, {high:z.{decimals}f}"
@@ -50,10 +52,7 @@ def tree_rows(view: TreeView, effects: Sequence[str]) -> tuple[list[list[str]], 
     tested = bool(np.isfinite(view.nodes.p_value[~view.is_leaf]).any())
     rows = [["node", "n", *effects, *["split"] * tested]]
     for node, lines in walk(view):
-        figures = [
-            format_estimate(*table.loc[(node, e), ["estimate", "ci_low", "ci_high"]], decimals=decimals)
-            for e in effects
-        ]
+        figures = [format_estimate(table.loc[node, e], decimals) for e in effects]
         split = "" if view.is_leaf[node] else format_p(view.nodes.p_value[node])
         label = f"{lines}[{node}] {view.branches[node]}{' *' * bool(view.is_leaf[node])}"
         rows.append([label, f"{view.estimates.n[node]:,}", *figures, *[split] * tested])
@@ -70,8 +69,9 @@ def tree_text(view: TreeView, heading: str, effects: Sequence[str], notes: Seque
     lines = []
     for row in rows:
         gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
-        lines.append(
-            "  ".join([row[0] + gaps[0], *(g + c for g, c in zip(gaps[1:], row[1:], strict=True))]).rstrip()
-        )
-    ending = [textwrap.fill(note, 100, subsequent_indent="  ") for note in (LEGEND, *node_notes, *notes)]
+        lines.append("  ".join([row[0] + gaps[0], *(g + c for g, c in zip(gaps[1:], row[1:], strict=True))]).rstrip())
+    ending = [
+        textwrap.fill(note, 100, subsequent_indent="  ", break_on_hyphens=False)
+        for note in (LEGEND, *node_notes, *notes)
+    ]
     return "\n".join([heading, "", *lines, "", *ending])

@@ -76,9 +76,7 @@ class _Binner:
         width = max(categories or 0, 2) + gaps
         bins = self.spread(narrow(x.nan_to_num(width - 1) if gaps else x, width))
         shape = len(features), self.rows.trees
-        cutoffs = (
-            x.new_full((), 0.5, dtype=torch.float64).expand(*shape, width) if categories is None else None
-        )
+        cutoffs = x.new_full((), 0.5, dtype=torch.float64).expand(*shape, width) if categories is None else None
         binary = x.new_full((), categories is None, dtype=torch.bool).expand(shape)
         return Block(features, bins, width, "last" if gaps else None, cutoffs, binary)
 
@@ -111,9 +109,7 @@ class _Binner:
         width, ranks = max(limit, 2) + gaps, values.shape[2]
         values = values if self.from_pool is None else values.index_select(1, rows.replicate)
         slot = self.spread(rank).add_(rows.tree, alpha=ranks)
-        counts = values.new_zeros(len(rank), rows.trees * ranks).scatter_add_(
-            1, slot, rows.copies.expand_as(slot)
-        )
+        counts = values.new_zeros(len(rank), rows.trees * ranks).scatter_add_(1, slot, rows.copies.expand_as(slot))
         missing = values == torch.inf
         counts = counts.view_as(values).masked_fill_(missing, 0)
         absent = counts == 0
@@ -159,12 +155,8 @@ def order_categories(block: Block, rows: Rows, node: Tensor, nodes: int, psi: Te
     absent = (counts == 0)[..., :categories]
     means = (sums.view(columns, len(psi), -1, width) / counts.clamp(min=1))[..., :categories]
     # Means that agree to within rounding keep the categories' own order.
-    scale = (sum_by(rows.weigh(psi.abs()), node, nodes + 1) / counts[0, 0].sum(1).clamp(min=1)).clamp(
-        min=1e-300
-    )
-    order = (
-        (means / scale[..., None] * 1e9).round().masked_fill(absent, torch.inf).argsort(dim=3, stable=True)
-    )
+    scale = (sum_by(rows.weigh(psi.abs()), node, nodes + 1) / counts[0, 0].sum(1).clamp(min=1)).clamp(min=1e-300)
+    order = (means / scale[..., None] * 1e9).round().masked_fill(absent, torch.inf).argsort(dim=3, stable=True)
     rank = torch.empty_like(order).scatter_(3, order, count_up(categories, order).expand_as(order))
     table = narrow(torch.nn.functional.pad(rank, (0, width - categories), value=width - 1), width)
     bins = table.flatten(2).gather(2, slot[:, None].expand(-1, len(psi), -1)).flatten(0, 1)

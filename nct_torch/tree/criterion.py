@@ -17,9 +17,7 @@ def effect_weights(settings: Settings, rows: Rows, scores: Scores, signs: Tensor
     """γ (effects, trees) from the root's scores, and whether each tree fell back on their variance."""
     size = rows.tree_size.clamp(min=1)
     mean = sum_by(rows.weigh(scores.psi), rows.tree, rows.trees) / size
-    variance = (
-        sum_by(rows.weigh((scores.psi - take(mean, rows.tree)).square_()), rows.tree, rows.trees) / size
-    )
+    variance = sum_by(rows.weigh((scores.psi - take(mean, rows.tree)).square_()), rows.tree, rows.trees) / size
     root = (mean if scores.means is None else signs @ scores.means[: rows.trees].T).square()
     zero = (root <= _ZERO**2 * variance).any(0)
     scale = variance if settings.normalize == "variance" else torch.where(zero, variance, root)
@@ -34,7 +32,7 @@ class Worth:
     printed: bool
 
     def __call__(self, size: Tensor, total: Tensor, spread: Tensor | None) -> Tensor:
-        """`size` is (...), `total` (effects, ...) is Σ √γ ψ, and `spread`, which is spent, is γ (1 + N_tr / N_est) N² V."""
+        """`total` (effects, ...) is Σ √γ ψ, and `spread`, which gets overwritten, is γ (1 + N_tr / N_est) N² V."""
         if spread is None:
             return total.square().sum(0).div_(size)
         spread.clamp_(min=0)

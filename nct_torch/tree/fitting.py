@@ -36,9 +36,7 @@ class Engine:
 
     def fit(self, plan: Plan) -> Fitted:
         settings = self.settings
-        discovery, estimation = (
-            Rows(self.sample, plan.replicate, side) for side in (plan.discovery, plan.estimation)
-        )
+        discovery, estimation = (Rows(self.sample, plan.replicate, side) for side in (plan.discovery, plan.estimation))
         model = outcome_model_for(discovery, self.outcome_model) if settings.estimator == "adjusted" else None
 
         pairs = self.target_pairs and self.target_pairs.on(discovery)
@@ -67,7 +65,8 @@ def _estimate_nodes(
     train_node = node if model is None else take(roots, model.train.tree)
 
     def estimate() -> tuple[Estimates, Scores]:
-        return estimate_groups(estimand, node, count, model and model.predict(train_node, rows, node, count))
+        prediction = None if model is None else model.predict(train_node, rows, node, count)
+        return estimate_groups(estimand, node, count, prediction)
 
     estimates, scores = estimate()
     for depth in range(1, largest(nodes.depth) + 1):

@@ -50,9 +50,7 @@ class Grower:
         for depth in range(settings.max_depth + 1):
             trees.append(self.tree)
             if depth == settings.max_depth or not blocks:
-                levels.append(
-                    self._leaves(depth, Stop.MAX_DEPTH if depth == settings.max_depth else Stop.NO_CANDIDATE)
-                )
+                levels.append(self._leaves(depth, Stop.MAX_DEPTH if depth == settings.max_depth else Stop.NO_CANDIDATE))
                 break
             level = self.level(depth)
             best, p_value = best_splits(level, blocks)
@@ -63,9 +61,7 @@ class Grower:
 
     def _score(self) -> Scores:
         groups = len(self.tree) + 1
-        prediction = (
-            None if self.model is None else self.model.predict(self.node, self.rows, self.node, groups)
-        )
+        prediction = None if self.model is None else self.model.predict(self.node, self.rows, self.node, groups)
         return score(self.settings.estimator, self.rows, self.node, groups, self.signs, prediction)
 
     def level(self, depth: int) -> Level:
@@ -87,9 +83,7 @@ class Grower:
                 pairs = first, second, terms
         multipliers = None
         if settings.split_alpha is not None:
-            multipliers = Multipliers(
-                rows, self.node, nodes, self.scores.psi, settings.weights, settings.seed
-            )
+            multipliers = Multipliers(rows, self.node, nodes, self.scores.psi, settings.weights, settings.seed)
         return Level(
             rows,
             self.tree,
@@ -110,10 +104,7 @@ class Grower:
             return None
         total = len(self.rows.sample.study.covariates)
         lots = mix(self.key, count_up(total, self.key)[:, None] + 2)
-        return (
-            lots
-            <= lots.sort(0).values[max(1, math.ceil(self.settings.covariate_fraction * total - 1e-9)) - 1]
-        )
+        return lots <= lots.sort(0).values[max(1, math.ceil(self.settings.covariate_fraction * total - 1e-9)) - 1]
 
     def _leaves(self, depth: int, stop: Stop) -> Nodes:
         zero, real = torch.zeros_like(self.tree), torch.zeros_like(self.size)
@@ -169,9 +160,7 @@ class Grower:
         if last:
             return True
         # Finished rows may go either way from the last real node: both ways lead to the new extra node.
-        right = level.goes_right(
-            self.rows.sample.study.covariates, self.rows.position, self.node.clamp(max=nodes - 1)
-        )
+        right = level.goes_right(self.rows.sample.study.covariates, self.rows.position, self.node.clamp(max=nodes - 1))
         child = split.new_full((nodes + 1,), children).index_copy_(0, split, 2 * count_up(len(split), split))
         self.node = take(child, self.node).add_(right).clamp_(max=children)
         if self.pairs is not None:

@@ -22,9 +22,7 @@ _ELEMENTS_AT_ONCE = 500_000
 class Multipliers:
     """The bootstrap of one level."""
 
-    def __init__(
-        self, rows: Rows, node: Tensor, nodes: int, psi: Tensor, weights: tuple[float, ...], seed: int
-    ):
+    def __init__(self, rows: Rows, node: Tensor, nodes: int, psi: Tensor, weights: tuple[float, ...], seed: int):
         self.rows, self.node, self.nodes = rows, node, nodes
         self.lane = rows.rank_among(rows) % _LANES
         self.lanes = largest(self.lane) + 1
@@ -73,12 +71,8 @@ class Multipliers:
         counts = counts.unflatten(1, (-1, block.width))[:, : self.nodes]
         maxima = []
         for signs in self.signs.T.split(max(1, 4 * _ELEMENTS_AT_ONCE // (len(sums) * sums.numel()))):
-            flipped = (
-                sums[:, None] * signs[:, None, None, None]
-            )  # (effects, draws, columns, nodes, width, lanes)
-            order = (flipped.sum(5) / counts.clamp(min=1)).argsort(
-                dim=4, stable=True
-            )  # by each effect in turn
+            flipped = sums[:, None] * signs[:, None, None, None]  # (effects, draws, columns, nodes, width, lanes)
+            order = (flipped.sum(5) / counts.clamp(min=1)).argsort(dim=4, stable=True)  # by each effect in turn
             running = flipped[:, None].take_along_dim(order[None, ..., None], 5).cumsum(5)
             u = self._studentise(running, counts.expand_as(order).gather(4, order).cumsum(4))
             maxima.append((u.sum(6).square().sum(0).amax((0, 4)) * usable).amax(1))

@@ -59,9 +59,7 @@ class Nodes:
 
     def descend(self, covariates: Tensor, position: Tensor, node: Tensor) -> Tensor:
         """One level further down."""
-        return take(count_up(len(self.jump), node) + self.jump, node).add_(
-            self.goes_right(covariates, position, node)
-        )
+        return take(count_up(len(self.jump), node) + self.jump, node).add_(self.goes_right(covariates, position, node))
 
     def leaves(self, covariates: Tensor, position: Tensor, node: Tensor) -> Tensor:
         """All the way down."""

@@ -47,9 +47,7 @@ FORMS = {
     "full-width digits": CLEAN.replace("12", "１２"),
     "minus sign": CLEAN.replace("-", "−"),
     "float ids": CLEAN.replace("\n7,", "\n7.0,"),
-    **{
-        word: CLEAN.replace("0,\n", f"0,{word}\n") for word in ("NA", "n/a", ".", "#N/A", "null", "NaN", ".a")
-    },
+    **{word: CLEAN.replace("0,\n", f"0,{word}\n") for word in ("NA", "n/a", ".", "#N/A", "null", "NaN", ".a")},
     **{
         yes: CLEAN.replace(",1,", f",{yes},").replace(",0,", f",{no},")
         for yes, no in (("yes", "No"), ("Y", "N"), ("TRUE", "FALSE"))

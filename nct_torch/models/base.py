@@ -1,0 +1,99 @@
+"""What trees and forests share: scikit-learn's parameter protocol, fitted state and saving."""
+
+import dataclasses
+import inspect
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from nct_torch.errors import InputError, suggest
+from nct_torch.estimation.contrasts import as_contrasts
+from nct_torch.io.saving import DTYPES, decode_trees, dtype_name, encode_trees, write_model
+from nct_torch.models.result import Result
+from nct_torch.tree.settings import Settings
+
+
+def _describe(value: Any) -> str:
+    return "<predictions>" if hasattr(value, "shape") and np.ndim(value) else repr(value)
+
+
+def _storable(name: str, value: Any) -> Any:
+    """An option as JSON holds it: effects by their names, and of an outcome model only its description."""
+    if value is None or isinstance(value, str):
+        return value
+    if name == "outcome_model":
+        return _describe(value) if hasattr(value, "fit") else "<predictions>"
+    if name not in ("effects", "report"):
+        return value
+    if isinstance(value, Mapping):
+        return {str(effect): weight for effect, weight in value.items()}
+    return [str(effect) for effect in value] if isinstance(value, Iterable) else str(value)
+
+
+class Model:
+    """An estimator whose constructor only stores its keyword options."""
+
+    _KIND: ClassVar[str]
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+    def set_params(self, **params: Any) -> Self:
+        known = self.get_params()
+        for name in params.keys() - known:
+            raise InputError(f"{type(self).__name__} has no option {name!r}. {suggest(name, known)}")
+        vars(self).update(params)
+        return self
+
+    def __repr__(self) -> str:
+        defaults = inspect.signature(type(self)).parameters
+        shown = {name: _describe(value) for name, value in self.get_params().items()}
+        changed = [f"{name}={text}" for name, text in shown.items() if text != repr(defaults[name].default)]
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def _settings(self, seed: int) -> Settings:
+        """The options, checked."""
+        raise NotImplementedError
+
+    def _record(self) -> dict[str, Any]:
+        """This kind of model's own fitted attributes, as JSON holds them."""
+        raise NotImplementedError
+
+    def _restore(self, record: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def _adopt(self, result: Result, params: dict[str, Any], record: dict[str, Any], notes: list[str]) -> Self:
+        self._result, self._fit_params, self.notes_ = result, params, notes
+        self.random_state_, self.feature_names_in_ = result.settings.seed, list(result.schema.names)
+        self._restore(record)
+        return self
+
+    @property
+    def _fitted(self) -> Result:
+        if "_result" not in vars(self):
+            raise InputError(f"This {self._KIND} is not fitted yet. Call fit(experiment) first.")
+        return self._result
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as JSON, for `nct.load`. It holds no unit's data."""
+        result = self._fitted
+        header = {
+            "kind": self._KIND,
+            "options": {name: _storable(name, value) for name, value in self._fit_params.items()},
+            "seed": self.random_state_,
+            "dtype": dtype_name(result.dtype),
+            "effects": list(result.effects),
+            "notes": self.notes_,
+            "record": self._record(),
+        }
+        write_model(path, header | encode_trees(result.fitted, result.schema))
+
+    @classmethod
+    def _from_stored(cls, stored: dict[str, Any]) -> Self:
+        model = cls(**stored["options"])
+        fitted, schema = decode_trees(stored)
+        settings = dataclasses.replace(model._settings(stored["seed"]), report=as_contrasts(stored["effects"]))
+        result = Result(fitted, schema, settings, DTYPES[stored["dtype"]])
+        return model._adopt(result, model.get_params(), stored["record"], stored["notes"])
