@@ -1,0 +1,117 @@
+import itertools
+
+import numpy as np
+import pytest
+import scipy.stats
+import torch
+from numpy.testing import assert_allclose
+
+import nct_torch as nct
+from nct_torch.estimation.contrasts import as_contrasts, sign_table
+from nct_torch.estimation.pair_terms import PairTerms
+from nct_torch.estimation.rows import Rows
+from nct_torch.estimation.scores import score
+from tests import examples, reference
+
+
+@pytest.mark.parametrize(("q", "directed", "estimator"), [(1, True, "ht"), (2, False, "ht"), (1, False, "adjusted")])
+def test_over_all_assignments_estimates_are_unbiased_and_variances_conservative(q, directed, estimator):
+    rng = np.random.default_rng(q)
+    adjacency, cluster = examples.random_network(rng, [7], directed=directed, density=0.5)
+    p, potential, model = rng.uniform(0.3, 0.7, 7), rng.normal(2, 1, (7, 4)), rng.normal(1, 1, (7, 4))
+    law = reference.coins(p)
+    twin, found = reference.Twin(adjacency, [law], (q,)), []
+    for w in law[0]:
+        y = potential[np.arange(7), twin.observe(w, None).cell]
+        data = {"treatment": w, "outcome": y, "adjacency": adjacency, "cluster": cluster, "covariates": None}
+        experiment = nct.Experiment(**data, design=nct.Bernoulli(p), exposure=nct.Threshold(q))
+        found.append(raw_figures(experiment, estimator, model))
+    estimate, variance = np.array(found).transpose(1, 2, 0)
+    truth = [np.subtract(*potential[twin.eligible].mean(0)[twin.cells_of(effect)]) for effect in reference.CONTRASTS]
+    assert_allclose(estimate @ law[2], truth, atol=1e-9)
+    assert (variance @ law[2] >= (estimate - np.c_[truth]) ** 2 @ law[2] - 1e-9).all()
+
+
+def raw_figures(experiment, estimator, model):
+    """Mean scores and V before the repairs, which replace an empty cell's estimate and a negative variance."""
+    sample, signs = experiment._sample, sign_table(as_contrasts(None), 4, "cpu")
+    rows = Rows(sample, torch.tensor([0]), torch.tensor([[1]]))
+    prediction = torch.tensor(model.T)[:, rows.position] if estimator == "adjusted" else None
+    scores = score(estimator, rows, rows.tree, 1, signs, prediction)
+    pairs = PairTerms.of(sample, signs, fixed=estimator == "ht").on(rows).terms(rows, scores.value)
+    return scores.psi.mean(1).numpy(), (scores.signed.square().sum(1) + pairs.sum(1)).numpy() / len(rows) ** 2
+
+
+@pytest.mark.parametrize(("estimator", "variance"), list(itertools.product(["ht", "hajek"], ["pairwise", "cluster"])))
+def test_groups_match_the_twin(estimator, variance):
+    given = examples.arguments(messy=True)
+    twin, region = examples.twin_of(given), given["covariates"].region.fillna("(missing)").to_numpy()
+    table = nct.estimate_effects(nct.Experiment(**given), by="region", estimator=estimator, variance=variance)
+    assert set(table.group) == set(region)
+    for row in table.itertuples():
+        inside = (region == row.group) & twin.eligible
+        assert_allclose((row.estimate, row.std_error), twin.estimate(inside, row.effect, estimator, variance), 1e-9)
+        assert row.n == inside.sum()
+        by_cluster = variance == "cluster" or "negative" in row.note
+        law = scipy.stats.t(len(set(twin.cluster[inside])) - 1) if by_cluster else scipy.stats.norm
+        assert_allclose(row.ci_high, row.estimate + law.ppf(0.975) * row.std_error)
+        assert_allclose(row.p_value, 2 * law.sf(abs(row.estimate) / row.std_error))
+        assert bool(row.note) >= np.isnan(row.std_error)
+
+
+def test_a_negative_variance_takes_the_cluster_variance_and_says_so():
+    rng = np.random.default_rng(0)
+    adjacency, cluster = examples.random_network(rng, [10, 10], density=0.15)
+    laws = [reference.urns(np.zeros(10), {0: 5})] * 2
+    twin, notes = reference.Twin(adjacency, laws), []
+    for _ in range(60):
+        w = np.concatenate([rng.permutation(10) < 5 for _ in laws]).astype(int)
+        twin.observe(w, rng.normal(size=20))
+        data = {"treatment": w, "outcome": twin.y, "adjacency": adjacency, "cluster": cluster, "covariates": None}
+        experiment = nct.Experiment(**data, design=nct.Complete())
+        for row in nct.estimate_effects(experiment).dropna().itertuples():
+            negative = twin.pairwise(np.flatnonzero(twin.eligible), row.effect, twin.y) < 0
+            assert negative == ("negative" in row.note)
+            assert_allclose(row.std_error, twin.estimate(twin.eligible, row.effect)[1])
+            notes.append(negative)
+    assert any(notes)
+
+
+def test_an_empty_cell_is_nan_with_a_note():
+    experiment = examples.experiment()
+    table = nct.estimate_effects(experiment, by=experiment.cell == 2).set_index(["group", "effect"])
+    assert np.isnan(table.estimate[False, "treatment"]) and "no unit" in table.note[False, "treatment"]
+    assert np.isfinite(table.estimate[False, "spillover"])
+
+
+def test_the_design_check_uses_the_known_variance():
+    given = examples.arguments()
+    twin, table = examples.twin_of(given), nct.Experiment(**given).diagnostics()
+    units = np.flatnonzero(twin.eligible)
+    for cell, row in enumerate(table.itertuples()):
+        pi = twin.pi[units, cell]
+        variance = (twin.joint[np.ix_(units, units)][..., cell, cell] / np.outer(pi, pi) - 1).sum()
+        total = ((twin.cell[units] == cell) / pi).sum()
+        assert_allclose([row.weight_ratio, row.z], [total / len(units), (total - len(units)) / variance**0.5])
+        assert row.n == (twin.cell[units] == cell).sum()
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"design": nct.Bernoulli(0.15)}, {}, "design check fails.*hajek"),
+        ({"outcome": 100 + np.arange(480) % 3}, {}, "mean.*large against its spread.*hajek"),
+        ({}, {"discovery_fraction": 0.8}, "Very few clusters.*discovery_fraction"),
+        ({"design": nct.Bernoulli(np.r_[np.full(40, 0.002), np.full(440, 0.45)])}, {}, "few weights dominate"),
+    ],
+)
+def test_a_fit_warns_with_the_mend(change, options, message):
+    given = examples.arguments(clusters=12, size=40, density=0.04) | change
+    with pytest.warns(nct.DataWarning, match=message):
+        nct.NetworkCausalTree(**options, random_state=0).fit(nct.Experiment(**given))
+
+
+@pytest.mark.filterwarnings("error")
+def test_sound_data_raise_no_warning():
+    tree = nct.NetworkCausalTree(random_state=0).fit(nct.simulate(effect_size=2)[0])
+    assert tree.notes_ == []
