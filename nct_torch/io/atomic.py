@@ -6,11 +6,13 @@ from pathlib import Path
 
 from nct_torch.errors import InputError
 
+DRAFTS = ".*.nct-draft"  # what a killed process may leave behind
+
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
     """Write beside `path`, then rename. Text is written as UTF-8."""
     target = Path(path)
-    draft = target.parent / f".{target.name}.{secrets.token_hex(4)}.tmp"
+    draft = target.parent / f".{target.name}.{secrets.token_hex(4)}.nct-draft"
     try:
         with open(draft, "xb") as file:
             try:

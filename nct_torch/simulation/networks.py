@@ -51,8 +51,7 @@ def barabasi_albert(sizes: np.ndarray, p: float, rng: np.random.Generator) -> Li
     friends = np.maximum(1, np.rint(p * (sizes - 1) / 2)).astype(np.int64)
     counts = friends * (sizes - 1)
     first_link, first_unit, each = (
-        np.repeat(values, counts)
-        for values in (np.cumsum(counts) - counts, np.cumsum(sizes) - sizes, friends)
+        np.repeat(values, counts) for values in (np.cumsum(counts) - counts, np.cumsum(sizes) - sizes, friends)
     )
     earlier = (np.arange(counts.sum()) - first_link) // each  # newcomers before this one
     newcomer = first_unit + earlier + 1

@@ -156,6 +156,4 @@ class Population:
     def tables(self) -> list[UnitTable]:
         """Each replicate's units, with their covariates in the order of the user's rows."""
         place = slice(None) if self.real is None else self.real._place.to(self.device)
-        return [
-            self._table(self.schema.frame(part[:, place])) for part in self.covariates.split(self.units, 1)
-        ]
+        return [self._table(self.schema.frame(part[:, place])) for part in self.covariates.split(self.units, 1)]

@@ -40,9 +40,7 @@ class _OnRealNetwork(Sequence[Experiment]):
 
     def __getitem__(self, index: Any) -> Any:
         number, real, experiment = position_in(len(self), index), self.real, Experiment.__new__(Experiment)
-        experiment._adopt(
-            self.study.part(number, number + 1), self.design, real.clusters, real._order, real._ids
-        )
+        experiment._adopt(self.study.part(number, number + 1), self.design, real.clusters, real._order, real._ids)
         return experiment
 
 
@@ -67,9 +65,7 @@ def _law_of(design: Design, people: Population) -> Law:
         law = people.real._study.law
         law = law.law if isinstance(law, Simulated) else law
     elif any(isinstance(getattr(design, name, None), str) for name in ("p", "treated", "strata")):
-        return map_law(
-            lambda *parts: torch.cat(parts), *(design._law(table, None) for table in people.tables)
-        )
+        return map_law(lambda *parts: torch.cat(parts), *(design._law(table, None) for table in people.tables))
     else:
         law = design._law(people.bare_table, None)
     return map_law(lambda values: torch.cat([values.to(people.device)] * len(people.rngs)), law)

@@ -86,19 +86,13 @@ def check_effects(effects: Any, levels: int) -> dict[Contrast, Any]:
     return checked
 
 
-def own_truth(
-    effects: Mapping[Contrast, Any], tables: Sequence[UnitTable], size: float, levels: int
-) -> Truth:
+def own_truth(effects: Mapping[Contrast, Any], tables: Sequence[UnitTable], size: float, levels: int) -> Truth:
     """The user's effects. A function sees one replicate at a time, so that none depends on another."""
 
     def values(contrast: Contrast, effect: Any, table: UnitTable) -> Tensor:
         given = effect(table.frame.copy()) if callable(effect) else effect
-        return table.numbers(
-            np.asarray(given) if isinstance(given, pd.Series) else given, f"true effect {contrast}"
-        )
+        return table.numbers(np.asarray(given) if isinstance(given, pd.Series) else given, f"true effect {contrast}")
 
-    given = {
-        c: size * torch.cat([values(c, effect, table) for table in tables]) for c, effect in effects.items()
-    }
+    given = {c: size * torch.cat([values(c, effect, table) for table in tables]) for c, effect in effects.items()}
     means = _cell_means(given, levels)
     return Truth(count_up(len(means), means), means)

@@ -1,0 +1,72 @@
+"""Averages over replicates, with Monte Carlo errors, in memory that does not grow with the replicates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+Key = tuple[str, str, int]  # effect, measure and rule; rule 0 stands for none
+
+EVERY_EFFECT = "all"
+MEASURES = (
+    "split",
+    "leaves",
+    "rules_found",
+    "leaf_bias",
+    "leaf_mse",
+    "leaf_coverage",
+    "unit_bias",
+    "unit_mse",
+    "unit_coverage",
+    "true_effect",
+    "found",
+    "estimate",
+    "std_error",
+)
+
+
+@dataclass(frozen=True)
+class Records:
+    """What each replicate adds to each measure. A measure's value is the sum of totals over that of counts."""
+
+    keys: list[Key]
+    total: np.ndarray  # (replicates, keys)
+    count: np.ndarray  # (replicates, keys); 0 where a replicate has nothing to add
+
+    def after(self, skipped: int) -> "Records":
+        return Records(self.keys, self.total[skipped:], self.count[skipped:])
+
+
+class Averages:
+    """Running sums. Replicates are added one after another, so blocks of any size round alike."""
+
+    def __init__(self) -> None:
+        self.sums: dict[Key, np.ndarray] = {}
+
+    def add(self, records: Records) -> "Averages":
+        total, count = records.total, records.count
+        terms = np.stack([count > 0, total, count, total * total, total * count, count * count], 2)
+        before = np.array([self.sums.get(key, np.zeros(6)) for key in records.keys])
+        sums = np.concatenate([before[None], terms]).cumsum(0)[-1].copy()
+        self.sums.update(zip(records.keys, sums, strict=True))
+        return self
+
+    def table(self) -> pd.DataFrame:
+        """The error is that of a ratio of means, so that it allows for dependence within a replicate."""
+        effects = list(dict.fromkeys(key[0] for key in self.sums))
+        keys = sorted(self.sums, key=lambda key: (effects.index(key[0]), key[2], MEASURES.index(key[1])))
+        n, total, count, total_2, both, count_2 = np.array([self.sums[key] for key in keys]).reshape(-1, 6).T
+        count = np.where(n > 0, count, np.nan)
+        value = total / count
+        spread = total_2 - 2 * value * both + value * value * count_2
+        spread = np.where(spread > 1e-13 * total_2, spread, 0) * n / np.where(n > 1, n - 1, np.nan)
+        return pd.DataFrame(
+            {
+                "effect": [key[0] for key in keys],
+                "rule": np.array([key[2] for key in keys], dtype=np.int64),
+                "measure": [key[1] for key in keys],
+                "value": value,
+                "mc_error": np.sqrt(spread) / count,
+                "replicates": n.astype(np.int64),
+            }
+        )

@@ -1,0 +1,165 @@
+"""A simulation study over a grid of settings, in blocks that survive an interruption."""
+
+import os
+import tempfile
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import chain
+from typing import Any
+
+import pandas as pd
+import torch
+from tqdm import tqdm
+
+from nct_torch._options import check_whole
+from nct_torch._tensors import map_chunks
+from nct_torch.errors import DataWarning, InputError, warn
+from nct_torch.io.atomic import write_atomically
+from nct_torch.simulation.averages import Records
+from nct_torch.simulation.blocks import Block, block_size, run_block
+from nct_torch.simulation.figures import as_png, discovery_figures
+from nct_torch.simulation.folder import Folder
+from nct_torch.simulation.grid import DataSet, Grid, data_sets, fingerprint
+from nct_torch.simulation.paper import as_tables, paper_grid
+from nct_torch.simulation.ranks import Ranks, join_ranks
+from nct_torch.simulation.simulate import simulate
+
+_ROUND = 8  # how many blocks each thread works through before the ranks hand theirs to rank 0
+
+
+def _try_out(sets: list[DataSet], seed: int, **place: Any) -> tuple[list[dict[str, Any]], list[int]]:
+    """Each data set's stored description and block size. A bad option is refused here, before any long work."""
+    described, sizes = [], []
+    for own in sets:
+        example = simulate(**own.options, seed=seed, **place)
+        described.append({"fingerprint": None if own.plain else fingerprint(example), "trees": own.labels})
+        sizes.append(block_size(example))
+    return described, sizes
+
+
+def _blocks_left(folder: Folder, sizes: list[int]) -> list[Block]:
+    return [
+        Block(number, first, min(first + size, stop))
+        for number, size in enumerate(sizes)
+        for start, stop in folder.missing(number)
+        for first in range(start, stop, size)
+    ]
+
+
+def _work_through(
+    blocks: list[Block],
+    run: Callable[[Block], list[Records]],
+    save: Callable[[Block, list[Records]], None],
+    ranks: Ranks,
+) -> None:
+    """Only rank 0 saves, so the machines need no disk in common."""
+    step = _ROUND * max(ranks.from_each(torch.get_num_threads)) * ranks.size
+    if ranks.size == 1:
+        for first in range(0, len(blocks), 8 * step):
+            map_chunks(lambda block: save(block, run(block)), blocks[first : first + 8 * step], ranks.device)
+        return
+
+    def one_round(own: list[Block]) -> None:
+        done = ranks.from_each(lambda: map_chunks(lambda block: (block, run(block)), own, ranks.device))
+        ranks.from_first(lambda: [save(*result) for result in chain(*done)])  # type: ignore[func-returns-value]
+
+    for first in range(0, len(blocks), step):
+        one_round(blocks[first : first + step][ranks.rank :: ranks.size])
+
+
+@contextmanager
+def _doubts_once() -> Iterator[None]:
+    """Raise each kind of `DataWarning` once, at the end: every block would repeat it with other figures."""
+    doubts: dict[str, str] = {}
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def keep(message: Any, category: type[Warning], *where: Any, **others: Any) -> None:
+            if issubclass(category, DataWarning):
+                doubts.setdefault(str(message).partition("(")[0], str(message))
+            else:
+                show(message, category, *where, **others)
+
+        warnings.simplefilter("always", DataWarning)
+        warnings.showwarning = keep  # type: ignore[assignment]
+        yield
+    for doubt in doubts.values():
+        warn(doubt)
+
+
+def _finish(folder: Folder, *, keep: bool, paper: bool) -> pd.DataFrame:
+    results = folder.results()
+    if keep:
+        write_atomically(folder.path / "results.csv", results.to_csv(index=False).encode())
+    if keep and paper:
+        write_atomically(folder.path / "tables.csv", as_tables(results).to_csv(index=False).encode())
+        for name, figure in discovery_figures(results):
+            write_atomically(folder.path / f"discovery-{name}.png", as_png(figure))
+    return results
+
+
+def sweep(
+    grid: Grid | None = None,
+    *,
+    paper: bool = False,
+    replicates: int = 500,
+    seed: int = 0,
+    folder: str | os.PathLike[str] | None = None,
+    chunk_size: int | None = None,
+    progress: bool = True,
+    device: str | torch.device = "cpu",
+    dtype: torch.dtype = torch.float64,
+) -> pd.DataFrame:
+    """Simulate, fit and evaluate at every point of a grid: the table of `evaluate`, with a column per option.
+
+    Under `torchrun` the ranks share the work, and each returns the whole table.
+
+    Args:
+        grid: maps options of `simulate` and of `NetworkCausalTree` to a list of values to try, or to one value.
+            Write a value that is itself a sequence as a tuple. A list of such mappings joins their points.
+        paper: run the paper's eight tables under its three splitting rules; `grid` then changes its options.
+            A folder also gets `tables.csv`, with the printed figures beside ours, and the discovery figures.
+        seed: of the data and of the honest split, at every point.
+        folder: keeps finished blocks and `results.csv`. The same call resumes there; another is refused.
+        chunk_size: how many replicates a block holds; it changes speed and memory, not results.
+        progress: show a bar on standard error.
+    """
+    check_whole("replicates", replicates, 1)
+    check_whole("seed", seed, 0)
+    if chunk_size is not None:
+        check_whole("chunk_size", chunk_size, 1)
+    if grid is None and not paper:
+        raise InputError("sweep needs a grid, such as {'effect_size': [1, 2]}, or paper=True.")
+    grid = {} if grid is None else grid
+    sets, ranks = data_sets(paper_grid(grid) if paper else grid), join_ranks(device, dtype)
+    place: dict[str, Any] = {"seed": int(seed), "device": ranks.device, "dtype": dtype}
+    settings = {"replicates": int(replicates), "seed": int(seed), "dtype": str(dtype).removeprefix("torch.")}
+    tried = ranks.from_each(lambda: (settings, *_try_out(sets, **place)))
+    if any(own[:2] != tried[0][:2] for own in tried):
+        raise InputError("The ranks were given different settings. Run the same command on every machine.")
+    _, described, sizes = tried[0]
+
+    with ExitStack() as stack, _doubts_once():
+        path = stack.enter_context(tempfile.TemporaryDirectory()) if folder is None else folder
+        blocks = ranks.from_first(
+            lambda: _blocks_left(
+                Folder.claim(path, settings | {"data_sets": described}),
+                sizes if chunk_size is None else [int(chunk_size)] * len(sets),
+            )
+        )
+        store: Any = None if ranks.rank else Folder(path)
+        total = int(replicates) * sum(len(own.trees) for own in sets)
+        left = sum((block.stop - block.start) * len(sets[block.data_set].trees) for block in blocks)
+        hidden, lock = not progress or ranks.rank > 0, threading.Lock()
+        bar = stack.enter_context(tqdm(total=total, initial=total - left, unit="tree", mininterval=1, disable=hidden))
+
+        def save(block: Block, records: list[Records]) -> None:
+            store.save(block.data_set, block.start, records)
+            with lock:
+                bar.update((block.stop - block.start) * len(records))
+
+        _work_through(blocks, lambda b: run_block(sets[b.data_set], b.start, b.stop, **place), save, ranks)
+        bar.close()
+        return ranks.from_first(lambda: _finish(store, keep=folder is not None, paper=paper))
