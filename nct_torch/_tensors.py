@@ -23,13 +23,20 @@ def which(mask: Tensor) -> Tensor:
     return mask.nonzero().squeeze(1)
 
 
+def first_true(mask: Tensor, dim: int) -> Tensor:
+    """`argmax` of a mask, by a vectorised kernel; 0 where nothing is true."""
+    size = mask.shape[dim]
+    countdown = torch.arange(size, 0, -1, dtype=torch.int32, device=mask.device).view(-1, *[1] * (mask.dim() - dim - 1))
+    return (size - mask.int().mul_(countdown).amax(dim).long()) % size
+
+
 def count_up(size: int, like: Tensor) -> Tensor:
     return torch.arange(size, device=like.device)
 
 
 def largest(values: Tensor) -> int:
     """The largest of some whole numbers, read back to the host; 0 if there are none."""
-    return int(values.max()) if values.numel() else 0
+    return int(values.amax()) if values.numel() else 0
 
 
 def sum_by(values: Tensor, index: Tensor, size: int) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from nct_torch._tensors import compact, count_up, largest, mix, offsets, take, uniform
+from nct_torch.design.binomials import like_coins
 from nct_torch.design.exposure import Reach
 from nct_torch.design.tallies import Pairs, coin_parts, joint_law, urn_parts
 from nct_torch.errors import InputError
@@ -75,7 +76,7 @@ class Coins(Law):
         return _by_degree(first, reach)
 
     def joint(self, pairs: Pairs, alike: bool) -> Tensor:
-        law = joint_law(pairs, coin_parts(pairs.by_role() if alike else pairs.by_member(), self.p))
+        law = like_coins(pairs, self.p) if alike else joint_law(pairs, coin_parts(pairs.by_member(), self.p))
         if self.own is not None:
             own = law.new_tensor(self.own).log()
             law = (law[:, :, None] + own[:, :, None, None, None]).logsumexp(1)

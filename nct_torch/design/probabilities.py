@@ -91,9 +91,18 @@ class Probabilities:
             return first.new_zeros(0, cells, cells, dtype=torch.float64)
         one, other = take(self.reach.size, first), 0 if second is None else take(self.reach.size, second)
         cost = 4 * (one + other) + cells**2
-        if code is not None and not _tosses_coins(self.law):
+        if code is not None:
             shared = code // SHARED
-            cost = cost + 4 * (one - shared + 1) * (other - shared + 1) * (shared + 1)
+            if not _tosses_coins(self.law):
+                cost = cost + 4 * (one - shared + 1) * (other - shared + 1) * (shared + 1)
+            elif self._alike:
+                cap = (
+                    take(self.reach.cuts[-1], first)
+                    .maximum(take(self.reach.cuts[-1], first if second is None else second))
+                    .long()
+                    + 1
+                )
+                cost = cost + shared.minimum(cap) * (cells**2 + 4 * (one + other - 2 * shared).minimum(cap))
         tables = []
         for start, stop in cut_by_cost(cost, OUTCOMES_AT_ONCE):
             ends = [None if end is None else end[start:stop] for end in (second, code)]

@@ -1,6 +1,6 @@
 """The exact joint law of two units' treatments and counts of treated neighbours.
 
-Every exact design is a set of independent parts: a coin, a group of like coins, or a stratum drawn without
+Every exact design is a set of independent parts: a coin, or a stratum drawn without
 replacement. A part is a short list of outcomes with their log-probabilities, and adding parts up is a
 convolution. Counts stop at the last cut point, which keeps the lists short. An outcome that cannot happen
 is simply not listed, so zeros are structural, and logarithms keep tiny probabilities apart from zero.
@@ -56,13 +56,17 @@ class Pairs:
         ends = (self.first, self.first if self.second is None else self.second)
         return torch.stack([take(self.reach.cuts, end) for end in ends]).ceil().long()
 
+    def sizes(self) -> tuple[Tensor, ...]:
+        """How many reach only the first, only the second, and both; whether the first named the second, and back."""
+        code = torch.zeros_like(self.first) if self.code is None else self.code
+        shared, forward, back = code // SHARED, (code & FIRST_NAMED).sign(), (code & SECOND_NAMED).sign()
+        only_second = code if self.second is None else take(self.reach.size, self.second) - shared - back
+        return take(self.reach.size, self.first) - shared - forward, only_second, shared, forward, back
+
     def by_role(self) -> Groups:
         """Five groups a pair, which needs sizes alone: only the first's, only the second's, shared, each self."""
         one, zero = torch.ones_like(self.first), torch.zeros_like(self.first)
-        code = zero if self.code is None else self.code
-        shared, forward, back = code // SHARED, (code & FIRST_NAMED).sign(), (code & SECOND_NAMED).sign()
-        only_first = take(self.reach.size, self.first) - shared - forward
-        only_second = zero if self.second is None else take(self.reach.size, self.second) - shared - back
+        only_first, only_second, shared, forward, back = self.sizes()
         rows = [
             [only_first, only_second, shared, one, zero if self.second is None else one],
             [one, zero, one, zero, forward],
@@ -105,14 +109,13 @@ def log_choose(n: Tensor, k: Tensor) -> Tensor:
     return (n + 1).double().lgamma() - (k + 1).double().lgamma() - (n - k + 1).double().lgamma()
 
 
-def coin_parts(groups: Groups, p: Tensor) -> Parts:
-    """Each group is a binomial count, with the probability `p` (units,) of its members."""
-    part, count = expand_ranges(torch.zeros_like(groups.size), groups.size + 1)
-    size, chance = take(groups.size, part), take(take(p, groups.unit), part)
-    log_p = log_choose(size, count) + torch.xlogy(count, chance) + torch.special.xlog1py(size - count, -chance)
+def coin_parts(members: Groups, p: Tensor) -> Parts:
+    """Each member tosses a coin with its own probability, of `p` (units,)."""
+    chance = take(p, members.unit)
+    log_p = torch.stack([(-chance).log1p(), chance.log()], 1).flatten()
     possible = which(log_p > -torch.inf)
-    tally = take(groups.step, part) * count
-    return Parts(groups.pair, take(part, possible), take(tally, possible), take(log_p, possible))
+    part = possible >> 1
+    return Parts(members.pair, part, take(members.step, part) * (possible & 1), take(log_p, possible))
 
 
 def urn_parts(groups: Groups, stratum: Tensor, size: Tensor, treated: Tensor) -> Parts:

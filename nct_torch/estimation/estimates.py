@@ -8,9 +8,11 @@ from torch import Tensor
 
 from nct_torch._options import Estimator, Variance
 from nct_torch._tensors import compact, largest, sum_by, take
-from nct_torch.estimation.pair_terms import PairTerms
+from nct_torch.estimation.pair_terms import GroupPairs, PairTerms
 from nct_torch.estimation.rows import Rows
 from nct_torch.estimation.scores import Scores, hajek_for_variance, score
+
+_ROUNDING = 1e-12  # a variance this little below 0, beside its unit terms, is 0
 
 
 class Note(IntEnum):
@@ -78,9 +80,9 @@ def _variance(estimand: Estimand, scores: Scores, group: Tensor, size: Tensor) -
         )
     own = sum_by(rows.weigh(scores.signed.square()), group, groups)
     one = take(group, pairs.first)
-    within = pairs.terms(rows, scores.value) * (one == take(group, pairs.second)).double()
+    within = pairs.terms(rows, scores.value).mul_((one == take(group, pairs.second)).double())
     spread = own + sum_by(within, one, groups)
-    negative = spread < -1e-12 * own
+    negative = spread < -_ROUNDING * own
     spread, df, note = spread.clamp(min=0), torch.full_like(spread, torch.inf), negative * int(Note.NEGATIVE)
     if negative.any():
         other, clusters = _cluster_variance(rows, scores.psi, group, size)
@@ -98,7 +100,6 @@ def estimate_groups(
     slots = signs.shape[1]
     counts = sum_by(rows.copies, rows.cell.add(group, alpha=slots), groups * slots).view(-1, slots)
     size = counts.sum(1)
-    fewest = torch.where(signs[:, None] != 0, counts, torch.inf).amin(2)  # (effects, groups)
     scores = score(estimand.estimator, rows, group, groups, signs, prediction)
     if scores.means is None or scores.totals is None:
         estimate = sum_by(rows.weigh(scores.psi), group, groups) / size
@@ -108,11 +109,45 @@ def estimate_groups(
             scores = hajek_for_variance(scores, scores.totals, rows, group, size, signs)
     if estimand.variance:
         spread, df, note = _variance(estimand, scores, group, size)
-        note = note.masked_fill(spread == 0, int(Note.NO_SPREAD))
     else:
         spread = df = torch.full_like(estimate, torch.nan)
         note = torch.zeros_like(estimate, dtype=torch.long)
+    return _finish(estimand, counts, estimate, spread, df, note), scores
+
+
+def _finish(
+    estimand: Estimand, counts: Tensor, estimate: Tensor, spread: Tensor, df: Tensor, note: Tensor
+) -> Estimates:
+    """Blank what too few units support. `counts` is (groups, slots); the others are (effects, groups)."""
+    size, fewest = counts.sum(1), torch.where(estimand.signs[:, None] != 0, counts, torch.inf).amin(2)
     too_few = fewest < (2 if estimand.estimator == "hajek" else 1)
-    note = note.masked_fill(too_few, int(Note.LONE_UNIT)).masked_fill(fewest == 0, int(Note.EMPTY_CELL))
+    note = note.masked_fill(spread == 0, int(Note.NO_SPREAD)).masked_fill(too_few, int(Note.LONE_UNIT))
+    note = note.masked_fill(fewest == 0, int(Note.EMPTY_CELL))
     std_error = (spread.sqrt() / size).masked_fill(too_few, torch.nan)
-    return Estimates(estimate.masked_fill(fewest == 0, torch.nan).T, std_error.T, df.T, note.T, size.long()), scores
+    return Estimates(estimate.masked_fill(fewest == 0, torch.nan).T, std_error.T, df.T, note.T, size.long())
+
+
+def roll_up(estimand: Estimand, leaf: Tensor, between: GroupPairs, parent: Tensor, depth: Tensor) -> Estimates | None:
+    """Horvitz-Thompson in every node of some trees, from sums in their leaves; None if a variance is negative.
+
+    A node comes after its `parent`. A pair counts from the lowest node that holds both its ends upward.
+    """
+    rows, signs, nodes, deepest = estimand.rows, estimand.signs, len(parent), largest(depth)
+    slot, value = torch.add(leaf, rows.cell, alpha=nodes), rows.outcome * rows.inverse
+    weighed, one, other = rows.weigh(value), between.one, between.other
+    for _ in range(2 * deepest):
+        one, other = torch.minimum(one, other), torch.maximum(one, other)
+        other = torch.where(other > one, take(parent, other), other)
+    by_cell = [
+        sum_by(own, slot, nodes * signs.shape[1]).view(-1, nodes) for own in (rows.copies, weighed, weighed * value)
+    ]
+    sums = torch.cat(
+        [by_cell[0], signs @ by_cell[1], signs.abs() @ by_cell[2], sum_by(between.parts.sum(0), one, nodes)]
+    )
+    for level in range(deepest, 0, -1):
+        sums += sum_by(sums * (depth == level), parent, nodes)
+    counts, total, own, within = sums.split([signs.shape[1], *[len(signs)] * 3])
+    if (own + within < -_ROUNDING * own).any():
+        return None
+    df, note = torch.full_like(own, torch.inf), torch.zeros_like(own, dtype=torch.long)
+    return _finish(estimand, counts.T, total / counts.sum(0), (own + within).clamp(min=0), df, note)

@@ -7,19 +7,24 @@ For a contrast, `N² V` is `Σ ψ_i²` over units plus, over unordered dependent
 where `z_ij` counts the contrast's cells that j cannot be in while i is in its observed one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import expand_ranges, take, which
+from nct_torch._tensors import compact, concatenate, expand_ranges, map_chunks, sum_by, take, which
 from nct_torch.data.sample import Sample
 from nct_torch.estimation.rows import Rows
 
+T = TypeVar("T")
+
 _INDEPENDENT = 1e-13  # a dependence below this is the rounding of an exact zero
+_PAIRS_AT_ONCE = 2**19
 
 
-def coefficients(sample: Sample, signs: Tensor) -> Tensor:
+def _coefficients(sample: Sample, signs: Tensor) -> Tensor:
     """(3, effects, kinds): what multiplies v_i v_j, π_i v_i² and π_j v_j², where v is the outcome over π."""
     kinds = sample.pairs.kinds
     one, other = take(signs, kinds.cells[:, 0]), take(signs, kinds.cells[:, 1])
@@ -28,14 +33,13 @@ def coefficients(sample: Sample, signs: Tensor) -> Tensor:
     return torch.stack([2 * dependence * one * other, excluded[0] * one.abs(), excluded[1] * other.abs()])
 
 
-def pair_parts(
-    table: Tensor, kind: Tensor, first: Tensor, second: Tensor, value: Tensor, inverse: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The three terms of each pair, each (..., effects, pairs). `value` (..., units) is the outcome over π."""
-    square = value.square() / inverse.clamp(min=1)
-    factors = take(value, first) * take(value, second), take(square, first), take(square, second)
-    cross, one, other = (take(part, kind) * factor.unsqueeze(-2) for part, factor in zip(table, factors, strict=True))
-    return cross, one, other
+@dataclass(frozen=True)
+class GroupPairs:
+    """Pair terms added up by the groups of their two ends. Two groups may be listed more than once."""
+
+    one: Tensor  # (entries,)
+    other: Tensor  # (entries,)
+    parts: Tensor  # (3, effects, entries) the cross term, then the correction of each end
 
 
 @dataclass(frozen=True)
@@ -45,53 +49,59 @@ class PairTerms:
     first: Tensor
     second: Tensor
     kind: Tensor
-    table: Tensor  # as from `coefficients`
-    fixed: Tensor | None  # (effects, pairs) the terms, where scores are the same in every node
+    table: Tensor  # as from `_coefficients`
 
     @staticmethod
-    def of(sample: Sample, signs: Tensor, *, fixed: bool) -> "PairTerms":
-        pairs, table = sample.pairs, coefficients(sample, signs)
+    def of(sample: Sample, signs: Tensor, *, raw: bool) -> "PairTerms":
+        """With `raw` outcomes in the scores, not residuals, the terms of an outcome of 0 vanish."""
+        pairs, table = sample.pairs, _coefficients(sample, signs)
         cross, one, other = (table != 0).any(1)
-        if fixed and (zero := sample.outcome == 0).any():  # the terms of a unit with no outcome to show vanish
+        if raw and (zero := (sample.outcome == 0).int()).any():
             useful = torch.stack([cross | one | other, one, other, torch.zeros_like(one)], 1).flatten()
-            zero = zero.int()
-            keep = take(
-                useful,
-                take(zero, pairs.second).add_(take(zero, pairs.first), alpha=2).add_(pairs.kind, alpha=4),
-            )
+            case = take(zero, pairs.second).add_(take(zero, pairs.first), alpha=2).add_(pairs.kind, alpha=4)
+            keep = take(useful, case)
         else:
             keep = take(cross | one | other, pairs.kind)
-        chosen = which(keep)
-        first, second, kind = (take(part, chosen).long() for part in (pairs.first, pairs.second, pairs.kind))
-        terms = PairTerms(first, second, kind, table, None)
-        if not fixed:
-            return terms
-        return PairTerms(first, second, kind, table, terms._total(sample.outcome * sample.inverse, sample.inverse))
+        return PairTerms(pairs.first, pairs.second, pairs.kind, table).at(which(keep))
 
-    def _total(self, value: Tensor, inverse: Tensor) -> Tensor:
-        cross, one, other = pair_parts(self.table, self.kind, self.first, self.second, value, inverse)
-        return cross.add_(one).add_(other)
+    def at(self, chosen: Tensor) -> "PairTerms":
+        return PairTerms(take(self.first, chosen), take(self.second, chosen), take(self.kind, chosen), self.table)
 
     def on(self, rows: Rows) -> "PairTerms":
-        """The same pairs in each tree, between its rows and counted as often as their cluster."""
-        bounds = torch.searchsorted(self.first, rows.sample.bounds)
-        member, pair = expand_ranges(take(bounds, rows.cluster), take(bounds.diff(), rows.cluster))
-        shift, fixed = take(rows.shift, member), None if self.fixed is None else take(self.fixed, pair)
-        if fixed is not None and rows.weight is not None:
-            fixed *= take(rows.member_weight, member)
-        first, second = take(self.first, pair).add_(shift), take(self.second, pair).add_(shift)
-        return PairTerms(first, second, take(self.kind, pair), self.table, fixed)
+        """The same pairs in each tree, between its rows."""
+        ends = torch.searchsorted(self.first, torch.stack([rows.start, rows.start + rows.member_size]).int())
+        member, pair = expand_ranges(ends[0], ends[1] - ends[0])
+        own, shift = self.at(pair), take(rows.shift, member)
+        return PairTerms(own.first.long().add_(shift), own.second.long().add_(shift), own.kind, self.table)
 
-    def where(self, keep: Tensor) -> "PairTerms":
-        chosen = which(keep)
-        fixed = None if self.fixed is None else take(self.fixed, chosen)
-        return PairTerms(
-            take(self.first, chosen), take(self.second, chosen), take(self.kind, chosen), self.table, fixed
-        )
+    def _map_parts(self, rows: Rows, value: Tensor, use: Callable[[slice, Tensor], T]) -> list[T]:
+        """`use` the three terms (3, effects, pairs) of each run of pairs, counted as often as their cluster."""
+        weighed = rows.weigh(value)
+        square = (weighed * value).div_(rows.inverse.clamp(min=1))
+
+        def work(start: int) -> T:
+            run = slice(start, start + _PAIRS_AT_ONCE)
+            first, second, parts = self.first[run], self.second[run], take(self.table, self.kind[run])
+            parts[0].mul_(take(weighed, first).mul_(take(value, second)))
+            parts[1].mul_(take(square, first))
+            parts[2].mul_(take(square, second))
+            return use(run, parts)
+
+        return map_chunks(work, range(0, max(len(self.first), 1), _PAIRS_AT_ONCE), value.device)
 
     def terms(self, rows: Rows, value: Tensor) -> Tensor:
-        """(effects, pairs): each pair's whole contribution."""
-        if self.fixed is not None:
-            return self.fixed
-        total = self._total(value, rows.inverse)
-        return total if rows.weight is None else total.mul_(take(rows.weight, self.first))
+        """(effects, pairs): each pair's whole contribution. `value` (rows,) is the outcome over π."""
+        out = value.new_empty(self.table.shape[1], len(self.first))
+        self._map_parts(rows, value, lambda run, parts: torch.add(parts[0], parts[1], out=out[:, run]).add_(parts[2]))
+        return out
+
+    def between(self, rows: Rows, value: Tensor, group: Tensor, groups: int, span: int) -> GroupPairs:
+        """The terms by group, where the groups of one tree lie less than `span` apart."""
+
+        def add_up(run: slice, parts: Tensor) -> GroupPairs:
+            key = take(group, self.second[run]).add_(take(group, self.first[run]), alpha=2 * span - 1).add_(span)
+            key, entry = compact(key, 2 * span * groups)
+            one = key // (2 * span)
+            return GroupPairs(one, one + key % (2 * span) - span, sum_by(parts, entry, len(key)))
+
+        return concatenate(self._map_parts(rows, value, add_up), -1)

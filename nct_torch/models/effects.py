@@ -86,7 +86,7 @@ def estimate_effects(
     group, prediction = take(torch.as_tensor(codes, device=study.device), rows.position), None
     if estimator == "adjusted":
         prediction = outcome_model_for(rows, outcome_model).predict(group, rows, group, len(labels))
-    pairs = PairTerms.of(sample, signs, fixed=estimator == "ht").on(rows) if variance == "pairwise" else None
+    pairs = PairTerms.of(sample, signs, raw=estimator == "ht").on(rows) if variance == "pairwise" else None
     found, _ = estimate_groups(Estimand(rows, signs, estimator, variance, pairs), group, len(labels), prediction)
     estimates = SimpleNamespace(**{name: to_numpy(values) for name, values in vars(found).items()})
     return pd.DataFrame(

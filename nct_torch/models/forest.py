@@ -86,9 +86,7 @@ class NetworkCausalForest(Model):
         params = self.get_params()
         if self.report is None:
             params["report"] = settings_from(params, seed).effects
-        return settings_from(
-            params, seed, covariate_fraction=self.covariate_fraction, std_errors=False, leaf_test=False
-        )
+        return settings_from(params, seed, covariate_fraction=self.covariate_fraction, std_errors=False)
 
     def fit(self, experiment: Experiment) -> Self:
         settings = self._settings(draw_seed("random_state", self.random_state))

@@ -8,6 +8,7 @@ import scipy.special
 
 from nct_torch._options import check_share
 from nct_torch.estimation.estimates import Note
+from nct_torch.estimation.heterogeneity import MOST_LEAVES
 from nct_torch.report.rules import TreeView
 
 NOTES = {
@@ -108,6 +109,9 @@ def heterogeneity_table(view: TreeView) -> pd.DataFrame:
         "too few clusters for this many leaves",
         'the covariance is not positive: use variance="cluster"',
     )
+    note = np.where(df < 1, "fewer than two leaves have a standard error", note)
+    large = np.repeat(view.trees.size >= 2 * MOST_LEAVES, len(view.effects))
+    note = np.where(large, f"no test above {MOST_LEAVES} leaves", note)
     return pd.DataFrame(
         {
             "replicate": np.repeat(np.arange(len(view.trees.size)), len(view.effects)),
@@ -116,8 +120,6 @@ def heterogeneity_table(view: TreeView) -> pd.DataFrame:
             "df": df.astype(int),
             "df_clusters": np.where(finite, other_df, np.nan),
             "p_value": np.where(finite, by_f, scipy.special.chdtrc(df, statistic * df)),
-            "note": np.where(
-                df < 1, "fewer than two leaves have a standard error", np.where(np.isnan(statistic), note, "")
-            ),
+            "note": np.where(np.isnan(statistic), note, ""),
         }
     )

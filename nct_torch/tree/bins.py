@@ -4,7 +4,6 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
 
 import torch
 from torch import Tensor
@@ -17,22 +16,18 @@ ELEMENTS_AT_ONCE = 4_000_000
 
 @dataclass(frozen=True)
 class Block:
-    """Columns with the same number of bins. A candidate split sends the bins up to some bin left.
-
-    A covariate with missing values is in two blocks: once with them in the last bin, once in the first.
-    """
+    """Columns with the same number of bins. A candidate split sends the bins up to some bin left."""
 
     features: Tensor  # (columns,)
     bins: Tensor  # (columns, rows)
     width: int
-    missing: Literal["last", "first"] | None
+    gaps: bool  # whether the last bin is for missing values
     cutoffs: Tensor | None  # (columns, trees, width) the cutoff after each bin; None for categories
     binary: Tensor  # (columns, trees) whether the tree's rows hold only 0 and 1
 
-    def with_missing_first(self) -> "Block":
-        cutoffs = None if self.cutoffs is None else self.cutoffs.roll(1, 2)
-        bins = (self.bins + 1) * (self.bins != self.width - 1)
-        return dataclasses.replace(self, bins=bins, missing="first", cutoffs=cutoffs)
+    def twice(self, values: Tensor) -> Tensor:
+        """Values for each column as the search lists them: once for either place of the missing values."""
+        return torch.cat([values, values]) if self.gaps else values
 
 
 def narrow(bins: Tensor, width: int) -> Tensor:
@@ -78,7 +73,7 @@ class _Binner:
         shape = len(features), self.rows.trees
         cutoffs = x.new_full((), 0.5, dtype=torch.float64).expand(*shape, width) if categories is None else None
         binary = x.new_full((), categories is None, dtype=torch.bool).expand(shape)
-        return Block(features, bins, width, "last" if gaps else None, cutoffs, binary)
+        return Block(features, bins, width, gaps, cutoffs, binary)
 
     def _ranked(self, features: Tensor, x: Tensor, gaps: list[bool]) -> Iterator[Block]:
         starts = take(self.study.network.bounds, self.study.replicates)
@@ -132,7 +127,7 @@ class _Binner:
         cutoffs = torch.where(middle < following, middle, top)
         binary = ((values == 0) | (values == 1) | absent).all(2)
         bins = narrow(bins.masked_fill_(missing, width - 1), width).flatten(1).gather(1, slot)
-        return Block(features, bins, width, "last" if gaps else None, cutoffs, binary)
+        return Block(features, bins, width, gaps, cutoffs, binary)
 
 
 def make_blocks(rows: Rows, max_bins: int | None, load: int) -> list[Block]:
@@ -148,8 +143,8 @@ def order_categories(block: Block, rows: Rows, node: Tensor, nodes: int, psi: Te
 
     Also gives each category's bin, (columns, nodes, categories); -1 where the node lacks the category.
     """
-    columns, width, categories = len(block.features), block.width, block.width - (block.missing is not None)
-    slot = block.bins + node * width
+    columns, width, categories = len(block.features), block.width, block.width - block.gaps
+    slot = block.bins.long().add_(node, alpha=width)
     counts = sum_by(rows.copies.expand_as(slot), slot, (nodes + 1) * width).view(columns, 1, -1, width)
     sums = sum_by(rows.weigh(psi).expand(columns, -1, -1), slot[:, None], (nodes + 1) * width)
     absent = (counts == 0)[..., :categories]

@@ -8,10 +8,10 @@ from torch import Tensor
 from nct_torch._tensors import largest, map_fields, offsets, take
 from nct_torch.data.sample import Sample
 from nct_torch.estimation.contrasts import sign_table
-from nct_torch.estimation.estimates import Estimand, Estimates, estimate_groups
+from nct_torch.estimation.estimates import Estimand, Estimates, estimate_groups, roll_up
 from nct_torch.estimation.heterogeneity import wald_tests
 from nct_torch.estimation.outcome_models import OutcomeModel, outcome_model_for
-from nct_torch.estimation.pair_terms import PairTerms
+from nct_torch.estimation.pair_terms import GroupPairs, PairTerms
 from nct_torch.estimation.rows import Rows
 from nct_torch.estimation.scores import Scores
 from nct_torch.tree.growth import Grower
@@ -27,12 +27,12 @@ class Engine:
         self.targets = sign_table(settings.effects, sample.cells, sample.study.device)
         self.reported = sign_table(settings.report, sample.cells, sample.study.device)
         self.target_pairs = self.reported_pairs = None
-        pairwise, fixed = settings.variance == "pairwise", settings.estimator == "ht"
+        pairwise, raw = settings.variance == "pairwise", settings.estimator == "ht"
         if pairwise and settings.std_errors:
-            self.reported_pairs = PairTerms.of(sample, self.reported, fixed=fixed)
+            self.reported_pairs = PairTerms.of(sample, self.reported, raw=raw)
         if pairwise and settings.criterion != "in_sample":
             same = self.reported_pairs if settings.effects == settings.report else None
-            self.target_pairs = same or PairTerms.of(sample, self.targets, fixed=fixed)
+            self.target_pairs = same or PairTerms.of(sample, self.targets, raw=raw)
 
     def fit(self, plan: Plan) -> Fitted:
         settings = self.settings
@@ -48,15 +48,32 @@ class Engine:
         pairs = self.reported_pairs and self.reported_pairs.on(estimation)
         variance = settings.variance if settings.std_errors else None
         estimand = Estimand(estimation, self.reported, settings.estimator, variance, pairs)
-        estimates, scores, leaf = _estimate_nodes(nodes, offsets(size), estimand, model)
-        if settings.leaf_test:
-            wald = wald_tests(estimand, scores, estimates, nodes.jump == 0, tree, leaf)
-        else:
-            wald = nodes.gain.new_full((len(size), len(self.reported), 3), torch.nan)
+        estimates, wald = _estimate(nodes, size, tree, estimand, model)
         return Fitted(nodes, estimates, PerTree(size, by_variance, wald))
 
 
-def _estimate_nodes(
+def _estimate(
+    nodes: Nodes, size: Tensor, tree: Tensor, estimand: Estimand, model: OutcomeModel | None
+) -> tuple[Estimates, Tensor]:
+    """Every node's estimates, and the tests that the leaves differ."""
+    rows, pairs, roots, count = estimand.rows, estimand.pairs, offsets(size), len(tree)
+    source: GroupPairs | Scores
+    estimates = None
+    if (
+        pairs is not None and estimand.estimator == "ht"
+    ):  # scores do not depend on the node, so the leaves' sums serve all
+        leaf = nodes.leaves(rows.sample.study.covariates, rows.position, take(roots, rows.tree))
+        source = pairs.between(rows, rows.outcome * rows.inverse, leaf, count, largest(size))
+        estimates = roll_up(estimand, leaf, source, nodes.parent, nodes.depth)
+    if estimates is None:
+        estimates, scores, leaf = _by_depth(nodes, roots, estimand, model)
+        source = scores if pairs is None else pairs.between(rows, scores.value, leaf, count, largest(size))
+    if estimand.variance is None:
+        return estimates, nodes.gain.new_full((len(size), len(estimand.signs), 3), torch.nan)
+    return estimates, wald_tests(estimand, source, estimates, nodes.jump == 0, tree, leaf)
+
+
+def _by_depth(
     nodes: Nodes, roots: Tensor, estimand: Estimand, model: OutcomeModel | None
 ) -> tuple[Estimates, Scores, Tensor]:
     """Every node's estimates, a depth at a time; then the scores within the leaves, and each row's leaf."""

@@ -10,9 +10,10 @@ from nct_torch._tensors import concatenate, count_up, map_fields, mix, seed_key,
 from nct_torch.estimation.outcome_models import OutcomeModel
 from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.rows import Rows
-from nct_torch.estimation.scores import Scores, score
+from nct_torch.estimation.scores import score
 from nct_torch.tree.bins import make_blocks
 from nct_torch.tree.criterion import Worth, effect_weights
+from nct_torch.tree.histograms import paired, unpaired
 from nct_torch.tree.search import Candidates, Level, best_splits
 from nct_torch.tree.settings import Settings
 from nct_torch.tree.significance import Multipliers
@@ -37,9 +38,14 @@ class Grower:
         self.settings, self.rows, self.signs, self.pairs, self.model = settings, rows, signs, pairs, model
         self.tree, self.node, self.size = count_up(rows.trees, number), rows.tree, rows.tree_size
         self.key = mix(seed_key(settings.seed, number.device), number)
-        self.scores = self._score()
-        self.gamma, self.by_variance = effect_weights(settings, rows, self.scores, signs)
-        self.penalty = self.gamma * (1 + rows.tree_size / n_estimation.clamp(min=1))
+        self.terms: Tensor | None = None
+        self._score()
+        size, means = self.size.clamp(min=1), self.scores.means
+        mean, mean_square = (self._by_node(values) / size for values in (self.weighed, self.squares))
+        estimate = mean if means is None else signs @ means[: rows.trees].T
+        self.gamma, self.by_variance = effect_weights(settings, estimate, mean, mean_square)
+        penalty = -self.gamma * (1 + rows.tree_size / n_estimation.clamp(min=1))
+        self.scale = torch.stack([paired(self.gamma.sqrt()), paired(penalty)])
 
     def grow(self) -> tuple[Nodes, Tensor]:
         """The nodes of all trees, and the tree of each."""
@@ -59,28 +65,37 @@ class Grower:
                 break
         return _by_tree(concatenate(levels), torch.cat(trees))
 
-    def _score(self) -> Scores:
-        groups = len(self.tree) + 1
-        prediction = None if self.model is None else self.model.predict(self.node, self.rows, self.node, groups)
-        return score(self.settings.estimator, self.rows, self.node, groups, self.signs, prediction)
+    def _score(self) -> None:
+        """The scores within the current nodes, and the variance terms that follow from them."""
+        rows, groups = self.rows, len(self.tree) + 1
+        prediction = None if self.model is None else self.model.predict(self.node, rows, self.node, groups)
+        self.scores = scores = score(self.settings.estimator, rows, self.node, groups, self.signs, prediction)
+        weighed = rows.weigh(scores.psi)
+        self.weighed, self.squares = paired(weighed), paired(weighed * scores.psi)
+        channels = [self.weighed]
+        if self.settings.criterion != "in_sample":
+            own = self.squares if scores.signed is scores.psi else paired(rows.weigh(scores.signed.square()))
+            channels += [own] * (1 if self.pairs is None else 2)
+        self.channels = torch.cat(channels)
+        if self.pairs is not None:
+            self.terms = paired(self.pairs.terms(rows, scores.value))
+
+    def _by_node(self, values: Tensor) -> Tensor:
+        """Sums (effects, nodes) of paired values."""
+        sums = unpaired(sum_by(values, self.node, len(self.tree) + 1)[:, :-1])
+        return sums.mT.flatten(0, 1)[: len(self.signs)]
 
     def level(self, depth: int) -> Level:
         """Everything that the search needs to know of the current nodes."""
-        settings, rows, nodes = self.settings, self.rows, len(self.tree)
+        settings, rows, nodes, pairs = self.settings, self.rows, len(self.tree), None
         if depth and settings.estimator != "ht":
-            self.scores = self._score()
-        psi = self.scores.psi * take(self.gamma.sqrt(), rows.tree)
-        channels, pairs = [rows.weigh(psi)], None
-        tolerance = _TIE * sum_by((channels[0] * psi).sum(0), self.node, nodes + 1)[:nodes]
-        if settings.criterion != "in_sample":
-            penalty = take(self.penalty, rows.tree)
-            channels.append(rows.weigh(self.scores.signed.square().mul_(penalty)))
-            if self.pairs is not None:
-                first, second = self.pairs.first, self.pairs.second
-                terms = take(penalty, first).mul_(self.pairs.terms(rows, self.scores.value))
-                touched = channels[1].scatter_add(1, first.expand_as(terms), terms)
-                channels.append(touched.scatter_add_(1, second.expand_as(terms), terms))
-                pairs = first, second, terms
+            self._score()
+        if self.pairs is not None and self.terms is not None:
+            first, second, terms = self.pairs.first, self.pairs.second, self.terms
+            _, own, touched = self.channels.chunk(3)
+            touched.copy_(own).scatter_add_(1, first.expand_as(terms), terms)
+            touched.scatter_add_(1, second.expand_as(terms), terms)
+            pairs = first, second, take(self.node, first), terms
         multipliers = None
         if settings.split_alpha is not None:
             multipliers = Multipliers(rows, self.node, nodes, self.scores.psi, settings.weights, settings.seed)
@@ -88,10 +103,12 @@ class Grower:
             rows,
             self.tree,
             self.node,
+            torch.add(self.node, rows.cell, alpha=nodes + 1),
             self.scores.psi,
-            torch.cat(channels),
+            self.channels,
             pairs,
-            tolerance,
+            unpaired(take(self.scale, self.tree))[:, :, None, None],
+            _TIE * (self._by_node(self.squares) * take(self.gamma, self.tree)).sum(0),
             self._allowed(),
             settings.min_size,
             Worth(printed=settings.criterion == "honest_as_printed"),
@@ -163,9 +180,10 @@ class Grower:
         right = level.goes_right(self.rows.sample.study.covariates, self.rows.position, self.node.clamp(max=nodes - 1))
         child = split.new_full((nodes + 1,), children).index_copy_(0, split, 2 * count_up(len(split), split))
         self.node = take(child, self.node).add_(right).clamp_(max=children)
-        if self.pairs is not None:
+        if self.pairs is not None and self.terms is not None:
             one = take(self.node, self.pairs.first)
-            self.pairs = self.pairs.where((one == take(self.node, self.pairs.second)) & (one != children))
+            together = which((one == take(self.node, self.pairs.second)) & (one != children))
+            self.pairs, self.terms = self.pairs.at(together), take(self.terms, together)
         return True
 
 

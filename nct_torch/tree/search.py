@@ -3,6 +3,8 @@
 A pair lies in the left child when the larger of its two bins does. It lies in the right child when neither
 end is on the left, so the right child's sum is the node's, less the terms of each left unit's pairs, plus
 the left child's pairs, which that counted twice. One histogram of pairs thus serves both children.
+
+A block with missing values is searched twice over: its columns with them last, then with them first.
 """
 
 from dataclasses import dataclass
@@ -10,10 +12,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import concatenate, count_up, map_chunks, map_fields, sum_by, take
+from nct_torch._tensors import concatenate, count_up, first_true, map_chunks, map_fields, take
 from nct_torch.estimation.rows import Rows
-from nct_torch.tree.bins import ELEMENTS_AT_ONCE, Block, order_categories
+from nct_torch.tree.bins import ELEMENTS_AT_ONCE, Block, narrow, order_categories
 from nct_torch.tree.criterion import Worth
+from nct_torch.tree.histograms import Histograms, unpaired
 from nct_torch.tree.significance import Multipliers
 from nct_torch.tree.structure import LEFT, RIGHT
 
@@ -25,9 +28,11 @@ class Level:
     rows: Rows
     tree: Tensor  # (nodes,)
     node: Tensor  # (rows,)
+    node_and_cell: Tensor  # (rows,) cell * (nodes + 1) + node
     psi: Tensor  # (effects, rows)
-    channels: Tensor  # (1 to 3 times effects, rows): scores, unit terms, and those plus the unit's pair terms
-    pairs: tuple[Tensor, Tensor, Tensor] | None  # both ends, and the terms (effects, pairs)
+    channels: Tensor  # (1 to 3 times lanes, rows) paired: scores, unit terms, and those plus the unit's pair terms
+    pairs: tuple[Tensor, Tensor, Tensor, Tensor] | None  # both ends, their node, and the paired terms (lanes, pairs)
+    scale: Tensor  # (2, lanes, 1, 1, nodes, 1 or 2) what multiplies sums of scores, then of variance terms
     tolerance: Tensor  # (nodes,) gains closer than this are equal
     allowed: Tensor | None  # (covariates, nodes)
     min_size: int
@@ -50,113 +55,98 @@ class Candidates:
     statistic: Tensor  # the studentised gain, if splits are tested
 
 
-def _running(values: Tensor, slot: Tensor, nodes: int, width: int) -> Tensor:
-    """Sums of `values` (channels, items) up to each bin: (channels, columns, nodes, width)."""
-    table = sum_by(values[:, None].expand(-1, len(slot), -1), slot, (nodes + 1) * width)
-    return table.unflatten(2, (-1, width))[:, :, :nodes].cumsum(3)
+def _running(table: Tensor, block: Block) -> Tensor:
+    """From histograms (channels, columns, width, ..., nodes + 1) to the sums up to each bin in the real nodes."""
+    table = table[..., :-1]
+    return (torch.cat([table, table.roll(1, 2)], 1) if block.gaps else table).cumsum(2)
+
+
+def _pairs_inside(level: Level, block: Block, first: Tensor, second: Tensor, node: Tensor, terms: Tensor) -> Tensor:
+    """The terms of the pairs that lie wholly on the left, as from `_running`."""
+    one, other, width, groups = take(block.bins, first), take(block.bins, second), block.width, len(level.tree) + 1
+    higher = torch.maximum(one, other)
+    if not block.gaps:
+        return _running(Histograms(higher, width)(terms, node, groups), block)
+    # A pair with a missing end is filed apart, under its other end's bin.
+    apart = narrow(torch.minimum(one, other), 2 * width).add_(1).mul_(higher == width - 1).add_(higher)
+    whole, gapped = Histograms(apart, 2 * width)(terms, node, groups)[..., :-1].split(width, 2)
+    missing_first = (whole + gapped).roll(1, 2)
+    whole[:, :, -1] = gapped.sum(2)
+    return torch.cat([whole, missing_first], 1).cumsum(2)
 
 
 def gains(level: Level, block: Block) -> tuple[Tensor, Tensor]:
-    """Every candidate's gain (-inf if it is infeasible) and left size, both (columns, nodes, width)."""
-    rows, nodes, width, effects = level.rows, len(level.tree), block.width, len(level.psi)
-    cells, span = rows.sample.cells, (nodes + 1) * width
-    start = level.node * width
-    slot = block.bins.long().add_(start)
-    sums = _running(level.channels, slot, nodes, width)
-    counts = sum_by(rows.copies.expand_as(slot), slot.add_(rows.cell, alpha=span), (cells + 1) * span)
-    counts = counts.unflatten(1, (cells + 1, -1, width))[:, :, :nodes].cumsum(3)
-    n_left, in_cells = counts.sum(1), counts[:, :cells]
-    n_right = n_left[..., -1:] - n_left
+    """Every candidate's gain (-inf if it is infeasible) and left size, both (columns, width, nodes)."""
+    rows, groups, lanes = level.rows, len(level.tree) + 1, level.scale.shape[1]
+    histograms, cells = Histograms(block.bins, block.width), rows.sample.cells
+    counts = histograms(rows.copies[None], level.node_and_cell, (cells + 1) * groups)
+    counts = _running(counts.unflatten(3, (-1, groups)), block)[0]  # (columns, width, cells + 1, nodes)
+    n_left, in_cells = counts.sum(2), counts[:, :, :cells]
+    n_right = n_left[:, -1:] - n_left
 
-    total, left, right = sums[:effects], None, None
-    if len(sums) > effects:
-        left = sums[effects : 2 * effects]
-        if level.pairs is None:
-            right = left[..., -1:] - left
-        else:
-            first, second, terms = level.pairs
-            higher = torch.maximum(take(block.bins, first), take(block.bins, second))
-            inside = _running(terms, higher.long().add_(take(start, first)), nodes, width)
-            left += inside
-            right = inside.sub_(sums[2 * effects :]).add_(left[..., -1:])
-    gain = level.worth(n_left, total, left)
-    gain = level.worth(n_right, total[..., -1:] - total, right).add_(gain).sub_(gain[..., -1:])
+    sums = unpaired(_running(histograms(level.channels, level.node, groups), block)).split(lanes)
+    total, left, right = sums[0].mul_(level.scale[0]), None, None
+    if level.pairs is not None:
+        inside = unpaired(_pairs_inside(level, block, *level.pairs))
+        left = sums[1].add_(inside)
+        right = inside.sub_(sums[2]).add_(left[:, :, -1:])
+    elif len(sums) > 1:
+        left, right = sums[1], sums[1][:, :, -1:] - sums[1]
+    gain = level.worth(n_left, total, left, level.scale[1])
+    gain = level.worth(n_right, total[:, :, -1:] - total, right, level.scale[1]).add_(gain).sub_(gain[:, -1:])
 
     if level.min_size:
-        infeasible = torch.minimum(in_cells, in_cells[..., -1:] - in_cells).amin(1) < level.min_size
+        infeasible = torch.minimum(in_cells, in_cells[:, -1:] - in_cells).amin(2) < level.min_size
     else:
         infeasible = torch.minimum(n_left, n_right) == 0
-    if block.missing == "first":  # missing against present is a candidate of the other block
-        infeasible |= n_left == n_left[..., :1]
+    if block.gaps:  # missing against present is a candidate already, with the missing last
+        infeasible[len(block.bins) :] |= n_left[len(block.bins) :] == n_left[len(block.bins) :, :1]
     if level.allowed is not None:
-        infeasible |= ~level.allowed.index_select(0, block.features)[..., None]
+        infeasible |= ~level.allowed.index_select(0, block.twice(block.features))[:, None]
     return gain.masked_fill_(infeasible, -torch.inf), n_left
 
 
-def _best_in_columns(level: Level, block: Block, rank: Tensor | None) -> tuple[Candidates, Tensor | None]:
-    """The candidates, and the multiplier bootstrap's maxima over these columns, (nodes, draws)."""
+def _search_block(level: Level, given: Block) -> tuple[Candidates, Tensor | None]:
+    """Each column's candidates, and the multiplier bootstrap's maxima over these columns, (nodes, draws)."""
+    block, rank = given, None
+    if given.cutoffs is None:
+        block, rank = order_categories(given, level.rows, level.node, len(level.tree), level.psi)
     gain, sizes = gains(level, block)
-    best = gain.amax(2)
-    chosen = (gain >= (best - level.tolerance)[..., None]).view(torch.uint8).argmax(2, keepdim=True)
-    n_left, n_missing = sizes.gather(2, chosen)[..., 0], torch.zeros_like(best)
-    if block.cutoffs is None:
-        cutoff = chosen[..., 0].double() - float(block.missing == "first")
-    else:
-        cutoff = block.cutoffs[count_up(len(best), best)[:, None], level.tree, chosen[..., 0]]
-    if block.missing == "last":
-        n_missing = sizes[..., -1] - sizes[..., -2]
-        cutoff = cutoff.masked_fill(n_left == sizes[..., -2], torch.inf)
-    elif block.missing == "first":
-        n_missing = sizes[..., 0]
+    best, columns = gain.amax(1), len(block.bins)
+    chosen = first_true(gain >= (best - level.tolerance)[:, None], 1)
+    n_left, n_missing = sizes.gather(1, chosen[:, None])[:, 0], torch.zeros_like(best)
+    column = count_up(len(best), best)[:, None]
+    missing_left = (column >= columns).expand_as(best)
+    last = chosen - missing_left.long()  # the last bin of present values on the left
+    cutoff = last.double() if block.cutoffs is None else block.cutoffs[column % columns, level.tree, last]
+    if block.gaps:
+        n_missing = block.twice(sizes[columns:, 0])
+        cutoff[:columns].masked_fill_(n_left[:columns] == sizes[:columns, -2], torch.inf)
     sides = best.new_zeros(*best.shape, level.rows.sample.study.schema.most_categories, dtype=torch.int8)
     if rank is not None:
-        rank = rank[..., : sides.shape[2]]
+        rank = block.twice(rank[..., : sides.shape[2]])
         sides[..., : rank.shape[2]] = torch.where(rank <= cutoff[..., None], LEFT, RIGHT) * (rank >= 0)
     statistic, maxima = torch.zeros_like(best), None
     if level.multipliers is not None:
-        statistic, maxima = level.multipliers.cutoffs(block, sizes, gain > -torch.inf, chosen)
-    candidates = Candidates(
-        best,
-        block.features[:, None].expand_as(best),
-        cutoff,
-        sides,
-        torch.full_like(best, block.missing == "first", dtype=torch.bool),
-        n_missing,
-        n_left,
-        take(block.binary, level.tree),
-        statistic,
-    )
-    return candidates, maxima
-
-
-def _search_block(level: Level, block: Block) -> list[tuple[Candidates, Tensor | None]]:
-    ordered, rank = block, None
-    if block.cutoffs is None:
-        ordered, rank = order_categories(block, level.rows, level.node, len(level.tree), level.psi)
-    found = [_best_in_columns(level, ordered, rank)]
-    if block.missing:
-        found.append(_best_in_columns(level, ordered.with_missing_first(), rank))
-    if rank is not None and level.multipliers is not None:
-        usable = torch.stack([candidates.gain for candidates, _ in found]).amax(0) > -torch.inf
-        found[0] = (
-            found[0][0],
-            level.multipliers.categories(block, usable.unflatten(0, (len(block.features), -1)).any(1)),
-        )
-    return found
+        statistic, maxima = level.multipliers.cutoffs(block, sizes.mT, gain.mT > -torch.inf, chosen[..., None])
+        if rank is not None:
+            usable = (best > -torch.inf).view(1 + block.gaps, len(given.bins), -1, len(level.tree))
+            maxima = torch.maximum(maxima, level.multipliers.categories(given, usable.any(2).any(0)))
+    feature, binary = block.twice(block.features)[:, None].expand_as(best), take(block.twice(block.binary), level.tree)
+    return Candidates(best, feature, cutoff, sides, missing_left, n_missing, n_left, binary, statistic), maxima
 
 
 def best_splits(level: Level, blocks: list[Block]) -> tuple[Candidates, Tensor]:
     """Each node's best candidate and its p-value. Ties go to the first covariate, then the lowest cutoff."""
     if len(level.node) * len(blocks) > ELEMENTS_AT_ONCE // 4:
-        searched = map_chunks(lambda block: _search_block(level, block), blocks, level.node.device)
+        found = map_chunks(lambda block: _search_block(level, block), blocks, level.node.device)
     else:
-        searched = [_search_block(level, block) for block in blocks]
-    found = [result for results in searched for result in results]
+        found = [_search_block(level, block) for block in blocks]
     every = concatenate([candidates for candidates, _ in found])
     tied = every.gain >= every.gain.amax(0) - level.tolerance
     for key in (every.feature.double(), every.cutoff):
         tied &= key == key.masked_fill(~tied, torch.inf).amin(0)
-    column, nodes = tied.view(torch.uint8).argmax(0), count_up(len(level.tree), level.tree)
+    column, nodes = first_true(tied, 0), count_up(len(level.tree), level.tree)
     best = map_fields(lambda values: values[column, nodes], every)
     if level.multipliers is None:
         return best, torch.full_like(best.gain, torch.nan)

@@ -24,7 +24,6 @@ class Settings:
     split_alpha: float | None = None
     covariate_fraction: float = 1.0  # of the covariates that each node may try
     std_errors: bool = True
-    leaf_test: bool = True
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,9 @@ class Multipliers:
 
     def cutoffs(self, block: Block, sizes: Tensor, feasible: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
         """The statistic of each column's `chosen` bin (columns, nodes), and the null maxima (nodes, draws)."""
-        u = self._studentise(self._by_lane(block).cumsum(3), sizes) * feasible[..., None]
+        sums = self._by_lane(block)
+        sums = torch.cat([sums, sums.roll(1, 3)], 1) if block.gaps else sums
+        u = self._studentise(sums.cumsum(3), sizes) * feasible[..., None]
         statistic = u.sum(4).square().sum(0).gather(2, chosen)[..., 0]
         u, node = (
             u.permute(0, 2, 1, 3, 4)[:, feasible.transpose(0, 1)],

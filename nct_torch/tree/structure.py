@@ -47,7 +47,9 @@ class Nodes:
 
     def goes_right(self, covariates: Tensor, position: Tensor, node: Tensor) -> Tensor:
         """Whether the units at `position` in `covariates` (covariates, units) go right from their nodes."""
-        x = covariates[take(self.feature, node), position]
+        (columns, units), (stride, step) = covariates.shape, covariates.stride()
+        flat = covariates.as_strided((max((columns - 1) * stride + (units - 1) * step + 1, 0) * bool(units),), (1,))
+        x = take(flat, take(self.feature * stride, node).add_(position, alpha=step))
         right = x > take(self.cutoff, node)
         if width := self.sides.shape[1]:
             sides = torch.nn.functional.pad(self.sides, (0, 1))
@@ -55,7 +57,10 @@ class Nodes:
             table = (sides == RIGHT) | ((sides == UNSEEN) & unseen_right[:, None])
             code = x.nan_to_num(width).clamp_(0, width).long()
             right |= take(table.flatten(), code.add_(node, alpha=width + 1))
-        return torch.where(x != x, take(~self.missing_left, node), right)
+        if x.sum().isnan():
+            missing = x != x
+            right = (right & ~missing) | (missing & take(~self.missing_left, node))
+        return right
 
     def descend(self, covariates: Tensor, position: Tensor, node: Tensor) -> Tensor:
         """One level further down."""

@@ -38,7 +38,7 @@ def raw_figures(experiment, estimator, model):
     rows = Rows(sample, torch.tensor([0]), torch.tensor([[1]]))
     prediction = torch.tensor(model.T)[:, rows.position] if estimator == "adjusted" else None
     scores = score(estimator, rows, rows.tree, 1, signs, prediction)
-    pairs = PairTerms.of(sample, signs, fixed=estimator == "ht").on(rows).terms(rows, scores.value)
+    pairs = PairTerms.of(sample, signs, raw=estimator == "ht").on(rows).terms(rows, scores.value)
     return scores.psi.mean(1).numpy(), (scores.signed.square().sum(1) + pairs.sum(1)).numpy() / len(rows) ** 2
 
 

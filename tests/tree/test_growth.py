@@ -51,11 +51,13 @@ def test_every_candidates_gain_equals_the_naive_one(variant, monkeypatch):
         for node in range(len(level.tree)):
             inside = level.node == node
             units = level.rows.position[inside].numpy()
-            for column, bins in enumerate(block.bins[:, inside].numpy()):
+            columns = block.bins[:, inside].numpy().astype(int)
+            missing_first = [(bins + 1) % block.width for bins in columns if block.gaps]
+            for column, bins in enumerate([*columns, *missing_first]):
                 for last in np.unique(bins):
-                    if not (block.missing == "first" and last == 0):  # the other block has this one
+                    if last or column < len(columns):  # missing against present is listed once
                         expected = naive.gain(units, bins <= last)
-                        assert_allclose(gain[column, node, last] / len(naive.root), expected, 1e-9, 1e-10)
+                        assert_allclose(gain[column, last, node] / len(naive.root), expected, 1e-9, 1e-10)
                         checked.append(expected)
         return gain, sizes
 
