@@ -1,6 +1,7 @@
 """Ragged-array primitives that every step shares. Each runs on the device of its arguments."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -20,7 +21,21 @@ def take(values: Tensor, index: Tensor) -> Tensor:
 
 
 def which(mask: Tensor) -> Tensor:
-    return mask.nonzero().squeeze(1)
+    """The positions of the true values. On a CPU, counting beats `nonzero`, which branches on every element."""
+    if len(mask) < 4096:
+        return mask.nonzero().squeeze(1)
+    return torch.bincount(mask.cumsum(0))[:-1].cumsum_(0)
+
+
+def index_type(bound: int) -> torch.dtype:
+    """The type for whole numbers below `bound`. On a CPU, int32 adds four times as fast as int64."""
+    return torch.int32 if bound < 2**31 else torch.int64
+
+
+def nest(outer: Tensor, inner: Tensor, width: int, outers: int) -> Tensor:
+    """`outer * width + inner`, where `outer` is below `outers`."""
+    dtype = index_type(outers * width)
+    return torch.add(inner.to(dtype), outer.to(dtype), alpha=width)
 
 
 def first_true(mask: Tensor, dim: int) -> Tensor:
@@ -42,7 +57,7 @@ def largest(values: Tensor) -> int:
 def sum_by(values: Tensor, index: Tensor, size: int) -> Tensor:
     """Sums of `values` (..., n) within each of `size` groups: (..., size)."""
     out = values.new_zeros(*values.shape[:-1], size)
-    return out.scatter_add_(-1, index.expand_as(values), values)
+    return out.scatter_add_(-1, index.long().expand_as(values), values)
 
 
 def log_sum_by(logs: Tensor, index: Tensor, size: int) -> Tensor:
@@ -58,36 +73,50 @@ def offsets(counts: Tensor) -> Tensor:
 
 def owners(bounds: Tensor, total: int) -> Tensor:
     """The segment that each of `total` elements lies in, given the segments' `offsets`."""
-    return torch.bincount(bounds[1:-1], minlength=total + 1)[:total].cumsum(0)
+    if total > 16 * len(bounds):
+        return torch.repeat_interleave(bounds.diff(), output_size=total)
+    return torch.bincount(bounds[1:-1], minlength=total + 1)[:total].cumsum_(0)
 
 
 def expand_ranges(start: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
-    """All the ranges `start .. start + count` end to end: each element's range, and its value."""
+    """All the ranges `start .. start + count` end to end: each element's range, and its value, typed like `start`."""
     bounds = offsets(count)
     total = int(bounds[-1])
-    owner = owners(bounds, total)
-    return owner, take(start - bounds[:-1], owner).add_(count_up(total, count))
+    owner, steps = owners(bounds, total), torch.arange(total, dtype=start.dtype, device=start.device)
+    return owner, take(start - bounds[:-1].to(start.dtype), owner).add_(steps)
 
 
 def compact(key: Tensor, bound: int) -> tuple[Tensor, Tensor]:
     """The sorted distinct keys (all below `bound`), and each key's position among them."""
     if bound > 8 * len(key) + 65536:
         distinct, position = torch.unique(key, return_inverse=True)
-        return distinct, position
-    present = torch.bincount(key, minlength=bound) > 0
+        return distinct.long(), position
+    present = torch.bincount(key, minlength=bound).bool()
     return which(present), take(present.cumsum(0).sub_(1), key)
 
 
 def classify(key: Tensor, bound: int) -> tuple[Tensor, Tensor]:
-    """Group equal keys: the index of one member of each group, and each key's group."""
-    distinct, group = compact(key, bound)
-    return torch.empty_like(distinct).scatter_(0, group, count_up(len(key), key)), group
+    """Group equal keys: the index of one member of each group, and each key's group (int32)."""
+    if bound > 8 * len(key) + 65536:
+        distinct, key = torch.unique(key, return_inverse=True)
+        bound = len(distinct)
+    member = key.new_full((bound,), -1, dtype=torch.int32)
+    member.scatter_(0, key.long(), torch.arange(len(key), dtype=torch.int32, device=key.device))
+    present = member >= 0
+    return take(member, which(present)).long(), take(present.cumsum(0).sub_(1).int(), key)
+
+
+def even_chunks(least: float) -> int:
+    """At least this many chunks and, if there are several, as many for each thread."""
+    threads = torch.get_num_threads()
+    return 1 if least <= 1 else math.ceil(least / threads) * threads
 
 
 def cut_by_cost(cost: Tensor, budget: float) -> list[tuple[int, int]]:
-    """Consecutive ranges that cover the items, each costing about `budget` or holding one dear item."""
-    if float(cost.sum()) <= budget:
+    """Consecutive ranges that cover the items, of like cost: up to about `budget`, or that of one dear item."""
+    if (total := float(cost.sum())) <= budget:
         return [(0, len(cost))]
+    budget = total / even_chunks(total / budget)
     spent = cost.double().cumsum(0) - cost
     ends = (spent // budget).unique_consecutive(return_counts=True)[1].cumsum(0).tolist()
     return list(zip([0, *ends], ends, strict=False))

@@ -84,7 +84,7 @@ def joint_probabilities(p: Tensor, edge_index: Tensor, *, exposure: Exposure | N
     _, group, table = law.joint(pairs)
     each = len(group) // law.reach.base.clusters
     joint = from_logs(table, p.dtype)[group].view(*p.shape[:-1], each, *table.shape[1:])
-    return Joint(pairs.first[:each], pairs.second[:each], joint)
+    return Joint(pairs.first[:each].long(), pairs.second[:each].long(), joint)
 
 
 def _observed(cell: Tensor, probabilities: Tensor, effect: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -20,7 +20,7 @@ def design_check(sample: Sample, *, pairs: bool) -> pd.DataFrame:
     clusters, sizes = len(sample.bounds) - 1, sample.bounds.diff()
     by_cluster = sum_by(sample.inverse, owners(sample.bounds, size) * slots + sample.cell, clusters * slots)
     by_cluster = by_cluster.view(clusters, slots)[:, :cells]
-    total, log_p = by_cluster.sum(0), sample.log_probabilities()[sample.unit]
+    total, log_p = by_cluster.sum(0), sample.log_probabilities().index_select(0, sample.unit)
     ratio, used = total / size, int((sizes > 0).sum())
     if pairs:
         variance = (-log_p).expm1().sum(0) + sample.pairs.covariance

@@ -7,13 +7,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import concatenate, cut_by_cost, map_chunks, offsets, take, which
+from nct_torch._tensors import concatenate, cut_by_cost, map_chunks, map_fields, nest, offsets, take, which
 from nct_torch.data.limits import check_pairs
 from nct_torch.data.study import Study
 from nct_torch.design.probabilities import Probabilities
-from nct_torch.network.pairs import Overlaps
 
-PIECE_COST = 1_000_000  # a study is worked through in runs of clusters that cost about this much
+PIECE_COST = 1_500_000  # a study is worked through in runs of clusters that cost about this much
 
 
 @dataclass(frozen=True)
@@ -43,37 +42,40 @@ class _Piece:
         self.probabilities = probabilities = Probabilities(study.law, study.reach)
         self.log_p, self.cells = probabilities.marginal, probabilities.marginal.shape[1]
         levels = study.reach.levels
-        self.cell = study.reach.level(study.exposing).add_(study.own, alpha=levels).clamp_(max=self.cells)
-        self.eligible = take(self.log_p.isfinite().all(1), probabilities.type) & (study.outcome == study.outcome)
+        self.cell = study.reach.level(study.exposing).add_(study.own.int(), alpha=levels).clamp_(max=self.cells)
+        self.eligible = take(self.log_p.isfinite().all(1), probabilities.type)
+        if study.outcome.sum().isnan():
+            self.eligible &= ~study.outcome.isnan()
 
     def pairs(self, start: int) -> DependentPairs:
         """`start` is the number in the sample of this piece's first eligible unit."""
         met, cells, slots = self.probabilities.dependent_pairs(), self.cells, self.cells + 1
-        both = take(self.eligible, met.first) & take(self.eligible, met.second)
-        if not both.all():
-            keep = which(both)
-            met = Overlaps(take(met.first, keep), take(met.second, keep), take(met.code, keep))
+        number = self.eligible.cumsum(0).int().add_(start).mul_(self.eligible.int())  # from 1; 0 if not eligible
+        first, second = take(number, met.first), take(number, met.second)
+        if len(first) and not (both := torch.minimum(first, second)).amin():
+            keep = which(both.bool())
+            met, first, second = map_fields(lambda own: take(own, keep), met), take(first, keep), take(second, keep)
         example, group, joint = self.probabilities.joint(met)
         one, other = (self.log_p[take(self.probabilities.type, take(end, example))] for end in (met.first, met.second))
         ratio = joint - one[:, :, None] - other[:, None, :]
         counts = torch.bincount(group, minlength=len(example)).double()
         covariance = 2 * counts @ ratio.diagonal(dim1=1, dim2=2).expm1()
 
-        key = take(self.cell, met.second).add_(take(self.cell, met.first), alpha=slots).add_(group, alpha=slots**2)
+        observed = take(self.cell, met.second).add_(take(self.cell, met.first), alpha=slots)
+        key = nest(group, observed, slots**2, len(example))
         if len(example) * slots**2 <= len(key):
             kinds, kind = torch.arange(len(example) * slots**2, device=key.device), key
         else:
-            kinds, kind = key, torch.arange(len(key), device=key.device)
+            kinds, kind = key.long(), torch.arange(len(key), device=key.device)
         table, row, column = kinds // slots**2, kinds // slots % slots, kinds % slots
         ratio = torch.nn.functional.pad(ratio, (0, 1, 0, 1))  # the last slot: a unit in no cell
         # A joint zero can be observed only if it was simulated; it then takes the zero's correction alone.
         dependence = -(-ratio[table, row, column].nan_to_num(neginf=0.0)).expm1()
         zero = ratio == -torch.inf
         excluded = torch.stack([zero[table, row, :cells], zero[table, :cells, column]], 1)
-        number = (self.eligible.cumsum(0) + (start - 1)).int()
         return DependentPairs(
-            take(number, met.first),
-            take(number, met.second),
+            first.sub_(1),
+            second.sub_(1),
             kind.int(),
             PairKinds(torch.stack([row, column], 1).short(), dependence, excluded),
             covariance,
@@ -88,8 +90,8 @@ class Sample:
         self._pieces = pieces = self._work_out(cut_by_cost(study.cluster_costs(pairs=False), PIECE_COST))
         self.eligible = torch.cat([piece.eligible for piece in pieces])  # over all the study's units
         self.all_cells = torch.cat([piece.cell for piece in pieces])  # `cells` for a unit in none
-        self.unit = which(self.eligible)  # each eligible unit's position in the study
-        self.bounds = torch.searchsorted(self.unit, study.network.bounds)  # each cluster's first
+        self.unit = which(self.eligible).int()  # each eligible unit's position in the study
+        self.bounds = torch.searchsorted(self.unit, study.network.bounds.int())  # each cluster's first
         self.cell = take(self.all_cells, self.unit)
         self.outcome = take(study.outcome, self.unit).double()
         inverse = [

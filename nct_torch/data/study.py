@@ -66,7 +66,7 @@ class Study:
     def cluster_costs(self, *, pairs: bool) -> Tensor:
         """Roughly how many numbers each cluster's probabilities take: its units, edges, draws and pairs."""
         network = self.network
-        sizes, edges = network.bounds.diff(), torch.searchsorted(network.named, network.bounds).diff()
+        sizes, edges = network.bounds.diff(), network.edge_bounds.diff()
         cost = sizes * (1 + (self.law.draws // 64 if isinstance(self.law, Simulated) else 0)) + edges
         if self.exposure.over in ("two_hops", "inverse_distance"):
             return cost + sizes * sizes

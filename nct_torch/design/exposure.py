@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -125,6 +125,7 @@ class Reach:
         return (take(totals, self.base.cluster) - across).transpose(0, -1)
 
     def level(self, treated: Tensor) -> Tensor:
-        """Exposure levels from treatments (units,) or (units, draws)."""
-        sums = self.sums(treated.double())
-        return (sums >= (self.cuts if sums.dim() == 1 else self.cuts[:, :, None])).sum(0)
+        """Exposure levels (int32) from 0/1 treatments (units,) or (units, draws)."""
+        sums = self.sums(treated.to(torch.uint8).double())
+        cuts = self.cuts if sums.dim() == 1 else self.cuts[:, :, None]
+        return reduce(torch.add, [sums.clone().ge_(cut).int() for cut in cuts])

@@ -55,7 +55,8 @@ def _by_degree(cluster_kind: Tensor, reach: Reach) -> Types:
     """Types for units that differ only in their cluster's kind and in how many reach them."""
     kinds, kind = cluster_kind.unique(return_inverse=True)
     span = largest(reach.size) + 1
-    return Types(take(kind * span, reach.base.cluster).add_(reach.size), len(kinds) * span, alike=True)
+    key = reach.size if len(kinds) == 1 else take(kind * span, reach.base.cluster).add_(reach.size)
+    return Types(key, len(kinds) * span, alike=True)
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,9 @@ class Coins(Law):
 
     def types(self, reach: Reach) -> Types:
         first = take(self.p, reach.base.bounds[:-1])
-        if reach.weighted or not torch.equal(self.p, take(first, reach.base.cluster)):
+        if reach.weighted or not (
+            torch.equal(*self.p.aminmax()) or torch.equal(self.p, take(first, reach.base.cluster))
+        ):
             return super().types(reach)
         return _by_degree(first, reach)
 

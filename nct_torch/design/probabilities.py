@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import classify, count_up, cut_by_cost, largest, mix, take
+from nct_torch._tensors import classify, count_up, cut_by_cost, largest, mix, nest, take
 from nct_torch.design.exposure import Exposure, Reach
 from nct_torch.design.frequencies import Frequencies
 from nct_torch.design.laws import Coins, Law, Listed, Mixture, Simulated
@@ -70,20 +70,19 @@ class Probabilities:
         Returns one pair of each group, each pair's group, and the groups' tables (groups, cells, cells).
         """
         types, count = len(self._example), len(pairs.first)
-        key = take(self.type, pairs.second).add_(take(self.type, pairs.first), alpha=types)
+        key = nest(take(self.type, pairs.first), take(self.type, pairs.second), types, types)
         if self._alike:
             codes = largest(pairs.code) + 1
-            example, group = classify(key.add_(pairs.code, alpha=types**2), types**2 * codes)
+            example, group = classify(nest(pairs.code, key, types**2, codes), types**2 * codes)
         elif types == self.reach.base.size:
             example = group = count_up(count, key)
         else:
-            example, group = classify(
-                torch.where(pairs.code > 0, types**2 + count_up(count, key), key), types**2 + count
-            )
-        first, second = take(pairs.first, example), take(pairs.second, example)
+            own = torch.where(pairs.code > 0, types**2 + count_up(count, key), key)
+            example, group = classify(own, types**2 + count)
+        first, second = take(pairs.first, example).long(), take(pairs.second, example).long()
         if self._frequencies:
             return example, group, self._frequencies.joint(first, second)
-        return example, group, self._exact(first, second, take(pairs.code, example))
+        return example, group, self._exact(first, second, take(pairs.code, example).long())
 
     def _exact(self, first: Tensor, second: Tensor | None, code: Tensor | None) -> Tensor:
         cells = 2 * self.reach.levels

@@ -48,7 +48,7 @@ def doubt_sample(sample: Sample, estimator: Estimator, variance: Variance) -> li
             f"The design check fails: {cells}. The declared design is unlikely to have produced these data. {mend}."
         )
     slots = sample.cells + 1
-    heaviest = sample.inverse.new_zeros(slots).scatter_reduce_(0, sample.cell, sample.inverse, "amax")
+    heaviest = sample.inverse.new_zeros(slots).scatter_reduce_(0, sample.cell.long(), sample.inverse, "amax")
     check["share"] = (heaviest / sum_by(sample.inverse, sample.cell, slots))[:-1].tolist()
     for row in check.query("n >= 10 and (effective_n < n / 4 or (n >= 20 and share > 0.25))").itertuples():
         doubts.append(

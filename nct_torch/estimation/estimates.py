@@ -49,7 +49,7 @@ class Estimand:
 
 def cluster_deviations(rows: Rows, psi: Tensor, group: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For each cluster within each group: its member, its group, and its sum of centred scores (effects, _)."""
-    groups, members = len(size), len(rows.cluster)
+    groups, members, group = len(size), len(rows.cluster), group.long()
     # A member's groups lie close together, so counting from its lowest keeps the keys dense.
     lowest = group.new_full((members,), groups).scatter_reduce_(0, rows.member, group, "amin")
     above = group - take(lowest, rows.member)
@@ -80,7 +80,7 @@ def _variance(estimand: Estimand, scores: Scores, group: Tensor, size: Tensor) -
         )
     own = sum_by(rows.weigh(scores.signed.square()), group, groups)
     one = take(group, pairs.first)
-    within = pairs.terms(rows, scores.value).mul_((one == take(group, pairs.second)).double())
+    within = pairs.terms(rows, scores.value).mul_(take(group, pairs.second).eq_(one).double())
     spread = own + sum_by(within, one, groups)
     negative = spread < -_ROUNDING * own
     spread, df, note = spread.clamp(min=0), torch.full_like(spread, torch.inf), negative * int(Note.NEGATIVE)

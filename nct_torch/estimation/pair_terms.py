@@ -14,14 +14,14 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import compact, concatenate, expand_ranges, map_chunks, sum_by, take, which
+from nct_torch._tensors import compact, concatenate, expand_ranges, map_chunks, nest, sum_by, take, which
 from nct_torch.data.sample import Sample
 from nct_torch.estimation.rows import Rows
 
 T = TypeVar("T")
 
 _INDEPENDENT = 1e-13  # a dependence below this is the rounding of an exact zero
-_PAIRS_AT_ONCE = 2**19
+_PAIRS_AT_ONCE = 2**17
 
 
 def _coefficients(sample: Sample, signs: Tensor) -> Tensor:
@@ -56,7 +56,7 @@ class PairTerms:
         """With `raw` outcomes in the scores, not residuals, the terms of an outcome of 0 vanish."""
         pairs, table = sample.pairs, _coefficients(sample, signs)
         cross, one, other = (table != 0).any(1)
-        if raw and (zero := (sample.outcome == 0).int()).any():
+        if raw and (zero := sample.outcome.clone().eq_(0).int()).amax():
             useful = torch.stack([cross | one | other, one, other, torch.zeros_like(one)], 1).flatten()
             case = take(zero, pairs.second).add_(take(zero, pairs.first), alpha=2).add_(pairs.kind, alpha=4)
             keep = take(useful, case)
@@ -70,9 +70,9 @@ class PairTerms:
     def on(self, rows: Rows) -> "PairTerms":
         """The same pairs in each tree, between its rows."""
         ends = torch.searchsorted(self.first, torch.stack([rows.start, rows.start + rows.member_size]).int())
-        member, pair = expand_ranges(ends[0], ends[1] - ends[0])
+        member, pair = expand_ranges(ends[0].int(), ends[1] - ends[0])
         own, shift = self.at(pair), take(rows.shift, member)
-        return PairTerms(own.first.long().add_(shift), own.second.long().add_(shift), own.kind, self.table)
+        return PairTerms(own.first.add_(shift), own.second.add_(shift), own.kind, self.table)
 
     def _map_parts(self, rows: Rows, value: Tensor, use: Callable[[slice, Tensor], T]) -> list[T]:
         """`use` the three terms (3, effects, pairs) of each run of pairs, counted as often as their cluster."""
@@ -99,7 +99,8 @@ class PairTerms:
         """The terms by group, where the groups of one tree lie less than `span` apart."""
 
         def add_up(run: slice, parts: Tensor) -> GroupPairs:
-            key = take(group, self.second[run]).add_(take(group, self.first[run]), alpha=2 * span - 1).add_(span)
+            own = take(group, self.first[run])
+            key = nest(own, take(group, self.second[run]).sub_(own).add_(span), 2 * span, groups)
             key, entry = compact(key, 2 * span * groups)
             one = key // (2 * span)
             return GroupPairs(one, one + key % (2 * span) - span, sum_by(parts, entry, len(key)))

@@ -24,7 +24,7 @@ def resampled_effects(
     def totals(values: Tensor) -> Tensor:
         return (sum_by(values, slot, len(weights) * groups).unflatten(1, (-1, groups)).mT @ weights).permute(2, 1, 0)
 
-    in_cell = torch.nn.functional.one_hot(rows.cell, signs.shape[1]).T.double()
+    in_cell = torch.nn.functional.one_hot(rows.cell.long(), signs.shape[1]).T.double()
     counts = totals(in_cell)
     if estimator == "hajek":
         means = totals(in_cell * rows.inverse * rows.outcome) / totals(in_cell * rows.inverse).clamp(min=1)

@@ -23,10 +23,10 @@ class Rows:
         self.member_tree = self.place // width
         self.member_weight = take(weights.flatten(), self.place).double()
         self.cluster = take(take(sample.study.replicates, replicate), self.member_tree) + self.place % width
-        self.start, self.member_size = take(sample.bounds, self.cluster), take(sample.bounds.diff(), self.cluster)
+        self.start, self.member_size = take(sample.bounds, self.cluster).int(), take(sample.bounds.diff(), self.cluster)
         self.member, self.unit = expand_ranges(self.start, self.member_size)  # `unit` counts in the sample
-        self.shift = offsets(self.member_size)[:-1] - self.start  # from a member's units to its rows
-        self.tree = take(self.member_tree, self.member)
+        self.shift = offsets(self.member_size)[:-1].int() - self.start  # from a member's units to its rows
+        self.tree = take(self.member_tree.int(), self.member)
         self.weight = take(self.member_weight, self.member) if (self.member_weight != 1).any() else None
         self.position = take(sample.unit, self.unit)  # in the study
         self.cell = take(sample.cell, self.unit)

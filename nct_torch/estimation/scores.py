@@ -37,7 +37,7 @@ def score(
     if estimator == "ht":
         return Scores.of(rows.outcome * rows.inverse, rows, signs)
     if prediction is not None:
-        observed = prediction.gather(0, rows.cell.clamp(max=len(prediction) - 1)[None])[0]
+        observed = prediction.gather(0, rows.cell.long().clamp(max=len(prediction) - 1)[None])[0]
         scores = Scores.of(_residual(rows, observed), rows, signs)
         return Scores(scores.value, scores.signed, scores.signed + signs[:, :-1] @ prediction)
     slots = signs.shape[1]

@@ -1,12 +1,13 @@
 """Which clusters each tree discovers and estimates on, and how the trees are cut into chunks."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import count_up, largest, map_chunks, map_fields, mix, seed_key
+from nct_torch._tensors import count_up, even_chunks, largest, map_chunks, map_fields, mix, seed_key
 from nct_torch.data.labels import locate, to_numpy
 from nct_torch.data.sample import Sample
 from nct_torch.errors import InputError, some
@@ -17,7 +18,7 @@ from nct_torch.tree.structure import Fitted, join_fitted
 
 def chunk_budget(device: torch.device) -> int:
     """About how many units, edges and pairs a chunk holds: what suits a CPU's cache, or keeps a GPU busy."""
-    return 600_000 if device.type == "cpu" else 20_000_000
+    return 1_200_000 if device.type == "cpu" else 20_000_000
 
 
 def histogram_cost(settings: Settings, covariates: int, units: Any) -> Any:
@@ -102,7 +103,7 @@ def fit_shared(engine: Engine, plan: Plan, chunk_size: int | None) -> Fitted:
         pairs = max((len(p.first) for p in (engine.target_pairs, engine.reported_pairs) if p), default=0)
         held = float((plan.discovery + plan.estimation > 0).double().mean())
         cost = held * (2 * units + pairs) + histogram_cost(engine.settings, len(sample.study.covariates), held * units)
-        chunk_size = max(1, int(chunk_budget(sample.study.device) // cost))
+        chunk_size = math.ceil(trees / even_chunks(trees * cost / chunk_budget(sample.study.device)))
 
     def fit(start: int) -> Fitted:
         return engine.fit(map_fields(lambda values: values[start : start + chunk_size], plan))

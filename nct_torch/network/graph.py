@@ -38,6 +38,11 @@ class Network:
         return take(self.bounds.diff(), self.cluster)
 
     @cached_property
+    def edge_bounds(self) -> Tensor:
+        """(clusters + 1,) the first edge of each cluster."""
+        return torch.searchsorted(self.named, self.bounds)
+
+    @cached_property
     def out_degree(self) -> Tensor:
         return torch.bincount(self.namer, minlength=self.size)
 

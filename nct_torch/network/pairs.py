@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import count_up, expand_ranges, offsets, sum_by, take
+from nct_torch._tensors import count_up, expand_ranges, index_type, offsets, sum_by, take
 from nct_torch.network.graph import Network
 
 FIRST_NAMED, SECOND_NAMED, SHARED = 1, 2, 4
@@ -16,7 +16,7 @@ class Overlaps:
     """Pairs with `first < second`, sorted, and how their closed neighbourhoods meet.
 
     `code` adds FIRST_NAMED if the first named the second, SECOND_NAMED for the reverse, and SHARED for
-    each third unit that both named.
+    each third unit that both named. All three are int32.
     """
 
     first: Tensor
@@ -26,35 +26,35 @@ class Overlaps:
 
 def meetings(network: Network) -> Tensor:
     """How many pairs meet at each unit: those among it and all who named it."""
-    return network.in_degree * (network.in_degree + 1) // 2
+    return (network.in_degree + 1).mul_(network.in_degree).bitwise_right_shift_(1)
 
 
 def overlapping_pairs(network: Network) -> Overlaps:
     """The pairs in which one named the other, or both named a third."""
-    namer, named = network.namer, network.named
-    following = count_up(len(namer), namer).add_(1)
-    edge, later = expand_ranges(following, take(offsets(network.in_degree)[1:], named).sub_(following))
     # One sortable number holds a meeting: the first unit, how far on the second is, and its sort.
     shift = network.widest().bit_length()
-    stride = (1 << shift) - 1
+    stride, dtype = (1 << shift) - 1, index_type(network.size << (shift + 2))
+    namer, named = network.namer.to(dtype), network.named.to(dtype)
+    following = torch.arange(1, len(namer) + 1, dtype=torch.int32, device=namer.device)
+    edge, later = expand_ranges(following, take(network.in_degree.cumsum(0).int(), named).sub_(following))
     through_third = take(namer * (4 * stride), edge).add_(take(namer, later), alpha=4)
-    linked = torch.maximum(namer, named).add_(torch.minimum(namer, named), alpha=stride)
-    linked = (namer > named).long().add_(FIRST_NAMED).add_(linked, alpha=4)
-    keys = torch.cat([through_third, linked])
-    keys = (keys.int() if network.size << (shift + 2) < 2**31 else keys).sort().values
+    lower = torch.minimum(namer, named)
+    linked = torch.maximum(namer, named).add_(lower, alpha=stride)
+    linked = lower.eq_(named).add_(FIRST_NAMED).add_(linked, alpha=4)
+    keys = torch.cat([through_third, linked]).sort().values
     key, pair = (keys >> 2).unique_consecutive(return_inverse=True)
-    code = sum_by(take(namer.new_tensor([SHARED, FIRST_NAMED, SECOND_NAMED]), keys & 3), pair, len(key))
-    first = (key >> shift).long()
-    return Overlaps(first, first + (key & stride), code)
+    code = sum_by(take(following.new_tensor([SHARED, FIRST_NAMED, SECOND_NAMED]), keys & 3), pair, len(key))
+    first = key >> shift
+    return Overlaps(first.int(), (key & stride).add_(first).int(), code)
 
 
 def cluster_pairs(network: Network, *, complete: bool = False) -> Overlaps:
     """Every pair that shares a cluster. With `complete`, everyone counts as naming everyone."""
     following = count_up(network.size, network.bounds).add_(1)
     later = take(network.bounds[1:], network.cluster) - following
-    first, second = expand_ranges(following, later)
+    first, second = (end.int() for end in expand_ranges(following.int(), later))
     if complete:
-        code = take((network.cluster_size - 2) * SHARED + FIRST_NAMED + SECOND_NAMED, first)
+        code = take(((network.cluster_size - 2) * SHARED + FIRST_NAMED + SECOND_NAMED).int(), first)
         return Overlaps(first, second, code)
     met = overlapping_pairs(network)
     position = take(offsets(later)[:-1] - following, met.first) + met.second

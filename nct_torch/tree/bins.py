@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import compact, count_up, largest, map_chunks, offsets, sum_by, take
+from nct_torch._tensors import compact, count_up, largest, map_chunks, nest, offsets, sum_by, take
 from nct_torch.estimation.rows import Rows
 
 ELEMENTS_AT_ONCE = 4_000_000
@@ -49,7 +49,8 @@ class _Binner:
     def blocks(self, run: range) -> list[Block]:
         x = take(self.study.covariates[run.start : run.stop], self.pool)
         beyond = torch.addcmul(x, x, x, value=-1).abs_()  # 0 for 0 and 1, NaN for missing
-        gaps, binary = torch.stack([beyond.sum(1).isnan(), beyond.nansum(1) == 0]).tolist()
+        gaps = (total := beyond.sum(1)).isnan().tolist()
+        binary = ((beyond.nansum(1) if any(gaps) else total) == 0).tolist()
         coded, numeric = defaultdict(list), []
         for column, labels in enumerate(self.study.schema.categories[run.start : run.stop]):
             if labels is not None or binary[column]:
@@ -58,7 +59,7 @@ class _Binner:
                 numeric.append(column)
 
         def pick(columns: list[int]) -> tuple[Tensor, Tensor]:
-            index = self.pool.new_tensor(columns)
+            index = self.rows.replicate.new_tensor(columns)
             return index + run.start, x if len(columns) == len(x) else x.index_select(0, index)
 
         blocks = [self._coded(*pick(columns), *key) for key, columns in coded.items()]
@@ -77,7 +78,7 @@ class _Binner:
 
     def _ranked(self, features: Tensor, x: Tensor, gaps: list[bool]) -> Iterator[Block]:
         starts = take(self.study.network.bounds, self.study.replicates)
-        sizes = torch.searchsorted(self.pool, starts).diff()
+        sizes = torch.searchsorted(self.pool, starts.to(self.pool.dtype)).diff()
         longest, replicates = largest(sizes), len(sizes)
         shift = count_up(replicates, sizes) * longest - offsets(sizes)[:-1]
         slot = count_up(len(self.pool), sizes) + shift.repeat_interleave(sizes, output_size=len(self.pool))
@@ -103,7 +104,7 @@ class _Binner:
         rows, limit = self.rows, min(most, self.max_bins or most)
         width, ranks = max(limit, 2) + gaps, values.shape[2]
         values = values if self.from_pool is None else values.index_select(1, rows.replicate)
-        slot = self.spread(rank).add_(rows.tree, alpha=ranks)
+        slot = nest(rows.tree, self.spread(rank.int()), ranks, rows.trees).long()
         counts = values.new_zeros(len(rank), rows.trees * ranks).scatter_add_(1, slot, rows.copies.expand_as(slot))
         missing = values == torch.inf
         counts = counts.view_as(values).masked_fill_(missing, 0)
@@ -144,7 +145,7 @@ def order_categories(block: Block, rows: Rows, node: Tensor, nodes: int, psi: Te
     Also gives each category's bin, (columns, nodes, categories); -1 where the node lacks the category.
     """
     columns, width, categories = len(block.features), block.width, block.width - block.gaps
-    slot = block.bins.long().add_(node, alpha=width)
+    slot = nest(node, block.bins, width, nodes + 1).long()
     counts = sum_by(rows.copies.expand_as(slot), slot, (nodes + 1) * width).view(columns, 1, -1, width)
     sums = sum_by(rows.weigh(psi).expand(columns, -1, -1), slot[:, None], (nodes + 1) * width)
     absent = (counts == 0)[..., :categories]

@@ -56,7 +56,7 @@ def _estimate(
     nodes: Nodes, size: Tensor, tree: Tensor, estimand: Estimand, model: OutcomeModel | None
 ) -> tuple[Estimates, Tensor]:
     """Every node's estimates, and the tests that the leaves differ."""
-    rows, pairs, roots, count = estimand.rows, estimand.pairs, offsets(size), len(tree)
+    rows, pairs, roots, count = estimand.rows, estimand.pairs, offsets(size).int(), len(tree)
     source: GroupPairs | Scores
     estimates = None
     if (

@@ -6,14 +6,14 @@ import math
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import concatenate, count_up, map_fields, mix, seed_key, sum_by, take, which
+from nct_torch._tensors import concatenate, count_up, map_fields, mix, seed_key, take, which
 from nct_torch.estimation.outcome_models import OutcomeModel
 from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.rows import Rows
 from nct_torch.estimation.scores import score
 from nct_torch.tree.bins import make_blocks
 from nct_torch.tree.criterion import Worth, effect_weights
-from nct_torch.tree.histograms import paired, unpaired
+from nct_torch.tree.histograms import Grouping, paired, unpaired
 from nct_torch.tree.search import Candidates, Level, best_splits
 from nct_torch.tree.settings import Settings
 from nct_torch.tree.significance import Multipliers
@@ -38,6 +38,7 @@ class Grower:
         self.settings, self.rows, self.signs, self.pairs, self.model = settings, rows, signs, pairs, model
         self.tree, self.node, self.size = count_up(rows.trees, number), rows.tree, rows.tree_size
         self.key = mix(seed_key(settings.seed, number.device), number)
+        self.grouping = Grouping(self.node, rows.trees + 1)
         self.terms: Tensor | None = None
         self._score()
         size, means = self.size.clamp(min=1), self.scores.means
@@ -82,7 +83,7 @@ class Grower:
 
     def _by_node(self, values: Tensor) -> Tensor:
         """Sums (effects, nodes) of paired values."""
-        sums = unpaired(sum_by(values, self.node, len(self.tree) + 1)[:, :-1])
+        sums = unpaired(self.grouping.sums(values)[:, 0, 0, :-1])
         return sums.mT.flatten(0, 1)[: len(self.signs)]
 
     def level(self, depth: int) -> Level:
@@ -91,19 +92,19 @@ class Grower:
         if depth and settings.estimator != "ht":
             self._score()
         if self.pairs is not None and self.terms is not None:
-            first, second, terms = self.pairs.first, self.pairs.second, self.terms
+            first, second, terms = self.pairs.first.long(), self.pairs.second.long(), self.terms
             _, own, touched = self.channels.chunk(3)
             touched.copy_(own).scatter_add_(1, first.expand_as(terms), terms)
             touched.scatter_add_(1, second.expand_as(terms), terms)
-            pairs = first, second, take(self.node, first), terms
+            pairs = first, second, Grouping(take(self.node, self.pairs.first), nodes + 1), terms
         multipliers = None
         if settings.split_alpha is not None:
             multipliers = Multipliers(rows, self.node, nodes, self.scores.psi, settings.weights, settings.seed)
         return Level(
             rows,
             self.tree,
-            self.node,
-            torch.add(self.node, rows.cell, alpha=nodes + 1),
+            self.grouping,
+            Grouping(torch.add(self.node, rows.cell, alpha=nodes + 1), (rows.sample.cells + 1) * (nodes + 1)),
             self.scores.psi,
             self.channels,
             pairs,
@@ -179,10 +180,11 @@ class Grower:
         # Finished rows may go either way from the last real node: both ways lead to the new extra node.
         right = level.goes_right(self.rows.sample.study.covariates, self.rows.position, self.node.clamp(max=nodes - 1))
         child = split.new_full((nodes + 1,), children).index_copy_(0, split, 2 * count_up(len(split), split))
-        self.node = take(child, self.node).add_(right).clamp_(max=children)
+        self.node = take(child.int(), self.node).add_(right.int()).clamp_(max=children)
+        self.grouping = Grouping(self.node, children + 1)
         if self.pairs is not None and self.terms is not None:
             one = take(self.node, self.pairs.first)
-            together = which((one == take(self.node, self.pairs.second)) & (one != children))
+            together = which(take(self.node, self.pairs.second).eq_(one).mul_(one.ne_(children)).bool())
             self.pairs, self.terms = self.pairs.at(together), take(self.terms, together)
         return True
 

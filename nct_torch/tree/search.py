@@ -16,7 +16,7 @@ from nct_torch._tensors import concatenate, count_up, first_true, map_chunks, ma
 from nct_torch.estimation.rows import Rows
 from nct_torch.tree.bins import ELEMENTS_AT_ONCE, Block, narrow, order_categories
 from nct_torch.tree.criterion import Worth
-from nct_torch.tree.histograms import Histograms, unpaired
+from nct_torch.tree.histograms import Grouping, Histograms, unpaired
 from nct_torch.tree.significance import Multipliers
 from nct_torch.tree.structure import LEFT, RIGHT
 
@@ -27,11 +27,11 @@ class Level:
 
     rows: Rows
     tree: Tensor  # (nodes,)
-    node: Tensor  # (rows,)
-    node_and_cell: Tensor  # (rows,) cell * (nodes + 1) + node
+    node: Grouping  # of the rows
+    node_and_cell: Grouping  # of the rows, by cell * (nodes + 1) + node
     psi: Tensor  # (effects, rows)
     channels: Tensor  # (1 to 3 times lanes, rows) paired: scores, unit terms, and those plus the unit's pair terms
-    pairs: tuple[Tensor, Tensor, Tensor, Tensor] | None  # both ends, their node, and the paired terms (lanes, pairs)
+    pairs: tuple[Tensor, Tensor, Grouping, Tensor] | None  # both ends, their node, and the paired terms (lanes, pairs)
     scale: Tensor  # (2, lanes, 1, 1, nodes, 1 or 2) what multiplies sums of scores, then of variance terms
     tolerance: Tensor  # (nodes,) gains closer than this are equal
     allowed: Tensor | None  # (covariates, nodes)
@@ -58,18 +58,18 @@ class Candidates:
 def _running(table: Tensor, block: Block) -> Tensor:
     """From histograms (channels, columns, width, ..., nodes + 1) to the sums up to each bin in the real nodes."""
     table = table[..., :-1]
-    return (torch.cat([table, table.roll(1, 2)], 1) if block.gaps else table).cumsum(2)
+    return (torch.cat([table, table.roll(1, 2)], 1) if block.gaps else table).cumsum(2, dtype=table.dtype)
 
 
-def _pairs_inside(level: Level, block: Block, first: Tensor, second: Tensor, node: Tensor, terms: Tensor) -> Tensor:
+def _pairs_inside(block: Block, first: Tensor, second: Tensor, node: Grouping, terms: Tensor) -> Tensor:
     """The terms of the pairs that lie wholly on the left, as from `_running`."""
-    one, other, width, groups = take(block.bins, first), take(block.bins, second), block.width, len(level.tree) + 1
+    one, other, width = take(block.bins, first), take(block.bins, second), block.width
     higher = torch.maximum(one, other)
     if not block.gaps:
-        return _running(Histograms(higher, width)(terms, node, groups), block)
+        return _running(Histograms(higher, width)(terms, node), block)
     # A pair with a missing end is filed apart, under its other end's bin.
-    apart = narrow(torch.minimum(one, other), 2 * width).add_(1).mul_(higher == width - 1).add_(higher)
-    whole, gapped = Histograms(apart, 2 * width)(terms, node, groups)[..., :-1].split(width, 2)
+    apart = narrow(torch.minimum(one, other), 2 * width).add_(1).mul_(higher.clone().eq_(width - 1)).add_(higher)
+    whole, gapped = Histograms(apart, 2 * width)(terms, node)[..., :-1].split(width, 2)
     missing_first = (whole + gapped).roll(1, 2)
     whole[:, :, -1] = gapped.sum(2)
     return torch.cat([whole, missing_first], 1).cumsum(2)
@@ -79,15 +79,15 @@ def gains(level: Level, block: Block) -> tuple[Tensor, Tensor]:
     """Every candidate's gain (-inf if it is infeasible) and left size, both (columns, width, nodes)."""
     rows, groups, lanes = level.rows, len(level.tree) + 1, level.scale.shape[1]
     histograms, cells = Histograms(block.bins, block.width), rows.sample.cells
-    counts = histograms(rows.copies[None], level.node_and_cell, (cells + 1) * groups)
+    counts = histograms(rows.copies[None], level.node_and_cell).int()
     counts = _running(counts.unflatten(3, (-1, groups)), block)[0]  # (columns, width, cells + 1, nodes)
-    n_left, in_cells = counts.sum(2), counts[:, :, :cells]
+    n_left, in_cells = counts.sum(2, dtype=torch.int32).double(), counts[:, :, :cells]
     n_right = n_left[:, -1:] - n_left
 
-    sums = unpaired(_running(histograms(level.channels, level.node, groups), block)).split(lanes)
+    sums = unpaired(_running(histograms(level.channels, level.node), block)).split(lanes)
     total, left, right = sums[0].mul_(level.scale[0]), None, None
     if level.pairs is not None:
-        inside = unpaired(_pairs_inside(level, block, *level.pairs))
+        inside = unpaired(_pairs_inside(block, *level.pairs))
         left = sums[1].add_(inside)
         right = inside.sub_(sums[2]).add_(left[:, :, -1:])
     elif len(sums) > 1:
@@ -96,7 +96,7 @@ def gains(level: Level, block: Block) -> tuple[Tensor, Tensor]:
     gain = level.worth(n_right, total[:, :, -1:] - total, right, level.scale[1]).add_(gain).sub_(gain[:, -1:])
 
     if level.min_size:
-        infeasible = torch.minimum(in_cells, in_cells[:, -1:] - in_cells).amin(2) < level.min_size
+        infeasible = torch.minimum(in_cells, in_cells[:, -1:] - in_cells).amin(2).lt_(level.min_size).bool()
     else:
         infeasible = torch.minimum(n_left, n_right) == 0
     if block.gaps:  # missing against present is a candidate already, with the missing last
@@ -110,10 +110,10 @@ def _search_block(level: Level, given: Block) -> tuple[Candidates, Tensor | None
     """Each column's candidates, and the multiplier bootstrap's maxima over these columns, (nodes, draws)."""
     block, rank = given, None
     if given.cutoffs is None:
-        block, rank = order_categories(given, level.rows, level.node, len(level.tree), level.psi)
+        block, rank = order_categories(given, level.rows, level.node.group, len(level.tree), level.psi)
     gain, sizes = gains(level, block)
     best, columns = gain.amax(1), len(block.bins)
-    chosen = first_true(gain >= (best - level.tolerance)[:, None], 1)
+    chosen = first_true(gain.clone().ge_((best - level.tolerance)[:, None]), 1)
     n_left, n_missing = sizes.gather(1, chosen[:, None])[:, 0], torch.zeros_like(best)
     column = count_up(len(best), best)[:, None]
     missing_left = (column >= columns).expand_as(best)
@@ -138,8 +138,8 @@ def _search_block(level: Level, given: Block) -> tuple[Candidates, Tensor | None
 
 def best_splits(level: Level, blocks: list[Block]) -> tuple[Candidates, Tensor]:
     """Each node's best candidate and its p-value. Ties go to the first covariate, then the lowest cutoff."""
-    if len(level.node) * len(blocks) > ELEMENTS_AT_ONCE // 4:
-        found = map_chunks(lambda block: _search_block(level, block), blocks, level.node.device)
+    if len(level.rows) * len(blocks) > ELEMENTS_AT_ONCE // 4:
+        found = map_chunks(lambda block: _search_block(level, block), blocks, level.tree.device)
     else:
         found = [_search_block(level, block) for block in blocks]
     every = concatenate([candidates for candidates, _ in found])

@@ -10,7 +10,7 @@ The same flips serve every candidate, so their maximum allows for the search.
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import count_up, largest, mix, seed_key, sum_by, take
+from nct_torch._tensors import count_up, largest, mix, nest, seed_key, sum_by, take
 from nct_torch.estimation.rows import Rows
 from nct_torch.tree.bins import Block
 
@@ -33,9 +33,12 @@ class Multipliers:
         keys = mix(mix(seed_key(seed, node.device), -1), count_up(self.lanes, node))
         self.signs = (mix(keys[:, None], count_up(DRAWS, node)) & 2).double() - 1  # (lanes, draws)
 
+    def _slot(self, block: Block) -> Tensor:
+        return nest(self.node, block.bins, block.width, self.nodes + 1)
+
     def _by_lane(self, block: Block) -> Tensor:
         """(effects, columns, nodes, width, lanes) sums of centred scores."""
-        slot = (block.bins + self.node * block.width) * self.lanes + self.lane
+        slot = self._slot(block).long() * self.lanes + self.lane
         sums = sum_by(
             self.centred[:, None].expand(-1, len(slot), -1), slot, (self.nodes + 1) * block.width * self.lanes
         )
@@ -68,7 +71,7 @@ class Multipliers:
     def categories(self, block: Block, usable: Tensor) -> Tensor:
         """The null maxima of categorical columns, whose order is part of the search and is found anew in each draw."""
         sums = self._by_lane(block)
-        slot = block.bins + self.node * block.width
+        slot = self._slot(block)
         counts = sum_by(self.rows.copies.expand_as(slot), slot, (self.nodes + 1) * block.width)
         counts = counts.unflatten(1, (-1, block.width))[:, : self.nodes]
         maxima = []

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import concatenate, count_up, largest, map_fields, offsets, owners, take
+from nct_torch._tensors import concatenate, count_up, index_type, largest, map_fields, offsets, owners, take
 from nct_torch.estimation.estimates import Estimates
 
 UNSEEN, LEFT, RIGHT = 0, 1, 2
@@ -49,8 +49,9 @@ class Nodes:
         """Whether the units at `position` in `covariates` (covariates, units) go right from their nodes."""
         (columns, units), (stride, step) = covariates.shape, covariates.stride()
         flat = covariates.as_strided((max((columns - 1) * stride + (units - 1) * step + 1, 0) * bool(units),), (1,))
-        x = take(flat, take(self.feature * stride, node).add_(position, alpha=step))
-        right = x > take(self.cutoff, node)
+        dtype = index_type(len(flat))
+        x = take(flat, take((self.feature * stride).to(dtype), node).add_(position.to(dtype), alpha=step))
+        right = take(self.cutoff, node).lt_(x).bool()
         if width := self.sides.shape[1]:
             sides = torch.nn.functional.pad(self.sides, (0, 1))
             unseen_right = (sides != UNSEEN).any(1) & ~self.larger_left
@@ -58,13 +59,14 @@ class Nodes:
             code = x.nan_to_num(width).clamp_(0, width).long()
             right |= take(table.flatten(), code.add_(node, alpha=width + 1))
         if x.sum().isnan():
-            missing = x != x
+            missing = x.clone().ne_(x).bool()
             right = (right & ~missing) | (missing & take(~self.missing_left, node))
         return right
 
     def descend(self, covariates: Tensor, position: Tensor, node: Tensor) -> Tensor:
         """One level further down."""
-        return take(count_up(len(self.jump), node) + self.jump, node).add_(self.goes_right(covariates, position, node))
+        left = (count_up(len(self.jump), node) + self.jump).to(node.dtype)
+        return take(left, node).add_(self.goes_right(covariates, position, node).to(node.dtype))
 
     def leaves(self, covariates: Tensor, position: Tensor, node: Tensor) -> Tensor:
         """All the way down."""

@@ -49,7 +49,7 @@ def test_every_candidates_gain_equals_the_naive_one(variant, monkeypatch):
     def spy(level, block):
         gain, sizes = real(level, block)
         for node in range(len(level.tree)):
-            inside = level.node == node
+            inside = level.node.group == node
             units = level.rows.position[inside].numpy()
             columns = block.bins[:, inside].numpy().astype(int)
             missing_first = [(bins + 1) % block.width for bins in columns if block.gaps]
