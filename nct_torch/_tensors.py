@@ -22,7 +22,7 @@ def take(values: Tensor, index: Tensor) -> Tensor:
 
 def which(mask: Tensor) -> Tensor:
     """The positions of the true values. On a CPU, counting beats `nonzero`, which branches on every element."""
-    if len(mask) < 4096:
+    if not 2**12 < len(mask) < 2**22:
         return mask.nonzero().squeeze(1)
     return torch.bincount(mask.cumsum(0))[:-1].cumsum_(0)
 
@@ -36,13 +36,6 @@ def nest(outer: Tensor, inner: Tensor, width: int, outers: int) -> Tensor:
     """`outer * width + inner`, where `outer` is below `outers`."""
     dtype = index_type(outers * width)
     return torch.add(inner.to(dtype), outer.to(dtype), alpha=width)
-
-
-def first_true(mask: Tensor, dim: int) -> Tensor:
-    """`argmax` of a mask, by a vectorised kernel; 0 where nothing is true."""
-    size = mask.shape[dim]
-    countdown = torch.arange(size, 0, -1, dtype=torch.int32, device=mask.device).view(-1, *[1] * (mask.dim() - dim - 1))
-    return (size - mask.int().mul_(countdown).amax(dim).long()) % size
 
 
 def count_up(size: int, like: Tensor) -> Tensor:

@@ -49,11 +49,13 @@ def doubt_sample(sample: Sample, estimator: Estimator, variance: Variance) -> li
         )
     slots = sample.cells + 1
     heaviest = sample.inverse.new_zeros(slots).scatter_reduce_(0, sample.cell.long(), sample.inverse, "amax")
-    check["share"] = (heaviest / sum_by(sample.inverse, sample.cell, slots))[:-1].tolist()
-    for row in check.query("n >= 10 and (effective_n < n / 4 or (n >= 20 and share > 0.25))").itertuples():
+    shares = (heaviest / sum_by(sample.inverse, sample.cell, slots)).tolist()
+    for cell, n, effective_n, share in zip(check["cell"], check["n"], check["effective_n"], shares, strict=False):
+        if not (n >= 10 and effective_n < n / 4 and share > 0.05) and not (n >= 20 and share > 0.25):
+            continue
         doubts.append(
-            f"A few weights dominate cell {row.cell}: its {row.n:,} units count as {row.effective_n:.0f}, and one "
-            f"carries {row.share:.0%} of the weight. Choose an exposure whose levels are all likely for "
+            f"A few weights dominate cell {cell}: its {n:,} units count as {effective_n:.0f}, and one "
+            f"carries {share:.0%} of the weight. Choose an exposure whose levels are all likely for "
             "well-connected units, such as Exposure(0.5, share=True)."
         )
     return doubts + doubt_outcome(sample.outcome, estimator)

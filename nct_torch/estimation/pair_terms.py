@@ -9,12 +9,13 @@ where `z_ij` counts the contrast's cells that j cannot be in while i is in its o
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import compact, concatenate, expand_ranges, map_chunks, nest, sum_by, take, which
+from nct_torch._tensors import compact, concatenate, count_up, expand_ranges, map_chunks, nest, sum_by, take, which
 from nct_torch.data.sample import Sample
 from nct_torch.estimation.rows import Rows
 
@@ -39,7 +40,7 @@ class GroupPairs:
 
     one: Tensor  # (entries,)
     other: Tensor  # (entries,)
-    parts: Tensor  # (3, effects, entries) the cross term, then the correction of each end
+    parts: Tensor  # (3, effects, entries) the cross term, then the correction of each end; or (1, ...) their sum
 
 
 @dataclass(frozen=True)
@@ -49,20 +50,24 @@ class PairTerms:
     first: Tensor
     second: Tensor
     kind: Tensor
-    table: Tensor  # as from `_coefficients`
+    table: Tensor  # as from `_coefficients`; or (1, effects, pairs), each pair's finished term as a kind of its own
 
     @staticmethod
-    def of(sample: Sample, signs: Tensor, *, raw: bool) -> "PairTerms":
-        """With `raw` outcomes in the scores, not residuals, the terms of an outcome of 0 vanish."""
-        pairs, table = sample.pairs, _coefficients(sample, signs)
-        cross, one, other = (table != 0).any(1)
+    def of(sample: Sample, signs: Tensor, *, raw: bool, shared: bool = False) -> "PairTerms":
+        """Scores of `raw` outcomes, not residuals, vanish for an outcome of 0, and may be `shared` by many trees."""
+        pairs = sample.pairs
+        every = PairTerms(pairs.first, pairs.second, pairs.kind, _coefficients(sample, signs))
+        cross, one, other = (every.table != 0).any(1)
+        useful, case = cross | one | other, pairs.kind
         if raw and (zero := sample.outcome.clone().eq_(0).int()).amax():
-            useful = torch.stack([cross | one | other, one, other, torch.zeros_like(one)], 1).flatten()
-            case = take(zero, pairs.second).add_(take(zero, pairs.first), alpha=2).add_(pairs.kind, alpha=4)
-            keep = take(useful, case)
-        else:
-            keep = take(cross | one | other, pairs.kind)
-        return PairTerms(pairs.first, pairs.second, pairs.kind, table).at(which(keep))
+            useful = torch.stack([useful, one, other, torch.zeros_like(one)], 1).flatten()
+            case = nest(pairs.kind, take(zero, pairs.second).add_(take(zero, pairs.first), alpha=2), 4, len(one))
+        terms = every.at(which(take(useful, case)))
+        if not (raw and shared):
+            return terms
+        value = sample.outcome * sample.inverse
+        parts = terms._parts(slice(None), value, value, value.square() / sample.inverse.clamp(min=1))
+        return PairTerms(terms.first, terms.second, count_up(len(terms.kind), value).int(), parts.sum(0, keepdim=True))
 
     def at(self, chosen: Tensor) -> "PairTerms":
         return PairTerms(take(self.first, chosen), take(self.second, chosen), take(self.kind, chosen), self.table)
@@ -74,26 +79,30 @@ class PairTerms:
         own, shift = self.at(pair), take(rows.shift, member)
         return PairTerms(own.first.add_(shift), own.second.add_(shift), own.kind, self.table)
 
+    def _parts(self, run: slice, value: Tensor, weighed: Tensor, square: Tensor) -> Tensor:
+        first, second, parts = self.first[run], self.second[run], take(self.table, self.kind[run])
+        parts[0].mul_(take(weighed, first).mul_(take(value, second)))
+        parts[1].mul_(take(square, first))
+        parts[2].mul_(take(square, second))
+        return parts
+
     def _map_parts(self, rows: Rows, value: Tensor, use: Callable[[slice, Tensor], T]) -> list[T]:
-        """`use` the three terms (3, effects, pairs) of each run of pairs, counted as often as their cluster."""
+        """`use` the terms (parts, effects, pairs) of each run of pairs, counted as often as their cluster."""
+        if len(self.table) == 1:
+            return [use(slice(None), take(self.table, self.kind).mul_(take(rows.copies, self.first)))]
         weighed = rows.weigh(value)
         square = (weighed * value).div_(rows.inverse.clamp(min=1))
 
         def work(start: int) -> T:
             run = slice(start, start + _PAIRS_AT_ONCE)
-            first, second, parts = self.first[run], self.second[run], take(self.table, self.kind[run])
-            parts[0].mul_(take(weighed, first).mul_(take(value, second)))
-            parts[1].mul_(take(square, first))
-            parts[2].mul_(take(square, second))
-            return use(run, parts)
+            return use(run, self._parts(run, value, weighed, square))
 
         return map_chunks(work, range(0, max(len(self.first), 1), _PAIRS_AT_ONCE), value.device)
 
     def terms(self, rows: Rows, value: Tensor) -> Tensor:
         """(effects, pairs): each pair's whole contribution. `value` (rows,) is the outcome over π."""
-        out = value.new_empty(self.table.shape[1], len(self.first))
-        self._map_parts(rows, value, lambda run, parts: torch.add(parts[0], parts[1], out=out[:, run]).add_(parts[2]))
-        return out
+        runs = self._map_parts(rows, value, lambda _, parts: reduce(torch.add, parts))
+        return runs[0] if len(runs) == 1 else torch.cat(runs, 1)
 
     def between(self, rows: Rows, value: Tensor, group: Tensor, groups: int, span: int) -> GroupPairs:
         """The terms by group, where the groups of one tree lie less than `span` apart."""

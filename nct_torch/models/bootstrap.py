@@ -183,7 +183,7 @@ def bootstrap(
     estimation = copies - discovery if params["estimate_on"] == "held_out" else copies
     given = tree.outcome_model if isinstance(params["outcome_model"], str) else params["outcome_model"]
     model = check_outcome_model(given, own.settings.estimator, study, experiment._order)
-    engine = Engine(sample, own.settings, model)
+    engine = Engine(sample, own.settings, model, shared=True)
     fitted = fit_shared(engine, Plan(torch.zeros_like(number), discovery, estimation, number), None)
     weights = torch.stack([discovery, estimation], 1)
     result = Result(fitted, study.schema, engine.settings, own.dtype)

@@ -102,7 +102,7 @@ class NetworkCausalForest(Model):
         discovery = draw_clusters(half, self.discovery_fraction, mix(mix(key, -3), number))
         plan = Plan(torch.zeros_like(number), discovery.long(), (half & ~discovery).long(), number)
         model = check_outcome_model(self.outcome_model, settings.estimator, study, experiment._order)
-        fitted = fit_shared(Engine(sample, settings, model), plan, None)
+        fitted = fit_shared(Engine(sample, settings, model, shared=True), plan, None)
 
         doubts = doubt_sample(sample, settings.estimator, variance)
         if not fitted.nodes.jump.any():

@@ -34,7 +34,7 @@ from nct_torch.tree.fitting import Engine
 from nct_torch.tree.settings import Settings
 
 if TYPE_CHECKING:
-    pass
+    from matplotlib.axes import Axes
 
 _ESTIMATORS = {"ht": "Horvitz-Thompson", "hajek": "Hajek", "adjusted": "adjusted"}
 

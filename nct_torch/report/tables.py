@@ -110,6 +110,7 @@ def heterogeneity_table(view: TreeView) -> pd.DataFrame:
         'the covariance is not positive: use variance="cluster"',
     )
     note = np.where(df < 1, "fewer than two leaves have a standard error", note)
+    note = np.where(np.isnan(df), "bootstrap draws are not tested", note)
     large = np.repeat(view.trees.size >= 2 * MOST_LEAVES, len(view.effects))
     note = np.where(large, f"no test above {MOST_LEAVES} leaves", note)
     return pd.DataFrame(
@@ -117,7 +118,7 @@ def heterogeneity_table(view: TreeView) -> pd.DataFrame:
             "replicate": np.repeat(np.arange(len(view.trees.size)), len(view.effects)),
             "effect": np.tile(np.array(view.effects, dtype=object), len(view.trees.size)),
             "statistic": np.where(finite, statistic, statistic * df),
-            "df": df.astype(int),
+            "df": np.nan_to_num(df).astype(int),
             "df_clusters": np.where(finite, other_df, np.nan),
             "p_value": np.where(finite, by_f, scipy.special.chdtrc(df, statistic * df)),
             "note": np.where(np.isnan(statistic), note, ""),

@@ -14,7 +14,7 @@ from nct_torch.estimation.rows import Rows
 ELEMENTS_AT_ONCE = 4_000_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Block:
     """Columns with the same number of bins. A candidate split sends the bins up to some bin left."""
 
@@ -24,14 +24,33 @@ class Block:
     gaps: bool  # whether the last bin is for missing values
     cutoffs: Tensor | None  # (columns, trees, width) the cutoff after each bin; None for categories
     binary: Tensor  # (columns, trees) whether the tree's rows hold only 0 and 1
-
-    def twice(self, values: Tensor) -> Tensor:
-        """Values for each column as the search lists them: once for either place of the missing values."""
-        return torch.cat([values, values]) if self.gaps else values
+    values: Tensor | None = None  # (columns, trees, width) each bin's one value, where none holds several
 
 
 def narrow(bins: Tensor, width: int) -> Tensor:
     return bins.to(torch.uint8 if width <= 256 else torch.int32)
+
+
+def cutoffs_between(top: Tensor, bottom: Tensor) -> Tensor:
+    """The cutoff after each bin, from the bins' largest and smallest values; these are -inf and inf if it is empty."""
+    following = torch.nn.functional.pad(bottom[..., 1:], (0, 1), value=torch.inf).flip(-1).cummin(-1).values.flip(-1)
+    middle = top / 2 + following / 2
+    return torch.where(middle < following, middle, top)
+
+
+def _sort(x: Tensor) -> tuple[Tensor, Tensor]:
+    """`x.sort()` for (columns, replicates, units). A CPU sorts long lists of integers much faster, by their digits."""
+    if x[0].numel() < 2**15 or x.device.type != "cpu":
+        return x.sort()
+    _, replicates, units = x.shape
+    dtype = torch.int64 if x.dtype == torch.float64 else torch.int32
+    replicate = count_up(replicates, x).to(torch.int16 if replicates < 2**15 else dtype).repeat_interleave(units)
+    orders = []
+    for bits in x.flatten(1).view(dtype):
+        order = (bits >> torch.iinfo(dtype).bits - 1).bitwise_and_(torch.iinfo(dtype).max).bitwise_xor_(bits).argsort()
+        orders.append(order if replicates == 1 else take(order, take(replicate, order).argsort(stable=True)))
+    order = torch.stack(orders).view(x.shape).sub_(count_up(replicates, x)[:, None] * units)
+    return x.gather(2, order), order
 
 
 class _Binner:
@@ -46,13 +65,15 @@ class _Binner:
     def spread(self, values: Tensor) -> Tensor:
         return values if self.from_pool is None else take(values, self.from_pool)
 
-    def blocks(self, run: range) -> list[Block]:
-        x = take(self.study.covariates[run.start : run.stop], self.pool)
+    def blocks(self, run: list[int]) -> list[Block]:
+        x = self.study.covariates.new_empty(len(run), len(self.pool))
+        for feature, out in zip(run, x, strict=True):
+            torch.index_select(self.study.covariates[feature], 0, self.pool, out=out)
         beyond = torch.addcmul(x, x, x, value=-1).abs_()  # 0 for 0 and 1, NaN for missing
         gaps = (total := beyond.sum(1)).isnan().tolist()
         binary = ((beyond.nansum(1) if any(gaps) else total) == 0).tolist()
         coded, numeric = defaultdict(list), []
-        for column, labels in enumerate(self.study.schema.categories[run.start : run.stop]):
+        for column, labels in enumerate(self.study.schema.categories[feature] for feature in run):
             if labels is not None or binary[column]:
                 coded[None if labels is None else len(labels), gaps[column]].append(column)
             else:
@@ -60,7 +81,9 @@ class _Binner:
 
         def pick(columns: list[int]) -> tuple[Tensor, Tensor]:
             index = self.rows.replicate.new_tensor(columns)
-            return index + run.start, x if len(columns) == len(x) else x.index_select(0, index)
+            return index.new_tensor([run[own] for own in columns]), x if len(columns) == len(x) else x.index_select(
+                0, index
+            )
 
         blocks = [self._coded(*pick(columns), *key) for key, columns in coded.items()]
         if numeric:
@@ -74,7 +97,8 @@ class _Binner:
         shape = len(features), self.rows.trees
         cutoffs = x.new_full((), 0.5, dtype=torch.float64).expand(*shape, width) if categories is None else None
         binary = x.new_full((), categories is None, dtype=torch.bool).expand(shape)
-        return Block(features, bins, width, gaps, cutoffs, binary)
+        values = None if cutoffs is None else cutoffs.new_tensor([0, 1, torch.inf][:width]).expand_as(cutoffs)
+        return Block(features, bins, width, gaps, cutoffs, binary, values)
 
     def _ranked(self, features: Tensor, x: Tensor, gaps: list[bool]) -> Iterator[Block]:
         starts = take(self.study.network.bounds, self.study.replicates)
@@ -84,7 +108,7 @@ class _Binner:
         slot = count_up(len(self.pool), sizes) + shift.repeat_interleave(sizes, output_size=len(self.pool))
         padded = x.new_full((len(x), replicates * longest), torch.inf)
         padded.scatter_(1, slot.expand_as(x), x.nan_to_num(torch.inf) if any(gaps) else x)
-        ordered, order = padded.view(len(x), replicates, longest).sort()
+        ordered, order = _sort(padded.view(len(x), replicates, longest))
         rank = torch.nn.functional.pad(ordered[..., 1:] != ordered[..., :-1], (1, 0)).cumsum(2)
         values = torch.full_like(ordered, torch.inf).scatter_(2, rank, ordered)  # distinct, then infinite
         rank = take(torch.empty_like(rank).scatter_(2, order, rank).flatten(1), slot)
@@ -92,8 +116,9 @@ class _Binner:
 
         alike = defaultdict(list)
         for column, count in enumerate(distinct):
-            alike[(min(count, self.max_bins or count) - 1).bit_length(), gaps[column]].append(column)
-        for (_, missing), columns in alike.items():
+            bins = min(count, self.max_bins or count)
+            alike[(bins - 1).bit_length(), bins < count, gaps[column]].append(column)
+        for (*_, missing), columns in alike.items():
             index, most = features.new_tensor(columns), max(distinct[column] for column in columns)
             own_rank = rank if len(columns) == len(x) else rank.index_select(0, index)
             own_values = values[:, :, : most + 1].index_select(0, index).double()
@@ -108,34 +133,31 @@ class _Binner:
         counts = values.new_zeros(len(rank), rows.trees * ranks).scatter_add_(1, slot, rows.copies.expand_as(slot))
         missing = values == torch.inf
         counts = counts.view_as(values).masked_fill_(missing, 0)
-        absent = counts == 0
-        seen = (~absent).cumsum(2)
-        bins = seen - 1
+        present = counts.bool()
+        bins = present.cumsum(2).sub_(1)
         if most > limit:  # a value goes to the quantile of its middle, so a common one gets a bin of its own
             upto = counts.cumsum(2)
-            quantile = ((2 * upto - counts) * limit / (2 * upto[..., -1:]).clamp(min=1)).long()
-            bins = torch.where(seen[..., -1:] > limit, quantile, bins)
+            total, crowded = upto[..., -1:].clamp(min=1), bins[..., -1:] >= limit
+            quantile = upto.sub_(counts, alpha=0.5).mul_(limit).div_(total).long()
+            bins = quantile if crowded.all() else torch.where(crowded, quantile, bins)
         bins.clamp_(0, max(limit - 1, 0))
-        shape = (*values.shape[:2], width + 1)
-        top = values.new_full(shape, -torch.inf).scatter_reduce_(
-            2, bins, values.masked_fill(absent, -torch.inf), "amax"
+        top, bottom = (
+            values.new_full((*values.shape[:2], width), end).scatter_reduce_(2, bins, values.where(present, end), how)
+            for end, how in ((-torch.inf, "amax"), (torch.inf, "amin"))
         )
-        bottom = values.new_full(shape, torch.inf).scatter_reduce_(
-            2, bins, values.masked_fill(absent, torch.inf), "amin"
-        )
-        top, following = top[..., :-1], bottom[..., 1:].flip(2).cummin(2).values.flip(2)
-        middle = top / 2 + following / 2
-        cutoffs = torch.where(middle < following, middle, top)
-        binary = ((values == 0) | (values == 1) | absent).all(2)
+        binary = ((top == -torch.inf) | ((top == bottom) & ((top == 0) | (top == 1)))).all(2)
         bins = narrow(bins.masked_fill_(missing, width - 1), width).flatten(1).gather(1, slot)
-        return Block(features, bins, width, gaps, cutoffs, binary)
+        return Block(
+            features, bins, width, gaps, cutoffs_between(top, bottom), binary, None if most > limit else bottom
+        )
 
 
-def make_blocks(rows: Rows, max_bins: int | None, load: int) -> list[Block]:
-    """Bin every covariate. `load` is how many numbers one column of a block will cost the search."""
-    binner, total = _Binner(rows, max_bins), len(rows.sample.study.covariates)
-    step = max(1, ELEMENTS_AT_ONCE // load)
-    runs = [range(start, min(start + step, total)) for start in range(0, total, step)]
+def make_blocks(rows: Rows, features: list[int], max_bins: int | None, load: int) -> list[Block]:
+    """Bin these covariates. `load` is how many numbers one column of a block will cost the search."""
+    if not features:
+        return []
+    binner, step = _Binner(rows, max_bins), max(1, ELEMENTS_AT_ONCE // load)
+    runs = [features[start : start + step] for start in range(0, len(features), step)]
     return [block for blocks in map_chunks(binner.blocks, runs, rows.unit.device) for block in blocks]
 
 

@@ -15,24 +15,31 @@ from nct_torch.estimation.pair_terms import GroupPairs, PairTerms
 from nct_torch.estimation.rows import Rows
 from nct_torch.estimation.scores import Scores
 from nct_torch.tree.growth import Grower
+from nct_torch.tree.scoring import Scorer
 from nct_torch.tree.settings import Plan, Settings
+from nct_torch.tree.sharing import Common
 from nct_torch.tree.structure import Fitted, Nodes, PerTree
 
 
 class Engine:
-    """Fits any number of trees on one sample. What they can share is worked out once, here."""
+    """Fits any number of trees on one sample. What they can share is worked out once, here.
 
-    def __init__(self, sample: Sample, settings: Settings, outcome_model: Any = None):
-        self.sample, self.settings, self.outcome_model = sample, settings, outcome_model
+    With `shared`, the trees are many draws from one experiment, and their leaves are not tested.
+    """
+
+    def __init__(self, sample: Sample, settings: Settings, outcome_model: Any = None, *, shared: bool = False):
+        self.sample, self.settings, self.outcome_model, self.shared = sample, settings, outcome_model, shared
         self.targets = sign_table(settings.effects, sample.cells, sample.study.device)
         self.reported = sign_table(settings.report, sample.cells, sample.study.device)
-        self.target_pairs = self.reported_pairs = None
+        self.target_pairs = self.reported_pairs = self.common = None
         pairwise, raw = settings.variance == "pairwise", settings.estimator == "ht"
         if pairwise and settings.std_errors:
-            self.reported_pairs = PairTerms.of(sample, self.reported, raw=raw)
+            self.reported_pairs = PairTerms.of(sample, self.reported, raw=raw, shared=shared)
         if pairwise and settings.criterion != "in_sample":
             same = self.reported_pairs if settings.effects == settings.report else None
-            self.target_pairs = same or PairTerms.of(sample, self.targets, raw=raw)
+            self.target_pairs = same or PairTerms.of(sample, self.targets, raw=raw, shared=shared)
+        if shared and raw:
+            self.common = Common(sample, settings, self.targets, self.target_pairs)
 
     def fit(self, plan: Plan) -> Fitted:
         settings = self.settings
@@ -40,20 +47,21 @@ class Engine:
         model = outcome_model_for(discovery, self.outcome_model) if settings.estimator == "adjusted" else None
 
         pairs = self.target_pairs and self.target_pairs.on(discovery)
-        grower = Grower(settings, discovery, self.targets, pairs, model, estimation.tree_size, plan.number)
+        scorer = Scorer(settings, discovery, self.targets, pairs, model, discovery.tree, discovery.trees)
+        grower = Grower(scorer, self.common, estimation.tree_size, plan.number)
         nodes, tree = grower.grow()
         size, by_variance = torch.bincount(tree, minlength=discovery.trees), grower.by_variance
-        del grower, pairs
+        del grower, scorer, pairs
 
         pairs = self.reported_pairs and self.reported_pairs.on(estimation)
         variance = settings.variance if settings.std_errors else None
         estimand = Estimand(estimation, self.reported, settings.estimator, variance, pairs)
-        estimates, wald = _estimate(nodes, size, tree, estimand, model)
+        estimates, wald = _estimate(nodes, size, tree, estimand, model, test=not self.shared)
         return Fitted(nodes, estimates, PerTree(size, by_variance, wald))
 
 
 def _estimate(
-    nodes: Nodes, size: Tensor, tree: Tensor, estimand: Estimand, model: OutcomeModel | None
+    nodes: Nodes, size: Tensor, tree: Tensor, estimand: Estimand, model: OutcomeModel | None, *, test: bool
 ) -> tuple[Estimates, Tensor]:
     """Every node's estimates, and the tests that the leaves differ."""
     rows, pairs, roots, count = estimand.rows, estimand.pairs, offsets(size).int(), len(tree)
@@ -67,8 +75,8 @@ def _estimate(
         estimates = roll_up(estimand, leaf, source, nodes.parent, nodes.depth)
     if estimates is None:
         estimates, scores, leaf = _by_depth(nodes, roots, estimand, model)
-        source = scores if pairs is None else pairs.between(rows, scores.value, leaf, count, largest(size))
-    if estimand.variance is None:
+        source = scores if pairs is None or not test else pairs.between(rows, scores.value, leaf, count, largest(size))
+    if not test:
         return estimates, nodes.gain.new_full((len(size), len(estimand.signs), 3), torch.nan)
     return estimates, wald_tests(estimand, source, estimates, nodes.jump == 0, tree, leaf)
 

@@ -1,22 +1,22 @@
-"""The best split of every node of a level, from histograms and their cumulative sums.
+"""The best split of every node of a level, from the sums in each candidate's left child.
 
-A pair lies in the left child when the larger of its two bins does. It lies in the right child when neither
-end is on the left, so the right child's sum is the node's, less the terms of each left unit's pairs, plus
-the left child's pairs, which that counted twice. One histogram of pairs thus serves both children.
-
-A block with missing values is searched twice over: its columns with them last, then with them first.
+A pair lies in the right child when neither end is on the left. So the right child's variance is the node's,
+less the terms of each left unit and its pairs, plus the left child's pairs, which that counted twice. One
+histogram of pairs thus serves both children.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import concatenate, count_up, first_true, map_chunks, map_fields, take
+from nct_torch._tensors import concatenate, count_up, map_chunks, map_fields, take
 from nct_torch.estimation.rows import Rows
-from nct_torch.tree.bins import ELEMENTS_AT_ONCE, Block, narrow, order_categories
+from nct_torch.tree.bins import ELEMENTS_AT_ONCE, Block, order_categories
+from nct_torch.tree.candidates import LeftSums, Shelf
 from nct_torch.tree.criterion import Worth
-from nct_torch.tree.histograms import Grouping, Histograms, unpaired
+from nct_torch.tree.histograms import unpaired
 from nct_torch.tree.significance import Multipliers
 from nct_torch.tree.structure import LEFT, RIGHT
 
@@ -27,12 +27,10 @@ class Level:
 
     rows: Rows
     tree: Tensor  # (nodes,)
-    node: Grouping  # of the rows
-    node_and_cell: Grouping  # of the rows, by cell * (nodes + 1) + node
+    node: Tensor  # (rows,)
     psi: Tensor  # (effects, rows)
-    channels: Tensor  # (1 to 3 times lanes, rows) paired: scores, unit terms, and those plus the unit's pair terms
-    pairs: tuple[Tensor, Tensor, Grouping, Tensor] | None  # both ends, their node, and the paired terms (lanes, pairs)
-    scale: Tensor  # (2, lanes, 1, 1, nodes, 1 or 2) what multiplies sums of scores, then of variance terms
+    left_sums: Callable[[Block], LeftSums]
+    scale: Tensor  # (2, lanes, 1, nodes, 1 or 2) what multiplies sums of scores, then of variance terms
     tolerance: Tensor  # (nodes,) gains closer than this are equal
     allowed: Tensor | None  # (covariates, nodes)
     min_size: int
@@ -41,13 +39,13 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Candidates:
-    """The best split of each column in each node, (columns, nodes); or of each node, (nodes,)."""
+class Splits:
+    """The best split of each node."""
 
     gain: Tensor  # -inf where none is feasible
     feature: Tensor
     cutoff: Tensor  # for categories, the last bin on the left
-    sides: Tensor  # (..., most categories)
+    sides: Tensor  # (nodes, most categories)
     missing_left: Tensor
     n_missing: Tensor
     n_left: Tensor
@@ -55,99 +53,84 @@ class Candidates:
     statistic: Tensor  # the studentised gain, if splits are tested
 
 
-def _running(table: Tensor, block: Block) -> Tensor:
-    """From histograms (channels, columns, width, ..., nodes + 1) to the sums up to each bin in the real nodes."""
-    table = table[..., :-1]
-    return (torch.cat([table, table.roll(1, 2)], 1) if block.gaps else table).cumsum(2, dtype=table.dtype)
+def gains(level: Level, shelf: Shelf, blocks: list[Block]) -> tuple[Tensor, Tensor]:
+    """Every candidate's gain (-inf if it is infeasible) and left size, both (candidates, nodes).
 
+    `blocks` are the shelf's, with their categories in order. The last candidate sends everything left.
+    """
+    if len(level.rows) * len(blocks) > ELEMENTS_AT_ONCE // 4:
+        sums = concatenate(map_chunks(level.left_sums, blocks, level.tree.device), 1)
+    else:
+        sums = concatenate([level.left_sums(block) for block in blocks], 1)
+    n_left, in_cells = sums.counts[0].sum(1), sums.counts[0, :, :-1]
+    n_right = n_left[-1] - n_left
 
-def _pairs_inside(block: Block, first: Tensor, second: Tensor, node: Grouping, terms: Tensor) -> Tensor:
-    """The terms of the pairs that lie wholly on the left, as from `_running`."""
-    one, other, width = take(block.bins, first), take(block.bins, second), block.width
-    higher = torch.maximum(one, other)
-    if not block.gaps:
-        return _running(Histograms(higher, width)(terms, node), block)
-    # A pair with a missing end is filed apart, under its other end's bin.
-    apart = narrow(torch.minimum(one, other), 2 * width).add_(1).mul_(higher.clone().eq_(width - 1)).add_(higher)
-    whole, gapped = Histograms(apart, 2 * width)(terms, node)[..., :-1].split(width, 2)
-    missing_first = (whole + gapped).roll(1, 2)
-    whole[:, :, -1] = gapped.sum(2)
-    return torch.cat([whole, missing_first], 1).cumsum(2)
-
-
-def gains(level: Level, block: Block) -> tuple[Tensor, Tensor]:
-    """Every candidate's gain (-inf if it is infeasible) and left size, both (columns, width, nodes)."""
-    rows, groups, lanes = level.rows, len(level.tree) + 1, level.scale.shape[1]
-    histograms, cells = Histograms(block.bins, block.width), rows.sample.cells
-    counts = histograms(rows.copies[None], level.node_and_cell).int()
-    counts = _running(counts.unflatten(3, (-1, groups)), block)[0]  # (columns, width, cells + 1, nodes)
-    n_left, in_cells = counts.sum(2, dtype=torch.int32).double(), counts[:, :, :cells]
-    n_right = n_left[:, -1:] - n_left
-
-    sums = unpaired(_running(histograms(level.channels, level.node), block)).split(lanes)
-    total, left, right = sums[0].mul_(level.scale[0]), None, None
-    if level.pairs is not None:
-        inside = unpaired(_pairs_inside(block, *level.pairs))
-        left = sums[1].add_(inside)
-        right = inside.sub_(sums[2]).add_(left[:, :, -1:])
-    elif len(sums) > 1:
-        left, right = sums[1], sums[1][:, :, -1:] - sums[1]
-    gain = level.worth(n_left, total, left, level.scale[1])
-    gain = level.worth(n_right, total[:, :, -1:] - total, right, level.scale[1]).add_(gain).sub_(gain[:, -1:])
+    total, *spread = unpaired(sums.channels).split(level.scale.shape[1])
+    left = right = None
+    if sums.pairs is not None:
+        left = spread[0].add_(unpaired(sums.pairs))
+        right = unpaired(sums.pairs).sub_(spread[1]).add_(left[:, -1:])
+    elif spread:
+        left, right = spread[0], spread[0][:, -1:] - spread[0]
+    gain = level.worth(n_left, total.mul_(level.scale[0]), left, level.scale[1])
+    gain = level.worth(n_right, total[:, -1:] - total, right, level.scale[1]).add_(gain).sub_(gain[-1])
 
     if level.min_size:
-        infeasible = torch.minimum(in_cells, in_cells[:, -1:] - in_cells).amin(2).lt_(level.min_size).bool()
+        infeasible = torch.minimum(in_cells, in_cells[-1] - in_cells).amin(1).lt_(level.min_size).bool()
     else:
         infeasible = torch.minimum(n_left, n_right) == 0
-    if block.gaps:  # missing against present is a candidate already, with the missing last
-        infeasible[len(block.bins) :] |= n_left[len(block.bins) :] == n_left[len(block.bins) :, :1]
+    if shelf.gaps:  # missing against present is a candidate already, with the missing last
+        infeasible |= (n_left == n_left[shelf.menu.only_missing]) & shelf.menu.missing_left[:, None]
     if level.allowed is not None:
-        infeasible |= ~level.allowed.index_select(0, block.twice(block.features))[:, None]
+        infeasible |= ~level.allowed.index_select(0, shelf.menu.feature)
     return gain.masked_fill_(infeasible, -torch.inf), n_left
 
 
-def _search_block(level: Level, given: Block) -> tuple[Candidates, Tensor | None]:
-    """Each column's candidates, and the multiplier bootstrap's maxima over these columns, (nodes, draws)."""
-    block, rank = given, None
-    if given.cutoffs is None:
-        block, rank = order_categories(given, level.rows, level.node.group, len(level.tree), level.psi)
-    gain, sizes = gains(level, block)
-    best, columns = gain.amax(1), len(block.bins)
-    chosen = first_true(gain.clone().ge_((best - level.tolerance)[:, None]), 1)
-    n_left, n_missing = sizes.gather(1, chosen[:, None])[:, 0], torch.zeros_like(best)
-    column = count_up(len(best), best)[:, None]
-    missing_left = (column >= columns).expand_as(best)
-    last = chosen - missing_left.long()  # the last bin of present values on the left
-    cutoff = last.double() if block.cutoffs is None else block.cutoffs[column % columns, level.tree, last]
-    if block.gaps:
-        n_missing = block.twice(sizes[columns:, 0])
-        cutoff[:columns].masked_fill_(n_left[:columns] == sizes[:columns, -2], torch.inf)
-    sides = best.new_zeros(*best.shape, level.rows.sample.study.schema.most_categories, dtype=torch.int8)
-    if rank is not None:
-        rank = block.twice(rank[..., : sides.shape[2]])
-        sides[..., : rank.shape[2]] = torch.where(rank <= cutoff[..., None], LEFT, RIGHT) * (rank >= 0)
+def _order(level: Level, shelf: Shelf) -> tuple[list[Block], Tensor]:
+    """The blocks with their categories in order, and each category's bin (columns, nodes, most categories)."""
+    nodes, most, blocks = len(level.tree), level.rows.sample.study.schema.most_categories, list(shelf.blocks)
+    rank = level.tree.new_full((sum(shelf.columns), nodes, most), -1)
+    for number, own in enumerate(rank.split(shelf.columns)):
+        if blocks[number].cutoffs is None:
+            blocks[number], found = order_categories(blocks[number], level.rows, level.node, nodes, level.psi)
+            own[..., : found.shape[2]] = found[..., :most]
+    return blocks, rank
+
+
+def _search(level: Level, shelf: Shelf) -> tuple[Splits, Tensor | None]:
+    """The best splits on one shelf, and the multiplier bootstrap's maxima over it, (nodes, draws)."""
+    menu, node = shelf.menu, count_up(len(level.tree), level.tree)
+    blocks, rank = _order(level, shelf)
+    gain, sizes = gains(level, shelf, blocks)
+    best = gain.amax(0)
+    preference = gain.clone().ge_(best - level.tolerance).mul_(shelf.preference).amax(0)
+    chosen = shelf.by_preference[preference.long() - 1]
+
+    n_left, only_missing = sizes[chosen, node], take(menu.only_missing, chosen)
+    n_missing, missing_left = sizes[only_missing, node] * (only_missing >= 0), take(menu.missing_left, chosen)
+    present_left = ~missing_left & (n_left + n_missing == sizes[-1])
+    cutoff = menu.cutoff[level.tree, chosen].masked_fill(present_left, torch.inf)
+    rank = rank[take(menu.column, chosen), node]
+    sides = (torch.where(rank <= cutoff[:, None], LEFT, RIGHT) * (rank >= 0)).to(torch.int8)
     statistic, maxima = torch.zeros_like(best), None
     if level.multipliers is not None:
-        statistic, maxima = level.multipliers.cutoffs(block, sizes.mT, gain.mT > -torch.inf, chosen[..., None])
-        if rank is not None:
-            usable = (best > -torch.inf).view(1 + block.gaps, len(given.bins), -1, len(level.tree))
-            maxima = torch.maximum(maxima, level.multipliers.categories(given, usable.any(2).any(0)))
-    feature, binary = block.twice(block.features)[:, None].expand_as(best), take(block.twice(block.binary), level.tree)
-    return Candidates(best, feature, cutoff, sides, missing_left, n_missing, n_left, binary, statistic), maxima
+        parts = zip(shelf.blocks, blocks, sizes.split(shelf.sizes), gain.isfinite().split(shelf.sizes), strict=True)
+        tested = [level.multipliers.test(*part) for part in parts]
+        statistic = torch.cat([own for own, _ in tested])[chosen, node]
+        maxima = torch.stack([own for _, own in tested]).amax(0)
+    feature, binary = take(menu.feature, chosen), menu.binary[level.tree, chosen]
+    return Splits(best, feature, cutoff, sides, missing_left, n_missing, n_left, binary, statistic), maxima
 
 
-def best_splits(level: Level, blocks: list[Block]) -> tuple[Candidates, Tensor]:
-    """Each node's best candidate and its p-value. Ties go to the first covariate, then the lowest cutoff."""
-    if len(level.rows) * len(blocks) > ELEMENTS_AT_ONCE // 4:
-        found = map_chunks(lambda block: _search_block(level, block), blocks, level.tree.device)
-    else:
-        found = [_search_block(level, block) for block in blocks]
-    every = concatenate([candidates for candidates, _ in found])
-    tied = every.gain >= every.gain.amax(0) - level.tolerance
-    for key in (every.feature.double(), every.cutoff):
-        tied &= key == key.masked_fill(~tied, torch.inf).amin(0)
-    column, nodes = first_true(tied, 0), count_up(len(level.tree), level.tree)
-    best = map_fields(lambda values: values[column, nodes], every)
+def best_splits(level: Level, shelves: list[Shelf]) -> tuple[Splits, Tensor]:
+    """Each node's best candidate and its p-value."""
+    found = [_search(level, shelf) for shelf in shelves]
+    best = found[0][0]
+    if len(found) > 1:
+        every = map_fields(lambda *parts: torch.stack(parts), *(splits for splits, _ in found))
+        tied = every.gain >= every.gain.amax(0) - level.tolerance
+        shelf, node = every.feature.masked_fill(~tied, 2**62).argmin(0), count_up(len(level.tree), level.tree)
+        best = map_fields(lambda values: values[shelf, node], every)
     if level.multipliers is None:
         return best, torch.full_like(best.gain, torch.nan)
     maxima = torch.stack([maxima for _, maxima in found if maxima is not None]).amax(0)

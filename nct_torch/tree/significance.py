@@ -52,12 +52,20 @@ class Multipliers:
         norm = norm.masked_fill(norm <= self.floor.view(len(u), *middle, -1, 1, 1), torch.inf)
         return u * (self.root_weights.view(-1, *middle, 1, 1, 1) / norm)
 
-    def cutoffs(self, block: Block, sizes: Tensor, feasible: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
-        """The statistic of each column's `chosen` bin (columns, nodes), and the null maxima (nodes, draws)."""
+    def test(self, given: Block, ordered: Block, sizes: Tensor, feasible: Tensor) -> tuple[Tensor, Tensor]:
+        """The statistic of each of a block's candidates (candidates, nodes), and the null maxima (nodes, draws)."""
+        sizes, feasible = (own.unflatten(0, (-1, given.width)).mT for own in (sizes, feasible))
+        statistic, maxima = self._cutoffs(ordered, sizes, feasible)
+        if given.cutoffs is None:
+            usable = feasible.any(2).view(1 + given.gaps, len(given.bins), -1, self.nodes).any(2).any(0)
+            maxima = torch.maximum(maxima, self._categories(given, usable))
+        return statistic.mT.flatten(0, 1), maxima
+
+    def _cutoffs(self, block: Block, sizes: Tensor, feasible: Tensor) -> tuple[Tensor, Tensor]:
         sums = self._by_lane(block)
         sums = torch.cat([sums, sums.roll(1, 3)], 1) if block.gaps else sums
         u = self._studentise(sums.cumsum(3), sizes) * feasible[..., None]
-        statistic = u.sum(4).square().sum(0).gather(2, chosen)[..., 0]
+        statistic = u.sum(4).square().sum(0)
         u, node = (
             u.permute(0, 2, 1, 3, 4)[:, feasible.transpose(0, 1)],
             feasible.transpose(0, 1).nonzero()[:, :1],
@@ -68,7 +76,7 @@ class Multipliers:
             maxima.scatter_reduce_(0, owner.expand_as(flipped), flipped, "amax")
         return statistic, maxima
 
-    def categories(self, block: Block, usable: Tensor) -> Tensor:
+    def _categories(self, block: Block, usable: Tensor) -> Tensor:
         """The null maxima of categorical columns, whose order is part of the search and is found anew in each draw."""
         sums = self._by_lane(block)
         slot = self._slot(block)

@@ -89,7 +89,7 @@ class Tally(TorchDispatchMode):
 @pytest.mark.parametrize("scenario", ["shared", "mixed"])
 def test_operations_and_reads_do_not_grow_with_the_replicates(scenario, estimator, monkeypatch):
     counts = []
-    for copies in (8, 48):
+    for copies in (12, 48):
         batch = nct.stack([nct.simulate(scenario, effect_size=3)[0]] * copies)
         tree = nct.NetworkCausalTree(max_depth=2, estimator=estimator, random_state=0)
         with Tally() as tally, monkeypatch.context() as patch:

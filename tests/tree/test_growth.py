@@ -46,19 +46,20 @@ def test_every_candidates_gain_equals_the_naive_one(variant, monkeypatch):
     experiment, _, naive = both(1, DEFAULTS | variant, messy=True, directed=False)
     real, checked = search.gains, []
 
-    def spy(level, block):
-        gain, sizes = real(level, block)
+    def spy(level, shelf, blocks):
+        gain, sizes = real(level, shelf, blocks)
         for node in range(len(level.tree)):
-            inside = level.node.group == node
+            inside = level.node == node
             units = level.rows.position[inside].numpy()
-            columns = block.bins[:, inside].numpy().astype(int)
-            missing_first = [(bins + 1) % block.width for bins in columns if block.gaps]
-            for column, bins in enumerate([*columns, *missing_first]):
-                for last in np.unique(bins):
-                    if last or column < len(columns):  # missing against present is listed once
-                        expected = naive.gain(units, bins <= last)
-                        assert_allclose(gain[column, last, node] / len(naive.root), expected, 1e-9, 1e-10)
-                        checked.append(expected)
+            for block, own in zip(blocks, gain[:, node].split(shelf.sizes), strict=True):
+                columns = block.bins[:, inside].numpy().astype(int)
+                missing_first = [(bins + 1) % block.width for bins in columns if block.gaps]
+                for column, bins in enumerate([*columns, *missing_first]):
+                    for last in np.unique(bins):
+                        if last or column < len(columns):  # missing against present is listed once
+                            checked.append(naive.gain(units, bins <= last))
+                            found = own[column * block.width + last] / len(naive.root)
+                            assert_allclose(found, checked[-1], 1e-9, 1e-10)
         return gain, sizes
 
     monkeypatch.setattr(search, "gains", spy)
