@@ -6,6 +6,8 @@ Names are imported on first use, so that the command starts without torch.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from nct_torch._version import __version__ as __version__
+
 if TYPE_CHECKING:
     from nct_torch import functional
     from nct_torch.data.batch import Batch, stack
@@ -24,11 +26,10 @@ if TYPE_CHECKING:
     from nct_torch.models.publishing import write_report
     from nct_torch.models.tree import NetworkCausalTree
     from nct_torch.report.network_plots import plot_degrees, plot_network
+    from nct_torch.simulation.folder import read_sweep
     from nct_torch.simulation.measures import evaluate
     from nct_torch.simulation.simulate import simulate
     from nct_torch.simulation.sweep import sweep
-
-__version__ = "0.1.0"
 
 _HOMES = {
     "data.batch": ["Batch", "stack"],
@@ -46,6 +47,7 @@ _HOMES = {
     "models.loading": ["load"],
     "models.publishing": ["write_report"],
     "report.network_plots": ["plot_degrees", "plot_network"],
+    "simulation.folder": ["read_sweep"],
     "simulation.measures": ["evaluate"],
     "simulation.sweep": ["sweep"],
     "simulation.simulate": ["simulate"],
@@ -77,6 +79,7 @@ __all__ = [
     "plot_degrees",
     "plot_network",
     "read_network",
+    "read_sweep",
     "read_table",
     "simulate",
     "stack",

@@ -14,6 +14,7 @@ EstimateOn = Literal["held_out", "all"]
 OnProblem = Literal["error", "drop"]
 Over = Literal["neighbours", "edge_weights", "two_hops", "inverse_distance", "cluster"]
 Within = Literal["bernoulli", "complete"]
+Layout = Literal["auto", "edges", "matrix", "survey"]
 Resample = Literal["clusters", "split"]
 
 MAX_PAIRS = 50_000_000

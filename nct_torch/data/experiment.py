@@ -320,6 +320,13 @@ class Experiment:
         return design_check(self._sample, pairs=True)
 
 
+def check_is_experiment(experiment: Any) -> None:
+    if not isinstance(experiment, Experiment):
+        raise InputError(
+            f"This needs an Experiment, not {type(experiment).__name__}. For a batch, use fit_batch, or take batch[0]."
+        )
+
+
 def check_mechanism(design: Any, exposure: Any) -> Exposure:
     """Refuse anything but a design and an exposure; return the exposure, or the default one."""
     if not isinstance(design, Design):

@@ -9,6 +9,14 @@ from nct_torch.errors import InputError
 DRAFTS = ".*.nct-draft"  # what a killed process may leave behind
 
 
+def make_folder(path: str | os.PathLike[str]) -> Path:
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot use {path} as a folder: {error.strerror}. Choose another.") from None
+    return Path(path)
+
+
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
     """Write beside `path`, then rename. Text is written as UTF-8."""
     target = Path(path)

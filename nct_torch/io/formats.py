@@ -70,14 +70,12 @@ def _read(file: Path) -> bytes:
         raise InputError(f"{file} cannot be read: {error.strerror}.") from None
 
 
-def _require(module: str, extra: str, name: str) -> Any:
+def _require(module: str, name: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(
-            f"Reading {name} needs {module.partition('.')[0]}: pip install 'nct-torch[{extra}]'. "
-            "Or save the file as CSV."
-        ) from None
+        package = module.partition(".")[0]
+        raise InputError(f"Reading {name} needs {package}: pip install {package}. Or save the file as CSV.") from None
 
 
 @contextmanager
@@ -95,7 +93,7 @@ def _reading(name: str, kind: str) -> Iterator[None]:
 
 
 def _excel(data: bytes, name: str, sheet: str | int | None, wanted: Sequence[str]) -> Grid:
-    openpyxl = _require("openpyxl", "excel", name)
+    openpyxl = _require("openpyxl", name)
     with _reading(name, "an Excel"):
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for page in book.worksheets:
@@ -158,7 +156,7 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Grid:
 
 
 def _parquet(data: bytes, name: str) -> Grid:
-    parquet = _require("pyarrow.parquet", "parquet", name)
+    parquet = _require("pyarrow.parquet", name)
     with _reading(name, "a Parquet"):
         frame = parquet.ParquetFile(io.BytesIO(data)).read().to_pandas(integer_object_nulls=True)
         named = any(level is not None for level in frame.index.names)

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
+from nct_torch._options import Layout
 from nct_torch.errors import InputError, some, suggest, warn
 from nct_torch.io import layouts
 from nct_torch.io.cells import to_ids, to_values
@@ -14,8 +15,6 @@ from nct_torch.io.formats import load
 from nct_torch.io.grid import Column, Grid, fold, listed, tidy
 from nct_torch.io.headers import skip_title, warn_of_short_rows, with_header
 from nct_torch.io.numerals import Numerals
-
-Layout = Literal["auto", "edges", "matrix", "survey"]
 
 
 def read_network(

@@ -76,6 +76,13 @@ class Model:
             raise InputError(f"This {self._KIND} is not fitted yet. Call fit(experiment) first.")
         return self._result
 
+    def _described_options(self) -> dict[str, Any]:
+        """The options of the fit, with the effects that their defaults stand for."""
+        settings, options = self._fitted.settings, self._fit_params
+        weights = ", ".join(f"{effect}: {w:.3g}" for effect, w in zip(settings.effects, settings.weights, strict=True))
+        described = {name: _storable(name, value) for name, value in options.items()}
+        return described | {"effects": weights, "report": ", ".join(self._fitted.effects)}
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, for `nct.load`. It holds no unit's data."""
         result = self._fitted

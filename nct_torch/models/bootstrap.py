@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from nct_torch.models.options import check_outcome_model, draw_seed
 from nct_torch.models.planning import draw_clusters, fit_shared, usable_clusters
 from nct_torch.models.result import Result
 from nct_torch.models.tree import NetworkCausalTree
+from nct_torch.report.effect_plots import draw_stability
 from nct_torch.report.recurrence import covariates_used, leaf_rules, recurrence, splits_made
 from nct_torch.tree.ensemble import leaves_in_all, unit_runs
 from nct_torch.tree.fitting import Engine
@@ -133,13 +135,21 @@ class Stability:
     def __repr__(self) -> str:
         return f"Stability({len(self.trees):,} draws, seed={self.seed})"
 
-    def __str__(self) -> str:
-        tables = [self.covariates().head(10), self.rules().query("in_tree").drop(columns="in_tree")]
-        heading = (
+    def plot(self, *, axes: Any = None) -> Any:
+        """Draw how often each covariate recurs, and the draws' agreement with the fitted leaves, on two axes."""
+        return draw_stability(self.covariates(), self._agreement, axes)
+
+    def _heading(self) -> str:
+        return (
             f"Stability over {len(self.trees):,} draws. Median agreement with the fitted leaves: "
             f"{np.median(self._agreement):.2f} (1 is equal, 0 is chance)."
         )
-        return "\n\n".join([heading, *(table.to_string(index=False, float_format="{:.2f}".format) for table in tables)])
+
+    def __str__(self) -> str:
+        tables = [self.covariates().head(10), self.rules().query("in_tree").drop(columns="in_tree")]
+        return "\n\n".join(
+            [self._heading(), *(own.to_string(index=False, float_format="{:.2f}".format) for own in tables)]
+        )
 
 
 def bootstrap(

@@ -10,10 +10,10 @@ import torch
 from nct_torch._options import Estimator, Variance, check_choice, check_share
 from nct_torch._tensors import take
 from nct_torch.data.columns import UnitTable
-from nct_torch.data.experiment import Experiment
+from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.data.labels import encode, locate, to_numpy
 from nct_torch.data.limits import TooManyPairs
-from nct_torch.errors import InputError, warn
+from nct_torch.errors import warn
 from nct_torch.estimation.contrasts import as_contrasts, sign_table
 from nct_torch.estimation.diagnostics import doubt_sample
 from nct_torch.estimation.estimates import Estimand, estimate_groups
@@ -28,8 +28,7 @@ from nct_torch.report.tables import inference_columns, note_column
 
 def check_experiment(experiment: Any, variance: Variance) -> None:
     """Refuse anything but an experiment, and one with too many pairs for this variance."""
-    if not isinstance(experiment, Experiment):
-        raise InputError(f"This needs an Experiment, not {type(experiment).__name__}. For a batch, use fit_batch.")
+    check_is_experiment(experiment)
     if variance == "pairwise":
         try:
             _ = experiment._sample.pairs

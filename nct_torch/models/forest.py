@@ -1,6 +1,5 @@
 """The Network Causal Forest."""
 
-from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +18,6 @@ from nct_torch.models.effects import check_experiment
 from nct_torch.models.options import Effects, check_outcome_model, draw_seed, settings_from
 from nct_torch.models.planning import draw_clusters, fit_shared, usable_clusters
 from nct_torch.models.result import Result
-from nct_torch.report.tables import inference_columns
 from nct_torch.tree.ensemble import BAG, forest_estimates
 from nct_torch.tree.fitting import Engine
 from nct_torch.tree.settings import Plan, Settings
@@ -146,15 +144,25 @@ class NetworkCausalForest(Model):
         return pd.DataFrame(estimate, index=index, columns=list(self._result.effects))
 
     def intervals(self, X: Any, *, level: float = 0.95, out_of_bag: bool = False) -> pd.DataFrame:
-        """A row for each row of `X` and effect. The intervals allow for noise, not for the bias of smoothing."""
+        """A row for each row of `X` and effect. The intervals allow for noise, not for the bias of smoothing.
+
+        `row` is the index of a DataFrame, or the id of an Experiment's unit.
+        """
         check_share("level", level)
         estimate, error, index = self._estimate(X, out_of_bag)
-        figures = SimpleNamespace(estimate=estimate, std_error=error, df=np.full_like(error, np.inf))
-        labels = {
-            "row": index.to_flat_index().repeat(error.shape[1]),
-            "effect": list(self._result.effects) * len(index),
-        }
-        return pd.DataFrame(labels | inference_columns(figures, level))
+        return self._result.by_unit(X, index, estimate, error, np.full_like(error, np.inf), level)
+
+    def _spread(self, experiment: Experiment) -> pd.DataFrame:
+        """How the units' out-of-bag effects are distributed, a row per effect."""
+        table = self.predict(experiment, out_of_bag=True).describe().T
+        return table.drop(columns="count").reset_index(names="effect")
+
+    def _heading(self) -> str:
+        result = self._fitted
+        return (
+            f"Network causal forest of {len(result.fitted.trees.size):,} trees on {len(self._clusters):,} clusters, "
+            f"with {result.estimator} estimates"
+        )
 
     def importance(self) -> pd.DataFrame:
         """Each covariate's share of the criterion's gain over all splits, largest first."""

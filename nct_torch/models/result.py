@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import which
 from nct_torch.data.covariates import Schema, match_covariates
 from nct_torch.data.experiment import Experiment
+from nct_torch.errors import InputError, some
+from nct_torch.estimation.contrasts import as_contrasts
 from nct_torch.report.rules import TreeView
+from nct_torch.report.tables import inference_columns
 from nct_torch.tree.settings import Settings
 from nct_torch.tree.structure import Fitted, Stop
 
@@ -30,20 +33,44 @@ class Result:
         return tuple(map(str, self.settings.report))
 
     @property
+    def estimator(self) -> str:
+        return {"ht": "Horvitz-Thompson", "hajek": "Hajek", "adjusted": "adjusted"}[self.settings.estimator]
+
+    @property
     def targets(self) -> list[str]:
         """The effects to show first: those that the splits aim at, if they were estimated."""
         return [str(effect) for effect in self.settings.effects if effect in self.settings.report] or list(self.effects)
+
+    def shown(self, effects: Any) -> list[str]:
+        """The names of the effects that a user asks to see; by default the targets."""
+        names = self.targets if effects is None else list(map(str, as_contrasts(effects)))
+        if lacking := [name for name in names if name not in self.effects]:
+            raise InputError(f"The fit did not estimate {some(lacking)}. Add that to `report`, and fit again.")
+        return names
 
     @cached_property
     def view(self) -> TreeView:
         return TreeView(self.fitted, self.schema, self.effects)
 
+    @property
+    def used(self) -> list[int]:
+        """The covariates that some split reads."""
+        return self.fitted.nodes.feature[self.fitted.nodes.jump > 0].unique().tolist()
+
     def read(self, covariates: Any) -> tuple[Tensor, pd.Index]:
         """New units' covariates as a matrix that the nodes can route, and their index."""
-        nodes = self.fitted.nodes
-        used = nodes.feature[which(nodes.jump)].unique().tolist()
         given = covariates.covariates if isinstance(covariates, Experiment) else covariates
-        return match_covariates(given, self.schema, used, self.dtype, nodes.jump.device)
+        return match_covariates(given, self.schema, self.used, self.dtype, self.fitted.bounds.device)
+
+    def by_unit(
+        self, given: Any, index: pd.Index, estimate: Any, std_error: Any, df: Any, level: float
+    ) -> pd.DataFrame:
+        """A row per unit and effect. `row` is a DataFrame's index, or the id of an Experiment's unit."""
+        if isinstance(given, Experiment) and given._ids is not None:
+            index = pd.Index(given._ids)
+        labels = {"row": index.to_flat_index().repeat(len(self.effects)), "effect": list(self.effects) * len(index)}
+        figures = SimpleNamespace(estimate=estimate, std_error=std_error, df=df)
+        return pd.DataFrame(labels | inference_columns(figures, level))
 
     def remarks(self) -> list[str]:
         """What a reader of the first tree should know of how it grew."""

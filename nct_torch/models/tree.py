@@ -28,15 +28,16 @@ from nct_torch.models.effects import check_experiment
 from nct_torch.models.options import Effects, check_outcome_model, draw_seed, settings_from
 from nct_torch.models.planning import chosen_clusters, honest_plan
 from nct_torch.models.result import BY_VARIANCE, Result
+from nct_torch.report.effect_plots import draw_effects
+from nct_torch.report.html import tree_html
 from nct_torch.report.tables import heterogeneity_table, splits_table, summary_table
 from nct_torch.report.text import tree_text
+from nct_torch.report.tree_plot import draw_tree
 from nct_torch.tree.fitting import Engine
 from nct_torch.tree.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_ESTIMATORS = {"ht": "Horvitz-Thompson", "hajek": "Hajek", "adjusted": "adjusted"}
 
 
 class NetworkCausalTree(Model):
@@ -185,12 +186,29 @@ class NetworkCausalTree(Model):
         leaf, index = self._route(X)
         return pd.DataFrame(self._fitted.view.estimates.estimate[leaf], index=index, columns=list(self._fitted.effects))
 
+    def intervals(self, X: Any, *, level: float = 0.95) -> pd.DataFrame:
+        """A row for each row of `X` and effect: its leaf's estimate and interval."""
+        check_share("level", level)
+        leaf, index = self._route(X)
+        own = self._fitted.view.estimates
+        return self._fitted.by_unit(X, index, own.estimate[leaf], own.std_error[leaf], own.df[leaf], level)
+
+    def plot(self, *, effects: Any = None, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+        """Draw the tree. Nodes show the `effects`, by default those aimed at, and are coloured by the first."""
+        return draw_tree(self._fitted.view, self._fitted.shown(effects), level, ax)
+
+    def plot_effects(
+        self, *, effects: Any = None, level: float = 0.95, simultaneous: bool = False, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the effects in the whole sample and in each leaf, with their intervals."""
+        return draw_effects(self._fitted.view, self._fitted.shown(effects), level, simultaneous, ax)
+
     def _heading(self) -> str:
         result, held_out = self._fitted, self._fit_params["estimate_on"] == "held_out"
         leaves = int(result.view.is_leaf.sum())
         return (
             f"Network causal tree with {leaves} {'leaf' if leaves == 1 else 'leaves'}, found on "
-            f"{len(self.discovery_clusters_)} clusters; {_ESTIMATORS[result.settings.estimator]} estimates on "
+            f"{len(self.discovery_clusters_)} clusters; {result.estimator} estimates on "
             + (
                 f"{len(self.estimation_clusters_)} others"
                 if held_out
@@ -198,7 +216,13 @@ class NetworkCausalTree(Model):
             )
         )
 
+    def _text(self, effects: Any, notes: list[str], **intervals: Any) -> str:
+        return tree_text(self._result.view, self._heading(), self._result.shown(effects), notes, **intervals)
+
     def __str__(self) -> str:
+        return self._text(None, self.notes_) if "_result" in vars(self) else repr(self)
+
+    def _repr_html_(self) -> str | None:
         if "_result" not in vars(self):
-            return repr(self)
-        return tree_text(self._result.view, self._heading(), self._result.targets, self.notes_)
+            return None
+        return tree_html(self._result.view, self._heading(), self._result.targets, self.notes_)

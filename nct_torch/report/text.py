@@ -40,38 +40,44 @@ def walk(view: TreeView, node: int = 0, own: str = "", below: str = "") -> Itera
         yield from walk(view, child, below + branch, below + onward)
 
 
-def _width(text: str) -> int:
+def text_width(text: str) -> int:
     return sum(1 + (unicodedata.east_asian_width(character) in "WF") for character in text)
 
 
-def tree_rows(view: TreeView, effects: Sequence[str]) -> tuple[list[list[str]], list[str]]:
-    """The cells of the text tree, header first, and the notes on its nodes."""
-    summary = summary_table(view, 0.95, simultaneous=False)
+def node_figures(
+    view: TreeView, effects: Sequence[str], level: float, simultaneous: bool = False
+) -> tuple[list[list[str]], list[str]]:
+    """Each node's estimates in words, and the notes on them."""
+    summary = summary_table(view, level, simultaneous)
     summary = summary[summary["effect"].isin(effects)]
-    decimals, table = decimals_for(summary), summary.set_index(["node", "effect"])
+    decimals, rows = decimals_for(summary), {(row.node, row.effect): row for row in summary.itertuples()}
+    figures = [[format_estimate(rows[node, effect], decimals) for effect in effects] for node in range(len(view.tree))]
+    return figures, [f"Node {row.node}, {row.effect}: {row.note}." for row in rows.values() if row.note]
+
+
+def tree_rows(
+    view: TreeView, effects: Sequence[str], level: float = 0.95, simultaneous: bool = False
+) -> tuple[list[list[str]], list[str]]:
+    """The cells of the text tree, header first; and its legend, then the notes on its nodes."""
+    figures, notes = node_figures(view, effects, level, simultaneous)
     tested = bool(np.isfinite(view.nodes.p_value[~view.is_leaf]).any())
     rows = [["node", "n", *effects, *["split"] * tested]]
     for node, lines in walk(view):
-        figures = [format_estimate(table.loc[node, e], decimals) for e in effects]
         split = "" if view.is_leaf[node] else format_p(view.nodes.p_value[node])
         label = f"{lines}[{node}] {view.branches[node]}{' *' * bool(view.is_leaf[node])}"
-        rows.append([label, f"{view.estimates.n[node]:,}", *figures, *[split] * tested])
-    notes = [f"Node {row.node}, {row.effect}: {row.note}." for row in summary.itertuples() if row.note]
-    return rows, notes
+        rows.append([label, f"{view.estimates.n[node]:,}", *figures[node], *[split] * tested])
+    legend = f"* marks a leaf. Estimates with {100 * level:g}% intervals; n counts the units that they rest on."
+    return rows, [legend, *["An effect's intervals hold for all leaves at once."] * simultaneous, *notes]
 
 
-LEGEND = "* marks a leaf. Estimates with 95% intervals; n counts the units that they rest on."
-
-
-def tree_text(view: TreeView, heading: str, effects: Sequence[str], notes: Sequence[str]) -> str:
-    rows, node_notes = tree_rows(view, effects)
-    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+def tree_text(view: TreeView, heading: str, effects: Sequence[str], notes: Sequence[str], **intervals: Any) -> str:
+    rows, node_notes = tree_rows(view, effects, **intervals)
+    widths = [max(map(text_width, column)) for column in zip(*rows, strict=True)]
     lines = []
     for row in rows:
-        gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+        gaps = [" " * (width - text_width(cell)) for cell, width in zip(row, widths, strict=True)]
         lines.append("  ".join([row[0] + gaps[0], *(g + c for g, c in zip(gaps[1:], row[1:], strict=True))]).rstrip())
     ending = [
-        textwrap.fill(note, 100, subsequent_indent="  ", break_on_hyphens=False)
-        for note in (LEGEND, *node_notes, *notes)
+        textwrap.fill(note, 100, subsequent_indent="  ", break_on_hyphens=False) for note in (*node_notes, *notes)
     ]
     return "\n".join([heading, "", *lines, "", *ending])

@@ -70,3 +70,14 @@ class Averages:
                 "replicates": n.astype(np.int64),
             }
         )
+
+
+def overview(results: pd.DataFrame) -> pd.DataFrame:
+    """A sweep's main measures side by side: a row per point and effect."""
+    settings = list(results.columns[: results.columns.get_loc("effect") + 1])
+    main = results[(results["rule"] == 0) & (results["effect"] != EVERY_EFFECT)]
+    table = main[settings].drop_duplicates()
+    for measure in ("rules_found", "leaf_bias", "leaf_mse", "leaf_coverage", "unit_mse"):
+        own = main.loc[main["measure"] == measure, [*settings, "value"]]
+        table = table.merge(own.rename(columns={"value": measure}), how="left")
+    return table

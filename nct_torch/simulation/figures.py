@@ -1,17 +1,17 @@
 """The discovery figures: how many of the true rules each splitting rule finds, by effect size."""
 
-import io
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from nct_torch.report.drawing import COLOURS, MARKERS, tidy
 from nct_torch.simulation.averages import EVERY_EFFECT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_COLOURS, _MARKERS, _DASHES = ("#0072B2", "#D55E00", "#009E73", "#CC79A7"), "os^D", ("-", "--", ":", "-.")
+_DASHES = "-", "--", ":", "-."
 
 
 def _draw(panels: list[tuple[str, pd.DataFrame]], title: str) -> "Figure":
@@ -25,14 +25,13 @@ def _draw(panels: list[tuple[str, pd.DataFrame]], title: str) -> "Figure":
         axes.remove()
     for axes, (name, panel) in zip(grid.flat, panels, strict=False):
         for number, (line, points) in enumerate(panel.groupby("line", sort=False)):
-            points, colour = points.sort_values("effect_size"), _COLOURS[number % 4]
+            points, colour = points.sort_values("effect_size"), COLOURS[number % 4]
             x, y, margin = points["effect_size"], points["value"], 2 * points["mc_error"]
-            style = {"marker": _MARKERS[number % 4], "linestyle": _DASHES[(number + number // 4) % 4]}
+            style = {"marker": MARKERS[number % 4], "linestyle": _DASHES[(number + number // 4) % 4]}
             axes.plot(x, y, color=colour, label=line, markersize=4, linewidth=1.3, **style)
             axes.fill_between(x, y - margin, y + margin, color=colour, alpha=0.2, linewidth=0)
         axes.set(title=name, xlabel="effect size h", ylim=(-0.03, 1.03))
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(alpha=0.25)
+        tidy(axes, "both")
     for axes in grid[:, 0]:
         axes.set_ylabel("share of the true rules found")
     handles, names = grid[0, 0].get_legend_handles_labels()
@@ -68,9 +67,3 @@ def discovery_figures(results: pd.DataFrame) -> Iterator[tuple[str, "Figure"]]:
     if len(others):
         panels = [(f"{scenario}, {k} clusters", own) for (scenario, k), own in others]
         yield "variants", _draw(panels, "Variants of the first scenario")
-
-
-def as_png(figure: "Figure") -> bytes:
-    content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=110)
-    return content.getvalue()

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from nct_torch.errors import InputError, warn
-from nct_torch.io.atomic import DRAFTS, write_atomically
+from nct_torch.io.atomic import DRAFTS, make_folder, write_atomically
 from nct_torch.simulation.averages import Averages, Records
 
 FORMAT = 1  # every later release must read this one: tests/samples/sweep_v1 holds it to that
@@ -60,13 +60,8 @@ class Folder:
     @classmethod
     def claim(cls, path: str | os.PathLike[str], settings: dict[str, Any]) -> "Folder":
         """A new folder for these settings, or the one that an earlier run of them left."""
-        path = Path(path)
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-            taken = any(not own.name.startswith(".") for own in path.iterdir())
-        except OSError as error:
-            raise InputError(f"Cannot use {path} as a folder: {error.strerror}. Choose another.") from None
-        if not taken:
+        path = make_folder(path)
+        if all(own.name.startswith(".") for own in path.iterdir()):
             write_atomically(path / "sweep.json", (json.dumps({"format": FORMAT} | settings, indent=1) + "\n").encode())
         folder = cls(path)
         if difference := _difference(folder.settings, settings):
@@ -98,8 +93,7 @@ class Folder:
             total=np.concatenate([own.total for own in trees], 1),
             count=np.concatenate([own.count for own in trees], 1),
         )
-        place = self.path / "blocks" / str(data_set)
-        place.mkdir(parents=True, exist_ok=True)
+        place = make_folder(self.path / "blocks" / str(data_set))
         write_atomically(place / f"{start}-{start + len(trees[0].total)}.npz", content.getvalue())
 
     @staticmethod

@@ -17,9 +17,11 @@ from nct_torch._options import check_whole
 from nct_torch._tensors import map_chunks
 from nct_torch.errors import DataWarning, InputError, warn
 from nct_torch.io.atomic import write_atomically
+from nct_torch.io.export import csv_file
+from nct_torch.report.drawing import render
 from nct_torch.simulation.averages import Records
 from nct_torch.simulation.blocks import Block, block_size, run_block
-from nct_torch.simulation.figures import as_png, discovery_figures
+from nct_torch.simulation.figures import discovery_figures
 from nct_torch.simulation.folder import Folder
 from nct_torch.simulation.grid import DataSet, Grid, data_sets, fingerprint
 from nct_torch.simulation.paper import as_tables, paper_grid
@@ -92,11 +94,11 @@ def _doubts_once() -> Iterator[None]:
 def _finish(folder: Folder, *, keep: bool, paper: bool) -> pd.DataFrame:
     results = folder.results()
     if keep:
-        write_atomically(folder.path / "results.csv", results.to_csv(index=False).encode())
+        write_atomically(folder.path / "results.csv", csv_file(results))
     if keep and paper:
-        write_atomically(folder.path / "tables.csv", as_tables(results).to_csv(index=False).encode())
+        write_atomically(folder.path / "tables.csv", csv_file(as_tables(results)))
         for name, figure in discovery_figures(results):
-            write_atomically(folder.path / f"discovery-{name}.png", as_png(figure))
+            write_atomically(folder.path / f"discovery-{name}.png", render(figure, "png", dpi=110))
     return results
 
 

@@ -13,7 +13,7 @@ from nct_torch._tensors import concatenate, count_up, take
 from nct_torch.tree.bins import Block, narrow
 from nct_torch.tree.histograms import Grouping, Histograms
 
-_CANDIDATES_AT_ONCE = 100_000  # over all trees
+_CANDIDATES_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True)
@@ -62,11 +62,11 @@ class Shelf:
         self.preference = self.by_preference.argsort().double()[:, None] + 1
 
 
-def shelve(blocks: list[Block], effects: int, trees: int) -> list[Shelf]:
+def shelve(blocks: list[Block], effects: int) -> list[Shelf]:
     runs: list[list[Block]] = []
     held = _CANDIDATES_AT_ONCE
     for block in blocks:
-        held += (size := len(block.features) * block.width * trees)
+        held += (size := len(block.features) * block.width)
         if held > _CANDIDATES_AT_ONCE:
             runs.append([])
             held = size

@@ -42,7 +42,7 @@ class Grower:
         settings, rows, pairs = self.settings, self.rows, self.scorer.pairs
         load = len(rows) + (0 if pairs is None else len(pairs.first))
         blocks = make_blocks(rows, self.unshared if settings.max_depth else [], settings.max_bins, load)
-        shelves = shelve([*self.at_roots, *blocks], len(settings.effects), rows.trees)
+        shelves = shelve([*self.at_roots, *blocks], len(settings.effects))
         levels, trees = [], []
         for depth in range(settings.max_depth + 1):
             trees.append(self.tree)

@@ -41,7 +41,7 @@ class Scorer:
             own = self.squares if scores.signed is scores.psi else paired(rows.weigh(scores.signed.square()))
             channels += [own] * (1 if self.pairs is None else 2)
         self._channels = torch.cat(channels)
-        self._pair_terms = self.pairs and paired(self.pairs.terms(rows, scores.value))
+        self._pair_terms = None if self.pairs is None else paired(self.pairs.terms(rows, scores.value))
 
     def move(self, node: Tensor, nodes: int) -> None:
         """Put the rows in other nodes, or in the extra node `nodes`, and forget the pairs that this parts."""

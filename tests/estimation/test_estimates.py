@@ -60,21 +60,20 @@ def test_groups_match_the_twin(estimator, variance):
 
 
 def test_a_negative_variance_takes_the_cluster_variance_and_says_so():
-    rng = np.random.default_rng(0)
-    adjacency, cluster = examples.random_network(rng, [10, 10], density=0.15)
-    laws = [reference.urns(np.zeros(10), {0: 5})] * 2
-    twin, notes = reference.Twin(adjacency, laws), []
-    for _ in range(60):
-        w = np.concatenate([rng.permutation(10) < 5 for _ in laws]).astype(int)
-        twin.observe(w, rng.normal(size=20))
-        data = {"treatment": w, "outcome": twin.y, "adjacency": adjacency, "cluster": cluster, "covariates": None}
-        experiment = nct.Experiment(**data, design=nct.Complete())
-        for row in nct.estimate_effects(experiment).dropna().itertuples():
-            negative = twin.pairwise(np.flatnonzero(twin.eligible), row.effect, twin.y) < 0
-            assert negative == ("negative" in row.note)
-            assert_allclose(row.std_error, twin.estimate(twin.eligible, row.effect)[1])
-            notes.append(negative)
-    assert any(notes)
+    """Units 0 and 1 share a friend, so it is rare that only unit 1 is exposed."""
+    block, p = np.zeros((4, 4)), np.array([0.5, 0.5, 0.5, 0.05])
+    block[[0, 1, 1], [2, 2, 3]] = 1
+    adjacency, w = np.kron(np.eye(3), block), np.tile([0, 0, 0, 1], 3)
+    twin = reference.Twin(adjacency, [reference.coins(p)] * 3).observe(w, np.kron([1, 2, 3], [1.0, -1, 0, 0]))
+    data = {"treatment": w, "outcome": twin.y, "adjacency": adjacency, "cluster": twin.cluster, "covariates": None}
+    experiment = nct.Experiment(**data, design=nct.Bernoulli(np.tile(p, 3)))
+    assert twin.pairwise(np.flatnonzero(twin.eligible), "spillover", twin.y) < 0
+    tree = nct.NetworkCausalTree(estimate_on="all").fit(experiment)
+    for table in (nct.estimate_effects(experiment), tree.summary()):
+        row = table.set_index("effect").loc["spillover"]
+        assert "negative, so this is the cluster variance" in row.note
+        assert_allclose(row.std_error, twin.estimate(twin.eligible, "spillover", variance="cluster")[1])
+        assert_allclose(row.ci_high - row.estimate, scipy.stats.t(2).ppf(0.975) * row.std_error)
 
 
 def test_an_empty_cell_is_nan_with_a_note():

@@ -1,0 +1,1 @@
+"""Arguments in, results out. Nothing here imports torch or pandas until a command runs."""

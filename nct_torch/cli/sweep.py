@@ -1,0 +1,63 @@
+"""`nct sweep`."""
+
+from typing import Any
+
+import click
+
+import nct_torch as nct
+from nct_torch.cli.flags import FORMAT, PLACE, TREE, Flags, Listed, Weighted, choice, given, with_flags
+from nct_torch.cli.mechanism import DESIGN, EXPOSURE, make_design, make_exposure
+from nct_torch.cli.output import show_table
+from nct_torch.simulation.scenarios import NetworkName, ScenarioName
+
+_GRID: Flags = {
+    "scenario": (Listed(choice(ScenarioName)), "[shared]"),
+    "clusters": (Listed(click.INT), "[30]"),
+    "cluster_size": (Listed(click.INT), "[100]"),
+    "effect_size": (Listed(click.FLOAT), "The paper's h. [1]"),
+    "network": (Listed(choice(NetworkName)), "[the scenario's]"),
+    "link_probability": (Listed(click.FLOAT), "Of two units in a cluster. [0.01]"),
+    "effects": (
+        Listed(Weighted("+")),
+        "What the splits aim at; + joins the effects of one tree. [treatment+spillover]",
+    ),
+    **{name: (Listed(kind), text) for name, (kind, text) in TREE.items() if name not in ("effects", "report")},
+}
+_RUN: Flags = {
+    "report": (Listed(), "The effects to measure. [treatment,spillover]"),
+    "paper": (bool, "Run the paper's eight tables and draw its figures. Other flags change its settings."),
+    "replicates": (click.INT, "At each point. [500]"),
+    "seed": (click.INT, "[0]"),
+    "out": (click.Path(file_okay=False), "The folder for results, where a run resumes. [with --paper: paper-sweep]"),
+    "chunk_size": (click.INT, "Replicates in a block; it changes speed and memory, not results."),
+    "no_progress": (bool, "Show no progress bar."),
+}
+_DESIGN: Flags = {name: own for name, own in DESIGN.items() if name != "assignments"} | {
+    "design": (click.Choice(["bernoulli", "complete", "two-stage", "multi-arm"]), "One for all points. [--p 0.5]")
+}
+
+
+@click.command()
+@with_flags(_GRID, _RUN, FORMAT, _DESIGN, EXPOSURE, PLACE)
+def sweep(**flags: Any) -> None:
+    """Run a simulation study over every combination of the listed values.
+
+    \b
+    nct sweep --effect-size 1,2,5 --estimator ht,hajek --max-depth 2 --out study
+    torchrun --nproc-per-node 2 -m nct_torch sweep --paper
+    """
+    from nct_torch.simulation.averages import overview
+    from nct_torch.simulation.ranks import is_first_rank
+
+    grid = given(flags, _GRID) | {name: tuple(names) for name, names in given(flags, ["report"]).items()}
+    if given(flags, _DESIGN):
+        grid["design"] = make_design(flags)
+    if given(flags, EXPOSURE):
+        grid["exposure"] = make_exposure(flags)
+    folder, kind = flags["out"] or ("paper-sweep" if flags["paper"] else None), flags["format"] or "text"
+    options = given(flags, ["paper", "replicates", "seed", "chunk_size", *PLACE])
+    results = nct.sweep(grid, folder=folder, progress=not flags["no_progress"], **options)
+    if is_first_rank():
+        show_table(overview(results) if kind == "text" else results, kind)
+        if folder:
+            click.echo(f"Every measure and its Monte Carlo error are in {folder}", err=True)
