@@ -1,6 +1,7 @@
 """The one error and the one warning that the package raises about users' input."""
 
 import difflib
+import inspect
 import os
 import warnings
 from collections.abc import Iterable
@@ -20,8 +21,6 @@ class DataWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Raise a `DataWarning` that points at the caller's line, not at ours."""
-    import inspect
-
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -9,7 +9,7 @@ import pandas as pd
 
 from nct_torch._version import __version__
 from nct_torch.data.experiment import Experiment, check_is_experiment
-from nct_torch.errors import InputError
+from nct_torch.errors import InputError, some, warn
 from nct_torch.io.atomic import make_folder, write_atomically
 from nct_torch.io.export import csv_file
 from nct_torch.models.bootstrap import Stability
@@ -21,6 +21,9 @@ from nct_torch.report.effect_plots import draw_effects, draw_stability
 from nct_torch.report.network_plots import MOST_DRAWN, draw_degrees, draw_network
 from nct_torch.report.text import format_p
 from nct_torch.report.tree_plot import draw_tree
+
+_FIGURES = ["tree", "effects", "stability", "network"]
+_OTHER_FILES = ["tree.json", "forest.json", "summary.csv", "stability.csv", "predictions.csv", "importance.csv"]
 
 
 class _Report:
@@ -87,14 +90,14 @@ class _Report:
         ]
 
     def add_stability(self, stability: Stability) -> None:
-        covariates, intervals = stability.covariates(), stability.intervals()
+        covariates, splits, intervals = stability.covariates(), stability.splits().head(10), stability.intervals()
         self.files["stability.csv"] = csv_file(covariates)
         axes = draw_stability(covariates, stability._agreement, None, pyplot=False)
         self.sections["Stability"] = [
             html.paragraph(f"{stability._heading()} The seed of the draws is {stability.seed}."),
             self.figure("stability", axes[0], "How often covariates recur, and agreement with the fitted leaves"),
             html.paragraph("The splits that recur most, and 95% bootstrap intervals for the fitted leaves:"),
-            html.table(stability.splits().head(10)),
+            html.table(splits.assign(**{name: splits[name].map("{:.0%}".format) for name in ("frequency", "at_root")})),
             html.table(intervals[intervals["effect"].isin(stability._own.targets)]),
         ]
 
@@ -154,8 +157,11 @@ def write_report(
     opening = [html.paragraph(f"{model._heading()}."), *(html.paragraph(note, "warning") for note in model.notes_)]
     page = html.page(f"Network causal {model._KIND}", opening, report.sections)
 
-    target = make_folder(folder)
-    model.save(target / f"{model._KIND}.json")
+    target, saved = make_folder(folder), f"{model._KIND}.json"
+    model.save(target / saved)
     for name, content in (report.files | {"report.html": page.encode()}).items():
         write_atomically(target / name, content)
+    ours = [f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")] + _OTHER_FILES
+    if stale := [name for name in ours if name not in {*report.files, saved} and (target / name).exists()]:
+        warn(f"{target} also holds {some(stale, 20)}, which this run did not write. Delete them if they are outdated.")
     return target / "report.html"

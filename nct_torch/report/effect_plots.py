@@ -23,7 +23,7 @@ def draw_effects(
     """The whole sample, then each leaf."""
     table = summary_table(view, level, simultaneous).set_index(["effect", "node"])
     nodes = [node for node, _ in walk(view) if view.is_leaf[node] or not node]
-    labels = [wrap(f"[{node}] {view.rules[node]} (n = {view.estimates.n[node]:,})", 48) for node in nodes]
+    labels = [wrap(f"[{node}] {view.rules[node]}", 48) + f"\nn = {view.estimates.n[node]:,}" for node in nodes]
     room = np.array([max(0.17 * label.count("\n") + 0.35, 0.14 * len(effects) + 0.2) for label in labels])
     middle = room.cumsum() - room / 2
     ax = new_axes(ax, (8.5, room.sum() + 1.1), pyplot=pyplot)

@@ -33,7 +33,9 @@ def _cell(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return "" if math.isnan(value) else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:z#.3g}".rstrip(".")
+        if not value or abs(value) >= 1000:
+            return f"{value:z,.0f}"
+        return "" if math.isnan(value) else f"{value:#.3g}".rstrip(".")
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 

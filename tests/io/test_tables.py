@@ -143,12 +143,12 @@ def test_absent_file(write):
 
 
 @pytest.mark.parametrize(
-    ("module", "name", "extra"),
-    [("openpyxl", "a.xlsx", "excel"), ("pyarrow.parquet", "a.parquet", "parquet")],
+    ("module", "name", "package"),
+    [("openpyxl", "a.xlsx", "openpyxl"), ("pyarrow.parquet", "a.parquet", "pyarrow")],
 )
-def test_absent_extra(write, monkeypatch, module, name, extra):
+def test_absent_extra(write, monkeypatch, module, name, package):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=rf"nct-torch\[{extra}\]"):
+    with pytest.raises(InputError, match=f"pip install {package}"):
         read_table(write("x", name))
 
 
