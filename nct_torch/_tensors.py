@@ -164,9 +164,10 @@ def map_chunks(function: Callable[[T], R], chunks: Sequence[T], device: torch.de
         torch.get_num_threads()  # torch sets a new thread up on first use, which would undo the next line
         torch.set_num_threads(1)
 
+    work = torch.inference_mode(torch.is_inference_mode_enabled())(function)  # the mode is each thread's own
     pool = ThreadPoolExecutor(min(threads, len(chunks)), initializer=work_alone)
     try:
-        return list(pool.map(function, chunks))
+        return list(pool.map(work, chunks))
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)  # the workers' setting is also the default of threads yet to start

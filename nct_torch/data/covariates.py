@@ -66,6 +66,8 @@ def _is_categorical(table: UnitTable, name: str, values: pd.Series) -> bool:
         return True
     if values.dtype.kind in "mMc":
         raise InputError(f"The covariate column {name!r} holds {values.dtype}. Turn it into numbers or categories.")
+    if values.dtype.kind in "biuf":
+        return False
     floats, words = as_numbers(values)
     if words.sum() < np.isfinite(floats).sum():
         mend = "Correct it, make it missing, or declare the column categorical"

@@ -1,7 +1,8 @@
 """The design check: under the declared design, each cell's weights sum to the number of units on average."""
 
+from typing import Any
+
 import numpy as np
-import pandas as pd
 import scipy.stats
 import torch
 
@@ -14,8 +15,8 @@ from nct_torch.design.laws import Simulated
 LARGEST_Z = 4.0
 
 
-def design_check(sample: Sample, *, pairs: bool) -> pd.DataFrame:
-    """A row per cell. Without `pairs`, z rests on the spread between clusters, not on the known variance."""
+def design_check(sample: Sample, *, pairs: bool) -> dict[str, Any]:
+    """Columns with a row per cell. Without `pairs`, z rests on the spread between clusters, not on the known variance."""
     size, cells, slots = len(sample.unit), sample.cells, sample.cells + 1
     clusters, sizes = len(sample.bounds) - 1, sample.bounds.diff()
     by_cluster = sum_by(sample.inverse, owners(sample.bounds, size) * slots + sample.cell, clusters * slots)
@@ -44,4 +45,4 @@ def design_check(sample: Sample, *, pairs: bool) -> pd.DataFrame:
         "min_probability": smallest,
         "mc_error": error,
     }
-    return pd.DataFrame({"cell": cells_of(sample.study.exposure)} | {k: to_numpy(v) for k, v in columns.items()})
+    return {"cell": cells_of(sample.study.exposure)} | {name: to_numpy(values) for name, values in columns.items()}

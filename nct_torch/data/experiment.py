@@ -316,8 +316,8 @@ class Experiment:
         try:
             check_pairs(self._study)
         except TooManyPairs:
-            return design_check(self._sample, pairs=False)
-        return design_check(self._sample, pairs=True)
+            return pd.DataFrame(design_check(self._sample, pairs=False))
+        return pd.DataFrame(design_check(self._sample, pairs=True))
 
 
 def check_is_experiment(experiment: Any) -> None:

@@ -85,6 +85,7 @@ class _Piece:
 class Sample:
     """The eligible units of a study. Their numbers are float64 whatever the study stores."""
 
+    @torch.inference_mode()
     def __init__(self, study: Study):
         self.study, self.cells = study, 2 * study.reach.levels
         self._pieces = pieces = self._work_out(cut_by_cost(study.cluster_costs(pairs=False), PIECE_COST))
@@ -109,6 +110,7 @@ class Sample:
         return torch.cat([piece.log_p[piece.probabilities.type] for piece in self._pieces])
 
     @cached_property
+    @torch.inference_mode()
     def pairs(self) -> DependentPairs:
         study = self.study
         check_pairs(study)

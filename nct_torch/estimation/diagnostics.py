@@ -36,8 +36,9 @@ def doubt_sample(sample: Sample, estimator: Estimator, variance: Variance) -> li
     check, doubts = design_check(sample, pairs=variance == "pairwise"), []
     if not check["passed"].all():
         cells = "; ".join(
-            f"in cell {row.cell} the weights sum to {row.weight_ratio:.2f} times the units (z = {row.z:.1f})"
-            for row in check[~check["passed"]].itertuples()
+            f"in cell {cell} the weights sum to {ratio:.2f} times the units (z = {z:.1f})"
+            for cell, ratio, z, passed in zip(check["cell"], check["weight_ratio"], check["z"], check["passed"], strict=True)
+            if not passed
         )
         mend = (
             'Horvitz-Thompson estimates can then be far off, even in sign. Check the design, or use estimator="hajek"'

@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import os
 from collections.abc import Iterable, Mapping
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,6 +14,11 @@ from nct_torch.estimation.contrasts import as_contrasts
 from nct_torch.io.saving import DTYPES, decode_trees, dtype_name, encode_trees, write_model
 from nct_torch.models.result import Result
 from nct_torch.tree.settings import Settings
+
+
+@cache
+def _options(kind: type) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(kind).parameters
 
 
 def _describe(value: Any) -> str:
@@ -38,7 +44,7 @@ class Model:
     _KIND: ClassVar[str]
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        return {name: getattr(self, name) for name in _options(type(self))}
 
     def set_params(self, **params: Any) -> Self:
         known = self.get_params()
@@ -48,7 +54,7 @@ class Model:
         return self
 
     def __repr__(self) -> str:
-        defaults = inspect.signature(type(self)).parameters
+        defaults = _options(type(self))
         shown = {name: _describe(value) for name, value in self.get_params().items()}
         changed = [f"{name}={text}" for name, text in shown.items() if text != repr(defaults[name].default)]
         return f"{type(self).__name__}({', '.join(changed)})"

@@ -4,12 +4,14 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from nct_torch._tensors import compact, count_up, largest, map_chunks, nest, offsets, sum_by, take
 from nct_torch.estimation.rows import Rows
+from nct_torch.tree.histograms import Histograms
 
 ELEMENTS_AT_ONCE = 4_000_000
 
@@ -25,6 +27,10 @@ class Block:
     cutoffs: Tensor | None  # (columns, trees, width) the cutoff after each bin; None for categories
     binary: Tensor  # (columns, trees) whether the tree's rows hold only 0 and 1
     values: Tensor | None = None  # (columns, trees, width) each bin's one value, where none holds several
+
+    @cached_property
+    def histograms(self) -> Histograms:
+        return Histograms(self.bins, self.width)
 
 
 def narrow(bins: Tensor, width: int) -> Tensor:

@@ -114,8 +114,7 @@ def _pairs_inside(block: Block, first: Tensor, second: Tensor, node: Grouping, t
 
 
 def left_sums(terms: Terms, block: Block) -> LeftSums:
-    histograms = Histograms(block.bins, block.width)
-    counts = histograms(terms.copies[None], terms.node_and_cell).unflatten(3, (-1, terms.node.groups))
-    tables = counts, histograms(terms.channels, terms.node)
+    counts = block.histograms(terms.copies[None], terms.node_and_cell).unflatten(3, (-1, terms.node.groups))
+    tables = counts, block.histograms(terms.channels, terms.node)
     counts, channels = (_running(table, table if block.gaps else None) for table in tables)
     return LeftSums(counts, channels, terms.pairs and _pairs_inside(block, *terms.pairs))

@@ -41,6 +41,7 @@ class Engine:
         if shared and raw:
             self.common = Common(sample, settings, self.targets, self.target_pairs)
 
+    @torch.inference_mode()  # a tenth faster: small operations skip autograd's bookkeeping
     def fit(self, plan: Plan) -> Fitted:
         settings = self.settings
         discovery, estimation = (Rows(self.sample, plan.replicate, side) for side in (plan.discovery, plan.estimation))
@@ -67,9 +68,7 @@ def _estimate(
     rows, pairs, roots, count = estimand.rows, estimand.pairs, offsets(size).int(), len(tree)
     source: GroupPairs | Scores
     estimates = None
-    if (
-        pairs is not None and estimand.estimator == "ht"
-    ):  # scores do not depend on the node, so the leaves' sums serve all
+    if pairs is not None and estimand.estimator == "ht":  # scores ignore the node, so the leaves' sums serve all
         leaf = nodes.leaves(rows.sample.study.covariates, rows.position, take(roots, rows.tree))
         source = pairs.between(rows, rows.outcome * rows.inverse, leaf, count, largest(size))
         estimates = roll_up(estimand, leaf, source, nodes.parent, nodes.depth)
