@@ -55,7 +55,9 @@ def analyses(folder: Path) -> dict[str, nct.Experiment]:
         "two friends": {"exposure": nct.Threshold(2)},
         "delayed": {"treatment": "arm", "design": delayed},
     }
-    return {name: cai_data.experiment(units, edges, covariates=list(covariates), **own) for name, own in changes.items()}
+    return {
+        name: cai_data.experiment(units, edges, covariates=list(covariates), **own) for name, own in changes.items()
+    }
 
 
 def design_check(experiment: nct.Experiment) -> dict[str, str]:

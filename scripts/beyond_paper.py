@@ -40,7 +40,9 @@ def leaves_together(replicates: int) -> Iterator[Row]:
     real = nct.simulate(effect_size=1, replicates=replicates)
     for estimator in ("ht", "hajek", "adjusted"):
         for variance in ("pairwise", "cluster"):
-            null, other = (fit(b, estimator=estimator, variance=variance, criterion="in_sample")[0] for b in (same, real))
+            null, other = (
+                fit(b, estimator=estimator, variance=variance, criterion="in_sample")[0] for b in (same, real)
+            )
             row = {"estimator": estimator, "variance": variance}
             for name, trees in (("test rejects, equal effects", null), ("test rejects, h = 1", other)):
                 row[name] = (trees.heterogeneity().query("effect == 'treatment'")["p_value"] < 0.05).mean()

@@ -37,7 +37,9 @@ def doubt_sample(sample: Sample, estimator: Estimator, variance: Variance) -> li
     if not check["passed"].all():
         cells = "; ".join(
             f"in cell {cell} the weights sum to {ratio:.2f} times the units (z = {z:.1f})"
-            for cell, ratio, z, passed in zip(check["cell"], check["weight_ratio"], check["z"], check["passed"], strict=True)
+            for cell, ratio, z, passed in zip(
+                check["cell"], check["weight_ratio"], check["z"], check["passed"], strict=True
+            )
             if not passed
         )
         mend = (

@@ -4,7 +4,7 @@ Each distinct value is interpreted once, and the result is spread over the rows.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from decimal import Decimal
 from typing import Any
@@ -18,22 +18,7 @@ from nct_torch.io.numerals import Numerals, is_number
 
 _ALWAYS_MISSING = {"", ".", "NaN", "nan", "N/A", "n/a", "#N/A", "#NULL!", "<NA>", "NULL", "\\N"}
 # These are missing among numbers. Among words they may be real: NA is Namibia, None a level of schooling.
-_OFTEN_MISSING = {
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "nan",
-    "null",
-    "none",
-    "missing",
-    "?",
-    "..",
-    "-",
-    "--",
-    "–",
-    "—",
-}
+_OFTEN_MISSING = {"na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing", "?", "..", "-", "--", "–", "—"}
 _OFTEN_MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}
 _PERHAPS_ZERO = {"none", "-", "–", "—"}
 _TRUTH = dict.fromkeys(["yes", "y", "true", "t", "wahr", "vrai", "verdadero", "1", "1.0"], 1.0)
@@ -49,6 +34,17 @@ _SCIENTIFIC = re.compile(r"[0-9](?:[.,]([0-9]+))?([eE])\+([0-9]{1,2})")
 def is_word(text: str) -> bool:
     """Whether a cell is neither a number nor a spelling of missing."""
     return not (text in _ALWAYS_MISSING or text.casefold() in _OFTEN_MISSING or is_number(text))
+
+
+def columns_with_na_missing(columns: Mapping[str, Column]) -> list[str]:
+    """Where `NA` is missing because the file writes it so among numbers, as R does. Two-letter codes keep it."""
+    words = {}
+    for name, column in columns.items():
+        if column.values.dtype == object and "NA" in (texts := set(map(tidy, pd.unique(column.values)))):
+            words[name] = [text for text in texts if is_word(text)]
+    if all(words.values()):
+        return []
+    return [name for name, own in words.items() if not all(re.fullmatch("[A-Z]{2}", word) for word in own)]
 
 
 class _Distinct:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from nct_torch.errors import InputError, some
-from nct_torch.io.cells import to_category, to_ids, to_values
+from nct_torch.io.cells import columns_with_na_missing, to_category, to_ids, to_values
 from nct_torch.io.formats import load
 from nct_torch.io.grid import listed
 from nct_torch.io.headers import skip_title, warn_of_short_rows, with_header
@@ -61,14 +61,15 @@ def read_table(
     numerals = Numerals(grid, decimal)
     id_positions, category_positions = set(map(grid.find, ids)), set(map(grid.find, categorical))
     missing_ids = [mark for mark in missing if not str(mark).removesuffix(".0").isdecimal()]
-    table = {}
+    found = {name: grid.column(position) for name, position in positions.items()}
+    table, with_na = {}, columns_with_na_missing(found)
     for name, position in positions.items():
-        column = grid.column(position)
+        column, marks = found[name], [*missing, *["NA"] * (name in with_na)]
         if position in id_positions:
             labels = to_ids(column, missing_ids)
             table[name] = labels.astype("category") if position in category_positions else labels
         elif position in category_positions:
-            table[name] = to_category(column, missing)
+            table[name] = to_category(column, marks)
         else:
-            table[name] = to_values(column, missing, numerals)
+            table[name] = to_values(column, marks, numerals)
     return pd.DataFrame(table)

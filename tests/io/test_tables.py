@@ -188,6 +188,12 @@ def test_na_among_words_is_kept_aloud(write):
     assert read_table(path, missing="NA").country.isna().tolist() == [True, False]
 
 
+def test_na_among_words_is_missing_where_numbers_use_it_too(write):
+    with pytest.warns(DataWarning, match="country.*'NA' was kept"):
+        found = read_table(write("age,crop,country\nNA,rice,ZA\n30,NA,NA\n"))
+    assert found.isna().to_numpy().tolist() == [[True, False, False], [False, True, False]]
+
+
 def test_none_among_numbers_is_missing_aloud(write):
     with pytest.warns(DataWarning, match="If it means zero"):
         assert read_table(write("id,children\n1,None\n2,3\n")).children.isna().tolist() == [True, False]

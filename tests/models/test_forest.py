@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import nct_torch as nct
+from tests import examples
+
+
+def smooth(seed, clusters):
+    effects = {"treatment": lambda x: 2 * x.x1, "spillover": lambda x: -x.x2}
+    return nct.simulate(
+        clusters=clusters, seed=seed, true_effects=effects, covariates=lambda n, r: r.normal(size=(n, 4))
+    )
+
+
+def test_a_forest_follows_smooth_effects_better_than_a_tree():
+    experiment, unseen = smooth(0, 60)[0], smooth(1, 5)
+    forest = nct.NetworkCausalForest(n_trees=100, random_state=0).fit(experiment)
+    tree = nct.NetworkCausalTree(estimator="hajek", normalize="variance", max_depth=4, random_state=0).fit(experiment)
+    truth = unseen.true_effects(effects=["treatment", "spillover"])
+    ours, theirs = (((model.predict(unseen[0]) - truth)[truth.columns] ** 2).mean().sum() for model in (forest, tree))
+    assert ours < 0.8 * theirs
+    assert forest.importance().covariate[:2].tolist() == ["x1", "x2"]
+
+
+def test_a_prediction_is_the_mean_of_the_trees_leaves():
+    experiment = examples.experiment()
+    forest = nct.NetworkCausalForest(n_trees=10, max_depth=2, random_state=0).fit(experiment)
+    view, votes = forest._fitted.view, []
+    for root in np.unique(view.root):
+        votes.append([])
+        for unit in experiment.covariates.to_numpy():
+            node, value = root, view.estimates.estimate[root]
+            while not view.is_leaf[node]:
+                node += view.nodes.jump[node] + (unit[view.nodes.feature[node]] > view.nodes.cutoff[node])
+                value = np.where(np.isnan(view.estimates.estimate[node]), value, view.estimates.estimate[node])
+            votes[-1].append(value)
+    assert_allclose(forest.predict(experiment), np.mean(votes, 0))
+
+
+def test_an_out_of_bag_prediction_ignores_its_own_clusters_outcomes():
+    given = examples.arguments(clusters=12, size=40, density=0.04)
+    own, found = given["cluster"] == 3, []
+    for outcome in (given["outcome"], given["outcome"] + 50 * own * given["treatment"]):
+        experiment = nct.Experiment(**given | {"outcome": outcome})
+        forest = nct.NetworkCausalForest(n_trees=60, random_state=0).fit(experiment)
+        found.append(forest.predict(experiment, out_of_bag=True))
+    examples.assert_same(found[0][own], found[1][own])
+    assert not np.allclose(found[0][~own], found[1][~own])
+
+
+def test_intervals_cover_a_constant_effect():
+    covered = []
+    for experiment in nct.simulate(true_effects={"treatment": 1, "spillover": 1}, replicates=4):
+        forest = nct.NetworkCausalForest(n_trees=200, max_depth=4, random_state=0).fit(experiment)
+        covered.append(forest.intervals(experiment.covariates[:300]).eval("ci_low <= 1 <= ci_high").mean())
+    assert 0.88 < np.mean(covered) < 1
+
+
+def test_bad_forests_are_refused():
+    with pytest.raises(nct.InputError, match="multiple of 5"):
+        nct.NetworkCausalForest(n_trees=12).fit(examples.experiment())
+    with pytest.raises(nct.InputError, match="needs 4 clusters"):
+        nct.NetworkCausalForest().fit(examples.experiment(clusters=3))
+    forest = nct.NetworkCausalForest(n_trees=10).fit(experiment := examples.experiment())
+    with pytest.raises(nct.InputError, match="need the Experiment"):
+        forest.predict(experiment.covariates, out_of_bag=True)

@@ -1,0 +1,114 @@
+import json
+import os
+import pickle
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import sklearn.base
+from sklearn.linear_model import LinearRegression
+
+import nct_torch as nct
+from nct_torch.report.drawing import render
+from tests import examples
+
+SAMPLES = Path(__file__).parents[1] / "samples"
+OPTIONS = [
+    {},
+    {"estimator": "hajek", "variance": "cluster", "split_alpha": 0.9, "effects": {nct.Contrast((1, 1), (0, 1)): 2}},
+    {"estimator": "adjusted", "outcome_model": LinearRegression()},
+]
+
+
+@pytest.fixture
+def saved(tmp_path):
+    nct.NetworkCausalTree(random_state=0).fit(examples.experiment()).save(tmp_path / "tree.json")
+    return tmp_path / "tree.json"
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+def test_a_loaded_or_unpickled_tree_equals_the_saved_one(tmp_path, options):
+    experiment = examples.experiment(messy=True)
+    tree = nct.NetworkCausalTree(min_size=2, random_state=0, **options).fit(experiment)
+    tree.save(tmp_path / "tree.json")
+    assert len(tree.splits()) > 1
+    for other in (nct.load(tmp_path / "tree.json"), pickle.loads(pickle.dumps(tree))):
+        for method in ("summary", "splits", "heterogeneity"):
+            assert getattr(other, method)().equals(getattr(tree, method)())
+        assert other.predict(experiment).equals(tree.predict(experiment))
+        assert (str(other), other.discovery_clusters_) == (str(tree), tree.discovery_clusters_)
+        assert render(other.plot().figure, "png", 40) == render(tree.plot().figure, "png", 40)
+
+
+def test_a_loaded_forest_equals_the_saved_one(tmp_path):
+    experiment = examples.experiment(messy=True)
+    forest = nct.NetworkCausalForest(n_trees=40, random_state=0).fit(experiment)
+    forest.save(tmp_path / "forest.json")
+    other = nct.load(tmp_path / "forest.json")
+    assert other.intervals(experiment, out_of_bag=True).equals(forest.intervals(experiment, out_of_bag=True))
+    assert other.importance().equals(forest.importance())
+
+
+def test_the_stored_samples_of_version_1_still_open():
+    """Never remake these files: users hold ones like them."""
+    units = pd.read_csv(SAMPLES / "units.csv")
+    tree, forest = nct.load(SAMPLES / "tree_v1.json"), nct.load(SAMPLES / "forest_v1.json")
+    found = {
+        "tree_v1_summary": tree.summary(),
+        "tree_v1_predictions": tree.predict(units),
+        "forest_v1_intervals": forest.intervals(units),
+        "sweep_v1/results": nct.read_sweep(SAMPLES / "sweep_v1"),
+    }
+    for name, table in found.items():
+        stored = pd.read_csv(SAMPLES / f"{name}.csv")
+        examples.assert_same(table.replace("", float("nan"))[stored.columns], stored)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[:-50], "not complete JSON"),
+        (lambda text: "[1]", "does not declare the format"),
+        (lambda text: text.replace('"male"', '"mole"'), "does not match its checksum"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 2}), "version 2, from a newer"),
+    ],
+)
+def test_a_damaged_or_newer_file_is_a_clear_error(saved, damage, message):
+    saved.write_text(damage(saved.read_text()))
+    with pytest.raises(nct.InputError, match=message):
+        nct.load(saved)
+
+
+def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(nct.InputError, match="No space left"):
+        nct.NetworkCausalTree(max_depth=0).fit(examples.experiment()).save(saved)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_options_follow_scikit_learns_protocol():
+    tree = nct.NetworkCausalTree(max_depth=-1)  # a constructor only stores
+    assert sklearn.base.clone(tree).get_params() == tree.get_params()
+    with pytest.raises(nct.InputError, match="max_depth"):
+        tree.fit(examples.experiment())
+    with pytest.raises(nct.InputError, match="not fitted"):
+        tree.summary()
+    with pytest.raises(nct.InputError, match="Did you mean 'min_size'"):
+        tree.set_params(minsize=3)
+    assert repr(tree.set_params(max_depth=1)) == "NetworkCausalTree(max_depth=1)"
+
+
+def test_columns_match_by_name_and_a_fresh_seed_repeats_the_fit():
+    experiment = examples.experiment(messy=True)
+    tree, x = nct.NetworkCausalTree(min_size=2).fit(experiment), experiment.covariates
+    assert (tree.apply(x.iloc[:, ::-1].assign(other=1)) == tree.apply(experiment)).all()
+    assert (
+        nct.NetworkCausalTree(min_size=2, random_state=tree.random_state_)
+        .fit(experiment)
+        .summary()
+        .equals(tree.summary())
+    )
