@@ -16,7 +16,7 @@ LARGEST_Z = 4.0
 
 
 def design_check(sample: Sample, *, pairs: bool) -> dict[str, Any]:
-    """Columns with a row per cell. Without `pairs`, z rests on the spread between clusters, not on the known variance."""
+    """Columns by cell. Without `pairs`, z rests on the spread between clusters, not on the known variance."""
     size, cells, slots = len(sample.unit), sample.cells, sample.cells + 1
     clusters, sizes = len(sample.bounds) - 1, sample.bounds.diff()
     by_cluster = sum_by(sample.inverse, owners(sample.bounds, size) * slots + sample.cell, clusters * slots)

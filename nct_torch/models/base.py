@@ -16,11 +16,6 @@ from nct_torch.models.result import Result
 from nct_torch.tree.settings import Settings
 
 
-@cache
-def _options(kind: type) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(kind).parameters
-
-
 def _describe(value: Any) -> str:
     return "<predictions>" if hasattr(value, "shape") and np.ndim(value) else repr(value)
 
@@ -43,8 +38,13 @@ class Model:
 
     _KIND: ClassVar[str]
 
+    @classmethod
+    @cache
+    def _options(cls) -> Mapping[str, inspect.Parameter]:
+        return inspect.signature(cls).parameters
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _options(type(self))}
+        return {name: getattr(self, name) for name in self._options()}
 
     def set_params(self, **params: Any) -> Self:
         known = self.get_params()
@@ -54,7 +54,7 @@ class Model:
         return self
 
     def __repr__(self) -> str:
-        defaults = _options(type(self))
+        defaults = self._options()
         shown = {name: _describe(value) for name, value in self.get_params().items()}
         changed = [f"{name}={text}" for name, text in shown.items() if text != repr(defaults[name].default)]
         return f"{type(self).__name__}({', '.join(changed)})"

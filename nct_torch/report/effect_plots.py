@@ -57,7 +57,7 @@ def draw_stability(covariates: pd.DataFrame, agreement: np.ndarray, axes: Any, *
     )
     bars.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=9)
     spread.hist(agreement, np.linspace(min(0, agreement.min()), 1, 21), color=COLOURS[0], edgecolor="white")
-    spread.set(xlabel="agreement with the fitted leaves (1 equal, 0 chance)", ylabel="draws")
+    spread.set(xlabel="agreement with the fitted leaves\n(1 equal, 0 chance)", ylabel="draws")
     tidy(bars, "x")
     tidy(spread, "y")
     return axes
