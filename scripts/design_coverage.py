@@ -10,6 +10,7 @@ from markdown_table import show
 import nct_torch as nct
 
 CLUSTERS, SIZE = 60, 40
+AT_ONCE = 10  # a batch that is fitted as one chunk keeps its probabilities for the next fit
 
 
 def pairs(draws: int, rng: np.random.Generator) -> np.ndarray:
@@ -25,7 +26,7 @@ DESIGNS: dict[str, Any] = {
     "`TwoStage`, Bernoulli within": nct.TwoStage([0.25, 0.6]),
     "`TwoStage`, complete within": nct.TwoStage([0.25, 0.6], within="complete"),
     "`MultiArm`": nct.MultiArm({"a": 0.3, "b": 0.35, "c": 0.35}, treated="b", control="c", exposing="a"),
-    "`Sampled`, matched pairs": nct.Sampled(pairs, draws=4000),
+    "`Sampled`, matched pairs": nct.Sampled(pairs, draws=2000),
 }
 
 
@@ -33,7 +34,7 @@ def coverage(design: Any, replicates: int) -> dict[str, float]:
     """The lower of the two effects' coverages: in the leaves, weighted by their units."""
     tree = nct.NetworkCausalTree(max_depth=2, report=["treatment", "spillover"], random_state=0)
     shares: dict[str, list[np.ndarray]] = {}
-    for start in range(0, replicates, 50):
+    for start in range(0, replicates, AT_ONCE):
         batch = nct.simulate(
             clusters=CLUSTERS,
             cluster_size=SIZE,
@@ -41,19 +42,19 @@ def coverage(design: Any, replicates: int) -> dict[str, float]:
             effect_size=2,
             design=design,
             start=start,
-            replicates=50,
+            replicates=AT_ONCE,
         )
         for estimator in ("ht", "hajek"):
             for variance in ("pairwise", "cluster"):
-                found = nct.evaluate(tree.set_params(estimator=estimator, variance=variance).fit_batch(batch), batch)
-                own = found.query("measure == 'unit_coverage'")["value"].to_numpy()
+                trees = tree.set_params(estimator=estimator, variance=variance).fit_batch(batch, chunk_size=AT_ONCE)
+                own = nct.evaluate(trees, batch).query("measure == 'unit_coverage'")["value"].to_numpy()
                 shares.setdefault(f"{estimator}, {variance}", []).append(own)
     return {name: float(np.mean(own, 0).min()) for name, own in shares.items()}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=500, help="a multiple of 50")
+    parser.add_argument("--replicates", type=int, default=500, help="a multiple of 10")
     replicates = parser.parse_args().replicates
     warnings.simplefilter("ignore", nct.DataWarning)
     show("Coverage", [{"design": name, **coverage(design, replicates)} for name, design in DESIGNS.items()])
