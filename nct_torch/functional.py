@@ -14,7 +14,7 @@ from torch import Tensor
 
 from nct_torch._options import MAX_PAIRS, check_choice
 from nct_torch._tensors import count_up, largest, sum_by, take
-from nct_torch.design.exposure import Exposure, Reach, Threshold
+from nct_torch.design.exposure import Exposure, Reach, check_exposure
 from nct_torch.design.laws import Coins
 from nct_torch.design.probabilities import Probabilities, from_logs
 from nct_torch.errors import InputError
@@ -38,13 +38,24 @@ class Effect(NamedTuple):
     variance: Tensor  # (...) a pairwise estimate may be negative
 
 
+def _check_units(**tensors: Tensor | None) -> None:
+    """All have the units along their last dimension. Broadcasting would turn (units, 1) into a batch."""
+    given = {name: values for name, values in tensors.items() if values is not None}
+    for name, values in given.items():
+        if not isinstance(values, Tensor) or values.dim() == 0 or not values.numel():
+            raise InputError(f"{name} must be a tensor (..., units), with a value for each unit. Use torch.as_tensor.")
+    if len({values.shape[-1] for values in given.values()}) > 1:
+        shapes = ", ".join(f"{name} {tuple(values.shape)}" for name, values in given.items())
+        raise InputError(f"The last dimension must be the units in all of: {shapes}. Squeeze a (units, 1) column.")
+
+
 def _reach(values: Tensor, edge_index: Tensor, exposure: Exposure | None) -> Reach:
     """The network once for each batch element of `values` (..., units), as the blocks of one network."""
-    exposure = Threshold(1) if exposure is None else exposure
+    exposure = check_exposure(exposure)
     if exposure.over not in ("neighbours", "two_hops"):
         raise InputError(f"over={exposure.over!r} needs more than an edge_index. Use nct.Experiment for it.")
-    if not isinstance(values, Tensor) or values.dim() == 0 or not values.numel():
-        raise InputError("Give a tensor (..., units), with a value for each unit.")
+    if not isinstance(edge_index, Tensor):
+        raise InputError(f"edge_index must be a tensor, not {type(edge_index).__name__}. Use torch.as_tensor.")
     units = values.shape[-1]
     if edge_index.dim() != 2 or len(edge_index) != 2 or edge_index.is_floating_point():
         raise InputError(f"edge_index must be integers of shape (2, edges), not {tuple(edge_index.shape)}.")
@@ -63,6 +74,7 @@ def _law(p: Tensor, reach: Reach) -> Probabilities:
 
 def cells(treatment: Tensor, edge_index: Tensor, *, exposure: Exposure | None = None) -> Tensor:
     """Each unit's cell (..., units), from 0/1 treatments. The exposure level is the cell modulo the levels."""
+    _check_units(treatment=treatment)
     reach = _reach(treatment, edge_index, exposure)
     if ((treatment != 0) & (treatment != 1)).any():
         raise InputError("treatment must hold 0 and 1 only.")
@@ -71,12 +83,14 @@ def cells(treatment: Tensor, edge_index: Tensor, *, exposure: Exposure | None = 
 
 def probabilities(p: Tensor, edge_index: Tensor, *, exposure: Exposure | None = None) -> Tensor:
     """Exact cell probabilities (..., units, cells), when units are treated independently with chances `p`."""
+    _check_units(p=p)
     law = _law(p, _reach(p, edge_index, exposure))
     return from_logs(law.marginal[law.type], p.dtype).view(*p.shape, -1)
 
 
 def joint_probabilities(p: Tensor, edge_index: Tensor, *, exposure: Exposure | None = None) -> Joint:
     """The dependent pairs and their exact joint probabilities, for the pairwise variance."""
+    _check_units(p=p)
     law = _law(p, _reach(p, edge_index, exposure))
     if (count := int(meetings(law.reach.network).sum())) > MAX_PAIRS // 2:
         raise InputError(f"{count:,} dependent pairs are too many. Give subgroup_effect `cluster` in place of `joint`.")
@@ -89,6 +103,10 @@ def joint_probabilities(p: Tensor, edge_index: Tensor, *, exposure: Exposure | N
 
 def _observed(cell: Tensor, probabilities: Tensor, effect: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The effect's signs by cell; then each unit's sign, 1 / π, and eligibility. Ineligible units get zeros."""
+    if not isinstance(probabilities, Tensor) or probabilities.shape[-2:-1] != cell.shape[-1:]:
+        raise InputError(f"probabilities must be a tensor (..., {cell.shape[-1]} units, cells).")
+    if cell.dtype not in (torch.int32, torch.int64) or ((cell < -1) | (cell >= probabilities.shape[-1])).any():
+        raise InputError(f"cell must hold integers below {probabilities.shape[-1]}, as from `cells`.")
     signs = sign_table([as_contrast(effect)], probabilities.shape[-1], cell.device)[0].to(probabilities.dtype)
     eligible = (probabilities > 0).all(-1)
     observed = (probabilities * (cell[..., None] == count_up(len(signs) - 1, cell))).sum(-1)
@@ -97,6 +115,7 @@ def _observed(cell: Tensor, probabilities: Tensor, effect: Any) -> tuple[Tensor,
 
 def scores(outcome: Tensor, cell: Tensor, probabilities: Tensor, *, effect: Any = "treatment") -> Tensor:
     """Horvitz-Thompson scores (..., units), whose mean over eligible units is unbiased. The others score 0."""
+    _check_units(outcome=outcome, cell=cell)
     _, sign, inverse, _ = _observed(cell, probabilities, effect)
     return sign * inverse * outcome
 
@@ -123,10 +142,13 @@ def subgroup_effect(
     check_choice("estimator", estimator, _Estimator)
     if (joint is None) == (cluster is None):
         raise InputError("Give either `joint`, for the pairwise variance, or `cluster`, for the cluster variance.")
+    _check_units(outcome=outcome, cell=cell, membership=membership, cluster=cluster)
+    if membership is not None and ((membership < 0) | (membership > 1)).any():
+        raise InputError("membership must hold weights from 0 to 1. Pass scores through a sigmoid.")
     signs, sign, inverse, eligible = _observed(cell, probabilities, effect)
     weight = eligible * (torch.ones_like(outcome) if membership is None else membership)
     outcome, weight, sign, inverse, cell = torch.broadcast_tensors(outcome, weight, sign, inverse, cell)
-    size = weight.sum(-1, keepdim=True)
+    outcome, size = outcome.masked_fill(outcome.isnan() & (weight == 0), 0), weight.sum(-1, keepdim=True)
     if estimator == "ht":
         value = outcome * inverse
         estimate = (weight * sign * value).sum(-1) / size[..., 0]

@@ -96,5 +96,10 @@ def test_bad_tensors_are_refused(data):
         functional.cells(w[:5], edge_index)
     with pytest.raises(nct.InputError, match="from 0 to 1"):
         functional.probabilities(p * 100, edge_index)
+    cell, pi = functional.cells(w, edge_index), functional.probabilities(p, edge_index)
+    with pytest.raises(nct.InputError, match="Squeeze"):
+        functional.scores(y[:, None], cell, pi)
+    with pytest.raises(nct.InputError, match="membership must hold"):
+        functional.subgroup_effect(y, cell, pi, membership=-p, cluster=w)
     with pytest.raises(nct.InputError, match="either `joint`"):
         functional.subgroup_effect(y, w, p[:, None])

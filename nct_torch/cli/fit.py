@@ -97,6 +97,7 @@ def fit(ctx: click.Context, units: str, edges: str, **flags: Any) -> None:
     options = given(flags, [*TREE, *_FOREST, "random_state"]) | {"outcome_model": predictions}
     model: Any = nct.NetworkCausalForest(**options) if flags["forest"] else nct.NetworkCausalTree(**options)
     model.fit(experiment, **given(flags, ["discovery"]))
+    model._missing = flags["missing"] or ()
     stability, arguments = None, ctx.meta["arguments"]
     if flags["random_state"] is None:
         arguments += ["--random-state", str(model.random_state_)]

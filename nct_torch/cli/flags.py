@@ -1,7 +1,9 @@
 """Flags that several commands share. A flag that is not given is None, and leaves the library's default alone."""
 
 import csv
+import operator
 from collections.abc import Callable, Iterable, Mapping
+from functools import reduce
 from typing import Any, get_args
 
 import click
@@ -98,10 +100,19 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def _join_repeats(ctx: click.Context, param: click.Parameter, values: tuple[Any, ...]) -> Any:
+    """A list may be given in several flags."""
+    if not values:
+        return None
+    return reduce(operator.or_ if isinstance(values[0], dict) else operator.add, values)
+
+
 def with_flags(*groups: Flags, required: Iterable[str] = ()) -> Callable[[Any], Any]:
     def decorate(command: Any) -> Any:
         for name, (kind, text) in reversed([item for group in groups for item in group.items()]):
             options: dict[str, Any] = {"is_flag": True, "default": None} if kind is bool else {"type": kind}
+            if isinstance(kind, Listed | Weighted):
+                options |= {"multiple": True, "callback": _join_repeats}
             command = click.option(flag(name), name, help=text, required=name in required, **options)(command)
         return command
 

@@ -1,5 +1,6 @@
 """The flags that declare a design and an exposure."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,8 @@ class _NumberOrColumn(click.ParamType):
         try:
             return float(value)
         except ValueError:
+            if re.fullmatch(r"[\d.,/ ]+%?", value):
+                self.fail(f"{value!r} is not a plain number. Write a share with a decimal point, such as 0.4.")
             return value
 
 

@@ -27,9 +27,8 @@ def predict(saved: str, units: str, **flags: Any) -> None:
     schema, used, ids = model._fitted.schema, model._fitted.used, list(given(flags, ["unit"]).values())
     names = [schema.names[column] for column in used]
     categorical = [schema.names[column] for column in used if schema.categories[column] is not None]
-    table = nct.read_table(
-        units, columns=names if names or ids else None, ids=ids, categorical=categorical, **given(flags, READING)
-    )
+    reading: dict[str, Any] = given(flags, READING) | {"missing": [*model._missing, *(flags["missing"] or ())]}
+    table = nct.read_table(units, columns=names if names or ids else None, ids=ids, categorical=categorical, **reading)
     labels = table[ids[0]].astype(object).to_numpy() if ids else table.index.to_numpy() + 1
     if flags["intervals"]:
         results = model.intervals(table, **given(flags, ["level"]))

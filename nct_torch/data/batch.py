@@ -16,6 +16,8 @@ from nct_torch.errors import InputError
 
 def position_in(length: int, index: Any) -> int:
     """A Python-style index as a position."""
+    if isinstance(index, slice):
+        raise TypeError("Take one replicate at a time. nct.stack joins experiments into a smaller batch.")
     if not -length <= operator.index(index) < length:
         raise IndexError(f"There are {length} replicates, so no replicate {index}.")
     return operator.index(index) % length

@@ -41,8 +41,10 @@ class UnitTable:
 
     network: Network
 
-    def __init__(self, frame: pd.DataFrame, device: torch.device, ids: pd.Series | None = None):
-        self.frame, self.device, self.ids = frame, device, ids
+    def __init__(self, frame: pd.DataFrame, device: torch.device, index: pd.Index | None = None):
+        self.frame, self.device = frame, device
+        self.index = index  # the user's own; where they gave arrays, that of the first Series
+        self.ids: pd.Series | None = None
         self.order = np.arange(len(frame))  # the user's row of each unit
 
     def series(self, source: Any, role: str) -> pd.Series:
@@ -60,11 +62,11 @@ class UnitTable:
             )
         if not isinstance(source, pd.Series):
             return pd.Series(source, dtype=object if isinstance(source, list | tuple) else None)
-        index = self.frame.index
-        if not source.index.equals(index) and not isinstance(index, pd.RangeIndex) and source.index.isin(index).all():
+        self.index = source.index if self.index is None else self.index
+        if not source.index.equals(self.index) and source.index.isin(self.index).all():
             raise InputError(
                 f"The {role} has the units' index in another order. Values are matched by position: "
-                "reindex it like the units."
+                "reindex it like the units or, if its order is right, pass its .to_numpy()."
             )
         return source
 

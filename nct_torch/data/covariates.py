@@ -1,5 +1,7 @@
 """Covariates as one float matrix (covariates, units): categories as codes, NaN where missing."""
 
+import unicodedata
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -75,6 +77,16 @@ def _is_categorical(table: UnitTable, name: str, values: pd.Series) -> bool:
     return bool(words.any())
 
 
+def _warn_of_lookalikes(name: str, labels: list[Any]) -> None:
+    spellings = defaultdict(list)
+    for label in labels:
+        spellings[unicodedata.normalize("NFKC", str(label)).casefold().strip().rstrip(".")].append(label)
+    if alike := [own for own in spellings.values() if len(own) > 1]:
+        warn(
+            f"The covariate {name!r} has categories that look alike: {some(alike)}. If they are one, spell them alike."
+        )
+
+
 def read_covariates(
     table: UnitTable, names: Sequence[str], from_network: Sequence[str], dtype: torch.dtype
 ) -> tuple[Schema, Tensor]:
@@ -87,6 +99,7 @@ def read_covariates(
         values = table.series(name, "covariate")
         if _is_categorical(table, name, values):
             codes, labels = encode(values, f"The covariate column {name!r}")
+            _warn_of_lookalikes(name, labels)
             categories[row] = tuple(v if isinstance(v, str | int | float) else str(v) for v in labels)
             matrix[row] = table.tensor(np.where(codes < 0, np.nan, codes))
         else:

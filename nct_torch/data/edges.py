@@ -115,11 +115,11 @@ def edges_from_adjacency(adjacency: Any, index: pd.Index) -> Edges:
 
 
 def build_network(
-    edges: Edges, table: UnitTable, cluster: np.ndarray, cross_cluster: OnProblem
+    edges: Edges, table: UnitTable, cluster: np.ndarray, labels: list[Any], cross_cluster: OnProblem
 ) -> tuple[Network, dict[str, int]]:
     """The network in the table's order, and how many edges were dropped for each reason.
 
-    `cluster` holds the cluster number of each of the user's rows.
+    `cluster` holds the cluster number of each of the user's rows, and `labels` their names.
     """
     size = len(cluster)
 
@@ -129,8 +129,10 @@ def build_network(
 
     loop, across = edges.namer == edges.named, cluster[edges.namer] != cluster[edges.named]
     if cross_cluster == "error" and across.any():
+        one, other = (labels[cluster[end[across.argmax()]]] for end in (edges.namer, edges.named))
         raise InputError(
-            f"{across.sum():,} edges run across clusters: {name(across, edges.namer, edges.named)}. "
+            f"{across.sum():,} edges run across clusters: {name(across, edges.namer, edges.named)}; the first from "
+            f"{one!r} to {other!r}. "
             "Correct the clusters, or leave these edges out with cross_cluster='drop'."
         )
     keep = ~(loop | across)

@@ -21,7 +21,7 @@ from nct_torch.data.limits import TooManyPairs, check_pairs, check_reach
 from nct_torch.data.sample import Sample
 from nct_torch.data.study import Study
 from nct_torch.design.designs import Design, Sampled
-from nct_torch.design.exposure import Exposure, Threshold, cells_of
+from nct_torch.design.exposure import Exposure, cells_of, check_exposure
 from nct_torch.design.probabilities import exact_or_simulated, from_logs
 from nct_torch.errors import InputError, warn
 
@@ -69,7 +69,7 @@ class Experiment:
     ):
         frame = pd.DataFrame(index=range(len(treatment))) if covariates is None else as_frame(covariates)
         self._build(
-            UnitTable(frame, check_device(device, dtype)),
+            UnitTable(frame, check_device(device, dtype), frame.index if hasattr(covariates, "iloc") else None),
             lambda: edges_from_adjacency(adjacency, frame.index),
             None,
             cluster=cluster,
@@ -130,11 +130,13 @@ class Experiment:
                 raise InputError(f"{name} must be a DataFrame, not {type(frame).__name__}. nct.read_table reads files.")
         names = [str(name) for name in _listed(covariates)]
         for role, name in (("treatment", treatment), ("outcome", outcome)):
-            if str(name) in names:
+            if str(name) in names or f"neighbour_mean_{name}" in _listed(network_covariates):
                 raise InputError(
                     f"The {role} {name!r} is among the covariates, which must precede treatment. Remove it."
                 )
-        table = UnitTable(units.rename(columns=str), check_device(device, dtype))
+        if weight is None and getattr(exposure, "over", None) == "edge_weights":
+            raise InputError("The exposure over edge weights needs their column. Name it in `weight` (--weight).")
+        table = UnitTable(units.rename(columns=str), check_device(device, dtype), units.index)
         codes, ids = table.codes(str(unit), "id")
         rank = to_numpy(codes)
         table.refuse_rows(np.bincount(rank)[rank] > 1, str(unit), "id", "has duplicates. Give each unit one row")
@@ -193,7 +195,7 @@ class Experiment:
         own, exposing = design._read(table, treatment)
         mend = "Fill it in, or leave these units out with missing_outcome='drop'"
         values = table.numbers(outcome, "outcome", missing=missing_outcome == "drop", mend=mend).to(dtype)
-        table.network, dropped = build_network(read_edges(), table, cluster_of, cross_cluster)
+        table.network, dropped = build_network(read_edges(), table, cluster_of, clusters, cross_cluster)
         network = table.network
         law = exact_or_simulated(design._law(table, exposing), exposure, network, count_up(network.size, own), draws)
         schema, matrix = read_covariates(table, covariates, _listed(network_covariates), dtype)
@@ -202,6 +204,7 @@ class Experiment:
         check_reach(study, lambda number: repr(clusters[number]))
         self._adopt(study, design, clusters, table.order, None if table.ids is None else table.ids.tolist())
 
+        self._index = table.index
         self.dropped = {f"edges {reason}": count for reason, count in dropped.items()}
         if dropped:
             counts = ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
@@ -212,7 +215,7 @@ class Experiment:
         if not self._sample.unit.numel():
             raise InputError(
                 f"No unit is eligible: none has an outcome and a positive probability of every cell under {design!r} "
-                f"and {exposure!r}. Check that the edges match the units, and try a lower threshold."
+                f"and {exposure!r}. Check that the edges match the units, and try another exposure."
             )
         if not study.exact and not isinstance(design, Sampled):
             warn(
@@ -225,7 +228,7 @@ class Experiment:
     ) -> None:
         self._study, self._order, self._ids = study, order, ids
         self.design, self.exposure, self.clusters = design, study.exposure, clusters
-        self.dropped = {}
+        self._index, self.dropped = None, {}
 
     @cached_property
     def _sample(self) -> Sample:
@@ -292,7 +295,8 @@ class Experiment:
     @property
     def covariates(self) -> pd.DataFrame:
         """The covariates, those read off the network included."""
-        return self._study.schema.frame(self._study.covariates[:, self._place])
+        frame = self._study.schema.frame(self._study.covariates[:, self._place])
+        return frame if self._index is None else frame.set_axis(self._index)
 
     @property
     def adjacency(self) -> Tensor:
@@ -323,7 +327,7 @@ class Experiment:
 def check_is_experiment(experiment: Any) -> None:
     if not isinstance(experiment, Experiment):
         raise InputError(
-            f"This needs an Experiment, not {type(experiment).__name__}. For a batch, use fit_batch, or take batch[0]."
+            f"This needs an Experiment, not {type(experiment).__name__}. From a batch, take one, as in batch[0]."
         )
 
 
@@ -331,6 +335,4 @@ def check_mechanism(design: Any, exposure: Any) -> Exposure:
     """Refuse anything but a design and an exposure; return the exposure, or the default one."""
     if not isinstance(design, Design):
         raise InputError(f"design must be a design such as nct.Bernoulli(0.5), not {design!r}.")
-    if exposure is not None and not isinstance(exposure, Exposure):
-        raise InputError(f"exposure must be an exposure such as nct.Threshold(1), not {exposure!r}.")
-    return Threshold(1) if exposure is None else exposure
+    return check_exposure(exposure)

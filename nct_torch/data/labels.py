@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from nct_torch.errors import InputError, some
@@ -16,7 +17,9 @@ _WHOLE = re.compile(r"(0|-?[1-9][0-9]*)(\.0+)?")
 
 def to_numpy(values: Any) -> Any:
     """Tensors as arrays; anything else as it is."""
-    return values.detach().cpu().numpy() if isinstance(values, Tensor) else values
+    if not isinstance(values, Tensor):
+        return values
+    return (values.float() if values.dtype == torch.bfloat16 else values).detach().cpu().numpy()
 
 
 def plain(label: Any) -> Any:

@@ -105,6 +105,12 @@ class Sample:
             return [_Piece(self.study)]
         return map_chunks(lambda run: _Piece(self.study.clusters(*run)), runs, self.study.device)
 
+    @cached_property
+    def checksums(self) -> Tensor:
+        """(replicates,) wrapping sums of the bits of outcomes and cells, which tell a fit's data from other data."""
+        running = offsets(self.outcome.view(torch.int64).add(self.cell, alpha=0x9E3779B1))
+        return take(running, take(self.bounds, self.study.replicates)).diff()
+
     def log_probabilities(self) -> Tensor:
         """(units of the study, cells)."""
         return torch.cat([piece.log_p[piece.probabilities.type] for piece in self._pieces])

@@ -1,5 +1,6 @@
 """The designs that users declare, and their checks against the observed assignment."""
 
+import inspect
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -256,6 +257,11 @@ class Sampled(Design):
     ):
         check_whole("draws", draws, 2)
         check_whole("seed", seed, 0)
+        if inspect.isfunction(assignments):
+            try:
+                inspect.signature(assignments).bind(draws, None)
+            except TypeError:
+                raise InputError("A sampler is called as sampler(draws, rng). Give it these two arguments.") from None
         self.assignments, self.draws, self.seed = assignments, draws, seed
 
     def __repr__(self) -> str:

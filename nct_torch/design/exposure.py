@@ -64,6 +64,13 @@ class Threshold(Exposure):
         return f"Threshold({self.cuts[0]:.0f})"
 
 
+def check_exposure(exposure: object) -> Exposure:
+    """The exposure given, or the default one."""
+    if exposure is not None and not isinstance(exposure, Exposure):
+        raise InputError(f"exposure must be an exposure such as nct.Threshold(1), not {exposure!r}.")
+    return Threshold(1) if exposure is None else exposure
+
+
 def cells_of(exposure: Exposure) -> list[tuple[int, int]]:
     """Every (own treatment, exposure level), in the order that numbers them."""
     return [(own, level) for own in (0, 1) for level in range(len(exposure.cuts) + 1)]

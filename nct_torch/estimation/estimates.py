@@ -12,6 +12,7 @@ from nct_torch.estimation.pair_terms import GroupPairs, PairTerms
 from nct_torch.estimation.rows import Rows
 from nct_torch.estimation.scores import Scores, hajek_for_variance, score
 
+_EQUAL_MEANS = 1e-14  # two means this close, beside their size, differ by rounding alone
 _ROUNDING = 1e-12  # a variance this little below 0, beside its unit terms, is 0
 
 
@@ -105,6 +106,7 @@ def estimate_groups(
         estimate = sum_by(rows.weigh(scores.psi), group, groups) / size
     else:
         estimate = signs @ scores.means.T
+        estimate = estimate.masked_fill(estimate.abs() < _EQUAL_MEANS * (signs.abs() @ scores.means.abs().T), 0)
         if estimand.variance:
             scores = hajek_for_variance(scores, scores.totals, rows, group, size, signs)
     if estimand.variance:

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any, ClassVar, Self
 
@@ -37,6 +37,7 @@ class Model:
     """An estimator whose constructor only stores its keyword options."""
 
     _KIND: ClassVar[str]
+    _missing: Sequence[str] = ()  # what meant missing in the file that `nct fit` read, for `nct predict`
 
     @classmethod
     @cache
@@ -99,6 +100,7 @@ class Model:
             "dtype": dtype_name(result.dtype),
             "effects": list(result.effects),
             "notes": self.notes_,
+            "missing": list(self._missing),
             "record": self._record(),
         }
         write_model(path, header | encode_trees(result.fitted, result.schema))
@@ -106,6 +108,7 @@ class Model:
     @classmethod
     def _from_stored(cls, stored: dict[str, Any]) -> Self:
         model = cls(**stored["options"])
+        model._missing = stored["missing"]
         fitted, schema = decode_trees(stored)
         settings = dataclasses.replace(model._settings(stored["seed"]), report=as_contrasts(stored["effects"]))
         result = Result(fitted, schema, settings, DTYPES[stored["dtype"]])

@@ -172,6 +172,7 @@ def bootstrap(
     check_whole("draws", draws, 1)
     check_choice("resample", resample, Resample)
     own, params, seed = tree._fitted, tree._fit_params, draw_seed("seed", seed)
+    own.check_fitted_on(experiment, "bootstrap")
     check_experiment(experiment, own.settings.variance)
     sample, study = experiment._sample, experiment._study
     usable = usable_clusters(sample)[0]
@@ -179,8 +180,8 @@ def bootstrap(
     for side, labels in zip(sides, (tree.discovery_clusters_, tree.estimation_clusters_), strict=True):
         found = locate(labels, experiment.clusters)
         side[torch.as_tensor(found, device=study.device)], known = True, known and bool((found >= 0).all())
-    if not known or own.schema != study.schema or not torch.equal(sides.any(0), usable):
-        raise InputError("bootstrap needs the experiment that the tree was fitted on: clusters or covariates differ.")
+    if not known or not torch.equal(sides.any(0), usable):
+        raise InputError("bootstrap needs the experiment that the tree was fitted on: the clusters differ.")
     if own.fitted.bounds.device != study.device:
         raise InputError(
             f"The tree is on {own.fitted.bounds.device} and the experiment on {study.device}. Fit it again."

@@ -41,7 +41,7 @@ def _groups(experiment: Experiment, by: Any) -> tuple[np.ndarray, list[Any]]:
     if by is None:
         return np.zeros(len(experiment), dtype=np.int64), [ROOT_RULE]
     frame = experiment.covariates if isinstance(by, str) else pd.DataFrame(index=range(len(experiment)))
-    values = UnitTable(frame, experiment._study.device).series(by, "grouping `by`")
+    values = UnitTable(frame, experiment._study.device, experiment._index).series(by, "grouping `by`")
     codes, labels = encode(values, "The grouping `by`")
     if isinstance(values.dtype, pd.CategoricalDtype):
         order = locate(labels, list(values.cat.categories)).argsort()

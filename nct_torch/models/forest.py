@@ -125,9 +125,11 @@ class NetworkCausalForest(Model):
         matrix, index = self._fitted.read(covariates)
         cluster = np.full(len(index), len(self._clusters))  # one past the known clusters: in no bag
         if out_of_bag:
-            known = locate(covariates.clusters, self._clusters) if isinstance(covariates, Experiment) else None
-            if known is None or (known < 0).any():
+            if not isinstance(covariates, Experiment):
                 raise InputError("Out-of-bag predictions need the Experiment that the forest was fitted on.")
+            self._result.check_fitted_on(covariates, "out_of_bag")
+            if ((known := locate(covariates.clusters, self._clusters)) < 0).any():
+                raise InputError("Out-of-bag predictions need the clusters' labels as they were in the fit.")
             cluster = known[to_numpy(covariates.cluster)]
         in_bag = torch.nn.functional.pad(self._in_bag, (0, 1))
         estimate, error = forest_estimates(

@@ -73,10 +73,15 @@ def check_outcome_model(given: Any, estimator: str, study: Study, order: np.ndar
         raise InputError(
             f'outcome_model needs estimator="adjusted", not {estimator!r}. Set it, or leave the model out.'
         )
+    if isinstance(given, type):
+        raise InputError(f"outcome_model must be a regressor, not its class. Write {given.__name__}().")
     if hasattr(given, "fit") and hasattr(given, "predict"):
         return given
     if isinstance(given, str):
-        raise InputError(f"The outcome_model ({given}) is not stored in saved files. Give it again with set_params.")
+        raise InputError(
+            f"outcome_model is the text {given!r}. Give a regressor, predictions, or None for ridge regression. "
+            "A saved fit keeps only its model's description: give the model again with set_params."
+        )
     values, shape = np.asarray(to_numpy(given)), (study.network.size, 2 * study.reach.levels)
     if values.shape not in (shape, shape[:1]) or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
         raise InputError(

@@ -84,7 +84,10 @@ def honest_plan(
     if not (fine := discovery.any(1) & estimation.any(1)).all():
         first = int(fine.int().argmin())
         if (clusters := int(usable[first].sum())) == 0:
-            raise InputError(f"No unit is eligible{where(first)}. Use a denser network or a lower threshold.")
+            raise InputError(
+                f"No unit is eligible{where(first)}: for each, the design and the exposure rule out some cell. "
+                "Use a denser network, or another exposure or design."
+            )
         if clusters == 1 and held_out:
             raise InputError(
                 f"Only one cluster has eligible units{where(first)}, and an honest tree needs at least two: one to "

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from nct_torch._version import __version__
-from nct_torch.data.experiment import Experiment, check_is_experiment
+from nct_torch.data.experiment import Experiment
 from nct_torch.errors import InputError, some, warn
 from nct_torch.io.atomic import make_folder, write_atomically
 from nct_torch.io.export import csv_file
@@ -134,9 +134,7 @@ def write_report(
     """
     if not isinstance(model, NetworkCausalTree | NetworkCausalForest):
         raise InputError(f"write_report needs a folder, then a fitted tree or forest; not {type(model).__name__}.")
-    check_is_experiment(experiment)
-    if model._fitted.schema != experiment._study.schema:
-        raise InputError("write_report needs the experiment that the model was fitted on: the covariates differ.")
+    model._fitted.check_fitted_on(experiment, "write_report")
     report = _Report()
     report.add_data(experiment, notes)
     if isinstance(model, NetworkCausalForest):

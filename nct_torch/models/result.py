@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from nct_torch.data.covariates import Schema, match_covariates
-from nct_torch.data.experiment import Experiment
+from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.errors import InputError, some
 from nct_torch.estimation.contrasts import as_contrasts
 from nct_torch.report.rules import TreeView
@@ -57,6 +57,15 @@ class Result:
         """The covariates that some split reads."""
         return self.fitted.nodes.feature[self.fitted.nodes.jump > 0].unique().tolist()
 
+    def check_fitted_on(self, experiment: Any, purpose: str) -> None:
+        check_is_experiment(experiment)
+        same = int(self.fitted.trees.checksum[0]) == int(experiment._sample.checksums[0])
+        if not same or self.schema != experiment._study.schema:
+            raise InputError(
+                f"{purpose} needs the experiment that the model was fitted on: the outcomes, cells or covariates "
+                "differ. Give that one, or fit again."
+            )
+
     def read(self, covariates: Any) -> tuple[Tensor, pd.Index]:
         """New units' covariates as a matrix that the nodes can route, and their index."""
         given = covariates.covariates if isinstance(covariates, Experiment) else covariates
@@ -77,11 +86,16 @@ class Result:
         settings, nodes, remarks = self.settings, self.view.nodes, []
         if self.view.trees.by_variance[0] and len(settings.effects) > 1:
             remarks.append(BY_VARIANCE)
+        if (dominant := self.view.trees.dominant[0]) >= 0 and self.schema.names and settings.max_depth:
+            remarks.append(
+                f"The splits answer almost only to {settings.effects[dominant]}, whose average is much nearer 0 on "
+                'the discovery clusters. To weigh the effects evenly, use normalize="variance".'
+            )
         reason = {
             Stop.MAX_DEPTH: "max_depth is 0",
             Stop.NO_CANDIDATE: f"no split leaves min_size={settings.min_size} discovery units of every cell in both "
             "children. Lower min_size, or check that the covariates vary",
-            Stop.NO_GAIN: "no split has a positive gain: the discovery clusters show no heterogeneity to speak of",
+            Stop.NO_GAIN: "no split has a positive gain on the discovery clusters",
             Stop.NOT_SIGNIFICANT: f"its best split has p = {nodes.p_value[0]:.3f}, above split_alpha",
         }.get(Stop(nodes.stop[0]))
         if reason:

@@ -205,15 +205,15 @@ class NetworkCausalTree(Model):
 
     def _heading(self) -> str:
         result, held_out = self._fitted, self._fit_params["estimate_on"] == "held_out"
-        leaves = int(result.view.is_leaf.sum())
+
+        def count(number: int, one: str, many: str) -> str:
+            return f"{number} {one if number == 1 else many}"
+
+        found, estimated = len(self.discovery_clusters_), len(self.estimation_clusters_)
         return (
-            f"Network causal tree with {leaves} {'leaf' if leaves == 1 else 'leaves'}, found on "
-            f"{len(self.discovery_clusters_)} clusters; {result.estimator} estimates on "
-            + (
-                f"{len(self.estimation_clusters_)} others"
-                if held_out
-                else f"all {len(self.estimation_clusters_)} (not honest)"
-            )
+            f"Network causal tree with {count(int(result.view.is_leaf.sum()), 'leaf', 'leaves')}, found on "
+            f"{count(found, 'cluster', 'clusters')}; {result.estimator} estimates on "
+            + (count(estimated, "other", "others") if held_out else f"all {estimated} (not honest)")
         )
 
     def _text(self, effects: Any, notes: list[str], **intervals: Any) -> str:

@@ -108,14 +108,11 @@ def measure(trees: TreeBatch, batch: SimulatedBatch) -> Records:
             f"not {type(trees).__name__} and {type(batch).__name__}."
         )
     result, study = trees._result, batch._study
-    other = InputError("These trees were not fitted on this batch. Give the batch that went to fit_batch.")
-    shape = (len(batch), study.network.clusters // len(batch))
-    if trees._sides[:, 0].shape != shape or result.schema != study.schema or trees._sides.device != study.device:
-        raise other
-    fitted, groups = result.fitted, _group_units(trees, batch)
-    if (np.bincount(groups.leaf, groups.estimation)[groups.leaf] != to_numpy(fitted.estimates.n)[groups.leaf]).any():
-        raise other
+    fitted = result.fitted
+    if result.schema != study.schema or fitted.trees.checksum.tolist() != batch._sample.checksums.tolist():
+        raise InputError("These trees were not fitted on this batch. Give the batch that went to fit_batch.")
 
+    groups = _group_units(trees, batch)
     estimate, std_error, df = (to_numpy(getattr(fitted.estimates, n)).T for n in ("estimate", "std_error", "df"))
     margin = critical_value(LEVEL, df) * std_error
     truths = to_numpy(batch._truth.effects(result.settings.report)).round(10)  # equal sums may round apart

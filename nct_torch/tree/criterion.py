@@ -9,17 +9,24 @@ from torch import Tensor
 from nct_torch.tree.settings import Settings
 
 _ZERO = 1e-9  # a root estimate this small beside the scores' spread is 0
+_DOMINANT = 20  # an effect whose weight is inflated this many times more than the others decides the splits
 _ROUNDING = 1e-13  # a variance this small beside the mean square is 0
 
 
-def effect_weights(settings: Settings, estimate: Tensor, mean: Tensor, mean_square: Tensor) -> tuple[Tensor, Tensor]:
-    """γ (effects, trees) from the root's estimates and scores, and whether each tree fell back on their variance."""
+def effect_weights(
+    settings: Settings, estimate: Tensor, mean: Tensor, mean_square: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """γ (effects, trees) from the root's estimates and scores; then `by_variance` and `dominant`, as in `PerTree`."""
     variance, root = mean_square - mean.square(), estimate.square()
     variance *= variance > _ROUNDING * mean_square
     zero = (root <= _ZERO**2 * variance).any(0)
     scale = variance if settings.normalize == "variance" else torch.where(zero, variance, root)
     weights = scale.new_tensor(settings.weights)[:, None] / scale.masked_fill(scale == 0, torch.inf)
-    return weights, zero & (settings.normalize == "effect")
+    inflation = variance / scale.masked_fill(scale == 0, torch.inf)  # beside normalize="variance"
+    most, dominant = inflation.max(0)
+    others = inflation.sum(0) - most
+    dominant = dominant.masked_fill((most <= _DOMINANT * others) | (others == 0), -1)
+    return weights, zero & (settings.normalize == "effect"), dominant
 
 
 @dataclass(frozen=True)

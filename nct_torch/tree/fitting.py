@@ -51,14 +51,14 @@ class Engine:
         scorer = Scorer(settings, discovery, self.targets, pairs, model, discovery.tree, discovery.trees)
         grower = Grower(scorer, self.common, estimation.tree_size, plan.number)
         nodes, tree = grower.grow()
-        size, by_variance = torch.bincount(tree, minlength=discovery.trees), grower.by_variance
+        size, weighing = torch.bincount(tree, minlength=discovery.trees), (grower.by_variance, grower.dominant)
         del grower, scorer, pairs
 
         pairs = self.reported_pairs and self.reported_pairs.on(estimation)
         variance = settings.variance if settings.std_errors else None
         estimand = Estimand(estimation, self.reported, settings.estimator, variance, pairs)
         estimates, wald = _estimate(nodes, size, tree, estimand, model, test=not self.shared)
-        return Fitted(nodes, estimates, PerTree(size, by_variance, wald))
+        return Fitted(nodes, estimates, PerTree(size, *weighing, take(self.sample.checksums, plan.replicate), wald))
 
 
 def _estimate(

@@ -33,7 +33,7 @@ class Grower:
         size, means = self.size.clamp(min=1), scorer.scores.means
         mean, mean_square = (scorer.by_node(values) / size for values in (scorer.weighed, scorer.squares))
         estimate = mean if means is None else scorer.signs @ means[:-1].T
-        self.gamma, self.by_variance = effect_weights(self.settings, estimate, mean, mean_square)
+        self.gamma, self.by_variance, self.dominant = effect_weights(self.settings, estimate, mean, mean_square)
         penalty = -self.gamma * (1 + self.size / n_estimation.clamp(min=1))
         self.scale = torch.stack([paired(self.gamma.sqrt()), paired(penalty)])
 

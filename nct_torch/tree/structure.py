@@ -87,6 +87,8 @@ class Nodes:
 class PerTree:
     size: Tensor  # (trees,) the number of nodes
     by_variance: Tensor  # (trees,) whether a root estimate of 0 forced normalize="variance"
+    dominant: Tensor  # (trees,) the effect whose small average gave it nearly all the weight; -1 for none
+    checksum: Tensor  # (trees,) of the data, as in `Sample.checksums`
     wald: Tensor  # (trees, effects, 3) as from `wald_tests`
 
 

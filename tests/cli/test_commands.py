@@ -124,7 +124,7 @@ WRITERS = {
     "european.csv": lambda frame, path: frame.to_csv(path, sep=";", decimal=",", encoding="utf-8-sig", index=False),
     "upper.csv": lambda frame, path: frame.rename(columns=str.upper).to_csv(path, na_rep="NA", index=False),
     "titled.xlsx": lambda frame, path: frame.to_excel(path, startrow=2, index=False),
-    "stata.dta": lambda frame, path: frame.to_stata(path, write_index=False),
+    "stata.dta": lambda frame, path: frame.rename(columns={"friend": "named"}).to_stata(path, write_index=False),
     "table.parquet": lambda frame, path: frame.to_parquet(path),
 }
 
@@ -189,6 +189,19 @@ def test_a_saved_fit_predicts_a_new_file(files, flags):
     assert found.id.tolist() == new.id.tolist()
     examples.assert_same(found[expected.columns], expected)
     assert len(table("predict fit.json new.csv --intervals")) == expected.size
+
+
+def test_a_saved_fit_remembers_its_codes_for_missing(files):
+    files[0].fillna({"age": -99}).to_csv("units.csv", index=False)
+    run(f"{FIT} --p p --missing -99 --estimator hajek --save fit.json")
+    tree = nct.load("fit.json")
+    assert (tree.apply(files[0]) != tree.apply(files[0].fillna({"age": -99}))).any()
+    assert table("predict fit.json units.csv").leaf.tolist() == tree.apply(files[0]).tolist()
+
+
+def test_repeats_of_a_list_flag_add_up():
+    repeated = FIT.replace("male,age,region", "male --covariates age,region")
+    examples.assert_same(table(f"{repeated} --p p --effects treatment --effects spillover"), table(f"{FIT} --p p"))
 
 
 def test_a_forest_writes_its_report(tmp_path):

@@ -46,10 +46,12 @@ def option(**changes):
         (put("village", 2, np.nan), r"'village' is missing.*id 13"),
         (put("age", 2, "old"), r"'age' is mostly numbers.*id 13; values 'old'"),
         (add_edge(7, 99999), r"'friend' has ids that are not among the units.*99999.*unknown_units='drop'"),
-        (add_edge(7, 1444), r"across clusters: \(7, 1444\).*cross_cluster='drop'"),
+        (add_edge(7, 1444), r"across clusters: \(7, 1444\); the first from 0 to 11.*cross_cluster='drop'"),
         (option(exposure=nct.Threshold(30)), "No unit is eligible"),
         (option(covariates=["agee"]), "Did you mean 'age'"),
         (option(covariates=["y"]), "outcome 'y' is among the covariates"),
+        (option(network_covariates=["neighbour_mean_treated"]), "treatment 'treated' is among the covariates"),
+        (option(exposure=nct.Exposure(2, over="edge_weights")), "Name it in `weight`"),
         (option(design=0.5), "must be a design"),
         (option(design=nct.Bernoulli([0.5, 0.5])), "lengths must match"),
         (option(design=nct.Complete(3)), "differs from the number observed"),
@@ -68,6 +70,25 @@ def test_lengths_must_match(name):
     given = examples.arguments()
     with pytest.raises(nct.InputError, match=f"The {name} has shape"):
         nct.Experiment(**given | {name: given[name][1:]})
+
+
+def test_a_series_in_another_order_is_refused():
+    units, edges, options = examples.frames()
+    experiment, given = nct.Experiment.from_frames(units, edges, **options), examples.arguments()
+    with pytest.raises(nct.InputError, match="index in another order"):
+        nct.estimate_effects(experiment, by=units.male[::-1])
+    with pytest.raises(nct.InputError, match="index in another order"):
+        nct.Experiment(**given | {"outcome": pd.Series(given["outcome"]).sort_values()})
+    backwards = nct.Experiment.from_frames(units[::-1], edges, **options)
+    for by in (units.male[::-1], backwards.covariates.male):
+        examples.assert_same(nct.estimate_effects(backwards, by=by), nct.estimate_effects(experiment, by="male"))
+
+
+def test_categories_that_look_alike_warn():
+    given = examples.arguments(messy=True)
+    given["covariates"].loc[0, "region"] = "SOUTH."
+    with pytest.warns(nct.DataWarning, match="look alike.*SOUTH"):
+        nct.Experiment(**given)
 
 
 def test_one_cluster_is_refused_by_a_tree():

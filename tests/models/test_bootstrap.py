@@ -91,5 +91,5 @@ def test_a_draw_depends_on_the_seed_and_its_number_alone(fitted):
 
 
 def test_another_experiment_is_refused(fitted):
-    with pytest.raises(nct.InputError, match="the experiment that the tree was fitted on"):
+    with pytest.raises(nct.InputError, match="the experiment that the model was fitted on"):
         nct.bootstrap(fitted[0], nct.simulate(clusters=20)[0])

@@ -90,6 +90,16 @@ def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
 
 
+def test_a_loaded_tree_knows_its_data(saved, tmp_path):
+    tree, given = nct.load(saved), examples.arguments(clusters=12, size=40, density=0.04)
+    assert len(nct.bootstrap(tree, nct.Experiment(**given), draws=2).trees) == 2
+    other = nct.Experiment(**given | {"outcome": given["outcome"] + given["treatment"]})
+    with pytest.raises(nct.InputError, match="the experiment that the model was fitted on"):
+        nct.bootstrap(tree, other)
+    with pytest.raises(nct.InputError, match="the experiment that the model was fitted on"):
+        nct.write_report(tmp_path, tree, other)
+
+
 def test_options_follow_scikit_learns_protocol():
     tree = nct.NetworkCausalTree(max_depth=-1)  # a constructor only stores
     assert sklearn.base.clone(tree).get_params() == tree.get_params()

@@ -81,4 +81,4 @@ def test_the_measures_equal_a_naive_count():
 def test_trees_of_another_batch_are_refused():
     trees = nct.NetworkCausalTree().fit_batch(nct.simulate(replicates=2))
     with pytest.raises(nct.InputError, match="not fitted on this batch"):
-        nct.evaluate(trees, nct.simulate(replicates=2, seed=1))
+        nct.evaluate(trees, nct.simulate(replicates=2, effect_size=5))

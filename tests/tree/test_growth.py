@@ -201,3 +201,17 @@ def test_the_number_of_threads_changes_nothing():
         assert torch.get_num_threads() == threads
     torch.set_num_threads(before)
     examples.assert_same(*tables)
+
+
+def test_a_tree_says_when_one_effect_takes_all_the_weight():
+    experiment = nct.simulate(true_effects={"treatment": lambda x: 8 * x.x1})[0]
+    tree = nct.NetworkCausalTree(estimator="hajek", random_state=0)
+    assert "almost only to spillover" in " ".join(tree.fit(experiment).notes_)
+    assert not tree.set_params(normalize="variance").fit(experiment).notes_
+    assert tree.splits().covariate[0] == "x1"
+
+
+def test_a_constant_outcome_has_no_hajek_effect():
+    given = examples.arguments()
+    experiment = nct.Experiment(**given | {"outcome": np.full(len(given["outcome"]), 0.1)})
+    assert not nct.NetworkCausalTree(estimator="hajek").fit(experiment).summary().estimate.any()
