@@ -88,6 +88,17 @@ def speed(cai: Path | None, rounds: int, device: str) -> Iterator[dict[str, Any]
         yield {"work": name, **apart(race, make, rounds, device, torch.get_num_threads()), "ratio on 1 thread": single}
 
 
+def small_fits(rounds: int, device: str) -> Iterator[dict[str, Any]]:
+    """A short timing follows the machine's moods, so each round is the median of 30 fits in a new process."""
+    jobs: dict[str, Make] = {
+        "the first scenario": partial(workloads.first_scenario, 20, device),
+        "mean degree 5, 10 continuous covariates": partial(workloads.one_fit, 2000, 10, 3, device),
+    }
+    for name, make in jobs.items():
+        times = [1000 * apart(alone, make, 30, device)[0] for _ in range(rounds)]
+        yield {"data": name, "median": statistics.median(times), "best round": min(times), "worst round": max(times)}
+
+
 def scaling(rounds: int, device: str) -> Iterator[dict[str, Any]]:
     steps = {
         "100,000 to 1,000,000 units": [partial(workloads.one_fit, n, 20, 4, device) for n in (100_000, 1_000_000)],
@@ -118,8 +129,7 @@ def main() -> None:
     )
     if given.only != "scaling":
         show("Speed", speed(given.cai, given.rounds, given.device))
-        small = apart(alone, partial(workloads.one_fit, 2000, 10, 3, given.device), 15 * given.rounds, given.device)
-        print(f"One fit of 2,000 units, from arrays: {1000 * small[0]:.1f} ms.\n")
+        show("One fit of 2,000 units, ms", small_fits(given.rounds, given.device), 1)
     if given.only != "speed":
         show("Ten times the work", scaling(given.rounds, given.device), 1)
         peaks = {f"{count:,} replicates": apart(sweep_peak, count, given.device) for count in (500, 5000, 50_000)}

@@ -60,6 +60,21 @@ def replicates(scenario: str, count: int, device: str) -> Work:
     return Work(ours, lambda trees: [p for pair in zip(batch, trees, strict=True) for p in _discovery(*pair)], 2)
 
 
+def first_scenario(clusters: int, device: str) -> Work:
+    """One replicate, from its arrays."""
+    given = nct.simulate(clusters=clusters, effect_size=2.0)[0]
+    arrays = {name: getattr(given, name) for name in ("covariates", "outcome", "adjacency", "cluster", "design")}
+    return _single(arrays | {"treatment": given.cell // 2}, 3, device)
+
+
+def _single(arrays: dict[str, Any], depth: int, device: str) -> Work:
+    def ours() -> Any:
+        experiment = nct.Experiment(**arrays, device=device)
+        return experiment, _tree(depth, 10).fit(experiment)
+
+    return Work(ours, lambda found: _discovery(*found), depth)
+
+
 def cai_bootstrap(folder: Path, device: str) -> Work:
     experiment = cai_data.experiment(*cai_data.frames(folder), device=device)
     tree = _tree(3, 20).fit(experiment)
@@ -85,17 +100,5 @@ def one_fit(units: int, covariates: int, depth: int, device: str) -> Work:
     x, treated = rng.standard_normal((units, covariates)), rng.random(units) < 0.5
     exposed = adjacency @ treated.astype(float) > 0
     outcome = rng.standard_normal(units) + treated * (1 + 2 * (x[:, 0] > 0) + x[:, 1]) + exposed * (0.5 + (x[:, 2] > 0))
-
-    def ours() -> Any:
-        experiment = nct.Experiment(
-            covariates=x,
-            treatment=treated,
-            outcome=outcome,
-            adjacency=adjacency,
-            cluster=cluster,
-            design=nct.Bernoulli(0.5),
-            device=device,
-        )
-        return experiment, _tree(depth, 10).fit(experiment)
-
-    return Work(ours, lambda found: _discovery(*found), depth)
+    arrays = {"covariates": x, "treatment": treated, "outcome": outcome, "adjacency": adjacency, "cluster": cluster}
+    return _single(arrays | {"design": nct.Bernoulli(0.5)}, depth, device)

@@ -1,7 +1,7 @@
 """Covariates as one float matrix (covariates, units): categories as codes, NaN where missing."""
 
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -90,9 +90,9 @@ def _warn_of_lookalikes(name: str, labels: list[Any]) -> None:
 def read_covariates(
     table: UnitTable, names: Sequence[str], from_network: Sequence[str], dtype: torch.dtype
 ) -> tuple[Schema, Tensor]:
-    every = pd.Index([*names, *from_network])
-    if every.has_duplicates:
-        raise InputError(f"The covariates {some(every[every.duplicated()])} are there twice. Name each once.")
+    every = [*names, *from_network]
+    if twice := [name for name, count in Counter(every).items() if count > 1]:
+        raise InputError(f"The covariates {some(twice)} are there twice. Name each once.")
     matrix = torch.empty(len(every), len(table.frame), dtype=dtype, device=table.device)
     categories: list[tuple[Any, ...] | None] = [None] * len(every)
     for row, name in enumerate(names):

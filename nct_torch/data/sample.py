@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import concatenate, cut_by_cost, map_chunks, map_fields, nest, offsets, take, which
+from nct_torch._tensors import compact, concatenate, cut_by_cost, map_chunks, map_fields, nest, offsets, take, which
 from nct_torch.data.limits import check_pairs
 from nct_torch.data.study import Study
 from nct_torch.design.probabilities import Probabilities
@@ -63,8 +63,10 @@ class _Piece:
 
         observed = take(self.cell, met.second).add_(take(self.cell, met.first), alpha=slots)
         key = nest(group, observed, slots**2, len(example))
-        if len(example) * slots**2 <= len(key):
-            kinds, kind = torch.arange(len(example) * slots**2, device=key.device), key
+        if 16 * (possible := len(example) * slots**2) <= len(key):  # few enough to list them all
+            kinds, kind = torch.arange(possible, device=key.device), key
+        elif possible <= 8 * len(key):
+            kinds, kind = compact(key, possible)
         else:
             kinds, kind = key.long(), torch.arange(len(key), device=key.device)
         table, row, column = kinds // slots**2, kinds // slots % slots, kinds % slots
