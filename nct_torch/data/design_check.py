@@ -25,8 +25,8 @@ def design_check(sample: Sample, *, pairs: bool) -> dict[str, Any]:
     ratio, used = total / size, int((sizes > 0).sum())
     if pairs:
         variance = (-log_p).expm1().sum(0) + sample.pairs.covariance
-    else:
-        variance = (by_cluster - sizes[:, None] * ratio).square().sum(0) * used / ratio.new_tensor(used - 1)
+    else:  # the jackknife's, since a very large cluster pulls the ratio to its own and so hides its error
+        variance = ((by_cluster - sizes[:, None] * ratio) / (1 - sizes[:, None].double() / size)).square().sum(0)
     gap = to_numpy(torch.where((ratio - 1).abs() < 1e-9, 0, total - size))
     with np.errstate(divide="ignore", invalid="ignore"):
         z = np.where(gap == 0, 0, gap / np.sqrt(to_numpy(variance).clip(0)))

@@ -213,4 +213,4 @@ def test_a_star_of_50000_is_refused_by_pairs_and_estimated_by_clusters_within_4_
     assert done.returncode == 0, done.stderr
     refusal, result = done.stdout.splitlines()
     assert "the hub (id 0) reaches 50,000 units" in refusal and 'variance="cluster"' in refusal
-    assert result == "True 4"
+    assert result == "True 4" and "design check" not in done.stderr
