@@ -167,8 +167,11 @@ class NetworkCausalForest(Model):
         )
 
     def importance(self) -> pd.DataFrame:
-        """Each covariate's share of the criterion's gain over all splits, largest first."""
+        """Each covariate's share of the criterion's gain, largest first.
+
+        A split at depth d counts 1 / (d + 1)², because deep splits mostly fit noise in covariates with many values.
+        """
         nodes, names = self._fitted.view.nodes, self.feature_names_in_
-        gain = np.bincount(nodes.feature, nodes.gain, minlength=len(names))[: len(names)]
+        gain = np.bincount(nodes.feature, nodes.gain / (nodes.depth + 1) ** 2, minlength=len(names))[: len(names)]
         table = pd.DataFrame({"covariate": names, "importance": gain / (gain.sum() or 1)})
         return table.sort_values("importance", ascending=False, kind="stable", ignore_index=True)

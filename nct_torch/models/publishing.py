@@ -104,7 +104,12 @@ class _Report:
     def add_forest(self, forest: NetworkCausalForest, experiment: Experiment, level: float) -> None:
         self.files["predictions.csv"] = csv_file(forest.intervals(experiment, level=level, out_of_bag=True))
         self.files["importance.csv"] = csv_file(forest.importance())
-        self.sections["Units' effects, out of bag"] = [html.table(forest._spread(experiment))]
+        self.sections["Units' effects, out of bag"] = [
+            html.table(forest._spread(experiment)),
+            html.paragraph(
+                "The intervals in predictions.csv ignore the bias of smoothing, and can cover far too little."
+            ),
+        ]
         self.sections["Importance"] = [html.table(forest.importance())]
 
 

@@ -23,6 +23,12 @@ def test_a_forest_follows_smooth_effects_better_than_a_tree():
     assert forest.importance().covariate[:2].tolist() == ["x1", "x2"]
 
 
+def test_noise_with_many_values_gets_little_importance():
+    experiment = nct.simulate("mixed", effect_size=2)[0]
+    importance = nct.NetworkCausalForest(n_trees=50, random_state=0).fit(experiment).importance()
+    assert set(importance.covariate[:2]) == {"x1", "x2"} and importance.importance[2] < 0.08
+
+
 def test_a_prediction_is_the_mean_of_the_trees_leaves():
     experiment = examples.experiment()
     forest = nct.NetworkCausalForest(n_trees=10, max_depth=2, random_state=0).fit(experiment)
