@@ -61,7 +61,11 @@ class Folder:
     def claim(cls, path: str | os.PathLike[str], settings: dict[str, Any]) -> "Folder":
         """A new folder for these settings, or the one that an earlier run of them left."""
         path = make_folder(path)
-        if all(own.name.startswith(".") for own in path.iterdir()):
+        try:
+            taken = any(not own.name.startswith(".") for own in path.iterdir())
+        except OSError as error:
+            raise InputError(f"Cannot read the folder {path}: {error.strerror}. Choose another.") from None
+        if not taken:
             write_atomically(path / "sweep.json", (json.dumps({"format": FORMAT} | settings, indent=1) + "\n").encode())
         folder = cls(path)
         if difference := _difference(folder.settings, settings):

@@ -108,11 +108,16 @@ def measure(trees: TreeBatch, batch: SimulatedBatch) -> Records:
             f"not {type(trees).__name__} and {type(batch).__name__}."
         )
     result, study = trees._result, batch._study
-    fitted = result.fitted
-    if result.schema != study.schema or fitted.trees.checksum.tolist() != batch._sample.checksums.tolist():
-        raise InputError("These trees were not fitted on this batch. Give the batch that went to fit_batch.")
+    other = InputError("These trees were not fitted on this batch. Give the batch that went to fit_batch.")
+    fitted, shape = result.fitted, (len(batch), study.network.clusters // len(batch))
+    if trees._sides[:, 0].shape != shape or result.schema != study.schema or trees._sides.device != study.device:
+        raise other
+    if not torch.equal(fitted.trees.checksum, batch._sample.checksums):
+        raise other
+    groups = _group_units(trees, batch)  # the checksum ignores covariates; other ones fill the leaves differently
+    if (np.bincount(groups.leaf, groups.estimation)[groups.leaf] != to_numpy(fitted.estimates.n)[groups.leaf]).any():
+        raise other
 
-    groups = _group_units(trees, batch)
     estimate, std_error, df = (to_numpy(getattr(fitted.estimates, n)).T for n in ("estimate", "std_error", "df"))
     margin = critical_value(LEVEL, df) * std_error
     truths = to_numpy(batch._truth.effects(result.settings.report)).round(10)  # equal sums may round apart

@@ -110,13 +110,13 @@ def test_a_fit_warns_with_the_mend(change, options, message):
         nct.NetworkCausalTree(**options, random_state=0).fit(nct.Experiment(**given))
 
 
-@pytest.mark.filterwarnings("error")
 def test_without_pairs_the_design_check_still_catches_a_wrong_design():
     given = examples.arguments(clusters=30, size=40, density=0.04)
     assert nct.Experiment(**given, max_pairs=2).diagnostics().passed.all()
     assert not nct.Experiment(**given | {"design": nct.Bernoulli(0.25)}, max_pairs=2).diagnostics().passed.all()
 
 
+@pytest.mark.filterwarnings("error")
 def test_sound_data_raise_no_warning():
     tree = nct.NetworkCausalTree(random_state=0).fit(nct.simulate(effect_size=2)[0])
     assert tree.notes_ == []

@@ -80,5 +80,14 @@ def test_the_measures_equal_a_naive_count():
 
 def test_trees_of_another_batch_are_refused():
     trees = nct.NetworkCausalTree().fit_batch(nct.simulate(replicates=2))
+    for change in ({"seed": 1}, {"effect_size": 5}):
+        with pytest.raises(nct.InputError, match="not fitted on this batch"):
+            nct.evaluate(trees, nct.simulate(replicates=2, **change))
+
+
+def test_a_batch_with_the_same_outcomes_and_other_covariates_is_refused():
+    tables = np.random.default_rng(0).normal(size=(2, 3000, 3))
+    one, other = (nct.simulate(covariates=table, true_effects={"treatment": 1.0}) for table in tables)
+    assert torch.equal(one[0].outcome, other[0].outcome)
     with pytest.raises(nct.InputError, match="not fitted on this batch"):
-        nct.evaluate(trees, nct.simulate(replicates=2, effect_size=5))
+        nct.evaluate(nct.NetworkCausalTree(criterion="in_sample", random_state=0).fit_batch(one), other)
