@@ -58,7 +58,7 @@ def main() -> None:
         place = folder / name.replace(" ", "-")
         results[name] = nct.sweep(changes, paper=True, folder=place)
         tables[name] = pd.read_csv(place / "tables.csv")
-        show(f"From h = 2 up: {name}", digest(results[name].sort_index(), tables[name], not changes))
+        show(f"From h = 2 up: {name}", digest(results[name], tables[name], not changes))
     second = results["as printed"].query("scenario == 'separate' and effect_size >= 2")
     show(
         "Second scenario: rules found",

@@ -57,6 +57,8 @@ def _check(flags: Mapping[str, Any]) -> None:
 
 
 def _show(model: Any, experiment: Any, stability: Any, flags: Mapping[str, Any]) -> None:
+    from nct_torch.report.tables import spread_table
+
     kind, intervals = flags["format"] or "text", given(flags, ["level", "simultaneous"])
     if kind != "text" and flags["forest"]:
         show_table(model.intervals(experiment, out_of_bag=True, **intervals), kind)
@@ -64,7 +66,7 @@ def _show(model: Any, experiment: Any, stability: Any, flags: Mapping[str, Any])
         show_table(model.summary(**intervals), kind)
     elif flags["forest"]:
         click.echo(f"{model._heading()}\n\nThe units' effects, out of bag:")
-        show_table(model._spread(experiment), kind)
+        show_table(spread_table(model.intervals(experiment, out_of_bag=True)), kind)
         click.echo()
         show_table(model.importance(), kind)
     else:

@@ -54,8 +54,6 @@ class OrNone(click.ParamType):
 class Weighted(click.ParamType):
     """Names with numbers, as in a=0.3,b=0.7. A name on its own has 1."""
 
-    name = "name[=number],..."
-
     def __init__(self, separator: str = ","):
         self.separator, self.name = separator, f"name[=number]{separator}..."
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import nct_torch as nct
-from nct_torch._options import Layout, OnProblem
+from nct_torch._options import NEIGHBOUR_MEAN, Layout, OnProblem
 from nct_torch.cli.flags import PLACE, READING, Flags, Listed, choice, given
 from nct_torch.cli.mechanism import design_name, make_design, make_exposure
 
@@ -44,9 +44,9 @@ EDGES_READING: Flags = {
 def _read_units(path: str, flags: Mapping[str, Any]) -> Any:
     labels = [flags["unit"], flags["cluster"], *given(flags, ["strata"]).values()]
     labels += [flags["treatment"]] * (design_name(flags) == "multi-arm")
-    means = [name for name in flags["network_covariates"] or () if name.startswith("neighbour_mean_")]
+    means = [name for name in flags["network_covariates"] or () if name.startswith(NEIGHBOUR_MEAN)]
     columns = [flags["treatment"], flags["outcome"], *(flags["covariates"] or ()), *(flags["outcome_model"] or ())]
-    columns += [name.removeprefix("neighbour_mean_") for name in means]
+    columns += [name.removeprefix(NEIGHBOUR_MEAN) for name in means]
     columns += [name for name in (flags["p"], flags["treated"]) if isinstance(name, str)]
     return nct.read_table(path, columns=columns, ids=labels, **given(flags, ["categorical", *READING]))
 

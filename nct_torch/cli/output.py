@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 import click
 
+from nct_torch.cli.flags import flag
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -16,8 +18,8 @@ def in_flags(message: str) -> str:
     """The library names its keywords; here they are flags."""
     message = re.sub(r"`\w+`( and `\w+`)? \((--[^)]+)\)", r"\2", message)
     message = message.replace("Exposure(0.5, share=True)", "--cuts 0.5 --share")
-    message = re.sub(rf"\b({_SETTINGS})=(['\"]?)(\w+)\2", lambda m: f"--{m[1].replace('_', '-')} {m[3]}", message)
-    return re.sub(rf"(?<!['\w])({_NAMES})\b(?!')", lambda m: f"--{m[1].replace('_', '-')}", message)
+    message = re.sub(rf"\b({_SETTINGS})=(['\"]?)(\w+)\2", lambda m: f"{flag(m[1])} {m[3]}", message)
+    return re.sub(rf"(?<!['\w])({_NAMES})\b(?!')", lambda m: flag(m[1]), message)
 
 
 def show_table(table: "pd.DataFrame", kind: str) -> None:

@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from nct_torch._options import NEIGHBOUR_MEAN
 from nct_torch.data.columns import UnitTable, as_numbers, column_of
 from nct_torch.data.labels import encode, identity, locate, to_numpy
 from nct_torch.errors import InputError, some, suggest, warn
@@ -23,7 +24,6 @@ _NETWORK_COVARIATES = {
     "clustering": features.clustering,
     "cluster_size": lambda network: network.cluster_size,
 }
-_MEAN = "neighbour_mean_"
 
 
 @dataclass(frozen=True)
@@ -112,10 +112,12 @@ def read_covariates(
 def _network_covariate(table: UnitTable, network: Network, name: str) -> Tensor:
     if name in _NETWORK_COVARIATES:
         return _NETWORK_COVARIATES[name](network)
-    if isinstance(name, str) and name.startswith(_MEAN):
-        return features.neighbour_mean(network, table.numbers(name.removeprefix(_MEAN), "covariate", missing=True))
+    if isinstance(name, str) and name.startswith(NEIGHBOUR_MEAN):
+        return features.neighbour_mean(
+            network, table.numbers(name.removeprefix(NEIGHBOUR_MEAN), "covariate", missing=True)
+        )
     raise InputError(
-        f"{name!r} is not a network covariate. {suggest(name, [*_NETWORK_COVARIATES, _MEAN + '<column>'])}"
+        f"{name!r} is not a network covariate. {suggest(name, [*_NETWORK_COVARIATES, NEIGHBOUR_MEAN + '<column>'])}"
     )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from nct_torch._options import DRAWS, MAX_PAIRS, OnProblem, check_choice, check_whole
+from nct_torch._options import DRAWS, MAX_PAIRS, NEIGHBOUR_MEAN, OnProblem, check_choice, check_whole
 from nct_torch._tensors import count_up
 from nct_torch.data.columns import UnitTable, column_of
 from nct_torch.data.covariates import as_frame, read_covariates
@@ -130,7 +130,7 @@ class Experiment:
                 raise InputError(f"{name} must be a DataFrame, not {type(frame).__name__}. nct.read_table reads files.")
         names = [str(name) for name in _listed(covariates)]
         for role, name in (("treatment", treatment), ("outcome", outcome)):
-            if str(name) in names or f"neighbour_mean_{name}" in _listed(network_covariates):
+            if str(name) in names or f"{NEIGHBOUR_MEAN}{name}" in _listed(network_covariates):
                 raise InputError(
                     f"The {role} {name!r} is among the covariates, which must precede treatment. Remove it."
                 )

@@ -27,6 +27,7 @@ _DECORATION = re.compile(r"[$€£¥₹%()]")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _ZERO_DECIMALS = re.compile(r"(0|-?[1-9][0-9]*)(?:\.0+|,00?)")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}\.(?!000)[0-9]{3}")
+_TWO_LETTERS = re.compile("[A-Z]{2}")
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}(?:[, '’][0-9]{3})+")
 _SCIENTIFIC = re.compile(r"[0-9](?:[.,]([0-9]+))?([eE])\+([0-9]{1,2})")
 
@@ -38,13 +39,16 @@ def is_word(text: str) -> bool:
 
 def columns_with_na_missing(columns: Mapping[str, Column]) -> list[str]:
     """Where `NA` is missing because the file writes it so among numbers, as R does. Two-letter codes keep it."""
-    words = {}
-    for name, column in columns.items():
-        if column.values.dtype == object and "NA" in (texts := set(map(tidy, pd.unique(column.values)))):
-            words[name] = [text for text in texts if is_word(text)]
-    if all(words.values()):
+
+    def holds_codes(texts: set[str]) -> bool:
+        codes = set(filter(_TWO_LETTERS.fullmatch, texts)) - {"NA"}
+        return bool(codes) and not any(map(is_word, texts - codes))
+
+    texts = {name: set(map(tidy, pd.unique(own.values))) for name, own in columns.items() if own.values.dtype == object}
+    with_na = {name: own for name, own in texts.items() if "NA" in own}
+    if all(any(map(is_word, own)) for own in with_na.values()):
         return []
-    return [name for name, own in words.items() if not all(re.fullmatch("[A-Z]{2}", word) for word in own)]
+    return [name for name, own in with_na.items() if not holds_codes(own)]
 
 
 class _Distinct:

@@ -154,11 +154,6 @@ class NetworkCausalForest(Model):
         estimate, error, index = self._estimate(X, out_of_bag)
         return self._result.by_unit(X, index, estimate, error, np.full_like(error, np.inf), level)
 
-    def _spread(self, experiment: Experiment) -> pd.DataFrame:
-        """How the units' out-of-bag effects are distributed, a row per effect."""
-        table = self.predict(experiment, out_of_bag=True).describe().T
-        return table.drop(columns="count").reset_index(names="effect")
-
     def _heading(self) -> str:
         result = self._fitted
         return (

@@ -18,7 +18,8 @@ from nct_torch.models.tree import NetworkCausalTree
 from nct_torch.report import html
 from nct_torch.report.drawing import render
 from nct_torch.report.effect_plots import draw_effects, draw_stability
-from nct_torch.report.network_plots import MOST_DRAWN, draw_degrees, draw_network
+from nct_torch.report.network_plots import MOST_DRAWN, draw_degrees, draw_network, median_cluster
+from nct_torch.report.tables import spread_table
 from nct_torch.report.text import format_p
 from nct_torch.report.tree_plot import draw_tree
 
@@ -49,8 +50,7 @@ class _Report:
         parts = [*map(html.paragraph, notes), html.table(pd.DataFrame(facts.items(), columns=["", "count"]))]
         parts.append(html.paragraph(f"Covariates: {covariates}."))
         parts.append(self.figure("degrees", draw_degrees(experiment, None, pyplot=False)[0], "Numbers of neighbours"))
-        sizes = experiment._study.network.bounds.diff().sort().values
-        if sizes[len(sizes) // 2] <= MOST_DRAWN:
+        if median_cluster(experiment)[1] <= MOST_DRAWN:
             parts.append(self.figure("network", draw_network(experiment, None, None, pyplot=False), "One cluster"))
         self.sections["What was read"] = parts
 
@@ -102,15 +102,15 @@ class _Report:
         ]
 
     def add_forest(self, forest: NetworkCausalForest, experiment: Experiment, level: float) -> None:
-        self.files["predictions.csv"] = csv_file(forest.intervals(experiment, level=level, out_of_bag=True))
-        self.files["importance.csv"] = csv_file(forest.importance())
+        by_unit, importance = forest.intervals(experiment, level=level, out_of_bag=True), forest.importance()
+        self.files |= {"predictions.csv": csv_file(by_unit), "importance.csv": csv_file(importance)}
         self.sections["Units' effects, out of bag"] = [
-            html.table(forest._spread(experiment)),
+            html.table(spread_table(by_unit)),
             html.paragraph(
                 "The intervals in predictions.csv ignore the bias of smoothing, and can cover far too little."
             ),
         ]
-        self.sections["Importance"] = [html.table(forest.importance())]
+        self.sections["Importance"] = [html.table(importance)]
 
 
 def _p_value(value: float) -> str:

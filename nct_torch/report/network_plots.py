@@ -33,14 +33,18 @@ def _layout(size: int, namer: np.ndarray, named: np.ndarray) -> np.ndarray:
     return points
 
 
+def median_cluster(experiment: Experiment) -> tuple[int, int]:
+    """The number and size of the cluster that is drawn by default."""
+    sizes, numbers = experiment._study.network.bounds.diff().sort(stable=True)
+    return int(numbers[len(sizes) // 2]), int(sizes[len(sizes) // 2])
+
+
 def draw_network(experiment: Experiment, cluster: Any, ax: Any, *, pyplot: bool = True) -> "Axes":
     from matplotlib.collections import LineCollection
 
     check_is_experiment(experiment)
     sizes = to_numpy(experiment._study.network.bounds.diff())
-    number = int(
-        sizes.argsort(kind="stable")[len(sizes) // 2] if cluster is None else locate([cluster], experiment.clusters)[0]
-    )
+    number = median_cluster(experiment)[0] if cluster is None else int(locate([cluster], experiment.clusters)[0])
     if number < 0:
         raise InputError(f"There is no cluster {cluster!r}. Choose from {some(experiment.clusters)}.")
     label = experiment.clusters[number]

@@ -77,6 +77,11 @@ def summary_table(view: TreeView, level: float, simultaneous: bool) -> pd.DataFr
     )
 
 
+def spread_table(by_unit: pd.DataFrame) -> pd.DataFrame:
+    """How the units' estimates are distributed, a row per effect, from a table with a row per unit and effect."""
+    return by_unit.groupby("effect", sort=False)["estimate"].describe().drop(columns="count").reset_index()
+
+
 def splits_table(view: TreeView) -> pd.DataFrame:
     """A row per split. `cutoff` is exact; it is NaN for categories, and infinite for present against missing."""
     split, nodes, schema = np.flatnonzero(~view.is_leaf), view.nodes, view.schema

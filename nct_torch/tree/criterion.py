@@ -21,8 +21,9 @@ def effect_weights(
     variance *= variance > _ROUNDING * mean_square
     zero = (root <= _ZERO**2 * variance).any(0)
     scale = variance if settings.normalize == "variance" else torch.where(zero, variance, root)
-    weights = scale.new_tensor(settings.weights)[:, None] / scale.masked_fill(scale == 0, torch.inf)
-    inflation = variance / scale.masked_fill(scale == 0, torch.inf)  # beside normalize="variance"
+    scale = scale.masked_fill(scale == 0, torch.inf)
+    weights = scale.new_tensor(settings.weights)[:, None] / scale
+    inflation = variance / scale  # beside normalize="variance"
     most, dominant = inflation.max(0)
     others = inflation.sum(0) - most
     dominant = dominant.masked_fill((most <= _DOMINANT * others) | (others == 0), -1)

@@ -41,7 +41,7 @@ class Engine:
         if shared and raw:
             self.common = Common(sample, settings, self.targets, self.target_pairs)
 
-    @torch.inference_mode()  # a tenth faster: small operations skip autograd's bookkeeping
+    @torch.inference_mode()  # small operations skip autograd's bookkeeping
     def fit(self, plan: Plan) -> Fitted:
         settings = self.settings
         discovery, estimation = (Rows(self.sample, plan.replicate, side) for side in (plan.discovery, plan.estimation))
