@@ -1,0 +1,78 @@
+"""Programs and files that were made for the first release keep working. Never remake the samples."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import nct_torch as nct
+from tests import examples
+from tests.release import fits, surface
+
+SAMPLES = Path(__file__).parents[1] / "samples"
+SURFACE = json.loads((SAMPLES / "surface_v1.json").read_text())
+
+
+def test_every_name_takes_the_arguments_that_it_took():
+    today = surface.names()
+    assert not SURFACE["names"].keys() - today.keys()
+    for name, released in SURFACE["names"].items():
+        if released is None:
+            continue
+        arguments = {argument["name"]: argument for argument in today[name]}
+        for position, old in enumerate(released):
+            new = arguments.pop(old["name"])
+            assert new["kind"] == old["kind"], (name, old)
+            assert old["default"] in (None, new["default"]), (name, old)
+            assert old["kind"] == "KEYWORD_ONLY" or today[name][position] is new, (name, old)
+        assert all(new["default"] is not None for new in arguments.values()), name
+
+
+def test_every_flag_stays():
+    today = surface.flags()
+    for name, old in SURFACE["flags"].items():
+        assert set(old["choices"]) <= set(today[name]["choices"]), name
+        assert old["required"] or not today[name]["required"], name
+
+
+@pytest.mark.parametrize("name", fits.FITS)
+def test_seeded_fits_give_the_released_numbers(name):
+    with np.load(SAMPLES / "numbers_v1.npz") as released:
+        for key, values in fits.numbers(name).items():
+            np.testing.assert_allclose(values, released[f"{name}: {key}"], 1e-9, 1e-9, err_msg=key)
+
+
+def unpickled(name):
+    return pickle.loads((SAMPLES / "pickles_v1" / f"{name}.pickle").read_bytes())
+
+
+def test_released_pickles_of_designs_open():
+    for design, text in unpickled("designs"):
+        assert repr(design) == text
+        data = nct.simulate(clusters=4, cluster_size=20, link_probability=0.1, design=design)
+        assert data[0].eligible.any()
+
+
+def test_released_pickles_of_models_open(tmp_path):
+    experiment = fits.messy()
+    tree, forest, trees, expected = unpickled("models")
+    for model, name in ((tree, "tree"), (forest, "forest")):
+        np.testing.assert_allclose(model.predict(experiment), expected[name])
+        model.save(tmp_path / "again.json")
+        examples.assert_same(
+            nct.load(tmp_path / "again.json").predict(experiment), model.predict(experiment)
+        )
+    np.testing.assert_allclose(trees[1].summary().estimate, expected["batch"])
+    assert "[0] all" in str(tree)
+    assert len(nct.bootstrap(tree, experiment, draws=3).trees) == 3
+    np.testing.assert_allclose(tree.fit(experiment).predict(experiment), expected["tree"])
+
+
+def test_a_released_sweep_of_custom_data_resumes(tmp_path):
+    folder = shutil.copytree(SAMPLES / "sweep_v1_custom", tmp_path / "sweep")
+    stored = nct.read_sweep(folder)
+    shutil.rmtree(folder / "blocks" / "1")
+    examples.assert_same(fits.custom_sweep(folder), stored)
