@@ -35,6 +35,12 @@ def check_whole(name: str, value: Any, least: int) -> None:
 
 def check_share(name: str, value: Any, *, one: bool = False) -> None:
     """Refuse anything but a number above 0 and below 1 (or equal to it, if `one`)."""
-    number = float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
+    number = (
+        float(value)
+        if isinstance(value, numbers.Real) and not isinstance(value, bool)
+        else math.nan
+    )
     if not (0 < number < 1 or (one and number == 1)):
-        raise InputError(f"{name} must be above 0 and {'at most' if one else 'below'} 1, not {value!r}.")
+        raise InputError(
+            f"{name} must be above 0 and {'at most' if one else 'below'} 1, not {value!r}."
+        )

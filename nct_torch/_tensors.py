@@ -22,6 +22,7 @@ def take(values: Tensor, index: Tensor) -> Tensor:
 
 def which(mask: Tensor) -> Tensor:
     """The positions of the true values. On a CPU, counting beats `nonzero`, which branches on every element."""
+    mask = mask.bool()
     if not 2**12 < len(mask) < 2**22:
         return mask.nonzero().squeeze(1)
     return torch.bincount(mask.cumsum(0))[:-1].cumsum_(0)
@@ -55,7 +56,9 @@ def sum_by(values: Tensor, index: Tensor, size: int) -> Tensor:
 
 def log_sum_by(logs: Tensor, index: Tensor, size: int) -> Tensor:
     """`sum_by` for logarithms. A sum is -inf only if every term is, so nothing underflows to zero."""
-    top = logs.new_full((size,), torch.finfo(logs.dtype).min).scatter_reduce_(0, index, logs, "amax")
+    top = logs.new_full((size,), torch.finfo(logs.dtype).min).scatter_reduce_(
+        0, index, logs, "amax"
+    )
     return sum_by((logs - take(top, index)).exp(), index, size).log() + top
 
 
@@ -75,7 +78,10 @@ def expand_ranges(start: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
     """All the ranges `start .. start + count` end to end: each element's range, and its value, typed like `start`."""
     bounds = offsets(count)
     total = int(bounds[-1])
-    owner, steps = owners(bounds, total), torch.arange(total, dtype=start.dtype, device=start.device)
+    owner, steps = (
+        owners(bounds, total),
+        torch.arange(total, dtype=start.dtype, device=start.device),
+    )
     return owner, take(start - bounds[:-1].to(start.dtype), owner).add_(steps)
 
 
@@ -147,7 +153,11 @@ def map_fields(function: Callable[..., Any], *records: T) -> T:
 
 def concatenate(records: Sequence[T], dim: int = 0) -> T:
     """Dataclasses of parallel tensors, end to end."""
-    return records[0] if len(records) == 1 else map_fields(lambda *parts: torch.cat(parts, dim), *records)
+    return (
+        records[0]
+        if len(records) == 1
+        else map_fields(lambda *parts: torch.cat(parts, dim), *records)
+    )
 
 
 def map_chunks(function: Callable[[T], R], chunks: Sequence[T], device: torch.device) -> list[R]:
@@ -164,10 +174,14 @@ def map_chunks(function: Callable[[T], R], chunks: Sequence[T], device: torch.de
         torch.get_num_threads()  # torch sets a new thread up on first use, which would undo the next line
         torch.set_num_threads(1)
 
-    work = torch.inference_mode(torch.is_inference_mode_enabled())(function)  # the mode is each thread's own
+    work = torch.inference_mode(torch.is_inference_mode_enabled())(
+        function
+    )  # the mode is each thread's own
     pool = ThreadPoolExecutor(min(threads, len(chunks)), initializer=work_alone)
     try:
         return list(pool.map(work, chunks))
     finally:
         pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(threads)  # the workers' setting is also the default of threads yet to start
+        torch.set_num_threads(
+            threads
+        )  # the workers' setting is also the default of threads yet to start

@@ -29,7 +29,9 @@ def warn(message: str) -> None:
 
 def some(values: Iterable[Any], limit: int = 5) -> str:
     """The first few of `values`, for a message."""
-    first = [getattr(value, "item", lambda value=value: value)() for value in islice(values, limit + 1)]
+    first = [
+        getattr(value, "item", lambda value=value: value)() for value in islice(values, limit + 1)
+    ]
     return ", ".join(map(repr, first[:limit])) + (", ..." if len(first) > limit else "")
 
 

@@ -46,17 +46,27 @@ def binary_covariates(units: pd.DataFrame) -> pd.DataFrame:
 def analyses(folder: Path) -> dict[str, nct.Experiment]:
     units, edges = cai_data.frames(folder)
     covariates = binary_covariates(units)
-    arm = units.intensive.map({0: "simple", 1: "intensive"}) + units.delay.map({0: " early", 1: " late"})
+    arm = units.intensive.map({0: "simple", 1: "intensive"}) + units.delay.map(
+        {0: " early", 1: " late"}
+    )
     units = units.assign(**covariates, arm=arm)
-    arms = {"simple early": 0.22, "intensive early": 0.22, "simple late": 0.28, "intensive late": 0.28}
-    delayed = nct.MultiArm(arms, treated="intensive late", control="simple late", exposing="intensive early")
+    arms = {
+        "simple early": 0.22,
+        "intensive early": 0.22,
+        "simple late": 0.28,
+        "intensive late": 0.28,
+    }
+    delayed = nct.MultiArm(
+        arms, treated="intensive late", control="simple late", exposing="intensive early"
+    )
     changes: dict[str, dict[str, Any]] = {
         "one friend": {},
         "two friends": {"exposure": nct.Threshold(2)},
         "delayed": {"treatment": "arm", "design": delayed},
     }
     return {
-        name: cai_data.experiment(units, edges, covariates=list(covariates), **own) for name, own in changes.items()
+        name: cai_data.experiment(units, edges, covariates=list(covariates), **own)
+        for name, own in changes.items()
     }
 
 
@@ -78,7 +88,9 @@ def drivers(tree: nct.NetworkCausalTree) -> str:
 def stability(tree: nct.NetworkCausalTree, experiment: nct.Experiment) -> dict[str, Any]:
     draws = nct.bootstrap(tree, experiment, resample="split", seed=0)
     first = draws.covariates().sort_values("at_root").iloc[-1]
-    tested = nct.NetworkCausalTree(**tree.get_params() | {"split_alpha": 1.0}).fit(experiment).splits()
+    tested = (
+        nct.NetworkCausalTree(**tree.get_params() | {"split_alpha": 1.0}).fit(experiment).splits()
+    )
     return {
         "median agreement": draws.agreement()["agreement"].median(),
         "commonest root split": f"{first['covariate']} ({first['at_root']:.0%})",
@@ -89,28 +101,41 @@ def stability(tree: nct.NetworkCausalTree, experiment: nct.Experiment) -> dict[s
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help=f"holds {' and '.join(cai_data.FILES)}")
-    parser.add_argument("--seed", type=int, default=0, help="of the discovery villages, which all trees share")
+    parser.add_argument(
+        "--seed", type=int, default=0, help="of the discovery villages, which all trees share"
+    )
     parser.add_argument("--out", type=Path, help="write a report on every tree in this folder")
     given = parser.parse_args()
-    warnings.simplefilter("ignore", nct.DataWarning)  # the design check is printed below, and stands in each report
+    warnings.simplefilter(
+        "ignore", nct.DataWarning
+    )  # the design check is printed below, and stands in each report
     experiments = analyses(given.folder)
-    checks = [{"analysis": name, **design_check(experiment)} for name, experiment in experiments.items()]
+    checks = [
+        {"analysis": name, **design_check(experiment)} for name, experiment in experiments.items()
+    ]
     show("Design check: households; weight ratio (z)", checks)
 
     effects, splits, stable = [], [], []
     for name, experiment in experiments.items():
         for estimator in ESTIMATORS:
-            row, fraction = {"analysis": name, "estimator": estimator}, DISCOVERY / len(experiment.clusters)
+            row, fraction = (
+                {"analysis": name, "estimator": estimator},
+                DISCOVERY / len(experiment.clusters),
+            )
             options = {"min_size": 20, "discovery_fraction": fraction, "random_state": given.seed}
             trees = {
-                target: nct.NetworkCausalTree(effects=own, estimator=estimator, max_depth=3, **options).fit(experiment)
+                target: nct.NetworkCausalTree(
+                    effects=own, estimator=estimator, max_depth=3, **options
+                ).fit(experiment)
                 for target, own in TARGETS.items()
             }
             effects.append(row | overall(experiment, estimator))
             splits.append(row | {target: drivers(tree) for target, tree in trees.items()})
             stable.append(row | stability(trees["both"], experiment))
             for target, tree in trees.items() if given.out else ():
-                nct.write_report(given.out / f"{name} {estimator} {target}".replace(" ", "-"), tree, experiment)
+                nct.write_report(
+                    given.out / f"{name} {estimator} {target}".replace(" ", "-"), tree, experiment
+                )
     show("Effects in all villages (standard error)", effects)
     show("Covariates that each tree splits on, from the root down", splits)
     show("The tree for both effects, over 1,000 other choices of discovery villages", stable, 2)

@@ -37,7 +37,11 @@ def peak() -> float:
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, getrusage would count the parent's peak too
         return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        * (1 if sys.platform == "darwin" else 1024)
+        / 1e9
+    )
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -58,7 +62,12 @@ def race(make: Make, rounds: int, device: str, threads: int) -> dict[str, Any]:
     baseline()
     turns = [(seconds(work.ours, device), seconds(baseline, device)) for _ in range(rounds)]
     ours, theirs = map(statistics.median, zip(*turns, strict=True))
-    return {"ours, s": ours, "baseline, s": theirs, "ratio": f"{ours / theirs:.2f}", "peak, GB": f"{memory:.2f}"}
+    return {
+        "ours, s": ours,
+        "baseline, s": theirs,
+        "ratio": f"{ours / theirs:.2f}",
+        "peak, GB": f"{memory:.2f}",
+    }
 
 
 def alone(make: Make, rounds: int, device: str) -> tuple[float, float]:
@@ -72,20 +81,38 @@ def alone(make: Make, rounds: int, device: str) -> tuple[float, float]:
 
 
 def sweep_peak(replicates: int, device: str) -> float:
-    nct.sweep({"effect_size": 2, "max_depth": 2}, replicates=replicates, progress=False, device=device)
+    nct.sweep(
+        {"effect_size": 2, "max_depth": 2}, replicates=replicates, progress=False, device=device
+    )
     return peak()
 
 
 def speed(cai: Path | None, rounds: int, device: str) -> Iterator[dict[str, Any]]:
     jobs: dict[str, Make] = {
-        "500 replicates, first scenario, depth 2": partial(workloads.replicates, "shared", 500, device),
+        "500 replicates, first scenario, depth 2": partial(
+            workloads.replicates, "shared", 500, device
+        ),
         "the same with mixed covariates": partial(workloads.replicates, "mixed", 500, device),
-        **({"1,000 bootstrap draws, Cai data, depth 3": partial(workloads.cai_bootstrap, cai, device)} if cai else {}),
-        "1,000,000 units, 20 covariates, depth 4": partial(workloads.one_fit, 1_000_000, 20, 4, device),
+        **(
+            {
+                "1,000 bootstrap draws, Cai data, depth 3": partial(
+                    workloads.cai_bootstrap, cai, device
+                )
+            }
+            if cai
+            else {}
+        ),
+        "1,000,000 units, 20 covariates, depth 4": partial(
+            workloads.one_fit, 1_000_000, 20, 4, device
+        ),
     }
     for name, make in jobs.items():
         single = apart(race, make, rounds, device, 1)["ratio"]
-        yield {"work": name, **apart(race, make, rounds, device, torch.get_num_threads()), "ratio on 1 thread": single}
+        yield {
+            "work": name,
+            **apart(race, make, rounds, device, torch.get_num_threads()),
+            "ratio on 1 thread": single,
+        }
 
 
 def small_fits(rounds: int, device: str) -> Iterator[dict[str, Any]]:
@@ -96,17 +123,30 @@ def small_fits(rounds: int, device: str) -> Iterator[dict[str, Any]]:
     }
     for name, make in jobs.items():
         times = [1000 * apart(alone, make, 30, device)[0] for _ in range(rounds)]
-        yield {"data": name, "median": statistics.median(times), "best round": min(times), "worst round": max(times)}
+        yield {
+            "data": name,
+            "median": statistics.median(times),
+            "best round": min(times),
+            "worst round": max(times),
+        }
 
 
 def scaling(rounds: int, device: str) -> Iterator[dict[str, Any]]:
     steps = {
-        "100,000 to 1,000,000 units": [partial(workloads.one_fit, n, 20, 4, device) for n in (100_000, 1_000_000)],
-        "500 to 5,000 replicates": [partial(workloads.replicates, "shared", n, device) for n in (500, 5000)],
-        "20 to 200 covariates": [partial(workloads.one_fit, 100_000, n, 4, device) for n in (20, 200)],
+        "100,000 to 1,000,000 units": [
+            partial(workloads.one_fit, n, 20, 4, device) for n in (100_000, 1_000_000)
+        ],
+        "500 to 5,000 replicates": [
+            partial(workloads.replicates, "shared", n, device) for n in (500, 5000)
+        ],
+        "20 to 200 covariates": [
+            partial(workloads.one_fit, 100_000, n, 4, device) for n in (20, 200)
+        ],
     }
     for name, makes in steps.items():
-        (time_1, memory_1), (time_10, memory_10) = (apart(alone, make, rounds, device) for make in makes)
+        (time_1, memory_1), (time_10, memory_10) = (
+            apart(alone, make, rounds, device) for make in makes
+        )
         yield {
             "from, to": name,
             "seconds": f"{time_1:.2f}, {time_10:.2f}",
@@ -119,7 +159,9 @@ def scaling(rounds: int, device: str) -> Iterator[dict[str, Any]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--cai", type=Path, help="the folder of the Cai files; without it, that row is left out")
+    parser.add_argument(
+        "--cai", type=Path, help="the folder of the Cai files; without it, that row is left out"
+    )
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--only", choices=["speed", "scaling"])
     given = parser.parse_args()
@@ -132,7 +174,10 @@ def main() -> None:
         show("One fit of 2,000 units, ms", small_fits(given.rounds, given.device), 1)
     if given.only != "speed":
         show("Ten times the work", scaling(given.rounds, given.device), 1)
-        peaks = {f"{count:,} replicates": apart(sweep_peak, count, given.device) for count in (500, 5000, 50_000)}
+        peaks = {
+            f"{count:,} replicates": apart(sweep_peak, count, given.device)
+            for count in (500, 5000, 50_000)
+        }
         show("A sweep's peak memory, GB", [peaks], 2)
 
 

@@ -17,14 +17,18 @@ Row = dict[str, Any]
 
 def fit(batch: nct.Batch, **options: Any) -> tuple[nct.TreeBatch, pd.Series]:
     trees = nct.NetworkCausalTree(**TREE | options).fit_batch(batch)
-    return trees, nct.evaluate(trees, batch).query("rule == 0").set_index(["effect", "measure"])["value"]
+    return trees, nct.evaluate(trees, batch).query("rule == 0").set_index(["effect", "measure"])[
+        "value"
+    ]
 
 
 def tested_splits(replicates: int) -> Iterator[Row]:
     for scenario, covariates in (("shared", "binary"), ("mixed", "mixed")):
         null, real = (nct.simulate(scenario, effect_size=h, replicates=replicates) for h in (0, 2))
         for estimator, alpha in (("ht", None), ("ht", 0.05), ("hajek", 0.05), ("adjusted", 0.05)):
-            at_null, at_2 = (fit(batch, estimator=estimator, split_alpha=alpha)[1] for batch in (null, real))
+            at_null, at_2 = (
+                fit(batch, estimator=estimator, split_alpha=alpha)[1] for batch in (null, real)
+            )
             yield {
                 "covariates": covariates,
                 "estimator": estimator,
@@ -41,14 +45,27 @@ def leaves_together(replicates: int) -> Iterator[Row]:
     for estimator in ("ht", "hajek", "adjusted"):
         for variance in ("pairwise", "cluster"):
             null, other = (
-                fit(b, estimator=estimator, variance=variance, criterion="in_sample")[0] for b in (same, real)
+                fit(b, estimator=estimator, variance=variance, criterion="in_sample")[0]
+                for b in (same, real)
             )
             row = {"estimator": estimator, "variance": variance}
-            for name, trees in (("test rejects, equal effects", null), ("test rejects, h = 1", other)):
-                row[name] = (trees.heterogeneity().query("effect == 'treatment'")["p_value"] < 0.05).mean()
-            for name, simultaneous in (("all leaves covered, usual", False), ("simultaneous", True)):
-                leaves = null.summary(simultaneous=simultaneous).query("is_leaf and effect == 'treatment'")
-                row[name] = leaves.eval("ci_low <= 1 <= ci_high").groupby(leaves["replicate"]).all().mean()
+            for name, trees in (
+                ("test rejects, equal effects", null),
+                ("test rejects, h = 1", other),
+            ):
+                row[name] = (
+                    trees.heterogeneity().query("effect == 'treatment'")["p_value"] < 0.05
+                ).mean()
+            for name, simultaneous in (
+                ("all leaves covered, usual", False),
+                ("simultaneous", True),
+            ):
+                leaves = null.summary(simultaneous=simultaneous).query(
+                    "is_leaf and effect == 'treatment'"
+                )
+                row[name] = (
+                    leaves.eval("ci_low <= 1 <= ci_high").groupby(leaves["replicate"]).all().mean()
+                )
             yield row
 
 
@@ -66,7 +83,11 @@ def estimators(replicates: int) -> Iterator[Row]:
                 "untreated outcome": name,
                 "estimator": estimator,
                 "rules found": found["all", "rules_found"],
-                **{f"{e} {m}": found[e, f"leaf_{m.lower()}"] for e in EFFECTS for m in ("MSE", "coverage")},
+                **{
+                    f"{e} {m}": found[e, f"leaf_{m.lower()}"]
+                    for e in EFFECTS
+                    for m in ("MSE", "coverage")
+                },
             }
 
 
@@ -88,13 +109,18 @@ def blind_forest(experiment: nct.Experiment, new: pd.DataFrame, min_leaf: int) -
     from econml.grf import CausalForest
 
     forest = CausalForest(500, min_samples_leaf=min_leaf, random_state=0)
-    forest.fit(experiment.covariates.to_numpy(), experiment.cell.numpy() // 2, experiment.outcome.numpy())
+    forest.fit(
+        experiment.covariates.to_numpy(), experiment.cell.numpy() // 2, experiment.outcome.numpy()
+    )
     return pd.DataFrame({"treatment": forest.predict(new.to_numpy())[:, 0], "spillover": 0.0})
 
 
 def forest_errors(additive: bool, replicates: int) -> Iterator[Row]:
     """Each rival gets the best of its settings, chosen with hindsight on the new units."""
-    unseen, batch = smooth(additive, clusters=20, seed=1), smooth(additive, clusters=200, replicates=replicates)
+    unseen, batch = (
+        smooth(additive, clusters=20, seed=1),
+        smooth(additive, clusters=200, replicates=replicates),
+    )
     new, truth = unseen[0].covariates, unseen.true_effects(effects=EFFECTS)
 
     def error(predictions: list[pd.DataFrame]) -> pd.Series:
@@ -102,7 +128,9 @@ def forest_errors(additive: bool, replicates: int) -> Iterator[Row]:
         return pd.concat([mse, pd.Series({"mean": mse.mean(skipna=False)})]).add_suffix(" MSE")
 
     forests = [nct.NetworkCausalForest(random_state=0).fit(experiment) for experiment in batch]
-    bounds = pd.concat([forest.intervals(new).assign(truth=truth.to_numpy().ravel()) for forest in forests])
+    bounds = pd.concat(
+        [forest.intervals(new).assign(truth=truth.to_numpy().ravel()) for forest in forests]
+    )
     covered = bounds.eval("ci_low <= truth <= ci_high").groupby(bounds["effect"]).mean()[EFFECTS]
     trees = {
         f"best tree ({estimator}, {criterion}, depth {depth}, min_size {size})": error(
@@ -122,7 +150,9 @@ def forest_errors(additive: bool, replicates: int) -> Iterator[Row]:
         for size in (10, 30)
     }
     blind = {
-        f"forest that ignores the network (leaves of {size})": error([blind_forest(own, new, size) for own in batch])
+        f"forest that ignores the network (leaves of {size})": error(
+            [blind_forest(own, new, size) for own in batch]
+        )
         for size in (5, 20)
     }
     ours = error([forest.predict(new) for forest in forests])
@@ -135,13 +165,21 @@ def forest_errors(additive: bool, replicates: int) -> Iterator[Row]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=500)
-    parser.add_argument("--forest-replicates", type=int, default=5, help="0 leaves out the forests, which need econml")
+    parser.add_argument(
+        "--forest-replicates",
+        type=int,
+        default=5,
+        help="0 leaves out the forests, which need econml",
+    )
     given = parser.parse_args()
     show("Tested splits", tested_splits(given.replicates))
     show("Leaves together", leaves_together(given.replicates))
     show("Estimators at h = 5", estimators(given.replicates))
     if given.forest_replicates:
-        show("Smooth effects that cancel, as in the paper", forest_errors(False, given.forest_replicates))
+        show(
+            "Smooth effects that cancel, as in the paper",
+            forest_errors(False, given.forest_replicates),
+        )
         show("Smooth effects that add up", forest_errors(True, given.forest_replicates))
 
 

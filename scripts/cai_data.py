@@ -14,13 +14,21 @@ COVARIATES = "region age male agpop educ disaster_prob risk_averse disaster_yes 
 def frames(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The households, with `treated` for an intensive session in the first round, and their nominations."""
     if missing := [name for name in FILES if not (folder / name).is_file()]:
-        raise SystemExit(f"{folder} lacks {' and '.join(missing)}. Get them from openICPSR project 113593.")
+        raise SystemExit(
+            f"{folder} lacks {' and '.join(missing)}. Get them from openICPSR project 113593."
+        )
     units, edges = (pd.read_stata(folder / name, convert_categoricals=False) for name in FILES)
-    return units.assign(treated=(units.intensive == 1) & (units.delay == 0)), edges[["id", "network_id"]]
+    return units.assign(treated=(units.intensive == 1) & (units.delay == 0)), edges[
+        ["id", "network_id"]
+    ]
 
 
 def experiment(units: pd.DataFrame, edges: pd.DataFrame, **changes: Any) -> nct.Experiment:
-    options: dict[str, Any] = {"treatment": "treated", "covariates": COVARIATES.split(), "design": nct.Bernoulli(0.22)}
+    options: dict[str, Any] = {
+        "treatment": "treated",
+        "covariates": COVARIATES.split(),
+        "design": nct.Bernoulli(0.22),
+    }
     return nct.Experiment.from_frames(
         units,
         edges,

@@ -20,12 +20,16 @@ def pairs(draws: int, rng: np.random.Generator) -> np.ndarray:
 
 
 DESIGNS: dict[str, Any] = {
-    "`Bernoulli`, a probability per unit": nct.Bernoulli(np.resize([0.3, 0.4, 0.5], CLUSTERS * SIZE)),
+    "`Bernoulli`, a probability per unit": nct.Bernoulli(
+        np.resize([0.3, 0.4, 0.5], CLUSTERS * SIZE)
+    ),
     "`Complete`": nct.Complete(0.4),
     "`Complete` within strata": nct.Complete(0.4, strata="x3"),
     "`TwoStage`, Bernoulli within": nct.TwoStage([0.25, 0.6]),
     "`TwoStage`, complete within": nct.TwoStage([0.25, 0.6], within="complete"),
-    "`MultiArm`": nct.MultiArm({"a": 0.3, "b": 0.35, "c": 0.35}, treated="b", control="c", exposing="a"),
+    "`MultiArm`": nct.MultiArm(
+        {"a": 0.3, "b": 0.35, "c": 0.35}, treated="b", control="c", exposing="a"
+    ),
     "`Sampled`, matched pairs": nct.Sampled(pairs, draws=2000),
 }
 
@@ -46,8 +50,14 @@ def coverage(design: Any, replicates: int) -> dict[str, float]:
         )
         for estimator in ("ht", "hajek"):
             for variance in ("pairwise", "cluster"):
-                trees = tree.set_params(estimator=estimator, variance=variance).fit_batch(batch, chunk_size=AT_ONCE)
-                own = nct.evaluate(trees, batch).query("measure == 'unit_coverage'")["value"].to_numpy()
+                trees = tree.set_params(estimator=estimator, variance=variance).fit_batch(
+                    batch, chunk_size=AT_ONCE
+                )
+                own = (
+                    nct.evaluate(trees, batch)
+                    .query("measure == 'unit_coverage'")["value"]
+                    .to_numpy()
+                )
                 shares.setdefault(f"{estimator}, {variance}", []).append(own)
     return {name: float(np.mean(own, 0).min()) for name, own in shares.items()}
 
@@ -57,7 +67,10 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=500, help="a multiple of 10")
     replicates = parser.parse_args().replicates
     warnings.simplefilter("ignore", nct.DataWarning)
-    show("Coverage", [{"design": name, **coverage(design, replicates)} for name, design in DESIGNS.items()])
+    show(
+        "Coverage",
+        [{"design": name, **coverage(design, replicates)} for name, design in DESIGNS.items()],
+    )
 
 
 if __name__ == "__main__":

@@ -36,22 +36,37 @@ def found(results: pd.DataFrame, effects: str = COMPOSITE, effect: str = "all") 
     return own.set_index(["scenario", "clusters", "effect_size"])["value"]
 
 
-def digest(results: pd.DataFrame, tables: pd.DataFrame, beside_print: bool) -> Iterator[dict[str, Any]]:
+def digest(
+    results: pd.DataFrame, tables: pd.DataFrame, beside_print: bool
+) -> Iterator[dict[str, Any]]:
     """The range of each measure over the rows with h of 2 or more."""
     rules = found(results).loc[lambda own: own.index.get_level_values("effect_size") >= 2]
-    for (scenario, clusters), own in tables.query("effect_size >= 2").groupby(["scenario", "clusters"], sort=False):
+    for (scenario, clusters), own in tables.query("effect_size >= 2").groupby(
+        ["scenario", "clusters"], sort=False
+    ):
         truths = {1: own.effect_size, 2: own.effect_size * (3 if scenario == "separate" else -1)}
-        gaps = pd.concat((own[f"estimate_{k}"] - h).abs() / own[f"estimate_{k}_mc_error"] for k, h in truths.items())
-        row = {"scenario": scenario, "clusters": clusters, "rules found": span(rules.xs((scenario, clusters)))}
+        gaps = pd.concat(
+            (own[f"estimate_{k}"] - h).abs() / own[f"estimate_{k}_mc_error"]
+            for k, h in truths.items()
+        )
+        row = {
+            "scenario": scenario,
+            "clusters": clusters,
+            "rules found": span(rules.xs((scenario, clusters))),
+        }
         row |= {"largest gap to the truth": f"{gaps.max():.1f}", "coverage": span(own.coverage)}
         if beside_print:
-            row["s.e. / printed"] = span(pd.concat(own[f"std_error_{k}"] / own[f"std_error_{k}_paper"] for k in truths))
+            row["s.e. / printed"] = span(
+                pd.concat(own[f"std_error_{k}"] / own[f"std_error_{k}_paper"] for k in truths)
+            )
         yield row | {"MSE / printed": span(own.mse / own.mse_paper)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="where the three sweeps are kept; a second run only reads them")
+    parser.add_argument(
+        "folder", type=Path, help="where the three sweeps are kept; a second run only reads them"
+    )
     folder = parser.parse_args().folder
     results, tables = {}, {}
     for name, changes in RUNS.items():
@@ -63,7 +78,8 @@ def main() -> None:
     show(
         "Second scenario: rules found",
         [
-            {"splits aim at": aim} | {f"{e} rules": span(found(second, aim, e)) for e in ("treatment", "spillover")}
+            {"splits aim at": aim}
+            | {f"{e} rules": span(found(second, aim, e)) for e in ("treatment", "spillover")}
             for aim in (COMPOSITE, "treatment", "spillover")
         ],
     )
@@ -78,7 +94,8 @@ def main() -> None:
         for estimator in ("ht", "hajek"):
             held_out = tables[estimator].loc[own.index]
             rows[f"held out, {estimator}"] = [
-                "none" if row.mse != row.mse else f"{row.mse:.3f}; {row.coverage:.3f}" for row in held_out.itertuples()
+                "none" if row.mse != row.mse else f"{row.mse:.3f}; {row.coverage:.3f}"
+                for row in held_out.itertuples()
             ]
         show(f"`{scenario}`, {clusters} clusters", rows)
 

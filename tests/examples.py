@@ -25,9 +25,17 @@ def arguments(seed=0, *, clusters=16, size=8, directed=True, density=0.25, q=1, 
     p = rng.uniform(0.3, 0.6, units)
     w = (rng.random(units) < p).astype(int)
     x = pd.DataFrame(
-        {"male": rng.integers(0, 2, units) * 1.0, "age": rng.integers(20, 30, units) * 1.0, "z": rng.normal(size=units)}
+        {
+            "male": rng.integers(0, 2, units) * 1.0,
+            "age": rng.integers(20, 30, units) * 1.0,
+            "z": rng.normal(size=units),
+        }
     )
-    y = rng.normal(size=units) + w * (1 + 4 * x.male + x.z) + (adjacency @ w >= q) * (1 + 3 * (x.age > 24))
+    y = (
+        rng.normal(size=units)
+        + w * (1 + 4 * x.male + x.z)
+        + (adjacency @ w >= q) * (1 + 3 * (x.age > 24))
+    )
     if messy:
         x["region"] = rng.choice(["north", "east", "south", "west"], units)
         y += 6 * w * x.region.isin(["north", "west"])
@@ -45,13 +53,18 @@ def arguments(seed=0, *, clusters=16, size=8, directed=True, density=0.25, q=1, 
 
 
 def twin_of(given):
-    laws = [reference.coins(given["design"].p[given["cluster"] == k]) for k in np.unique(given["cluster"])]
+    laws = [
+        reference.coins(given["design"].p[given["cluster"] == k])
+        for k in np.unique(given["cluster"])
+    ]
     twin = reference.Twin(given["adjacency"], laws, given["exposure"].cuts)
     return twin.observe(given["treatment"], given["outcome"])
 
 
 def experiment(seed=0, **options):
-    return nct.Experiment(**arguments(seed, **{"clusters": 12, "size": 40, "density": 0.04} | options))
+    return nct.Experiment(
+        **arguments(seed, **{"clusters": 12, "size": 40, "density": 0.04} | options)
+    )
 
 
 def frames(seed=0, **options):
@@ -59,18 +72,27 @@ def frames(seed=0, **options):
     given = arguments(seed, **{"clusters": 12, "size": 40, "density": 0.04} | options)
     ids = 3 * np.arange(len(given["cluster"])) + 7
     units = given["covariates"].assign(
-        id=ids, village=given["cluster"], treated=given["treatment"], y=given["outcome"], p=given["design"].p
+        id=ids,
+        village=given["cluster"],
+        treated=given["treatment"],
+        y=given["outcome"],
+        p=given["design"].p,
     )
     edges = pd.DataFrame(ids[np.argwhere(given["adjacency"])], columns=["id", "friend"])
     names = {"unit": "id", "cluster": "village", "treatment": "treated", "outcome": "y"}
     return (
         units,
         edges,
-        names | {"covariates": list(given["covariates"]), "directed": True, "design": nct.Bernoulli("p")},
+        names
+        | {"covariates": list(given["covariates"]), "directed": True, "design": nct.Bernoulli("p")},
     )
 
 
 def assert_same(one, other, tolerance=1e-9):
     pd.testing.assert_frame_equal(
-        one.reset_index(drop=True), other.reset_index(drop=True), rtol=tolerance, atol=tolerance, check_dtype=False
+        one.reset_index(drop=True),
+        other.reset_index(drop=True),
+        rtol=tolerance,
+        atol=tolerance,
+        check_dtype=False,
     )

@@ -33,7 +33,11 @@ def urns(strata, treated):
 
 def mixture(laws, chances):
     w = np.concatenate([law[0] for law in laws])
-    return w, w, np.concatenate([law[2] * chance for law, chance in zip(laws, chances, strict=True)])
+    return (
+        w,
+        w,
+        np.concatenate([law[2] * chance for law, chance in zip(laws, chances, strict=True)]),
+    )
 
 
 def arms(size, chances, own, exposing):
@@ -68,11 +72,17 @@ class Twin:
         self.weights, self.pi, blocks = np.zeros((size, size)), np.zeros((size, cells)), []
         for k, (own, exposing, chance) in enumerate(laws):
             units = np.flatnonzero(self.cluster == k)
-            self.weights[np.ix_(units, units)] = weights = reach(adjacency[np.ix_(units, units)], over)
-            inside = (self._cells(own, exposing, weights)[..., None] == np.arange(cells)).astype(float)
+            self.weights[np.ix_(units, units)] = weights = reach(
+                adjacency[np.ix_(units, units)], over
+            )
+            inside = (self._cells(own, exposing, weights)[..., None] == np.arange(cells)).astype(
+                float
+            )
             self.pi[units] = np.einsum("a,aic->ic", chance, inside)
             flat = inside.reshape(len(chance), -1)
-            blocks.append((units, ((flat.T * chance) @ flat).reshape(len(units), cells, len(units), cells)))
+            blocks.append(
+                (units, ((flat.T * chance) @ flat).reshape(len(units), cells, len(units), cells))
+            )
         self.joint = np.einsum("ic,je->ijce", self.pi, self.pi)
         for units, block in blocks:
             self.joint[np.ix_(units, units)] = block.transpose(0, 2, 1, 3)
@@ -86,7 +96,10 @@ class Twin:
         return np.where(own == 2, -1, own * self.levels + level)
 
     def observe(self, own, outcome, exposing=None):
-        self.cell, self.y = self._cells(own, own if exposing is None else exposing, self.weights), outcome
+        self.cell, self.y = (
+            self._cells(own, own if exposing is None else exposing, self.weights),
+            outcome,
+        )
         self.p = np.where(self.cell < 0, np.inf, self.pi[np.arange(len(own)), self.cell])
         return self
 
@@ -116,7 +129,11 @@ class Twin:
         sums = defaultdict(float)
         for i in units:
             sums[self.cluster[i]] += psi[i] - psi[units].mean()
-        return len(sums) / (len(sums) - 1) * sum(s**2 for s in sums.values()) if len(sums) > 1 else math.nan
+        return (
+            len(sums) / (len(sums) - 1) * sum(s**2 for s in sums.values())
+            if len(sums) > 1
+            else math.nan
+        )
 
     def hajek(self, units):
         """Each cell's mean, the residuals, and the residuals that the variance uses."""
@@ -151,7 +168,9 @@ class Twin:
 class TwinTree:
     """Tries every split of every node, recomputing the criterion from nothing each time."""
 
-    def __init__(self, twin, x, discovery, *, effects, criterion, normalize, estimator, variance, min_size):
+    def __init__(
+        self, twin, x, discovery, *, effects, criterion, normalize, estimator, variance, min_size
+    ):
         self.twin, self.x, self.effects, self.min_size = twin, x, effects, min_size
         self.criterion, self.estimator, self.variance = criterion, estimator, variance
         self.root = np.flatnonzero(discovery & twin.eligible)
@@ -160,7 +179,9 @@ class TwinTree:
         for effect, weight in effects.items():
             average = twin.estimate(discovery, effect, estimator)[0]
             spread = twin.scores(effect, self.outcome(self.root))[self.root].var()
-            self.gamma[effect] = weight / sum(effects.values()) / (average**2 if normalize == "effect" else spread)
+            self.gamma[effect] = (
+                weight / sum(effects.values()) / (average**2 if normalize == "effect" else spread)
+            )
 
     def outcome(self, node):
         return self.twin.hajek(node)[1] if self.estimator == "hajek" else self.twin.y
@@ -169,15 +190,27 @@ class TwinTree:
         total, size = 0, len(units)
         for effect, gamma in self.gamma.items():
             psi = self.twin.scores(effect, y)[units]
-            spread = self.twin.pairwise(units, effect, y) if self.variance == "pairwise" else (psi**2).sum()
-            penalty = {"in_sample": 0, "honest": size, "honest_as_printed": 1}[self.criterion] * max(spread, 0)
-            total += gamma * (size * psi.mean() ** 2 / len(self.root) - self.factor * penalty / size**2)
+            spread = (
+                self.twin.pairwise(units, effect, y)
+                if self.variance == "pairwise"
+                else (psi**2).sum()
+            )
+            penalty = {"in_sample": 0, "honest": size, "honest_as_printed": 1}[
+                self.criterion
+            ] * max(spread, 0)
+            total += gamma * (
+                size * psi.mean() ** 2 / len(self.root) - self.factor * penalty / size**2
+            )
         return total
 
     def gain(self, node, left):
         """`left` is a mask over the node's units."""
         children, y = (node[left], node[~left]), self.outcome(node)
-        counts = [(self.twin.cell[child] == cell).sum() for child in children for cell in range(2 * self.twin.levels)]
+        counts = [
+            (self.twin.cell[child] == cell).sum()
+            for child in children
+            for cell in range(2 * self.twin.levels)
+        ]
         if min(counts) < self.min_size or left.all() or not left.any():
             return -math.inf
         return sum(self.worth(child, y) for child in children) - self.worth(node, y)
@@ -188,10 +221,17 @@ class TwinTree:
             if column.dtype.kind == "f":
                 orders = [column.to_numpy()]
             else:
-                psi = [self.twin.scores(effect, self.outcome(node))[node] for effect in self.effects]
-                means = [{c: own[(column == c).to_numpy()].mean() for c in set(column.dropna())} for own in psi]
+                psi = [
+                    self.twin.scores(effect, self.outcome(node))[node] for effect in self.effects
+                ]
+                means = [
+                    {c: own[(column == c).to_numpy()].mean() for c in set(column.dropna())}
+                    for own in psi
+                ]
                 ranks = [sorted(own, key=lambda c, own=own: (round(own[c], 9), c)) for own in means]
-                orders = [column.map({c: n for n, c in enumerate(own)}).to_numpy(float) for own in ranks]
+                orders = [
+                    column.map({c: n for n, c in enumerate(own)}).to_numpy(float) for own in ranks
+                ]
             for values in orders:
                 for value in np.unique(values[~missing]):
                     yield name, values <= value
@@ -201,10 +241,15 @@ class TwinTree:
     def grow(self, depth, node=None):
         """The gain of each split and the units of each leaf."""
         node = self.root if node is None else node
-        tried = [(self.gain(node, left), left) for _, left in self.candidates(node)] if depth else []
+        tried = (
+            [(self.gain(node, left), left) for _, left in self.candidates(node)] if depth else []
+        )
         best = max((gain for gain, _ in tried), default=0)
         if best <= 1e-12:
             return [], [tuple(node)]
         left = next(left for gain, left in tried if gain >= best * (1 - 1e-11))
-        (one, first), (other, second) = self.grow(depth - 1, node[left]), self.grow(depth - 1, node[~left])
+        (one, first), (other, second) = (
+            self.grow(depth - 1, node[left]),
+            self.grow(depth - 1, node[~left]),
+        )
         return [best, *one, *other], first + second

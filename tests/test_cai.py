@@ -11,12 +11,17 @@ from numpy.testing import assert_allclose
 import nct_torch as nct
 from scripts import cai_data
 
-pytestmark = pytest.mark.skipif("NCT_CAI" not in os.environ, reason="NCT_CAI does not name the data's folder")
+pytestmark = pytest.mark.skipif(
+    "NCT_CAI" not in os.environ, reason="NCT_CAI does not name the data's folder"
+)
 
 
 def test_the_reference_figures():
     experiment = cai_data.experiment(*cai_data.frames(Path(os.environ["NCT_CAI"])))
-    assert list(experiment.dropped.values()) == [431, 5743, 54, 72, 16] and experiment.adjacency._nnz() == 16927
+    assert (
+        list(experiment.dropped.values()) == [431, 5743, 54, 72, 16]
+        and experiment.adjacency._nnz() == 16927
+    )
     check = experiment.diagnostics()
     assert check.n.tolist() == [1796, 1749, 318, 663]
     assert_allclose(check.weight_ratio, [1.276, 0.837, 0.748, 1.179], atol=5e-4)
@@ -24,13 +29,27 @@ def test_the_reference_figures():
         ht = nct.estimate_effects(experiment)[["estimate", "std_error"]][:2]
     assert_allclose(ht, [[-0.11425087, 0.05294601], [-0.17359829, 0.03849246]], atol=1e-8)
     assert_allclose(
-        nct.estimate_effects(experiment, estimator="hajek").estimate[:2], [0.13833627, 0.00865829], atol=1e-8
+        nct.estimate_effects(experiment, estimator="hajek").estimate[:2],
+        [0.13833627, 0.00865829],
+        atol=1e-8,
     )
-    assert nct.NetworkCausalTree(estimator="hajek", random_state=0).fit(experiment).summary().depth.max() == 3
+    assert (
+        nct.NetworkCausalTree(estimator="hajek", random_state=0)
+        .fit(experiment)
+        .summary()
+        .depth.max()
+        == 3
+    )
 
 
 def test_the_docs_hold_what_the_application_prints():
     root = Path(__file__).parents[1]
     command = [sys.executable, root / "scripts" / "application.py", os.environ["NCT_CAI"]]
-    rows = {line for line in subprocess.check_output(command, text=True).splitlines() if line.startswith("|")}
-    assert len(rows) > 20 and rows <= set((root / "docs" / "application.md").read_text(encoding="utf-8").splitlines())
+    rows = {
+        line
+        for line in subprocess.check_output(command, text=True).splitlines()
+        if line.startswith("|")
+    }
+    assert len(rows) > 20 and rows <= set(
+        (root / "docs" / "application.md").read_text(encoding="utf-8").splitlines()
+    )

@@ -15,7 +15,10 @@ import nct_torch as nct
 from nct_torch.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {
+    path: path.read_text(encoding="utf-8")
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
 
 
 def blocks(text, language):
@@ -24,7 +27,11 @@ def blocks(text, language):
 
 def commands(text):
     lines = "".join(blocks(text, "sh")).replace("\\\n", " ").splitlines()
-    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("nct ") and "--paper" not in line]
+    return [
+        shlex.split(line, comments=True)[1:]
+        for line in lines
+        if line.startswith("nct ") and "--paper" not in line
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -57,11 +64,16 @@ def test_links_lead_somewhere():
             target = (page.parent / name).resolve() if name else page
             assert target.exists(), f"{page.name}: {name}"
             headings = re.findall(r"^#+ (.*)", PAGES.get(target, ""), re.MULTILINE)
-            assert not anchor or anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+            assert not anchor or anchor in [
+                re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
+            ]
 
 
 def test_the_reference_names_everything_public():
-    options = [*inspect.signature(nct.NetworkCausalTree).parameters, *nct.NetworkCausalForest().get_params()]
+    options = [
+        *inspect.signature(nct.NetworkCausalTree).parameters,
+        *nct.NetworkCausalForest().get_params(),
+    ]
     words = set(re.findall(r"\w+", PAGES[ROOT / "docs" / "reference.md"]))
     assert not {*nct.__all__, *nct.functional.__all__, *options} - words
     assert all(hasattr(nct, name) for name in nct.__all__)
@@ -69,8 +81,11 @@ def test_the_reference_names_everything_public():
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_the_notebooks_run(path, tmp_path):
-    notebook = NotebookClient(nbformat.read(path, 4), resources={"metadata": {"path": tmp_path}}).execute()
+    notebook = NotebookClient(
+        nbformat.read(path, 4), resources={"metadata": {"path": tmp_path}}
+    ).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert outputs and not re.search(
-        r"DataWarning|\bnan\b", str([(o.get("text"), o.get("data", {}).get("text/plain")) for o in outputs])
+        r"DataWarning|\bnan\b",
+        str([(o.get("text"), o.get("data", {}).get("text/plain")) for o in outputs]),
     )

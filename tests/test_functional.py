@@ -12,13 +12,19 @@ from tests import examples, reference
 def data():
     given = examples.arguments(clusters=8, size=7)
     edge_index = torch.tensor(np.argwhere(given["adjacency"]).T[::-1].copy())
-    p, w, y, cluster = map(torch.tensor, (given["design"].p, given["treatment"], given["outcome"], given["cluster"]))
+    p, w, y, cluster = map(
+        torch.tensor, (given["design"].p, given["treatment"], given["outcome"], given["cluster"])
+    )
     return given, edge_index, p, w, y, cluster
 
 
 def variance_by(name, data):
     _, edge_index, p, *_, cluster = data
-    return {"joint": functional.joint_probabilities(p, edge_index)} if name == "pairwise" else {"cluster": cluster}
+    return (
+        {"joint": functional.joint_probabilities(p, edge_index)}
+        if name == "pairwise"
+        else {"cluster": cluster}
+    )
 
 
 def test_treatment_flows_from_the_first_row_to_the_second():
@@ -34,21 +40,37 @@ def test_figures_equal_enumeration(data, estimator, variance):
     cell, pi = functional.cells(w, edge_index), functional.probabilities(p, edge_index)
     assert_allclose(pi, twin.pi, atol=1e-12)
     for effect in reference.CONTRASTS:
-        assert_allclose(functional.scores(y, cell, pi, effect=effect), twin.scores(effect, twin.y) * twin.eligible)
-        options = {"effect": effect, "estimator": estimator, "membership": torch.tensor(group).double()}
+        assert_allclose(
+            functional.scores(y, cell, pi, effect=effect),
+            twin.scores(effect, twin.y) * twin.eligible,
+        )
+        options = {
+            "effect": effect,
+            "estimator": estimator,
+            "membership": torch.tensor(group).double(),
+        }
         found = functional.subgroup_effect(y, cell, pi, **options, **variance_by(variance, data))
-        assert_allclose([found.estimate, found.variance.sqrt()], twin.estimate(group, effect, estimator, variance))
+        assert_allclose(
+            [found.estimate, found.variance.sqrt()],
+            twin.estimate(group, effect, estimator, variance),
+        )
 
 
 @pytest.mark.parametrize("variance", ["pairwise", "cluster"])
 @pytest.mark.parametrize("estimator", ["ht", "hajek"])
 def test_gradcheck(data, estimator, variance):
     _, edge_index, p, w, y, _ = data
-    cell, pi, by = functional.cells(w, edge_index), functional.probabilities(p, edge_index), variance_by(variance, data)
+    cell, pi, by = (
+        functional.cells(w, edge_index),
+        functional.probabilities(p, edge_index),
+        variance_by(variance, data),
+    )
     soft = torch.tensor(np.random.default_rng(0).uniform(0.1, 0.9, (2, len(y))), requires_grad=True)
 
     def figures(outcome, membership):
-        effect = functional.subgroup_effect(outcome, cell, pi, membership=membership, estimator=estimator, **by)
+        effect = functional.subgroup_effect(
+            outcome, cell, pi, membership=membership, estimator=estimator, **by
+        )
         return *effect, functional.scores(outcome, cell, pi)
 
     assert torch.autograd.gradcheck(figures, (y.clone().requires_grad_(), soft))
@@ -56,34 +78,58 @@ def test_gradcheck(data, estimator, variance):
 
 def test_an_experiments_tensors_can_enter_a_graph():
     experiment = examples.experiment()
-    outcome, cell, pi = experiment.outcome.requires_grad_(), experiment.cell, experiment.probabilities
-    found = functional.subgroup_effect(outcome * experiment.eligible, cell, pi, cluster=experiment.cluster)
+    outcome, cell, pi = (
+        experiment.outcome.requires_grad_(),
+        experiment.cell,
+        experiment.probabilities,
+    )
+    found = functional.subgroup_effect(
+        outcome * experiment.eligible, cell, pi, cluster=experiment.cluster
+    )
     found.estimate.backward()
-    assert_allclose(outcome.grad, functional.scores(torch.ones_like(outcome), cell, pi) / experiment.eligible.sum())
+    assert_allclose(
+        outcome.grad,
+        functional.scores(torch.ones_like(outcome), cell, pi) / experiment.eligible.sum(),
+    )
 
 
 def test_leading_dimensions_are_batches(data):
     _, edge_index, p, _, y, _ = data
     rng = np.random.default_rng(1)
-    ps, ws = p * torch.tensor(rng.uniform(0.7, 1, (2, 3, 1))), torch.tensor(rng.random((2, 3, len(p))) < 0.4)
+    ps, ws = (
+        p * torch.tensor(rng.uniform(0.7, 1, (2, 3, 1))),
+        torch.tensor(rng.random((2, 3, len(p))) < 0.4),
+    )
 
     def effect(p, w):
         cell, pi = functional.cells(w, edge_index), functional.probabilities(p, edge_index)
-        return torch.stack(functional.subgroup_effect(y, cell, pi, joint=functional.joint_probabilities(p, edge_index)))
+        return torch.stack(
+            functional.subgroup_effect(
+                y, cell, pi, joint=functional.joint_probabilities(p, edge_index)
+            )
+        )
 
-    one_by_one = torch.stack([effect(p, w) for p, w in zip(ps.flatten(0, 1), ws.flatten(0, 1), strict=True)], 1)
+    one_by_one = torch.stack(
+        [effect(p, w) for p, w in zip(ps.flatten(0, 1), ws.flatten(0, 1), strict=True)], 1
+    )
     assert_allclose(effect(ps, ws), one_by_one.view(2, 2, 3))
 
 
 def test_global_seeds_threads_and_dtype_are_left_alone(data):
     def state():
-        seeds = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), np.random.get_state()[2]
+        seeds = (
+            torch.get_rng_state().tolist(),
+            np.random.get_state()[1].tolist(),
+            np.random.get_state()[2],
+        )
         return seeds, torch.get_num_threads(), torch.get_default_dtype(), torch.is_grad_enabled()
 
     _, edge_index, p, w, y, cluster = data
     before = state()
     pi = functional.probabilities(p.float(), edge_index)
-    found = functional.subgroup_effect(y.float(), functional.cells(w, edge_index), pi, cluster=cluster)
+    found = functional.subgroup_effect(
+        y.float(), functional.cells(w, edge_index), pi, cluster=cluster
+    )
     nct.NetworkCausalTree().fit_batch(nct.simulate(replicates=4), chunk_size=1)
     assert state() == before and found.estimate.dtype == torch.float32
 

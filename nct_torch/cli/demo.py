@@ -15,7 +15,11 @@ _ARGUMENTS = (
 
 
 @click.command()
-@click.option("--out", type=click.Path(file_okay=False), help="Write the two data files and a report in this folder.")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False),
+    help="Write the two data files and a report in this folder.",
+)
 @with_flags(FORMAT)
 @click.pass_context
 def demo(ctx: click.Context, out: str | None, **flags: Any) -> None:
@@ -26,7 +30,9 @@ def demo(ctx: click.Context, out: str | None, **flags: Any) -> None:
 
     click.echo(f"{STORY}\n", err=True)
     with tempfile.TemporaryDirectory() as scratch:
-        paths = [make_folder(out or scratch) / name for name in ("demo-farmers.csv", "demo-friends.csv")]
+        paths = [
+            make_folder(out or scratch) / name for name in ("demo-farmers.csv", "demo-friends.csv")
+        ]
         for path, table in zip(paths, farmers(), strict=True):
             write_atomically(path, as_csv(table))
         arguments = [*map(str, paths), *_ARGUMENTS.split()]

@@ -39,7 +39,9 @@ class Listed(click.ParamType):
     def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
         return f"{self.each.get_metavar(param, ctx) or self.each.name.upper()},..."
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> list[Any]:
         return [self.each.convert(item, param, ctx) for item in split(value)]
 
 
@@ -48,7 +50,9 @@ class OrNone(click.ParamType):
         self.kind, self.name = kind, f"{kind.name}|{UNLIMITED}"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return UNLIMITED if str(value).lower() == UNLIMITED else self.kind.convert(value, param, ctx)
+        return (
+            UNLIMITED if str(value).lower() == UNLIMITED else self.kind.convert(value, param, ctx)
+        )
 
 
 class Weighted(click.ParamType):
@@ -57,9 +61,12 @@ class Weighted(click.ParamType):
     def __init__(self, separator: str = ","):
         self.separator, self.name = separator, f"name[=number]{separator}..."
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> dict[str, float]:
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> dict[str, float]:
         items: list[Any] = [
-            item.rsplit("=", 1) if "=" in item else (item, "1") for item in split(value, self.separator)
+            item.rsplit("=", 1) if "=" in item else (item, "1")
+            for item in split(value, self.separator)
         ]
         return {name.strip(): click.FLOAT.convert(number, param, ctx) for name, number in items}
 
@@ -67,7 +74,10 @@ class Weighted(click.ParamType):
 Flags = Mapping[str, tuple[Any, str]]  # each keyword's type and help; the type bool makes a switch
 
 TREE: Flags = {
-    "effects": (Weighted(), "What the splits aim at: names, or cells such as '(1,2)-(0,0)'. [treatment,spillover]"),
+    "effects": (
+        Weighted(),
+        "What the splits aim at: names, or cells such as '(1,2)-(0,0)'. [treatment,spillover]",
+    ),
     "report": (Listed(), "The effects to estimate. [the five named ones]"),
     "criterion": (choice(Criterion), "What a split must improve. [honest]"),
     "normalize": (choice(Normalize), "How several effects are put on one scale. [effect]"),
@@ -76,8 +86,14 @@ TREE: Flags = {
     "max_depth": (click.INT, "The most splits above a leaf. [3]"),
     "min_size": (click.INT, "The fewest discovery units of every cell in a leaf. [10]"),
     "max_bins": (OrNone(click.INT), "The most bins of a covariate; none tries every cutoff. [256]"),
-    "discovery_fraction": (click.FLOAT, "The share of clusters that the splits are chosen on. [0.5]"),
-    "estimate_on": (choice(EstimateOn), "The clusters to estimate on; all is not honest. [held_out]"),
+    "discovery_fraction": (
+        click.FLOAT,
+        "The share of clusters that the splits are chosen on. [0.5]",
+    ),
+    "estimate_on": (
+        choice(EstimateOn),
+        "The clusters to estimate on; all is not honest. [held_out]",
+    ),
     "split_alpha": (OrNone(click.FLOAT), "Keep only splits with a p-value up to this. [none]"),
 }
 PLACE: Flags = {
@@ -91,7 +107,9 @@ READING: Flags = {
     "sheet": (click.STRING, "An Excel sheet's name."),
     "missing": (Listed(), "More values that mean missing, such as -99."),
 }
-FORMAT: Flags = {"format": (click.Choice(["text", "csv", "json"]), "Of the results on standard output. [text]")}
+FORMAT: Flags = {
+    "format": (click.Choice(["text", "csv", "json"]), "Of the results on standard output. [text]")
+}
 
 
 def flag(name: str) -> str:
@@ -108,10 +126,14 @@ def _join_repeats(ctx: click.Context, param: click.Parameter, values: tuple[Any,
 def with_flags(*groups: Flags, required: Iterable[str] = ()) -> Callable[[Any], Any]:
     def decorate(command: Any) -> Any:
         for name, (kind, text) in reversed([item for group in groups for item in group.items()]):
-            options: dict[str, Any] = {"is_flag": True, "default": None} if kind is bool else {"type": kind}
+            options: dict[str, Any] = (
+                {"is_flag": True, "default": None} if kind is bool else {"type": kind}
+            )
             if isinstance(kind, Listed | Weighted):
                 options |= {"multiple": True, "callback": _join_repeats}
-            command = click.option(flag(name), name, help=text, required=name in required, **options)(command)
+            command = click.option(
+                flag(name), name, help=text, required=name in required, **options
+            )(command)
         return command
 
     return decorate
@@ -126,7 +148,13 @@ def given(flags: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
 
             return getattr(torch, item)
         if name in ("max_bins", "split_alpha"):
-            return [value(name, own) for own in item] if isinstance(item, list) else None if item == UNLIMITED else item
+            return (
+                [value(name, own) for own in item]
+                if isinstance(item, list)
+                else None
+                if item == UNLIMITED
+                else item
+            )
         return item
 
     return {name: value(name, flags[name]) for name in names if flags.get(name) is not None}

@@ -19,7 +19,9 @@ class _Commands(click.Group):
     """Errors and warnings go to standard error as plain sentences."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        if hasattr(sys.stdout, "reconfigure"):  # a redirected stream on Windows would otherwise refuse most of Unicode
+        if hasattr(
+            sys.stdout, "reconfigure"
+        ):  # a redirected stream on Windows would otherwise refuse most of Unicode
             sys.stdout.reconfigure(encoding="utf-8")
         ctx.obj = said = []
 
@@ -36,7 +38,9 @@ class _Commands(click.Group):
             except InputError as error:
                 raise click.ClickException(in_flags(str(error))) from None
             except MemoryError:
-                raise click.ClickException("Out of memory. Try --variance cluster, or fewer covariates.") from None
+                raise click.ClickException(
+                    "Out of memory. Try --variance cluster, or fewer covariates."
+                ) from None
 
 
 @click.group(

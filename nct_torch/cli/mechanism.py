@@ -14,12 +14,16 @@ from nct_torch.cli.flags import Flags, Listed, Weighted, choice, flag, given, re
 class _NumberOrColumn(click.ParamType):
     name = "number|column"
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float | str:
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float | str:
         try:
             return float(value)
         except ValueError:
             if re.fullmatch(r"[\d.,/ ]+%?", value):
-                self.fail(f"{value!r} is not a plain number. Write a share with a decimal point, such as 0.4.")
+                self.fail(
+                    f"{value!r} is not a plain number. Write a share with a decimal point, such as 0.4."
+                )
             return value
 
 
@@ -38,9 +42,15 @@ _TAKES = {
 }
 
 DESIGN: Flags = {
-    "design": (click.Choice(list(_TAKES)), "How treatment was assigned. [the one that the flags below imply]"),
+    "design": (
+        click.Choice(list(_TAKES)),
+        "How treatment was assigned. [the one that the flags below imply]",
+    ),
     "p": (_NumberOrColumn(), "bernoulli: each unit's probability of treatment."),
-    "treated": (_NumberOrColumn(), "complete: the number or share treated in a cluster or stratum. [as observed]"),
+    "treated": (
+        _NumberOrColumn(),
+        "complete: the number or share treated in a cluster or stratum. [as observed]",
+    ),
     "strata": (click.STRING, "complete: the column of strata within clusters."),
     "saturations": (Listed(click.FLOAT), "two-stage: the shares that a cluster may draw."),
     "probabilities": (Listed(click.FLOAT), "two-stage: the chance of each saturation. [equal]"),
@@ -49,11 +59,17 @@ DESIGN: Flags = {
     "treated_arms": (Listed(), "multi-arm: the arms that count as one's own treatment."),
     "control_arms": (Listed(), "multi-arm: the arms that they are compared with. [all others]"),
     "exposing_arms": (Listed(), "multi-arm: the arms that expose friends. [the treated ones]"),
-    "assignments": (click.Path(), "sampled: a table with the unit column and a 0/1 column for each draw."),
+    "assignments": (
+        click.Path(),
+        "sampled: a table with the unit column and a 0/1 column for each draw.",
+    ),
 }
 EXPOSURE: Flags = {
     "threshold": (click.INT, "A unit is exposed when this many neighbours are treated. [1]"),
-    "cuts": (Listed(click.FLOAT), "In place of --threshold: the sums at which exposure levels start."),
+    "cuts": (
+        Listed(click.FLOAT),
+        "In place of --threshold: the sums at which exposure levels start.",
+    ),
     "over": (choice(Over), "Whose treatments are summed for --cuts. [neighbours]"),
     "share": (bool, "The cuts are shares of the largest possible sum."),
 }
@@ -63,8 +79,14 @@ def design_name(flags: Mapping[str, Any]) -> str:
     """The design that the flags declare, once they are checked against it."""
     implied = [name for name, takes in _TAKES.items() if given(flags, takes)]
     if not (name := flags["design"] or next(iter(implied), None)):
-        raise click.UsageError("Say how treatment was assigned, as in --p 0.5 or --design complete.")
-    refuse(flags, [own for other in implied if other != name for own in _TAKES[other]], f"with a {name} design")
+        raise click.UsageError(
+            "Say how treatment was assigned, as in --p 0.5 or --design complete."
+        )
+    refuse(
+        flags,
+        [own for other in implied if other != name for own in _TAKES[other]],
+        f"with a {name} design",
+    )
     if lacking := [flag(own) for own in _NEEDS.get(name, []) if flags[own] is None]:
         raise click.UsageError(f"A {name} design needs {' and '.join(lacking)}.")
     return name
@@ -79,8 +101,12 @@ def make_design(flags: Mapping[str, Any], ids: Any = None) -> Any:
 
         return nct.Sampled(read_assignments(flags["assignments"], ids))
     if name == "multi-arm":
-        return nct.MultiArm(options.pop("arms"), **{key.removesuffix("_arms"): own for key, own in options.items()})
-    return {"bernoulli": nct.Bernoulli, "complete": nct.Complete, "two-stage": nct.TwoStage}[name](**options)
+        return nct.MultiArm(
+            options.pop("arms"), **{key.removesuffix("_arms"): own for key, own in options.items()}
+        )
+    return {"bernoulli": nct.Bernoulli, "complete": nct.Complete, "two-stage": nct.TwoStage}[name](
+        **options
+    )
 
 
 def make_exposure(flags: Mapping[str, Any]) -> Any:

@@ -24,11 +24,19 @@ def predict(saved: str, units: str, **flags: Any) -> None:
     if not flags["intervals"]:
         refuse(flags, ["level"], "without --intervals")
     model = nct.load(saved)
-    schema, used, ids = model._fitted.schema, model._fitted.used, list(given(flags, ["unit"]).values())
+    schema, used, ids = (
+        model.result.schema,
+        model.result.used,
+        list(given(flags, ["unit"]).values()),
+    )
     names = [schema.names[column] for column in used]
     categorical = [schema.names[column] for column in used if schema.categories[column] is not None]
-    reading: dict[str, Any] = given(flags, READING) | {"missing": [*model._missing, *(flags["missing"] or ())]}
-    table = nct.read_table(units, columns=names if names or ids else None, ids=ids, categorical=categorical, **reading)
+    reading: dict[str, Any] = given(flags, READING) | {
+        "missing": [*model.missing_codes, *(flags["missing"] or ())]
+    }
+    table = nct.read_table(
+        units, columns=names if names or ids else None, ids=ids, categorical=categorical, **reading
+    )
     labels = table[ids[0]].astype(object).to_numpy() if ids else table.index.to_numpy() + 1
     if flags["intervals"]:
         results = model.intervals(table, **given(flags, ["level"]))
@@ -37,7 +45,7 @@ def predict(saved: str, units: str, **flags: Any) -> None:
         results, row = model.predict(table), table.index.to_numpy()
     if isinstance(model, nct.NetworkCausalTree):
         leaf = model.apply(table)[row]
-        results.insert(0, "rule", [model._fitted.view.rules[node] for node in leaf])
+        results.insert(0, "rule", [model.result.view.rules[node] for node in leaf])
         results.insert(0, "leaf", leaf)
     name = ids[0] if ids else "row"
     results.insert(0, f"{name}_id" if name in results else name, labels[row])

@@ -5,7 +5,17 @@ from typing import Any
 import click
 
 import nct_torch as nct
-from nct_torch.cli.flags import FORMAT, PLACE, TREE, Flags, Listed, Weighted, choice, given, with_flags
+from nct_torch.cli.flags import (
+    FORMAT,
+    PLACE,
+    TREE,
+    Flags,
+    Listed,
+    Weighted,
+    choice,
+    given,
+    with_flags,
+)
 from nct_torch.cli.mechanism import DESIGN, EXPOSURE, make_design, make_exposure
 from nct_torch.cli.output import show_table
 from nct_torch.simulation.scenarios import NetworkName, ScenarioName
@@ -21,19 +31,32 @@ _GRID: Flags = {
         Listed(Weighted("+")),
         "What the splits aim at; + joins the effects of one tree. [treatment+spillover]",
     ),
-    **{name: (Listed(kind), text) for name, (kind, text) in TREE.items() if name not in ("effects", "report")},
+    **{
+        name: (Listed(kind), text)
+        for name, (kind, text) in TREE.items()
+        if name not in ("effects", "report")
+    },
 }
 _RUN: Flags = {
     "report": (Listed(), "The effects to measure. [treatment,spillover]"),
-    "paper": (bool, "Run the paper's eight tables and draw its figures. Other flags change its settings."),
+    "paper": (
+        bool,
+        "Run the paper's eight tables and draw its figures. Other flags change its settings.",
+    ),
     "replicates": (click.INT, "At each point. [500]"),
     "seed": (click.INT, "[0]"),
-    "out": (click.Path(file_okay=False), "The folder for results, where a run resumes. [with --paper: paper-sweep]"),
+    "out": (
+        click.Path(file_okay=False),
+        "The folder for results, where a run resumes. [with --paper: paper-sweep]",
+    ),
     "chunk_size": (click.INT, "Replicates in a block; it changes speed and memory, not results."),
     "no_progress": (bool, "Show no progress bar."),
 }
 _DESIGN: Flags = {name: own for name, own in DESIGN.items() if name != "assignments"} | {
-    "design": (click.Choice(["bernoulli", "complete", "two-stage", "multi-arm"]), "One for all points. [--p 0.5]")
+    "design": (
+        click.Choice(["bernoulli", "complete", "two-stage", "multi-arm"]),
+        "One for all points. [--p 0.5]",
+    )
 }
 
 
@@ -49,12 +72,17 @@ def sweep(**flags: Any) -> None:
     from nct_torch.simulation.averages import overview
     from nct_torch.simulation.ranks import is_first_rank
 
-    grid = given(flags, _GRID) | {name: tuple(names) for name, names in given(flags, ["report"]).items()}
+    grid = given(flags, _GRID) | {
+        name: tuple(names) for name, names in given(flags, ["report"]).items()
+    }
     if given(flags, _DESIGN):
         grid["design"] = make_design(flags)
     if given(flags, EXPOSURE):
         grid["exposure"] = make_exposure(flags)
-    folder, kind = flags["out"] or ("paper-sweep" if flags["paper"] else None), flags["format"] or "text"
+    folder, kind = (
+        flags["out"] or ("paper-sweep" if flags["paper"] else None),
+        flags["format"] or "text",
+    )
     options = given(flags, ["paper", "replicates", "seed", "chunk_size", *PLACE])
     results = nct.sweep(grid, folder=folder, progress=not flags["no_progress"], **options)
     if is_first_rank():

@@ -17,7 +17,9 @@ from nct_torch.errors import InputError
 def position_in(length: int, index: Any) -> int:
     """A Python-style index as a position."""
     if isinstance(index, slice):
-        raise TypeError("Take one replicate at a time. nct.stack joins experiments into a smaller batch.")
+        raise TypeError(
+            "Take one replicate at a time. nct.stack joins experiments into a smaller batch."
+        )
     if not -length <= operator.index(index) < length:
         raise IndexError(f"There are {length} replicates, so no replicate {index}.")
     return operator.index(index) % length
@@ -26,36 +28,40 @@ def position_in(length: int, index: Any) -> int:
 class Batch:
     """Experiments stored as one block-diagonal network. `nct.stack` and `nct.simulate` make one."""
 
-    def __init__(self, study: Study, design: Design, experiments: Sequence[Experiment] | None = None):
-        self._study, self._design, self._experiments = study, design, experiments
+    def __init__(
+        self, study: Study, design: Design, experiments: Sequence[Experiment] | None = None
+    ):
+        self.study, self._design, self.experiments = study, design, experiments
 
     def __len__(self) -> int:
-        return len(self._study.replicates) - 1
+        return len(self.study.replicates) - 1
 
     def __getitem__(self, index: int) -> Experiment:
         number = position_in(len(self), index)
-        if self._experiments is not None:
-            return self._experiments[number]
-        study, experiment = self._study.part(number, number + 1), Experiment.__new__(Experiment)
-        experiment._adopt(study, self._design, self._clusters(number), np.arange(study.network.size), None)
+        if self.experiments is not None:
+            return self.experiments[number]
+        study, experiment = self.study.part(number, number + 1), Experiment.__new__(Experiment)
+        experiment.adopt(
+            study, self._design, self.cluster_labels(number), np.arange(study.network.size), None
+        )
         return experiment
 
     def __iter__(self) -> Iterator[Experiment]:
         return (self[number] for number in range(len(self)))
 
     def __repr__(self) -> str:
-        return f"Batch({len(self):,} replicates, {self._study.network.size:,} units in all)"
+        return f"Batch({len(self):,} replicates, {self.study.network.size:,} units in all)"
 
     @cached_property
-    def _sample(self) -> Sample:
+    def sample(self) -> Sample:
         """Probabilities and pairs, kept for further fits when the whole batch is one chunk."""
-        return Sample(self._study)
+        return Sample(self.study)
 
-    def _clusters(self, number: int) -> list[Any]:
+    def cluster_labels(self, number: int) -> list[Any]:
         """The labels of one replicate's clusters."""
-        if self._experiments is not None:
-            return self._experiments[number].clusters
-        return list(range(int(self._study.replicates[number + 1] - self._study.replicates[number])))
+        if self.experiments is not None:
+            return self.experiments[number].clusters
+        return list(range(int(self.study.replicates[number + 1] - self.study.replicates[number])))
 
 
 def stack(experiments: Iterable[Experiment]) -> Batch:
@@ -63,4 +69,6 @@ def stack(experiments: Iterable[Experiment]) -> Batch:
     listed = list(experiments) if isinstance(experiments, Iterable) else []
     if not listed or not all(isinstance(experiment, Experiment) for experiment in listed):
         raise InputError("stack needs a list of one or more Experiments.")
-    return Batch(join_studies([experiment._study for experiment in listed]), listed[0].design, listed)
+    return Batch(
+        join_studies([experiment.study for experiment in listed]), listed[0].design, listed
+    )

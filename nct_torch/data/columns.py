@@ -15,10 +15,14 @@ from nct_torch.network.graph import Network
 
 def column_of(frame: pd.DataFrame, name: Any, table: str) -> pd.Series:
     if not isinstance(name, Hashable) or name not in frame.columns:
-        raise InputError(f"There is no column {name!r} in the {table}. {suggest(name, frame.columns)}")
+        raise InputError(
+            f"There is no column {name!r} in the {table}. {suggest(name, frame.columns)}"
+        )
     column = frame[name]
     if isinstance(column, pd.DataFrame):
-        raise InputError(f"There are {column.shape[1]} columns named {name!r} in the {table}. Keep one.")
+        raise InputError(
+            f"There are {column.shape[1]} columns named {name!r} in the {table}. Keep one."
+        )
     return column
 
 
@@ -70,7 +74,9 @@ class UnitTable:
             )
         return source
 
-    def numbers(self, source: Any, role: str, *, missing: bool = False, mend: str = "Fill it in") -> Tensor:
+    def numbers(
+        self, source: Any, role: str, *, missing: bool = False, mend: str = "Fill it in"
+    ) -> Tensor:
         if not isinstance(source, str) and np.ndim(to_numpy(source)) == 0 and source is not None:
             source = np.full(len(self.frame), to_numpy(source))
         values, stray = as_numbers(self.series(source, role))
@@ -104,7 +110,9 @@ class UnitTable:
             values = f"; values {some(shown)}" if len(shown) else ""
         fault, _, mend = problem.partition(". ")
         count = f"{len(rows):,} unit{'s' * (len(rows) > 1)}"
-        raise InputError(f"{self._name(source, role)} {fault} for {count} ({self.name_rows(rows)}{values}). {mend}.")
+        raise InputError(
+            f"{self._name(source, role)} {fault} for {count} ({self.name_rows(rows)}{values}). {mend}."
+        )
 
     def name_rows(self, rows: np.ndarray) -> str:
         word, names = ("row", rows) if self.ids is None else ("id", self.ids.iloc[rows[:6]])

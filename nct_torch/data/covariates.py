@@ -44,7 +44,9 @@ class Schema:
             if labels is None:
                 columns[name] = values
             else:
-                columns[name] = pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), list(labels))
+                columns[name] = pd.Categorical.from_codes(
+                    np.nan_to_num(values, nan=-1).astype(int), list(labels)
+                )
         return pd.DataFrame(columns, index=pd.RangeIndex(matrix.shape[1]))
 
 
@@ -58,7 +60,9 @@ def as_frame(covariates: Any, names: Sequence[str] | None = None) -> pd.DataFram
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or (names is not None and array.shape[1] != len(names)):
         wanted = "covariates" if names is None else f"{len(names)} covariates: {some(names)}"
-        raise InputError(f"The covariates have shape {array.shape}. Give a table of (units, {wanted}).")
+        raise InputError(
+            f"The covariates have shape {array.shape}. Give a table of (units, {wanted})."
+        )
     names = [f"x{column}" for column in range(array.shape[1])] if names is None else names
     return pd.DataFrame(array, columns=list(names), copy=False)
 
@@ -67,7 +71,9 @@ def _is_categorical(table: UnitTable, name: str, values: pd.Series) -> bool:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return True
     if values.dtype.kind in "mMc":
-        raise InputError(f"The covariate column {name!r} holds {values.dtype}. Turn it into numbers or categories.")
+        raise InputError(
+            f"The covariate column {name!r} holds {values.dtype}. Turn it into numbers or categories."
+        )
     if values.dtype.kind in "biuf":
         return False
     floats, words = as_numbers(values)
@@ -80,7 +86,9 @@ def _is_categorical(table: UnitTable, name: str, values: pd.Series) -> bool:
 def _warn_of_lookalikes(name: str, labels: list[Any]) -> None:
     spellings = defaultdict(list)
     for label in labels:
-        spellings[unicodedata.normalize("NFKC", str(label)).casefold().strip().rstrip(".")].append(label)
+        spellings[unicodedata.normalize("NFKC", str(label)).casefold().strip().rstrip(".")].append(
+            label
+        )
     if alike := [own for own in spellings.values() if len(own) > 1]:
         warn(
             f"The covariate {name!r} has categories that look alike: {some(alike)}. If they are one, spell them alike."
@@ -100,7 +108,9 @@ def read_covariates(
         if _is_categorical(table, name, values):
             codes, labels = encode(values, f"The covariate column {name!r}")
             _warn_of_lookalikes(name, labels)
-            categories[row] = tuple(v if isinstance(v, str | int | float) else str(v) for v in labels)
+            categories[row] = tuple(
+                v if isinstance(v, str | int | float) else str(v) for v in labels
+            )
             matrix[row] = table.tensor(np.where(codes < 0, np.nan, codes))
         else:
             matrix[row] = table.numbers(name, "covariate", missing=True)
@@ -141,8 +151,12 @@ def match_covariates(
         found = locate(labels, known)
         if (found < 0).any():
             new = [label for label, place in zip(labels, found, strict=True) if place < 0]
-            warn(f"The column {name!r} has new categories, {some(new)}. At each split they go to the larger child.")
-        matrix[row] = table.tensor(np.append(np.where(found < 0, schema.most_categories, found), np.nan)[codes])
+            warn(
+                f"The column {name!r} has new categories, {some(new)}. At each split they go to the larger child."
+            )
+        matrix[row] = table.tensor(
+            np.append(np.where(found < 0, schema.most_categories, found), np.nan)[codes]
+        )
     return matrix, frame.index
 
 

@@ -13,7 +13,9 @@ def check_device(device: str | torch.device, dtype: torch.dtype) -> torch.device
     except (RuntimeError, TypeError):
         chosen = None
     if chosen is None or chosen.type not in ("cpu", "cuda"):
-        raise InputError(f"device={device!r} is not supported: sums need float64. Use 'cpu', 'cuda' or 'cuda:N'.")
+        raise InputError(
+            f"device={device!r} is not supported: sums need float64. Use 'cpu', 'cuda' or 'cuda:N'."
+        )
     if chosen.type == "cuda" and (chosen.index or 0) >= (found := torch.cuda.device_count()):
         raise InputError(
             f"device={device!r} is not available: torch {torch.__version__} finds {found} CUDA devices. "

@@ -21,8 +21,8 @@ from nct_torch.network.graph import Network
 class Edges:
     """Nominations between the user's rows, before loops, repeats and links across clusters are dealt with."""
 
-    namer: np.ndarray
-    named: np.ndarray
+    ego: np.ndarray
+    alter: np.ndarray
     weight: np.ndarray | None
     directed: bool
     dropped: dict[str, int]
@@ -40,12 +40,16 @@ def edges_from_frame(
     unknown_units: OnProblem,
 ) -> Edges:
     if frame.shape[1] < 2:
-        raise InputError(f"The edges need two columns, who named and who was named; found {some(frame.columns)}.")
+        raise InputError(
+            f"The edges need two columns, who named and who was named; found {some(frame.columns)}."
+        )
     free = [name for name in frame.columns if name not in (source, target)]
     source = free.pop(0) if source is None else source
     target = free.pop(0) if target is None else target
     if source == target:
-        raise InputError(f"source and target are both the column {source!r}. Name the two ends of an edge.")
+        raise InputError(
+            f"source and target are both the column {source!r}. Name the two ends of an edge."
+        )
     blank, ends, strangers = np.zeros(len(frame), dtype=bool), [], []
     for name in (source, target):
         codes, labels = encode(column_of(frame, name, "edges"), f"The edges' column {name!r}")
@@ -73,7 +77,9 @@ def edges_from_frame(
     if weights is not None:
         dropped["of weight 0"] = int((keep & (weights == 0)).sum())
         keep &= weights != 0
-    return Edges(ends[0][keep], ends[1][keep], None if weights is None else weights[keep], directed, dropped)
+    return Edges(
+        ends[0][keep], ends[1][keep], None if weights is None else weights[keep], directed, dropped
+    )
 
 
 def _from_networkx(graph: Any, index: pd.Index) -> Any:
@@ -89,14 +95,19 @@ def _from_networkx(graph: Any, index: pd.Index) -> Any:
 def edges_from_adjacency(adjacency: Any, index: pd.Index) -> Edges:
     if "networkx" in sys.modules and isinstance(adjacency, sys.modules["networkx"].Graph):
         adjacency = _from_networkx(adjacency, index)
-    elif isinstance(adjacency, Tensor) and adjacency.layout != torch.strided and adjacency.dim() == 2:
+    elif (
+        isinstance(adjacency, Tensor) and adjacency.layout != torch.strided and adjacency.dim() == 2
+    ):
         sparse = adjacency.detach().cpu().to_sparse_coo().coalesce()
         entries = sparse.values().double().numpy(), tuple(sparse.indices().numpy())
         adjacency = scipy.sparse.coo_array(entries, shape=tuple(sparse.shape))
     elif isinstance(adjacency, pd.DataFrame) and all(
-        len(axis) == len(index) and axis.is_unique and axis.isin(index).all() for axis in adjacency.axes
+        len(axis) == len(index) and axis.is_unique and axis.isin(index).all()
+        for axis in adjacency.axes
     ):
-        adjacency = adjacency if isinstance(adjacency.index, pd.RangeIndex) else adjacency.loc[index, index]
+        adjacency = (
+            adjacency if isinstance(adjacency.index, pd.RangeIndex) else adjacency.loc[index, index]
+        )
     if not scipy.sparse.issparse(adjacency):
         adjacency = np.asarray(to_numpy(adjacency))
     if adjacency.shape != (len(index), len(index)) or adjacency.dtype.kind not in "biuf":
@@ -110,7 +121,9 @@ def edges_from_adjacency(adjacency: Any, index: pd.Index) -> Edges:
     entries = matrix.tocoo(copy=False)
     if (bad := ~np.isfinite(entries.data)).any():
         where = zip(entries.row[bad].tolist(), entries.col[bad].tolist(), strict=True)
-        raise InputError(f"The adjacency is missing or infinite at {some(where)}. Write 0 where there is no edge.")
+        raise InputError(
+            f"The adjacency is missing or infinite at {some(where)}. Write 0 where there is no edge."
+        )
     return Edges(entries.row, entries.col, entries.data, True, {})
 
 
@@ -127,21 +140,27 @@ def build_network(
         ids = np.arange(size) if table.ids is None else table.ids.to_numpy()
         return some(zip(ids[one[bad][:6]].tolist(), ids[other[bad][:6]].tolist(), strict=True))
 
-    loop, across = edges.namer == edges.named, cluster[edges.namer] != cluster[edges.named]
+    loop, across = edges.ego == edges.alter, cluster[edges.ego] != cluster[edges.alter]
     if cross_cluster == "error" and across.any():
-        one, other = (labels[cluster[end[across.argmax()]]] for end in (edges.namer, edges.named))
+        one, other = (labels[cluster[end[across.argmax()]]] for end in (edges.ego, edges.alter))
         raise InputError(
-            f"{across.sum():,} edges run across clusters: {name(across, edges.namer, edges.named)}; the first from "
+            f"{across.sum():,} edges run across clusters: {name(across, edges.ego, edges.alter)}; the first from "
             f"{one!r} to {other!r}. "
             "Correct the clusters, or leave these edges out with cross_cluster='drop'."
         )
     keep = ~(loop | across)
     place = np.empty(size, dtype=np.int64)
     place[table.order] = np.arange(size)
-    key = place[edges.named[keep]] * size + place[edges.namer[keep]]
-    weight = None if edges.weight is None or (edges.weight == 1).all() else edges.weight[keep].astype(float)
+    key = place[edges.alter[keep]] * size + place[edges.ego[keep]]
+    weight = (
+        None
+        if edges.weight is None or (edges.weight == 1).all()
+        else edges.weight[keep].astype(float)
+    )
 
-    def distinct(key: np.ndarray, weight: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    def distinct(
+        key: np.ndarray, weight: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         if (key[1:] > key[:-1]).all():
             return key, weight
         order = key.argsort()
@@ -149,20 +168,27 @@ def build_network(
         repeat = np.append(False, key[1:] == key[:-1])
         if weight is not None and (clash := repeat & (weight != np.roll(weight, 1))).any():
             ends = table.order[key % size], table.order[key // size]
-            raise InputError(f"The edges {name(clash, *ends)} are given twice with different weights. Keep one.")
+            raise InputError(
+                f"The edges {name(clash, *ends)} are given twice with different weights. Keep one."
+            )
         return key[~repeat], None if weight is None else weight[~repeat]
 
     key, weight = distinct(key, weight)
-    dropped = edges.dropped | {"from a unit to itself": int(loop.sum()), "across clusters": int(across.sum())}
+    dropped = edges.dropped | {
+        "from a unit to itself": int(loop.sum()),
+        "across clusters": int(across.sum()),
+    }
     dropped["repeated"] = int(keep.sum()) - len(key)
     if not edges.directed:
         both = np.concatenate([key, key % size * size + key // size])
         key, weight = distinct(both, None if weight is None else np.tile(weight, 2))
-    named, namer = np.divmod(key, size)
+    alter, ego = np.divmod(key, size)
     bounds = np.append(0, np.bincount(cluster).cumsum())
 
     def tensor(values: np.ndarray) -> Tensor:
         return torch.as_tensor(values, device=table.device)
 
-    network = Network(tensor(bounds), size, tensor(namer), tensor(named), None if weight is None else tensor(weight))
+    network = Network(
+        tensor(bounds), size, tensor(ego), tensor(alter), None if weight is None else tensor(weight)
+    )
     return network, {reason: count for reason, count in dropped.items() if count}

@@ -9,7 +9,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from nct_torch._options import DRAWS, MAX_PAIRS, NEIGHBOUR_MEAN, OnProblem, check_choice, check_whole
+from nct_torch._options import (
+    DRAWS,
+    MAX_PAIRS,
+    NEIGHBOUR_MEAN,
+    OnProblem,
+    check_choice,
+    check_whole,
+)
 from nct_torch._tensors import count_up
 from nct_torch.data.columns import UnitTable, column_of
 from nct_torch.data.covariates import as_frame, read_covariates
@@ -67,9 +74,17 @@ class Experiment:
         device: str | torch.device = "cpu",
         dtype: torch.dtype = torch.float64,
     ):
-        frame = pd.DataFrame(index=range(len(treatment))) if covariates is None else as_frame(covariates)
+        frame = (
+            pd.DataFrame(index=range(len(treatment)))
+            if covariates is None
+            else as_frame(covariates)
+        )
         self._build(
-            UnitTable(frame, check_device(device, dtype), frame.index if hasattr(covariates, "iloc") else None),
+            UnitTable(
+                frame,
+                check_device(device, dtype),
+                frame.index if hasattr(covariates, "iloc") else None,
+            ),
             lambda: edges_from_adjacency(adjacency, frame.index),
             None,
             cluster=cluster,
@@ -127,7 +142,9 @@ class Experiment:
             raise InputError(f"directed must be True or False, not {directed!r}.")
         for name, frame in (("units", units), ("edges", edges)):
             if not isinstance(frame, pd.DataFrame):
-                raise InputError(f"{name} must be a DataFrame, not {type(frame).__name__}. nct.read_table reads files.")
+                raise InputError(
+                    f"{name} must be a DataFrame, not {type(frame).__name__}. nct.read_table reads files."
+                )
         names = [str(name) for name in _listed(covariates)]
         for role, name in (("treatment", treatment), ("outcome", outcome)):
             if str(name) in names or f"{NEIGHBOUR_MEAN}{name}" in _listed(network_covariates):
@@ -135,17 +152,28 @@ class Experiment:
                     f"The {role} {name!r} is among the covariates, which must precede treatment. Remove it."
                 )
         if weight is None and getattr(exposure, "over", None) == "edge_weights":
-            raise InputError("The exposure over edge weights needs their column. Name it in `weight` (--weight).")
+            raise InputError(
+                "The exposure over edge weights needs their column. Name it in `weight` (--weight)."
+            )
         table = UnitTable(units.rename(columns=str), check_device(device, dtype), units.index)
         codes, ids = table.codes(str(unit), "id")
         rank = to_numpy(codes)
-        table.refuse_rows(np.bincount(rank)[rank] > 1, str(unit), "id", "has duplicates. Give each unit one row")
+        table.refuse_rows(
+            np.bincount(rank)[rank] > 1, str(unit), "id", "has duplicates. Give each unit one row"
+        )
         table.ids = column_of(table.frame, str(unit), "units")
-        ends: dict[str, Any] = {"source": source, "target": target, "weight": weight, "directed": directed}
+        ends: dict[str, Any] = {
+            "source": source,
+            "target": target,
+            "weight": weight,
+            "directed": directed,
+        }
         experiment = cls.__new__(cls)
         experiment._build(
             table,
-            lambda: edges_from_frame(edges, ids, rank.argsort(), unknown_units=unknown_units, **ends),
+            lambda: edges_from_frame(
+                edges, ids, rank.argsort(), unknown_units=unknown_units, **ends
+            ),
             rank,
             cluster=str(cluster),
             treatment=str(treatment),
@@ -191,28 +219,46 @@ class Experiment:
         codes, clusters = table.codes(cluster, "cluster")
         cluster_of = to_numpy(codes)
         # Sorting by id too makes every figure, and every simulated draw, independent of the order of rows.
-        table.order = cluster_of.argsort(kind="stable") if id_rank is None else np.lexsort((id_rank, cluster_of))
-        own, exposing = design._read(table, treatment)
+        table.order = (
+            cluster_of.argsort(kind="stable")
+            if id_rank is None
+            else np.lexsort((id_rank, cluster_of))
+        )
+        own, exposing = design.read_treatment(table, treatment)
         mend = "Fill it in, or leave these units out with missing_outcome='drop'"
-        values = table.numbers(outcome, "outcome", missing=missing_outcome == "drop", mend=mend).to(dtype)
-        table.network, dropped = build_network(read_edges(), table, cluster_of, clusters, cross_cluster)
+        values = table.numbers(outcome, "outcome", missing=missing_outcome == "drop", mend=mend).to(
+            dtype
+        )
+        table.network, dropped = build_network(
+            read_edges(), table, cluster_of, clusters, cross_cluster
+        )
         network = table.network
-        law = exact_or_simulated(design._law(table, exposing), exposure, network, count_up(network.size, own), draws)
+        law = exact_or_simulated(
+            design.law(table, exposing), exposure, network, count_up(network.size, own), draws
+        )
         schema, matrix = read_covariates(table, covariates, _listed(network_covariates), dtype)
         whole = own.new_tensor([0, network.clusters])
-        study = Study(schema, matrix, own, exposing, values, network, whole, law, exposure, max_pairs)
+        study = Study(
+            schema, matrix, own, exposing, values, network, whole, law, exposure, max_pairs
+        )
         check_reach(study, lambda number: repr(clusters[number]))
-        self._adopt(study, design, clusters, table.order, None if table.ids is None else table.ids.tolist())
+        self.adopt(
+            study, design, clusters, table.order, None if table.ids is None else table.ids.tolist()
+        )
 
-        self._index = table.index
+        self.index = table.index
         self.dropped = {f"edges {reason}": count for reason, count in dropped.items()}
         if dropped:
             counts = ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
-            warn(f"Dropped {sum(dropped.values()):,} edges: {counts}. {len(network.namer):,} links remain.")
+            warn(
+                f"Dropped {sum(dropped.values()):,} edges: {counts}. {len(network.ego):,} links remain."
+            )
         if missing := int(values.isnan().sum()):
             self.dropped["units with no outcome"] = missing
-            warn(f"Left out {missing:,} units whose outcome is missing. They still expose their friends.")
-        if not self._sample.unit.numel():
+            warn(
+                f"Left out {missing:,} units whose outcome is missing. They still expose their friends."
+            )
+        if not self.sample.unit.numel():
             raise InputError(
                 f"No unit is eligible: none has an outcome and a positive probability of every cell under {design!r} "
                 f"and {exposure!r}. Check that the edges match the units, and try another exposure."
@@ -223,38 +269,43 @@ class Experiment:
                 f"{draws:,} draws. diagnostics() gives the Monte Carlo error; more `draws` lower it."
             )
 
-    def _adopt(
-        self, study: Study, design: Design, clusters: list[Any], order: np.ndarray, ids: list[Any] | None
+    def adopt(
+        self,
+        study: Study,
+        design: Design,
+        clusters: list[Any],
+        order: np.ndarray,
+        ids: list[Any] | None,
     ) -> None:
-        self._study, self._order, self._ids = study, order, ids
+        self.study, self.order, self.ids = study, order, ids
         self.design, self.exposure, self.clusters = design, study.exposure, clusters
-        self._index, self.dropped = None, {}
+        self.index, self.dropped = None, {}
 
     @cached_property
-    def _sample(self) -> Sample:
-        return Sample(self._study)
+    def sample(self) -> Sample:
+        return Sample(self.study)
 
     @cached_property
-    def _place(self) -> Tensor:
+    def place(self) -> Tensor:
         """Where each of the user's rows is stored."""
-        return torch.as_tensor(self._order.argsort(), device=self._study.device)
+        return torch.as_tensor(self.order.argsort(), device=self.study.device)
 
-    def _explain(self, error: TooManyPairs, cluster: int) -> InputError:
+    def explain(self, error: TooManyPairs, cluster: int) -> InputError:
         """The refusal in the user's terms. `cluster` is the error's cluster, counted within this experiment."""
 
         def name_unit(within_cluster: int) -> str:
-            row = self._order[int(self._study.network.bounds[cluster]) + within_cluster]
-            return f"row {row}" if self._ids is None else f"id {self._ids[row]!r}"
+            row = self.order[int(self.study.network.bounds[cluster]) + within_cluster]
+            return f"row {row}" if self.ids is None else f"id {self.ids[row]!r}"
 
         return error.explain(repr(self.clusters[cluster]), name_unit)
 
     def __len__(self) -> int:
-        return self._study.network.size
+        return self.study.network.size
 
     def __repr__(self) -> str:
         return (
-            f"Experiment({len(self):,} units, {len(self._sample.unit):,} eligible, {len(self.clusters):,} clusters, "
-            f"{len(self._study.network.namer):,} links, {self.design!r}, {self.exposure!r})"
+            f"Experiment({len(self):,} units, {len(self.sample.unit):,} eligible, {len(self.clusters):,} clusters, "
+            f"{len(self.study.network.ego):,} links, {self.design!r}, {self.exposure!r})"
         )
 
     @property
@@ -265,50 +316,52 @@ class Experiment:
     @property
     def exact(self) -> bool:
         """False if the probabilities are simulated."""
-        return self._study.exact
+        return self.study.exact
 
     @property
     def probabilities(self) -> Tensor:
         """(units, cells). A probability too small for the dtype shows as its smallest number, never as 0."""
-        return from_logs(self._sample.log_probabilities()[self._place], self._study.outcome.dtype)
+        return from_logs(self.sample.log_probabilities()[self.place], self.study.outcome.dtype)
 
     @property
     def eligible(self) -> Tensor:
         """(units,) whether a unit is analysed: it has an outcome, and every cell is possible for it."""
-        return self._sample.eligible[self._place]
+        return self.sample.eligible[self.place]
 
     @property
     def cell(self) -> Tensor:
         """(units,) the observed cell, as a position in `cells`; -1 for an arm that is in none."""
-        cell = self._sample.all_cells[self._place]
+        cell = self.sample.all_cells[self.place]
         return cell.masked_fill(cell == len(self.cells), -1)
 
     @property
     def outcome(self) -> Tensor:
-        return self._study.outcome[self._place]
+        return self.study.outcome[self.place]
 
     @property
     def cluster(self) -> Tensor:
         """(units,) each unit's cluster, as a position in `clusters`."""
-        return self._study.network.cluster[self._place]
+        return self.study.network.cluster[self.place]
 
     @property
     def covariates(self) -> pd.DataFrame:
         """The covariates, those read off the network included."""
-        frame = self._study.schema.frame(self._study.covariates[:, self._place])
-        return frame if self._index is None else frame.set_axis(self._index)
+        frame = self.study.schema.frame(self.study.covariates[:, self.place])
+        return frame if self.index is None else frame.set_axis(self.index)
 
     @property
     def adjacency(self) -> Tensor:
         """The cleaned network as a sparse tensor (units, units), row i holding those whom i named."""
-        network, order = self._study.network, torch.as_tensor(self._order, device=self._study.device)
-        weight = torch.ones_like(network.namer) if network.weight is None else network.weight
+        network, order = self.study.network, torch.as_tensor(self.order, device=self.study.device)
+        weight = torch.ones_like(network.ego) if network.weight is None else network.weight
         ends, values = (
-            order[torch.stack([network.namer, network.named])],
-            weight.to(self._study.outcome.dtype),
+            order[torch.stack([network.ego, network.alter])],
+            weight.to(self.study.outcome.dtype),
         )
         shape = (len(self), len(self))
-        return torch.sparse_coo_tensor(ends, values, shape, device=ends.device, check_invariants=False).coalesce()
+        return torch.sparse_coo_tensor(
+            ends, values, shape, device=ends.device, check_invariants=False
+        ).coalesce()
 
     def diagnostics(self) -> pd.DataFrame:
         """The design check and the state of the weights, a row per cell.
@@ -318,10 +371,10 @@ class Experiment:
         and 0 when probabilities are exact. Past the limit on pairs, z rests on the spread between clusters.
         """
         try:
-            check_pairs(self._study)
+            check_pairs(self.study)
         except TooManyPairs:
-            return pd.DataFrame(design_check(self._sample, pairs=False))
-        return pd.DataFrame(design_check(self._sample, pairs=True))
+            return pd.DataFrame(design_check(self.sample, pairs=False))
+        return pd.DataFrame(design_check(self.sample, pairs=True))
 
 
 def check_is_experiment(experiment: Any) -> None:

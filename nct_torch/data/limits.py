@@ -33,16 +33,24 @@ def check_pairs(study: Study) -> None:
     totals = take(offsets(pairs), study.replicates).diff()
     total, most = torch.stack([totals.max(), meetings.max()]).tolist()
     if most > study.max_pairs // 2:
-        cluster, count, limit = int(meetings.argmax()), most, f"{study.max_pairs // 2:,} in one cluster"
+        cluster, count, limit = (
+            int(meetings.argmax()),
+            most,
+            f"{study.max_pairs // 2:,} in one cluster",
+        )
     elif total > study.max_pairs:
         first, last = study.replicates[int(totals.argmax()) :][:2].tolist()
-        cluster, count, limit = first + int(pairs[first:last].argmax()), total, f"{study.max_pairs:,}"
+        cluster, count, limit = (
+            first + int(pairs[first:last].argmax()),
+            total,
+            f"{study.max_pairs:,}",
+        )
     else:
         return
     hub, named_by = None, 0
-    if not study.reach.whole_cluster:
+    if not study.exposure_map.whole_cluster:
         low, high = study.network.bounds[cluster : cluster + 2].tolist()
-        named_by, place = map(int, study.reach.network.in_degree[low:high].max(0))
+        named_by, place = map(int, study.exposure_map.network.in_degree[low:high].max(0))
         hub = place if 5 * named_by**2 > int(meetings[cluster]) else None
     raise TooManyPairs(cluster, hub, named_by, count, limit)
 
@@ -51,13 +59,19 @@ def check_reach(study: Study, name_cluster: Callable[[int], str]) -> None:
     """Refuse an exposure whose weights would not fit, whatever the variance."""
     network, over = study.network, study.exposure.over
     if over == "edge_weights" and network.weight is not None and (network.weight < 0).any():
-        cluster = int(network.cluster[network.namer[network.weight.argmin()]])
-        raise InputError(f"Some edge weights are negative, as in cluster {name_cluster(cluster)}. Make them positive.")
+        cluster = int(network.cluster[network.ego[network.weight.argmin()]])
+        raise InputError(
+            f"Some edge weights are negative, as in cluster {name_cluster(cluster)}. Make them positive."
+        )
     listed = network.bounds.diff() ** 2
     if over == "two_hops":
-        walks = sum_by((network.in_degree + 1) * network.out_degree, network.cluster, network.clusters)
+        walks = sum_by(
+            (network.in_degree + 1) * network.out_degree, network.cluster, network.clusters
+        )
         listed = torch.minimum(listed, walks)
-    elif over != "inverse_distance" and (over != "cluster" or not study.exact or study.law.types(study.reach).alike):
+    elif over != "inverse_distance" and (
+        over != "cluster" or not study.exact or study.law.types(study.exposure_map).alike
+    ):
         return
     if int(listed.max()) > study.max_pairs // 2:
         raise InputError(

@@ -7,7 +7,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import compact, concatenate, cut_by_cost, map_chunks, map_fields, nest, offsets, take, which
+from nct_torch._tensors import (
+    compact,
+    concatenate,
+    cut_by_cost,
+    map_chunks,
+    map_fields,
+    nest,
+    offsets,
+    take,
+    which,
+)
 from nct_torch.data.limits import check_pairs
 from nct_torch.data.study import Study
 from nct_torch.design.probabilities import Probabilities
@@ -21,7 +31,9 @@ class PairKinds:
 
     cells: Tensor  # (kinds, 2)
     dependence: Tensor  # (kinds,) 1 - π_i π_j / π_ij
-    excluded: Tensor  # (kinds, 2, cells) whether each end's observed cell rules the other out of a cell
+    excluded: (
+        Tensor  # (kinds, 2, cells) whether each end's observed cell rules the other out of a cell
+    )
 
 
 @dataclass(frozen=True)
@@ -39,10 +51,14 @@ class _Piece:
     """A run of clusters whose probabilities are worked out together."""
 
     def __init__(self, study: Study):
-        self.probabilities = probabilities = Probabilities(study.law, study.reach)
+        self.probabilities = probabilities = Probabilities(study.law, study.exposure_map)
         self.log_p, self.cells = probabilities.marginal, probabilities.marginal.shape[1]
-        levels = study.reach.levels
-        self.cell = study.reach.level(study.exposing).add_(study.own.int(), alpha=levels).clamp_(max=self.cells)
+        levels = study.exposure_map.levels
+        self.cell = (
+            study.exposure_map.level(study.exposing)
+            .add_(study.own.int(), alpha=levels)
+            .clamp_(max=self.cells)
+        )
         self.eligible = take(self.log_p.isfinite().all(1), probabilities.type)
         if study.outcome.sum().isnan():
             self.eligible &= ~study.outcome.isnan()
@@ -50,13 +66,22 @@ class _Piece:
     def pairs(self, start: int) -> DependentPairs:
         """`start` is the number in the sample of this piece's first eligible unit."""
         met, cells, slots = self.probabilities.dependent_pairs(), self.cells, self.cells + 1
-        number = self.eligible.cumsum(0).int().add_(start).mul_(self.eligible.int())  # from 1; 0 if not eligible
+        number = (
+            self.eligible.cumsum(0).int().add_(start).mul_(self.eligible.int())
+        )  # from 1; 0 if not eligible
         first, second = take(number, met.first), take(number, met.second)
         if len(first) and not (both := torch.minimum(first, second)).amin():
             keep = which(both.bool())
-            met, first, second = map_fields(lambda own: take(own, keep), met), take(first, keep), take(second, keep)
+            met, first, second = (
+                map_fields(lambda own: take(own, keep), met),
+                take(first, keep),
+                take(second, keep),
+            )
         example, group, joint = self.probabilities.joint(met)
-        one, other = (self.log_p[take(self.probabilities.type, take(end, example))] for end in (met.first, met.second))
+        one, other = (
+            self.log_p[take(self.probabilities.type, take(end, example))]
+            for end in (met.first, met.second)
+        )
         ratio = joint - one[:, :, None] - other[:, None, :]
         counts = torch.bincount(group, minlength=len(example)).double()
         covariance = 2 * counts @ ratio.diagonal(dim1=1, dim2=2).expm1()
@@ -89,18 +114,29 @@ class Sample:
 
     @torch.inference_mode()
     def __init__(self, study: Study):
-        self.study, self.cells = study, 2 * study.reach.levels
-        self._pieces = pieces = self._work_out(cut_by_cost(study.cluster_costs(pairs=False), PIECE_COST))
-        self.eligible = torch.cat([piece.eligible for piece in pieces])  # over all the study's units
+        self.study, self.cells = study, 2 * study.exposure_map.levels
+        self._pieces = pieces = self._work_out(
+            cut_by_cost(study.cluster_costs(pairs=False), PIECE_COST)
+        )
+        self.eligible = torch.cat(
+            [piece.eligible for piece in pieces]
+        )  # over all the study's units
         self.all_cells = torch.cat([piece.cell for piece in pieces])  # `cells` for a unit in none
         self.unit = which(self.eligible).int()  # each eligible unit's position in the study
-        self.bounds = torch.searchsorted(self.unit, study.network.bounds.int())  # each cluster's first
+        self.bounds = torch.searchsorted(
+            self.unit, study.network.bounds.int()
+        )  # each cluster's first
         self.cell = take(self.all_cells, self.unit)
         self.outcome = take(study.outcome, self.unit).double()
         inverse = [
-            take(_reciprocals(p.log_p), torch.add(p.cell, p.probabilities.type, alpha=self.cells + 1)) for p in pieces
+            take(
+                _reciprocals(p.log_p), torch.add(p.cell, p.probabilities.type, alpha=self.cells + 1)
+            )
+            for p in pieces
         ]
-        self.inverse = take(torch.cat(inverse), self.unit)  # 1 / π of the observed cell; 0 for a unit in none
+        self.inverse = take(
+            torch.cat(inverse), self.unit
+        )  # 1 / π of the observed cell; 0 for a unit in none
 
     def _work_out(self, runs: list[tuple[int, int]]) -> list[_Piece]:
         if len(runs) == 1:
@@ -126,9 +162,16 @@ class Sample:
         if len(runs) == len(self._pieces) == 1:
             return self._pieces[0].pairs(0)
         starts = self.bounds.tolist()
-        parts = map_chunks(lambda run: _Piece(study.clusters(*run)).pairs(starts[run[0]]), runs, study.device)
-        shifts = offsets(self.unit.new_tensor([len(part.kinds.dependence) for part in parts])).tolist()
-        parts = [dataclasses.replace(p, kind=p.kind.add_(shift)) for p, shift in zip(parts, shifts, strict=False)]
+        parts = map_chunks(
+            lambda run: _Piece(study.clusters(*run)).pairs(starts[run[0]]), runs, study.device
+        )
+        shifts = offsets(
+            self.unit.new_tensor([len(part.kinds.dependence) for part in parts])
+        ).tolist()
+        parts = [
+            dataclasses.replace(p, kind=p.kind.add_(shift))
+            for p, shift in zip(parts, shifts, strict=False)
+        ]
         return dataclasses.replace(
             concatenate(parts),
             kinds=concatenate([part.kinds for part in parts]),

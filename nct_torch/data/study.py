@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nct_torch._tensors import offsets, take
 from nct_torch.data.covariates import Schema, join_covariates
-from nct_torch.design.exposure import Exposure, Reach
+from nct_torch.design.exposure import Exposure, ExposureMap
 from nct_torch.design.laws import Law, Simulated, map_law
 from nct_torch.errors import InputError
 from nct_torch.network.graph import Network, join_networks
@@ -41,8 +41,8 @@ class Study:
         return not isinstance(self.law, Simulated)
 
     @cached_property
-    def reach(self) -> Reach:
-        return Reach(self.exposure, self.network)
+    def exposure_map(self) -> ExposureMap:
+        return ExposureMap(self.exposure, self.network)
 
     def clusters(self, first: int, last: int) -> "Study":
         """A run of clusters, as a study of one replicate that shares this one's memory."""
@@ -61,18 +61,22 @@ class Study:
     def part(self, first: int, last: int) -> "Study":
         """A run of replicates."""
         bounds = self.replicates[first : last + 1]
-        return dataclasses.replace(self.clusters(int(bounds[0]), int(bounds[-1])), replicates=bounds - bounds[0])
+        return dataclasses.replace(
+            self.clusters(int(bounds[0]), int(bounds[-1])), replicates=bounds - bounds[0]
+        )
 
     def cluster_costs(self, *, pairs: bool) -> Tensor:
         """Roughly how many numbers each cluster's probabilities take: its units, edges, draws and pairs."""
         network = self.network
         sizes, edges = network.bounds.diff(), network.edge_bounds.diff()
-        cost = sizes * (1 + (self.law.draws // 64 if isinstance(self.law, Simulated) else 0)) + edges
+        cost = (
+            sizes * (1 + (self.law.draws // 64 if isinstance(self.law, Simulated) else 0)) + edges
+        )
         if self.exposure.over in ("two_hops", "inverse_distance"):
             return cost + sizes * sizes
         if not pairs:
             return cost
-        if self.law.independent and not self.reach.whole_cluster:
+        if self.law.independent and not self.exposure_map.whole_cluster:
             return cost + edges * edges // sizes
         return cost + sizes * sizes // 2
 
@@ -80,10 +84,14 @@ class Study:
         """For each cluster: a bound on its dependent pairs, and the meetings that finding them would list."""
         sizes = self.network.bounds.diff()
         every = sizes * (sizes - 1) // 2
-        if self.reach.whole_cluster:
+        if self.exposure_map.whole_cluster:
             return every, every
-        met = take(offsets(meetings(self.reach.network)), self.network.bounds).diff()
-        return (torch.minimum(met, every), met) if self.law.independent else (every, torch.maximum(met, every))
+        met = take(offsets(meetings(self.exposure_map.network)), self.network.bounds).diff()
+        return (
+            (torch.minimum(met, every), met)
+            if self.law.independent
+            else (every, torch.maximum(met, every))
+        )
 
 
 def join_studies(studies: Sequence[Study]) -> Study:
@@ -98,7 +106,9 @@ def join_studies(studies: Sequence[Study]) -> Study:
                 raise InputError(
                     f"Experiment {number} has the {name} {other}, and experiment 0 has {one}. A batch needs one."
                 )
-    schema, covariates = join_covariates([s.schema for s in studies], [s.covariates for s in studies])
+    schema, covariates = join_covariates(
+        [s.schema for s in studies], [s.covariates for s in studies]
+    )
     return Study(
         schema,
         covariates,

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nct_torch._options import DRAWS, Within, check_choice, check_whole
 from nct_torch._tensors import compact, count_up, largest, sum_by, take
-from nct_torch.design.laws import NEITHER, Coins, Law, Listed, Mixture, Urns
+from nct_torch.design.laws import NEITHER, BernoulliLaw, CompleteLaw, Law, SampledLaw, TwoStageLaw
 from nct_torch.errors import InputError, some
 from nct_torch.network.graph import Network
 
@@ -37,14 +37,14 @@ class Units(Protocol):
 class Design:
     """How treatment was assigned, independently between clusters."""
 
-    def _read(self, units: Units, treatment: Any) -> tuple[Tensor, Tensor]:
+    def read_treatment(self, units: Units, treatment: Any) -> tuple[Tensor, Tensor]:
         """The own treatment and the exposing treatment of each unit."""
         values = units.numbers(treatment, "treatment")
         problem = "is not 0 or 1. Recode it, or use MultiArm for several arms"
         units.refuse((values != 0) & (values != 1), treatment, "treatment", problem)
         return values.long(), values.bool()
 
-    def _law(self, units: Units, observed: Tensor | None) -> Law:
+    def law(self, units: Units, observed: Tensor | None) -> Law:
         """The design on these units, checked against the exposing treatments if they are `observed`."""
         raise NotImplementedError
 
@@ -54,7 +54,9 @@ class Design:
                 return "<sampler>"
             return f"<{len(value)} values>" if np.ndim(value) and len(value) > 12 else repr(value)
 
-        options = [f"{name}={show(value)}" for name, value in vars(self).items() if value is not None]
+        options = [
+            f"{name}={show(value)}" for name, value in vars(self).items() if value is not None
+        ]
         return f"{type(self).__name__}({', '.join(options)})"
 
 
@@ -78,15 +80,22 @@ class Bernoulli(Design):
 
     def __post_init__(self) -> None:
         if isinstance(self.p, numbers.Real) and not 0 <= float(self.p) <= 1:
-            raise InputError(f"The probability p={self.p} is outside [0, 1]. Give a share, not a percentage.")
+            raise InputError(
+                f"The probability p={self.p} is outside [0, 1]. Give a share, not a percentage."
+            )
 
-    def _law(self, units: Units, observed: Tensor | None) -> Law:
+    def law(self, units: Units, observed: Tensor | None) -> Law:
         p = units.numbers(self.p, "probability")
-        units.refuse((p < 0) | (p > 1), self.p, "probability", "is outside [0, 1]. Give shares, not percentages")
+        units.refuse(
+            (p < 0) | (p > 1),
+            self.p,
+            "probability",
+            "is outside [0, 1]. Give shares, not percentages",
+        )
         if observed is not None:
             problem = "rules out the treatment that was observed. Check both"
             units.refuse(p == (~observed).double(), self.p, "probability", problem)
-        return Coins(p)
+        return BernoulliLaw(p)
 
 
 def _urns(network: Network, stratum: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -113,24 +122,37 @@ class Complete(Design):
     def __init__(self, treated: Any = None, *, strata: Any = None):
         self.treated, self.strata = treated, strata
 
-    def _law(self, units: Units, observed: Tensor | None) -> Law:
+    def law(self, units: Units, observed: Tensor | None) -> Law:
         network = units.network
-        codes = torch.zeros_like(network.cluster) if self.strata is None else units.codes(self.strata, "strata")[0]
+        codes = (
+            torch.zeros_like(network.cluster)
+            if self.strata is None
+            else units.codes(self.strata, "strata")[0]
+        )
         urn, stratum, size = _urns(network, codes)
-        seen = None if observed is None else take(sum_by(observed.long(), urn, largest(urn) + 1), urn)
+        seen = (
+            None if observed is None else take(sum_by(observed.long(), urn, largest(urn) + 1), urn)
+        )
         if self.treated is None:
             if seen is None:
-                raise InputError("Say how many to treat, as in Complete(50) or Complete(0.5): none is observed.")
-            return Urns(stratum, size, seen)
+                raise InputError(
+                    "Say how many to treat, as in Complete(50) or Complete(0.5): none is observed."
+                )
+            return CompleteLaw(stratum, size, seen)
         role = "number treated"
         given = units.numbers(self.treated, role)
         treated = torch.where(given < 1, _nearest(given, size), given.long())
         impossible = (given < 0) | (given > size) | ((given > 1) & (given != treated))
-        units.refuse(impossible, self.treated, role, "is not a share, nor a count that the cluster or stratum holds")
+        units.refuse(
+            impossible,
+            self.treated,
+            role,
+            "is not a share, nor a count that the cluster or stratum holds",
+        )
         if seen is not None:
             problem = "differs from the number observed. Leave it out to use the observed number"
             units.refuse(treated != seen, self.treated, role, problem)
-        return Urns(stratum, size, treated)
+        return CompleteLaw(stratum, size, treated)
 
 
 class TwoStage(Design):
@@ -155,11 +177,17 @@ class TwoStage(Design):
         self.probabilities = _check_chances("probabilities", chances, whole=True)
         self.within = within
         if len(self.probabilities) != count:
-            raise InputError(f"There are {count} saturations but {len(self.probabilities)} probabilities.")
+            raise InputError(
+                f"There are {count} saturations but {len(self.probabilities)} probabilities."
+            )
 
-    def _law(self, units: Units, observed: Tensor | None) -> Law:
+    def law(self, units: Units, observed: Tensor | None) -> Law:
         network, size = units.network, units.network.cluster_size
-        drawn = [(s, chance) for s, chance in zip(self.saturations, self.probabilities, strict=True) if chance]
+        drawn = [
+            (s, chance)
+            for s, chance in zip(self.saturations, self.probabilities, strict=True)
+            if chance
+        ]
         laws: list[Law] = []
         possible = torch.zeros_like(size, dtype=torch.bool)
         seen = (
@@ -170,14 +198,14 @@ class TwoStage(Design):
         for share, _ in drawn:
             treated = _nearest(share, size)
             if self.within == "complete":
-                laws.append(Urns(torch.zeros_like(size), size, treated))
+                laws.append(CompleteLaw(torch.zeros_like(size), size, treated))
             else:
-                laws.append(Coins(torch.full_like(size, share, dtype=torch.float64)))
+                laws.append(BernoulliLaw(torch.full_like(size, share, dtype=torch.float64)))
             possible |= (seen == treated) | (self.within == "bernoulli" and 0 < share < 1)
         if observed is not None:
             problem = "of the cluster fits none of the saturations. Check them, and `within`"
             units.refuse(~possible, None, "number treated", problem)
-        return Mixture(tuple(laws), tuple(chance for _, chance in drawn))
+        return TwoStageLaw(tuple(laws), tuple(chance for _, chance in drawn))
 
 
 class MultiArm(Design):
@@ -200,7 +228,9 @@ class MultiArm(Design):
         exposing: Any = None,
     ):
         if not isinstance(probabilities, Mapping):
-            raise InputError("probabilities must map each arm to its chance, as in {'a': 0.5, 'b': 0.5}.")
+            raise InputError(
+                "probabilities must map each arm to its chance, as in {'a': 0.5, 'b': 0.5}."
+            )
         chances = _check_chances("The arms' probabilities", probabilities.values(), whole=True)
         self.probabilities = dict(zip(probabilities, chances, strict=True))
         self.treated = self._arms("treated", treated)
@@ -208,35 +238,45 @@ class MultiArm(Design):
         self.control = self._arms("control", others if control is None else control)
         self.exposing = self._arms("exposing", self.treated if exposing is None else exposing)
         if both := [arm for arm in self.treated if arm in self.control]:
-            raise InputError(f"Arms {some(both)} are both treated and control. Put each in one set.")
+            raise InputError(
+                f"Arms {some(both)} are both treated and control. Put each in one set."
+            )
 
     def _arms(self, name: str, arms: Any) -> list[Any]:
         listed = list(arms) if pd.api.types.is_list_like(arms) else [arms]
         if not listed or any(arm not in self.probabilities for arm in listed):
-            raise InputError(f"{name}={arms!r} must name some of the arms {some(self.probabilities, 20)}.")
+            raise InputError(
+                f"{name}={arms!r} must name some of the arms {some(self.probabilities, 20)}."
+            )
         return listed
 
-    def _read(self, units: Units, treatment: Any) -> tuple[Tensor, Tensor]:
+    def read_treatment(self, units: Units, treatment: Any) -> tuple[Tensor, Tensor]:
         codes, labels = units.codes(treatment, "treatment")
         spelt = {str(arm): arm for arm in self.probabilities}
         arms = [label if label in self.probabilities else spelt.get(str(label)) for label in labels]
-        unknown = take(codes.new_tensor([not self.probabilities.get(arm) for arm in arms]), codes).bool()
+        unknown = take(
+            codes.new_tensor([not self.probabilities.get(arm) for arm in arms]), codes
+        ).bool()
         problem = f"is an arm with no probability. The design has {some(self.probabilities, 20)}"
         units.refuse(unknown, treatment, "treatment", problem)
         own = [1 if arm in self.treated else 0 if arm in self.control else NEITHER for arm in arms]
         exposing = [arm in self.exposing for arm in arms]
         return take(codes.new_tensor(own), codes), take(codes.new_tensor(exposing), codes).bool()
 
-    def _law(self, units: Units, observed: Tensor | None) -> Law:
+    def law(self, units: Units, observed: Tensor | None) -> Law:
         def chance(exposing: bool, among: Iterable[Any]) -> float:
-            return sum(self.probabilities[arm] for arm in set(among) if (arm in self.exposing) == exposing)
+            return sum(
+                self.probabilities[arm] for arm in set(among) if (arm in self.exposing) == exposing
+            )
 
         def own(exposing: bool) -> tuple[float, float]:
             total = chance(exposing, self.probabilities) or 1.0
             return chance(exposing, self.control) / total, chance(exposing, self.treated) / total
 
         p = chance(True, self.probabilities) if chance(False, self.probabilities) else 1.0
-        return Coins(torch.full_like(units.network.cluster, p, dtype=torch.float64), (own(False), own(True)))
+        return BernoulliLaw(
+            torch.full_like(units.network.cluster, p, dtype=torch.float64), (own(False), own(True))
+        )
 
 
 class Sampled(Design):
@@ -261,13 +301,19 @@ class Sampled(Design):
             try:
                 inspect.signature(assignments).bind(draws, None)
             except TypeError:
-                raise InputError("A sampler is called as sampler(draws, rng). Give it these two arguments.") from None
+                raise InputError(
+                    "A sampler is called as sampler(draws, rng). Give it these two arguments."
+                ) from None
         self.assignments, self.draws, self.seed = assignments, draws, seed
 
     def __repr__(self) -> str:
-        return super().__repr__() if callable(self.assignments) else f"Sampled(<{len(self.assignments)} draws>)"
+        return (
+            super().__repr__()
+            if callable(self.assignments)
+            else f"Sampled(<{len(self.assignments)} draws>)"
+        )
 
-    def _law(self, units: Units, observed: Tensor | None) -> Law:
+    def law(self, units: Units, observed: Tensor | None) -> Law:
         given = self.assignments
         if callable(given):
             given = given(self.draws, np.random.default_rng(self.seed))
@@ -278,5 +324,9 @@ class Sampled(Design):
                 f"this one has shape {matrix.shape}."
             )
         if (bad := np.argwhere((matrix != 0) & (matrix != 1))).size:
-            raise InputError(f"Draw {bad[0, 0]} of Sampled is not 0 or 1 in column {bad[0, 1]}. Recode it.")
-        return Listed(torch.as_tensor((matrix == 1).T[units.order], device=units.network.bounds.device))
+            raise InputError(
+                f"Draw {bad[0, 0]} of Sampled is not 0 or 1 in column {bad[0, 1]}. Recode it."
+            )
+        return SampledLaw(
+            torch.as_tensor((matrix == 1).T[units.order], device=units.network.bounds.device)
+        )

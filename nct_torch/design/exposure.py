@@ -30,13 +30,17 @@ class Exposure:
         share: cut the sum as a share of its largest possible value.
     """
 
-    def __init__(self, cuts: float | Sequence[float], *, over: Over = "neighbours", share: bool = False):
+    def __init__(
+        self, cuts: float | Sequence[float], *, over: Over = "neighbours", share: bool = False
+    ):
         check_choice("over", over, Over)
         try:
             points = tuple(map(float, [cuts] if isinstance(cuts, numbers.Real) else cuts))  # type: ignore
         except (TypeError, ValueError):
             points = ()
-        rising = all(low < high for low, high in zip((0, *points), (*points, math.inf), strict=True))
+        rising = all(
+            low < high for low, high in zip((0, *points), (*points, math.inf), strict=True)
+        )
         if not points or not rising or (share and points[-1] > 1):
             limit = ", at most 1 for a share" if share else ""
             raise InputError(f"cuts must be positive, increasing numbers{limit}, not {cuts!r}.")
@@ -67,7 +71,9 @@ class Threshold(Exposure):
 def check_exposure(exposure: object) -> Exposure:
     """The exposure given, or the default one."""
     if exposure is not None and not isinstance(exposure, Exposure):
-        raise InputError(f"exposure must be an exposure such as nct.Threshold(1), not {exposure!r}.")
+        raise InputError(
+            f"exposure must be an exposure such as nct.Threshold(1), not {exposure!r}."
+        )
     return Threshold(1) if exposure is None else exposure
 
 
@@ -77,7 +83,7 @@ def cells_of(exposure: Exposure) -> list[tuple[int, int]]:
 
 
 @dataclass(frozen=True)
-class Reach:
+class ExposureMap:
     """An exposure mapping on one network: whose treatment reaches whom, and where each unit's cuts lie."""
 
     exposure: Exposure
@@ -117,7 +123,9 @@ class Reach:
     @cached_property
     def cuts(self) -> Tensor:
         """(levels - 1, units): the sum that each level needs, less a rounding slack."""
-        cuts = self.base.bounds.new_tensor(self.exposure.cuts, dtype=torch.float64)[:, None] * (1 - _SLACK)
+        cuts = self.base.bounds.new_tensor(self.exposure.cuts, dtype=torch.float64)[:, None] * (
+            1 - _SLACK
+        )
         if not self.exposure.share:
             return cuts.expand(-1, self.base.size)
         total = self.sums(torch.ones_like(self.size, dtype=torch.float64))
@@ -126,7 +134,7 @@ class Reach:
     def sums(self, treated: Tensor) -> Tensor:
         """The weighted number of treated others, from float treatments (units,) or (units, draws)."""
         if not self.whole_cluster:
-            return self.network.sum_named(treated)
+            return self.network.sum_over_alters(treated)
         across = treated.transpose(0, -1)
         totals = sum_by(across, self.base.cluster, self.base.clusters)
         return (take(totals, self.base.cluster) - across).transpose(0, -1)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from nct_torch._tensors import count_up
-from nct_torch.design.exposure import Reach
+from nct_torch.design.exposure import ExposureMap
 from nct_torch.design.laws import Simulated
 
 _ELEMENTS_AT_ONCE = 500_000
@@ -21,14 +21,14 @@ def _count_bits(words: Tensor) -> Tensor:
 class Frequencies:
     """The cell of every unit in every draw, kept as one bit per unit, cell and draw."""
 
-    def __init__(self, law: Simulated, reach: Reach):
-        self.draws, units = law.draws, reach.base.size
-        cells = count_up(2 * reach.levels, law.key)[:, None]
+    def __init__(self, law: Simulated, exposure_map: ExposureMap):
+        self.draws, units = law.draws, exposure_map.base.size
+        cells = count_up(2 * exposure_map.levels, law.key)[:, None]
         step = 64 * max(1, _ELEMENTS_AT_ONCE // (64 * units))
         words = []
         for draws in count_up(law.draws, law.key).split(step):
-            own, exposing = law.law.draw(reach.base, law.key, draws)
-            cell = reach.level(exposing).add_(own, alpha=reach.levels)
+            own, exposing = law.law.draw(exposure_map.base, law.key, draws)
+            cell = exposure_map.level(exposing).add_(own, alpha=exposure_map.levels)
             cell = torch.nn.functional.pad(cell, (0, -len(draws) % 64), value=-1)
             # Eight bools are one word, each in the lowest bit of a byte; eight shifts interleave eight words.
             spread = (cell[:, None] == cells).contiguous().view(torch.int64).unflatten(2, (-1, 8))

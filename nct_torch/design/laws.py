@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nct_torch._tensors import compact, count_up, largest, mix, offsets, take, uniform
 from nct_torch.design.binomials import like_coins
-from nct_torch.design.exposure import Reach
+from nct_torch.design.exposure import ExposureMap
 from nct_torch.design.tallies import Pairs, coin_parts, joint_law, urn_parts
 from nct_torch.errors import InputError
 from nct_torch.network.graph import Network
@@ -39,8 +39,10 @@ class Law:
         """Whether units within a cluster are independent too."""
         return False
 
-    def types(self, reach: Reach) -> Types:
-        return Types(count_up(reach.base.size, reach.size), reach.base.size, alike=False)
+    def types(self, exposure_map: ExposureMap) -> Types:
+        return Types(
+            count_up(exposure_map.base.size, exposure_map.size), exposure_map.base.size, alike=False
+        )
 
     def joint(self, pairs: Pairs, alike: bool) -> Tensor:
         """Exact log-probabilities, shaped as by `joint_law`."""
@@ -51,16 +53,20 @@ class Law:
         raise NotImplementedError
 
 
-def _by_degree(cluster_kind: Tensor, reach: Reach) -> Types:
+def _by_degree(cluster_kind: Tensor, exposure_map: ExposureMap) -> Types:
     """Types for units that differ only in their cluster's kind and in how many reach them."""
     kinds, kind = cluster_kind.unique(return_inverse=True)
-    span = largest(reach.size) + 1
-    key = reach.size if len(kinds) == 1 else take(kind * span, reach.base.cluster).add_(reach.size)
+    span = largest(exposure_map.size) + 1
+    key = (
+        exposure_map.size
+        if len(kinds) == 1
+        else take(kind * span, exposure_map.base.cluster).add_(exposure_map.size)
+    )
     return Types(key, len(kinds) * span, alike=True)
 
 
 @dataclass(frozen=True)
-class Coins(Law):
+class BernoulliLaw(Law):
     """Independent draws. With several arms, `own[x][w]` is Pr(own treatment w | exposing treatment x)."""
 
     p: Tensor
@@ -70,16 +76,21 @@ class Coins(Law):
     def independent(self) -> bool:
         return True
 
-    def types(self, reach: Reach) -> Types:
-        first = take(self.p, reach.base.bounds[:-1])
-        if reach.weighted or not (
-            torch.equal(*self.p.aminmax()) or torch.equal(self.p, take(first, reach.base.cluster))
+    def types(self, exposure_map: ExposureMap) -> Types:
+        first = take(self.p, exposure_map.base.bounds[:-1])
+        if exposure_map.weighted or not (
+            torch.equal(*self.p.aminmax())
+            or torch.equal(self.p, take(first, exposure_map.base.cluster))
         ):
-            return super().types(reach)
-        return _by_degree(first, reach)
+            return super().types(exposure_map)
+        return _by_degree(first, exposure_map)
 
     def joint(self, pairs: Pairs, alike: bool) -> Tensor:
-        law = like_coins(pairs, self.p) if alike else joint_law(pairs, coin_parts(pairs.by_member(), self.p))
+        law = (
+            like_coins(pairs, self.p)
+            if alike
+            else joint_law(pairs, coin_parts(pairs.by_member(), self.p))
+        )
         if self.own is not None:
             own = law.new_tensor(self.own).log()
             law = (law[:, :, None] + own[:, :, None, None, None]).logsumexp(1)
@@ -92,25 +103,29 @@ class Coins(Law):
         if self.own is None:
             return exposing.to(torch.int8), exposing
         limits = self.p.new_tensor(self.own).cumsum(1)[exposing.long()]
-        return (uniform(mix(key, -2)[:, None], draws)[..., None] >= limits).sum(2).to(torch.int8), exposing
+        return (uniform(mix(key, -2)[:, None], draws)[..., None] >= limits).sum(2).to(
+            torch.int8
+        ), exposing
 
 
 @dataclass(frozen=True)
-class Urns(Law):
+class CompleteLaw(Law):
     """`treated` of the `size` units in each stratum are drawn. Strata are numbered within their cluster."""
 
     stratum: Tensor
     size: Tensor
     treated: Tensor
 
-    def types(self, reach: Reach) -> Types:
-        strata, base = largest(self.stratum) + 1, reach.base
+    def types(self, exposure_map: ExposureMap) -> Types:
+        strata, base = largest(self.stratum) + 1, exposure_map.base
         if strata == 1:
-            return _by_degree(take(self.size * (base.size + 1) + self.treated, base.bounds[:-1]), reach)
+            return _by_degree(
+                take(self.size * (base.size + 1) + self.treated, base.bounds[:-1]), exposure_map
+            )
         distinct, key = compact(base.cluster * strata + self.stratum, base.clusters * strata)
-        span = largest(reach.size) + 1
+        span = largest(exposure_map.size) + 1
         for stratum in range(strata):
-            inside = reach.sums((self.stratum == stratum).double()).long()
+            inside = exposure_map.sums((self.stratum == stratum).double()).long()
             distinct, key = compact(key * span + inside, len(distinct) * span)
         return Types(key, len(distinct), alike=False)
 
@@ -122,23 +137,27 @@ class Urns(Law):
         strata = largest(self.stratum) + 1
         _, urn = compact(network.cluster * strata + self.stratum, network.clusters * strata)
         order = ((urn << 36) + (mix(key, draws[:, None]) & (2**36 - 1))).argsort(dim=1, stable=True)
-        place = torch.empty_like(order).scatter_(1, order, count_up(network.size, key).expand_as(order))
+        place = torch.empty_like(order).scatter_(
+            1, order, count_up(network.size, key).expand_as(order)
+        )
         exposing = (place < take(offsets(torch.bincount(urn)), urn) + self.treated).T.contiguous()
         return exposing.to(torch.int8), exposing
 
 
 @dataclass(frozen=True)
-class Mixture(Law):
+class TwoStageLaw(Law):
     """Each cluster draws one of several laws, none of which tells its units apart."""
 
     laws: tuple[Law, ...]
     chances: tuple[float, ...]
 
-    def types(self, reach: Reach) -> Types:
-        if reach.weighted:
-            return super().types(reach)
-        sizes = reach.base.bounds.diff()
-        return _by_degree(torch.zeros_like(sizes) if self.laws[0].independent else sizes, reach)
+    def types(self, exposure_map: ExposureMap) -> Types:
+        if exposure_map.weighted:
+            return super().types(exposure_map)
+        sizes = exposure_map.base.bounds.diff()
+        return _by_degree(
+            torch.zeros_like(sizes) if self.laws[0].independent else sizes, exposure_map
+        )
 
     def joint(self, pairs: Pairs, alike: bool) -> Tensor:
         laws = torch.stack([law.joint(pairs, alike) for law in self.laws], -1)
@@ -153,7 +172,7 @@ class Mixture(Law):
 
 
 @dataclass(frozen=True)
-class Listed(Law):
+class SampledLaw(Law):
     """The user's own draws, (units, draws)."""
 
     assignments: Tensor
@@ -184,7 +203,9 @@ def map_law(function: Callable[..., Tensor], *laws: Any) -> Any:
             return function(*laws)
         if isinstance(first, Law):
             names = [field.name for field in dataclasses.fields(first)]
-            return type(first)(*(map_law(function, *(getattr(law, name) for law in laws)) for name in names))
+            return type(first)(
+                *(map_law(function, *(getattr(law, name) for law in laws)) for name in names)
+            )
         if isinstance(first, tuple) and all(len(law) == len(first) for law in laws):
             return tuple(map_law(function, *items) for items in zip(*laws, strict=True))
         if not isinstance(first, Tensor) and all(law == first for law in laws):

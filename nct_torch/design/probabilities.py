@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from nct_torch._tensors import classify, count_up, cut_by_cost, largest, mix, nest, take
-from nct_torch.design.exposure import Exposure, Reach
+from nct_torch.design.exposure import Exposure, ExposureMap
 from nct_torch.design.frequencies import Frequencies
-from nct_torch.design.laws import Coins, Law, Listed, Mixture, Simulated
+from nct_torch.design.laws import BernoulliLaw, Law, SampledLaw, Simulated, TwoStageLaw
 from nct_torch.design.tallies import OUTCOMES_AT_ONCE, Pairs
 from nct_torch.network.graph import Network
 from nct_torch.network.pairs import SHARED, Overlaps, cluster_pairs, overlapping_pairs
@@ -22,35 +22,41 @@ def from_logs(log_p: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _tosses_coins(law: Law) -> bool:
-    return isinstance(law.laws[0] if isinstance(law, Mixture) else law, Coins)
+    return isinstance(law.laws[0] if isinstance(law, TwoStageLaw) else law, BernoulliLaw)
 
 
-def exact_or_simulated(law: Law, exposure: Exposure, network: Network, position: Tensor, draws: int) -> Law:
+def exact_or_simulated(
+    law: Law, exposure: Exposure, network: Network, position: Tensor, draws: int
+) -> Law:
     """The law itself where this exposure has a formula under it, else its simulation.
 
     `position` is each unit's place in its own experiment, which seeds its draws.
     """
-    if isinstance(law, Listed):
+    if isinstance(law, SampledLaw):
         return Simulated(law, position, law.assignments.shape[1])
     exact = exposure.over != "inverse_distance"
     if exposure.over == "edge_weights" and network.weight is not None:
         whole = torch.equal(network.weight, network.weight.round())
-        exact = whole and _tosses_coins(law) and largest(Reach(exposure, network).cuts) < _LARGEST_EXACT_SUM
+        exact = (
+            whole
+            and _tosses_coins(law)
+            and largest(ExposureMap(exposure, network).cuts) < _LARGEST_EXACT_SUM
+        )
     return law if exact else Simulated(law, mix(position, 0), draws)
 
 
 class Probabilities:
     """The probabilities that a law induces through an exposure mapping, as logarithms: -inf is a true zero."""
 
-    def __init__(self, law: Law, reach: Reach):
-        self.law, self.reach = law, reach
-        types = law.types(reach)
+    def __init__(self, law: Law, exposure_map: ExposureMap):
+        self.law, self.exposure_map = law, exposure_map
+        types = law.types(exposure_map)
         self._alike = types.alike
         self._example, self.type = classify(types.key, types.bound)
 
     @cached_property
     def _frequencies(self) -> Frequencies | None:
-        return Frequencies(self.law, self.reach) if isinstance(self.law, Simulated) else None
+        return Frequencies(self.law, self.exposure_map) if isinstance(self.law, Simulated) else None
 
     @cached_property
     def marginal(self) -> Tensor:
@@ -60,9 +66,11 @@ class Probabilities:
         return self._exact(self._example, None, None).logsumexp(2)
 
     def dependent_pairs(self) -> Overlaps:
-        if self.reach.whole_cluster:
-            return cluster_pairs(self.reach.base, complete=True)
-        return (overlapping_pairs if self.law.independent else cluster_pairs)(self.reach.network)
+        if self.exposure_map.whole_cluster:
+            return cluster_pairs(self.exposure_map.base, complete=True)
+        return (overlapping_pairs if self.law.independent else cluster_pairs)(
+            self.exposure_map.network
+        )
 
     def joint(self, pairs: Overlaps) -> tuple[Tensor, Tensor, Tensor]:
         """Group pairs that share their probabilities.
@@ -74,7 +82,7 @@ class Probabilities:
         if self._alike:
             codes = largest(pairs.code) + 1
             example, group = classify(nest(pairs.code, key, types**2, codes), types**2 * codes)
-        elif types == self.reach.base.size:
+        elif types == self.exposure_map.base.size:
             example = group = count_up(count, key)
         else:
             own = torch.where(pairs.code > 0, types**2 + count_up(count, key), key)
@@ -85,10 +93,13 @@ class Probabilities:
         return example, group, self._exact(first, second, take(pairs.code, example).long())
 
     def _exact(self, first: Tensor, second: Tensor | None, code: Tensor | None) -> Tensor:
-        cells = 2 * self.reach.levels
+        cells = 2 * self.exposure_map.levels
         if not len(first):
             return first.new_zeros(0, cells, cells, dtype=torch.float64)
-        one, other = take(self.reach.size, first), 0 if second is None else take(self.reach.size, second)
+        one, other = (
+            take(self.exposure_map.size, first),
+            0 if second is None else take(self.exposure_map.size, second),
+        )
         cost = 4 * (one + other) + cells**2
         if code is not None:
             shared = code // SHARED
@@ -96,14 +107,18 @@ class Probabilities:
                 cost = cost + 4 * (one - shared + 1) * (other - shared + 1) * (shared + 1)
             elif self._alike:
                 cap = (
-                    take(self.reach.cuts[-1], first)
-                    .maximum(take(self.reach.cuts[-1], first if second is None else second))
+                    take(self.exposure_map.cuts[-1], first)
+                    .maximum(take(self.exposure_map.cuts[-1], first if second is None else second))
                     .long()
                     + 1
                 )
-                cost = cost + shared.minimum(cap) * (cells**2 + 4 * (one + other - 2 * shared).minimum(cap))
+                cost = cost + shared.minimum(cap) * (
+                    cells**2 + 4 * (one + other - 2 * shared).minimum(cap)
+                )
         tables = []
         for start, stop in cut_by_cost(cost, OUTCOMES_AT_ONCE):
             ends = [None if end is None else end[start:stop] for end in (second, code)]
-            tables.append(self.law.joint(Pairs(self.reach, first[start:stop], *ends), self._alike))
+            tables.append(
+                self.law.joint(Pairs(self.exposure_map, first[start:stop], *ends), self._alike)
+            )
         return torch.cat(tables).reshape(-1, cells, cells)

@@ -22,7 +22,7 @@ from nct_torch._tensors import (
     take,
     which,
 )
-from nct_torch.design.exposure import Reach
+from nct_torch.design.exposure import ExposureMap
 from nct_torch.network.pairs import FIRST_NAMED, SECOND_NAMED, SHARED
 
 OUTCOMES_AT_ONCE = 1_000_000
@@ -46,7 +46,7 @@ class Groups:
 class Pairs:
     """The pairs whose joint law is wanted. With `second=None`, single units."""
 
-    reach: Reach
+    exposure_map: ExposureMap
     first: Tensor
     second: Tensor | None = None
     code: Tensor | None = None  # as in `Overlaps`
@@ -54,14 +54,28 @@ class Pairs:
     def cuts(self) -> Tensor:
         """(2, levels - 1, pairs): the whole-number counts at which levels start."""
         ends = (self.first, self.first if self.second is None else self.second)
-        return torch.stack([take(self.reach.cuts, end) for end in ends]).ceil().long()
+        return torch.stack([take(self.exposure_map.cuts, end) for end in ends]).ceil().long()
 
     def sizes(self) -> tuple[Tensor, ...]:
         """How many reach only the first, only the second, and both; whether the first named the second, and back."""
         code = torch.zeros_like(self.first) if self.code is None else self.code
-        shared, forward, back = code // SHARED, (code & FIRST_NAMED).sign(), (code & SECOND_NAMED).sign()
-        only_second = code if self.second is None else take(self.reach.size, self.second) - shared - back
-        return take(self.reach.size, self.first) - shared - forward, only_second, shared, forward, back
+        shared, forward, back = (
+            code // SHARED,
+            (code & FIRST_NAMED).sign(),
+            (code & SECOND_NAMED).sign(),
+        )
+        only_second = (
+            code
+            if self.second is None
+            else take(self.exposure_map.size, self.second) - shared - back
+        )
+        return (
+            take(self.exposure_map.size, self.first) - shared - forward,
+            only_second,
+            shared,
+            forward,
+            back,
+        )
 
     def by_role(self) -> Groups:
         """Five groups a pair, which needs sizes alone: only the first's, only the second's, shared, each self."""
@@ -79,14 +93,18 @@ class Pairs:
 
     def by_member(self) -> Groups:
         """A group of one for each unit in the two closed neighbourhoods."""
-        network, keys, steps = self.reach.network, [], []
-        for side, end in enumerate([self.first] if self.second is None else [self.first, self.second]):
+        network, keys, steps = self.exposure_map.network, [], []
+        for side, end in enumerate(
+            [self.first] if self.second is None else [self.first, self.second]
+        ):
             pair, edge = network.edges_of(end)
             step = end.new_zeros(3, len(edge) + len(end))
-            step[side, : len(edge)] = 1 if network.weight is None else take(network.weight, edge).long()
+            step[side, : len(edge)] = (
+                1 if network.weight is None else take(network.weight, edge).long()
+            )
             step[2, len(edge) :] = side + 1
             keys += [
-                pair * network.size + take(network.named, edge),
+                pair * network.size + take(network.alter, edge),
                 count_up(len(end), end) * network.size + end,
             ]
             steps.append(step)
@@ -115,18 +133,24 @@ def coin_parts(members: Groups, p: Tensor) -> Parts:
     log_p = torch.stack([(-chance).log1p(), chance.log()], 1).flatten()
     possible = which(log_p > -torch.inf)
     part = possible >> 1
-    return Parts(members.pair, part, take(members.step, part) * (possible & 1), take(log_p, possible))
+    return Parts(
+        members.pair, part, take(members.step, part) * (possible & 1), take(log_p, possible)
+    )
 
 
 def urn_parts(groups: Groups, stratum: Tensor, size: Tensor, treated: Tensor) -> Parts:
     """Each stratum is a multivariate hypergeometric draw; the arguments hold a value per unit."""
     strata = largest(stratum) + 1
-    key, part = compact(groups.pair * strata + take(stratum, groups.unit), (largest(groups.pair) + 1) * strata)
+    key, part = compact(
+        groups.pair * strata + take(stratum, groups.unit), (largest(groups.pair) + 1) * strata
+    )
     member = torch.empty_like(key).scatter_(0, part, groups.unit)
     own = groups.step[2]
     role = torch.where(own > 0, 2 + own, groups.step[0] + 2 * groups.step[1] - 1)
     sizes = sum_by(groups.size, role * len(key) + part, 5 * len(key)).view(5, -1)
-    steps = key.new_zeros(3, 5 * len(key)).scatter_(1, (role * len(key) + part).expand(3, -1), groups.step)
+    steps = key.new_zeros(3, 5 * len(key)).scatter_(
+        1, (role * len(key) + part).expand(3, -1), groups.step
+    )
 
     # Draw the five roles in turn, listing only the counts that leave the rest of the draw possible.
     part, left, to_treat = count_up(len(key), key), take(size, member), take(treated, member)
@@ -162,7 +186,9 @@ def _add_up(parts: Parts, caps: Tensor, width: int) -> Parts:
         left = take(bounds, pair) + 2 * half
         # An odd part out meets a last, extra part, whose one outcome adds nothing.
         right = torch.where(left + 1 < take(bounds[1:], pair), left + 1, len(parts.pair))
-        outcomes = torch.cat([torch.bincount(parts.part, minlength=len(parts.pair)), pair.new_ones(1)])
+        outcomes = torch.cat(
+            [torch.bincount(parts.part, minlength=len(parts.pair)), pair.new_ones(1)]
+        )
         start, ways = offsets(outcomes), take(outcomes, left) * take(outcomes, right)
         if pairs > 1 and int(ways.sum()) > 4 * OUTCOMES_AT_ONCE:
             return _add_up_in_halves(parts, caps, width, int(bounds[pairs // 2]), start)
@@ -176,7 +202,9 @@ def _add_up(parts: Parts, caps: Tensor, width: int) -> Parts:
             torch.nn.functional.pad(parts.tally, (0, 1)),
             torch.nn.functional.pad(parts.log_p, (0, 1)),
         )
-        summed = Parts(pair, part, take(tally, one) + take(tally, other), take(log_p, one) + take(log_p, other))
+        summed = Parts(
+            pair, part, take(tally, one) + take(tally, other), take(log_p, one) + take(log_p, other)
+        )
         parts = _merge_equal(summed, caps, width)
     return parts
 
@@ -184,7 +212,9 @@ def _add_up(parts: Parts, caps: Tensor, width: int) -> Parts:
 def _add_up_in_halves(parts: Parts, caps: Tensor, width: int, split: int, start: Tensor) -> Parts:
     half, cut = caps.shape[1] // 2, int(start[split])
     low = Parts(parts.pair[:split], parts.part[:cut], parts.tally[:, :cut], parts.log_p[:cut])
-    high = Parts(parts.pair[split:] - half, parts.part[cut:] - split, parts.tally[:, cut:], parts.log_p[cut:])
+    high = Parts(
+        parts.pair[split:] - half, parts.part[cut:] - split, parts.tally[:, cut:], parts.log_p[cut:]
+    )
     low, high = _add_up(low, caps[:, :half], width), _add_up(high, caps[:, half:], width)
     return Parts(
         count_up(caps.shape[1], caps),
@@ -196,11 +226,16 @@ def _add_up_in_halves(parts: Parts, caps: Tensor, width: int, split: int, start:
 
 def joint_law(pairs: Pairs, parts: Parts) -> Tensor:
     """Log-probabilities (pairs, 2, levels, 2, levels) of the first's treatment and level, then the second's."""
-    cuts, levels = pairs.cuts(), pairs.reach.levels
+    cuts, levels = pairs.cuts(), pairs.exposure_map.levels
     caps = cuts[:, -1]
     width = largest(caps) + 1
     total = _add_up(_merge_equal(parts, caps, width), caps, width)
     level = (total.tally[:2, None] >= take(cuts, total.part)).sum(1)
-    first, second = (total.tally[2] & 1) * levels + level[0], (total.tally[2] >> 1) * levels + level[1]
+    first, second = (
+        (total.tally[2] & 1) * levels + level[0],
+        (total.tally[2] >> 1) * levels + level[1],
+    )
     cell = (total.part * 2 * levels + first) * 2 * levels + second
-    return log_sum_by(total.log_p, cell, len(pairs.first) * 4 * levels**2).view(-1, 2, levels, 2, levels)
+    return log_sum_by(total.log_p, cell, len(pairs.first) * 4 * levels**2).view(
+        -1, 2, levels, 2, levels
+    )

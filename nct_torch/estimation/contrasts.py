@@ -27,7 +27,9 @@ class Contrast:
             except (TypeError, ValueError):
                 own = level = -1
             if own not in (0, 1) or level < 0:
-                raise InputError(f"A cell is (own treatment 0 or 1, exposure level from 0), not {given!r}.")
+                raise InputError(
+                    f"A cell is (own treatment 0 or 1, exposure level from 0), not {given!r}."
+                )
             object.__setattr__(self, name, (own, level))
         if self.cell == self.reference:
             raise InputError(f"A contrast needs two different cells, not {self.cell} twice.")
@@ -56,14 +58,18 @@ def as_contrast(effect: Any) -> Contrast:
         if spelt := re.fullmatch(r"\((\d),(\d+)\)-\((\d),(\d+)\)", effect.replace(" ", "")):
             a, b, c, d = map(int, spelt.groups())
             return Contrast((a, b), (c, d))
-    raise InputError(f"{effect!r} is not an effect. {suggest(effect, NAMED)} For others, use nct.Contrast.")
+    raise InputError(
+        f"{effect!r} is not an effect. {suggest(effect, NAMED)} For others, use nct.Contrast."
+    )
 
 
 def as_contrasts(effects: Any) -> tuple[Contrast, ...]:
     """One effect or several, without repeats; None means the five named ones."""
     if effects is None:
         return tuple(NAMED.values())
-    listed = effects if isinstance(effects, Iterable) and not isinstance(effects, str) else [effects]
+    listed = (
+        effects if isinstance(effects, Iterable) and not isinstance(effects, str) else [effects]
+    )
     if contrasts := tuple(dict.fromkeys(map(as_contrast, listed))):
         return contrasts
     raise InputError("No effect is named. Give at least one, such as 'treatment'.")

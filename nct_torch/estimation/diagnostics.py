@@ -51,10 +51,16 @@ def doubt_sample(sample: Sample, estimator: Estimator, variance: Variance) -> li
             f"The design check fails: {cells}. The declared design is unlikely to have produced these data. {mend}."
         )
     slots = sample.cells + 1
-    heaviest = sample.inverse.new_zeros(slots).scatter_reduce_(0, sample.cell.long(), sample.inverse, "amax")
+    heaviest = sample.inverse.new_zeros(slots).scatter_reduce_(
+        0, sample.cell.long(), sample.inverse, "amax"
+    )
     shares = (heaviest / sum_by(sample.inverse, sample.cell, slots)).tolist()
-    for cell, n, effective_n, share in zip(check["cell"], check["n"], check["effective_n"], shares, strict=False):
-        if not (n >= 10 and effective_n < n / 4 and share > 0.05) and not (n >= 20 and share > 0.25):
+    for cell, n, effective_n, share in zip(
+        check["cell"], check["n"], check["effective_n"], shares, strict=False
+    ):
+        if not (n >= 10 and effective_n < n / 4 and share > 0.05) and not (
+            n >= 20 and share > 0.25
+        ):
             continue
         doubts.append(
             f"A few weights dominate cell {cell}: its {n:,} units count as {effective_n:.0f}, and one "

@@ -48,7 +48,9 @@ class Estimand:
     pairs: PairTerms | None  # between the rows, for the pairwise variance
 
 
-def cluster_deviations(rows: Rows, psi: Tensor, group: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def cluster_deviations(
+    rows: Rows, psi: Tensor, group: Tensor, size: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """For each cluster within each group: its member, its group, and its sum of centred scores (effects, _)."""
     groups, members, group = len(size), len(rows.cluster), group.long()
     # A member's groups lie close together, so counting from its lowest keeps the keys dense.
@@ -60,15 +62,21 @@ def cluster_deviations(rows: Rows, psi: Tensor, group: Tensor, size: Tensor) -> 
     return key // span, take(lowest, key // span) + key % span, sum_by(centred, piece, len(key))
 
 
-def _cluster_variance(rows: Rows, psi: Tensor, group: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+def _cluster_variance(
+    rows: Rows, psi: Tensor, group: Tensor, size: Tensor
+) -> tuple[Tensor, Tensor]:
     """N² V (effects, groups), and the number of clusters in each group."""
     member, owner, deviation = cluster_deviations(rows, psi, group, size)
     copies = take(rows.member_weight, member)
     clusters = sum_by(copies, owner, len(size))
-    return sum_by(deviation.square() * copies, owner, len(size)) * clusters / (clusters - 1), clusters
+    return sum_by(deviation.square() * copies, owner, len(size)) * clusters / (
+        clusters - 1
+    ), clusters
 
 
-def _variance(estimand: Estimand, scores: Scores, group: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _variance(
+    estimand: Estimand, scores: Scores, group: Tensor, size: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """N² V, degrees of freedom and notes, each (effects, groups)."""
     rows, pairs, groups = estimand.rows, estimand.pairs, len(size)
     if pairs is None:
@@ -84,7 +92,11 @@ def _variance(estimand: Estimand, scores: Scores, group: Tensor, size: Tensor) -
     within = pairs.terms(rows, scores.value).mul_(take(group, pairs.second).eq_(one).double())
     spread = own + sum_by(within, one, groups)
     negative = spread < -_ROUNDING * own
-    spread, df, note = spread.clamp(min=0), torch.full_like(spread, torch.inf), negative * int(Note.NEGATIVE)
+    spread, df, note = (
+        spread.clamp(min=0),
+        torch.full_like(spread, torch.inf),
+        negative * int(Note.NEGATIVE),
+    )
     if negative.any():
         other, clusters = _cluster_variance(rows, scores.psi, group, size)
         spread = torch.where(negative, other.masked_fill(clusters < 2, torch.nan), spread)
@@ -106,7 +118,9 @@ def estimate_groups(
         estimate = sum_by(rows.weigh(scores.psi), group, groups) / size
     else:
         estimate = signs @ scores.means.T
-        estimate = estimate.masked_fill(estimate.abs() < _EQUAL_MEANS * (signs.abs() @ scores.means.abs().T), 0)
+        estimate = estimate.masked_fill(
+            estimate.abs() < _EQUAL_MEANS * (signs.abs() @ scores.means.abs().T), 0
+        )
         if estimand.variance:
             scores = hajek_for_variance(scores, scores.totals, rows, group, size, signs)
     if estimand.variance:
@@ -121,15 +135,24 @@ def _finish(
     estimand: Estimand, counts: Tensor, estimate: Tensor, spread: Tensor, df: Tensor, note: Tensor
 ) -> Estimates:
     """Blank what too few units support. `counts` is (groups, slots); the others are (effects, groups)."""
-    size, fewest = counts.sum(1), torch.where(estimand.signs[:, None] != 0, counts, torch.inf).amin(2)
+    size, fewest = (
+        counts.sum(1),
+        torch.where(estimand.signs[:, None] != 0, counts, torch.inf).amin(2),
+    )
     too_few = fewest < (2 if estimand.estimator == "hajek" else 1)
-    note = note.masked_fill(spread == 0, int(Note.NO_SPREAD)).masked_fill(too_few, int(Note.LONE_UNIT))
+    note = note.masked_fill(spread == 0, int(Note.NO_SPREAD)).masked_fill(
+        too_few, int(Note.LONE_UNIT)
+    )
     note = note.masked_fill(fewest == 0, int(Note.EMPTY_CELL))
     std_error = (spread.sqrt() / size).masked_fill(too_few, torch.nan)
-    return Estimates(estimate.masked_fill(fewest == 0, torch.nan).T, std_error.T, df.T, note.T, size.long())
+    return Estimates(
+        estimate.masked_fill(fewest == 0, torch.nan).T, std_error.T, df.T, note.T, size.long()
+    )
 
 
-def roll_up(estimand: Estimand, leaf: Tensor, between: GroupPairs, parent: Tensor, depth: Tensor) -> Estimates | None:
+def roll_up(
+    estimand: Estimand, leaf: Tensor, between: GroupPairs, parent: Tensor, depth: Tensor
+) -> Estimates | None:
     """Horvitz-Thompson in every node of some trees, from sums in their leaves; None if a variance is negative.
 
     A node comes after its `parent`. A pair counts from the lowest node that holds both its ends upward.
@@ -141,10 +164,16 @@ def roll_up(estimand: Estimand, leaf: Tensor, between: GroupPairs, parent: Tenso
         one, other = torch.minimum(one, other), torch.maximum(one, other)
         other = torch.where(other > one, take(parent, other), other)
     by_cell = [
-        sum_by(own, slot, nodes * signs.shape[1]).view(-1, nodes) for own in (rows.copies, weighed, weighed * value)
+        sum_by(own, slot, nodes * signs.shape[1]).view(-1, nodes)
+        for own in (rows.copies, weighed, weighed * value)
     ]
     sums = torch.cat(
-        [by_cell[0], signs @ by_cell[1], signs.abs() @ by_cell[2], sum_by(between.parts.sum(0), one, nodes)]
+        [
+            by_cell[0],
+            signs @ by_cell[1],
+            signs.abs() @ by_cell[2],
+            sum_by(between.parts.sum(0), one, nodes),
+        ]
     )
     for level in range(deepest, 0, -1):
         sums += sum_by(sums * (depth == level), parent, nodes)

@@ -24,19 +24,28 @@ def _pairwise(between: GroupPairs, place: Tensor, trees: int, width: int) -> Ten
     return half + half.mT + diagonal.view(shape[:3]).diag_embed()
 
 
-def _by_cluster(estimand: Estimand, scores: Scores, leaf: Tensor, size: Tensor, width: int) -> Tensor:
+def _by_cluster(
+    estimand: Estimand, scores: Scores, leaf: Tensor, size: Tensor, width: int
+) -> Tensor:
     """The correlation of the leaves' cluster sums, (effects, trees, width, width)."""
     rows = estimand.rows
     member, owner, deviation = cluster_deviations(rows, scores.psi, leaf, size.flatten().double())
     slot = take(rows.place, member) * width + owner % width
-    table = sum_by(deviation * take(rows.member_weight, member).sqrt(), slot, rows.weights.numel() * width)
+    table = sum_by(
+        deviation * take(rows.member_weight, member).sqrt(), slot, rows.weights.numel() * width
+    )
     table = table.view(-1, *rows.weights.shape, width)
     table = torch.nn.functional.normalize(table, dim=2, eps=1e-300)
     return table.mT @ table
 
 
 def wald_tests(
-    estimand: Estimand, source: GroupPairs | Scores, estimates: Estimates, is_leaf: Tensor, tree: Tensor, node: Tensor
+    estimand: Estimand,
+    source: GroupPairs | Scores,
+    estimates: Estimates,
+    is_leaf: Tensor,
+    tree: Tensor,
+    node: Tensor,
 ) -> Tensor:
     """(trees, effects, 3): the F statistic and its two degrees of freedom; NaN where there is no test.
 
@@ -51,11 +60,16 @@ def wald_tests(
     place = (is_leaf.cumsum(0) - 1 - take(leaves.cumsum(0) - leaves, tree)) * is_leaf + tree * width
 
     def by_leaf(values: Tensor) -> Tensor:
-        return sum_by(values.masked_fill(~is_leaf, 0), place, rows.trees * width).unflatten(-1, (rows.trees, width))
+        return sum_by(values.masked_fill(~is_leaf, 0), place, rows.trees * width).unflatten(
+            -1, (rows.trees, width)
+        )
 
     error, size = by_leaf(estimates.std_error.T), by_leaf(estimates.n)
     usable = error > 0
-    error, value = error.masked_fill(~usable, 1), by_leaf(estimates.estimate.T).masked_fill(~usable, 0)
+    error, value = (
+        error.masked_fill(~usable, 1),
+        by_leaf(estimates.estimate.T).masked_fill(~usable, 0),
+    )
     df = usable.sum(2).double() - 1
     if isinstance(source, Scores):
         correlation = _by_cluster(estimand, source, take(place, node), size, width)
@@ -64,7 +78,9 @@ def wald_tests(
         scale = other_df / (clusters - 1)  # Hotelling's
     else:
         spread = error * size.clamp(min=1)
-        correlation = _pairwise(source, place, rows.trees, width) / (spread[..., None] * spread[..., None, :])
+        correlation = _pairwise(source, place, rows.trees, width) / (
+            spread[..., None] * spread[..., None, :]
+        )
         correlation.diagonal(dim1=2, dim2=3).add_(1)
         other_df, scale = torch.full_like(df, torch.inf), torch.ones_like(df)
     identity = torch.eye(width, dtype=torch.float64, device=tree.device)
@@ -76,6 +92,10 @@ def wald_tests(
         factor, torch.stack([value, usable.double()], 3) / error[..., None], upper=False
     )
     observed, line = white.unbind(3)
-    gap = observed - line * ((observed * line).sum(2, keepdim=True) / line.square().sum(2, keepdim=True))
-    statistic = (gap.square().sum(2) * scale / df).masked_fill((failed != 0) | (df < 1) | (other_df < 2), torch.nan)
+    gap = observed - line * (
+        (observed * line).sum(2, keepdim=True) / line.square().sum(2, keepdim=True)
+    )
+    statistic = (gap.square().sum(2) * scale / df).masked_fill(
+        (failed != 0) | (df < 1) | (other_df < 2), torch.nan
+    )
     return torch.stack([statistic, df.clamp(min=0), other_df], 2).transpose(0, 1)

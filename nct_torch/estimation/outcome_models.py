@@ -20,7 +20,9 @@ FOLDS = 5
 _MOST_FEATURES = 300
 _PRODUCTS_AT_ONCE = 4_000_000
 _PENALTIES = [float("inf"), *(10 ** (power / 2) for power in range(8, -5, -1))]
-_DF_COST = 1.4  # the usual inflation of degrees of freedom that stops cross-validation from undersmoothing
+_DF_COST = (
+    1.4  # the usual inflation of degrees of freedom that stops cross-validation from undersmoothing
+)
 
 
 class OutcomeModel:
@@ -42,7 +44,9 @@ class OutcomeModel:
         columns = [rows.outcome.new_zeros(0, len(rows))]
         for values, labels in zip(study.covariates, study.schema.categories, strict=True):
             own = take(values, rows.position).double()[None]
-            columns.append(own if labels is None else (own == count_up(len(labels), own)[:, None]).double())
+            columns.append(
+                own if labels is None else (own == count_up(len(labels), own)[:, None]).double()
+            )
             if values.isnan().any():
                 columns.append(own.isnan().double())
         return torch.cat(columns)
@@ -51,13 +55,17 @@ class OutcomeModel:
         """(features, rows): numbers, dummies and missing-value flags, standardised on each tree's training rows."""
         if rows not in self._features:
             train, known = self.train, self._raw(self.train)
-            count = sum_by(train.weigh(known.isfinite().double()), train.tree, train.trees).clamp(min=1)
+            count = sum_by(train.weigh(known.isfinite().double()), train.tree, train.trees).clamp(
+                min=1
+            )
             mean = sum_by(train.weigh(known.nan_to_num()), train.tree, train.trees) / count
             squares = (known - take(mean, train.tree)).nan_to_num().square()
             scale = (sum_by(train.weigh(squares), train.tree, train.trees) / count).sqrt()
             scale = scale.masked_fill(scale <= 1e-12 * mean.abs(), torch.inf)
             own = known if rows is train else self._raw(rows)
-            self._features[rows] = ((own - take(mean, rows.tree)) / take(scale, rows.tree)).nan_to_num()
+            self._features[rows] = (
+                (own - take(mean, rows.tree)) / take(scale, rows.tree)
+            ).nan_to_num()
         return self._features[rows]
 
 
@@ -73,16 +81,22 @@ class Ridge(OutcomeModel):
             )
         present, local = compact(torch.cat([train_group, group]), groups)
         slot = (local[: len(train)] * FOLDS + self.fold(train)) * (cells + 1) + train.cell
-        columns = torch.cat([torch.ones_like(train.outcome)[None], self.features(train), train.outcome[None]])
+        columns = torch.cat(
+            [torch.ones_like(train.outcome)[None], self.features(train), train.outcome[None]]
+        )
         width, step = len(columns), max(1, _PRODUCTS_AT_ONCE // len(columns) ** 2)
         moments = columns.new_zeros(width, width, len(present) * FOLDS * (cells + 1))
         for part, weighed, index in zip(
             *(v.split(step, -1) for v in (columns, train.weigh(columns), slot)), strict=True
         ):
             moments.scatter_add_(2, index.expand(width, width, -1), part[:, None] * weighed)
-        moments = moments.view(width, width, -1, FOLDS, cells + 1)[..., :cells].permute(2, 3, 4, 0, 1)
+        moments = moments.view(width, width, -1, FOLDS, cells + 1)[..., :cells].permute(
+            2, 3, 4, 0, 1
+        )
 
-        needed, model = compact(local[len(train) :] * (FOLDS + 1) + self.fold(rows), len(present) * (FOLDS + 1))
+        needed, model = compact(
+            local[len(train) :] * (FOLDS + 1) + self.fold(rows), len(present) * (FOLDS + 1)
+        )
         kept = (count_up(FOLDS, needed) != (needed % (FOLDS + 1))[:, None]).double()
         trained = torch.einsum("mf,mfcij->mcij", kept, moments[needed // (FOLDS + 1)])
         intercept, slopes = _solve(trained)
@@ -100,11 +114,17 @@ def _solve(moments: Tensor) -> tuple[Tensor, Tensor]:
     centred = moments[..., 1:, 1:] - n[..., None, None] * means[..., :, None] * means[..., None, :]
     spread = centred.diagonal(dim1=-2, dim2=-1)[..., :-1] / n.clamp(min=1)[..., None]
     unit = spread.masked_fill(spread < 1e-9, torch.inf).rsqrt()
-    values, vectors = torch.linalg.eigh(centred[..., :-1, :-1] * unit[..., None] * unit[..., None, :])
+    values, vectors = torch.linalg.eigh(
+        centred[..., :-1, :-1] * unit[..., None] * unit[..., None, :]
+    )
     along = (vectors.mT @ (centred[..., :-1, -1] * unit)[..., None])[..., 0]
     values = values.clamp(min=0)[..., None, :]
-    shrink = 1 / (values + values.new_tensor(_PENALTIES)[:, None])  # (models, cells, penalties, features)
-    squares = centred[..., -1, -1:] - (along.square()[..., None, :] * shrink * (2 - values * shrink)).sum(-1)
+    shrink = 1 / (
+        values + values.new_tensor(_PENALTIES)[:, None]
+    )  # (models, cells, penalties, features)
+    squares = centred[..., -1, -1:] - (
+        along.square()[..., None, :] * shrink * (2 - values * shrink)
+    ).sum(-1)
     room = n[..., None] - 1 - _DF_COST * (values * shrink).sum(-1)
     best = (squares / room.square()).masked_fill(room < 1, torch.inf).argmin(-1)
     chosen = shrink.gather(-2, best[..., None, None].expand_as(values))[..., 0, :]
@@ -133,13 +153,18 @@ class Regressor(OutcomeModel):
                     fitted = self._fit(known, to_numpy(take(self.features(rows), wanted)).T)
                     prediction[:, wanted] = torch.as_tensor(fitted, device=wanted.device)
             if not prediction.isfinite().all():
-                raise InputError("The outcome_model predicted missing or infinite values. Use one that does not.")
+                raise InputError(
+                    "The outcome_model predicted missing or infinite values. Use one that does not."
+                )
             self._predictions[rows] = prediction
         return self._predictions[rows]
 
     def _fit(self, known: Tensor, wanted: np.ndarray) -> np.ndarray:
         train = self.train
-        x, y, cell = (to_numpy(take(values, known)).T for values in (self.features(train), train.outcome, train.cell))
+        x, y, cell = (
+            to_numpy(take(values, known)).T
+            for values in (self.features(train), train.outcome, train.cell)
+        )
         varies = np.ptp(x, axis=0) > 0
         fitted = np.full((train.sample.cells, len(wanted)), y.mean())
         for number in range(len(fitted)):

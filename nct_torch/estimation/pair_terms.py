@@ -15,7 +15,17 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import compact, concatenate, count_up, expand_ranges, map_chunks, nest, sum_by, take, which
+from nct_torch._tensors import (
+    compact,
+    concatenate,
+    count_up,
+    expand_ranges,
+    map_chunks,
+    nest,
+    sum_by,
+    take,
+    which,
+)
 from nct_torch.data.sample import Sample
 from nct_torch.estimation.rows import Rows
 
@@ -31,7 +41,9 @@ def _coefficients(sample: Sample, signs: Tensor) -> Tensor:
     one, other = take(signs, kinds.cells[:, 0]), take(signs, kinds.cells[:, 1])
     excluded = [signs[:, :-1].abs() @ kinds.excluded[:, end].T.double() for end in (0, 1)]
     dependence = kinds.dependence * (kinds.dependence.abs() > _INDEPENDENT)
-    return torch.stack([2 * dependence * one * other, excluded[0] * one.abs(), excluded[1] * other.abs()])
+    return torch.stack(
+        [2 * dependence * one * other, excluded[0] * one.abs(), excluded[1] * other.abs()]
+    )
 
 
 @dataclass(frozen=True)
@@ -61,20 +73,36 @@ class PairTerms:
         useful, case = cross | one | other, pairs.kind
         if raw and (zero := sample.outcome.clone().eq_(0).int()).amax():
             useful = torch.stack([useful, one, other, torch.zeros_like(one)], 1).flatten()
-            case = nest(pairs.kind, take(zero, pairs.second).add_(take(zero, pairs.first), alpha=2), 4, len(one))
+            case = nest(
+                pairs.kind,
+                take(zero, pairs.second).add_(take(zero, pairs.first), alpha=2),
+                4,
+                len(one),
+            )
         terms = every.at(which(take(useful, case)))
         if not (raw and shared):
             return terms
         value = sample.outcome * sample.inverse
-        parts = terms._parts(slice(None), value, value, value.square() / sample.inverse.clamp(min=1))
-        return PairTerms(terms.first, terms.second, count_up(len(terms.kind), value).int(), parts.sum(0, keepdim=True))
+        parts = terms._parts(
+            slice(None), value, value, value.square() / sample.inverse.clamp(min=1)
+        )
+        return PairTerms(
+            terms.first,
+            terms.second,
+            count_up(len(terms.kind), value).int(),
+            parts.sum(0, keepdim=True),
+        )
 
     def at(self, chosen: Tensor) -> "PairTerms":
-        return PairTerms(take(self.first, chosen), take(self.second, chosen), take(self.kind, chosen), self.table)
+        return PairTerms(
+            take(self.first, chosen), take(self.second, chosen), take(self.kind, chosen), self.table
+        )
 
     def on(self, rows: Rows) -> "PairTerms":
         """The same pairs in each tree, between its rows."""
-        ends = torch.searchsorted(self.first, torch.stack([rows.start, rows.start + rows.member_size]).int())
+        ends = torch.searchsorted(
+            self.first, torch.stack([rows.start, rows.start + rows.member_size]).int()
+        )
         member, pair = expand_ranges(ends[0].int(), ends[1] - ends[0])
         own, shift = self.at(pair), take(rows.shift, member)
         return PairTerms(own.first.add_(shift), own.second.add_(shift), own.kind, self.table)
@@ -89,7 +117,9 @@ class PairTerms:
     def _map_parts(self, rows: Rows, value: Tensor, use: Callable[[slice, Tensor], T]) -> list[T]:
         """`use` the terms (parts, effects, pairs) of each run of pairs, counted as often as their cluster."""
         if len(self.table) == 1:
-            return [use(slice(None), take(self.table, self.kind).mul_(take(rows.copies, self.first)))]
+            return [
+                use(slice(None), take(self.table, self.kind).mul_(take(rows.copies, self.first)))
+            ]
         weighed = rows.weigh(value)
         square = (weighed * value).div_(rows.inverse.clamp(min=1))
 
@@ -104,7 +134,9 @@ class PairTerms:
         runs = self._map_parts(rows, value, lambda _, parts: reduce(torch.add, parts))
         return runs[0] if len(runs) == 1 else torch.cat(runs, 1)
 
-    def between(self, rows: Rows, value: Tensor, group: Tensor, groups: int, span: int) -> GroupPairs:
+    def between(
+        self, rows: Rows, value: Tensor, group: Tensor, groups: int, span: int
+    ) -> GroupPairs:
         """The terms by group, where the groups of one tree lie less than `span` apart."""
 
         def add_up(run: slice, parts: Tensor) -> GroupPairs:

@@ -22,13 +22,19 @@ def resampled_effects(
     slot, weights = take(rows.place, rows.member) * groups + group, copies.double().T
 
     def totals(values: Tensor) -> Tensor:
-        return (sum_by(values, slot, len(weights) * groups).unflatten(1, (-1, groups)).mT @ weights).permute(2, 1, 0)
+        return (
+            sum_by(values, slot, len(weights) * groups).unflatten(1, (-1, groups)).mT @ weights
+        ).permute(2, 1, 0)
 
     in_cell = torch.nn.functional.one_hot(rows.cell.long(), signs.shape[1]).T.double()
     counts = totals(in_cell)
     if estimator == "hajek":
-        means = totals(in_cell * rows.inverse * rows.outcome) / totals(in_cell * rows.inverse).clamp(min=1)
+        means = totals(in_cell * rows.inverse * rows.outcome) / totals(
+            in_cell * rows.inverse
+        ).clamp(min=1)
         effects = means @ signs.T
     else:
-        effects = totals(score(estimator, rows, group, groups, signs, prediction).psi) / counts.sum(2, keepdim=True)
+        effects = totals(score(estimator, rows, group, groups, signs, prediction).psi) / counts.sum(
+            2, keepdim=True
+        )
     return effects.masked_fill((counts == 0).double() @ signs.abs().T > 0, torch.nan)

@@ -22,12 +22,23 @@ class Rows:
         self.place = which(weights.flatten())  # of each member, in `weights`
         self.member_tree = self.place // width
         self.member_weight = take(weights.flatten(), self.place).double()
-        self.cluster = take(take(sample.study.replicates, replicate), self.member_tree) + self.place % width
-        self.start, self.member_size = take(sample.bounds, self.cluster).int(), take(sample.bounds.diff(), self.cluster)
-        self.member, self.unit = expand_ranges(self.start, self.member_size)  # `unit` counts in the sample
-        self.shift = offsets(self.member_size)[:-1].int() - self.start  # from a member's units to its rows
+        self.cluster = (
+            take(take(sample.study.replicates, replicate), self.member_tree) + self.place % width
+        )
+        self.start, self.member_size = (
+            take(sample.bounds, self.cluster).int(),
+            take(sample.bounds.diff(), self.cluster),
+        )
+        self.member, self.unit = expand_ranges(
+            self.start, self.member_size
+        )  # `unit` counts in the sample
+        self.shift = (
+            offsets(self.member_size)[:-1].int() - self.start
+        )  # from a member's units to its rows
         self.tree = take(self.member_tree.int(), self.member)
-        self.weight = take(self.member_weight, self.member) if (self.member_weight != 1).any() else None
+        self.weight = (
+            take(self.member_weight, self.member) if (self.member_weight != 1).any() else None
+        )
         self.position = take(sample.unit, self.unit)  # in the study
         self.cell = take(sample.cell, self.unit)
         self.outcome = take(sample.outcome, self.unit)

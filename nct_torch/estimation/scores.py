@@ -31,7 +31,12 @@ def _residual(rows: Rows, fitted: Tensor) -> Tensor:
 
 
 def score(
-    estimator: Estimator, rows: Rows, group: Tensor, groups: int, signs: Tensor, prediction: Tensor | None
+    estimator: Estimator,
+    rows: Rows,
+    group: Tensor,
+    groups: int,
+    signs: Tensor,
+    prediction: Tensor | None,
 ) -> Scores:
     """The scores of rows within their groups. `prediction` (cells, rows) is the adjusted estimator's model."""
     if estimator == "ht":
@@ -45,12 +50,16 @@ def score(
     totals = sum_by(weight, slot, groups * slots)
     means = sum_by(weight * rows.outcome, slot, groups * slots) / totals.clamp(min=1)
     scores = Scores.of(_residual(rows, take(means, slot)), rows, signs)
-    return Scores(scores.value, scores.signed, scores.psi, means.view(-1, slots), totals.view(-1, slots))
+    return Scores(
+        scores.value, scores.signed, scores.psi, means.view(-1, slots), totals.view(-1, slots)
+    )
 
 
 def hajek_for_variance(
     scores: Scores, totals: Tensor, rows: Rows, group: Tensor, size: Tensor, signs: Tensor
 ) -> Scores:
     """Hájek's residuals times (N / T_c) / (1 - h_i), without which small samples undercover."""
-    others = take(totals.flatten(), rows.cell.add(group, alpha=signs.shape[1])) - rows.inverse  # T_c (1 - h_i)
+    others = (
+        take(totals.flatten(), rows.cell.add(group, alpha=signs.shape[1])) - rows.inverse
+    )  # T_c (1 - h_i)
     return Scores.of(scores.value * take(size, group) / others.clamp(min=1), rows, signs)

@@ -13,7 +13,9 @@ def make_folder(path: str | os.PathLike[str]) -> Path:
     try:
         Path(path).mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot use {path} as a folder: {error.strerror}. Choose another.") from None
+        raise InputError(
+            f"Cannot use {path} as a folder: {error.strerror}. Choose another."
+        ) from None
     return Path(path)
 
 
@@ -32,4 +34,6 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None
             finally:
                 draft.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror}. Check the folder and its permissions.") from None
+        raise InputError(
+            f"Cannot write {target}: {error.strerror}. Check the folder and its permissions."
+        ) from None

@@ -18,7 +18,22 @@ from nct_torch.io.numerals import Numerals, is_number
 
 _ALWAYS_MISSING = {"", ".", "NaN", "nan", "N/A", "n/a", "#N/A", "#NULL!", "<NA>", "NULL", "\\N"}
 # These are missing among numbers. Among words they may be real: NA is Namibia, None a level of schooling.
-_OFTEN_MISSING = {"na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing", "?", "..", "-", "--", "–", "—"}
+_OFTEN_MISSING = {
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "missing",
+    "?",
+    "..",
+    "-",
+    "--",
+    "–",
+    "—",
+}
 _OFTEN_MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}
 _PERHAPS_ZERO = {"none", "-", "–", "—"}
 _TRUTH = dict.fromkeys(["yes", "y", "true", "t", "wahr", "vrai", "verdadero", "1", "1.0"], 1.0)
@@ -44,7 +59,11 @@ def columns_with_na_missing(columns: Mapping[str, Column]) -> list[str]:
         codes = set(filter(_TWO_LETTERS.fullmatch, texts)) - {"NA"}
         return bool(codes) and not any(map(is_word, texts - codes))
 
-    texts = {name: set(map(tidy, pd.unique(own.values))) for name, own in columns.items() if own.values.dtype == object}
+    texts = {
+        name: set(map(tidy, pd.unique(own.values)))
+        for name, own in columns.items()
+        if own.values.dtype == object
+    }
     with_na = {name: own for name, own in texts.items() if "NA" in own}
     if all(any(map(is_word, own)) for own in with_na.values()):
         return []
@@ -61,9 +80,14 @@ class _Distinct:
         self.texts = np.array([tidy(value) for value in self.values], dtype=object)
         marks = _ALWAYS_MISSING | {tidy(mark) for mark in missing}
         for number in _numeric(missing):
-            marks |= {repr(number), *(f"{number:.0f}{end}" for end in ("", ",0", ".00") if number % 1 == 0)}
+            marks |= {
+                repr(number),
+                *(f"{number:.0f}{end}" for end in ("", ",0", ".00") if number % 1 == 0),
+            }
         self.absent = np.array([text in marks for text in self.texts], dtype=bool)
-        self.doubtful = np.array([text.casefold() in _OFTEN_MISSING for text in self.texts]) & ~self.absent
+        self.doubtful = (
+            np.array([text.casefold() in _OFTEN_MISSING for text in self.texts]) & ~self.absent
+        )
 
     @property
     def present(self) -> np.ndarray:
@@ -117,7 +141,10 @@ def to_ids(column: Column, missing: list[Any]) -> pd.Series:
         with suppress(OverflowError):
             numbers = np.zeros(len(distinct.texts), dtype=np.int64)
             numbers[present] = distinct.texts[present].astype(np.int64)
-            numbers, blank = numbers[distinct.codes], (distinct.absent | distinct.doubtful)[distinct.codes]
+            numbers, blank = (
+                numbers[distinct.codes],
+                (distinct.absent | distinct.doubtful)[distinct.codes],
+            )
             return pd.Series(pd.arrays.IntegerArray(numbers, blank) if blank.any() else numbers)
     return distinct.as_text()
 
@@ -162,7 +189,9 @@ def _stored_numbers(column: Column, missing: list[Any]) -> np.ndarray:
     return np.where(np.isin(values, _numeric(missing) + labelled), np.nan, values.astype(float))
 
 
-def to_values(column: Column, missing: list[Any], numerals: Numerals, *, words: bool = True) -> pd.Series:
+def to_values(
+    column: Column, missing: list[Any], numerals: Numerals, *, words: bool = True
+) -> pd.Series:
     """Numbers if the cells are numbers or yes and no; otherwise text, or an error without `words`."""
     if column.values.dtype != object:
         return _from_stored(column, missing, numerals)
@@ -171,7 +200,9 @@ def to_values(column: Column, missing: list[Any], numerals: Numerals, *, words: 
     present = distinct.present
     stored = np.array([not isinstance(value, str) for value in distinct.values])[present]
     written = present[~stored]
-    parsed = numerals.parse(distinct.texts[written].tolist(), lambda index: distinct.where(written[index]))
+    parsed = numerals.parse(
+        distinct.texts[written].tolist(), lambda index: distinct.where(written[index])
+    )
     if parsed is not None:
         numbers[written] = parsed
         numbers[present[stored]] = [distinct.values[index] for index in present[stored]]
@@ -205,7 +236,9 @@ def _check_words(distinct: _Distinct, allowed: bool) -> None:
         )
     if allowed and not numeric.any():
         return
-    counts = np.bincount(distinct.codes[distinct.codes >= 0], minlength=len(distinct.texts))[present]
+    counts = np.bincount(distinct.codes[distinct.codes >= 0], minlength=len(distinct.texts))[
+        present
+    ]
     if not allowed or 2 * counts[numeric].sum() >= counts.sum() or numeric.mean() >= 0.5:
         strays = texts[~numeric]
         others = f" (nor are {some(strays[1:], 3)})" if len(strays) > 1 else ""

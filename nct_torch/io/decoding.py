@@ -58,11 +58,17 @@ def _unmarked_utf16(data: bytes) -> str | None:
 def _assume_western(data: bytes, position: int, problem: str) -> str:
     salvaged = data.decode("utf-8", "ignore")
     if len(salvaged) - len(salvaged.encode("ascii", "ignore")) > len(data) - len(salvaged.encode()):
-        raise InputError(f"{problem} Most of the file is UTF-8: retype that line, or save the file again.")
+        raise InputError(
+            f"{problem} Most of the file is UTF-8: retype that line, or save the file again."
+        )
     try:
         text = data.decode("cp1252")
     except UnicodeDecodeError:
         raise InputError(f"{problem} {_MEND}") from None
-    sample = text[max(position - 12, text.rfind("\n", 0, position) + 1) : position + 12].splitlines()[0]
-    warn(f"{problem} The code page cp1252 (Western European) was assumed, which gives {sample!r}. {_MEND}")
+    sample = text[
+        max(position - 12, text.rfind("\n", 0, position) + 1) : position + 12
+    ].splitlines()[0]
+    warn(
+        f"{problem} The code page cp1252 (Western European) was assumed, which gives {sample!r}. {_MEND}"
+    )
     return text

@@ -24,7 +24,9 @@ def split(text: str, name: str, separator: str | None, wanted: Sequence[str]) ->
         separator, lines[0] = separator or declared[1], ""
     separator = _SPELLED.get(separator, separator) if separator else _detect(lines, wanted)
     if len(separator) != 1 or separator in '"\n\r':
-        raise InputError(f"`separator` (--separator) is one character, 'tab' or 'space', not {separator!r}.")
+        raise InputError(
+            f"`separator` (--separator) is one character, 'tab' or 'space', not {separator!r}."
+        )
     try:
         return _parse(lines, name, separator)
     except InputError:
@@ -37,17 +39,23 @@ def _prepared(lines: Iterable[str], separator: str) -> Iterator[str]:
 
 
 def _detect(lines: list[str], wanted: Sequence[str]) -> str:
-    sample = list(islice((line for line in lines if line.strip() and not line.startswith("# ")), 200))
+    sample = list(
+        islice((line for line in lines if line.strip() and not line.startswith("# ")), 200)
+    )
     keys = set(map(fold, wanted))
 
     def score(separator: str) -> tuple[int, int]:
         """Wanted names found in one row; then rows that are split, those split alike counting twice."""
         try:
-            rows = list(csv.reader(_prepared(sample, separator), delimiter=separator, skipinitialspace=True))
+            rows = list(
+                csv.reader(_prepared(sample, separator), delimiter=separator, skipinitialspace=True)
+            )
         except csv.Error:
             return 0, 0
         widths = Counter(len(row) for row in rows if len(row) > 1)
-        found = max((len(keys.intersection(map(fold, row))) for row in rows[:50] if keys), default=0)
+        found = max(
+            (len(keys.intersection(map(fold, row))) for row in rows[:50] if keys), default=0
+        )
         return found, widths.total() + max(widths.values(), default=0)
 
     scores = {separator: score(separator) for separator in _SEPARATORS}
@@ -58,7 +66,9 @@ def _detect(lines: list[str], wanted: Sequence[str]) -> str:
 
 
 def _parse(lines: list[str], name: str, separator: str) -> Grid:
-    reader = csv.reader(_prepared(lines, separator), delimiter=separator, skipinitialspace=True, strict=True)
+    reader = csv.reader(
+        _prepared(lines, separator), delimiter=separator, skipinitialspace=True, strict=True
+    )
     cells, counts, ends = [""], [], [0]
     try:
         for row in reader:
@@ -72,5 +82,7 @@ def _parse(lines: list[str], name: str, separator: str) -> Grid:
         ) from None
     flat, widths = np.array(cells, dtype=object), np.array(counts)
     starts = 1 + np.cumsum(widths) - widths
-    columns = [flat[np.where(position < widths, starts + position, 0)] for position in range(widths.max())]
+    columns = [
+        flat[np.where(position < widths, starts + position, 0)] for position in range(widths.max())
+    ]
     return Grid(name, columns, np.array(ends[:-1]) + 1, separator=separator, widths=widths)

@@ -16,7 +16,9 @@ def _inert(value: Any) -> Any:
 
 def as_csv(table: pd.DataFrame) -> str:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    safe = table.apply(lambda column: column if column.dtype.kind in "biuf" else column.astype(object).map(_inert))
+    safe = table.apply(
+        lambda column: column if column.dtype.kind in "biuf" else column.astype(object).map(_inert)
+    )
     return safe.rename(columns=_inert).to_csv(index=False, lineterminator="\n")
 
 
@@ -29,7 +31,15 @@ def as_json(table: pd.DataFrame) -> str:
     """A list of rows, at full precision. What is missing or infinite is null."""
 
     def plain(value: Any) -> Any:
-        return None if value is pd.NA or (isinstance(value, float) and not math.isfinite(value)) else value
+        return (
+            None
+            if value is pd.NA or (isinstance(value, float) and not math.isfinite(value))
+            else value
+        )
 
     rows = [{name: plain(value) for name, value in row.items()} for row in table.to_dict("records")]
-    return "[\n" + ",\n".join(json.dumps(row, ensure_ascii=False, default=str) for row in rows) + "\n]\n"
+    return (
+        "[\n"
+        + ",\n".join(json.dumps(row, ensure_ascii=False, default=str) for row in rows)
+        + "\n]\n"
+    )

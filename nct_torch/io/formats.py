@@ -65,7 +65,9 @@ def _read(file: Path) -> bytes:
         return file.read_bytes()
     except FileNotFoundError:
         hint = suggest(file.name, [other.name for other in file.parent.glob("*")])
-        raise InputError(f"There is no file {file}." + f" {hint}" * hint.startswith("Did")) from None
+        raise InputError(
+            f"There is no file {file}." + f" {hint}" * hint.startswith("Did")
+        ) from None
     except OSError as error:
         raise InputError(f"{file} cannot be read: {error.strerror}.") from None
 
@@ -75,7 +77,9 @@ def _require(module: str, name: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         package = module.partition(".")[0]
-        raise InputError(f"Reading {name} needs {package}: pip install {package}. Or save the file as CSV.") from None
+        raise InputError(
+            f"Reading {name} needs {package}: pip install {package}. Or save the file as CSV."
+        ) from None
 
 
 @contextmanager
@@ -106,14 +110,18 @@ def _excel(data: bytes, name: str, sheet: str | int | None, wanted: Sequence[str
     return Grid(name, list(cells.T), np.arange(1, len(rows) + 1))
 
 
-def _choose_sheet(pages: list[Any], name: str, sheet: str | int | None, wanted: Sequence[str]) -> Any:
+def _choose_sheet(
+    pages: list[Any], name: str, sheet: str | int | None, wanted: Sequence[str]
+) -> Any:
     if sheet is not None:
         for page in pages:
             if fold(page.title) == fold(sheet):
                 return page
         if str(sheet).isdecimal() and int(sheet) < len(pages):
             return pages[int(sheet)]
-        raise InputError(f"{name} has no sheet {sheet!r}. {suggest(sheet, [page.title for page in pages])}")
+        raise InputError(
+            f"{name} has no sheet {sheet!r}. {suggest(sheet, [page.title for page in pages])}"
+        )
 
     def head(page: Any) -> list[set[str]]:
         rows = page.iter_rows(max_row=100, values_only=True)
@@ -152,7 +160,9 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Grid:
         else:
             cells = series.astype(object).where(series.notna(), None).tolist()
             columns.append(np.array([_plain(cell) for cell in cells], dtype=object))
-    return Grid(name, columns, np.arange(1, len(frame) + 1), header=[str(label).strip() for label in frame])
+    return Grid(
+        name, columns, np.arange(1, len(frame) + 1), header=[str(label).strip() for label in frame]
+    )
 
 
 def _parquet(data: bytes, name: str) -> Grid:
@@ -161,7 +171,9 @@ def _parquet(data: bytes, name: str) -> Grid:
         frame = parquet.ParquetFile(io.BytesIO(data)).read().to_pandas(integer_object_nulls=True)
         named = any(level is not None for level in frame.index.names)
         if named or not isinstance(frame.index, pd.RangeIndex):
-            frame = frame.reset_index(names=[level or "" for level in frame.index.names], allow_duplicates=True)
+            frame = frame.reset_index(
+                names=[level or "" for level in frame.index.names], allow_duplicates=True
+            )
     return _from_frame(frame, name)
 
 
@@ -186,7 +198,11 @@ def _recoded(grid: Grid, encoding: str | None) -> Grid:
             continue
         mended = {}
         with suppress(LookupError, UnicodeError):
-            mended = {word: word.encode("latin-1").decode(encoding) for word in words} if encoding else {}
+            mended = (
+                {word: word.encode("latin-1").decode(encoding) for word in words}
+                if encoding
+                else {}
+            )
         if not mended:
             doubts[position] = (
                 f"{grid.name} does not record its code page. Column {grid.names[position]!r} was read as "
@@ -196,5 +212,7 @@ def _recoded(grid: Grid, encoding: str | None) -> Grid:
         elif column.dtype == object:
             columns[position] = np.array([mended.get(cell, cell) for cell in column], dtype=object)
         else:
-            labels[position] = {code: mended.get(label, label) for code, label in labels[position].items()}
+            labels[position] = {
+                code: mended.get(label, label) for code, label in labels[position].items()
+            }
     return replace(grid, columns=columns, labels=labels, doubts=doubts)

@@ -9,14 +9,20 @@ import numpy as np
 
 from nct_torch.errors import InputError, suggest, warn
 
-_LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None})
+_LOOKALIKES = str.maketrans(
+    {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None}
+)
 _LOOKALIKES |= {ord(plain) + 0xFEE0: plain for plain in "0123456789.-"}  # full-width forms
 
 
 def tidy(cell: Any) -> str:
     """A cell as text, with plain digits and without stray or invisible spaces."""
     text = str(cell)
-    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.translate(_LOOKALIKES)).strip()
+    return (
+        text.strip()
+        if text.isascii()
+        else unicodedata.normalize("NFC", text.translate(_LOOKALIKES)).strip()
+    )
 
 
 def fold(name: Any) -> str:
@@ -51,7 +57,9 @@ class Grid:
     separator: str | None = None  # text files only
     widths: np.ndarray | None = None  # text files only: how many fields each row had
     labels: Mapping[int, Mapping[int, str]] = field(default_factory=dict)  # by column position
-    doubts: Mapping[int, str] = field(default_factory=dict)  # warnings that are due if a column is used
+    doubts: Mapping[int, str] = field(
+        default_factory=dict
+    )  # warnings that are due if a column is used
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -91,7 +99,9 @@ class Grid:
             parts = [part.astype(object) for part in parts]
 
         def where(index: int) -> str:
-            return f"{self.place(index % len(self))}, column {names[positions[index // len(self)]]!r}"
+            return (
+                f"{self.place(index % len(self))}, column {names[positions[index // len(self)]]!r}"
+            )
 
         return Column(np.concatenate(parts), where)
 
@@ -99,12 +109,18 @@ class Grid:
         """The position of the column `wanted`. An exact match wins over one in another letter case."""
         names = self.names
         found = [position for position, name in enumerate(names) if name == wanted]
-        found = found or [position for position, name in enumerate(names) if fold(name) == fold(wanted)]
+        found = found or [
+            position for position, name in enumerate(names) if fold(name) == fold(wanted)
+        ]
         if not found:
             hint = " If the columns were not told apart, give `separator` (--separator)."
             unsplit = self.separator is not None and len(names) == 1
-            raise InputError(f"{self.name} has no column {wanted!r}. {suggest(wanted, names)}{hint * unsplit}")
+            raise InputError(
+                f"{self.name} has no column {wanted!r}. {suggest(wanted, names)}{hint * unsplit}"
+            )
         if len(found) > 1:
             places = " and ".join(str(position + 1) for position in found)
-            raise InputError(f"{self.name} has more than one column {wanted!r}: columns {places}. Rename one.")
+            raise InputError(
+                f"{self.name} has more than one column {wanted!r}: columns {places}. Rename one."
+            )
         return found[0]

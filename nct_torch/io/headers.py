@@ -18,7 +18,10 @@ def skip_title(grid: Grid, wanted: Sequence[str]) -> Grid:
     """The grid from the table's first row on, without the empty columns on either side."""
     if grid.header is not None:
         return grid
-    rows = [[cell for cell in grid.row(index) if cell] for index in range(min(len(grid), _SEARCHED_ROWS))]
+    rows = [
+        [cell for cell in grid.row(index) if cell]
+        for index in range(min(len(grid), _SEARCHED_ROWS))
+    ]
     keys = set(map(fold, wanted))
     found = [len(keys.intersection(map(fold, row))) for row in rows]
     start = found.index(max(found)) if max(found) > 1 else _first_wide_row(rows, grid, found)
@@ -60,11 +63,17 @@ def with_header(grid: Grid) -> Grid:
     header, body = grid.row(0), grid.take(slice(1, None))
     if not len(body):
         raise InputError(f"{grid.name} has a header and no rows under it.")
-    repeats = [row for row in np.flatnonzero(body.columns[0] == grid.columns[0][0]).tolist() if body.row(row) == header]
+    repeats = [
+        row
+        for row in np.flatnonzero(body.columns[0] == grid.columns[0][0]).tolist()
+        if body.row(row) == header
+    ]
     if repeats and len(repeats) < len(body) and any(map(is_word, header)):
         body = body.take(np.delete(np.arange(len(body)), repeats))
     if len(body) > 1 and fold(body.columns[0][-1]).rstrip(":") in _TOTALS:
-        warn(f"{body.place(-1)} was left out as a row of totals. Delete it or, if it is data, rename it.")
+        warn(
+            f"{body.place(-1)} was left out as a row of totals. Delete it or, if it is data, rename it."
+        )
         body = body.take(slice(-1))
     if grid.widths is not None:
         _refuse_long_rows(body, int(grid.widths[0]))

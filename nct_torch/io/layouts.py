@@ -13,7 +13,13 @@ from nct_torch.io.cells import is_word
 from nct_torch.io.grid import Grid, fold, tidy
 from nct_torch.io.numerals import is_number
 
-_END_NAMES = (("source", "target"), ("from", "to"), ("ego", "alter"), ("sender", "receiver"), ("src", "dst"))
+_END_NAMES = (
+    ("source", "target"),
+    ("from", "to"),
+    ("ego", "alter"),
+    ("sender", "receiver"),
+    ("src", "dst"),
+)
 _HEADER_WORDS = {name for pair in _END_NAMES for name in pair} | {
     "id",
     "friend",
@@ -22,7 +28,9 @@ _HEADER_WORDS = {name for pair in _END_NAMES for name in pair} | {
     "name",
 }
 _SOURCE_WORDS = {pair[0] for pair in _END_NAMES} | {"id", "respondent"}
-_NUMBERED_ENDS = tuple((f"{stem}1", f"{stem}2") for stem in ("id", "id_", "node", "node_", "vertex", "unit"))
+_NUMBERED_ENDS = tuple(
+    (f"{stem}1", f"{stem}2") for stem in ("id", "id_", "node", "node_", "vertex", "unit")
+)
 _SAMPLE = 5000
 _NAME_THEM = (
     "Give `source` and `target` (--source, --target), with several targets for survey columns, or `layout` "
@@ -90,7 +98,9 @@ def has_header(grid: Grid, wanted: list[str]) -> bool:
     cells = [cell for cell in first if cell]
     if all(map(is_number, cells)):
         if cells == ["0", "1"] and len(grid.columns) == 2:
-            warn(f"{grid.place(0)} was read as a tie from 0 to 1. If it is a header, give the columns names.")
+            warn(
+                f"{grid.place(0)} was read as a tie from 0 to 1. If it is a header, give the columns names."
+            )
         return False
     if wanted:
         return bool(named)
@@ -147,7 +157,11 @@ def _series(grid: Grid) -> list[list[int]]:
         groups[_shape(fold(name))].append(position)
     # A run that starts the table (V1, V2, V3) includes the respondent, unless there is a column of ids.
     first = None if "id" in groups else data_columns(grid)[0]
-    return [group for shape, group in groups.items() if "#" in shape and len(group) > 1 and first not in group]
+    return [
+        group
+        for shape, group in groups.items()
+        if "#" in shape and len(group) > 1 and first not in group
+    ]
 
 
 def survey_columns(grid: Grid, source: int | None, targets: list[int]) -> tuple[int, list[int]]:
@@ -186,12 +200,18 @@ def detect(grid: Grid, source: int | None, targets: list[int], weight: int | Non
         source, targets = survey_columns(grid, source, [])
         named = _labels(cell for position in targets for cell in grid.columns[position][:_SAMPLE])
         respondents = _labels(grid.columns[source])
-        others = [_labels(grid.columns[p][:_SAMPLE]) for p in columns if p != source and p not in targets]
-        if len(named & respondents) > max((len(other & respondents) for other in others), default=0):
+        others = [
+            _labels(grid.columns[p][:_SAMPLE]) for p in columns if p != source and p not in targets
+        ]
+        if len(named & respondents) > max(
+            (len(other & respondents) for other in others), default=0
+        ):
             return "survey"
     elif grid.header is not None and source is None:
         # In a survey a respondent has one row; in an edge list, a row for each tie.
         first, second = (_labels(grid.columns[position]) for position in columns[:2])
         if len(first) < 0.9 * len(grid) and 2 * len(first & second) >= len(first | second):
             return "edges"
-    raise InputError(f"{grid.name}: it is not clear which of {some(names, 20)} hold the ties. {_NAME_THEM}")
+    raise InputError(
+        f"{grid.name}: it is not clear which of {some(names, 20)} hold the ties. {_NAME_THEM}"
+    )

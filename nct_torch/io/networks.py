@@ -51,11 +51,17 @@ def read_network(
         InputError: The file cannot be read, or can be read in more than one way.
     """
     if layout not in get_args(Layout):
-        raise InputError(f"There is no `layout` (--layout) {layout!r}. {suggest(layout, get_args(Layout))}")
+        raise InputError(
+            f"There is no `layout` (--layout) {layout!r}. {suggest(layout, get_args(Layout))}"
+        )
     wanted, missing = [*listed(source), *listed(target), *listed(weight)], listed(missing)
-    grid = skip_title(load(path, wanted=wanted, encoding=encoding, separator=separator, sheet=sheet), wanted)
+    grid = skip_title(
+        load(path, wanted=wanted, encoding=encoding, separator=separator, sheet=sheet), wanted
+    )
     if layout == "matrix" and wanted:
-        raise InputError("A matrix has no `source`, `target` or `weight` column. Leave those options out.")
+        raise InputError(
+            "A matrix has no `source`, `target` or `weight` column. Leave those options out."
+        )
     if layout in ("auto", "matrix") and not wanted:
         grid = layouts.aligned(grid)
         labelled = layouts.is_matrix(grid)
@@ -70,7 +76,9 @@ def read_network(
     targets = [grid.find(name) for name in listed(target)]
     weights = None if weight is None else grid.find(weight)
     if sources in targets:
-        raise InputError(f"`source` and `target` (--source, --target) both name the column {source!r}.")
+        raise InputError(
+            f"`source` and `target` (--source, --target) both name the column {source!r}."
+        )
     if len(layouts.data_columns(grid)) < 2:
         raise InputError(
             f"{grid.name} has one column, and a network needs two. If the columns were not told apart, give "
@@ -79,7 +87,9 @@ def read_network(
     if (layouts.detect(grid, sources, targets, weights) if layout == "auto" else layout) == "edges":
         return _edges(grid, sources, targets, weights, missing, Numerals(grid, decimal))
     if weight is not None:
-        raise InputError("Survey columns have no `weight` (--weight). Leave it out, or use an edge list.")
+        raise InputError(
+            "Survey columns have no `weight` (--weight). Leave it out, or use an edge list."
+        )
     ties = _ties(grid, *layouts.survey_columns(grid, sources, targets), missing)
     return _narrowed(ties[ties["target"].notna()].reset_index(drop=True))
 
@@ -93,7 +103,9 @@ def _edges(
     numerals: Numerals,
 ) -> pd.DataFrame:
     if len(targets) > 1:
-        raise InputError("An edge list has one `target` (--target). For several, `layout` is 'survey'.")
+        raise InputError(
+            "An edge list has one `target` (--target). For several, `layout` is 'survey'."
+        )
     if weight is None and "weight" in map(fold, grid.names):
         weight = grid.find("weight")
     usual = layouts.named_ends(grid) or layouts.data_columns(grid)
@@ -125,7 +137,9 @@ def _ties(grid: Grid, source: int, targets: list[int], missing: list[Any]) -> pd
     codes = {tidy(mark) for mark in missing if tidy(mark).isdecimal()}
     for row in np.flatnonzero(ids[:rows].isna()).tolist() if codes else ():
         if (code := tidy(column.values[row]).removesuffix(".0")) in codes:
-            warn(f"{column.where(row)}: {code} is in `missing` (--missing), so this unit's ties were lost.")
+            warn(
+                f"{column.where(row)}: {code} is in `missing` (--missing), so this unit's ties were lost."
+            )
             break
     slots = np.arange(rows, len(ids)).reshape(len(targets), rows).T.ravel()
     return pd.DataFrame({"source": ids.array.take(slots % rows), "target": ids.array.take(slots)})
@@ -133,7 +147,9 @@ def _ties(grid: Grid, source: int, targets: list[int], missing: list[Any]) -> pd
 
 def _narrowed(ties: pd.DataFrame) -> pd.DataFrame:
     """Plain integers for the ends that have no blanks."""
-    whole = [end for end in ("source", "target") if ties[end].dtype == "Int64" and not ties[end].hasnans]
+    whole = [
+        end for end in ("source", "target") if ties[end].dtype == "Int64" and not ties[end].hasnans
+    ]
     return ties.astype(dict.fromkeys(whole, "int64"))
 
 
@@ -151,11 +167,15 @@ def _matrix(grid: Grid, missing: list[Any], decimal: str | None) -> pd.DataFrame
     cells = grid.stack(range(1, len(grid.columns)))
     entries = to_values(cells, missing, Numerals(grid, decimal), words=False).to_numpy()
     entries = entries.reshape(len(columns), len(rows)).T
-    unknown = np.isnan(entries) & (cells.values.astype(object) != "").reshape(len(columns), len(rows)).T
+    unknown = (
+        np.isnan(entries) & (cells.values.astype(object) != "").reshape(len(columns), len(rows)).T
+    )
     unknown[np.arange(len(rows)), pd.Index(columns).get_indexer(rows)] = False
     if unknown.any():
         place = cells.where(int(unknown.T.argmax()))
-        warn(f"{place}: this entry is missing, and was read as no tie ({unknown.sum()} such entries in all).")
+        warn(
+            f"{place}: this entry is missing, and was read as no tie ({unknown.sum()} such entries in all)."
+        )
     row, column = np.nonzero((entries != 0) & ~np.isnan(entries))
     ties = pd.DataFrame({"source": rows.array.take(row), "target": columns.array.take(column)})
     if (entries[row, column] != 1).any():
@@ -169,6 +189,10 @@ def _check_labels(name: str, rows: pd.Series, columns: pd.Series) -> None:
         if labels.hasnans:
             raise InputError(f"{name}: a {side} has no id. {mend}")
         if labels.duplicated().any():
-            raise InputError(f"{name}: more than one {side} is {some(labels[labels.duplicated()].unique())}. {mend}")
+            raise InputError(
+                f"{name}: more than one {side} is {some(labels[labels.duplicated()].unique())}. {mend}"
+            )
         if len(alone := labels[~labels.isin(others)]):
-            raise InputError(f"{name}: the {side} ids {some(alone)} are not on the other side. {mend}")
+            raise InputError(
+                f"{name}: the {side} ids {some(alone)} are not on the other side. {mend}"
+            )

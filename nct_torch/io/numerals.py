@@ -12,7 +12,9 @@ from nct_torch.io.grid import Grid, tidy
 
 
 def _grammar(mark: str, group: str) -> re.Pattern[str]:
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
+    whole = (
+        rf"\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
+    )
     return re.compile(rf"[-+−]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?")
 
 
@@ -56,7 +58,11 @@ class Numerals:
         mark = self._mark(texts, where)
         for index, text in enumerate(texts):
             if not _GRAMMAR[mark].fullmatch(text):
-                cause = "`decimal` (--decimal) gives" if self._decimal else "the column's other numbers have"
+                cause = (
+                    "`decimal` (--decimal) gives"
+                    if self._decimal
+                    else "the column's other numbers have"
+                )
                 raise InputError(
                     f"{where(index)}: {text!r} is not a number with the decimal mark {mark!r} that {cause}. "
                     "Write the whole column with one decimal mark."

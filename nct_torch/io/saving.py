@@ -17,8 +17,11 @@ from nct_torch.estimation.estimates import Estimates
 from nct_torch.io.atomic import write_atomically
 from nct_torch.tree.structure import Fitted, Nodes, PerTree
 
-FORMAT, VERSION = "nct-torch model", 1
-DTYPES = {str(d).removeprefix("torch."): d for d in (torch.bool, torch.int8, torch.int64, torch.float32, torch.float64)}
+FORMAT, VERSION = "nct-torch model", 2
+DTYPES = {
+    str(d).removeprefix("torch."): d
+    for d in (torch.bool, torch.int8, torch.int64, torch.float32, torch.float64)
+}
 
 
 def dtype_name(dtype: torch.dtype) -> str:
@@ -38,7 +41,9 @@ def decode_tensor(stored: dict[str, Any]) -> Tensor:
 
 def encode_trees(fitted: Fitted, schema: Schema) -> dict[str, Any]:
     records = {"nodes": fitted.nodes, "estimates": fitted.estimates, "trees": fitted.trees}
-    covariates = [{"name": n, "categories": c} for n, c in zip(schema.names, schema.categories, strict=True)]
+    covariates = [
+        {"name": n, "categories": c} for n, c in zip(schema.names, schema.categories, strict=True)
+    ]
     return {"covariates": covariates} | {
         key: {name: encode_tensor(getattr(record, name)) for name in record.__dataclass_fields__}  # type: ignore
         for key, record in records.items()
@@ -50,8 +55,12 @@ def decode_trees(stored: dict[str, Any]) -> tuple[Fitted, Schema]:
         return {name: decode_tensor(tensor) for name, tensor in stored[key].items()}
 
     names = tuple(covariate["name"] for covariate in stored["covariates"])
-    categories = tuple(None if c["categories"] is None else tuple(c["categories"]) for c in stored["covariates"])
-    fitted = Fitted(Nodes(**record("nodes")), Estimates(**record("estimates")), PerTree(**record("trees")))
+    categories = tuple(
+        None if c["categories"] is None else tuple(c["categories"]) for c in stored["covariates"]
+    )
+    nodes = record("nodes")
+    nodes.setdefault("margin", torch.full_like(nodes["cutoff"], torch.nan))  # version 1 has none
+    fitted = Fitted(Nodes(**nodes), Estimates(**record("estimates")), PerTree(**record("trees")))
     return fitted, Schema(names, categories)
 
 
@@ -85,7 +94,11 @@ def read_model(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except (ValueError, RecursionError):
         raise damaged(path, "it is not complete JSON") from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT or type(document.get("version")) is not int:
+    if (
+        not isinstance(document, dict)
+        or document.get("format") != FORMAT
+        or type(document.get("version")) is not int
+    ):
         raise damaged(path, "it does not declare the format and its version")
     if document["version"] > VERSION:
         raise InputError(

@@ -47,9 +47,13 @@ def read_table(
     """
     ids, categorical, missing = listed(ids), listed(categorical), listed(missing)
     wanted = list(dict.fromkeys([*listed(columns), *ids, *categorical]))
-    grid = skip_title(load(path, wanted=wanted, encoding=encoding, separator=separator, sheet=sheet), wanted)
+    grid = skip_title(
+        load(path, wanted=wanted, encoding=encoding, separator=separator, sheet=sheet), wanted
+    )
     if grid.header is None and all(is_number(cell) for cell in grid.row(0) if cell) and not wanted:
-        raise InputError(f"{grid.place(0)} holds numbers ({some(grid.row(0))}). Add a row of column names.")
+        raise InputError(
+            f"{grid.place(0)} holds numbers ({some(grid.row(0))}). Add a row of column names."
+        )
     grid = with_header(grid)
     positions = {name: grid.find(name) for name in wanted}
     if columns is None:

@@ -36,8 +36,15 @@ def _storable(name: str, value: Any) -> Any:
 class Model:
     """An estimator whose constructor only stores its keyword options."""
 
-    _KIND: ClassVar[str]
-    _missing: Sequence[str] = ()  # what meant missing in the file that `nct fit` read, for `nct predict`
+    KIND: ClassVar[str]
+    missing_codes: Sequence[
+        str
+    ] = ()  # what meant missing in the file that `nct fit` read, for `nct predict`
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of the first release spell some attributes otherwise."""
+        renamed = {"_fit_params": "fit_params", "_missing": "missing_codes"}
+        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
 
     @classmethod
     @cache
@@ -50,17 +57,21 @@ class Model:
     def set_params(self, **params: Any) -> Self:
         known = self.get_params()
         for name in params.keys() - known:
-            raise InputError(f"{type(self).__name__} has no option {name!r}. {suggest(name, known)}")
+            raise InputError(
+                f"{type(self).__name__} has no option {name!r}. {suggest(name, known)}"
+            )
         vars(self).update(params)
         return self
 
     def __repr__(self) -> str:
         defaults = self._options()
         shown = {name: _describe(value) for name, value in self.get_params().items()}
-        changed = [f"{name}={text}" for name, text in shown.items() if text != repr(defaults[name].default)]
+        changed = [
+            f"{name}={text}" for name, text in shown.items() if text != repr(defaults[name].default)
+        ]
         return f"{type(self).__name__}({', '.join(changed)})"
 
-    def _settings(self, seed: int) -> Settings:
+    def settings(self, seed: int) -> Settings:
         """The options, checked."""
         raise NotImplementedError
 
@@ -71,45 +82,52 @@ class Model:
     def _restore(self, record: dict[str, Any]) -> None:
         raise NotImplementedError
 
-    def _adopt(self, result: Result, params: dict[str, Any], record: dict[str, Any], notes: list[str]) -> Self:
-        self._result, self._fit_params, self.notes_ = result, params, notes
+    def adopt(
+        self, result: Result, params: dict[str, Any], record: dict[str, Any], notes: list[str]
+    ) -> Self:
+        self._result, self.fit_params, self.notes_ = result, params, notes
         self.random_state_, self.feature_names_in_ = result.settings.seed, list(result.schema.names)
         self._restore(record)
         return self
 
     @property
-    def _fitted(self) -> Result:
+    def result(self) -> Result:
         if "_result" not in vars(self):
-            raise InputError(f"This {self._KIND} is not fitted yet. Call fit(experiment) first.")
+            raise InputError(f"This {self.KIND} is not fitted yet. Call fit(experiment) first.")
         return self._result
 
-    def _described_options(self) -> dict[str, Any]:
+    def described_options(self) -> dict[str, Any]:
         """The options of the fit, with the effects that their defaults stand for."""
-        settings, options = self._fitted.settings, self._fit_params
-        weights = ", ".join(f"{effect}: {w:.3g}" for effect, w in zip(settings.effects, settings.weights, strict=True))
+        settings, options = self.result.settings, self.fit_params
+        weights = ", ".join(
+            f"{effect}: {w:.3g}"
+            for effect, w in zip(settings.effects, settings.weights, strict=True)
+        )
         described = {name: _storable(name, value) for name, value in options.items()}
-        return described | {"effects": weights, "report": ", ".join(self._fitted.effects)}
+        return described | {"effects": weights, "report": ", ".join(self.result.effects)}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, for `nct.load`. It holds no unit's data."""
-        result = self._fitted
+        result = self.result
         header = {
-            "kind": self._KIND,
-            "options": {name: _storable(name, value) for name, value in self._fit_params.items()},
+            "kind": self.KIND,
+            "options": {name: _storable(name, value) for name, value in self.fit_params.items()},
             "seed": self.random_state_,
             "dtype": dtype_name(result.dtype),
             "effects": list(result.effects),
             "notes": self.notes_,
-            "missing": list(self._missing),
+            "missing": list(self.missing_codes),
             "record": self._record(),
         }
         write_model(path, header | encode_trees(result.fitted, result.schema))
 
     @classmethod
-    def _from_stored(cls, stored: dict[str, Any]) -> Self:
+    def from_stored(cls, stored: dict[str, Any]) -> Self:
         model = cls(**stored["options"])
-        model._missing = stored["missing"]
+        model.missing_codes = stored["missing"]
         fitted, schema = decode_trees(stored)
-        settings = dataclasses.replace(model._settings(stored["seed"]), report=as_contrasts(stored["effects"]))
+        settings = dataclasses.replace(
+            model.settings(stored["seed"]), report=as_contrasts(stored["effects"])
+        )
         result = Result(fitted, schema, settings, DTYPES[stored["dtype"]])
-        return model._adopt(result, model.get_params(), stored["record"], stored["notes"])
+        return model.adopt(result, model.get_params(), stored["record"], stored["notes"])

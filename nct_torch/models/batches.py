@@ -38,19 +38,26 @@ class TreeBatch:
 
     _kind: Any
     _params: dict[str, Any]
-    _result: Result
-    _sides: Tensor  # (replicates, 2, clusters) bool: discovery, then estimation
+    result: Result
+    sides: Tensor  # (replicates, 2, clusters) bool: discovery, then estimation
     _labels: list[list[Any]] | None  # of each replicate's clusters; None if they are 0, 1, ...
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of the first release spell some attributes otherwise."""
+        renamed = {"_result": "result", "_sides": "sides"}
+        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
+
     def __len__(self) -> int:
-        return len(self._sides)
+        return len(self.sides)
 
     def __getitem__(self, index: int) -> Any:
-        number, whole = position_in(len(self), index), self._result
-        result = Result(whole.fitted.part(number, number + 1), whole.schema, whole.settings, whole.dtype)
-        labels = range(self._sides.shape[2]) if self._labels is None else self._labels[number]
-        record = name_sides(self._sides[number], labels)
-        return self._kind(**self._params)._adopt(result, self._params, record, result.remarks())
+        number, whole = position_in(len(self), index), self.result
+        result = Result(
+            whole.fitted.part(number, number + 1), whole.schema, whole.settings, whole.dtype
+        )
+        labels = range(self.sides.shape[2]) if self._labels is None else self._labels[number]
+        record = name_sides(self.sides[number], labels)
+        return self._kind(**self._params).adopt(result, self._params, record, result.remarks())
 
     def __iter__(self) -> Iterator[Any]:
         return (self[number] for number in range(len(self)))
@@ -59,23 +66,30 @@ class TreeBatch:
         return f"TreeBatch({len(self):,} trees, {self._kind(**self._params)!r})"
 
     def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
-        return summary_table(self._result.view, level, simultaneous)
+        return summary_table(self.result.view, level, simultaneous)
 
     def splits(self) -> pd.DataFrame:
-        return splits_table(self._result.view)
+        return splits_table(self.result.view)
 
     def heterogeneity(self) -> pd.DataFrame:
-        return heterogeneity_table(self._result.view)
+        return heterogeneity_table(self.result.view)
 
 
 def _chunks(batch: Batch, settings: Settings, chunk_size: int | None) -> list[tuple[int, int]]:
     if chunk_size is not None:
         check_whole("chunk_size", chunk_size, 1)
-        return [(start, min(start + chunk_size, len(batch))) for start in range(0, len(batch), chunk_size)]
-    study = batch._study
-    cost = take(offsets(study.cluster_costs(pairs=settings.variance == "pairwise")), study.replicates).diff()
+        return [
+            (start, min(start + chunk_size, len(batch)))
+            for start in range(0, len(batch), chunk_size)
+        ]
+    study = batch.study
+    cost = take(
+        offsets(study.cluster_costs(pairs=settings.variance == "pairwise")), study.replicates
+    ).diff()
     units = take(study.network.bounds, study.replicates).diff()
-    return cut_by_cost(cost + histogram_cost(settings, len(study.covariates), units), chunk_budget(study.device))
+    return cut_by_cost(
+        cost + histogram_cost(settings, len(study.covariates), units), chunk_budget(study.device)
+    )
 
 
 def fit_replicates(
@@ -87,23 +101,30 @@ def fit_replicates(
     chunk_size: int | None,
 ) -> TreeBatch:
     if not isinstance(batch, Batch):
-        raise InputError(f"fit_batch needs a batch from nct.stack or nct.simulate, not {type(batch).__name__}.")
-    study, experiments, chosen, order = batch._study, batch._experiments, None, None
+        raise InputError(
+            f"fit_batch needs a batch from nct.stack or nct.simulate, not {type(batch).__name__}."
+        )
+    study, experiments, chosen, order = batch.study, batch.experiments, None, None
     if discovery is not None:
         if len(discovery) != len(batch):
             raise InputError(
                 f"discovery needs a list of clusters for each of {len(batch)} replicates, not {len(discovery)}."
             )
-        chosen = [chosen_clusters(own, batch._clusters(r), f" in replicate {r}") for r, own in enumerate(discovery)]
+        chosen = [
+            chosen_clusters(own, batch.cluster_labels(r), f" in replicate {r}")
+            for r, own in enumerate(discovery)
+        ]
     starts = take(study.network.bounds, study.replicates).tolist()
     if experiments is not None and params["outcome_model"] is not None:
-        order = np.concatenate([own._order + start for own, start in zip(experiments, starts, strict=False)])
+        order = np.concatenate(
+            [own.order + start for own, start in zip(experiments, starts, strict=False)]
+        )
     model = check_outcome_model(params["outcome_model"], settings.estimator, study, order)
     width, held_out = largest(study.replicates.diff()), params["estimate_on"] == "held_out"
 
     def fit(chunk: tuple[int, int]) -> tuple[Fitted, Tensor, list[str]]:
         first, last = chunk
-        sample = batch._sample if last - first == len(batch) else Sample(study.part(first, last))
+        sample = batch.sample if last - first == len(batch) else Sample(study.part(first, last))
         own = chosen and chosen[first:last]
         plan = honest_plan(
             sample,
@@ -121,7 +142,9 @@ def fit_replicates(
             )
         except TooManyPairs as error:
             number = int(torch.searchsorted(sample.study.replicates, error.cluster, right=True)) - 1
-            refusal = batch[first + number]._explain(error, error.cluster - int(sample.study.replicates[number]))
+            refusal = batch[first + number].explain(
+                error, error.cluster - int(sample.study.replicates[number])
+            )
             raise InputError(f"Replicate {first + number}: {refusal}") from None
         sides = torch.stack([plan.discovery, plan.estimation], 1).bool()
         doubts = doubt_outcome(sample.outcome, settings.estimator)
@@ -129,7 +152,13 @@ def fit_replicates(
 
     parts = map_chunks(fit, _chunks(batch, settings, chunk_size), study.device)
     sides = torch.cat([part[1] for part in parts])
-    for doubt in max((part[2] for part in parts), key=len) + doubt_clusters(int(sides[:, 1].sum(1).min())):
+    for doubt in max((part[2] for part in parts), key=len) + doubt_clusters(
+        int(sides[:, 1].sum(1).min())
+    ):
         warn(doubt)
-    result = Result(join_fitted([part[0] for part in parts]), study.schema, settings, study.outcome.dtype)
-    return TreeBatch(kind, params, result, sides, experiments and [own.clusters for own in experiments] or None)
+    result = Result(
+        join_fitted([part[0] for part in parts]), study.schema, settings, study.outcome.dtype
+    )
+    return TreeBatch(
+        kind, params, result, sides, experiments and [own.clusters for own in experiments] or None
+    )

@@ -31,24 +31,26 @@ def check_experiment(experiment: Any, variance: Variance) -> None:
     check_is_experiment(experiment)
     if variance == "pairwise":
         try:
-            _ = experiment._sample.pairs
+            _ = experiment.sample.pairs
         except TooManyPairs as error:
-            raise experiment._explain(error, error.cluster) from None
+            raise experiment.explain(error, error.cluster) from None
 
 
 def _groups(experiment: Experiment, by: Any) -> tuple[np.ndarray, list[Any]]:
     """Each unit's group in the study's order, and the groups' labels. Missing labels form a last group."""
     if by is None:
         return np.zeros(len(experiment), dtype=np.int64), [ROOT_RULE]
-    frame = experiment.covariates if isinstance(by, str) else pd.DataFrame(index=range(len(experiment)))
-    values = UnitTable(frame, experiment._study.device, experiment._index).series(by, "grouping `by`")
+    frame = (
+        experiment.covariates if isinstance(by, str) else pd.DataFrame(index=range(len(experiment)))
+    )
+    values = UnitTable(frame, experiment.study.device, experiment.index).series(by, "grouping `by`")
     codes, labels = encode(values, "The grouping `by`")
     if isinstance(values.dtype, pd.CategoricalDtype):
         order = locate(labels, list(values.cat.categories)).argsort()
         codes, labels = np.append(order.argsort(), -1)[codes], [labels[place] for place in order]
     if (codes < 0).any():
         codes, labels = np.where(codes < 0, len(labels), codes), [*labels, "(missing)"]
-    return codes[experiment._order].astype(np.int64), labels
+    return codes[experiment.order].astype(np.int64), labels
 
 
 def estimate_effects(
@@ -74,10 +76,10 @@ def estimate_effects(
     check_choice("variance", variance, Variance)
     check_share("level", level)
     check_experiment(experiment, variance)
-    sample, study, contrasts = experiment._sample, experiment._study, as_contrasts(effects)
+    sample, study, contrasts = experiment.sample, experiment.study, as_contrasts(effects)
     signs = sign_table(contrasts, sample.cells, study.device)
     codes, labels = _groups(experiment, by)
-    outcome_model = check_outcome_model(outcome_model, estimator, study, experiment._order)
+    outcome_model = check_outcome_model(outcome_model, estimator, study, experiment.order)
     for doubt in doubt_sample(sample, estimator, variance):
         warn(doubt)
 
@@ -85,8 +87,14 @@ def estimate_effects(
     group, prediction = take(torch.as_tensor(codes, device=study.device), rows.position), None
     if estimator == "adjusted":
         prediction = outcome_model_for(rows, outcome_model).predict(group, rows, group, len(labels))
-    pairs = PairTerms.of(sample, signs, raw=estimator == "ht").on(rows) if variance == "pairwise" else None
-    found, _ = estimate_groups(Estimand(rows, signs, estimator, variance, pairs), group, len(labels), prediction)
+    pairs = (
+        PairTerms.of(sample, signs, raw=estimator == "ht").on(rows)
+        if variance == "pairwise"
+        else None
+    )
+    found, _ = estimate_groups(
+        Estimand(rows, signs, estimator, variance, pairs), group, len(labels), prediction
+    )
     estimates = SimpleNamespace(**{name: to_numpy(values) for name, values in vars(found).items()})
     return pd.DataFrame(
         {

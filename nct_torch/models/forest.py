@@ -40,7 +40,7 @@ class NetworkCausalForest(Model):
         notes_: the fit's warnings.
     """
 
-    _KIND = "forest"
+    KIND = "forest"
 
     def __init__(
         self,
@@ -75,31 +75,39 @@ class NetworkCausalForest(Model):
         self.outcome_model = outcome_model
         self.random_state = random_state
 
-    def _settings(self, seed: int) -> Settings:
+    def settings(self, seed: int) -> Settings:
         check_whole("n_trees", self.n_trees, 2 * BAG)
         if self.n_trees % BAG:
-            raise InputError(f"n_trees must be a multiple of {BAG}, not {self.n_trees}: trees grow in bags of {BAG}.")
+            raise InputError(
+                f"n_trees must be a multiple of {BAG}, not {self.n_trees}: trees grow in bags of {BAG}."
+            )
         check_share("covariate_fraction", self.covariate_fraction, one=True)
         check_share("discovery_fraction", self.discovery_fraction)
         params = self.get_params()
         if self.report is None:
             params["report"] = settings_from(params, seed).effects
-        return settings_from(params, seed, covariate_fraction=self.covariate_fraction, std_errors=False)
+        return settings_from(
+            params, seed, covariate_fraction=self.covariate_fraction, std_errors=False
+        )
 
     def fit(self, experiment: Experiment) -> Self:
-        settings = self._settings(draw_seed("random_state", self.random_state))
+        settings = self.settings(draw_seed("random_state", self.random_state))
         variance: Variance = "cluster" if settings.criterion == "in_sample" else settings.variance
         check_experiment(experiment, variance)
-        sample, study = experiment._sample, experiment._study
+        sample, study = experiment.sample, experiment.study
         usable = usable_clusters(sample)
         if (clusters := int(usable.sum())) < 4:
-            raise InputError(f"A forest needs 4 clusters with eligible units, and there are {clusters}. Use a tree.")
+            raise InputError(
+                f"A forest needs 4 clusters with eligible units, and there are {clusters}. Use a tree."
+            )
         number, key = count_up(self.n_trees, usable), seed_key(settings.seed, study.device)
-        in_bag = draw_clusters(usable.expand(self.n_trees // BAG, -1), 0.5, mix(mix(key, -2), number[::BAG]))
+        in_bag = draw_clusters(
+            usable.expand(self.n_trees // BAG, -1), 0.5, mix(mix(key, -2), number[::BAG])
+        )
         half = in_bag.repeat_interleave(BAG, 0)
         discovery = draw_clusters(half, self.discovery_fraction, mix(mix(key, -3), number))
         plan = Plan(torch.zeros_like(number), discovery.long(), (half & ~discovery).long(), number)
-        model = check_outcome_model(self.outcome_model, settings.estimator, study, experiment._order)
+        model = check_outcome_model(self.outcome_model, settings.estimator, study, experiment.order)
         fitted = fit_shared(Engine(sample, settings, model, shared=True), plan, None)
 
         doubts = doubt_sample(sample, settings.estimator, variance)
@@ -110,8 +118,11 @@ class NetworkCausalForest(Model):
         for doubt in doubts:
             warn(doubt)
         record = {"clusters": experiment.clusters, "in_bag": encode_tensor(in_bag)}
-        return self._adopt(
-            Result(fitted, study.schema, settings, study.outcome.dtype), self.get_params(), record, doubts
+        return self.adopt(
+            Result(fitted, study.schema, settings, study.outcome.dtype),
+            self.get_params(),
+            record,
+            doubts,
         )
 
     def _record(self) -> dict[str, Any]:
@@ -121,15 +132,21 @@ class NetworkCausalForest(Model):
         self._clusters = record["clusters"]
         self._in_bag = decode_tensor(record["in_bag"]).to(self._result.fitted.bounds.device)
 
-    def _estimate(self, covariates: Any, out_of_bag: bool) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-        matrix, index = self._fitted.read(covariates)
+    def _estimate(
+        self, covariates: Any, out_of_bag: bool
+    ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+        matrix, index = self.result.read(covariates)
         cluster = np.full(len(index), len(self._clusters))  # one past the known clusters: in no bag
         if out_of_bag:
             if not isinstance(covariates, Experiment):
-                raise InputError("Out-of-bag predictions need the Experiment that the forest was fitted on.")
+                raise InputError(
+                    "Out-of-bag predictions need the Experiment that the forest was fitted on."
+                )
             self._result.check_fitted_on(covariates, "out_of_bag")
             if ((known := locate(covariates.clusters, self._clusters)) < 0).any():
-                raise InputError("Out-of-bag predictions need the clusters' labels as they were in the fit.")
+                raise InputError(
+                    "Out-of-bag predictions need the clusters' labels as they were in the fit."
+                )
             cluster = known[to_numpy(covariates.cluster)]
         in_bag = torch.nn.functional.pad(self._in_bag, (0, 1))
         estimate, error = forest_estimates(
@@ -154,8 +171,8 @@ class NetworkCausalForest(Model):
         estimate, error, index = self._estimate(X, out_of_bag)
         return self._result.by_unit(X, index, estimate, error, np.full_like(error, np.inf), level)
 
-    def _heading(self) -> str:
-        result = self._fitted
+    def heading(self) -> str:
+        result = self.result
         return (
             f"Network causal forest of {len(result.fitted.trees.size):,} trees on {len(self._clusters):,} clusters, "
             f"with {result.estimator} estimates"
@@ -166,7 +183,9 @@ class NetworkCausalForest(Model):
 
         A split at depth d counts 1 / (d + 1)², because deep splits mostly fit noise in covariates with many values.
         """
-        nodes, names = self._fitted.view.nodes, self.feature_names_in_
-        gain = np.bincount(nodes.feature, nodes.gain / (nodes.depth + 1) ** 2, minlength=len(names))[: len(names)]
+        nodes, names = self.result.view.nodes, self.feature_names_in_
+        gain = np.bincount(
+            nodes.feature, nodes.gain / (nodes.depth + 1) ** 2, minlength=len(names)
+        )[: len(names)]
         table = pd.DataFrame({"covariate": names, "importance": gain / (gain.sum() or 1)})
         return table.sort_values("importance", ascending=False, kind="stable", ignore_index=True)

@@ -11,8 +11,8 @@ def load(path: str | os.PathLike[str]) -> NetworkCausalTree | NetworkCausalFores
     """The tree or forest that `save` wrote, on the CPU."""
     stored = read_model(path)
     try:
-        if stored["kind"] == NetworkCausalForest._KIND:
-            return NetworkCausalForest._from_stored(stored)
-        return NetworkCausalTree._from_stored(stored)
+        if stored["kind"] == NetworkCausalForest.KIND:
+            return NetworkCausalForest.from_stored(stored)
+        return NetworkCausalTree.from_stored(stored)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise damaged(path, f"its parts do not fit together ({error})") from None

@@ -29,11 +29,15 @@ def draw_seed(name: str, given: Any) -> int:
 
 def _weights(effects: Effects) -> dict[Contrast, float]:
     if not isinstance(effects, Mapping):
-        effects = dict.fromkeys(as_contrasts(["treatment", "spillover"] if effects is None else effects), 1.0)
+        effects = dict.fromkeys(
+            as_contrasts(["treatment", "spillover"] if effects is None else effects), 1.0
+        )
     weights: dict[Contrast, float] = {}
     for effect, weight in effects.items():
         if not isinstance(weight, numbers.Real) or not 0 <= float(weight) < math.inf:
-            raise InputError(f"The weight of the effect {effect} must be a number of at least 0, not {weight!r}.")
+            raise InputError(
+                f"The weight of the effect {effect} must be a number of at least 0, not {weight!r}."
+            )
         contrast = as_contrast(effect)
         if weight:
             weights[contrast] = weights.get(contrast, 0.0) + float(weight)
@@ -44,7 +48,12 @@ def _weights(effects: Effects) -> dict[Contrast, float]:
 
 def settings_from(params: Mapping[str, Any], seed: int, **others: Any) -> Settings:
     """Check the options that trees and forests have in common."""
-    choices = {"criterion": Criterion, "normalize": Normalize, "estimator": Estimator, "variance": Variance}
+    choices = {
+        "criterion": Criterion,
+        "normalize": Normalize,
+        "estimator": Estimator,
+        "variance": Variance,
+    }
     for name, literal in choices.items():
         check_choice(name, params[name], literal)
     check_whole("max_depth", params["max_depth"], 0)
@@ -74,7 +83,9 @@ def check_outcome_model(given: Any, estimator: str, study: Study, order: np.ndar
             f'outcome_model needs estimator="adjusted", not {estimator!r}. Set it, or leave the model out.'
         )
     if isinstance(given, type):
-        raise InputError(f"outcome_model must be a regressor, not its class. Write {given.__name__}().")
+        raise InputError(
+            f"outcome_model must be a regressor, not its class. Write {given.__name__}()."
+        )
     if hasattr(given, "fit") and hasattr(given, "predict"):
         return given
     if isinstance(given, str):
@@ -82,8 +93,12 @@ def check_outcome_model(given: Any, estimator: str, study: Study, order: np.ndar
             f"outcome_model is the text {given!r}. Give a regressor, predictions, or None for ridge regression. "
             "A saved fit keeps only its model's description: give the model again with set_params."
         )
-    values, shape = np.asarray(to_numpy(given)), (study.network.size, 2 * study.reach.levels)
-    if values.shape not in (shape, shape[:1]) or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+    values, shape = np.asarray(to_numpy(given)), (study.network.size, 2 * study.exposure_map.levels)
+    if (
+        values.shape not in (shape, shape[:1])
+        or values.dtype.kind not in "biuf"
+        or not np.isfinite(values).all()
+    ):
         raise InputError(
             f"outcome_model must be a regressor with fit and predict, or finite predictions of shape {shape} "
             f"(a column per cell) or {shape[:1]}; this one has shape {values.shape}."

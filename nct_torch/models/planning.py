@@ -42,7 +42,12 @@ def draw_clusters(among: Tensor, fraction: float, key: Tensor) -> Tensor:
     The draw depends on each tree's `key` and on the clusters' positions alone.
     """
     count = among.sum(1, keepdim=True)
-    wanted = (count.double() * fraction + 0.5 + 1e-9).long().minimum(count - int(fraction < 1)).clamp(min=1)
+    wanted = (
+        (count.double() * fraction + 0.5 + 1e-9)
+        .long()
+        .minimum(count - int(fraction < 1))
+        .clamp(min=1)
+    )
     lots = (mix(key.view(-1, 1), count_up(among.shape[1], among)) >> 1).expand_as(among)
     rank = lots.masked_fill(~among, 2**62).argsort(dim=1, stable=True).argsort(dim=1)
     return among & (rank < wanted)
@@ -78,7 +83,9 @@ def honest_plan(
         discovery = draw_clusters(usable, fraction, seed_key(seed, usable.device))
     else:
         places = [row * usable.shape[1] + place for row, own in enumerate(chosen) for place in own]
-        discovery = torch.zeros_like(usable).flatten().index_fill_(0, replicate.new_tensor(places), True)
+        discovery = (
+            torch.zeros_like(usable).flatten().index_fill_(0, replicate.new_tensor(places), True)
+        )
         discovery = discovery.view_as(usable) & usable
     estimation = usable & ~discovery if held_out else usable
     if not (fine := discovery.any(1) & estimation.any(1)).all():
@@ -94,7 +101,9 @@ def honest_plan(
                 "find splits and one to estimate. Check the cluster column, or use estimate_effects."
             )
         side, mend = ("estimation", "fewer") if discovery[first].any() else ("discovery", "more")
-        raise InputError(f"No cluster with eligible units is left for {side}{where(first)}. List {mend} in discovery.")
+        raise InputError(
+            f"No cluster with eligible units is left for {side}{where(first)}. List {mend} in discovery."
+        )
     return Plan(replicate, discovery.long(), estimation.long(), torch.zeros_like(replicate))
 
 
@@ -103,10 +112,16 @@ def fit_shared(engine: Engine, plan: Plan, chunk_size: int | None) -> Fitted:
     sample, trees = engine.sample, len(plan.replicate)
     if chunk_size is None:
         units = len(sample.unit)
-        pairs = max((len(p.first) for p in (engine.target_pairs, engine.reported_pairs) if p), default=0)
+        pairs = max(
+            (len(p.first) for p in (engine.target_pairs, engine.reported_pairs) if p), default=0
+        )
         held = float((plan.discovery + plan.estimation > 0).double().mean())
-        cost = held * (2 * units + pairs) + histogram_cost(engine.settings, len(sample.study.covariates), held * units)
-        chunk_size = math.ceil(trees / even_chunks(trees * cost / chunk_budget(sample.study.device)))
+        cost = held * (2 * units + pairs) + histogram_cost(
+            engine.settings, len(sample.study.covariates), held * units
+        )
+        chunk_size = math.ceil(
+            trees / even_chunks(trees * cost / chunk_budget(sample.study.device))
+        )
 
     def fit(start: int) -> Fitted:
         return engine.fit(map_fields(lambda values: values[start : start + chunk_size], plan))

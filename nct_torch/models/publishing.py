@@ -24,7 +24,14 @@ from nct_torch.report.text import format_p
 from nct_torch.report.tree_plot import draw_tree
 
 _FIGURES = ["tree", "effects", "stability", "network"]
-_OTHER_FILES = ["tree.json", "forest.json", "summary.csv", "stability.csv", "predictions.csv", "importance.csv"]
+_OTHER_FILES = [
+    "tree.json",
+    "forest.json",
+    "summary.csv",
+    "stability.csv",
+    "predictions.csv",
+    "importance.csv",
+]
 
 
 class _Report:
@@ -42,16 +49,27 @@ class _Report:
         facts = {
             "units": len(experiment),
             "clusters": len(experiment.clusters),
-            "directed links": len(experiment._study.network.namer),
+            "directed links": len(experiment.study.network.ego),
             **{f"dropped: {what}": count for what, count in experiment.dropped.items()},
             "eligible units, for whom every cell is possible": int(experiment.eligible.sum()),
         }
-        covariates = ", ".join(experiment._study.schema.names) or "none"
-        parts = [*map(html.paragraph, notes), html.table(pd.DataFrame(facts.items(), columns=["", "count"]))]
+        covariates = ", ".join(experiment.study.schema.names) or "none"
+        parts = [
+            *map(html.paragraph, notes),
+            html.table(pd.DataFrame(facts.items(), columns=["", "count"])),
+        ]
         parts.append(html.paragraph(f"Covariates: {covariates}."))
-        parts.append(self.figure("degrees", draw_degrees(experiment, None, pyplot=False)[0], "Numbers of neighbours"))
+        parts.append(
+            self.figure(
+                "degrees", draw_degrees(experiment, None, pyplot=False)[0], "Numbers of neighbours"
+            )
+        )
         if median_cluster(experiment)[1] <= MOST_DRAWN:
-            parts.append(self.figure("network", draw_network(experiment, None, None, pyplot=False), "One cluster"))
+            parts.append(
+                self.figure(
+                    "network", draw_network(experiment, None, None, pyplot=False), "One cluster"
+                )
+            )
         self.sections["What was read"] = parts
 
         check = experiment.diagnostics()
@@ -67,7 +85,11 @@ class _Report:
         ]
 
     def add_tree(self, tree: NetworkCausalTree, level: float, simultaneous: bool) -> None:
-        view, targets, summary = tree._fitted.view, tree._fitted.targets, tree.summary(level, simultaneous=simultaneous)
+        view, targets, summary = (
+            tree.result.view,
+            tree.result.targets,
+            tree.summary(level, simultaneous=simultaneous),
+        )
         self.files["summary.csv"] = csv_file(summary)
         self.sections["The tree"] = [
             html.paragraph(
@@ -78,31 +100,64 @@ class _Report:
         ]
         tests = tree.heterogeneity().dropna(subset="p_value")
         differ = "; ".join(f"{row.effect}, {format_p(row.p_value)}" for row in tests.itertuples())
-        columns = ["node", "rule", "effect", "estimate", "std_error", "ci_low", "ci_high", "p_value", "n_estimation"]
+        columns = [
+            "node",
+            "rule",
+            "effect",
+            "estimate",
+            "std_error",
+            "ci_low",
+            "ci_high",
+            "p_value",
+            "n_estimation",
+        ]
         leaves = summary.query("is_leaf or node == 0")
         leaves = leaves[columns + ["note"] * any(leaves["note"])].assign(
-            rule=leaves["rule"].mask(leaves["node"].duplicated(), ""), p_value=leaves["p_value"].map(_p_value)
+            rule=leaves["rule"].mask(leaves["node"].duplicated(), ""),
+            p_value=leaves["p_value"].map(_p_value),
         )
         self.sections["The leaves"] = [
-            self.figure("effects", draw_effects(view, targets, level, simultaneous, None, pyplot=False), "Effects"),
-            *[html.paragraph(f"Tests that an effect is the same in all leaves: {differ}.")] * bool(differ),
+            self.figure(
+                "effects",
+                draw_effects(view, targets, level, simultaneous, None, pyplot=False),
+                "Effects",
+            ),
+            *[html.paragraph(f"Tests that an effect is the same in all leaves: {differ}.")]
+            * bool(differ),
             html.table(leaves),
         ]
 
     def add_stability(self, stability: Stability) -> None:
-        covariates, splits, intervals = stability.covariates(), stability.splits().head(10), stability.intervals()
+        covariates, splits, intervals = (
+            stability.covariates(),
+            stability.splits().head(10),
+            stability.intervals(),
+        )
         self.files["stability.csv"] = csv_file(covariates)
         axes = draw_stability(covariates, stability._agreement, None, pyplot=False)
         self.sections["Stability"] = [
-            html.paragraph(f"{stability._heading()} The seed of the draws is {stability.seed}."),
-            self.figure("stability", axes[0], "How often covariates recur, and agreement with the fitted leaves"),
-            html.paragraph("The splits that recur most, and 95% bootstrap intervals for the fitted leaves:"),
-            html.table(splits.assign(**{name: splits[name].map("{:.0%}".format) for name in ("frequency", "at_root")})),
+            html.paragraph(f"{stability.heading()} The seed of the draws is {stability.seed}."),
+            self.figure(
+                "stability",
+                axes[0],
+                "How often covariates recur, and agreement with the fitted leaves",
+            ),
+            html.paragraph(
+                "The splits that recur most, and 95% bootstrap intervals for the fitted leaves:"
+            ),
+            html.table(
+                splits.assign(
+                    **{name: splits[name].map("{:.0%}".format) for name in ("frequency", "at_root")}
+                )
+            ),
             html.table(intervals[intervals["effect"].isin(stability._own.targets)]),
         ]
 
     def add_forest(self, forest: NetworkCausalForest, experiment: Experiment, level: float) -> None:
-        by_unit, importance = forest.intervals(experiment, level=level, out_of_bag=True), forest.importance()
+        by_unit, importance = (
+            forest.intervals(experiment, level=level, out_of_bag=True),
+            forest.importance(),
+        )
         self.files |= {"predictions.csv": csv_file(by_unit), "importance.csv": csv_file(importance)}
         self.sections["Units' effects, out of bag"] = [
             html.table(spread_table(by_unit)),
@@ -138,8 +193,10 @@ def write_report(
         command: the command that repeats the run, for the page.
     """
     if not isinstance(model, NetworkCausalTree | NetworkCausalForest):
-        raise InputError(f"write_report needs a folder, then a fitted tree or forest; not {type(model).__name__}.")
-    model._fitted.check_fitted_on(experiment, "write_report")
+        raise InputError(
+            f"write_report needs a folder, then a fitted tree or forest; not {type(model).__name__}."
+        )
+    model.result.check_fitted_on(experiment, "write_report")
     report = _Report()
     report.add_data(experiment, notes)
     if isinstance(model, NetworkCausalForest):
@@ -148,23 +205,32 @@ def write_report(
         report.add_tree(model, level, simultaneous)
     if stability is not None:
         report.add_stability(stability)
-    settings = model._described_options() | {"random_state": model.random_state_}
+    settings = model.described_options() | {"random_state": model.random_state_}
     settings |= {"design": experiment.design, "exposure": experiment.exposure}
     if isinstance(model, NetworkCausalTree):
         settings["discovery clusters"] = ", ".join(map(str, model.discovery_clusters_))
     report.sections["Settings that repeat this run"] = [
         *([html.code(command)] if command else []),
-        html.table(pd.DataFrame({"setting": list(settings), "value": list(map(str, settings.values()))})),
+        html.table(
+            pd.DataFrame({"setting": list(settings), "value": list(map(str, settings.values()))})
+        ),
         html.paragraph(f"Made with nct-torch {__version__}."),
     ]
-    opening = [html.paragraph(f"{model._heading()}."), *(html.paragraph(note, "warning") for note in model.notes_)]
-    page = html.page(f"Network causal {model._KIND}", opening, report.sections)
+    opening = [
+        html.paragraph(f"{model.heading()}."),
+        *(html.paragraph(note, "warning") for note in model.notes_),
+    ]
+    page = html.page(f"Network causal {model.KIND}", opening, report.sections)
 
-    target, saved = make_folder(folder), f"{model._KIND}.json"
+    target, saved = make_folder(folder), f"{model.KIND}.json"
     model.save(target / saved)
     for name, content in (report.files | {"report.html": page.encode()}).items():
         write_atomically(target / name, content)
     ours = [f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")] + _OTHER_FILES
-    if stale := [name for name in ours if name not in {*report.files, saved} and (target / name).exists()]:
-        warn(f"{target} also holds {some(stale, 20)}, which this run did not write. Delete them if they are outdated.")
+    if stale := [
+        name for name in ours if name not in {*report.files, saved} and (target / name).exists()
+    ]:
+        warn(
+            f"{target} also holds {some(stale, 20)}, which this run did not write. Delete them if they are outdated."
+        )
     return target / "report.html"

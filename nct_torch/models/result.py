@@ -28,24 +28,34 @@ class Result:
     settings: Settings
     dtype: torch.dtype  # of the covariates; new ones are rounded alike before they meet a cutoff
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickled view may be an earlier release's, so it is made anew."""
+        vars(self).update({name: value for name, value in state.items() if name != "view"})
+
     @property
     def effects(self) -> tuple[str, ...]:
         return tuple(map(str, self.settings.report))
 
     @property
     def estimator(self) -> str:
-        return {"ht": "Horvitz-Thompson", "hajek": "Hajek", "adjusted": "adjusted"}[self.settings.estimator]
+        return {"ht": "Horvitz-Thompson", "hajek": "Hajek", "adjusted": "adjusted"}[
+            self.settings.estimator
+        ]
 
     @property
     def targets(self) -> list[str]:
         """The effects to show first: those that the splits aim at, if they were estimated."""
-        return [str(effect) for effect in self.settings.effects if effect in self.settings.report] or list(self.effects)
+        return [
+            str(effect) for effect in self.settings.effects if effect in self.settings.report
+        ] or list(self.effects)
 
     def shown(self, effects: Any) -> list[str]:
         """The names of the effects that a user asks to see; by default the targets."""
         names = self.targets if effects is None else list(map(str, as_contrasts(effects)))
         if lacking := [name for name in names if name not in self.effects]:
-            raise InputError(f"The fit did not estimate {some(lacking)}. Add that to `report`, and fit again.")
+            raise InputError(
+                f"The fit did not estimate {some(lacking)}. Add that to `report`, and fit again."
+            )
         return names
 
     @cached_property
@@ -59,8 +69,8 @@ class Result:
 
     def check_fitted_on(self, experiment: Any, purpose: str) -> None:
         check_is_experiment(experiment)
-        same = int(self.fitted.trees.checksum[0]) == int(experiment._sample.checksums[0])
-        if not same or self.schema != experiment._study.schema:
+        same = int(self.fitted.trees.checksum[0]) == int(experiment.sample.checksums[0])
+        if not same or self.schema != experiment.study.schema:
             raise InputError(
                 f"{purpose} needs the experiment that the model was fitted on: the outcomes, cells or covariates "
                 "differ. Give that one, or fit again."
@@ -69,15 +79,20 @@ class Result:
     def read(self, covariates: Any) -> tuple[Tensor, pd.Index]:
         """New units' covariates as a matrix that the nodes can route, and their index."""
         given = covariates.covariates if isinstance(covariates, Experiment) else covariates
-        return match_covariates(given, self.schema, self.used, self.dtype, self.fitted.bounds.device)
+        return match_covariates(
+            given, self.schema, self.used, self.dtype, self.fitted.bounds.device
+        )
 
     def by_unit(
         self, given: Any, index: pd.Index, estimate: Any, std_error: Any, df: Any, level: float
     ) -> pd.DataFrame:
         """A row per unit and effect. `row` is a DataFrame's index, or the id of an Experiment's unit."""
-        if isinstance(given, Experiment) and given._ids is not None:
-            index = pd.Index(given._ids)
-        labels = {"row": index.to_flat_index().repeat(len(self.effects)), "effect": list(self.effects) * len(index)}
+        if isinstance(given, Experiment) and given.ids is not None:
+            index = pd.Index(given.ids)
+        labels = {
+            "row": index.to_flat_index().repeat(len(self.effects)),
+            "effect": list(self.effects) * len(index),
+        }
         figures = SimpleNamespace(estimate=estimate, std_error=std_error, df=df)
         return pd.DataFrame(labels | inference_columns(figures, level))
 
@@ -86,7 +101,11 @@ class Result:
         settings, nodes, remarks = self.settings, self.view.nodes, []
         if self.view.trees.by_variance[0] and len(settings.effects) > 1:
             remarks.append(BY_VARIANCE)
-        if (dominant := self.view.trees.dominant[0]) >= 0 and self.schema.names and settings.max_depth:
+        if (
+            (dominant := self.view.trees.dominant[0]) >= 0
+            and self.schema.names
+            and settings.max_depth
+        ):
             remarks.append(
                 f"The splits answer almost only to {settings.effects[dominant]}, whose average is much nearer 0 on "
                 'the discovery clusters. To weigh the effects evenly, use normalize="variance".'

@@ -69,7 +69,7 @@ class NetworkCausalTree(Model):
         notes_: the fit's warnings, and why the tree stays a root if it does.
     """
 
-    _KIND = "tree"
+    KIND = "tree"
 
     def __init__(
         self,
@@ -104,7 +104,7 @@ class NetworkCausalTree(Model):
         self.outcome_model = outcome_model
         self.random_state = random_state
 
-    def _settings(self, seed: int) -> Settings:
+    def settings(self, seed: int) -> Settings:
         check_choice("estimate_on", self.estimate_on, EstimateOn)
         check_share("discovery_fraction", self.discovery_fraction, one=True)
         if self.discovery_fraction == 1 and self.estimate_on == "held_out":
@@ -117,26 +117,36 @@ class NetworkCausalTree(Model):
 
     def fit(self, experiment: Experiment, *, discovery: Sequence[Any] | None = None) -> Self:
         """Grow and estimate. `discovery` lists cluster labels, in place of the random draw."""
-        settings = self._settings(draw_seed("random_state", self.random_state))
+        settings = self.settings(draw_seed("random_state", self.random_state))
         check_experiment(experiment, settings.variance)
-        sample, study = experiment._sample, experiment._study
-        chosen = None if discovery is None else [chosen_clusters(discovery, experiment.clusters, "")]
+        sample, study = experiment.sample, experiment.study
+        chosen = (
+            None if discovery is None else [chosen_clusters(discovery, experiment.clusters, "")]
+        )
         held_out = self.estimate_on == "held_out"
-        plan = honest_plan(sample, chosen, self.discovery_fraction, held_out, settings.seed, lambda _: "")
-        model = check_outcome_model(self.outcome_model, settings.estimator, study, experiment._order)
-        result = Result(Engine(sample, settings, model).fit(plan), study.schema, settings, study.outcome.dtype)
+        plan = honest_plan(
+            sample, chosen, self.discovery_fraction, held_out, settings.seed, lambda _: ""
+        )
+        model = check_outcome_model(self.outcome_model, settings.estimator, study, experiment.order)
+        result = Result(
+            Engine(sample, settings, model).fit(plan), study.schema, settings, study.outcome.dtype
+        )
 
         record = name_sides(torch.cat([plan.discovery, plan.estimation]), experiment.clusters)
         doubts = doubt_sample(sample, settings.estimator, settings.variance)
         doubts += doubt_clusters(len(record["estimation_clusters"]))
         simulated = ["The probabilities are simulated, not exact."] * (not study.exact)
-        self._adopt(result, self.get_params(), record, result.remarks() + simulated + doubts)
+        self.adopt(result, self.get_params(), record, result.remarks() + simulated + doubts)
         for doubt in doubts + [BY_VARIANCE] * (BY_VARIANCE in self.notes_):
             warn(doubt)
         return self
 
     def fit_batch(
-        self, batch: Batch, *, discovery: Sequence[Sequence[Any]] | None = None, chunk_size: int | None = None
+        self,
+        batch: Batch,
+        *,
+        discovery: Sequence[Sequence[Any]] | None = None,
+        chunk_size: int | None = None,
     ) -> TreeBatch:
         """A tree for each replicate, the same as its single fit. This estimator stays as it is.
 
@@ -147,14 +157,17 @@ class NetworkCausalTree(Model):
         return fit_replicates(
             type(self),
             self.get_params(),
-            self._settings(draw_seed("random_state", self.random_state)),
+            self.settings(draw_seed("random_state", self.random_state)),
             batch,
             discovery,
             chunk_size,
         )
 
     def _record(self) -> dict[str, Any]:
-        return {"discovery_clusters": self.discovery_clusters_, "estimation_clusters": self.estimation_clusters_}
+        return {
+            "discovery_clusters": self.discovery_clusters_,
+            "estimation_clusters": self.estimation_clusters_,
+        }
 
     def _restore(self, record: dict[str, Any]) -> None:
         self.discovery_clusters_: list[Any] = record["discovery_clusters"]
@@ -162,20 +175,22 @@ class NetworkCausalTree(Model):
 
     def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
         """A row per node and effect. With `simultaneous`, an effect's intervals hold for all leaves at once."""
-        return summary_table(self._fitted.view, level, simultaneous).drop(columns="replicate")
+        return summary_table(self.result.view, level, simultaneous).drop(columns="replicate")
 
     def splits(self) -> pd.DataFrame:
         """A row per split: its covariate, exact cutoff, children, gain and, with `split_alpha`, p-value."""
-        return splits_table(self._fitted.view).drop(columns="replicate")
+        return splits_table(self.result.view).drop(columns="replicate")
 
     def heterogeneity(self) -> pd.DataFrame:
         """For each effect, a test on the estimation clusters that it is the same in all leaves."""
-        return heterogeneity_table(self._fitted.view).drop(columns="replicate")
+        return heterogeneity_table(self.result.view).drop(columns="replicate")
 
     def _route(self, covariates: Any) -> tuple[np.ndarray, pd.Index]:
-        matrix, index = self._fitted.read(covariates)
+        matrix, index = self.result.read(covariates)
         position = count_up(len(index), matrix)
-        return to_numpy(self._fitted.fitted.nodes.leaves(matrix, position, torch.zeros_like(position))), index
+        return to_numpy(
+            self.result.fitted.nodes.leaves(matrix, position, torch.zeros_like(position))
+        ), index
 
     def apply(self, X: Any) -> np.ndarray:
         """The leaf of each row of a DataFrame (columns match by name), an array, a tensor or an Experiment."""
@@ -184,27 +199,38 @@ class NetworkCausalTree(Model):
     def predict(self, X: Any) -> pd.DataFrame:
         """The estimates of each row's leaf, a column per effect."""
         leaf, index = self._route(X)
-        return pd.DataFrame(self._fitted.view.estimates.estimate[leaf], index=index, columns=list(self._fitted.effects))
+        return pd.DataFrame(
+            self.result.view.estimates.estimate[leaf],
+            index=index,
+            columns=list(self.result.effects),
+        )
 
     def intervals(self, X: Any, *, level: float = 0.95) -> pd.DataFrame:
         """A row for each row of `X` and effect: its leaf's estimate and interval."""
         check_share("level", level)
         leaf, index = self._route(X)
-        own = self._fitted.view.estimates
-        return self._fitted.by_unit(X, index, own.estimate[leaf], own.std_error[leaf], own.df[leaf], level)
+        own = self.result.view.estimates
+        return self.result.by_unit(
+            X, index, own.estimate[leaf], own.std_error[leaf], own.df[leaf], level
+        )
 
     def plot(self, *, effects: Any = None, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
         """Draw the tree. Nodes show the `effects`, by default those aimed at, and are coloured by the first."""
-        return draw_tree(self._fitted.view, self._fitted.shown(effects), level, ax)
+        return draw_tree(self.result.view, self.result.shown(effects), level, ax)
 
     def plot_effects(
-        self, *, effects: Any = None, level: float = 0.95, simultaneous: bool = False, ax: "Axes | None" = None
+        self,
+        *,
+        effects: Any = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        ax: "Axes | None" = None,
     ) -> "Axes":
         """Draw the effects in the whole sample and in each leaf, with their intervals."""
-        return draw_effects(self._fitted.view, self._fitted.shown(effects), level, simultaneous, ax)
+        return draw_effects(self.result.view, self.result.shown(effects), level, simultaneous, ax)
 
-    def _heading(self) -> str:
-        result, held_out = self._fitted, self._fit_params["estimate_on"] == "held_out"
+    def heading(self) -> str:
+        result, held_out = self.result, self.fit_params["estimate_on"] == "held_out"
 
         def count(number: int, one: str, many: str) -> str:
             return f"{number} {one if number == 1 else many}"
@@ -216,13 +242,15 @@ class NetworkCausalTree(Model):
             + (count(estimated, "other", "others") if held_out else f"all {estimated} (not honest)")
         )
 
-    def _text(self, effects: Any, notes: list[str], **intervals: Any) -> str:
-        return tree_text(self._result.view, self._heading(), self._result.shown(effects), notes, **intervals)
+    def to_text(self, effects: Any, notes: list[str], **intervals: Any) -> str:
+        return tree_text(
+            self._result.view, self.heading(), self._result.shown(effects), notes, **intervals
+        )
 
     def __str__(self) -> str:
-        return self._text(None, self.notes_) if "_result" in vars(self) else repr(self)
+        return self.to_text(None, self.notes_) if "_result" in vars(self) else repr(self)
 
     def _repr_html_(self) -> str | None:
         if "_result" not in vars(self):
             return None
-        return tree_html(self._result.view, self._heading(), self._result.targets, self.notes_)
+        return tree_html(self._result.view, self.heading(), self._result.targets, self.notes_)

@@ -14,13 +14,13 @@ from nct_torch._tensors import compact, expand_ranges, largest, offsets, owners,
 class Network:
     """A block-diagonal adjacency matrix in coordinate form, sorted by column and then row.
 
-    The treatment of `named[e]` reaches `namer[e]`. There are no loops and no repeats.
+    The treatment of `alter[e]` reaches `ego[e]`. There are no loops and no repeats.
     """
 
     bounds: Tensor  # (clusters + 1,) the first unit of each cluster
     size: int
-    namer: Tensor  # (edges,)
-    named: Tensor  # (edges,)
+    ego: Tensor  # (edges,)
+    alter: Tensor  # (edges,)
     weight: Tensor | None = None  # (edges,)
 
     @property
@@ -40,57 +40,59 @@ class Network:
     @cached_property
     def edge_bounds(self) -> Tensor:
         """(clusters + 1,) the first edge of each cluster."""
-        return torch.searchsorted(self.named, self.bounds)
+        return torch.searchsorted(self.alter, self.bounds)
 
     @cached_property
     def out_degree(self) -> Tensor:
-        return torch.bincount(self.namer, minlength=self.size)
+        return torch.bincount(self.ego, minlength=self.size)
 
     @cached_property
     def in_degree(self) -> Tensor:
-        return torch.bincount(self.named, minlength=self.size)
+        return torch.bincount(self.alter, minlength=self.size)
 
     @cached_property
-    def _by_namer(self) -> tuple[Tensor, Tensor]:
-        return offsets(self.out_degree), self.namer.argsort(stable=True)
+    def _by_ego(self) -> tuple[Tensor, Tensor]:
+        return offsets(self.out_degree), self.ego.argsort(stable=True)
 
     def edges_of(self, units: Tensor) -> tuple[Tensor, Tensor]:
         """Every nomination that these units made: the position in `units`, and the edge."""
-        start, order = self._by_namer
+        start, order = self._by_ego
         owner, position = expand_ranges(take(start, units), take(self.out_degree, units))
         return owner, take(order, position)
 
-    def sum_named(self, values: Tensor) -> Tensor:
+    def sum_over_alters(self, values: Tensor) -> Tensor:
         """The adjacency matrix times `values`, which is (units,) or (units, columns)."""
         if values.dim() == 1:
-            reached = take(values, self.named)
-            return sum_by(reached if self.weight is None else reached * self.weight, self.namer, self.size)
-        start, order = self._by_namer
+            reached = take(values, self.alter)
+            return sum_by(
+                reached if self.weight is None else reached * self.weight, self.ego, self.size
+            )
+        start, order = self._by_ego
         weight = None if self.weight is None else take(self.weight, order).to(values.dtype)
         return torch.nn.functional.embedding_bag(
-            take(self.named, order), values, start[:-1], mode="sum", per_sample_weights=weight
+            take(self.alter, order), values, start[:-1], mode="sum", per_sample_weights=weight
         )
 
-    def with_edges(self, namer: Tensor, named: Tensor) -> "Network":
+    def with_edges(self, ego: Tensor, alter: Tensor) -> "Network":
         """The same units with other edges, given in any order; loops and repeats are left out."""
-        other = which(namer != named)
-        key = compact(take(named * self.size + namer, other), self.size**2)[0]
+        other = which(ego != alter)
+        key = compact(take(alter * self.size + ego, other), self.size**2)[0]
         return Network(self.bounds, self.size, key % max(self.size, 1), key // max(self.size, 1))
 
     def complete(self) -> "Network":
         """The same units, each naming everyone else in its cluster."""
-        named, namer = expand_ranges(take(self.bounds, self.cluster), self.cluster_size)
-        other = which(namer != named)
-        return Network(self.bounds, self.size, take(namer, other), take(named, other))
+        alter, ego = expand_ranges(take(self.bounds, self.cluster), self.cluster_size)
+        other = which(ego != alter)
+        return Network(self.bounds, self.size, take(ego, other), take(alter, other))
 
     def part(self, first: int, last: int) -> tuple["Network", slice]:
         """Clusters `first` to `last` (excluded) as a network of their own, and their units."""
         bounds = self.bounds[first : last + 1]
         ends = torch.stack([bounds[0], bounds[-1]])
-        low, high, start, stop = torch.cat([ends, torch.searchsorted(self.named, ends)]).tolist()
+        low, high, start, stop = torch.cat([ends, torch.searchsorted(self.alter, ends)]).tolist()
         weight = None if self.weight is None else self.weight[start:stop]
-        namer, named = self.namer[start:stop] - low, self.named[start:stop] - low
-        return Network(bounds - low, high - low, namer, named, weight), slice(low, high)
+        ego, alter = self.ego[start:stop] - low, self.alter[start:stop] - low
+        return Network(bounds - low, high - low, ego, alter, weight), slice(low, high)
 
     def widest(self) -> int:
         return largest(self.bounds.diff())
@@ -104,11 +106,15 @@ def join_networks(networks: Sequence[Network]) -> Network:
     placed = list(zip(networks, starts, strict=False))
     weight = None
     if any(network.weight is not None for network in networks):
-        weight = torch.cat([torch.ones_like(n.namer).double() if n.weight is None else n.weight for n in networks])
+        weight = torch.cat(
+            [torch.ones_like(n.ego).double() if n.weight is None else n.weight for n in networks]
+        )
     return Network(
-        torch.cat([networks[0].bounds[:1], *(network.bounds[1:] + start for network, start in placed)]),
+        torch.cat(
+            [networks[0].bounds[:1], *(network.bounds[1:] + start for network, start in placed)]
+        ),
         starts[-1],
-        torch.cat([network.namer + start for network, start in placed]),
-        torch.cat([network.named + start for network, start in placed]),
+        torch.cat([network.ego + start for network, start in placed]),
+        torch.cat([network.alter + start for network, start in placed]),
         weight,
     )

@@ -34,16 +34,20 @@ def overlapping_pairs(network: Network) -> Overlaps:
     # One sortable number holds a meeting: the first unit, how far on the second is, and its sort.
     shift = network.widest().bit_length()
     stride, dtype = (1 << shift) - 1, index_type(network.size << (shift + 2))
-    namer, named = network.namer.to(dtype), network.named.to(dtype)
-    following = torch.arange(1, len(namer) + 1, dtype=torch.int32, device=namer.device)
-    edge, later = expand_ranges(following, take(network.in_degree.cumsum(0).int(), named).sub_(following))
-    through_third = take(namer * (4 * stride), edge).add_(take(namer, later), alpha=4)
-    lower = torch.minimum(namer, named)
-    linked = torch.maximum(namer, named).add_(lower, alpha=stride)
-    linked = lower.eq_(named).add_(FIRST_NAMED).add_(linked, alpha=4)
+    ego, alter = network.ego.to(dtype), network.alter.to(dtype)
+    following = torch.arange(1, len(ego) + 1, dtype=torch.int32, device=ego.device)
+    edge, later = expand_ranges(
+        following, take(network.in_degree.cumsum(0).int(), alter).sub_(following)
+    )
+    through_third = take(ego * (4 * stride), edge).add_(take(ego, later), alpha=4)
+    lower = torch.minimum(ego, alter)
+    linked = torch.maximum(ego, alter).add_(lower, alpha=stride)
+    linked = lower.eq_(alter).add_(FIRST_NAMED).add_(linked, alpha=4)
     keys = torch.cat([through_third, linked]).sort().values
     key, pair = (keys >> 2).unique_consecutive(return_inverse=True)
-    code = sum_by(take(following.new_tensor([SHARED, FIRST_NAMED, SECOND_NAMED]), keys & 3), pair, len(key))
+    code = sum_by(
+        take(following.new_tensor([SHARED, FIRST_NAMED, SECOND_NAMED]), keys & 3), pair, len(key)
+    )
     first = key >> shift
     return Overlaps(first.int(), (key & stride).add_(first).int(), code)
 

@@ -41,7 +41,10 @@ def _font_with(character: str) -> str | None:
     """The family of an installed font that has this character."""
     from matplotlib import font_manager
 
-    entries = sorted(font_manager.fontManager.ttflist, key=lambda f: (f.weight != 400, "Sans" not in f.name, f.name))
+    entries = sorted(
+        font_manager.fontManager.ttflist,
+        key=lambda f: (f.weight != 400, "Sans" not in f.name, f.name),
+    )
     for entry in entries:
         if not entry.name.startswith(("Last Resort", "STIX", "cm")) and "Emoji" not in entry.name:
             try:
@@ -57,9 +60,15 @@ def literal(texts: Iterable[str]) -> dict[str, Any]:
     from matplotlib import font_manager, rcParams
 
     default = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
-    others = {c: _font_with(c) for c in sorted(set("".join(texts))) if c > "~" and not default.get_char_index(ord(c))}
+    others = {
+        c: _font_with(c)
+        for c in sorted(set("".join(texts)))
+        if c > "~" and not default.get_char_index(ord(c))
+    }
     if lacking := [character for character, family in others.items() if family is None]:
-        warn(f"No installed font can draw {some(lacking)}. Install one, such as Noto Sans CJK, or rename the columns.")
+        warn(
+            f"No installed font can draw {some(lacking)}. Install one, such as Noto Sans CJK, or rename the columns."
+        )
     families = [*rcParams["font.family"], *dict.fromkeys(filter(None, others.values()))]
     return {"parse_math": False, "usetex": False, "fontfamily": families}
 
@@ -74,7 +83,10 @@ def render(figure: "Figure", kind: str, dpi: int = 150) -> bytes:
     """The figure as a file's bytes. In SVG, text stays text."""
     from matplotlib import rc_context
 
-    content, undated = io.BytesIO(), {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind)
+    content, undated = (
+        io.BytesIO(),
+        {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind),
+    )
     dpi = int(min(dpi, 20_000 / max(figure.get_size_inches())))
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "nct"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # `literal` has said so, once

@@ -41,7 +41,10 @@ def _cell(value: Any) -> str:
 
 def _grid(rows: Sequence[Sequence[str]], styles: Sequence[str]) -> str:
     def line(row: Sequence[str], tag: str) -> str:
-        cells = (f'<{tag} style="{style}">{escape(text)}</{tag}>' for text, style in zip(row, styles, strict=True))
+        cells = (
+            f'<{tag} style="{style}">{escape(text)}</{tag}>'
+            for text, style in zip(row, styles, strict=True)
+        )
         return f"<tr>{''.join(cells)}</tr>"
 
     body = "\n".join(line(row, "td") for row in rows[1:])
@@ -50,14 +53,20 @@ def _grid(rows: Sequence[Sequence[str]], styles: Sequence[str]) -> str:
 
 def table(frame: pd.DataFrame) -> str:
     columns = [[str(name), *map(_cell, column.tolist())] for name, column in frame.items()]
-    styles = [f"text-align:{'right;white-space:nowrap' if kind.kind in 'iuf' else 'left'}" for kind in frame.dtypes]
+    styles = [
+        f"text-align:{'right;white-space:nowrap' if kind.kind in 'iuf' else 'left'}"
+        for kind in frame.dtypes
+    ]
     return _grid(list(zip(*columns, strict=True)), styles)
 
 
 def tree_html(view: TreeView, heading: str, effects: Sequence[str], notes: Sequence[str]) -> str:
     """The text tree as a table. The class keeps notebooks from reading dollar signs as mathematics."""
     rows, node_notes = tree_rows(view, effects)
-    styles = ["text-align:left;white-space:pre;font-family:monospace", *["text-align:right"] * (len(rows[0]) - 1)]
+    styles = [
+        "text-align:left;white-space:pre;font-family:monospace",
+        *["text-align:right"] * (len(rows[0]) - 1),
+    ]
     parts = [paragraph(heading), _grid(rows, styles), *map(paragraph, [*node_notes, *notes])]
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
@@ -68,6 +77,10 @@ def page(title: str, opening: Iterable[str], sections: dict[str, list[str]]) -> 
     body = [f"<h1>{escape(title)}</h1>", *opening]
     for heading, parts in sections.items():
         body += [f"<h2>{escape(heading)}</h2>", *parts]
-    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    )
     head += f"<title>{escape(title)}</title><style>{style}</style>"
-    return "\n".join([f'<!doctype html>\n<html lang="en"><head>{head}</head><body>', *body, "</body></html>\n"])
+    return "\n".join(
+        [f'<!doctype html>\n<html lang="en"><head>{head}</head><body>', *body, "</body></html>\n"]
+    )

@@ -8,18 +8,26 @@ import pandas as pd
 
 from nct_torch.report.rules import ROOT_RULE, TreeView
 
-Finder = Callable[[TreeView], Iterable[tuple[int, str]]]  # each (node, name) that some trees contain
+Finder = Callable[
+    [TreeView], Iterable[tuple[int, str]]
+]  # each (node, name) that some trees contain
 
 
 def covariates_used(view: TreeView) -> Iterable[tuple[int, str]]:
-    return [(node, view.schema.names[view.nodes.feature[node]]) for node in np.flatnonzero(~view.is_leaf).tolist()]
+    return [
+        (node, view.schema.names[view.nodes.feature[node]])
+        for node in np.flatnonzero(~view.is_leaf).tolist()
+    ]
 
 
 def splits_made(view: TreeView) -> Iterable[tuple[int, str]]:
     """A split goes by its left branch; categories, which either side may hold, by the branch that sorts first."""
     for node in np.flatnonzero(~view.is_leaf).tolist():
         left, right = (view.paths[child][-1].core for child in view.children(node))
-        yield node, left if view.schema.categories[view.nodes.feature[node]] is None else min(left, right)
+        yield (
+            node,
+            left if view.schema.categories[view.nodes.feature[node]] is None else min(left, right),
+        )
 
 
 def leaf_rules(view: TreeView) -> Iterable[tuple[int, str]]:

@@ -16,7 +16,9 @@ ROOT_RULE = "all"
 
 
 def _on_host(record: Any) -> SimpleNamespace:
-    return SimpleNamespace(**{field.name: to_numpy(getattr(record, field.name)) for field in fields(record)})
+    return SimpleNamespace(
+        **{field.name: to_numpy(getattr(record, field.name)) for field in fields(record)}
+    )
 
 
 def format_cutoff(cutoff: float) -> str:
@@ -36,7 +38,9 @@ class Condition:
 
     def implies(self, earlier: "Condition") -> bool:
         """Whether this makes a condition higher up the path redundant."""
-        return self.feature == earlier.feature and (self.bound in ("", earlier.bound) or not earlier.bound)
+        return self.feature == earlier.feature and (
+            self.bound in ("", earlier.bound) or not earlier.bound
+        )
 
 
 class TreeView:
@@ -44,7 +48,9 @@ class TreeView:
 
     def __init__(self, fitted: Fitted, schema: Schema, effects: tuple[str, ...]):
         self.schema, self.effects = schema, effects
-        self.nodes, self.estimates, self.trees = map(_on_host, (fitted.nodes, fitted.estimates, fitted.trees))
+        self.nodes, self.estimates, self.trees = map(
+            _on_host, (fitted.nodes, fitted.estimates, fitted.trees)
+        )
         self.tree, self.parent = to_numpy(fitted.tree), to_numpy(fitted.nodes.parent)
         self.root = to_numpy(fitted.bounds)[self.tree]
         self.is_leaf = self.nodes.jump == 0
@@ -55,11 +61,24 @@ class TreeView:
 
     def _condition(self, node: int, left: bool) -> Condition:
         nodes, feature = self.nodes, int(self.nodes.feature[node])
-        name, labels, cutoff = self.schema.names[feature], self.schema.categories[feature], nodes.cutoff[node]
+        name, labels, cutoff = (
+            self.schema.names[feature],
+            self.schema.categories[feature],
+            nodes.cutoff[node],
+        )
         missing, bound = nodes.missing_seen[node] and nodes.missing_left[node] == left, ""
         if labels is not None:
-            kept = [str(labels[code]) for code in np.flatnonzero(nodes.sides[node] == (LEFT if left else RIGHT))]
-            text = "" if not kept else f"{name} = {kept[0]}" if len(kept) == 1 else f"{name} in {{{', '.join(kept)}}}"
+            kept = [
+                str(labels[code])
+                for code in np.flatnonzero(nodes.sides[node] == (LEFT if left else RIGHT))
+            ]
+            text = (
+                ""
+                if not kept
+                else f"{name} = {kept[0]}"
+                if len(kept) == 1
+                else f"{name} in {{{', '.join(kept)}}}"
+            )
         elif cutoff == math.inf:
             text, bound = (f"{name} is not missing", "present") if left else ("", "")
         elif nodes.binary[node]:
@@ -80,16 +99,23 @@ class TreeView:
     @cached_property
     def branches(self) -> list[str]:
         """The condition that leads to each node from its parent."""
-        return [ROOT_RULE if c is None else c.text if c.text == c.core else c.text[1:-1] for c in self._conditions]
+        return [
+            ROOT_RULE if c is None else c.text if c.text == c.core else c.text[1:-1]
+            for c in self._conditions
+        ]
 
     @cached_property
     def paths(self) -> list[list[Condition]]:
         """The conditions from the root to each node, less those that a later one implies."""
         paths: list[list[Condition]] = []
         for parent, last in zip(self.parent.tolist(), self._conditions, strict=True):
-            paths.append([] if last is None else [c for c in paths[parent] if not last.implies(c)] + [last])
+            paths.append(
+                [] if last is None else [c for c in paths[parent] if not last.implies(c)] + [last]
+            )
         return paths
 
     @cached_property
     def rules(self) -> list[str]:
-        return [" and ".join(condition.text for condition in path) or ROOT_RULE for path in self.paths]
+        return [
+            " and ".join(condition.text for condition in path) or ROOT_RULE for path in self.paths
+        ]

@@ -35,7 +35,9 @@ def inference_columns(estimates: Any, level: Any) -> dict[str, np.ndarray]:
     estimate, error, df = estimates.estimate, estimates.std_error, estimates.df
     margin = critical_value(level, df) * error
     z = -abs(estimate) / np.where(error > 0, error, np.nan)
-    p_value = 2 * np.where(np.isfinite(df), scipy.special.stdtr(np.minimum(df, 1e18), z), scipy.special.ndtr(z))
+    p_value = 2 * np.where(
+        np.isfinite(df), scipy.special.stdtr(np.minimum(df, 1e18), z), scipy.special.ndtr(z)
+    )
     columns = {
         "estimate": estimate,
         "std_error": error,
@@ -79,7 +81,12 @@ def summary_table(view: TreeView, level: float, simultaneous: bool) -> pd.DataFr
 
 def spread_table(by_unit: pd.DataFrame) -> pd.DataFrame:
     """How the units' estimates are distributed, a row per effect, from a table with a row per unit and effect."""
-    return by_unit.groupby("effect", sort=False)["estimate"].describe().drop(columns="count").reset_index()
+    return (
+        by_unit.groupby("effect", sort=False)["estimate"]
+        .describe()
+        .drop(columns="count")
+        .reset_index()
+    )
 
 
 def splits_table(view: TreeView) -> pd.DataFrame:

@@ -33,10 +33,14 @@ def format_p(p_value: float) -> str:
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
 
 
-def walk(view: TreeView, node: int = 0, own: str = "", below: str = "") -> Iterator[tuple[int, str]]:
+def walk(
+    view: TreeView, node: int = 0, own: str = "", below: str = ""
+) -> Iterator[tuple[int, str]]:
     """The nodes depth first, each with the lines that lead to it."""
     yield node, own
-    for child, (branch, onward) in zip(view.children(node), [("|- ", "|  "), ("`- ", "   ")], strict=False):
+    for child, (branch, onward) in zip(
+        view.children(node), [("|- ", "|  "), ("`- ", "   ")], strict=False
+    ):
         yield from walk(view, child, below + branch, below + onward)
 
 
@@ -50,9 +54,17 @@ def node_figures(
     """Each node's estimates in words, and the notes on them."""
     summary = summary_table(view, level, simultaneous)
     summary = summary[summary["effect"].isin(effects)]
-    decimals, rows = decimals_for(summary), {(row.node, row.effect): row for row in summary.itertuples()}
-    figures = [[format_estimate(rows[node, effect], decimals) for effect in effects] for node in range(len(view.tree))]
-    return figures, [f"Node {row.node}, {row.effect}: {row.note}." for row in rows.values() if row.note]
+    decimals, rows = (
+        decimals_for(summary),
+        {(row.node, row.effect): row for row in summary.itertuples()},
+    )
+    figures = [
+        [format_estimate(rows[node, effect], decimals) for effect in effects]
+        for node in range(len(view.tree))
+    ]
+    return figures, [
+        f"Node {row.node}, {row.effect}: {row.note}." for row in rows.values() if row.note
+    ]
 
 
 def tree_rows(
@@ -67,17 +79,28 @@ def tree_rows(
         label = f"{lines}[{node}] {view.branches[node]}{' *' * bool(view.is_leaf[node])}"
         rows.append([label, f"{view.estimates.n[node]:,}", *figures[node], *[split] * tested])
     legend = f"* marks a leaf. Estimates with {100 * level:g}% intervals; n counts the units that they rest on."
-    return rows, [legend, *["An effect's intervals hold for all leaves at once."] * simultaneous, *notes]
+    return rows, [
+        legend,
+        *["An effect's intervals hold for all leaves at once."] * simultaneous,
+        *notes,
+    ]
 
 
-def tree_text(view: TreeView, heading: str, effects: Sequence[str], notes: Sequence[str], **intervals: Any) -> str:
+def tree_text(
+    view: TreeView, heading: str, effects: Sequence[str], notes: Sequence[str], **intervals: Any
+) -> str:
     rows, node_notes = tree_rows(view, effects, **intervals)
     widths = [max(map(text_width, column)) for column in zip(*rows, strict=True)]
     lines = []
     for row in rows:
         gaps = [" " * (width - text_width(cell)) for cell, width in zip(row, widths, strict=True)]
-        lines.append("  ".join([row[0] + gaps[0], *(g + c for g, c in zip(gaps[1:], row[1:], strict=True))]).rstrip())
+        lines.append(
+            "  ".join(
+                [row[0] + gaps[0], *(g + c for g, c in zip(gaps[1:], row[1:], strict=True))]
+            ).rstrip()
+        )
     ending = [
-        textwrap.fill(note, 100, subsequent_indent="  ", break_on_hyphens=False) for note in (*node_notes, *notes)
+        textwrap.fill(note, 100, subsequent_indent="  ", break_on_hyphens=False)
+        for note in (*node_notes, *notes)
     ]
     return "\n".join([heading, "", *lines, "", *ending])

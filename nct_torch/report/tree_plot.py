@@ -21,26 +21,36 @@ def _width(text: str, style: dict[str, Any], weight: str) -> float:
     from matplotlib.textpath import text_to_path
 
     font = FontProperties(family=style["fontfamily"], size=_FONT, weight=weight)
-    return 1.04 * max(text_to_path.get_text_width_height_descent(line, font, False)[0] for line in text.split("\n"))
+    return 1.04 * max(
+        text_to_path.get_text_width_height_descent(line, font, False)[0]
+        for line in text.split("\n")
+    )
 
 
 def _heights(view: TreeView, above: Sequence[float], box: float) -> tuple[np.ndarray, float]:
     """How far down each box's middle lies, and the whole height. `above` is the height of each branch's label."""
-    middle, floor = np.zeros(len(above)), np.zeros(int(view.nodes.depth.max()) + 1)  # floor: the used part of a column
+    middle, floor = (
+        np.zeros(len(above)),
+        np.zeros(int(view.nodes.depth.max()) + 1),
+    )  # floor: the used part of a column
 
     def place(node: int) -> None:
         depth, children = view.nodes.depth[node], view.children(node)
         for child in children:
             place(child)
         free = floor[depth] if children else floor[depth:].max()
-        middle[node] = max(free + above[node] + box / 2, middle[list(children)].mean() if children else 0)
+        middle[node] = max(
+            free + above[node] + box / 2, middle[list(children)].mean() if children else 0
+        )
         floor[depth : depth + 1 if children else None] = middle[node] + box / 2 + _GAP
 
     place(0)
     return middle, floor.max()
 
 
-def draw_tree(view: TreeView, effects: Sequence[str], level: float, ax: Any, *, pyplot: bool = True) -> "Axes":
+def draw_tree(
+    view: TreeView, effects: Sequence[str], level: float, ax: Any, *, pyplot: bool = True
+) -> "Axes":
     """Nodes show the `effects`, and take their colour from the first."""
     from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable
@@ -55,7 +65,11 @@ def draw_tree(view: TreeView, effects: Sequence[str], level: float, ax: Any, *, 
     style = literal(labels)
     inner = max(_width(effect, style, "normal") for effect in effects) + 8
     inner += max(_width(text, style, "normal") for own in figures for text in own)
-    inner = max(inner, *(_width(text, style, "bold") for text in labels), *(_width(h, style, "normal") for h in heads))
+    inner = max(
+        inner,
+        *(_width(text, style, "bold") for text in labels),
+        *(_width(h, style, "normal") for h in heads),
+    )
     wide, box = inner + 2 * _PAD, _LINE * (len(effects) + 1) + _PAD
     middle, height = _heights(view, [_LINE * (label.count("\n") + 1) + 3 for label in labels], box)
     left = view.nodes.depth * (wide + _STEM) + 2
@@ -72,13 +86,19 @@ def draw_tree(view: TreeView, effects: Sequence[str], level: float, ax: Any, *, 
     style |= {"fontsize": _FONT * scale, "va": "center"}
 
     values = view.estimates.estimate[:, view.effects.index(effects[0])]
-    reach = np.abs(np.nan_to_num(values)).max() or 1.0
-    colours = ScalarMappable(Normalize(-reach, reach), colormaps["RdBu"].with_extremes(bad="0.85"))
+    exposure_map = np.abs(np.nan_to_num(values)).max() or 1.0
+    colours = ScalarMappable(
+        Normalize(-exposure_map, exposure_map), colormaps["RdBu"].with_extremes(bad="0.85")
+    )
     for node in nodes:
         x, top, colour = left[node], middle[node] - box / 2, colours.to_rgba(values[node])
         ink = "white" if np.dot(colour[:3], (0.299, 0.587, 0.114)) < 0.5 else "black"
         edge = {"edgecolor": "0.15", "linewidth": (1.3 if view.is_leaf[node] else 0.5) * scale}
-        ax.add_patch(FancyBboxPatch((x, top), wide, box, "round,pad=0,rounding_size=3", facecolor=colour, **edge))
+        ax.add_patch(
+            FancyBboxPatch(
+                (x, top), wide, box, "round,pad=0,rounding_size=3", facecolor=colour, **edge
+            )
+        )
         ax.text(x, top - 2, labels[node], **style | {"va": "bottom", "fontweight": "bold"})
         lines = top + _PAD / 2 + _LINE * (np.arange(len(effects) + 1) + 0.55)
         ax.text(x + _PAD, lines[0], heads[node], color=ink, **style)

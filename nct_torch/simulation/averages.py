@@ -54,8 +54,12 @@ class Averages:
     def table(self) -> pd.DataFrame:
         """The error is that of a ratio of means, so that it allows for dependence within a replicate."""
         effects = list(dict.fromkeys(key[0] for key in self.sums))
-        keys = sorted(self.sums, key=lambda key: (effects.index(key[0]), key[2], MEASURES.index(key[1])))
-        n, total, count, total_2, both, count_2 = np.array([self.sums[key] for key in keys]).reshape(-1, 6).T
+        keys = sorted(
+            self.sums, key=lambda key: (effects.index(key[0]), key[2], MEASURES.index(key[1]))
+        )
+        n, total, count, total_2, both, count_2 = (
+            np.array([self.sums[key] for key in keys]).reshape(-1, 6).T
+        )
         count = np.where(n > 0, count, np.nan)
         value = total / count
         spread = total_2 - 2 * value * both + value * value * count_2

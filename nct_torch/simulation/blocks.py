@@ -20,26 +20,35 @@ class Block(NamedTuple):
 
 def block_size(example: SimulatedBatch) -> int:
     """How many replicates like this one suit the device."""
-    study = example._study
+    study = example.study
     cost = int(study.cluster_costs(pairs=True).sum()) + study.covariates.numel() // 2
     return max(1, chunk_budget(study.device) // cost)
 
 
-def _own_discovery(batch: SimulatedBatch, fraction: float, seed: int, start: int) -> list[list[Any]]:
+def _own_discovery(
+    batch: SimulatedBatch, fraction: float, seed: int, start: int
+) -> list[list[Any]]:
     """A separate draw of discovery clusters for each replicate."""
-    usable = usable_clusters(batch._sample)
+    usable = usable_clusters(batch.sample)
     keys = mix(seed_key(seed, usable.device), start + count_up(len(batch), usable))
-    labels = batch._clusters(0)
-    return [[labels[k] for k in own.nonzero()[0]] for own in to_numpy(draw_clusters(usable, fraction, keys))]
+    labels = batch.cluster_labels(0)
+    return [
+        [labels[k] for k in own.nonzero()[0]]
+        for own in to_numpy(draw_clusters(usable, fraction, keys))
+    ]
 
 
-def run_block(data_set: DataSet, start: int, stop: int, *, seed: int, **place: Any) -> list[Records]:
+def run_block(
+    data_set: DataSet, start: int, stop: int, *, seed: int, **place: Any
+) -> list[Records]:
     """The trees share the batch, and so its probabilities and pairs."""
     batch = simulate(**data_set.options, replicates=stop - start, start=start, seed=seed, **place)
     records = []
     for options, label in zip(data_set.trees, data_set.labels, strict=True):
         tree = make_tree(options, seed)
-        discovery = None if data_set.plain else _own_discovery(batch, tree.discovery_fraction, seed, start)
+        discovery = (
+            None if data_set.plain else _own_discovery(batch, tree.discovery_fraction, seed, start)
+        )
         try:
             trees = tree.fit_batch(batch, discovery=discovery, chunk_size=len(batch))
         except InputError as error:

@@ -27,7 +27,10 @@ def _draw(panels: list[tuple[str, pd.DataFrame]], title: str) -> "Figure":
         for number, (line, points) in enumerate(panel.groupby("line", sort=False)):
             points, colour = points.sort_values("effect_size"), COLOURS[number % 4]
             x, y, margin = points["effect_size"], points["value"], 2 * points["mc_error"]
-            style = {"marker": MARKERS[number % 4], "linestyle": _DASHES[(number + number // 4) % 4]}
+            style = {
+                "marker": MARKERS[number % 4],
+                "linestyle": _DASHES[(number + number // 4) % 4],
+            }
             axes.plot(x, y, color=colour, label=line, markersize=4, linewidth=1.3, **style)
             axes.fill_between(x, y - margin, y + margin, color=colour, alpha=0.2, linewidth=0)
         axes.set(title=name, xlabel="effect size h", ylim=(-0.03, 1.03))
@@ -35,7 +38,9 @@ def _draw(panels: list[tuple[str, pd.DataFrame]], title: str) -> "Figure":
     for axes in grid[:, 0]:
         axes.set_ylabel("share of the true rules found")
     handles, names = grid[0, 0].get_legend_handles_labels()
-    figure.legend(handles, names, loc="outside lower center", ncols=3, frameon=False, title="splits aim at")
+    figure.legend(
+        handles, names, loc="outside lower center", ncols=3, frameon=False, title="splits aim at"
+    )
     figure.suptitle(title)
     return figure
 
@@ -58,12 +63,17 @@ def discovery_figures(results: pd.DataFrame) -> Iterator[tuple[str, "Figure"]]:
 
     first = overall[overall["scenario"] == "shared"].groupby("clusters")
     if len(first):
-        yield "shared", _draw([(f"{k} clusters", own) for k, own in first], "First scenario: two shared rules")
+        yield (
+            "shared",
+            _draw([(f"{k} clusters", own) for k, own in first], "First scenario: two shared rules"),
+        )
     second = found[found["scenario"] == "separate"].groupby(["clusters", "effect"], sort=False)
     if len(second):
         panels = [(f"{effect} rules, {k} clusters", own) for (k, effect), own in second]
         yield "separate", _draw(panels, "Second scenario: two rules for each effect")
-    others = overall[~overall["scenario"].isin(["shared", "separate"])].groupby(["scenario", "clusters"])
+    others = overall[~overall["scenario"].isin(["shared", "separate"])].groupby(
+        ["scenario", "clusters"]
+    )
     if len(others):
         panels = [(f"{scenario}, {k} clusters", own) for (scenario, k), own in others]
         yield "variants", _draw(panels, "Variants of the first scenario")

@@ -25,9 +25,15 @@ def _difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
     for name in ("replicates", "seed", "dtype"):
         if stored[name] != wanted[name]:
             return f"{name}={stored[name]}, not {wanted[name]}"
-    old, new = ([tree for own in settings["data_sets"] for tree in own["trees"]] for settings in (stored, wanted))
+    old, new = (
+        [tree for own in settings["data_sets"] for tree in own["trees"]]
+        for settings in (stored, wanted)
+    )
     for name in {**old[0], **new[0]}:
-        before, now = (list(dict.fromkeys(tree.get(name, "the default") for tree in side)) for side in (old, new))
+        before, now = (
+            list(dict.fromkeys(tree.get(name, "the default") for tree in side))
+            for side in (old, new)
+        )
         if before != now:
             return f"{name}={', '.join(map(str, before))}, not {', '.join(map(str, now))}"
     if old != new:
@@ -64,9 +70,14 @@ class Folder:
         try:
             taken = any(not own.name.startswith(".") for own in path.iterdir())
         except OSError as error:
-            raise InputError(f"Cannot read the folder {path}: {error.strerror}. Choose another.") from None
+            raise InputError(
+                f"Cannot read the folder {path}: {error.strerror}. Choose another."
+            ) from None
         if not taken:
-            write_atomically(path / "sweep.json", (json.dumps({"format": FORMAT} | settings, indent=1) + "\n").encode())
+            write_atomically(
+                path / "sweep.json",
+                (json.dumps({"format": FORMAT} | settings, indent=1) + "\n").encode(),
+            )
         folder = cls(path)
         if difference := _difference(folder.settings, settings):
             raise InputError(
@@ -79,7 +90,9 @@ class Folder:
 
     def _blocks(self, data_set: int) -> list[tuple[int, int, Path]]:
         files = (self.path / "blocks" / str(data_set)).glob("*.npz")
-        return sorted((int(m[1]), int(m[2]), file) for file in files if (m := _BLOCK.fullmatch(file.name)))
+        return sorted(
+            (int(m[1]), int(m[2]), file) for file in files if (m := _BLOCK.fullmatch(file.name))
+        )
 
     def missing(self, data_set: int) -> Iterator[tuple[int, int]]:
         """The runs of replicates that no block holds."""
@@ -104,14 +117,22 @@ class Folder:
     def _load(file: Path, replicates: int, trees: int) -> list[Records]:
         try:
             with open(file, "rb") as opened, np.load(opened, allow_pickle=False) as block:
-                keys, total, count = json.loads(block["keys"].tobytes()), block["total"], block["count"]
+                keys, total, count = (
+                    json.loads(block["keys"].tobytes()),
+                    block["total"],
+                    block["count"],
+                )
             ends = np.cumsum([len(own) for own in keys])
             if len(keys) == trees and total.shape == count.shape == (replicates, ends[-1]):
-                parts = zip(keys, np.split(total, ends[:-1], 1), np.split(count, ends[:-1], 1), strict=True)
+                parts = zip(
+                    keys, np.split(total, ends[:-1], 1), np.split(count, ends[:-1], 1), strict=True
+                )
                 return [Records([tuple(key) for key in own], *rest) for own, *rest in parts]
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
             pass
-        raise InputError(f"The block {file} is damaged. Delete it, and run the sweep again to remake it.")
+        raise InputError(
+            f"The block {file} is damaged. Delete it, and run the sweep again to remake it."
+        )
 
     def results(self) -> pd.DataFrame:
         """The measures over the finished replicates, read a block at a time."""
@@ -119,7 +140,9 @@ class Folder:
         for number, data_set in enumerate(self.settings["data_sets"]):
             averages, done = [Averages() for _ in data_set["trees"]], 0
             for start, stop, file in self._blocks(number):
-                for own, records in zip(averages, self._load(file, stop - start, len(averages)), strict=True):
+                for own, records in zip(
+                    averages, self._load(file, stop - start, len(averages)), strict=True
+                ):
                     own.add(records.after(max(done - start, 0)))
                 done = max(done, stop)
             lacking += sum(stop - start for start, stop in self.missing(number))
@@ -128,9 +151,13 @@ class Folder:
                     tables.append(own.table())
                     labels += [label] * len(tables[-1])
         if not tables:
-            raise InputError(f"The sweep in {self.path} has no finished block yet. Run it again to resume.")
+            raise InputError(
+                f"The sweep in {self.path} has no finished block yet. Run it again to resume."
+            )
         if lacking:
-            warn(f"The sweep in {self.path} lacks {lacking:,} replicates. Run it again to finish it.")
+            warn(
+                f"The sweep in {self.path} lacks {lacking:,} replicates. Run it again to finish it."
+            )
         return pd.concat([pd.DataFrame(labels), pd.concat(tables, ignore_index=True)], axis=1)
 
 

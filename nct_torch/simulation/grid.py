@@ -30,7 +30,11 @@ _FOR_THE_SWEEP = ("replicates", "seed", "start", "device", "dtype", "random_stat
 
 def _defaults(function: Any) -> dict[str, Any]:
     parameters = inspect.signature(function).parameters
-    return {name: parameter.default for name, parameter in parameters.items() if name not in _FOR_THE_SWEEP}
+    return {
+        name: parameter.default
+        for name, parameter in parameters.items()
+        if name not in _FOR_THE_SWEEP
+    }
 
 
 DATA_OPTIONS, TREE_OPTIONS = _defaults(simulate), _defaults(NetworkCausalTree)
@@ -58,7 +62,7 @@ def make_tree(options: Mapping[str, Any], seed: int) -> NetworkCausalTree:
     """By default a sweep estimates the treatment and spillover effects, and any that the splits aim at."""
     tree = NetworkCausalTree(**options, random_state=seed)
     if tree.report is None:
-        tree.report = ["treatment", "spillover", *tree._settings(0).effects]
+        tree.report = ["treatment", "spillover", *tree.settings(0).effects]
     return tree
 
 
@@ -79,10 +83,13 @@ def _describe(value: Any) -> Any:
 
 def _label(name: str, value: Any, options: Mapping[str, Any]) -> Any:
     if name in ("effects", "report"):
-        settings = make_tree({k: v for k, v in options.items() if k in TREE_OPTIONS}, 0)._settings(0)
+        settings = make_tree({k: v for k, v in options.items() if k in TREE_OPTIONS}, 0).settings(0)
         if name == "report" or len(set(settings.weights)) == 1:
             return "+".join(map(str, getattr(settings, name)))
-        return "+".join(f"{w:.12g} {effect}" for w, effect in zip(settings.weights, settings.effects, strict=True))
+        return "+".join(
+            f"{w:.12g} {effect}"
+            for w, effect in zip(settings.weights, settings.effects, strict=True)
+        )
     if value is None and not isinstance(options.get("network"), Experiment):
         sizes = options.get("cluster_size")
         clusters = CLUSTERS if _is_plain(sizes) else len(sizes)  # type: ignore[arg-type]
@@ -93,7 +100,11 @@ def _label(name: str, value: Any, options: Mapping[str, Any]) -> Any:
 def _points(grid: Grid) -> list[dict[str, Any]]:
     """Every combination of the listed values, the last option changing fastest."""
     parts = [grid] if isinstance(grid, Mapping) else grid
-    if not isinstance(parts, list | tuple) or not parts or not all(isinstance(p, Mapping) for p in parts):
+    if (
+        not isinstance(parts, list | tuple)
+        or not parts
+        or not all(isinstance(p, Mapping) for p in parts)
+    ):
         raise InputError(
             "The grid must map options to values, as in {'effect_size': [1, 2], 'estimator': 'hajek'}, or be "
             "a list of such mappings."
@@ -107,24 +118,35 @@ def _points(grid: Grid) -> list[dict[str, Any]]:
                     f"{name} cannot be in the grid. Give replicates, seed, device and dtype to sweep itself."
                 )
             if name not in DATA_OPTIONS | TREE_OPTIONS:
-                raise InputError(f"The grid has no option {name!r}. {suggest(name, DATA_OPTIONS | TREE_OPTIONS)}")
-            listed = isinstance(given, list | range) or (isinstance(given, np.ndarray) and given.ndim == 1)
+                raise InputError(
+                    f"The grid has no option {name!r}. {suggest(name, DATA_OPTIONS | TREE_OPTIONS)}"
+                )
+            listed = isinstance(given, list | range) or (
+                isinstance(given, np.ndarray) and given.ndim == 1
+            )
             axes[name] = list(given) if listed else [given]
             if not axes[name]:
                 raise InputError(f"The grid lists no value for {name}. Give one, or leave it out.")
-        points += [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+        points += [
+            dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())
+        ]
     return points
 
 
 def _identity(options: Mapping[str, Any]) -> tuple[Any, ...]:
-    return tuple((name, value if _is_plain(value) else (id(value),)) for name, value in sorted(options.items()))
+    return tuple(
+        (name, value if _is_plain(value) else (id(value),))
+        for name, value in sorted(options.items())
+    )
 
 
 def data_sets(grid: Grid) -> list[DataSet]:
     """The grid's points without repeats, grouped by their data. Bad options of a tree are refused here."""
     points = _points(grid)
     named = {name for point in points for name in point} | {"scenario", "clusters", "effect_size"}
-    defaults = {name: value for name, value in (DATA_OPTIONS | TREE_OPTIONS).items() if name in named}
+    defaults = {
+        name: value for name, value in (DATA_OPTIONS | TREE_OPTIONS).items() if name in named
+    }
     sets: dict[Any, DataSet] = {}
     seen: dict[Any, dict[str, Any]] = {}
     variants: dict[tuple[str, Any], list[int]] = {}
@@ -139,12 +161,16 @@ def data_sets(grid: Grid) -> list[DataSet]:
         return text if alike[0] == id(value) else f"{text} #{alike.index(id(value)) + 1}"
 
     for point in (defaults | point for point in points):
-        data, tree = ({k: v for k, v in point.items() if k in known} for known in (DATA_OPTIONS, TREE_OPTIONS))
-        make_tree(tree, 0)._settings(0)
+        data, tree = (
+            {k: v for k, v in point.items() if k in known} for known in (DATA_OPTIONS, TREE_OPTIONS)
+        )
+        make_tree(tree, 0).settings(0)
         if not isinstance(data["effect_size"], numbers.Real):
             simulate(**data)  # which says what is wrong
         if not (tree.get("outcome_model") is None or hasattr(tree["outcome_model"], "fit")):
-            raise InputError("In a sweep, outcome_model must be a regressor: predictions suit one data set only.")
+            raise InputError(
+                "In a sweep, outcome_model must be a regressor: predictions suit one data set only."
+            )
         labels = {name: label(name, point) for name in defaults}
         if seen.setdefault(json.dumps(labels), labels) is labels:
             own = sets.setdefault(_identity(data), DataSet(data))
@@ -155,13 +181,13 @@ def data_sets(grid: Grid) -> list[DataSet]:
 
 def fingerprint(batch: SimulatedBatch) -> str:
     """A digest of simulated data, which tells apart functions and networks that have one description."""
-    digest, study = hashlib.sha256(), batch._study
+    digest, study = hashlib.sha256(), batch.study
 
     def feed(values: torch.Tensor) -> torch.Tensor:
         digest.update(to_numpy(values.float() if values.is_floating_point() else values).tobytes())
         return values
 
-    for record in (study, study.network, batch._truth):
+    for record in (study, study.network, batch.truth):
         map_fields(feed, record)
     map_law(feed, study.law)
     return digest.hexdigest()[:16]

@@ -17,9 +17,13 @@ from nct_torch.simulation.averages import EVERY_EFFECT, Averages, Key, Records
 from nct_torch.simulation.simulate import SimulatedBatch
 
 LEVEL = 0.95
-MOST_RULES = 16  # an effect with more distinct values in a replicate is continuous, and has no rules
+MOST_RULES = (
+    16  # an effect with more distinct values in a replicate is continuous, and has no rules
+)
 
-Term = tuple[str, int, np.ndarray, np.ndarray]  # measure, rule, and each replicate's total and count
+Term = tuple[
+    str, int, np.ndarray, np.ndarray
+]  # measure, rule, and each replicate's total and count
 
 
 @dataclass(frozen=True)
@@ -38,26 +42,37 @@ class _Groups:
 
 
 def _group_units(trees: TreeBatch, batch: SimulatedBatch) -> _Groups:
-    study, fitted, position = batch._study, trees._result.fitted, batch._sample.unit
+    study, fitted, position = batch.study, trees.result.fitted, batch.sample.unit
     cluster = take(study.network.cluster, position)
     tree = take(owners(study.replicates, study.network.clusters), cluster)
     leaf = fitted.nodes.leaves(study.covariates, position, take(fitted.bounds, tree))
-    kinds = len(batch._truth.means)
-    key, group = compact(leaf * kinds + take(batch._truth.kind, position), len(fitted.tree) * kinds)
-    estimation = take(trees._sides[:, 1].flatten(), cluster).long()
+    kinds = len(batch.truth.means)
+    key, group = compact(leaf * kinds + take(batch.truth.kind, position), len(fitted.tree) * kinds)
+    estimation = take(trees.sides[:, 1].flatten(), cluster).long()
     sizes = [torch.bincount(group), sum_by(estimation, group, len(key))]
     columns = [take(fitted.tree, key // kinds), key // kinds, key % kinds, *sizes]
     return _Groups(len(trees), *map(to_numpy, columns))
 
 
-def _over_units(groups: _Groups, truth: np.ndarray, estimate: np.ndarray, margin: np.ndarray) -> Iterator[Term]:
+def _over_units(
+    groups: _Groups, truth: np.ndarray, estimate: np.ndarray, margin: np.ndarray
+) -> Iterator[Term]:
     """The appendix's measures: a mean over each replicate's estimation units, then over replicates."""
     error = estimate[groups.leaf] - truth
     known, covered = ~np.isnan(error), abs(error) <= margin[groups.leaf]
-    for name, values, among in (("bias", error, known), ("mse", error**2, known), ("coverage", covered, True)):
+    for name, values, among in (
+        ("bias", error, known),
+        ("mse", error**2, known),
+        ("coverage", covered, True),
+    ):
         weight = groups.estimation * among
         units = groups.add_up(groups.tree, weight)
-        yield f"unit_{name}", 0, groups.add_up(groups.tree, np.nan_to_num(values) * weight) / units.clip(1), units > 0
+        yield (
+            f"unit_{name}",
+            0,
+            groups.add_up(groups.tree, np.nan_to_num(values) * weight) / units.clip(1),
+            units > 0,
+        )
 
 
 def _rules(groups: _Groups, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -67,18 +82,30 @@ def _rules(groups: _Groups, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     if not len(order):
         return order, order, order > 0
     begins = np.flatnonzero(
-        np.diff(truth[order], prepend=0).astype(bool) | (np.diff(groups.tree[order], prepend=-1) > 0)
+        np.diff(truth[order], prepend=0).astype(bool)
+        | (np.diff(groups.tree[order], prepend=-1) > 0)
     )
     first = order[begins]
     tree, leaf = groups.tree[first], groups.leaf[first]
-    one_leaf = np.maximum.reduceat(groups.leaf[order], begins) == np.minimum.reduceat(groups.leaf[order], begins)
-    found = one_leaf & (np.add.reduceat(groups.size[order], begins) == np.bincount(groups.leaf, groups.size)[leaf])
-    number, few = np.arange(len(tree)) - tree.searchsorted(tree) + 1, np.bincount(tree)[tree] <= MOST_RULES
+    one_leaf = np.maximum.reduceat(groups.leaf[order], begins) == np.minimum.reduceat(
+        groups.leaf[order], begins
+    )
+    found = one_leaf & (
+        np.add.reduceat(groups.size[order], begins) == np.bincount(groups.leaf, groups.size)[leaf]
+    )
+    number, few = (
+        np.arange(len(tree)) - tree.searchsorted(tree) + 1,
+        np.bincount(tree)[tree] <= MOST_RULES,
+    )
     return first[few], number[few], found[few]
 
 
 def _over_rules(
-    groups: _Groups, truth: np.ndarray, estimate: np.ndarray, std_error: np.ndarray, margin: np.ndarray
+    groups: _Groups,
+    truth: np.ndarray,
+    estimate: np.ndarray,
+    std_error: np.ndarray,
+    margin: np.ndarray,
 ) -> Iterator[Term]:
     """The tables' measures: over the correctly found leaves of all replicates, on absolute values."""
     first, number, found = _rules(groups, truth)
@@ -107,20 +134,35 @@ def measure(trees: TreeBatch, batch: SimulatedBatch) -> Records:
             "evaluate needs the trees from fit_batch, then the batch from nct.simulate that they were fitted on; "
             f"not {type(trees).__name__} and {type(batch).__name__}."
         )
-    result, study = trees._result, batch._study
-    other = InputError("These trees were not fitted on this batch. Give the batch that went to fit_batch.")
+    result, study = trees.result, batch.study
+    other = InputError(
+        "These trees were not fitted on this batch. Give the batch that went to fit_batch."
+    )
     fitted, shape = result.fitted, (len(batch), study.network.clusters // len(batch))
-    if trees._sides[:, 0].shape != shape or result.schema != study.schema or trees._sides.device != study.device:
+    if (
+        trees.sides[:, 0].shape != shape
+        or result.schema != study.schema
+        or trees.sides.device != study.device
+    ):
         raise other
-    if not torch.equal(fitted.trees.checksum, batch._sample.checksums):
+    if not torch.equal(fitted.trees.checksum, batch.sample.checksums):
         raise other
-    groups = _group_units(trees, batch)  # the checksum ignores covariates; other ones fill the leaves differently
-    if (np.bincount(groups.leaf, groups.estimation)[groups.leaf] != to_numpy(fitted.estimates.n)[groups.leaf]).any():
+    groups = _group_units(
+        trees, batch
+    )  # the checksum ignores covariates; other ones fill the leaves differently
+    if (
+        np.bincount(groups.leaf, groups.estimation)[groups.leaf]
+        != to_numpy(fitted.estimates.n)[groups.leaf]
+    ).any():
         raise other
 
-    estimate, std_error, df = (to_numpy(getattr(fitted.estimates, n)).T for n in ("estimate", "std_error", "df"))
+    estimate, std_error, df = (
+        to_numpy(getattr(fitted.estimates, n)).T for n in ("estimate", "std_error", "df")
+    )
     margin = critical_value(LEVEL, df) * std_error
-    truths = to_numpy(batch._truth.effects(result.settings.report)).round(10)  # equal sums may round apart
+    truths = to_numpy(batch.truth.effects(result.settings.report)).round(
+        10
+    )  # equal sums may round apart
     nodes, ones = to_numpy(fitted.trees.size), np.ones(len(trees))
     terms: dict[Key, Any] = {
         (EVERY_EFFECT, "split", 0): (nodes > 1, ones),
@@ -133,7 +175,9 @@ def measure(trees: TreeBatch, batch: SimulatedBatch) -> Records:
             *_over_units(groups, truth, estimate[row], margin[row]),
         ):
             terms[effect, name, rule] = term
-    terms[EVERY_EFFECT, "rules_found", 0] = np.sum([terms[e, "rules_found", 0] for e in result.effects], 0)
+    terms[EVERY_EFFECT, "rules_found", 0] = np.sum(
+        [terms[e, "rules_found", 0] for e in result.effects], 0
+    )
     total, count = np.array(list(terms.values()), dtype=np.float64).transpose(1, 2, 0)
     return Records(list(terms), total, count)
 

@@ -12,7 +12,10 @@ from nct_torch.simulation.scenarios import NetworkName
 Links = tuple[np.ndarray, np.ndarray]
 
 LINK_PROBABILITY = 0.01
-_HOMOPHILOUS_LOG_ODDS, _HOMOPHILY = -5.0, 2.0  # of a link between alike units; and how much less for others
+_HOMOPHILOUS_LOG_ODDS, _HOMOPHILY = (
+    -5.0,
+    2.0,
+)  # of a link between alike units; and how much less for others
 
 
 def _logistic(log_odds: float) -> float:
@@ -51,7 +54,8 @@ def barabasi_albert(sizes: np.ndarray, p: float, rng: np.random.Generator) -> Li
     friends = np.maximum(1, np.rint(p * (sizes - 1) / 2)).astype(np.int64)
     counts = friends * (sizes - 1)
     first_link, first_unit, each = (
-        np.repeat(values, counts) for values in (np.cumsum(counts) - counts, np.cumsum(sizes) - sizes, friends)
+        np.repeat(values, counts)
+        for values in (np.cumsum(counts) - counts, np.cumsum(sizes) - sizes, friends)
     )
     earlier = (np.arange(counts.sum()) - first_link) // each  # newcomers before this one
     newcomer = first_unit + earlier + 1
@@ -68,7 +72,9 @@ def draw_links(
 ) -> Links:
     if name == "homophilous":
         return homophilous(sizes, p or _logistic(_HOMOPHILOUS_LOG_ODDS), x1 > 0, rng)
-    return (erdos_renyi if name == "erdos_renyi" else barabasi_albert)(sizes, p or LINK_PROBABILITY, rng)
+    return (erdos_renyi if name == "erdos_renyi" else barabasi_albert)(
+        sizes, p or LINK_PROBABILITY, rng
+    )
 
 
 def network_of(links: list[Links], sizes: np.ndarray, device: torch.device) -> Network:

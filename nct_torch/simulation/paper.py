@@ -30,7 +30,9 @@ _COLUMNS = {
 
 def effect_sizes(scenario: str) -> list[float]:
     """Of the rows that the paper labels 0 to 10."""
-    return [row + 0.1 if row == 0 or scenario == "correlated_0.50" else float(row) for row in range(11)]
+    return [
+        row + 0.1 if row == 0 or scenario == "correlated_0.50" else float(row) for row in range(11)
+    ]
 
 
 def paper_grid(changes: Any) -> list[dict[str, Any]]:
@@ -62,7 +64,9 @@ def printed_tables() -> pd.DataFrame:
     """The paper's figures, with each row's label replaced by its effect size."""
     with files(__package__).joinpath("paper_tables.csv").open(encoding="utf-8") as file:
         table = pd.read_csv(file, comment="#")
-    table["effect_size"] = [effect_sizes(row.scenario)[row.effect_size] for row in table.itertuples()]
+    table["effect_size"] = [
+        effect_sizes(row.scenario)[row.effect_size] for row in table.itertuples()
+    ]
     return table
 
 
@@ -79,6 +83,8 @@ def as_tables(results: pd.DataFrame) -> pd.DataFrame:
     table = rows[settings].drop_duplicates()
     for column in _COLUMNS.values():
         own = rows.loc[rows["name"] == column, [*settings, "value", "mc_error"]]
-        table = table.merge(own.rename(columns={"value": column, "mc_error": f"{column}_mc_error"}), how="left")
+        table = table.merge(
+            own.rename(columns={"value": column, "mc_error": f"{column}_mc_error"}), how="left"
+        )
     printed = printed_tables().set_index(ROW).add_suffix("_paper").reset_index()
     return table.merge(printed, on=ROW, how="left")

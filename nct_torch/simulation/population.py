@@ -45,7 +45,9 @@ def _draw_covariates(scenario: Scenario, out: np.ndarray, rng: np.random.Generat
     """Fill `out` (covariates, units)."""
     units, rho = out.shape[1], scenario.correlation
     if rho:
-        out[:] = rng.standard_normal(out.shape) > np.sqrt(rho / (1 - rho)) * rng.standard_normal(units)
+        out[:] = rng.standard_normal(out.shape) > np.sqrt(rho / (1 - rho)) * rng.standard_normal(
+            units
+        )
     else:
         out[: scenario.binary] = rng.integers(0, 2, (scenario.binary, units), dtype=bool)
         out[scenario.binary :] = rng.standard_normal((len(out) - scenario.binary, units))
@@ -92,19 +94,28 @@ class Population:
             self.sizes = _sizes(clusters, cluster_size)
             self.order = np.arange(self.sizes.sum())
         else:
-            if (clusters is not None) or (cluster_size is not None) or (link_probability is not None):
+            if (
+                (clusters is not None)
+                or (cluster_size is not None)
+                or (link_probability is not None)
+            ):
                 raise InputError(
                     "A fixed network brings its own clusters and links. Leave out clusters, cluster_size and "
                     "link_probability."
                 )
-            self.sizes, self.order = to_numpy(self.real._study.network.bounds.diff()), self.real._order
+            self.sizes, self.order = (
+                to_numpy(self.real.study.network.bounds.diff()),
+                self.real.order,
+            )
         self.units = len(self.order)  # of one replicate
 
         if covariates is None:
             values = np.empty((COVARIATES, len(rngs), self.units))
             for number, rng in enumerate(rngs):
                 _draw_covariates(scenario, values[:, number], rng)
-            self.schema = Schema(tuple(f"x{row + 1}" for row in range(COVARIATES)), (None,) * COVARIATES)
+            self.schema = Schema(
+                tuple(f"x{row + 1}" for row in range(COVARIATES)), (None,) * COVARIATES
+            )
             self.covariates = torch.as_tensor(values, device=device).flatten(1).to(dtype)
         else:
             self.schema, self.covariates = self._own_covariates(covariates, dtype)
@@ -117,7 +128,7 @@ class Population:
             ]
             self.network = network_of(links, self.sizes, device)
         else:
-            moved = map_fields(lambda values: values.to(device), self.real._study.network)
+            moved = map_fields(lambda values: values.to(device), self.real.study.network)
             self.network = join_networks([moved] * len(rngs))
 
     def _own_covariates(self, given: Any, dtype: torch.dtype) -> tuple[Schema, Tensor]:
@@ -155,5 +166,8 @@ class Population:
     @cached_property
     def tables(self) -> list[UnitTable]:
         """Each replicate's units, with their covariates in the order of the user's rows."""
-        place = slice(None) if self.real is None else self.real._place.to(self.device)
-        return [self._table(self.schema.frame(part[:, place])) for part in self.covariates.split(self.units, 1)]
+        place = slice(None) if self.real is None else self.real.place.to(self.device)
+        return [
+            self._table(self.schema.frame(part[:, place]))
+            for part in self.covariates.split(self.units, 1)
+        ]

@@ -51,12 +51,18 @@ def join_ranks(device: str | torch.device, dtype: torch.dtype) -> Ranks:
     """Join the other ranks, if there are any. Among several, `"cuda"` means the GPU of the local rank."""
     chosen = check_device(device, dtype)
     started = dist.is_available() and dist.is_initialized()
-    if not started and not (int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_ADDR" in os.environ):
+    if not started and not (
+        int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_ADDR" in os.environ
+    ):
         return Ranks(0, 1, chosen)
     if chosen.type == "cuda" and chosen.index is None:
         chosen = check_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}", dtype)
-    if not started:  # the group stays for later sweeps: under torchrun it cannot safely be formed twice
-        dist.init_process_group("gloo")  # only small results travel, and they are on the host by then
+    if (
+        not started
+    ):  # the group stays for later sweeps: under torchrun it cannot safely be formed twice
+        dist.init_process_group(
+            "gloo"
+        )  # only small results travel, and they are on the host by then
         atexit.register(_leave)
     return Ranks(dist.get_rank(), dist.get_world_size(), chosen)
 

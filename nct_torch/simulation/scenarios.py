@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
-ScenarioName = Literal["shared", "separate", "correlated_0.25", "correlated_0.50", "homophily", "mixed"]
+ScenarioName = Literal[
+    "shared", "separate", "correlated_0.25", "correlated_0.50", "homophily", "mixed"
+]
 NetworkName = Literal["erdos_renyi", "barabasi_albert", "homophilous"]
 
 COVARIATES = 10

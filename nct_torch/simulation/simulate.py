@@ -20,13 +20,19 @@ from nct_torch.data.limits import check_reach
 from nct_torch.data.study import Study
 from nct_torch.design.designs import Bernoulli, Design
 from nct_torch.design.exposure import Exposure
-from nct_torch.design.laws import Law, Listed, Simulated, map_law
+from nct_torch.design.laws import Law, SampledLaw, Simulated, map_law
 from nct_torch.design.probabilities import exact_or_simulated
 from nct_torch.errors import InputError
 from nct_torch.estimation.contrasts import as_contrasts
 from nct_torch.simulation.population import Population
 from nct_torch.simulation.scenarios import SCENARIOS, NetworkName, ScenarioName
-from nct_torch.simulation.truth import EffectFunctions, Truth, check_effects, own_truth, scenario_truth
+from nct_torch.simulation.truth import (
+    EffectFunctions,
+    Truth,
+    check_effects,
+    own_truth,
+    scenario_truth,
+)
 
 
 class _OnRealNetwork(Sequence[Experiment]):
@@ -39,8 +45,14 @@ class _OnRealNetwork(Sequence[Experiment]):
         return len(self.study.replicates) - 1
 
     def __getitem__(self, index: Any) -> Any:
-        number, real, experiment = position_in(len(self), index), self.real, Experiment.__new__(Experiment)
-        experiment._adopt(self.study.part(number, number + 1), self.design, real.clusters, real._order, real._ids)
+        number, real, experiment = (
+            position_in(len(self), index),
+            self.real,
+            Experiment.__new__(Experiment),
+        )
+        experiment.adopt(
+            self.study.part(number, number + 1), self.design, real.clusters, real.order, real.ids
+        )
         return experiment
 
 
@@ -48,33 +60,39 @@ class SimulatedBatch(Batch):
     """A `Batch` that knows its units' true effects."""
 
     def __init__(self, study: Study, design: Design, truth: Truth, real: Experiment | None):
-        super().__init__(study, design, None if real is None else _OnRealNetwork(study, design, real))
-        self._truth = truth
+        super().__init__(
+            study, design, None if real is None else _OnRealNetwork(study, design, real)
+        )
+        self.truth = truth
 
     def true_effects(self, replicate: int = 0, *, effects: Any = None) -> pd.DataFrame:
         """A row per unit of `batch[replicate]`, and a column per effect: by default the five named ones."""
         number, contrasts = position_in(len(self), replicate), as_contrasts(effects)
-        kind = self._truth.kind.view(len(self), -1)[number, self[number]._place]
-        values = Truth(count_up(len(kind), kind), self._truth.means[kind]).effects(contrasts)
+        kind = self.truth.kind.view(len(self), -1)[number, self[number].place]
+        values = Truth(count_up(len(kind), kind), self.truth.means[kind]).effects(contrasts)
         return pd.DataFrame(to_numpy(values.T) + 0.0, columns=list(map(str, contrasts)))
 
 
 def _law_of(design: Design, people: Population) -> Law:
     """The design on all the replicates. Unless it names a covariate, it is the same on each."""
     if people.real is not None and design is people.real.design:
-        law = people.real._study.law
+        law = people.real.study.law
         law = law.law if isinstance(law, Simulated) else law
     elif any(isinstance(getattr(design, name, None), str) for name in ("p", "treated", "strata")):
-        return map_law(lambda *parts: torch.cat(parts), *(design._law(table, None) for table in people.tables))
+        return map_law(
+            lambda *parts: torch.cat(parts), *(design.law(table, None) for table in people.tables)
+        )
     else:
-        law = design._law(people.bare_table, None)
+        law = design.law(people.bare_table, None)
     return map_law(lambda values: torch.cat([values.to(people.device)] * len(people.rngs)), law)
 
 
 def _assign(law: Law, people: Population, position: Tensor) -> tuple[Tensor, Tensor]:
     """One draw of the own and the exposing treatments, from a key per replicate."""
-    key = position.new_tensor([rng.integers(2**63) for rng in people.rngs]).repeat_interleave(people.units)
-    if isinstance(law, Listed):
+    key = position.new_tensor([rng.integers(2**63) for rng in people.rngs]).repeat_interleave(
+        people.units
+    )
+    if isinstance(law, SampledLaw):
         own = exposing = law.assignments.gather(1, key[:, None] % law.assignments.shape[1])
     else:
         own, exposing = law.draw(people.network, mix(key, position), position[:1])
@@ -86,7 +104,9 @@ def _baseline(baseline: Any, people: Population) -> Tensor:
         noise = np.concatenate([rng.standard_normal(people.units) for rng in people.rngs])
         return torch.as_tensor(noise, device=people.device)
     pairs = zip(people.tables, people.rngs, strict=True)
-    return torch.cat([table.numbers(baseline(table.frame.copy(), rng), "baseline") for table, rng in pairs])
+    return torch.cat(
+        [table.numbers(baseline(table.frame.copy(), rng), "baseline") for table, rng in pairs]
+    )
 
 
 def simulate(
@@ -130,12 +150,18 @@ def simulate(
         design, exposure: by default `Bernoulli(0.5)` and `Threshold(1)`.
     """
     check_choice("scenario", scenario, ScenarioName)
-    for name, value, least in (("replicates", replicates, 1), ("seed", seed, 0), ("start", start, 0)):
+    for name, value, least in (
+        ("replicates", replicates, 1),
+        ("seed", seed, 0),
+        ("start", start, 0),
+    ):
         check_whole(name, value, least)
     if not isinstance(effect_size, numbers.Real) or not math.isfinite(effect_size):
         raise InputError(f"effect_size must be a finite number, not {effect_size!r}.")
     if baseline is not None and not callable(baseline):
-        raise InputError("baseline must be a function, as in lambda x, rng: 20 + rng.normal(size=len(x)).")
+        raise InputError(
+            "baseline must be a function, as in lambda x, rng: 20 + rng.normal(size=len(x))."
+        )
     if isinstance(network, Experiment):
         design = network.design if design is None else design
         exposure = network.exposure if exposure is None else exposure
@@ -147,7 +173,10 @@ def simulate(
     numbered = range(start, start + replicates)
     people = Population(
         SCENARIOS[scenario],
-        [np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=(r,))) for r in numbered],
+        [
+            np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=(r,)))
+            for r in numbered
+        ],
         clusters=clusters,
         cluster_size=cluster_size,
         covariates=covariates,
@@ -172,10 +201,12 @@ def simulate(
         count_up(replicates + 1, own) * len(people.sizes),
         exact_or_simulated(law, exposure, people.network, position, DRAWS),
         exposure,
-        MAX_PAIRS if people.real is None else people.real._study.max_pairs,
+        MAX_PAIRS if people.real is None else people.real.study.max_pairs,
     )
     check_reach(study, lambda number: f"number {number % len(people.sizes)}")
-    cell = study.reach.level(exposing).add_(own == 1, alpha=levels)  # an arm in no cell responds like control
+    cell = study.exposure_map.level(exposing).add_(
+        own == 1, alpha=levels
+    )  # an arm in no cell responds like control
     mean = take(truth.means.flatten(), cell.add_(truth.kind, alpha=2 * levels))
     study.outcome.copy_(mean + _baseline(baseline, people))
     return SimulatedBatch(study, design, truth, people.real)

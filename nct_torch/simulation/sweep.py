@@ -31,12 +31,16 @@ from nct_torch.simulation.simulate import simulate
 _ROUND = 8  # how many blocks each thread works through before the ranks hand theirs to rank 0
 
 
-def _try_out(sets: list[DataSet], seed: int, **place: Any) -> tuple[list[dict[str, Any]], list[int]]:
+def _try_out(
+    sets: list[DataSet], seed: int, **place: Any
+) -> tuple[list[dict[str, Any]], list[int]]:
     """Each data set's stored description and block size. A bad option is refused here, before any long work."""
     described, sizes = [], []
     for own in sets:
         example = simulate(**own.options, seed=seed, **place)
-        described.append({"fingerprint": None if own.plain else fingerprint(example), "trees": own.labels})
+        described.append(
+            {"fingerprint": None if own.plain else fingerprint(example), "trees": own.labels}
+        )
         sizes.append(block_size(example))
     return described, sizes
 
@@ -60,11 +64,17 @@ def _work_through(
     step = _ROUND * max(ranks.from_each(torch.get_num_threads)) * ranks.size
     if ranks.size == 1:
         for first in range(0, len(blocks), 8 * step):
-            map_chunks(lambda block: save(block, run(block)), blocks[first : first + 8 * step], ranks.device)
+            map_chunks(
+                lambda block: save(block, run(block)),
+                blocks[first : first + 8 * step],
+                ranks.device,
+            )
         return
 
     def one_round(own: list[Block]) -> None:
-        done = ranks.from_each(lambda: map_chunks(lambda block: (block, run(block)), own, ranks.device))
+        done = ranks.from_each(
+            lambda: map_chunks(lambda block: (block, run(block)), own, ranks.device)
+        )
         ranks.from_first(lambda: [save(*result) for result in chain(*done)])  # type: ignore[func-returns-value]
 
     for first in range(0, len(blocks), step):
@@ -137,10 +147,16 @@ def sweep(
     grid = {} if grid is None else grid
     sets, ranks = data_sets(paper_grid(grid) if paper else grid), join_ranks(device, dtype)
     place: dict[str, Any] = {"seed": int(seed), "device": ranks.device, "dtype": dtype}
-    settings = {"replicates": int(replicates), "seed": int(seed), "dtype": str(dtype).removeprefix("torch.")}
+    settings = {
+        "replicates": int(replicates),
+        "seed": int(seed),
+        "dtype": str(dtype).removeprefix("torch."),
+    }
     tried = ranks.from_each(lambda: (settings, *_try_out(sets, **place)))
     if any(own[:2] != tried[0][:2] for own in tried):
-        raise InputError("The ranks were given different settings. Run the same command on every machine.")
+        raise InputError(
+            "The ranks were given different settings. Run the same command on every machine."
+        )
     _, described, sizes = tried[0]
 
     with ExitStack() as stack, _doubts_once():
@@ -155,13 +171,17 @@ def sweep(
         total = int(replicates) * sum(len(own.trees) for own in sets)
         left = sum((block.stop - block.start) * len(sets[block.data_set].trees) for block in blocks)
         hidden, lock = not progress or ranks.rank > 0, threading.Lock()
-        bar = stack.enter_context(tqdm(total=total, initial=total - left, unit="tree", mininterval=1, disable=hidden))
+        bar = stack.enter_context(
+            tqdm(total=total, initial=total - left, unit="tree", mininterval=1, disable=hidden)
+        )
 
         def save(block: Block, records: list[Records]) -> None:
             store.save(block.data_set, block.start, records)
             with lock:
                 bar.update((block.stop - block.start) * len(records))
 
-        _work_through(blocks, lambda b: run_block(sets[b.data_set], b.start, b.stop, **place), save, ranks)
+        _work_through(
+            blocks, lambda b: run_block(sets[b.data_set], b.start, b.stop, **place), save, ranks
+        )
         bar.close()
         return ranks.from_first(lambda: _finish(store, keep=folder is not None, paper=paper))

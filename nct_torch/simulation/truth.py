@@ -48,7 +48,9 @@ def _cell_means(given: Mapping[Contrast, Tensor], levels: int) -> Tensor:
 
 def scenario_truth(scenario: Scenario, covariates: Tensor, size: float, levels: int) -> Truth:
     """The paper's effects, in which treated and exposed units have the mean outcome of those who are neither."""
-    if len(covariates) < (needed := 2 if scenario.spillover[::2] == scenario.spillover[1::2] else 3):
+    if len(covariates) < (
+        needed := 2 if scenario.spillover[::2] == scenario.spillover[1::2] else 3
+    ):
         raise InputError(
             f"This scenario's effects depend on the first {needed} covariates, and there are {len(covariates)}. "
             "Add covariates, or give true_effects."
@@ -56,8 +58,13 @@ def scenario_truth(scenario: Scenario, covariates: Tensor, size: float, levels: 
     kind = torch.zeros_like(covariates[0], dtype=torch.uint8)
     for row in range(needed):
         kind.add_(covariates[row] > 0, alpha=4 >> row)
-    table = size * kind.new_tensor([scenario.treatment, scenario.spillover, (0,) * 8], dtype=torch.float64)
-    given = {NAMED[name]: row for name, row in zip(("treatment", "spillover", "total"), table, strict=True)}
+    table = size * kind.new_tensor(
+        [scenario.treatment, scenario.spillover, (0,) * 8], dtype=torch.float64
+    )
+    given = {
+        NAMED[name]: row
+        for name, row in zip(("treatment", "spillover", "total"), table, strict=True)
+    }
     return Truth(kind.long(), _cell_means(given, levels))
 
 
@@ -70,9 +77,13 @@ def check_effects(effects: Any, levels: int) -> dict[Contrast, Any]:
     checked: dict[Contrast, Any] = {}
     for name, effect in effects.items():
         contrast = as_contrast(name)
-        sign_table([contrast], 2 * levels, torch.device("cpu"))  # refuses a level that the exposure lacks
+        sign_table(
+            [contrast], 2 * levels, torch.device("cpu")
+        )  # refuses a level that the exposure lacks
         if not callable(effect) and not isinstance(effect, numbers.Real):
-            raise InputError(f"The true effect {contrast} must be a number or a function of the covariates.")
+            raise InputError(
+                f"The true effect {contrast} must be a number or a function of the covariates."
+            )
         if contrast.reference > contrast.cell:
             raise InputError(
                 f"The true effect {contrast} must compare a cell with a lower one. Swap them and change its sign."
@@ -86,13 +97,20 @@ def check_effects(effects: Any, levels: int) -> dict[Contrast, Any]:
     return checked
 
 
-def own_truth(effects: Mapping[Contrast, Any], tables: Sequence[UnitTable], size: float, levels: int) -> Truth:
+def own_truth(
+    effects: Mapping[Contrast, Any], tables: Sequence[UnitTable], size: float, levels: int
+) -> Truth:
     """The user's effects. A function sees one replicate at a time, so that none depends on another."""
 
     def values(contrast: Contrast, effect: Any, table: UnitTable) -> Tensor:
         given = effect(table.frame.copy()) if callable(effect) else effect
-        return table.numbers(np.asarray(given) if isinstance(given, pd.Series) else given, f"true effect {contrast}")
+        return table.numbers(
+            np.asarray(given) if isinstance(given, pd.Series) else given, f"true effect {contrast}"
+        )
 
-    given = {c: size * torch.cat([values(c, effect, table) for table in tables]) for c, effect in effects.items()}
+    given = {
+        c: size * torch.cat([values(c, effect, table) for table in tables])
+        for c, effect in effects.items()
+    }
     means = _cell_means(given, levels)
     return Truth(count_up(len(means), means), means)

@@ -27,6 +27,7 @@ class Menu:
     only_missing: Tensor  # the candidate whose left child holds just this column's missing values; -1 for none
     cutoff: Tensor  # (trees, candidates); for categories, the last bin
     binary: Tensor  # (trees, candidates)
+    margin: Tensor
 
 
 def _menu(block: Block, effects: int, start: int, first_column: int) -> Menu:
@@ -37,11 +38,23 @@ def _menu(block: Block, effects: int, start: int, first_column: int) -> Menu:
     last, own = listed % width - missing_left.long(), column // repeats
     binary = take(block.binary.T, own)
     if block.cutoffs is None:
-        cutoff = last.double().expand_as(binary)
+        cutoff = margin = last.double().expand_as(binary)
     else:
         cutoff = take(block.cutoffs.transpose(0, 1).flatten(1), column * width + last.clamp(min=0))
+        margin = cutoff - take(
+            block.top.transpose(0, 1).flatten(1), column * width + last.clamp(min=0)
+        )
     only_missing = start + (columns + column) * width if block.gaps else torch.full_like(listed, -1)
-    return Menu(take(block.features, own), first_column + column, last, missing_left, only_missing, cutoff, binary)
+    return Menu(
+        take(block.features, own),
+        first_column + column,
+        last,
+        missing_left,
+        only_missing,
+        cutoff,
+        binary,
+        margin,
+    )
 
 
 class Shelf:
@@ -49,7 +62,9 @@ class Shelf:
 
     def __init__(self, blocks: list[Block], effects: int):
         self.blocks, self.gaps = blocks, any(block.gaps for block in blocks)
-        self.columns = [len(block.features) * (effects if block.cutoffs is None else 1) for block in blocks]
+        self.columns = [
+            len(block.features) * (effects if block.cutoffs is None else 1) for block in blocks
+        ]
         menus: list[Menu] = []
         self.sizes: list[int] = []
         for number, block in enumerate(blocks):
@@ -57,7 +72,9 @@ class Shelf:
             self.sizes.append(len(menus[-1].last))
         self.menu = menu = concatenate(menus, -1)
         # Ties go to the first covariate, then the lowest cutoff, then the first listed.
-        order = (menu.feature * (max(block.width for block in blocks) + 1) + menu.last).argsort(stable=True)
+        order = (menu.feature * (max(block.width for block in blocks) + 1) + menu.last).argsort(
+            stable=True
+        )
         self.by_preference = order.flip(0)
         self.preference = self.by_preference.argsort().double()[:, None] + 1
 
@@ -82,7 +99,9 @@ class Terms:
     node_and_cell: Grouping  # by cell * (nodes + 1) + node
     copies: Tensor  # (rows,)
     channels: Tensor  # (1 to 3 times lanes, rows) paired: scores, unit terms, and those plus the unit's pair terms
-    pairs: tuple[Tensor, Tensor, Grouping, Tensor] | None  # both ends, their node, and paired terms (lanes, pairs)
+    pairs: (
+        tuple[Tensor, Tensor, Grouping, Tensor] | None
+    )  # both ends, their node, and paired terms (lanes, pairs)
 
 
 @dataclass(frozen=True)
@@ -99,14 +118,21 @@ def _running(table: Tensor, missing_first: Tensor | None) -> Tensor:
     return table[..., :-1].cumsum(2).flatten(1, 2)
 
 
-def _pairs_inside(block: Block, first: Tensor, second: Tensor, node: Grouping, terms: Tensor) -> Tensor:
+def _pairs_inside(
+    block: Block, first: Tensor, second: Tensor, node: Grouping, terms: Tensor
+) -> Tensor:
     """A pair is on the left when the larger of its two bins is."""
     one, other, width = take(block.bins, first), take(block.bins, second), block.width
     higher = torch.maximum(one, other)
     if not block.gaps:
         return _running(Histograms(higher, width)(terms, node), None)
     # A pair with a missing end is filed apart, under its other end's bin.
-    apart = narrow(torch.minimum(one, other), 2 * width).add_(1).mul_(higher.clone().eq_(width - 1)).add_(higher)
+    apart = (
+        narrow(torch.minimum(one, other), 2 * width)
+        .add_(1)
+        .mul_(higher.clone().eq_(width - 1))
+        .add_(higher)
+    )
     whole, gapped = Histograms(apart, 2 * width)(terms, node).split(width, 2)
     by_other_end = whole + gapped
     whole[:, :, -1] = gapped.sum(2)
@@ -114,7 +140,9 @@ def _pairs_inside(block: Block, first: Tensor, second: Tensor, node: Grouping, t
 
 
 def left_sums(terms: Terms, block: Block) -> LeftSums:
-    counts = block.histograms(terms.copies[None], terms.node_and_cell).unflatten(3, (-1, terms.node.groups))
+    counts = block.histograms(terms.copies[None], terms.node_and_cell).unflatten(
+        3, (-1, terms.node.groups)
+    )
     tables = counts, block.histograms(terms.channels, terms.node)
     counts, channels = (_running(table, table if block.gaps else None) for table in tables)
     return LeftSums(counts, channels, terms.pairs and _pairs_inside(block, *terms.pairs))

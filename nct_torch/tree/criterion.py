@@ -9,7 +9,9 @@ from torch import Tensor
 from nct_torch.tree.settings import Settings
 
 _ZERO = 1e-9  # a root estimate this small beside the scores' spread is 0
-_DOMINANT = 20  # an effect whose weight is inflated this many times more than the others decides the splits
+_DOMINANT = (
+    20  # an effect whose weight is inflated this many times more than the others decides the splits
+)
 _ROUNDING = 1e-13  # a variance this small beside the mean square is 0
 
 
@@ -36,7 +38,9 @@ class Worth:
 
     printed: bool
 
-    def __call__(self, size: Tensor, total: Tensor, spread: Tensor | None, penalty: Tensor) -> Tensor:
+    def __call__(
+        self, size: Tensor, total: Tensor, spread: Tensor | None, penalty: Tensor
+    ) -> Tensor:
         """`total` is Σ √γ ψ; `spread`, which gets overwritten, is N² V; `penalty` is -γ (1 + N_tr / N_est)."""
         if spread is None:
             each = total.square()

@@ -16,7 +16,9 @@ def leaves_in_all(fitted: Fitted, covariates: Tensor, position: Tensor) -> Tenso
     """(trees, units): each unit's leaf in each tree, counted over all trees."""
     roots = fitted.bounds[:-1]
     node = roots[:, None].expand(-1, len(position)).flatten()
-    return fitted.nodes.leaves(covariates, position.repeat(len(roots)), node).view(len(roots), len(position))
+    return fitted.nodes.leaves(covariates, position.repeat(len(roots)), node).view(
+        len(roots), len(position)
+    )
 
 
 def unit_runs(fitted: Fitted, units: int) -> tuple[Tensor, ...]:
@@ -40,16 +42,21 @@ def _combine(votes: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
     return estimate, (between - noise + doubt * mills + between / bags).sqrt()
 
 
-def forest_estimates(fitted: Fitted, covariates: Tensor, in_bag: Tensor, cluster: Tensor) -> tuple[Tensor, Tensor]:
+def forest_estimates(
+    fitted: Fitted, covariates: Tensor, in_bag: Tensor, cluster: Tensor
+) -> tuple[Tensor, Tensor]:
     """Estimates and standard errors (units, effects). A unit ignores the bags where `in_bag[:, cluster]`."""
     values = fitted.estimates.estimate.T
-    for _ in range(largest(fitted.nodes.depth)):  # a leaf without an estimate takes its nearest ancestor's
+    for _ in range(
+        largest(fitted.nodes.depth)
+    ):  # a leaf without an estimate takes its nearest ancestor's
         values = torch.where(values.isnan(), take(values, fitted.nodes.parent), values)
 
     def predict(position: Tensor) -> tuple[Tensor, Tensor]:
         votes = take(values, leaves_in_all(fitted, covariates, position).flatten())
         return _combine(
-            votes.view(len(values), len(in_bag), BAG, len(position)), ~take(in_bag, take(cluster, position))
+            votes.view(len(values), len(in_bag), BAG, len(position)),
+            ~take(in_bag, take(cluster, position)),
         )
 
     parts = map_chunks(predict, unit_runs(fitted, len(cluster)), cluster.device)

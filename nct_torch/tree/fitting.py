@@ -27,8 +27,15 @@ class Engine:
     With `shared`, the trees are many draws from one experiment, and their leaves are not tested.
     """
 
-    def __init__(self, sample: Sample, settings: Settings, outcome_model: Any = None, *, shared: bool = False):
-        self.sample, self.settings, self.outcome_model, self.shared = sample, settings, outcome_model, shared
+    def __init__(
+        self, sample: Sample, settings: Settings, outcome_model: Any = None, *, shared: bool = False
+    ):
+        self.sample, self.settings, self.outcome_model, self.shared = (
+            sample,
+            settings,
+            outcome_model,
+            shared,
+        )
         self.targets = sign_table(settings.effects, sample.cells, sample.study.device)
         self.reported = sign_table(settings.report, sample.cells, sample.study.device)
         self.target_pairs = self.reported_pairs = self.common = None
@@ -44,37 +51,64 @@ class Engine:
     @torch.inference_mode()  # small operations skip autograd's bookkeeping
     def fit(self, plan: Plan) -> Fitted:
         settings = self.settings
-        discovery, estimation = (Rows(self.sample, plan.replicate, side) for side in (plan.discovery, plan.estimation))
-        model = outcome_model_for(discovery, self.outcome_model) if settings.estimator == "adjusted" else None
+        discovery, estimation = (
+            Rows(self.sample, plan.replicate, side) for side in (plan.discovery, plan.estimation)
+        )
+        model = (
+            outcome_model_for(discovery, self.outcome_model)
+            if settings.estimator == "adjusted"
+            else None
+        )
 
         pairs = self.target_pairs and self.target_pairs.on(discovery)
-        scorer = Scorer(settings, discovery, self.targets, pairs, model, discovery.tree, discovery.trees)
+        scorer = Scorer(
+            settings, discovery, self.targets, pairs, model, discovery.tree, discovery.trees
+        )
         grower = Grower(scorer, self.common, estimation.tree_size, plan.number)
         nodes, tree = grower.grow()
-        size, weighing = torch.bincount(tree, minlength=discovery.trees), (grower.by_variance, grower.dominant)
+        size, weighing = (
+            torch.bincount(tree, minlength=discovery.trees),
+            (grower.by_variance, grower.dominant),
+        )
         del grower, scorer, pairs
 
         pairs = self.reported_pairs and self.reported_pairs.on(estimation)
         variance = settings.variance if settings.std_errors else None
         estimand = Estimand(estimation, self.reported, settings.estimator, variance, pairs)
         estimates, wald = _estimate(nodes, size, tree, estimand, model, test=not self.shared)
-        return Fitted(nodes, estimates, PerTree(size, *weighing, take(self.sample.checksums, plan.replicate), wald))
+        return Fitted(
+            nodes,
+            estimates,
+            PerTree(size, *weighing, take(self.sample.checksums, plan.replicate), wald),
+        )
 
 
 def _estimate(
-    nodes: Nodes, size: Tensor, tree: Tensor, estimand: Estimand, model: OutcomeModel | None, *, test: bool
+    nodes: Nodes,
+    size: Tensor,
+    tree: Tensor,
+    estimand: Estimand,
+    model: OutcomeModel | None,
+    *,
+    test: bool,
 ) -> tuple[Estimates, Tensor]:
     """Every node's estimates, and the tests that the leaves differ."""
     rows, pairs, roots, count = estimand.rows, estimand.pairs, offsets(size).int(), len(tree)
     source: GroupPairs | Scores
     estimates = None
-    if pairs is not None and estimand.estimator == "ht":  # scores ignore the node, so the leaves' sums serve all
+    if (
+        pairs is not None and estimand.estimator == "ht"
+    ):  # scores ignore the node, so the leaves' sums serve all
         leaf = nodes.leaves(rows.sample.study.covariates, rows.position, take(roots, rows.tree))
         source = pairs.between(rows, rows.outcome * rows.inverse, leaf, count, largest(size))
         estimates = roll_up(estimand, leaf, source, nodes.parent, nodes.depth)
     if estimates is None:
         estimates, scores, leaf = _by_depth(nodes, roots, estimand, model)
-        source = scores if pairs is None or not test else pairs.between(rows, scores.value, leaf, count, largest(size))
+        source = (
+            scores
+            if pairs is None or not test
+            else pairs.between(rows, scores.value, leaf, count, largest(size))
+        )
     if not test:
         return estimates, nodes.gain.new_full((len(size), len(estimand.signs), 3), torch.nan)
     return estimates, wald_tests(estimand, source, estimates, nodes.jump == 0, tree, leaf)
@@ -103,4 +137,6 @@ def _by_depth(
 
 
 def _merge(chosen: Tensor, one: Estimates, other: Estimates) -> Estimates:
-    return map_fields(lambda a, b: torch.where(chosen[:, None] if a.dim() > 1 else chosen, a, b), one, other)
+    return map_fields(
+        lambda a, b: torch.where(chosen[:, None] if a.dim() > 1 else chosen, a, b), one, other
+    )

@@ -28,12 +28,18 @@ class Grower:
         self.tree, self.size = count_up(self.rows.trees, number), self.rows.tree_size
         self.key = mix(seed_key(self.settings.seed, number.device), number)
         self.at_roots = {} if common is None else common.on(self.rows)
-        self.unshared = list(range(len(self.rows.sample.study.covariates))) if common is None else common.others
+        self.unshared = (
+            list(range(len(self.rows.sample.study.covariates))) if common is None else common.others
+        )
 
         size, means = self.size.clamp(min=1), scorer.scores.means
-        mean, mean_square = (scorer.by_node(values) / size for values in (scorer.weighed, scorer.squares))
+        mean, mean_square = (
+            scorer.by_node(values) / size for values in (scorer.weighed, scorer.squares)
+        )
         estimate = mean if means is None else scorer.signs @ means[:-1].T
-        self.gamma, self.by_variance, self.dominant = effect_weights(self.settings, estimate, mean, mean_square)
+        self.gamma, self.by_variance, self.dominant = effect_weights(
+            self.settings, estimate, mean, mean_square
+        )
         penalty = -self.gamma * (1 + self.size / n_estimation.clamp(min=1))
         self.scale = torch.stack([paired(self.gamma.sqrt()), paired(penalty)])
 
@@ -41,13 +47,19 @@ class Grower:
         """The nodes of all trees, and the tree of each."""
         settings, rows, pairs = self.settings, self.rows, self.scorer.pairs
         load = len(rows) + (0 if pairs is None else len(pairs.first))
-        blocks = make_blocks(rows, self.unshared if settings.max_depth else [], settings.max_bins, load)
+        blocks = make_blocks(
+            rows, self.unshared if settings.max_depth else [], settings.max_bins, load
+        )
         shelves = shelve([*self.at_roots, *blocks], len(settings.effects))
         levels, trees = [], []
         for depth in range(settings.max_depth + 1):
             trees.append(self.tree)
             if depth == settings.max_depth or not shelves:
-                levels.append(self._leaves(depth, Stop.MAX_DEPTH if depth == settings.max_depth else Stop.NO_CANDIDATE))
+                levels.append(
+                    self._leaves(
+                        depth, Stop.MAX_DEPTH if depth == settings.max_depth else Stop.NO_CANDIDATE
+                    )
+                )
                 break
             level = self._level()
             best, p_value = best_splits(level, shelves)
@@ -63,14 +75,21 @@ class Grower:
         terms = scorer.terms() if self.unshared or not known else None
         if settings.split_alpha is not None:
             multipliers = Multipliers(
-                self.rows, scorer.node, scorer.nodes, scorer.scores.psi, settings.weights, settings.seed
+                self.rows,
+                scorer.node,
+                scorer.nodes,
+                scorer.scores.psi,
+                settings.weights,
+                settings.seed,
             )
         return Level(
             self.rows,
             self.tree,
             scorer.node,
             scorer.scores.psi,
-            lambda block: known[block] if terms is None or block in known else left_sums(terms, block),
+            lambda block: (
+                known[block] if terms is None or block in known else left_sums(terms, block)
+            ),
             unpaired(take(self.scale, self.tree))[:, :, None],
             _TIE * (scorer.by_node(scorer.squares) * take(self.gamma, self.tree)).sum(0),
             self._allowed(),
@@ -85,7 +104,12 @@ class Grower:
             return None
         total = len(self.rows.sample.study.covariates)
         lots = mix(self.key, count_up(total, self.key)[:, None] + 2)
-        return lots <= lots.sort(0).values[max(1, math.ceil(self.settings.covariate_fraction * total - 1e-9)) - 1]
+        return (
+            lots
+            <= lots.sort(0).values[
+                max(1, math.ceil(self.settings.covariate_fraction * total - 1e-9)) - 1
+            ]
+        )
 
     def _leaves(self, depth: int, stop: Stop) -> Nodes:
         zero, real = torch.zeros_like(self.tree), torch.zeros_like(self.size)
@@ -104,6 +128,7 @@ class Grower:
             p_value=real + torch.nan,
             stop=zero + int(stop),
             n_discovery=self.size.long(),
+            margin=real,
         )
 
     def _decide(self, depth: int, best: Splits, p_value: Tensor, tolerance: Tensor) -> Nodes:
@@ -111,7 +136,11 @@ class Grower:
         stop = (p_value > (self.settings.split_alpha or 1)) * int(Stop.NOT_SIGNIFICANT)
         stop = stop.masked_fill(~(best.gain > tolerance), int(Stop.NO_GAIN))
         stop = stop.masked_fill(best.gain == -torch.inf, int(Stop.NO_CANDIDATE))
-        split, larger_left, seen = stop == int(Stop.SPLIT), 2 * best.n_left >= self.size, best.n_missing > 0
+        split, larger_left, seen = (
+            stop == int(Stop.SPLIT),
+            2 * best.n_left >= self.size,
+            best.n_missing > 0,
+        )
         leaves = dataclasses.replace(self._leaves(depth, Stop.SPLIT), stop=stop, p_value=p_value)
         splits = dataclasses.replace(
             leaves,
@@ -123,10 +152,13 @@ class Grower:
             missing_seen=seen,
             larger_left=larger_left,
             binary=best.binary,
+            margin=best.margin,
             gain=best.gain / take(self.rows.tree_size, self.tree),
         )
         return map_fields(
-            lambda one, other: torch.where(split.view(-1, *[1] * (one.dim() - 1)), one, other), splits, leaves
+            lambda one, other: torch.where(split.view(-1, *[1] * (one.dim() - 1)), one, other),
+            splits,
+            leaves,
         )
 
     def _advance(self, level: Nodes, n_left: Tensor, *, last: bool) -> bool:
@@ -142,8 +174,12 @@ class Grower:
             return True
         # Finished rows may go either way from the last real node: both ways lead to the new extra node.
         node = self.scorer.node
-        right = level.goes_right(self.rows.sample.study.covariates, self.rows.position, node.clamp(max=nodes - 1))
-        child = split.new_full((nodes + 1,), children).index_copy_(0, split, 2 * count_up(len(split), split))
+        right = level.goes_right(
+            self.rows.sample.study.covariates, self.rows.position, node.clamp(max=nodes - 1)
+        )
+        child = split.new_full((nodes + 1,), children).index_copy_(
+            0, split, 2 * count_up(len(split), split)
+        )
         self.scorer.move(take(child.int(), node).add_(right.int()).clamp_(max=children), children)
         return True
 

@@ -52,7 +52,9 @@ class Grouping:
 
     @cached_property
     def _striped(self) -> Tensor:
-        turn = torch.arange(len(self.group), dtype=torch.int32, device=self.group.device).bitwise_and_(_STRIPES - 1)
+        turn = torch.arange(
+            len(self.group), dtype=torch.int32, device=self.group.device
+        ).bitwise_and_(_STRIPES - 1)
         return nest(turn, self.group, self.groups, _STRIPES)
 
     def sums(self, values: Tensor, codes: Tensor | None = None, width: int = 1) -> Tensor:
@@ -73,7 +75,9 @@ class Histograms:
             self.share += 1
         self.packs = -(-len(bins) // self.share)
         codes = bins[: self.packs]
-        for digit, part in enumerate(bins[self.packs :].split(self.packs) if self.share > 1 else (), 1):
+        for digit, part in enumerate(
+            bins[self.packs :].split(self.packs) if self.share > 1 else (), 1
+        ):
             codes = codes.clone() if digit == 1 else codes
             codes[: len(part)].add_(part, alpha=width**digit)
         self.codes = codes.int()
@@ -84,5 +88,7 @@ class Histograms:
         if self.share == 1:
             return table
         margins = _margins(self.width, self.share, values.device)
-        sums = (margins @ unpaired(table).flatten(3)).view(len(values), self.packs, self.share, self.width, -1)
+        sums = (margins @ unpaired(table).flatten(3)).view(
+            len(values), self.packs, self.share, self.width, -1
+        )
         return sums.transpose(1, 2).flatten(1, 2)[:, : self.columns].view(values.dtype)

@@ -51,6 +51,7 @@ class Splits:
     n_left: Tensor
     binary: Tensor
     statistic: Tensor  # the studentised gain, if splits are tested
+    margin: Tensor
 
 
 def gains(level: Level, shelf: Shelf, blocks: list[Block]) -> tuple[Tensor, Tensor]:
@@ -73,10 +74,14 @@ def gains(level: Level, shelf: Shelf, blocks: list[Block]) -> tuple[Tensor, Tens
     elif spread:
         left, right = spread[0], spread[0][:, -1:] - spread[0]
     gain = level.worth(n_left, total.mul_(level.scale[0]), left, level.scale[1])
-    gain = level.worth(n_right, total[:, -1:] - total, right, level.scale[1]).add_(gain).sub_(gain[-1])
+    gain = (
+        level.worth(n_right, total[:, -1:] - total, right, level.scale[1]).add_(gain).sub_(gain[-1])
+    )
 
     if level.min_size:
-        infeasible = torch.minimum(in_cells, in_cells[-1] - in_cells).amin(1).lt_(level.min_size).bool()
+        infeasible = (
+            torch.minimum(in_cells, in_cells[-1] - in_cells).amin(1).lt_(level.min_size).bool()
+        )
     else:
         infeasible = torch.minimum(n_left, n_right) == 0
     if shelf.gaps:  # missing against present is a candidate already, with the missing last
@@ -88,11 +93,17 @@ def gains(level: Level, shelf: Shelf, blocks: list[Block]) -> tuple[Tensor, Tens
 
 def _order(level: Level, shelf: Shelf) -> tuple[list[Block], Tensor]:
     """The blocks with their categories in order, and each category's bin (columns, nodes, most categories)."""
-    nodes, most, blocks = len(level.tree), level.rows.sample.study.schema.most_categories, list(shelf.blocks)
+    nodes, most, blocks = (
+        len(level.tree),
+        level.rows.sample.study.schema.most_categories,
+        list(shelf.blocks),
+    )
     rank = level.tree.new_full((sum(shelf.columns), nodes, most), -1)
     for number, own in enumerate(rank.split(shelf.columns)):
         if blocks[number].cutoffs is None:
-            blocks[number], found = order_categories(blocks[number], level.rows, level.node, nodes, level.psi)
+            blocks[number], found = order_categories(
+                blocks[number], level.rows, level.node, nodes, level.psi
+            )
             own[..., : found.shape[2]] = found[..., :most]
     return blocks, rank
 
@@ -107,19 +118,39 @@ def _search(level: Level, shelf: Shelf) -> tuple[Splits, Tensor | None]:
     chosen = shelf.by_preference[preference.long() - 1]
 
     n_left, only_missing = sizes[chosen, node], take(menu.only_missing, chosen)
-    n_missing, missing_left = sizes[only_missing, node] * (only_missing >= 0), take(menu.missing_left, chosen)
+    n_missing, missing_left = (
+        sizes[only_missing, node] * (only_missing >= 0),
+        take(menu.missing_left, chosen),
+    )
     present_left = ~missing_left & (n_left + n_missing == sizes[-1])
     cutoff = menu.cutoff[level.tree, chosen].masked_fill(present_left, torch.inf)
     rank = rank[take(menu.column, chosen), node]
     sides = (torch.where(rank <= cutoff[:, None], LEFT, RIGHT) * (rank >= 0)).to(torch.int8)
     statistic, maxima = torch.zeros_like(best), None
     if level.multipliers is not None:
-        parts = zip(shelf.blocks, blocks, sizes.split(shelf.sizes), gain.isfinite().split(shelf.sizes), strict=True)
+        parts = zip(
+            shelf.blocks,
+            blocks,
+            sizes.split(shelf.sizes),
+            gain.isfinite().split(shelf.sizes),
+            strict=True,
+        )
         tested = [level.multipliers.test(*part) for part in parts]
         statistic = torch.cat([own for own, _ in tested])[chosen, node]
         maxima = torch.stack([own for _, own in tested]).amax(0)
     feature, binary = take(menu.feature, chosen), menu.binary[level.tree, chosen]
-    return Splits(best, feature, cutoff, sides, missing_left, n_missing, n_left, binary, statistic), maxima
+    return Splits(
+        best,
+        feature,
+        cutoff,
+        sides,
+        missing_left,
+        n_missing,
+        n_left,
+        binary,
+        statistic,
+        menu.margin[level.tree, chosen].nan_to_num(0, 0, 0),
+    ), maxima
 
 
 def best_splits(level: Level, shelves: list[Shelf]) -> tuple[Splits, Tensor]:
@@ -129,10 +160,15 @@ def best_splits(level: Level, shelves: list[Shelf]) -> tuple[Splits, Tensor]:
     if len(found) > 1:
         every = map_fields(lambda *parts: torch.stack(parts), *(splits for splits, _ in found))
         tied = every.gain >= every.gain.amax(0) - level.tolerance
-        shelf, node = every.feature.masked_fill(~tied, 2**62).argmin(0), count_up(len(level.tree), level.tree)
+        shelf, node = (
+            every.feature.masked_fill(~tied, 2**62).argmin(0),
+            count_up(len(level.tree), level.tree),
+        )
         best = map_fields(lambda values: values[shelf, node], every)
     if level.multipliers is None:
         return best, torch.full_like(best.gain, torch.nan)
     maxima = torch.stack([maxima for _, maxima in found if maxima is not None]).amax(0)
     beaten = (maxima >= best.statistic[:, None] * (1 - 1e-9)).sum(1).double()
-    return best, ((beaten + 1) / (maxima.shape[1] + 1)).masked_fill(best.gain == -torch.inf, torch.nan)
+    return best, ((beaten + 1) / (maxima.shape[1] + 1)).masked_fill(
+        best.gain == -torch.inf, torch.nan
+    )

@@ -25,12 +25,23 @@ class Common:
     def __init__(self, sample: Sample, settings: Settings, signs: Tensor, pairs: PairTerms | None):
         study, clusters = sample.study, sample.study.network.clusters
         rows = Rows(sample, study.replicates[:1], study.replicates.new_ones(1, clusters))
-        terms = Scorer(settings, rows, signs, pairs and pairs.on(rows), None, rows.member, clusters).terms()
+        terms = Scorer(
+            settings, rows, signs, pairs and pairs.on(rows), None, rows.member, clusters
+        ).terms()
         features = list(range(len(study.covariates)))
-        blocks = make_blocks(rows, features, settings.max_bins, len(rows) + (0 if pairs is None else len(pairs.first)))
-        self.blocks = [own for own in blocks if own.values is not None and own.width * clusters <= _MOST_SUMS]
+        blocks = make_blocks(
+            rows,
+            features,
+            settings.max_bins,
+            len(rows) + (0 if pairs is None else len(pairs.first)),
+        )
+        self.blocks = [
+            own for own in blocks if own.values is not None and own.width * clusters <= _MOST_SUMS
+        ]
         self.by_cluster = [left_sums(terms, block) for block in self.blocks]
-        self.others = sorted(set(features).difference(*(block.features.tolist() for block in self.blocks)))
+        self.others = sorted(
+            set(features).difference(*(block.features.tolist() for block in self.blocks))
+        )
 
     def on(self, rows: Rows) -> dict[Block, LeftSums]:
         """Each block on these rows, with its left sums at the roots."""
@@ -43,9 +54,13 @@ class Common:
             assert block.values is not None
             sums, (columns, _, width) = map_fields(weigh, by_cluster), block.values.shape
             upto = sums.counts[0, : columns * width].sum(1).view(columns, width, -1).mT
-            absent = (upto.diff(dim=2, prepend=torch.zeros_like(upto[..., :1])) == 0) | block.values.isinf()
-            top, bottom = (torch.where(absent, end, block.values) for end in (-torch.inf, torch.inf))
+            absent = (
+                upto.diff(dim=2, prepend=torch.zeros_like(upto[..., :1])) == 0
+            ) | block.values.isinf()
+            top, bottom = (
+                torch.where(absent, end, block.values) for end in (-torch.inf, torch.inf)
+            )
             binary = ((block.values == 0) | (block.values == 1) | absent).all(2)
             bins, cutoffs = take(block.bins, unit), cutoffs_between(top, bottom)
-            found[Block(block.features, bins, width, block.gaps, cutoffs, binary)] = sums
+            found[Block(block.features, bins, width, block.gaps, cutoffs, binary, None, top)] = sums
         return found

@@ -22,13 +22,23 @@ _ELEMENTS_AT_ONCE = 500_000
 class Multipliers:
     """The bootstrap of one level."""
 
-    def __init__(self, rows: Rows, node: Tensor, nodes: int, psi: Tensor, weights: tuple[float, ...], seed: int):
+    def __init__(
+        self,
+        rows: Rows,
+        node: Tensor,
+        nodes: int,
+        psi: Tensor,
+        weights: tuple[float, ...],
+        seed: int,
+    ):
         self.rows, self.node, self.nodes = rows, node, nodes
         self.lane = rows.rank_among(rows) % _LANES
         self.lanes = largest(self.lane) + 1
         size = sum_by(rows.copies, node, nodes + 1).clamp(min=1)
         self.centred = rows.weigh(psi - take(sum_by(rows.weigh(psi), node, nodes + 1) / size, node))
-        self.floor = 1e-9 * sum_by(self.centred.square(), node, nodes + 1)[:, :nodes].sqrt() + 1e-300
+        self.floor = (
+            1e-9 * sum_by(self.centred.square(), node, nodes + 1)[:, :nodes].sqrt() + 1e-300
+        )
         self.root_weights = psi.new_tensor(weights).sqrt()
         keys = mix(mix(seed_key(seed, node.device), -1), count_up(self.lanes, node))
         self.signs = (mix(keys[:, None], count_up(DRAWS, node)) & 2).double() - 1  # (lanes, draws)
@@ -40,7 +50,9 @@ class Multipliers:
         """(effects, columns, nodes, width, lanes) sums of centred scores."""
         slot = self._slot(block).long() * self.lanes + self.lane
         sums = sum_by(
-            self.centred[:, None].expand(-1, len(slot), -1), slot, (self.nodes + 1) * block.width * self.lanes
+            self.centred[:, None].expand(-1, len(slot), -1),
+            slot,
+            (self.nodes + 1) * block.width * self.lanes,
         )
         return sums.unflatten(2, (-1, block.width, self.lanes))[:, :, : self.nodes]
 
@@ -52,12 +64,16 @@ class Multipliers:
         norm = norm.masked_fill(norm <= self.floor.view(len(u), *middle, -1, 1, 1), torch.inf)
         return u * (self.root_weights.view(-1, *middle, 1, 1, 1) / norm)
 
-    def test(self, given: Block, ordered: Block, sizes: Tensor, feasible: Tensor) -> tuple[Tensor, Tensor]:
+    def test(
+        self, given: Block, ordered: Block, sizes: Tensor, feasible: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The statistic of each of a block's candidates (candidates, nodes), and the null maxima (nodes, draws)."""
         sizes, feasible = (own.unflatten(0, (-1, given.width)).mT for own in (sizes, feasible))
         statistic, maxima = self._cutoffs(ordered, sizes, feasible)
         if given.cutoffs is None:
-            usable = feasible.any(2).view(1 + given.gaps, len(given.bins), -1, self.nodes).any(2).any(0)
+            usable = (
+                feasible.any(2).view(1 + given.gaps, len(given.bins), -1, self.nodes).any(2).any(0)
+            )
             maxima = torch.maximum(maxima, self._categories(given, usable))
         return statistic.mT.flatten(0, 1), maxima
 
@@ -83,9 +99,15 @@ class Multipliers:
         counts = sum_by(self.rows.copies.expand_as(slot), slot, (self.nodes + 1) * block.width)
         counts = counts.unflatten(1, (-1, block.width))[:, : self.nodes]
         maxima = []
-        for signs in self.signs.T.split(max(1, 4 * _ELEMENTS_AT_ONCE // (len(sums) * sums.numel()))):
-            flipped = sums[:, None] * signs[:, None, None, None]  # (effects, draws, columns, nodes, width, lanes)
-            order = (flipped.sum(5) / counts.clamp(min=1)).argsort(dim=4, stable=True)  # by each effect in turn
+        for signs in self.signs.T.split(
+            max(1, 4 * _ELEMENTS_AT_ONCE // (len(sums) * sums.numel()))
+        ):
+            flipped = (
+                sums[:, None] * signs[:, None, None, None]
+            )  # (effects, draws, columns, nodes, width, lanes)
+            order = (flipped.sum(5) / counts.clamp(min=1)).argsort(
+                dim=4, stable=True
+            )  # by each effect in turn
             running = flipped[:, None].take_along_dim(order[None, ..., None], 5).cumsum(5)
             u = self._studentise(running, counts.expand_as(order).gather(4, order).cumsum(4))
             maxima.append((u.sum(6).square().sum(0).amax((0, 4)) * usable).amax(1))

@@ -8,7 +8,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import concatenate, count_up, index_type, largest, map_fields, offsets, owners, take
+from nct_torch._tensors import (
+    concatenate,
+    count_up,
+    index_type,
+    largest,
+    map_fields,
+    offsets,
+    owners,
+    take,
+)
 from nct_torch.estimation.estimates import Estimates
 
 UNSEEN, LEFT, RIGHT = 0, 1, 2
@@ -34,8 +43,12 @@ class Nodes:
     jump: Tensor  # how many rows further on the left child is; 0 for a leaf
     depth: Tensor
     feature: Tensor
-    cutoff: Tensor  # x <= cutoff goes left; infinite for present against missing, and for categories
-    sides: Tensor  # (nodes, most categories) where each category goes; all UNSEEN for a numeric split
+    cutoff: (
+        Tensor  # x <= cutoff goes left; infinite for present against missing, and for categories
+    )
+    sides: (
+        Tensor  # (nodes, most categories) where each category goes; all UNSEEN for a numeric split
+    )
     missing_left: Tensor
     missing_seen: Tensor  # whether discovery met a missing value here
     larger_left: Tensor  # where an unseen category goes
@@ -44,13 +57,22 @@ class Nodes:
     p_value: Tensor  # of the best split; NaN where none was tested
     stop: Tensor
     n_discovery: Tensor
+    margin: Tensor  # how far the nearest discovery values lie from the cutoff; NaN if not known
+
+    def __setstate__(self, state: dict[str, Tensor]) -> None:
+        """Pickles of the first release have no margins."""
+        vars(self).update({"margin": torch.full_like(state["cutoff"], torch.nan)} | state)
 
     def goes_right(self, covariates: Tensor, position: Tensor, node: Tensor) -> Tensor:
         """Whether the units at `position` in `covariates` (covariates, units) go right from their nodes."""
         (columns, units), (stride, step) = covariates.shape, covariates.stride()
-        flat = covariates.as_strided((max((columns - 1) * stride + (units - 1) * step + 1, 0) * bool(units),), (1,))
+        flat = covariates.as_strided(
+            (max((columns - 1) * stride + (units - 1) * step + 1, 0) * bool(units),), (1,)
+        )
         dtype = index_type(len(flat))
-        x = take(flat, take((self.feature * stride).to(dtype), node).add_(position.to(dtype), alpha=step))
+        x = take(
+            flat, take((self.feature * stride).to(dtype), node).add_(position.to(dtype), alpha=step)
+        )
         right = take(self.cutoff, node).lt_(x).bool()
         if width := self.sides.shape[1]:
             sides = torch.nn.functional.pad(self.sides, (0, 1))
@@ -87,7 +109,9 @@ class Nodes:
 class PerTree:
     size: Tensor  # (trees,) the number of nodes
     by_variance: Tensor  # (trees,) whether a root estimate of 0 forced normalize="variance"
-    dominant: Tensor  # (trees,) the effect whose small average gave it nearly all the weight; -1 for none
+    dominant: (
+        Tensor  # (trees,) the effect whose small average gave it nearly all the weight; -1 for none
+    )
     checksum: Tensor  # (trees,) of the data, as in `Sample.checksums`
     wald: Tensor  # (trees, effects, 3) as from `wald_tests`
 

@@ -73,7 +73,10 @@ ARMS = nct.MultiArm({"a": 0.3, "b": 0.4, "c": 0.3}, treated="b", control="a", ex
         ),
         (
             "--p 0.45 --cuts 0.45 --over cluster --share",
-            {"design": nct.Bernoulli(0.45), "exposure": nct.Exposure(0.45, over="cluster", share=True)},
+            {
+                "design": nct.Bernoulli(0.45),
+                "exposure": nct.Exposure(0.45, over="cluster", share=True),
+            },
         ),
         (
             "--p p --network-covariates in_degree,neighbour_mean_z",
@@ -92,9 +95,12 @@ def test_a_file_of_draws_is_matched_by_id(files):
     units, edges, options = files
     draws = (np.random.default_rng(0).random((200, len(units))) < units.p.to_numpy()).astype(int)
     pd.DataFrame(draws.T, index=units.id).add_prefix("draw")[::-1].to_csv("draws.csv")
-    experiment = nct.Experiment.from_frames(units, edges, **options | {"design": nct.Sampled(draws)})
+    experiment = nct.Experiment.from_frames(
+        units, edges, **options | {"design": nct.Sampled(draws)}
+    )
     assert_summary(
-        table(f"{FIT} --assignments draws.csv"), nct.NetworkCausalTree(min_size=1, random_state=0).fit(experiment)
+        table(f"{FIT} --assignments draws.csv"),
+        nct.NetworkCausalTree(min_size=1, random_state=0).fit(experiment),
     )
 
 
@@ -102,12 +108,27 @@ def test_every_option_has_a_flag_that_reaches_the_estimator(files):
     flags = {parameter.name for parameter in main.commands["fit"].params}
     for estimator in (nct.NetworkCausalTree, nct.NetworkCausalForest):
         assert set(inspect.signature(estimator).parameters) <= flags
-    options = {"criterion": "in_sample", "normalize": "variance", "estimator": "hajek", "variance": "cluster"}
-    options |= {"max_depth": 2, "max_bins": 4, "estimate_on": "all", "split_alpha": 0.9, "report": "total"}
+    options = {
+        "criterion": "in_sample",
+        "normalize": "variance",
+        "estimator": "hajek",
+        "variance": "cluster",
+    }
+    options |= {
+        "max_depth": 2,
+        "max_bins": 4,
+        "estimate_on": "all",
+        "split_alpha": 0.9,
+        "report": "total",
+    }
     given = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in options.items())
-    tree = nct.NetworkCausalTree(**options, effects={"total": 3, "spillover": 1}, min_size=1, random_state=0)
+    tree = nct.NetworkCausalTree(
+        **options, effects={"total": 3, "spillover": 1}, min_size=1, random_state=0
+    )
     tree.fit(nct.Experiment.from_frames(*files[:2], **files[2]), discovery=range(7))
-    assert_summary(table(f"{FIT} --p p {given} --effects total=3,spillover --discovery 0,1,2,3,4,5,6"), tree)
+    assert_summary(
+        table(f"{FIT} --p p {given} --effects total=3,spillover --discovery 0,1,2,3,4,5,6"), tree
+    )
 
 
 def padded(ids):
@@ -115,16 +136,24 @@ def padded(ids):
 
 
 def as_survey(edges):
-    wide = edges.assign(n=edges.groupby("id").cumcount() + 1).pivot(index="id", columns="n", values="friend")
+    wide = edges.assign(n=edges.groupby("id").cumcount() + 1).pivot(
+        index="id", columns="n", values="friend"
+    )
     return wide.add_prefix("friend").reset_index()
 
 
 WRITERS = {
     "utf16.tsv": lambda frame, path: frame.to_csv(path, sep="\t", encoding="utf-16", index=False),
-    "european.csv": lambda frame, path: frame.to_csv(path, sep=";", decimal=",", encoding="utf-8-sig", index=False),
-    "upper.csv": lambda frame, path: frame.rename(columns=str.upper).to_csv(path, na_rep="NA", index=False),
+    "european.csv": lambda frame, path: frame.to_csv(
+        path, sep=";", decimal=",", encoding="utf-8-sig", index=False
+    ),
+    "upper.csv": lambda frame, path: frame.rename(columns=str.upper).to_csv(
+        path, na_rep="NA", index=False
+    ),
     "titled.xlsx": lambda frame, path: frame.to_excel(path, startrow=2, index=False),
-    "stata.dta": lambda frame, path: frame.rename(columns={"friend": "named"}).to_stata(path, write_index=False),
+    "stata.dta": lambda frame, path: frame.rename(columns={"friend": "named"}).to_stata(
+        path, write_index=False
+    ),
     "table.parquet": lambda frame, path: frame.to_parquet(path),
 }
 
@@ -137,7 +166,9 @@ def test_both_files_in_other_forms_give_the_clean_result(files, name, layout):
         if name == "stata.dta":
             pytest.skip("Stata's names cannot be ids")
         edges = (
-            pd.crosstab(edges.id, edges.friend).reindex(index=units.id, columns=units.id, fill_value=0).reset_index()
+            pd.crosstab(edges.id, edges.friend)
+            .reindex(index=units.id, columns=units.id, fill_value=0)
+            .reset_index()
         )
     WRITERS[name](units.assign(treated=units.treated.map({0: "no", 1: "yes"})), f"u-{name}")
     WRITERS[name](as_survey(edges) if layout == "survey" else edges, f"e-{name}")
@@ -169,15 +200,29 @@ def test_an_error_is_one_message_and_no_traceback(command, message):
 
 def test_results_and_warnings_go_to_different_streams():
     done = run(f"{FIT} --p 0.1 --format json")
-    assert json.loads(done.stdout)[0]["node"] == 0 and "Warning: The design check fails" in done.stderr
+    assert (
+        json.loads(done.stdout)[0]["node"] == 0 and "Warning: The design check fails" in done.stderr
+    )
 
 
 def test_help_imports_neither_torch_nor_pandas():
     for command in ("", *main.commands):
-        arguments = [sys.executable, "-X", "importtime", "-m", "nct_torch", *command.split(), "--help"]
+        arguments = [
+            sys.executable,
+            "-X",
+            "importtime",
+            "-m",
+            "nct_torch",
+            *command.split(),
+            "--help",
+        ]
         done = subprocess.run(arguments, capture_output=True, text=True, check=True)
         imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-        assert "Usage" in done.stdout and "click" in imported and not imported & {"torch", "pandas", "numpy"}
+        assert (
+            "Usage" in done.stdout
+            and "click" in imported
+            and not imported & {"torch", "pandas", "numpy"}
+        )
 
 
 @pytest.mark.parametrize("flags", ["", "--forest --n-trees 60"])
@@ -201,16 +246,25 @@ def test_a_saved_fit_remembers_its_codes_for_missing(files):
 
 def test_repeats_of_a_list_flag_add_up():
     repeated = FIT.replace("male,age,region", "male --covariates age,region")
-    examples.assert_same(table(f"{repeated} --p p --effects treatment --effects spillover"), table(f"{FIT} --p p"))
+    examples.assert_same(
+        table(f"{repeated} --p p --effects treatment --effects spillover"), table(f"{FIT} --p p")
+    )
 
 
 def test_a_forest_writes_its_report(tmp_path):
     assert "importance" in run(f"{FIT} --p p --forest --n-trees 60 --out out").stdout
-    assert {"report.html", "forest.json", "predictions.csv"} <= {path.name for path in (tmp_path / "out").iterdir()}
+    assert {"report.html", "forest.json", "predictions.csv"} <= {
+        path.name for path in (tmp_path / "out").iterdir()
+    }
 
 
 def test_the_demo_finds_its_planted_rules_and_its_report_repeats_the_run(tmp_path):
     done = run("demo --out out")
     assert "age > 49.5" in done.stdout and "Warning" not in done.stderr
-    command = (tmp_path / "out" / "report.html").read_text(encoding="utf-8").split("<pre>nct ")[1].split("</pre>")[0]
+    command = (
+        (tmp_path / "out" / "report.html")
+        .read_text(encoding="utf-8")
+        .split("<pre>nct ")[1]
+        .split("</pre>")[0]
+    )
     assert run(command.replace("--out out", "")).stdout == done.stdout

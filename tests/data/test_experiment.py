@@ -45,12 +45,21 @@ def option(**changes):
         (put("p", 2, 22), r"'p' is outside \[0, 1\].*id 13"),
         (put("village", 2, np.nan), r"'village' is missing.*id 13"),
         (put("age", 2, "old"), r"'age' is mostly numbers.*id 13; values 'old'"),
-        (add_edge(7, 99999), r"'friend' has ids that are not among the units.*99999.*unknown_units='drop'"),
-        (add_edge(7, 1444), r"across clusters: \(7, 1444\); the first from 0 to 11.*cross_cluster='drop'"),
+        (
+            add_edge(7, 99999),
+            r"'friend' has ids that are not among the units.*99999.*unknown_units='drop'",
+        ),
+        (
+            add_edge(7, 1444),
+            r"across clusters: \(7, 1444\); the first from 0 to 11.*cross_cluster='drop'",
+        ),
         (option(exposure=nct.Threshold(30)), "No unit is eligible"),
         (option(covariates=["agee"]), "Did you mean 'age'"),
         (option(covariates=["y"]), "outcome 'y' is among the covariates"),
-        (option(network_covariates=["neighbour_mean_treated"]), "treatment 'treated' is among the covariates"),
+        (
+            option(network_covariates=["neighbour_mean_treated"]),
+            "treatment 'treated' is among the covariates",
+        ),
         (option(exposure=nct.Exposure(2, over="edge_weights")), "Name it in `weight`"),
         (option(design=0.5), "must be a design"),
         (option(design=nct.Bernoulli([0.5, 0.5])), "lengths must match"),
@@ -81,7 +90,9 @@ def test_a_series_in_another_order_is_refused():
         nct.Experiment(**given | {"outcome": pd.Series(given["outcome"]).sort_values()})
     backwards = nct.Experiment.from_frames(units[::-1], edges, **options)
     for by in (units.male[::-1], backwards.covariates.male):
-        examples.assert_same(nct.estimate_effects(backwards, by=by), nct.estimate_effects(experiment, by="male"))
+        examples.assert_same(
+            nct.estimate_effects(backwards, by=by), nct.estimate_effects(experiment, by="male")
+        )
 
 
 def test_categories_that_look_alike_warn():
@@ -98,12 +109,20 @@ def test_one_cluster_is_refused_by_a_tree():
 
 def test_dropped_edges_are_counted_in_one_warning_and_the_callers_data_stay():
     units, edges, options = examples.frames(messy=True)
-    extra = pd.DataFrame([[7, None], [7, 7], edges.iloc[0].tolist(), [7, 99999], [7, 1444]], columns=edges.columns)
+    extra = pd.DataFrame(
+        [[7, None], [7, 7], edges.iloc[0].tolist(), [7, 99999], [7, 1444]], columns=edges.columns
+    )
     dirty = pd.concat([edges, extra])
     before = copy.deepcopy((units, dirty))
     with pytest.warns(nct.DataWarning) as said:
-        found = nct.Experiment.from_frames(units, dirty, **options, unknown_units="drop", cross_cluster="drop")
-    assert len(said) == 1 and "Dropped 5 edges" in str(said[0].message) and set(found.dropped.values()) == {1}
+        found = nct.Experiment.from_frames(
+            units, dirty, **options, unknown_units="drop", cross_cluster="drop"
+        )
+    assert (
+        len(said) == 1
+        and "Dropped 5 edges" in str(said[0].message)
+        and set(found.dropped.values()) == {1}
+    )
     clean = nct.Experiment.from_frames(units, edges, **options)
     examples.assert_same(nct.estimate_effects(found), nct.estimate_effects(clean))
     nct.NetworkCausalTree(estimator="adjusted").fit(found)
@@ -112,7 +131,9 @@ def test_dropped_edges_are_counted_in_one_warning_and_the_callers_data_stay():
 
 def test_later_changes_to_the_callers_tensors_do_not_reach_the_experiment():
     given = examples.arguments()
-    tensors = {name: torch.tensor(np.array(given[name])) for name in ("covariates", "outcome", "treatment")}
+    tensors = {
+        name: torch.tensor(np.array(given[name])) for name in ("covariates", "outcome", "treatment")
+    }
     experiment = nct.Experiment(**given | tensors)
     for tensor in tensors.values():
         tensor.zero_()
@@ -134,14 +155,18 @@ def test_ids_are_labels(in_units, in_edges):
     units, edges, options = examples.frames()
     clean = nct.Experiment.from_frames(units, edges, **options)
     relabelled = units.assign(id=[in_units(own) for own in units.id.tolist()])
-    found = nct.Experiment.from_frames(relabelled[::-1], edges.astype(object).map(in_edges), **options)
+    found = nct.Experiment.from_frames(
+        relabelled[::-1], edges.astype(object).map(in_edges), **options
+    )
     assert_allclose(found.probabilities.flip(0), clean.probabilities)
 
 
 def test_ids_that_floats_have_rounded_are_refused():
     units, edges, options = examples.frames()
     with pytest.raises(nct.InputError, match="too large to be exact"):
-        nct.Experiment.from_frames(units.assign(id=units.id + 2**60), (edges + 2**60).astype(float), **options)
+        nct.Experiment.from_frames(
+            units.assign(id=units.id + 2**60), (edges + 2**60).astype(float), **options
+        )
 
 
 @pytest.mark.parametrize(
@@ -164,7 +189,9 @@ def test_every_kind_of_adjacency_gives_one_network(convert):
 def test_an_undirected_edge_carries_treatment_both_ways():
     units, edges, options = examples.frames(directed=False)
     both = nct.Experiment.from_frames(units, edges, **options)
-    once = nct.Experiment.from_frames(units, edges.query("id < friend"), **options | {"directed": False})
+    once = nct.Experiment.from_frames(
+        units, edges.query("id < friend"), **options | {"directed": False}
+    )
     assert torch.equal(once.adjacency.to_dense(), both.adjacency.to_dense())
 
 
@@ -173,17 +200,27 @@ def test_a_unit_without_an_outcome_still_exposes_its_friends():
     gone = given["treatment"] == 1
     whole = nct.Experiment(**given)
     with pytest.warns(nct.DataWarning, match="still expose"):
-        part = nct.Experiment(**given | {"outcome": np.where(gone, np.nan, 1.0)}, missing_outcome="drop")
-    assert torch.equal(part.cell, whole.cell) and torch.equal(part.eligible, whole.eligible & ~torch.tensor(gone))
+        part = nct.Experiment(
+            **given | {"outcome": np.where(gone, np.nan, 1.0)}, missing_outcome="drop"
+        )
+    assert torch.equal(part.cell, whole.cell) and torch.equal(
+        part.eligible, whole.eligible & ~torch.tensor(gone)
+    )
 
 
 def test_network_covariates_equal_those_of_networkx():
     given = examples.arguments(density=0.3, messy=True)
     names = ["in_degree", "out_degree", "clustering", "cluster_size", "neighbour_mean_age"]
     found = nct.Experiment(**given, network_covariates=names).covariates
-    graph, age = nx.from_numpy_array(given["adjacency"], create_using=nx.DiGraph), given["covariates"].age
+    graph, age = (
+        nx.from_numpy_array(given["adjacency"], create_using=nx.DiGraph),
+        given["covariates"].age,
+    )
     clustering = nx.clustering(graph.to_undirected())
-    expected = [[graph.in_degree[i], graph.out_degree[i], clustering[i], 8, age[list(graph[i])].mean()] for i in graph]
+    expected = [
+        [graph.in_degree[i], graph.out_degree[i], clustering[i], 8, age[list(graph[i])].mean()]
+        for i in graph
+    ]
     assert_allclose(found[names], expected)
 
 
@@ -207,7 +244,9 @@ print(nct.estimate_effects(experiment, variance="cluster").std_error.gt(0).all()
 """
 
 
-@pytest.mark.skipif(sys.platform != "linux" or torch.version.cuda is not None, reason="caps the address space")
+@pytest.mark.skipif(
+    sys.platform != "linux" or torch.version.cuda is not None, reason="caps the address space"
+)
 def test_a_star_of_50000_is_refused_by_pairs_and_estimated_by_clusters_within_4_gb():
     done = subprocess.run([sys.executable, "-c", STAR], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

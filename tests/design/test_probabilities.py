@@ -24,7 +24,16 @@ EXPOSURES = {
     "cluster": {"cuts": (0.45,), "over": "cluster", "share": True},
     "distance": {"cuts": (1.6,), "over": "inverse_distance"},
 }
-DESIGNS = ["equal", "by cluster", "unequal", "complete", "strata", "two stage", "two stage complete", "arms"]
+DESIGNS = [
+    "equal",
+    "by cluster",
+    "unequal",
+    "complete",
+    "strata",
+    "two stage",
+    "two stage complete",
+    "arms",
+]
 
 
 def design_and_laws(name, rng, cluster):
@@ -36,10 +45,14 @@ def design_and_laws(name, rng, cluster):
         return nct.Complete(), [reference.urns(np.zeros(size), {0: size // 2}) for size in SIZES]
     if name == "strata":
         strata = [np.arange(size) % 2 for size in SIZES]
-        return nct.Complete(strata=np.concatenate(strata)), [reference.urns(own, {0: 2, 1: 1}) for own in strata]
+        return nct.Complete(strata=np.concatenate(strata)), [
+            reference.urns(own, {0: 2, 1: 1}) for own in strata
+        ]
     if name == "arms":
         design = nct.MultiArm({0: 0.3, 1: 0.3, 2: 0.4}, treated=1, control=0, exposing=2)
-        return design, [reference.arms(size, [0.3, 0.3, 0.4], [0, 1, 2], [0, 0, 1]) for size in SIZES]
+        return design, [
+            reference.arms(size, [0.3, 0.3, 0.4], [0, 1, 2], [0, 0, 1]) for size in SIZES
+        ]
     within = "complete" if "complete" in name else "bernoulli"
 
     def law(size, share):
@@ -53,12 +66,17 @@ def design_and_laws(name, rng, cluster):
 
 def draw(laws, rng, count):
     rows = [rng.choice(len(law[2]), count, p=law[2]) for law in laws]
-    return [np.hstack([law[side][row] for law, row in zip(laws, rows, strict=True)]) for side in (0, 1)]
+    return [
+        np.hstack([law[side][row] for law, row in zip(laws, rows, strict=True)]) for side in (0, 1)
+    ]
 
 
 def joint_of(experiment):
     """The package's joint probabilities of every pair, as the twin holds them."""
-    law, pi = Probabilities(experiment._study.law, experiment._study.reach), experiment.probabilities.numpy()
+    law, pi = (
+        Probabilities(experiment.study.law, experiment.study.exposure_map),
+        experiment.probabilities.numpy(),
+    )
     pairs = law.dependent_pairs()
     _, group, table = law.joint(pairs)
     joint = np.einsum("ic,je->ijce", pi, pi)
@@ -69,7 +87,9 @@ def joint_of(experiment):
 def check(experiment, twin):
     upper = np.triu_indices(len(experiment), 1)
     assert_allclose(experiment.probabilities, twin.pi, rtol=1e-9)
-    assert_allclose(joint_of(experiment)[upper], twin.joint[upper], rtol=1e-9)  # so zeros must be exact
+    assert_allclose(
+        joint_of(experiment)[upper], twin.joint[upper], rtol=1e-9
+    )  # so zeros must be exact
     assert_array_equal(experiment.eligible, twin.eligible)
     assert_array_equal(experiment.cell, twin.cell)
     effects = [*reference.CONTRASTS, ((1, twin.levels - 1), (0, 0))]
@@ -77,20 +97,34 @@ def check(experiment, twin):
         for variance in ("pairwise", "cluster"):
             for effect in effects:
                 asked = effect if isinstance(effect, str) else nct.Contrast(*effect)
-                table = nct.estimate_effects(experiment, effects=asked, estimator=estimator, variance=variance)
+                table = nct.estimate_effects(
+                    experiment, effects=asked, estimator=estimator, variance=variance
+                )
                 expected = twin.estimate(twin.eligible, effect, estimator, variance)
-                assert_allclose(table.loc[0, ["estimate", "std_error"]].to_numpy(float), expected, 1e-9, 1e-9)
+                assert_allclose(
+                    table.loc[0, ["estimate", "std_error"]].to_numpy(float), expected, 1e-9, 1e-9
+                )
 
 
 @pytest.mark.parametrize("exposure", EXPOSURES)
 @pytest.mark.parametrize("name", DESIGNS)
 def test_each_design_and_exposure_matches_enumeration(name, exposure):
     rng, options = np.random.default_rng(len(name) + len(exposure)), EXPOSURES[exposure]
-    adjacency, cluster = random_network(rng, SIZES, directed=len(exposure) % 2, weighted=True, density=0.35)
+    adjacency, cluster = random_network(
+        rng, SIZES, directed=len(exposure) % 2, weighted=True, density=0.35
+    )
     design, laws = design_and_laws(name, rng, cluster)
     (own,), (exposing,) = draw(laws, rng, 1)
-    twin = reference.Twin(adjacency, laws, **options).observe(own, rng.normal(1, 1, len(own)), exposing)
-    data = {"treatment": own, "outcome": twin.y, "adjacency": adjacency, "cluster": cluster, "covariates": None}
+    twin = reference.Twin(adjacency, laws, **options).observe(
+        own, rng.normal(1, 1, len(own)), exposing
+    )
+    data = {
+        "treatment": own,
+        "outcome": twin.y,
+        "adjacency": adjacency,
+        "cluster": cluster,
+        "covariates": None,
+    }
     data |= {"design": design, "exposure": nct.Exposure(**options), "draws": 20_000}
     over, urn = options.get("over"), "complete" in name or name == "strata"
     if not twin.eligible.any():
@@ -116,8 +150,16 @@ def test_random_bernoulli_networks_match_enumeration(seed, directed, q):
     p = rng.uniform(0.1, 0.9, len(cluster))
     p[rng.integers(len(p), size=2)] = 0, 1
     w, y = (rng.random(len(p)) < p).astype(int), rng.normal(size=len(p))
-    twin = reference.Twin(adjacency, [reference.coins(p[cluster == k]) for k in range(3)], (q,)).observe(w, y)
-    data = {"treatment": w, "outcome": y, "adjacency": adjacency, "cluster": cluster, "covariates": None}
+    twin = reference.Twin(
+        adjacency, [reference.coins(p[cluster == k]) for k in range(3)], (q,)
+    ).observe(w, y)
+    data = {
+        "treatment": w,
+        "outcome": y,
+        "adjacency": adjacency,
+        "cluster": cluster,
+        "covariates": None,
+    }
     check(nct.Experiment(**data, design=nct.Bernoulli(p), exposure=nct.Threshold(q)), twin)
 
 
@@ -132,7 +174,10 @@ def test_the_worked_example():
         cluster=[0] * 5,
         design=nct.Bernoulli([0.5, 0.4, 0.3, 0.5, 0.2]),
     )
-    joint, table = joint_of(experiment), nct.estimate_effects(experiment, effects=["treatment", "spillover"])
+    joint, table = (
+        joint_of(experiment),
+        nct.estimate_effects(experiment, effects=["treatment", "spillover"]),
+    )
     assert experiment.cells == [(0, 0), (0, 1), (1, 0), (1, 1)]
     assert_allclose(experiment.probabilities[2], [0.105, 0.595, 0.045, 0.255])
     assert_allclose([joint[0, 1, 2, 1], joint[0, 1, 2, 0], joint[1, 3, 1, 0]], [0.21, 0, 0.084])
@@ -145,17 +190,29 @@ def test_sampled_converges_to_the_exact_design(as_sampler):
     rng = np.random.default_rng(0)
     adjacency, cluster = random_network(rng, SIZES, density=0.25)
     exact_design, laws = design_and_laws("complete", rng, cluster)
-    data = {"treatment": draw(laws, rng, 1)[0][0], "outcome": rng.normal(size=len(cluster)), "covariates": None}
+    data = {
+        "treatment": draw(laws, rng, 1)[0][0],
+        "outcome": rng.normal(size=len(cluster)),
+        "covariates": None,
+    }
     data |= {"adjacency": adjacency, "cluster": cluster}
     exact, errors = nct.Experiment(**data, design=exact_design), []
     for draws in (500, 200_000):
-        source = (lambda count, rng: draw(laws, rng, count)[0]) if as_sampler else draw(laws, rng, draws)[0]
+        source = (
+            (lambda count, rng: draw(laws, rng, count)[0])
+            if as_sampler
+            else draw(laws, rng, draws)[0]
+        )
         sampled = nct.Experiment(**data, design=nct.Sampled(source, draws=draws))
         errors.append(float((sampled.probabilities - exact.probabilities).abs().max()))
     assert errors[1] < errors[0] / 8
-    assert 0 < sampled.diagnostics().mc_error.max() < 0.03 and exact.diagnostics().mc_error.max() == 0
+    assert (
+        0 < sampled.diagnostics().mc_error.max() < 0.03 and exact.diagnostics().mc_error.max() == 0
+    )
     for column in ("estimate", "std_error"):
-        assert_allclose(nct.estimate_effects(sampled)[column], nct.estimate_effects(exact)[column], atol=0.02)
+        assert_allclose(
+            nct.estimate_effects(sampled)[column], nct.estimate_effects(exact)[column], atol=0.02
+        )
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -163,7 +220,13 @@ def test_thousands_of_neighbours_do_not_underflow_into_a_zero(dtype):
     adjacency = np.zeros((1500, 1500), dtype=bool)
     adjacency[0, 1:] = True
     w = np.arange(1500) % 2
-    data = {"treatment": w, "outcome": w, "adjacency": adjacency, "cluster": 0 * w, "covariates": None}
+    data = {
+        "treatment": w,
+        "outcome": w,
+        "adjacency": adjacency,
+        "cluster": 0 * w,
+        "covariates": None,
+    }
     experiment = nct.Experiment(**data, design=nct.Bernoulli(0.5), dtype=dtype)
     assert experiment.eligible.tolist() == [True] + [False] * 1499
     assert (experiment.probabilities[0] > 0).all()

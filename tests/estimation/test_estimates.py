@@ -14,43 +14,73 @@ from nct_torch.estimation.scores import score
 from tests import examples, reference
 
 
-@pytest.mark.parametrize(("q", "directed", "estimator"), [(1, True, "ht"), (2, False, "ht"), (1, False, "adjusted")])
-def test_over_all_assignments_estimates_are_unbiased_and_variances_conservative(q, directed, estimator):
+@pytest.mark.parametrize(
+    ("q", "directed", "estimator"), [(1, True, "ht"), (2, False, "ht"), (1, False, "adjusted")]
+)
+def test_over_all_assignments_estimates_are_unbiased_and_variances_conservative(
+    q, directed, estimator
+):
     rng = np.random.default_rng(q)
     adjacency, cluster = examples.random_network(rng, [7], directed=directed, density=0.5)
-    p, potential, model = rng.uniform(0.3, 0.7, 7), rng.normal(2, 1, (7, 4)), rng.normal(1, 1, (7, 4))
+    p, potential, model = (
+        rng.uniform(0.3, 0.7, 7),
+        rng.normal(2, 1, (7, 4)),
+        rng.normal(1, 1, (7, 4)),
+    )
     law = reference.coins(p)
     twin, found = reference.Twin(adjacency, [law], (q,)), []
     for w in law[0]:
         y = potential[np.arange(7), twin.observe(w, None).cell]
-        data = {"treatment": w, "outcome": y, "adjacency": adjacency, "cluster": cluster, "covariates": None}
+        data = {
+            "treatment": w,
+            "outcome": y,
+            "adjacency": adjacency,
+            "cluster": cluster,
+            "covariates": None,
+        }
         experiment = nct.Experiment(**data, design=nct.Bernoulli(p), exposure=nct.Threshold(q))
         found.append(raw_figures(experiment, estimator, model))
     estimate, variance = np.array(found).transpose(1, 2, 0)
-    truth = [np.subtract(*potential[twin.eligible].mean(0)[twin.cells_of(effect)]) for effect in reference.CONTRASTS]
+    truth = [
+        np.subtract(*potential[twin.eligible].mean(0)[twin.cells_of(effect)])
+        for effect in reference.CONTRASTS
+    ]
     assert_allclose(estimate @ law[2], truth, atol=1e-9)
     assert (variance @ law[2] >= (estimate - np.c_[truth]) ** 2 @ law[2] - 1e-9).all()
 
 
 def raw_figures(experiment, estimator, model):
     """Mean scores and V before the repairs, which replace an empty cell's estimate and a negative variance."""
-    sample, signs = experiment._sample, sign_table(as_contrasts(None), 4, "cpu")
+    sample, signs = experiment.sample, sign_table(as_contrasts(None), 4, "cpu")
     rows = Rows(sample, torch.tensor([0]), torch.tensor([[1]]))
     prediction = torch.tensor(model.T)[:, rows.position] if estimator == "adjusted" else None
     scores = score(estimator, rows, rows.tree, 1, signs, prediction)
     pairs = PairTerms.of(sample, signs, raw=estimator == "ht").on(rows).terms(rows, scores.value)
-    return scores.psi.mean(1).numpy(), (scores.signed.square().sum(1) + pairs.sum(1)).numpy() / len(rows) ** 2
+    return scores.psi.mean(1).numpy(), (scores.signed.square().sum(1) + pairs.sum(1)).numpy() / len(
+        rows
+    ) ** 2
 
 
-@pytest.mark.parametrize(("estimator", "variance"), list(itertools.product(["ht", "hajek"], ["pairwise", "cluster"])))
+@pytest.mark.parametrize(
+    ("estimator", "variance"), list(itertools.product(["ht", "hajek"], ["pairwise", "cluster"]))
+)
 def test_groups_match_the_twin(estimator, variance):
     given = examples.arguments(messy=True)
-    twin, region = examples.twin_of(given), given["covariates"].region.fillna("(missing)").to_numpy()
-    table = nct.estimate_effects(nct.Experiment(**given), by="region", estimator=estimator, variance=variance)
+    twin, region = (
+        examples.twin_of(given),
+        given["covariates"].region.fillna("(missing)").to_numpy(),
+    )
+    table = nct.estimate_effects(
+        nct.Experiment(**given), by="region", estimator=estimator, variance=variance
+    )
     assert set(table.group) == set(region)
     for row in table.itertuples():
         inside = (region == row.group) & twin.eligible
-        assert_allclose((row.estimate, row.std_error), twin.estimate(inside, row.effect, estimator, variance), 1e-9)
+        assert_allclose(
+            (row.estimate, row.std_error),
+            twin.estimate(inside, row.effect, estimator, variance),
+            1e-9,
+        )
         assert row.n == inside.sum()
         by_cluster = variance == "cluster" or "negative" in row.note
         law = scipy.stats.t(len(set(twin.cluster[inside])) - 1) if by_cluster else scipy.stats.norm
@@ -64,22 +94,34 @@ def test_a_negative_variance_takes_the_cluster_variance_and_says_so():
     block, p = np.zeros((4, 4)), np.array([0.5, 0.5, 0.5, 0.05])
     block[[0, 1, 1], [2, 2, 3]] = 1
     adjacency, w = np.kron(np.eye(3), block), np.tile([0, 0, 0, 1], 3)
-    twin = reference.Twin(adjacency, [reference.coins(p)] * 3).observe(w, np.kron([1, 2, 3], [1.0, -1, 0, 0]))
-    data = {"treatment": w, "outcome": twin.y, "adjacency": adjacency, "cluster": twin.cluster, "covariates": None}
+    twin = reference.Twin(adjacency, [reference.coins(p)] * 3).observe(
+        w, np.kron([1, 2, 3], [1.0, -1, 0, 0])
+    )
+    data = {
+        "treatment": w,
+        "outcome": twin.y,
+        "adjacency": adjacency,
+        "cluster": twin.cluster,
+        "covariates": None,
+    }
     experiment = nct.Experiment(**data, design=nct.Bernoulli(np.tile(p, 3)))
     assert twin.pairwise(np.flatnonzero(twin.eligible), "spillover", twin.y) < 0
     tree = nct.NetworkCausalTree(estimate_on="all").fit(experiment)
     for table in (nct.estimate_effects(experiment), tree.summary()):
         row = table.set_index("effect").loc["spillover"]
         assert "negative, so this is the cluster variance" in row.note
-        assert_allclose(row.std_error, twin.estimate(twin.eligible, "spillover", variance="cluster")[1])
+        assert_allclose(
+            row.std_error, twin.estimate(twin.eligible, "spillover", variance="cluster")[1]
+        )
         assert_allclose(row.ci_high - row.estimate, scipy.stats.t(2).ppf(0.975) * row.std_error)
 
 
 def test_an_empty_cell_is_nan_with_a_note():
     experiment = examples.experiment()
     table = nct.estimate_effects(experiment, by=experiment.cell == 2).set_index(["group", "effect"])
-    assert np.isnan(table.estimate[False, "treatment"]) and "no unit" in table.note[False, "treatment"]
+    assert (
+        np.isnan(table.estimate[False, "treatment"]) and "no unit" in table.note[False, "treatment"]
+    )
     assert np.isfinite(table.estimate[False, "spillover"])
 
 
@@ -91,7 +133,9 @@ def test_the_design_check_uses_the_known_variance():
         pi = twin.pi[units, cell]
         variance = (twin.joint[np.ix_(units, units)][..., cell, cell] / np.outer(pi, pi) - 1).sum()
         total = ((twin.cell[units] == cell) / pi).sum()
-        assert_allclose([row.weight_ratio, row.z], [total / len(units), (total - len(units)) / variance**0.5])
+        assert_allclose(
+            [row.weight_ratio, row.z], [total / len(units), (total - len(units)) / variance**0.5]
+        )
         assert row.n == (twin.cell[units] == cell).sum()
 
 
@@ -101,7 +145,11 @@ def test_the_design_check_uses_the_known_variance():
         ({"design": nct.Bernoulli(0.15)}, {}, "design check fails.*hajek"),
         ({"outcome": 100 + np.arange(480) % 3}, {}, "mean.*large against its spread.*hajek"),
         ({}, {"discovery_fraction": 0.8}, "Very few clusters.*discovery_fraction"),
-        ({"design": nct.Bernoulli(np.r_[np.full(40, 0.002), np.full(440, 0.45)])}, {}, "few weights dominate"),
+        (
+            {"design": nct.Bernoulli(np.r_[np.full(40, 0.002), np.full(440, 0.45)])},
+            {},
+            "few weights dominate",
+        ),
     ],
 )
 def test_a_fit_warns_with_the_mend(change, options, message):
@@ -113,7 +161,11 @@ def test_a_fit_warns_with_the_mend(change, options, message):
 def test_without_pairs_the_design_check_still_catches_a_wrong_design():
     given = examples.arguments(clusters=30, size=40, density=0.04)
     assert nct.Experiment(**given, max_pairs=2).diagnostics().passed.all()
-    assert not nct.Experiment(**given | {"design": nct.Bernoulli(0.25)}, max_pairs=2).diagnostics().passed.all()
+    assert (
+        not nct.Experiment(**given | {"design": nct.Bernoulli(0.25)}, max_pairs=2)
+        .diagnostics()
+        .passed.all()
+    )
 
 
 @pytest.mark.filterwarnings("error")

@@ -33,7 +33,9 @@ FORMS = {
 @pytest.fixture
 def read(tmp_path):
     def read(content, **options):
-        (tmp_path / "ties.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+        (tmp_path / "ties.csv").write_bytes(
+            content.encode() if isinstance(content, str) else content
+        )
         return read_network(tmp_path / "ties.csv", **options)
 
     return read
@@ -50,7 +52,10 @@ def test_every_layout_and_form_gives_the_clean_ties(read, layout, form):
 def test_every_layout_and_format_gives_the_clean_ties(tmp_path, layout, suffix):
     frame, path = pd.read_csv(io.StringIO(LAYOUTS[layout])), tmp_path / f"ties.{suffix}"
     if suffix == "dta":
-        frame.columns = ["id", *(f"_{name}" if name.isdigit() else name for name in frame.columns[1:])]
+        frame.columns = [
+            "id",
+            *(f"_{name}" if name.isdigit() else name for name in frame.columns[1:]),
+        ]
         frame.to_stata(path, write_index=False)
     else:
         (frame.to_excel if suffix == "xlsx" else frame.to_parquet)(path, index=False)
@@ -72,7 +77,10 @@ def test_every_layout_and_format_gives_the_clean_ties(tmp_path, layout, suffix):
         ("id,friend1,friend2\n1,2,3\n2,1\n3\n4,3\n", {}),
         ("age,id,friend_1,friend_2\n30,1,2,3\n30,2,1,NA\n41,3,NA,NA\n52,4,3,.\n", {}),
         ("id,best,other\n1,2,3\n2,1,99\n4,99,3\n", {"target": ["best", "other"], "missing": [99]}),
-        ("id,2,3,4,1\n1,yes,yes,no,NA\n2,no,,no,yes\n3,,,,\n4,no,yes,no,no\n", {"layout": "matrix"}),
+        (
+            "id,2,3,4,1\n1,yes,yes,no,NA\n2,no,,no,yes\n3,,,,\n4,no,yes,no,no\n",
+            {"layout": "matrix"},
+        ),
         ("friend1,friend2,id\n2,3,1\n1,,2\n3,,4\n", {}),
         ("id,node1,node2\n1,1,2\n2,1,3\n3,2,1\n4,4,3\n", {}),
         ("1 2 3 4\n1 0 1 1 0\n2 1 0 0 0\n3 0 0 0 0\n4 0 0 1 0\n", {}),
@@ -89,7 +97,11 @@ def test_other_spellings_give_the_clean_ties(read, content, options):
         ("0,1,0\n1,0,1\n0,0,0\n", {}, "3 by 3 adjacency matrix without ids"),
         ("a,b,c\n0,1,0\n1,0,1\n0,0,0\n", {"layout": "matrix"}, "without ids"),
         (LAYOUTS["matrix"].replace("\n4,", "\n5,"), {}, "row ids 5 are not on the other side"),
-        (LAYOUTS["matrix"].replace("\n2,1", "\n2,x"), {}, "line 3, column '1': 'x' is not a number"),
+        (
+            LAYOUTS["matrix"].replace("\n2,1", "\n2,x"),
+            {},
+            "line 3, column '1': 'x' is not a number",
+        ),
         ("ann,bob\ncat,dan\n", {}, "header or the first tie"),
         ("1,2,3\n2,1,4\n", {}, "not clear.*--layout"),
         ("id,best,other\n1,2,3\n2,1,3\n", {}, "not clear.*--target"),

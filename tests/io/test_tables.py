@@ -25,7 +25,10 @@ WANTED = {"columns": list(TABLE), "ids": ["id"]}
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 FORMS = {
     "clean": CLEAN,
-    **{codec: CLEAN.encode(codec) for codec in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{
+        codec: CLEAN.encode(codec)
+        for codec in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    },
     "decomposed accents": CLEAN.replace("á", "a\u0301"),
     "windows lines": CLEAN.replace("\n", "\r\n"),
     "old mac lines": CLEAN.replace("\n", "\r"),
@@ -47,7 +50,10 @@ FORMS = {
     "full-width digits": CLEAN.replace("12", "１２"),
     "minus sign": CLEAN.replace("-", "−"),
     "float ids": CLEAN.replace("\n7,", "\n7.0,"),
-    **{word: CLEAN.replace("0,\n", f"0,{word}\n") for word in ("NA", "n/a", ".", "#N/A", "null", "NaN", ".a")},
+    **{
+        word: CLEAN.replace("0,\n", f"0,{word}\n")
+        for word in ("NA", "n/a", ".", "#N/A", "null", "NaN", ".a")
+    },
     **{
         yes: CLEAN.replace(",1,", f",{yes},").replace(",0,", f",{no},")
         for yes, no in (("yes", "No"), ("Y", "N"), ("TRUE", "FALSE"))
@@ -83,7 +89,9 @@ def test_every_format_gives_the_clean_table(tmp_path, name):
 
 
 def test_names_match_in_any_case_and_the_exact_one_wins(write):
-    assert_frame_equal(read_table(write(CLEAN.replace("id,village", " ID ,Village")), **WANTED), TABLE)
+    assert_frame_equal(
+        read_table(write(CLEAN.replace("id,village", " ID ,Village")), **WANTED), TABLE
+    )
     assert read_table(write("Age,age\n1,2\n"), columns=["age"]).age.tolist() == [2]
 
 
@@ -117,7 +125,11 @@ def test_a_code_page_is_assumed_aloud_or_given(write):
         ("a,b,a\n1,2,3\n", {}, "more than one column 'a': columns 1 and 3"),
         ("a,b\n1,2\n3,4,5\n", {}, "line 3 has 3 cells"),
         ('a,b\n1,"x\n2,y\n', {}, "line 2: a quotation mark"),
-        ('T\n\na,b\n"x\ny",1\nz,ten\nw,3\n', {}, "line 6, column 'b': 'ten'.*--missing.*--categorical"),
+        (
+            'T\n\na,b\n"x\ny",1\nz,ten\nw,3\n',
+            {},
+            "line 6, column 'b': 'ten'.*--missing.*--categorical",
+        ),
         ("a,b\n1,5%\n2,7%\n", {}, "'5%' is not a plain number"),
         ("a,b\n1,5\n2,inf\n", {}, "'inf' is not a number"),
         ("a;b\n1;1,234\n", {}, "line 2.*could be 1.234 or 1234.*--decimal"),
@@ -174,8 +186,12 @@ def test_ids_lose_their_thousands_separators(write):
 
 
 def test_long_ids_stay_exact_beside_blanks(write, tmp_path):
-    expected = pd.DataFrame({"id": pd.array([2**53 + 1, None, 100000], dtype="Int64"), "a": [1, 2, 3]})
-    assert_frame_equal(read_table(write(f"id,a\n{2**53 + 1},1\nNA,2\n1e+05,3\n"), ids=["id"]), expected)
+    expected = pd.DataFrame(
+        {"id": pd.array([2**53 + 1, None, 100000], dtype="Int64"), "a": [1, 2, 3]}
+    )
+    assert_frame_equal(
+        read_table(write(f"id,a\n{2**53 + 1},1\nNA,2\n1e+05,3\n"), ids=["id"]), expected
+    )
     expected.to_parquet(tmp_path / "a.parquet")
     assert_frame_equal(read_table(tmp_path / "a.parquet", ids=["id"]), expected)
     assert read_table(write(f"id,a\n{10**19 - 1},1\n"), ids=["id"]).id[0] == str(10**19 - 1)
@@ -196,11 +212,16 @@ def test_na_among_words_is_missing_where_numbers_use_it_too(write):
 
 def test_none_among_numbers_is_missing_aloud(write):
     with pytest.warns(DataWarning, match="If it means zero"):
-        assert read_table(write("id,children\n1,None\n2,3\n")).children.isna().tolist() == [True, False]
+        assert read_table(write("id,children\n1,None\n2,3\n")).children.isna().tolist() == [
+            True,
+            False,
+        ]
 
 
 def test_missing_codes_spare_ids(write):
-    table = read_table(write("id,age\n99,99.0\n2,refused\n3,40\n"), ids=["id"], missing=[99, "refused"])
+    table = read_table(
+        write("id,age\n99,99.0\n2,refused\n3,40\n"), ids=["id"], missing=[99, "refused"]
+    )
     assert table.id.tolist() == [99, 2, 3]
     assert table.age.isna().tolist() == [True, True, False]
 
@@ -239,7 +260,9 @@ def test_stata_labels(tmp_path):
     }
     frame.to_stata(path, write_index=False, value_labels=labels)
     with pytest.warns(DataWarning, match="row 2, column 'age': -9 is labelled 'Refused'"):
-        assert_frame_equal(read_table(path), frame.assign(y=[1, 0, 1], region=["North", "South", "East"]))
+        assert_frame_equal(
+            read_table(path), frame.assign(y=[1, 0, 1], region=["North", "South", "East"])
+        )
     table = read_table(path, ids=["region"], categorical=["w"], missing=["Refused"])
     assert table.w.tolist() == ["Control", "Treated", "Treated"]
     assert table.region.tolist() == [1, 2, 3]
@@ -248,14 +271,18 @@ def test_stata_labels(tmp_path):
 
 def test_stata_missing_codes_and_single_precision(tmp_path):
     path = tmp_path / "a.dta"
-    pd.DataFrame({"x": np.float32([0.1, 2]), "k": np.int8([1, 77])}).to_stata(path, write_index=False)
+    pd.DataFrame({"x": np.float32([0.1, 2]), "k": np.int8([1, 77])}).to_stata(
+        path, write_index=False
+    )
     path.write_bytes(path.read_bytes()[:-1] + bytes([102]))  # .a
     assert_frame_equal(read_table(path), pd.DataFrame({"x": [0.1, 2], "k": [1, np.nan]}))
 
 
 def test_old_stata_code_page(tmp_path):
     path = tmp_path / "a.dta"
-    pd.DataFrame({"v": ["Омск".encode("cp1251").decode("latin-1")], "x": 1}).to_stata(path, write_index=False)
+    pd.DataFrame({"v": ["Омск".encode("cp1251").decode("latin-1")], "x": 1}).to_stata(
+        path, write_index=False
+    )
     assert read_table(path, columns=["x"]).x[0] == 1
     with pytest.warns(DataWarning, match="Latin-1.*--encoding"):
         read_table(path)
@@ -263,5 +290,7 @@ def test_old_stata_code_page(tmp_path):
 
 
 def test_the_readers_do_not_import_torch():
-    code = "import sys, nct_torch.io.tables, nct_torch.io.networks; sys.exit('torch' in sys.modules)"
+    code = (
+        "import sys, nct_torch.io.tables, nct_torch.io.networks; sys.exit('torch' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

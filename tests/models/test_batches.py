@@ -36,7 +36,9 @@ def assert_replicates_are_single_fits(tree, batch, trees):
     summary = trees.summary()
     for number, experiment in enumerate(batch):
         tree.fit(experiment)
-        examples.assert_same(summary[summary.replicate == number].drop(columns="replicate"), tree.summary())
+        examples.assert_same(
+            summary[summary.replicate == number].drop(columns="replicate"), tree.summary()
+        )
         examples.assert_same(trees[number].splits(), tree.splits())
         examples.assert_same(trees[number].heterogeneity(), tree.heterogeneity(), 1e-7)
         assert trees[number].discovery_clusters_ == tree.discovery_clusters_
@@ -46,7 +48,9 @@ def assert_replicates_are_single_fits(tree, batch, trees):
 @pytest.mark.parametrize("options", OPTIONS)
 def test_each_replicate_gets_its_single_fit(options, chunk_size):
     shapes = [(12, 40), (20, 25), (6, 12), (9, 60)]
-    batch = nct.stack([examples.experiment(k, clusters=k, size=size, messy=True) for k, size in shapes])
+    batch = nct.stack(
+        [examples.experiment(k, clusters=k, size=size, messy=True) for k, size in shapes]
+    )
     tree = nct.NetworkCausalTree(min_size=2, random_state=4, **options)
     trees = tree.fit_batch(batch, chunk_size=chunk_size)
     assert trees.summary().groupby("replicate").node.max().nunique() > 1
@@ -56,13 +60,26 @@ def test_each_replicate_gets_its_single_fit(options, chunk_size):
 @pytest.mark.parametrize("exposure", EXPOSURES, ids=repr)
 @pytest.mark.parametrize("design", DESIGNS)
 def test_every_design_and_exposure_fits_alone_and_in_a_batch(design, exposure):
-    data = {"clusters": 12, "cluster_size": 20, "link_probability": 0.1, "effect_size": 3, "replicates": 2}
-    if exposure.over == "cluster" and design in ("complete", "strata"):  # one's own treatment then fixes the exposure
+    data = {
+        "clusters": 12,
+        "cluster_size": 20,
+        "link_probability": 0.1,
+        "effect_size": 3,
+        "replicates": 2,
+    }
+    if exposure.over == "cluster" and design in (
+        "complete",
+        "strata",
+    ):  # one's own treatment then fixes the exposure
         with pytest.raises(nct.InputError, match="No unit is eligible"):
-            nct.NetworkCausalTree().fit_batch(nct.simulate(**data, design=DESIGNS[design], exposure=exposure))
+            nct.NetworkCausalTree().fit_batch(
+                nct.simulate(**data, design=DESIGNS[design], exposure=exposure)
+            )
         return
     batch = nct.simulate(**data, design=DESIGNS[design], exposure=exposure)
-    tree = nct.NetworkCausalTree(effects=nct.Contrast((1, len(exposure.cuts)), (0, 0)), min_size=1, random_state=0)
+    tree = nct.NetworkCausalTree(
+        effects=nct.Contrast((1, len(exposure.cuts)), (0, 0)), min_size=1, random_state=0
+    )
     trees = tree.fit_batch(batch)
     assert np.isfinite(trees.summary().query("node == 0").std_error).all()
     assert_replicates_are_single_fits(tree, batch, trees)
@@ -70,7 +87,10 @@ def test_every_design_and_exposure_fits_alone_and_in_a_batch(design, exposure):
 
 def test_discovery_is_a_list_per_replicate():
     batch, tree = nct.simulate(clusters=8, replicates=2), nct.NetworkCausalTree()
-    assert [own.discovery_clusters_ for own in tree.fit_batch(batch, discovery=[[0, 5], [1]])] == [[0, 5], [1]]
+    assert [own.discovery_clusters_ for own in tree.fit_batch(batch, discovery=[[0, 5], [1]])] == [
+        [0, 5],
+        [1],
+    ]
     with pytest.raises(nct.InputError, match="do not exist in replicate 1: 99"):
         tree.fit_batch(batch, discovery=[[0], [99]])
 
@@ -95,9 +115,15 @@ def test_operations_and_reads_do_not_grow_with_the_replicates(scenario, estimato
         with Tally() as tally, monkeypatch.context() as patch:
             for name in ("tolist", "numpy"):
                 real = getattr(torch.Tensor, name)
-                patch.setattr(torch.Tensor, name, lambda t, real=real: tally.calls.update(["to_host"]) or real(t))
+                patch.setattr(
+                    torch.Tensor,
+                    name,
+                    lambda t, real=real: tally.calls.update(["to_host"]) or real(t),
+                )
             tree.fit_batch(batch, chunk_size=copies)
-        reads = sum(tally.calls[name] for name in ("_local_scalar_dense", "nonzero", "to_host", "equal"))
+        reads = sum(
+            tally.calls[name] for name in ("_local_scalar_dense", "nonzero", "to_host", "equal")
+        )
         counts.append((tally.calls.total(), reads))
     # Large inputs switch a few steps to another kernel. One operation per replicate would add 30.
     assert counts[0][0] > 100 and counts[1][0] - counts[0][0] < 15

@@ -17,7 +17,9 @@ def repeated(copies):
         covariates=GIVEN["covariates"].iloc[rows].reset_index(drop=True),
         treatment=GIVEN["treatment"][rows],
         outcome=GIVEN["outcome"][rows],
-        adjacency=scipy.linalg.block_diag(*(GIVEN["adjacency"][np.ix_(own, own)] for own in rows.reshape(-1, 40))),
+        adjacency=scipy.linalg.block_diag(
+            *(GIVEN["adjacency"][np.ix_(own, own)] for own in rows.reshape(-1, 40))
+        ),
         cluster=np.repeat(np.arange(len(original)), 40),
         design=nct.Bernoulli(GIVEN["design"].p[rows]),
     )
@@ -35,10 +37,15 @@ def repeated(copies):
     ],
 )
 def test_a_weighted_draw_equals_a_fit_on_repeated_clusters(options):
-    experiment, tree = nct.Experiment(**GIVEN), nct.NetworkCausalTree(min_size=3, random_state=0, **options)
+    experiment, tree = (
+        nct.Experiment(**GIVEN),
+        nct.NetworkCausalTree(min_size=3, random_state=0, **options),
+    )
     stability = nct.bootstrap(tree.fit(experiment), experiment, draws=8, seed=1)
     assert stability.weights.max() > 1 and len(stability.trees.splits()) > 16
-    for draw, (discovery, estimation) in zip(stability.trees, stability.weights.numpy(), strict=True):
+    for draw, (discovery, estimation) in zip(
+        stability.trees, stability.weights.numpy(), strict=True
+    ):
         assert "estimate_on" in options or not (discovery * estimation).any()
         copy, original = repeated(np.maximum(discovery, estimation))
         assert len(original) == 14
@@ -65,7 +72,10 @@ def test_real_structure_recurs(fitted):
 def test_agreement_is_the_adjusted_rand_index():
     experiment = nct.Experiment(**GIVEN)
     tree = nct.NetworkCausalTree(min_size=3, random_state=0).fit(experiment)
-    stability, x = nct.bootstrap(tree, experiment, draws=6, seed=0), experiment.covariates[experiment.eligible.numpy()]
+    stability, x = (
+        nct.bootstrap(tree, experiment, draws=6, seed=0),
+        experiment.covariates[experiment.eligible.numpy()],
+    )
     expected = [adjusted_rand_score(tree.apply(x), draw.apply(x)) for draw in stability.trees]
     assert list(stability.agreement().agreement) == pytest.approx(expected)
 
@@ -73,15 +83,25 @@ def test_agreement_is_the_adjusted_rand_index():
 @pytest.mark.parametrize("estimator", ["ht", "hajek", "adjusted"])
 def test_the_leaves_spread_is_near_the_cluster_standard_error(estimator):
     experiment = nct.simulate(clusters=80, effect_size=3)[0]
-    tree = nct.NetworkCausalTree(max_depth=2, estimator=estimator, variance="cluster", random_state=0).fit(experiment)
+    tree = nct.NetworkCausalTree(
+        max_depth=2, estimator=estimator, variance="cluster", random_state=0
+    ).fit(experiment)
     intervals = nct.bootstrap(tree, experiment, draws=300, seed=0).intervals()
-    assert list(intervals.std_error) == pytest.approx(list(tree.summary().query("is_leaf").std_error), rel=0.2)
-    assert ((intervals.ci_low < intervals.estimate) & (intervals.estimate < intervals.ci_high)).all()
+    assert list(intervals.std_error) == pytest.approx(
+        list(tree.summary().query("is_leaf").std_error), rel=0.2
+    )
+    assert (
+        (intervals.ci_low < intervals.estimate) & (intervals.estimate < intervals.ci_high)
+    ).all()
 
 
 def test_redrawing_the_split_keeps_every_cluster_once(fitted):
     weights = nct.bootstrap(*fitted, draws=20, resample="split", seed=0).weights
-    assert (weights.sum(1) == 1).all() and (weights.sum(2) == 15).all() and len(weights.unique(dim=0)) == 20
+    assert (
+        (weights.sum(1) == 1).all()
+        and (weights.sum(2) == 15).all()
+        and len(weights.unique(dim=0)) == 20
+    )
 
 
 def test_a_draw_depends_on_the_seed_and_its_number_alone(fitted):

@@ -9,16 +9,24 @@ from tests import examples
 def smooth(seed, clusters):
     effects = {"treatment": lambda x: 2 * x.x1, "spillover": lambda x: -x.x2}
     return nct.simulate(
-        clusters=clusters, seed=seed, true_effects=effects, covariates=lambda n, r: r.normal(size=(n, 4))
+        clusters=clusters,
+        seed=seed,
+        true_effects=effects,
+        covariates=lambda n, r: r.normal(size=(n, 4)),
     )
 
 
 def test_a_forest_follows_smooth_effects_better_than_a_tree():
     experiment, unseen = smooth(0, 60)[0], smooth(1, 5)
     forest = nct.NetworkCausalForest(n_trees=100, random_state=0).fit(experiment)
-    tree = nct.NetworkCausalTree(estimator="hajek", normalize="variance", max_depth=4, random_state=0).fit(experiment)
+    tree = nct.NetworkCausalTree(
+        estimator="hajek", normalize="variance", max_depth=4, random_state=0
+    ).fit(experiment)
     truth = unseen.true_effects(effects=["treatment", "spillover"])
-    ours, theirs = (((model.predict(unseen[0]) - truth)[truth.columns] ** 2).mean().sum() for model in (forest, tree))
+    ours, theirs = (
+        ((model.predict(unseen[0]) - truth)[truth.columns] ** 2).mean().sum()
+        for model in (forest, tree)
+    )
     assert ours < 0.8 * theirs
     assert forest.importance().covariate[:2].tolist() == ["x1", "x2"]
 
@@ -32,14 +40,18 @@ def test_noise_with_many_values_gets_little_importance():
 def test_a_prediction_is_the_mean_of_the_trees_leaves():
     experiment = examples.experiment()
     forest = nct.NetworkCausalForest(n_trees=10, max_depth=2, random_state=0).fit(experiment)
-    view, votes = forest._fitted.view, []
+    view, votes = forest.result.view, []
     for root in np.unique(view.root):
         votes.append([])
         for unit in experiment.covariates.to_numpy():
             node, value = root, view.estimates.estimate[root]
             while not view.is_leaf[node]:
-                node += view.nodes.jump[node] + (unit[view.nodes.feature[node]] > view.nodes.cutoff[node])
-                value = np.where(np.isnan(view.estimates.estimate[node]), value, view.estimates.estimate[node])
+                node += view.nodes.jump[node] + (
+                    unit[view.nodes.feature[node]] > view.nodes.cutoff[node]
+                )
+                value = np.where(
+                    np.isnan(view.estimates.estimate[node]), value, view.estimates.estimate[node]
+                )
             votes[-1].append(value)
     assert_allclose(forest.predict(experiment), np.mean(votes, 0))
 
@@ -59,7 +71,9 @@ def test_intervals_cover_a_constant_effect():
     covered = []
     for experiment in nct.simulate(true_effects={"treatment": 1, "spillover": 1}, replicates=4):
         forest = nct.NetworkCausalForest(n_trees=200, max_depth=4, random_state=0).fit(experiment)
-        covered.append(forest.intervals(experiment.covariates[:300]).eval("ci_low <= 1 <= ci_high").mean())
+        covered.append(
+            forest.intervals(experiment.covariates[:300]).eval("ci_low <= 1 <= ci_high").mean()
+        )
     assert 0.88 < np.mean(covered) < 1
 
 

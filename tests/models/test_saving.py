@@ -15,7 +15,12 @@ from tests import examples
 SAMPLES = Path(__file__).parents[1] / "samples"
 OPTIONS = [
     {},
-    {"estimator": "hajek", "variance": "cluster", "split_alpha": 0.9, "effects": {nct.Contrast((1, 1), (0, 1)): 2}},
+    {
+        "estimator": "hajek",
+        "variance": "cluster",
+        "split_alpha": 0.9,
+        "effects": {nct.Contrast((1, 1), (0, 1)): 2},
+    },
     {"estimator": "adjusted", "outcome_model": LinearRegression()},
 ]
 
@@ -45,7 +50,9 @@ def test_a_loaded_forest_equals_the_saved_one(tmp_path):
     forest = nct.NetworkCausalForest(n_trees=40, random_state=0).fit(experiment)
     forest.save(tmp_path / "forest.json")
     other = nct.load(tmp_path / "forest.json")
-    assert other.intervals(experiment, out_of_bag=True).equals(forest.intervals(experiment, out_of_bag=True))
+    assert other.intervals(experiment, out_of_bag=True).equals(
+        forest.intervals(experiment, out_of_bag=True)
+    )
     assert other.importance().equals(forest.importance())
 
 
@@ -70,7 +77,7 @@ def test_the_stored_samples_of_version_1_still_open():
         (lambda text: text[:-50], "not complete JSON"),
         (lambda text: "[1]", "does not declare the format"),
         (lambda text: text.replace('"male"', '"mole"'), "does not match its checksum"),
-        (lambda text: json.dumps(json.loads(text) | {"version": 2}), "version 2, from a newer"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 99}), "version 99, from a newer"),
     ],
 )
 def test_a_damaged_or_newer_file_is_a_clear_error(saved, damage, message):

@@ -21,13 +21,19 @@ def awkward():
     """Every awkward word is a covariate that the tree uses, and a category."""
 
     def covariates(units, rng):
-        return {name: rng.integers(0, 2, units) for name in AWKWARD} | {"kind": rng.choice(AWKWARD, units)}
+        return {name: rng.integers(0, 2, units) for name in AWKWARD} | {
+            "kind": rng.choice(AWKWARD, units)
+        }
 
     def effect(x):
         return 8 * x[AWKWARD].sum(axis=1) + 40 * x["kind"].isin(AWKWARD[:2])
 
-    experiment = nct.simulate(clusters=60, covariates=covariates, true_effects={"treatment": effect})[0]
-    tree = nct.NetworkCausalTree(effects="treatment", estimator="hajek", max_depth=4, min_size=3, random_state=0)
+    experiment = nct.simulate(
+        clusters=60, covariates=covariates, true_effects={"treatment": effect}
+    )[0]
+    tree = nct.NetworkCausalTree(
+        effects="treatment", estimator="hajek", max_depth=4, min_size=3, random_state=0
+    )
     return tree.fit(experiment), experiment
 
 
@@ -48,14 +54,24 @@ class Page(HTMLParser):
 def test_users_words_stay_text_in_the_report_its_plots_and_its_tables(awkward, tmp_path):
     tree, experiment = awkward
     stability = nct.bootstrap(tree, experiment, draws=5, seed=0)
-    page = Page(nct.write_report(tmp_path, tree, experiment, stability=stability).read_text(encoding="utf-8"))
+    page = Page(
+        nct.write_report(tmp_path, tree, experiment, stability=stability).read_text(
+            encoding="utf-8"
+        )
+    )
     assert not page.tags & {"b", "script", "link"} and all(word in page.text for word in AWKWARD)
-    assert len(page.links) == 5 and all(link.startswith("data:image/svg+xml") for link in page.links)
+    assert len(page.links) == 5 and all(
+        link.startswith("data:image/svg+xml") for link in page.links
+    )
     for link in page.links[2:]:  # the tree, the effects and the stability
-        drawn = " ".join(ElementTree.fromstring(base64.b64decode(link.partition(",")[2])).itertext())
+        drawn = " ".join(
+            ElementTree.fromstring(base64.b64decode(link.partition(",")[2])).itertext()
+        )
         assert all(word in drawn for word in AWKWARD)
     with open(tmp_path / "stability.csv", encoding="utf-8-sig") as file:
-        assert {row["covariate"] for row in csv.DictReader(file)} == {"kind", "'=1+1", *AWKWARD} - {"=1+1"}
+        assert {row["covariate"] for row in csv.DictReader(file)} == {"kind", "'=1+1", *AWKWARD} - {
+            "=1+1"
+        }
     assert "b" not in Page(tree._repr_html_()).tags
 
 
@@ -67,12 +83,23 @@ def test_a_report_names_the_files_of_another_run(awkward, tmp_path):
 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_nothing_overlaps_at_depth_4_with_long_names(seed):
-    names = [f"share of household income from rice in the {n} seasons before the survey" for n in range(4)]
-    experiment = nct.simulate(clusters=60, covariates=lambda n, rng: {name: rng.random(n) for name in names})[0]
-    tree = nct.NetworkCausalTree(max_depth=4, min_size=3, criterion="in_sample", random_state=seed).fit(experiment)
+    names = [
+        f"share of household income from rice in the {n} seasons before the survey"
+        for n in range(4)
+    ]
+    experiment = nct.simulate(
+        clusters=60, covariates=lambda n, rng: {name: rng.random(n) for name in names}
+    )[0]
+    tree = nct.NetworkCausalTree(
+        max_depth=4, min_size=3, criterion="in_sample", random_state=seed
+    ).fit(experiment)
     assert tree.summary().depth.max() == 4
     drawing, effects = tree.plot(), tree.plot_effects()
-    for ax, parts in ((drawing, drawing.texts), (drawing, drawing.patches), (effects, effects.get_yticklabels())):
+    for ax, parts in (
+        (drawing, drawing.texts),
+        (drawing, drawing.patches),
+        (effects, effects.get_yticklabels()),
+    ):
         ax.figure.canvas.draw()
         boxes = [part.get_window_extent() for part in parts]
         assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
@@ -86,7 +113,9 @@ def test_the_plots_show_the_summarys_figures(awkward):
     drawn = [float(match[1]) for text in texts if (match := re.match(r"(-?[\d.]+) \[", text))]
     np.testing.assert_allclose(sorted(drawn), sorted(table.estimate), atol=0.051)
     assert {f"[{row.node}]  n = {row.n_estimation:,}" for row in table.itertuples()} <= set(texts)
-    assert sorted(tree.plot_effects().lines[0].get_xdata()) == sorted(table.query("is_leaf or node == 0").estimate)
+    assert sorted(tree.plot_effects().lines[0].get_xdata()) == sorted(
+        table.query("is_leaf or node == 0").estimate
+    )
 
 
 def test_network_plots_count_every_unit_and_take_the_users_axes():
@@ -94,7 +123,9 @@ def test_network_plots_count_every_unit_and_take_the_users_axes():
     assert nct.plot_network(experiment, cluster=3, ax=given) is given
     assert sum(len(points.get_offsets()) for points in given.collections[1:]) == 40
     for ax in nct.plot_degrees(experiment):
-        assert isinstance(ax, Axes) and sum(bar.get_height() for bar in ax.patches) == len(experiment)
+        assert isinstance(ax, Axes) and sum(bar.get_height() for bar in ax.patches) == len(
+            experiment
+        )
     with pytest.raises(nct.InputError, match="no cluster 99"):
         nct.plot_network(experiment, cluster=99)
 
@@ -103,9 +134,16 @@ def test_more_than_two_levels_reach_tables_text_and_plots():
     experiment = nct.simulate(link_probability=0.04, exposure=nct.Exposure([1, 3]))[0]
     effect = nct.Contrast((0, 2), (0, 0))
     tree = nct.NetworkCausalTree(effects=effect, max_depth=1, random_state=0).fit(experiment)
-    assert str(effect) in set(tree.summary().effect) & {text.get_text() for text in tree.plot().texts}
+    assert str(effect) in set(tree.summary().effect) & {
+        text.get_text() for text in tree.plot().texts
+    }
     assert str(effect) in str(tree)
-    assert sum("level 2" in text.get_text() for text in nct.plot_network(experiment).get_legend().texts) == 2
+    assert (
+        sum(
+            "level 2" in text.get_text() for text in nct.plot_network(experiment).get_legend().texts
+        )
+        == 2
+    )
 
 
 def test_rules_read_as_people_write_them():
@@ -114,5 +152,7 @@ def test_rules_read_as_people_write_them():
 
     effect = {"treatment": lambda x: 10 * (x.male == 0) * (1 + (x.age >= 50))}
     experiment = nct.simulate(covariates=covariates, true_effects=effect)[0]
-    tree = nct.NetworkCausalTree(effects="treatment", estimator="hajek", max_depth=2, random_state=0).fit(experiment)
+    tree = nct.NetworkCausalTree(
+        effects="treatment", estimator="hajek", max_depth=2, random_state=0
+    ).fit(experiment)
     assert "male = 0 and age > 49.5" in set(tree.summary().rule)

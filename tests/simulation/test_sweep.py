@@ -13,7 +13,12 @@ import pytest
 import nct_torch as nct
 from tests import examples
 
-GRID = {"scenario": ["shared", "mixed"], "clusters": 10, "effect_size": 3, "estimator": ["ht", "hajek"]}
+GRID = {
+    "scenario": ["shared", "mixed"],
+    "clusters": 10,
+    "effect_size": 3,
+    "estimator": ["ht", "hajek"],
+}
 FLAGS = "sweep --scenario shared,mixed --clusters 10 --effect-size 3 --estimator ht,hajek --replicates 40 --no-progress"
 
 
@@ -28,9 +33,13 @@ def whole():
 
 def test_a_point_is_a_batch_fitted_and_evaluated(whole):
     batch = nct.simulate("mixed", clusters=10, effect_size=3, replicates=40)
-    tree = nct.NetworkCausalTree(estimator="hajek", report=["treatment", "spillover"], random_state=0)
+    tree = nct.NetworkCausalTree(
+        estimator="hajek", report=["treatment", "spillover"], random_state=0
+    )
     expected = nct.evaluate(tree.fit_batch(batch), batch)
-    examples.assert_same(whole.query("scenario == 'mixed' and estimator == 'hajek'")[expected.columns], expected)
+    examples.assert_same(
+        whole.query("scenario == 'mixed' and estimator == 'hajek'")[expected.columns], expected
+    )
 
 
 @pytest.mark.parametrize("chunk_size", [3, 17])
@@ -42,16 +51,35 @@ def test_two_ranks_give_the_results_of_one(whole, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     launch = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port} -m nct_torch"
-    command = [sys.executable, *launch.split(), *FLAGS.split(), "--chunk-size", "7", "--out", tmp_path]
+    command = [
+        sys.executable,
+        *launch.split(),
+        *FLAGS.split(),
+        "--chunk-size",
+        "7",
+        "--out",
+        tmp_path,
+    ]
     loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | loopback, timeout=300)
+    done = subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | loopback, timeout=300
+    )
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("rules_found") == 1
     examples.assert_same(nct.read_sweep(tmp_path), whole, 1e-11)
 
 
 def test_a_killed_sweep_resumes(whole, tmp_path):
-    command = [sys.executable, "-m", "nct_torch", *FLAGS.split(), "--chunk-size", "1", "--out", tmp_path]
+    command = [
+        sys.executable,
+        "-m",
+        "nct_torch",
+        *FLAGS.split(),
+        "--chunk-size",
+        "1",
+        "--out",
+        tmp_path,
+    ]
     with subprocess.Popen(command) as process:
         while process.poll() is None and len(list(tmp_path.glob("blocks/*/*.npz"))) < 3:
             time.sleep(0.01)
@@ -92,11 +120,18 @@ def test_a_folder_of_other_settings_or_formats_is_refused(tmp_path):
 
 
 def test_the_papers_first_scenario_is_reproduced(tmp_path):
-    sweep({"scenario": "shared", "clusters": 30, "effect_size": 5}, paper=True, replicates=100, folder=tmp_path)
+    sweep(
+        {"scenario": "shared", "clusters": 30, "effect_size": 5},
+        paper=True,
+        replicates=100,
+        folder=tmp_path,
+    )
     tables = pd.read_csv(tmp_path / "tables.csv")
     assert len(tables) == 2 and (tmp_path / "discovery-shared.png").stat().st_size
     assert ((tables.estimate_1 - 5).abs() < 4 * tables.estimate_1_mc_error).all()
-    assert (tables.std_error_1 / tables.std_error_1_paper).between(0.98, 1.15).all() and tables.coverage.min() > 0.93
+    assert (tables.std_error_1 / tables.std_error_1_paper).between(
+        0.98, 1.15
+    ).all() and tables.coverage.min() > 0.93
 
 
 def test_a_mistyped_option_gets_a_suggestion():

@@ -23,7 +23,11 @@ VARIANTS = [
     {"criterion": "in_sample"},
     {"criterion": "honest_as_printed"},
     {"estimator": "hajek"},
-    {"estimator": "hajek", "normalize": "variance", "effects": {"total": 1, "spillover_treated": 2}},
+    {
+        "estimator": "hajek",
+        "normalize": "variance",
+        "effects": {"total": 1, "spillover_treated": 2},
+    },
     {"variance": "cluster", "normalize": "variance"},
     {"effects": {"treatment_exposed": 1}, "min_size": 0},
 ]
@@ -63,7 +67,9 @@ def test_every_candidates_gain_equals_the_naive_one(variant, monkeypatch):
         return gain, sizes
 
     monkeypatch.setattr(search, "gains", spy)
-    nct.NetworkCausalTree(**DEFAULTS | variant, max_depth=2, max_bins=None).fit(experiment, discovery=DISCOVERY)
+    nct.NetworkCausalTree(**DEFAULTS | variant, max_depth=2, max_bins=None).fit(
+        experiment, discovery=DISCOVERY
+    )
     assert np.isfinite(checked).sum() > 60
 
 
@@ -72,7 +78,9 @@ def test_every_candidates_gain_equals_the_naive_one(variant, monkeypatch):
 def test_the_tree_and_its_figures_equal_the_naive_ones(variant, messy):
     options = DEFAULTS | variant
     experiment, twin, naive = both(2, options, messy=messy, clusters=22)
-    tree = nct.NetworkCausalTree(**options, max_depth=3, max_bins=None).fit(experiment, discovery=DISCOVERY)
+    tree = nct.NetworkCausalTree(**options, max_depth=3, max_bins=None).fit(
+        experiment, discovery=DISCOVERY
+    )
     gains, leaves = naive.grow(3)
     leaf, summary = tree.apply(experiment), tree.summary()
     assert gains and partition(leaf, naive.root) == sorted(leaves)
@@ -82,7 +90,9 @@ def test_the_tree_and_its_figures_equal_the_naive_ones(variant, messy):
         inside[parent] |= inside[node]
     held_out = ~np.isin(twin.cluster, DISCOVERY)
     for row in summary.itertuples():
-        expected = twin.estimate(inside[row.node] & held_out, row.effect, options["estimator"], options["variance"])
+        expected = twin.estimate(
+            inside[row.node] & held_out, row.effect, options["estimator"], options["variance"]
+        )
         assert_allclose((row.estimate, row.std_error), expected, 1e-9)
         assert row.n_discovery == (inside[row.node] & ~held_out & twin.eligible).sum()
         assert row.n_estimation == (inside[row.node] & held_out & twin.eligible).sum()
@@ -93,9 +103,13 @@ def test_the_in_sample_tree_is_scikit_learns_regression_tree(effects):
     experiment = examples.experiment(3, clusters=30)
     options = {"criterion": "in_sample", "min_size": 0, "max_bins": None, "max_depth": 3}
     tree = nct.NetworkCausalTree(effects=effects, **options, random_state=0).fit(experiment)
-    units = np.flatnonzero(np.isin(experiment.cluster, tree.discovery_clusters_) & experiment.eligible.numpy())
+    units = np.flatnonzero(
+        np.isin(experiment.cluster, tree.discovery_clusters_) & experiment.eligible.numpy()
+    )
     data = experiment.outcome, experiment.cell, experiment.probabilities
-    psi = np.column_stack([nct.functional.scores(*data, effect=effect)[units] for effect in effects])
+    psi = np.column_stack(
+        [nct.functional.scores(*data, effect=effect)[units] for effect in effects]
+    )
     x = experiment.covariates
     outside = DecisionTreeRegressor(max_depth=3, random_state=0)
     outside.fit(x.iloc[units], psi * np.sqrt(list(effects.values())) / psi.mean(0))
@@ -104,7 +118,8 @@ def test_the_in_sample_tree_is_scikit_learns_regression_tree(effects):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"estimator": "hajek", "max_bins": 8}, {"estimator": "adjusted", "split_alpha": 0.9}]
+    "options",
+    [{}, {"estimator": "hajek", "max_bins": 8}, {"estimator": "adjusted", "split_alpha": 0.9}],
 )
 def test_nothing_of_the_estimation_clusters_reaches_the_splits(options):
     given = examples.arguments(clusters=20, size=40, density=0.04, messy=True)
@@ -112,9 +127,14 @@ def test_nothing_of_the_estimation_clusters_reaches_the_splits(options):
     x.loc[held_out, ["male", "age", "z"]] = rng.normal(25, 30, (held_out.sum(), 3))
     x.loc[held_out, "region"] = rng.choice(["abroad", "north"], held_out.sum())
     x.loc[held_out & (rng.random(len(x)) < 0.2), "z"] = np.nan
-    changed = given | {"covariates": x, "outcome": np.where(held_out, rng.normal(50, 9, len(x)), given["outcome"])}
+    changed = given | {
+        "covariates": x,
+        "outcome": np.where(held_out, rng.normal(50, 9, len(x)), given["outcome"]),
+    }
     tree = nct.NetworkCausalTree(min_size=3, random_state=0, **options)
-    one, other = (tree.fit(nct.Experiment(**data), discovery=DISCOVERY).splits() for data in (given, changed))
+    one, other = (
+        tree.fit(nct.Experiment(**data), discovery=DISCOVERY).splits() for data in (given, changed)
+    )
     assert len(one) > 1
     examples.assert_same(one, other)
 
@@ -123,7 +143,10 @@ def test_the_order_of_rows_and_edges_changes_nothing():
     units, edges, names = examples.frames(messy=True)
     tree = nct.NetworkCausalTree(min_size=3, random_state=1)
     shuffled = units.sample(frac=1, random_state=0), edges.sample(frac=1, random_state=0)
-    one, other = (tree.fit(nct.Experiment.from_frames(*data, **names)).summary() for data in ((units, edges), shuffled))
+    one, other = (
+        tree.fit(nct.Experiment.from_frames(*data, **names)).summary()
+        for data in ((units, edges), shuffled)
+    )
     assert one.node.max() > 2
     examples.assert_same(one, other, 0)
 
@@ -131,22 +154,35 @@ def test_the_order_of_rows_and_edges_changes_nothing():
 def test_a_hajek_fit_ignores_a_shift_of_the_outcome():
     given = examples.arguments(clusters=12, size=40, density=0.04, messy=True)
     tree = nct.NetworkCausalTree(estimator="hajek", min_size=3, random_state=0)
-    one, other = (tree.fit(nct.Experiment(**given | {"outcome": given["outcome"] + c})).summary() for c in (0, 1000))
+    one, other = (
+        tree.fit(nct.Experiment(**given | {"outcome": given["outcome"] + c})).summary()
+        for c in (0, 1000)
+    )
     assert one.node.max() > 2
     examples.assert_same(one, other)
 
 
 def with_covariates(x, effect):
     given = examples.arguments(clusters=12, size=40, density=0.04)
-    return nct.Experiment(**given | {"covariates": x, "outcome": given["treatment"] * (1 + 9.0 * effect)})
+    return nct.Experiment(
+        **given | {"covariates": x, "outcome": given["treatment"] * (1 + 9.0 * effect)}
+    )
 
 
-STUMP = {"effects": "treatment", "estimator": "hajek", "max_depth": 1, "min_size": 1, "random_state": 0}
+STUMP = {
+    "effects": "treatment",
+    "estimator": "hajek",
+    "max_depth": 1,
+    "min_size": 1,
+    "random_state": 0,
+}
 
 
 def test_ties_go_to_the_first_covariate_and_the_cutoff_is_a_midpoint():
     age = np.tile([30.0, 49, 50, 70], 120)
-    tree = nct.NetworkCausalTree(**STUMP).fit(with_covariates(pd.DataFrame({"age": age, "old": age > 49}), age > 49))
+    tree = nct.NetworkCausalTree(**STUMP).fit(
+        with_covariates(pd.DataFrame({"age": age, "old": age > 49}), age > 49)
+    )
     assert list(tree.summary().rule.unique()) == ["all", "age <= 49.5", "age > 49.5"]
     assert tree.apply(pd.DataFrame({"age": [49.5, 49.6]})).tolist() == [1, 2]
 
@@ -168,7 +204,9 @@ def test_missing_against_present_is_a_split():
 @pytest.mark.parametrize("common", [True, False])
 def test_what_discovery_never_met_goes_to_the_larger_child(common):
     job = np.tile(["a", "b", "b", "c"], 120)
-    tree = nct.NetworkCausalTree(**STUMP).fit(with_covariates(pd.DataFrame({"job": job}), (job != "c") == common))
+    tree = nct.NetworkCausalTree(**STUMP).fit(
+        with_covariates(pd.DataFrame({"job": job}), (job != "c") == common)
+    )
     with pytest.warns(nct.DataWarning, match="new categories, 'd'"):
         leaf = tree.apply(pd.DataFrame({"job": ["b", "d", None, "c"]}))
     assert leaf[0] == leaf[1] == leaf[2] != leaf[3]
@@ -185,7 +223,11 @@ def test_a_zero_root_estimate_falls_back_on_the_variance():
 
 @pytest.mark.parametrize(
     ("options", "reason"),
-    [({"min_size": 500}, "min_size=500"), ({"max_depth": 0}, "max_depth is 0"), ({"split_alpha": 1e-4}, "split_alpha")],
+    [
+        ({"min_size": 500}, "min_size=500"),
+        ({"max_depth": 0}, "max_depth is 0"),
+        ({"split_alpha": 1e-4}, "split_alpha"),
+    ],
 )
 def test_a_tree_that_stays_a_root_says_why(options, reason):
     tree = nct.NetworkCausalTree(**options, random_state=0).fit(nct.simulate(effect_size=2)[0])
@@ -193,7 +235,11 @@ def test_a_tree_that_stays_a_root_says_why(options, reason):
 
 
 def test_the_number_of_threads_changes_nothing():
-    batch, tree, tables = nct.simulate("mixed", clusters=10, replicates=6), nct.NetworkCausalTree(random_state=0), []
+    batch, tree, tables = (
+        nct.simulate("mixed", clusters=10, replicates=6),
+        nct.NetworkCausalTree(random_state=0),
+        [],
+    )
     before = torch.get_num_threads()
     for threads in (1, 3):
         torch.set_num_threads(threads)

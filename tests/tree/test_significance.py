@@ -8,7 +8,10 @@ from tests import examples
 
 
 def with_categories(units, rng):
-    return {"x1": rng.choice(list("abcdef"), units), "x2": np.where(rng.random(units) < 0.2, np.nan, rng.random(units))}
+    return {
+        "x1": rng.choice(list("abcdef"), units),
+        "x2": np.where(rng.random(units) < 0.2, np.nan, rng.random(units)),
+    }
 
 
 def village_shocks(x, rng):
@@ -21,18 +24,26 @@ def village_covariates(units, rng):
 
 @pytest.mark.parametrize(
     "data",
-    [{}, {"covariates": with_categories}, {"covariates": village_covariates, "baseline": village_shocks}],
+    [
+        {},
+        {"covariates": with_categories},
+        {"covariates": village_covariates, "baseline": village_shocks},
+    ],
     ids=["binary", "categories and gaps", "clustered"],
 )
 def test_without_heterogeneity_few_trees_split(data):
     batch = nct.simulate(true_effects={"treatment": 0.0}, replicates=150, **data)
     tree = nct.NetworkCausalTree(max_depth=1, max_bins=16, criterion="in_sample", random_state=0)
     assert len(tree.fit_batch(batch).splits()) > 140
-    assert len(tree.set_params(split_alpha=0.1).fit_batch(batch).splits()) <= scipy.stats.binom.ppf(0.99, 150, 0.1)
+    assert len(tree.set_params(split_alpha=0.1).fit_batch(batch).splits()) <= scipy.stats.binom.ppf(
+        0.99, 150, 0.1
+    )
 
 
 def test_real_splits_pass_and_show_their_p_values():
-    tree = nct.NetworkCausalTree(split_alpha=0.05, random_state=0).fit(nct.simulate(effect_size=4)[0])
+    tree = nct.NetworkCausalTree(split_alpha=0.05, random_state=0).fit(
+        nct.simulate(effect_size=4)[0]
+    )
     assert set(tree.splits().covariate) == {"x1", "x2"} and (tree.splits().p_value <= 0.05).all()
     assert "p = 0.0" in str(tree)
 
@@ -41,20 +52,32 @@ def test_the_p_value_equals_that_from_every_flip_of_signs():
     given = examples.arguments(3, clusters=16, size=30, density=0.06)
     given["outcome"] = np.random.default_rng(0).normal(size=len(given["outcome"]))
     experiment = nct.Experiment(**given)
-    options = {"effects": "treatment", "criterion": "in_sample", "max_depth": 1, "min_size": 0, "max_bins": None}
+    options = {
+        "effects": "treatment",
+        "criterion": "in_sample",
+        "max_depth": 1,
+        "min_size": 0,
+        "max_bins": None,
+    }
     tree = nct.NetworkCausalTree(**options, split_alpha=1).fit(experiment, discovery=range(8))
     rows = experiment.eligible.numpy() & (given["cluster"] < 8)
-    psi = nct.functional.scores(experiment.outcome, experiment.cell, experiment.probabilities).numpy()[rows]
+    psi = nct.functional.scores(
+        experiment.outcome, experiment.cell, experiment.probabilities
+    ).numpy()[rows]
     x, split = given["covariates"][rows], tree.splits().iloc[0]
 
     def contributions(left):
         u = np.bincount(given["cluster"][rows], (left - left.mean()) * (psi - psi.mean()))
         return u / np.linalg.norm(u)
 
-    every = np.array([contributions(x[name] <= cut) for name in x for cut in np.unique(x[name])[:-1]])
+    every = np.array(
+        [contributions(x[name] <= cut) for name in x for cut in np.unique(x[name])[:-1]]
+    )
     flips = 1 - 2 * (np.arange(256)[:, None] >> np.arange(8) & 1)
     observed = contributions(x[split.covariate] <= split.cutoff).sum() ** 2
-    assert split.p_value == pytest.approx((((flips @ every.T) ** 2).max(1) >= observed - 1e-9).mean(), abs=0.05)
+    assert split.p_value == pytest.approx(
+        (((flips @ every.T) ** 2).max(1) >= observed - 1e-9).mean(), abs=0.05
+    )
 
 
 @pytest.mark.parametrize("estimator", ["ht", "hajek"])
@@ -62,21 +85,29 @@ def test_the_test_of_two_leaves_uses_their_covariance(estimator):
     """The difference of two leaves is one contrast, whose scores carry each leaf's sign and size."""
     given = examples.arguments(clusters=30)
     experiment, twin = nct.Experiment(**given), examples.twin_of(given)
-    tree = nct.NetworkCausalTree(max_depth=1, min_size=1, criterion="in_sample", estimator=estimator)
+    tree = nct.NetworkCausalTree(
+        max_depth=1, min_size=1, criterion="in_sample", estimator=estimator
+    )
     leaf = tree.fit(experiment, discovery=range(12)).apply(experiment)
     held_out, y = twin.eligible & (given["cluster"] >= 12), np.zeros(len(leaf))
     for node, sign in ((1, 1), (2, -1)):
         units = np.flatnonzero(held_out & (leaf == node))
-        y[units] = sign * (twin.hajek(units)[2] if estimator == "hajek" else twin.y)[units] / len(units)
+        y[units] = (
+            sign * (twin.hajek(units)[2] if estimator == "hajek" else twin.y)[units] / len(units)
+        )
     gap = np.diff(tree.summary().query("is_leaf and effect == 'treatment'").estimate)[0]
     statistic = gap**2 / twin.pairwise(np.flatnonzero(held_out), "treatment", y)
     found = tree.heterogeneity().set_index("effect").loc["treatment"]
-    assert_allclose([found.statistic, found.p_value], [statistic, scipy.stats.chi2.sf(statistic, 1)])
+    assert_allclose(
+        [found.statistic, found.p_value], [statistic, scipy.stats.chi2.sf(statistic, 1)]
+    )
 
 
 def test_simultaneous_intervals_hold_for_all_leaves():
     batch = nct.simulate(true_effects={"treatment": 1.0, "spillover": 1.0}, replicates=300)
-    trees = nct.NetworkCausalTree(criterion="in_sample", estimator="hajek", random_state=0).fit_batch(batch)
+    trees = nct.NetworkCausalTree(
+        criterion="in_sample", estimator="hajek", random_state=0
+    ).fit_batch(batch)
     covered = []
     for simultaneous in (False, True):
         leaves = trees.summary(simultaneous=simultaneous).query("is_leaf and effect == 'spillover'")
