@@ -118,6 +118,11 @@ def _numeric(missing: Iterable[Any]) -> list[float]:
     return codes
 
 
+def without_codes(missing: list[Any]) -> list[Any]:
+    """The spellings of missing that apply to ids: not 99, which could be someone's."""
+    return [mark for mark in missing if not str(mark).removesuffix(".0").isdecimal()]
+
+
 def _narrow(numbers: np.ndarray) -> pd.Series:
     whole = ((numbers == np.round(numbers)) & (np.abs(numbers) < 2**53)).all()
     return pd.Series(numbers.astype(np.int64) if whole else numbers)

@@ -1,14 +1,10 @@
 """Any supported file as a grid of cells."""
 
-import importlib
 import io
-import os
 import re
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +15,18 @@ from nct_torch.errors import InputError, some, suggest
 from nct_torch.io.decoding import decode
 from nct_torch.io.delimited import split
 from nct_torch.io.grid import Grid, fold
+from nct_torch.io.stored import SAVE_AS, from_frame, plain, reading, require
 
 _UNSUPPORTED = re.compile(
     r"\.(xlsb|ods|numbers|sav|sas7bdat|rds|rda|rdata|mat|np[yz]|pkl|pt|feather|jsonl?|xml|html?|pdf|docx?"
-    r"|zip|gz|bz2|xz|graphml|gml|gexf|net|mtx)"
+    r"|zip|gz|bz2|xz|gml|gexf|net)"
 )
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
-_SAVE_AS = "Save it as CSV, Excel (.xlsx), Stata (.dta) or Parquet."
 
 
 def load(
-    path: str | os.PathLike[str],
+    data: bytes,
+    file: Path,
     *,
     wanted: Sequence[str],
     encoding: str | None,
@@ -37,12 +34,14 @@ def load(
     sheet: str | int | None,
 ) -> Grid:
     """The rows of the file that are not empty. Options that its format has no use for are ignored."""
-    file = Path(path).expanduser()
-    data, name, suffix = _read(file), file.name, file.suffix.lower()
+    name = file.name
+    suffix = file.suffix.lower()
+    if suffix in (".mtx", ".graphml"):
+        raise InputError(f"{name} holds a network, not a table. Give it as the network.")
     if _UNSUPPORTED.fullmatch(suffix):
-        raise InputError(f"{name}: {suffix} files are not supported. {_SAVE_AS}")
+        raise InputError(f"{name}: {suffix} files are not supported. {SAVE_AS}")
     if data.startswith(_OLD_OFFICE):
-        raise InputError(f"{name} is an old (.xls) or password-protected workbook. {_SAVE_AS}")
+        raise InputError(f"{name} is an old (.xls) or password-protected workbook. {SAVE_AS}")
     if not data:
         raise InputError(f"{name} is empty.")
     if data.startswith(b"PK\x03\x04") or suffix in (".xlsx", ".xlsm"):
@@ -60,7 +59,7 @@ def load(
     return grid
 
 
-def _read(file: Path) -> bytes:
+def read_bytes(file: Path) -> bytes:
     try:
         return file.read_bytes()
     except FileNotFoundError:
@@ -72,33 +71,9 @@ def _read(file: Path) -> bytes:
         raise InputError(f"{file} cannot be read: {error.strerror}.") from None
 
 
-def _require(module: str, name: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        package = module.partition(".")[0]
-        raise InputError(
-            f"Reading {name} needs {package}: pip install {package}. Or save the file as CSV."
-        ) from None
-
-
-@contextmanager
-def _reading(name: str, kind: str) -> Iterator[None]:
-    """The format libraries raise errors of many types on a damaged file, and warn about styling."""
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")
-            warnings.simplefilter("ignore", RuntimeWarning)
-            yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        raise InputError(f"{name} is damaged or is not {kind} file. {_SAVE_AS}") from error
-
-
 def _excel(data: bytes, name: str, sheet: str | int | None, wanted: Sequence[str]) -> Grid:
-    openpyxl = _require("openpyxl", name)
-    with _reading(name, "an Excel"):
+    openpyxl = require("openpyxl", name)
+    with reading(name, "an Excel"):
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for page in book.worksheets:
             page.reset_dimensions()  # some programs record a wrong size
@@ -139,50 +114,27 @@ def _choose_sheet(
 def _excel_cell(cell: Any) -> str | int | float:
     if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
         return str(cell.value).zfill(len(cell.number_format))  # 7, shown as 007
-    return _plain(cell.value)
-
-
-def _plain(value: Any) -> str | int | float:
-    if value is None:
-        return ""
-    if isinstance(value, Decimal):
-        return int(value) if value == int(value) else float(value)
-    if isinstance(value, bytes):
-        return value.decode("utf-8", "backslashreplace")
-    return value if type(value) in (str, int, float) else str(value)
-
-
-def _from_frame(frame: pd.DataFrame, name: str) -> Grid:
-    columns = []
-    for _, series in frame.items():
-        if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf":
-            columns.append(series.to_numpy())
-        else:
-            cells = series.astype(object).where(series.notna(), None).tolist()
-            columns.append(np.array([_plain(cell) for cell in cells], dtype=object))
-    return Grid(
-        name, columns, np.arange(1, len(frame) + 1), header=[str(label).strip() for label in frame]
-    )
+    return plain(cell.value)
 
 
 def _parquet(data: bytes, name: str) -> Grid:
-    parquet = _require("pyarrow.parquet", name)
-    with _reading(name, "a Parquet"):
+    parquet = require("pyarrow.parquet", name)
+    with reading(name, "a Parquet"):
         frame = parquet.ParquetFile(io.BytesIO(data)).read().to_pandas(integer_object_nulls=True)
         named = any(level is not None for level in frame.index.names)
         if named or not isinstance(frame.index, pd.RangeIndex):
             frame = frame.reset_index(
                 names=[level or "" for level in frame.index.names], allow_duplicates=True
             )
-    return _from_frame(frame, name)
+    return from_frame(frame, name)
 
 
 def _stata(data: bytes, name: str, encoding: str | None) -> Grid:
-    with _reading(name, "a Stata"), pd.read_stata(io.BytesIO(data), iterator=True) as reader:
+    with reading(name, "a Stata"), pd.read_stata(io.BytesIO(data), iterator=True) as reader:
         frame = reader.read(convert_categoricals=False)
         # pandas has no public record of which set of labels belongs to which variable.
         sets, attached = reader.value_labels(), getattr(reader, "_lbllist", frame.columns)
-    grid = _from_frame(frame, name)
+    grid = from_frame(frame, name)
     labels = {position: dict(sets[key]) for position, key in enumerate(attached) if key in sets}
     grid = replace(grid, labels=labels)
     return grid if re.search(rb"<release>1(1[89]|[2-9]\d)", data[:64]) else _recoded(grid, encoding)

@@ -60,6 +60,7 @@ class Grid:
     doubts: Mapping[int, str] = field(
         default_factory=dict
     )  # warnings that are due if a column is used
+    aside: int | None = None  # a network's column of clusters, which holds no end of a tie
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -71,6 +72,23 @@ class Grid:
         widths = None if self.widths is None else self.widths[rows]
         columns = [column[rows] for column in self.columns]
         return replace(self, columns=columns, lines=self.lines[rows], widths=widths)
+
+    def without_column(self, position: int) -> "Grid":
+        def shifted(by_position: Mapping[int, Any]) -> dict[int, Any]:
+            kept = {place: own for place, own in by_position.items() if place != position}
+            return {place - 1 if place > position else place: own for place, own in kept.items()}
+
+        def rest(items: Sequence[Any]) -> list[Any]:
+            return [*items[:position], *items[position + 1 :]]
+
+        return replace(
+            self,
+            columns=rest(self.columns),
+            header=rest(self.names if self.header is None else self.header),
+            widths=None if self.widths is None else self.widths - 1,
+            labels=shifted(self.labels),
+            doubts=shifted(self.doubts),
+        )
 
     def without_empty_rows(self) -> "Grid":
         empty = np.arange(len(self))

@@ -52,7 +52,7 @@ def aligned(grid: Grid) -> Grid:
     side = grid.columns[0][grid.header is None :]
     if len(side) != len(top) - 1 or len(labels := _labels(side)) < 2:
         return grid
-    if not top[-1] and _labels(top) == labels:
+    if not top[-1] and _labels(top) == labels and (len(labels) > 2 or labels != {"0", "1"}):
         top = ["", *top[:-1]]
     elif {name[1:] for name in top[1:] if name.startswith(("X", "_"))} == labels:
         top = [top[0], *(name[1:] for name in top[1:])]
@@ -68,23 +68,10 @@ def is_matrix(grid: Grid) -> bool:
     across = _labels(map(fold, top[1:]))
     if is_number(top[0]) or len(across) < 2 or len(side) > 2 * len(across):
         return False
+    if len(across) < len(top) / 2 or across == {"0", "1"} and len(top) > 3:
+        return False  # entries, which repeat, under a blank corner
     shared = len(across & _labels(map(fold, side)))
     return shared > 1 and 2 * shared > len(across)
-
-
-def refuse_unlabelled_matrix(grid: Grid) -> None:
-    width = len(_filled(grid))
-    first = len(grid) - width
-    if width < 3 or first not in ((0, 1) if grid.header is None else (0,)):
-        return
-    rows = [grid.row(index) for index in range(first, min(len(grid), 20))]
-    diagonal = {row[index] for index, row in enumerate(rows)}
-    if len(diagonal) == 1 and not any(is_word(cell) for row in rows for cell in row):
-        raise InputError(
-            f"{grid.name} looks like a {width} by {width} adjacency matrix without ids on both sides. Put "
-            "the units' ids in the first row and the first column. If it is not a matrix, give `layout` "
-            "(--layout)."
-        )
 
 
 def has_header(grid: Grid, wanted: list[str]) -> bool:
@@ -133,9 +120,9 @@ def _shape(label: str) -> str:
 def data_columns(grid: Grid) -> list[int]:
     """The columns' positions, without the row numbers that R and pandas write first under no name."""
     if grid.header is None:
-        return _filled(grid)
+        return [position for position in _filled(grid) if position != grid.aside]
     numbered = fold(grid.header[0]) in ("", "unnamed: 0") and len(grid.header) > 2
-    return list(range(numbered, len(grid.header)))
+    return [position for position in range(numbered, len(grid.header)) if position != grid.aside]
 
 
 def named_ends(grid: Grid) -> tuple[int, int] | None:
@@ -154,7 +141,8 @@ def _series(grid: Grid) -> list[list[int]]:
     """The runs of numbered columns, such as friend1 to friend5."""
     groups = defaultdict(list)
     for position, name in enumerate(grid.header or ()):
-        groups[_shape(fold(name))].append(position)
+        if position != grid.aside:
+            groups[_shape(fold(name))].append(position)
     # A run that starts the table (V1, V2, V3) includes the respondent, unless there is a column of ids.
     first = None if "id" in groups else data_columns(grid)[0]
     return [

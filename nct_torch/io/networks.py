@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
@@ -9,12 +11,36 @@ import pandas as pd
 
 from nct_torch._options import Layout
 from nct_torch.errors import InputError, some, suggest, warn
-from nct_torch.io import layouts
-from nct_torch.io.cells import to_ids, to_values
-from nct_torch.io.formats import load
+from nct_torch.io import graphs, layouts
+from nct_torch.io.cells import to_ids, to_values, without_codes
+from nct_torch.io.cluster_files import cluster_files, names_several_files
+from nct_torch.io.formats import load, read_bytes
 from nct_torch.io.grid import Column, Grid, fold, listed, tidy
 from nct_torch.io.headers import skip_title, warn_of_short_rows, with_header
+from nct_torch.io.matrices import matrix_ties
 from nct_torch.io.numerals import Numerals
+from nct_torch.io.roster import Roster
+
+
+@dataclass(frozen=True)
+class _Options:
+    """How to read each file."""
+
+    layout: Layout
+    source: str | None
+    targets: list[str]
+    weight: str | None
+    unit: str | None
+    cluster: str | None
+    encoding: str | None
+    separator: str | None
+    decimal: str | None
+    sheet: str | int | None
+    missing: list[Any]
+
+    @property
+    def columns(self) -> list[str]:
+        return [*listed(self.source), *self.targets, *listed(self.weight)]
 
 
 def read_network(
@@ -24,74 +50,187 @@ def read_network(
     source: str | None = None,
     target: str | Sequence[str] | None = None,
     weight: str | None = None,
+    units: pd.DataFrame | None = None,
+    unit: str | None = None,
+    cluster: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
     missing: Sequence[str | float] = (),
 ) -> pd.DataFrame:
-    """Read a network from a CSV, TSV, Excel, Stata or Parquet file.
+    """Read a network from Matrix Market, GraphML or any file that `read_table` reads.
 
     Args:
-        path: The file.
-        layout: "edges" has a row for each tie. "matrix" has ids along the top and down the side, and
-            each row named the columns. "survey" has a row for each respondent and a column for each
-            nomination. "auto" detects which, and refuses when it is not clear.
+        path: The file. For a file to each cluster, a pattern such as "adj_{cluster}.csv", or a
+            folder or a pattern with `*` whose files are named for the clusters.
+        layout: "edges" has a row for each tie. In a "matrix" each row named the columns. "survey"
+            has a row for each respondent and a column for each nomination. "auto" detects which,
+            and refuses when it is not clear.
         source: The column of those who named someone. Without a header, the first is "column1".
         target: The column of those who were named or, for a survey, a list of columns.
         weight: An edge list's column of weights; by default, one called "weight" if there is one.
-        encoding, separator, decimal, sheet: As for `read_table`.
+        units: The table of units. A matrix without ids is in the order of its rows.
+        unit: The column of ids in `units`.
+        cluster: The column of clusters, for ids that start again in each cluster or a file to each.
+            It is read from an edge list or a survey, and otherwise from `units`.
+        encoding: As for `read_table`.
+        separator: As for `read_table`.
+        decimal: As for `read_table`.
+        sheet: As for `read_table`.
         missing: More values that mean that nobody was named, such as 0 or 99.
 
     Returns:
-        The columns `source` and `target`, and `weight` if there are weights. Repeats, self-loops and
-        an edge list's blank ends are left in, for `Experiment.from_frames` to count.
+        The columns `source` and `target`, `weight` if there are weights, and the one that `cluster`
+        names. Repeats, self-loops and an edge list's blank ends are left in, for
+        `Experiment.from_frames` to count.
 
     Raises:
         InputError: The file cannot be read, or can be read in more than one way.
+
+    Example:
+        >>> np.savetxt("ties.csv", [[0, 1, 1], [0, 0, 0], [1, 0, 0]], fmt="%d", delimiter=",")
+        >>> units = pd.DataFrame({"id": [11, 12, 13]})
+        >>> nct.read_network("ties.csv", units=units, unit="id")
+           source  target
+        0      11      12
+        1      11      13
+        2      13      11
     """
     if layout not in get_args(Layout):
         raise InputError(
             f"There is no `layout` (--layout) {layout!r}. {suggest(layout, get_args(Layout))}"
         )
-    wanted, missing = [*listed(source), *listed(target), *listed(weight)], listed(missing)
-    grid = skip_title(
-        load(path, wanted=wanted, encoding=encoding, separator=separator, sheet=sheet), wanted
+    if cluster in ("source", "target", "weight"):
+        raise InputError(f"The column of clusters cannot be called {cluster!r}. Rename it.")
+    options = _Options(
+        layout=layout,
+        source=source,
+        targets=listed(target),
+        weight=weight,
+        unit=unit,
+        cluster=cluster,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        sheet=sheet,
+        missing=listed(missing),
     )
-    if layout == "matrix" and wanted:
+    roster = None if units is None else Roster.of(units, unit, cluster)
+    if names_several_files(path):
+        ties, is_matrix = _read_by_cluster(path, roster, options)
+    else:
+        ties, is_matrix = _read(Path(path).expanduser(), roster, options)
+    if is_matrix and (ties["weight"] == 1).all():
+        del ties["weight"]
+    order = [name for name in ("source", "target", "weight", cluster) if name in ties]
+    return _narrowed(ties[order])
+
+
+def _read_by_cluster(
+    path: str | os.PathLike[str], roster: Roster | None, options: _Options
+) -> tuple[pd.DataFrame, bool]:
+    """The ties in a file for each cluster, and whether all the files are matrices."""
+    if options.cluster is None:
+        raise InputError(
+            f"{path} stands for a file to each cluster. Name the column of clusters in `cluster` "
+            "(--cluster), or give one file."
+        )
+    rosters = {} if roster is None else roster.by_cluster()
+    files = cluster_files(path, list(rosters) or None)
+    within = replace(options, cluster=None)
+    parts, matrices = zip(
+        *(_read(file, rosters.get(label), within) for label, file in files.items()), strict=True
+    )
+    weighted = ["weight" in part for part in parts]
+    if any(weighted) and not all(weighted):
+        names = [file.name for file in files.values()]
+        raise InputError(
+            f"{names[weighted.index(True)]} is a matrix or has weights, and "
+            f"{names[weighted.index(False)]} has none. Give every file the same layout."
+        )
+    ties = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    labels = to_ids(Column(np.array(list(files), dtype=object), lambda _: str(path)), [])
+    ties[options.cluster] = labels.array.repeat([len(part) for part in parts])
+    return ties, all(matrices)
+
+
+def _read(file: Path, roster: Roster | None, options: _Options) -> tuple[pd.DataFrame, bool]:
+    """The ties in one file, and whether it is a matrix, whose entries are always weights here."""
+    data = read_bytes(file)
+    suffix = file.suffix.lower()
+    market = graphs.is_matrix_market(data, suffix)
+    if (market or options.layout == "matrix") and options.columns:
         raise InputError(
             "A matrix has no `source`, `target` or `weight` column. Leave those options out."
         )
-    if layout in ("auto", "matrix") and not wanted:
-        grid = layouts.aligned(grid)
-        labelled = layouts.is_matrix(grid)
-        if not labelled:
-            layouts.refuse_unlabelled_matrix(grid)
-        if labelled or layout == "matrix":
-            return _matrix(with_header(grid), missing, decimal)
+    if market:
+        return graphs.matrix_market_ties(data, file.name, roster), True
+    if graphs.is_graphml(data, suffix):
+        grid = graphs.graphml_grid(data, file.name, roster, options.unit, options.cluster)
+        ends = replace(options, layout="edges", source="source", targets=["target"])
+        return _listed_ties(grid, ends), False
+    wanted = [*options.columns, *listed(options.cluster)]
+    grid = load(
+        data,
+        file,
+        wanted=wanted,
+        encoding=options.encoding,
+        separator=options.separator,
+        sheet=options.sheet,
+    )
+    grid = skip_title(grid, wanted)
+    if options.layout in ("auto", "matrix") and not options.columns:
+        stated = options.layout == "matrix"
+        ties = matrix_ties(grid, roster, options.missing, options.decimal, stated=stated)
+        if ties is not None and options.cluster not in (None, *ties):
+            raise InputError(
+                f"{grid.name} is a matrix with ids, which does not say whose {options.cluster!r} "
+                "they are. Give each cluster a file, or leave `cluster` out if no id repeats."
+            )
+        if ties is not None:
+            return ties, True
     if layouts.has_header(grid, wanted):
         grid = with_header(grid)
+    return _listed_ties(grid, options), False
 
-    sources = None if source is None else grid.find(source)
-    targets = [grid.find(name) for name in listed(target)]
-    weights = None if weight is None else grid.find(weight)
-    if sources in targets:
+
+def _listed_ties(grid: Grid, options: _Options) -> pd.DataFrame:
+    """The ties of an edge list or a survey."""
+    source = None if options.source is None else grid.find(options.source)
+    targets = [grid.find(name) for name in options.targets]
+    weight = None if options.weight is None else grid.find(options.weight)
+    cluster = None if options.cluster is None else grid.find(options.cluster)
+    if source in targets:
         raise InputError(
-            f"`source` and `target` (--source, --target) both name the column {source!r}."
+            f"`source` and `target` (--source, --target) both name the column {options.source!r}."
         )
+    if cluster is not None:
+        if cluster in (source, weight, *targets):
+            raise InputError(f"{options.cluster!r} cannot hold both the clusters and the ties.")
+        grid = replace(grid, aside=cluster)
     if len(layouts.data_columns(grid)) < 2:
         raise InputError(
-            f"{grid.name} has one column, and a network needs two. If the columns were not told apart, give "
-            "`separator` (--separator)."
+            f"{grid.name} has one column, and a network needs two. If the columns were not told "
+            "apart, give `separator` (--separator)."
         )
-    if (layouts.detect(grid, sources, targets, weights) if layout == "auto" else layout) == "edges":
-        return _edges(grid, sources, targets, weights, missing, Numerals(grid, decimal))
-    if weight is not None:
+    layout = options.layout
+    edges = (
+        layouts.detect(grid, source, targets, weight) if layout == "auto" else layout
+    ) == "edges"
+    if edges:
+        numerals = Numerals(grid, options.decimal)
+        ties = _edges(grid, source, targets, weight, options.missing, numerals)
+    elif weight is not None:
         raise InputError(
             "Survey columns have no `weight` (--weight). Leave it out, or use an edge list."
         )
-    ties = _ties(grid, *layouts.survey_columns(grid, sources, targets), missing)
-    return _narrowed(ties[ties["target"].notna()].reset_index(drop=True))
+    else:
+        ties = _ties(grid, *layouts.survey_columns(grid, source, targets), options.missing)
+    if cluster is not None:
+        labels = to_ids(grid.column(cluster), without_codes(options.missing))
+        ties[options.cluster] = labels.array.repeat(len(ties) // len(grid))
+    return ties if edges else ties[ties["target"].notna()].reset_index(drop=True)
 
 
 def _edges(
@@ -118,12 +257,12 @@ def _edges(
         )
     if needed == 2 and layouts.is_reversed(grid.names[free[0]], grid.names[free[1]]):
         raise InputError(
-            f"{grid.name}: the column {grid.names[free[1]]!r} looks like the source, but comes second. "
-            "Give `source` and `target` (--source, --target)."
+            f"{grid.name}: the column {grid.names[free[1]]!r} looks like the source, but comes "
+            "second. Give `source` and `target` (--source, --target)."
         )
     source = free.pop(0) if source is None else source
     warn_of_short_rows(grid)
-    ties = _narrowed(_ties(grid, source, targets or free[:1], missing))
+    ties = _ties(grid, source, targets or free[:1], missing)
     if weight is not None:
         column = grid.stack([weight])  # the numbers, without any value labels
         ties["weight"] = to_values(column, missing, numerals, words=False)
@@ -131,14 +270,16 @@ def _edges(
 
 
 def _ties(grid: Grid, source: int, targets: list[int], missing: list[Any]) -> pd.DataFrame:
-    """A tie for each row and target column. The ends are read together, so that they share one type."""
+    """A tie for each row and target column. The ends are read together, to share one type."""
     column = grid.stack([source, *targets])
-    ids, rows = to_ids(column, missing), len(grid)
+    ids = to_ids(column, missing)
+    rows = len(grid)
     codes = {tidy(mark) for mark in missing if tidy(mark).isdecimal()}
     for row in np.flatnonzero(ids[:rows].isna()).tolist() if codes else ():
         if (code := tidy(column.values[row]).removesuffix(".0")) in codes:
             warn(
-                f"{column.where(row)}: {code} is in `missing` (--missing), so this unit's ties were lost."
+                f"{column.where(row)}: {code} is in `missing` (--missing), so this unit's ties "
+                "were lost."
             )
             break
     slots = np.arange(rows, len(ids)).reshape(len(targets), rows).T.ravel()
@@ -151,48 +292,3 @@ def _narrowed(ties: pd.DataFrame) -> pd.DataFrame:
         end for end in ("source", "target") if ties[end].dtype == "Int64" and not ties[end].hasnans
     ]
     return ties.astype(dict.fromkeys(whole, "int64"))
-
-
-def _matrix(grid: Grid, missing: list[Any], decimal: str | None) -> pd.DataFrame:
-    side = grid.column(0)
-    top = np.array(list(grid.header or ())[1:], dtype=object)
-
-    def where(index: int) -> str:
-        return side.where(index) if index < len(grid) else f"{grid.name}, header"
-
-    ids = to_ids(Column(np.concatenate([side.values.astype(object), top]), where), [])
-    rows, columns = ids[: len(grid)], ids[len(grid) :]
-    _check_labels(grid.name, rows, columns)
-    warn_of_short_rows(grid)
-    cells = grid.stack(range(1, len(grid.columns)))
-    entries = to_values(cells, missing, Numerals(grid, decimal), words=False).to_numpy()
-    entries = entries.reshape(len(columns), len(rows)).T
-    unknown = (
-        np.isnan(entries) & (cells.values.astype(object) != "").reshape(len(columns), len(rows)).T
-    )
-    unknown[np.arange(len(rows)), pd.Index(columns).get_indexer(rows)] = False
-    if unknown.any():
-        place = cells.where(int(unknown.T.argmax()))
-        warn(
-            f"{place}: this entry is missing, and was read as no tie ({unknown.sum()} such entries in all)."
-        )
-    row, column = np.nonzero((entries != 0) & ~np.isnan(entries))
-    ties = pd.DataFrame({"source": rows.array.take(row), "target": columns.array.take(column)})
-    if (entries[row, column] != 1).any():
-        ties["weight"] = entries[row, column]
-    return ties
-
-
-def _check_labels(name: str, rows: pd.Series, columns: pd.Series) -> None:
-    mend = "An adjacency matrix has the same ids, once each, in its first row and its first column."
-    for side, labels, others in (("row", rows, columns), ("column", columns, rows)):
-        if labels.hasnans:
-            raise InputError(f"{name}: a {side} has no id. {mend}")
-        if labels.duplicated().any():
-            raise InputError(
-                f"{name}: more than one {side} is {some(labels[labels.duplicated()].unique())}. {mend}"
-            )
-        if len(alone := labels[~labels.isin(others)]):
-            raise InputError(
-                f"{name}: the {side} ids {some(alone)} are not on the other side. {mend}"
-            )

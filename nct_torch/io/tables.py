@@ -2,12 +2,19 @@
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 
 import pandas as pd
 
 from nct_torch.errors import InputError, some
-from nct_torch.io.cells import columns_with_na_missing, to_category, to_ids, to_values
-from nct_torch.io.formats import load
+from nct_torch.io.cells import (
+    columns_with_na_missing,
+    to_category,
+    to_ids,
+    to_values,
+    without_codes,
+)
+from nct_torch.io.formats import load, read_bytes
 from nct_torch.io.grid import listed
 from nct_torch.io.headers import skip_title, warn_of_short_rows, with_header
 from nct_torch.io.numerals import Numerals, is_number
@@ -47,9 +54,10 @@ def read_table(
     """
     ids, categorical, missing = listed(ids), listed(categorical), listed(missing)
     wanted = list(dict.fromkeys([*listed(columns), *ids, *categorical]))
-    grid = skip_title(
-        load(path, wanted=wanted, encoding=encoding, separator=separator, sheet=sheet), wanted
-    )
+    file = Path(path).expanduser()
+    data = read_bytes(file)
+    grid = load(data, file, wanted=wanted, encoding=encoding, separator=separator, sheet=sheet)
+    grid = skip_title(grid, wanted)
     if grid.header is None and all(is_number(cell) for cell in grid.row(0) if cell) and not wanted:
         raise InputError(
             f"{grid.place(0)} holds numbers ({some(grid.row(0))}). Add a row of column names."
@@ -64,7 +72,7 @@ def read_table(
 
     numerals = Numerals(grid, decimal)
     id_positions, category_positions = set(map(grid.find, ids)), set(map(grid.find, categorical))
-    missing_ids = [mark for mark in missing if not str(mark).removesuffix(".0").isdecimal()]
+    missing_ids = without_codes(missing)
     found = {name: grid.column(position) for name, position in positions.items()}
     table, with_na = {}, columns_with_na_missing(found)
     for name, position in positions.items():
