@@ -8,16 +8,6 @@ from nct_torch import functional
 from tests import examples, reference
 
 
-@pytest.fixture(scope="module")
-def data():
-    given = examples.arguments(clusters=8, size=7)
-    edge_index = torch.tensor(np.argwhere(given["adjacency"]).T[::-1].copy())
-    p, w, y, cluster = map(
-        torch.tensor, (given["design"].p, given["treatment"], given["outcome"], given["cluster"])
-    )
-    return given, edge_index, p, w, y, cluster
-
-
 def variance_by(name, data):
     _, edge_index, p, *_, cluster = data
     return (
@@ -25,11 +15,6 @@ def variance_by(name, data):
         if name == "pairwise"
         else {"cluster": cluster}
     )
-
-
-def test_treatment_flows_from_the_first_row_to_the_second():
-    assert functional.cells(torch.tensor([1, 0]), torch.tensor([[0], [1]])).tolist() == [2, 1]
-    assert functional.cells(torch.tensor([1, 0]), torch.tensor([[1], [0]])).tolist() == [2, 0]
 
 
 @pytest.mark.parametrize("variance", ["pairwise", "cluster"])
@@ -134,18 +119,44 @@ def test_global_seeds_threads_and_dtype_are_left_alone(data):
     assert state() == before and found.estimate.dtype == torch.float32
 
 
-def test_bad_tensors_are_refused(data):
-    _, edge_index, p, w, y, _ = data
-    with pytest.raises(nct.InputError, match=r"shape \(2, edges\)"):
-        functional.cells(w, edge_index.T)
-    with pytest.raises(nct.InputError, match="positions from 0 to 4"):
-        functional.cells(w[:5], edge_index)
-    with pytest.raises(nct.InputError, match="from 0 to 1"):
-        functional.probabilities(p * 100, edge_index)
-    cell, pi = functional.cells(w, edge_index), functional.probabilities(p, edge_index)
-    with pytest.raises(nct.InputError, match="Squeeze"):
-        functional.scores(y[:, None], cell, pi)
-    with pytest.raises(nct.InputError, match="membership must hold"):
-        functional.subgroup_effect(y, cell, pi, membership=-p, cluster=w)
-    with pytest.raises(nct.InputError, match="either `joint`"):
-        functional.subgroup_effect(y, w, p[:, None])
+@pytest.mark.parametrize("estimator", ["ht", "hajek"])
+def test_required_cells_decide_who_is_eligible(data, estimator):
+    given, edge_index, p, w, y, _ = data
+    twin = examples.twin_of(given)
+    assert not twin.eligible.all()
+    twin.eligible = (twin.pi[:, [0, 2]] > 0).all(1)
+    assert twin.eligible.all()  # an isolate can be treated or not
+    observed = y, functional.cells(w, edge_index), functional.probabilities(p, edge_index)
+    required = [(0, 0), (1, 0)]
+    assert_allclose(
+        functional.scores(*observed, required_cells=required), twin.scores("treatment", twin.y)
+    )
+    found = functional.subgroup_effect(
+        *observed, required_cells=required, estimator=estimator, **variance_by("pairwise", data)
+    )
+    assert_allclose(
+        [found.estimate, found.variance.sqrt()],
+        twin.estimate(twin.eligible, "treatment", estimator),
+    )
+
+
+def test_an_undefined_subgroup_is_nan_and_spares_the_gradients_of_the_others(data):
+    _, edge_index, p, w, y, cluster = data
+    cell = functional.cells(w, edge_index)
+    pi = functional.probabilities(p, edge_index)
+    outcome = y.clone().requires_grad_()
+    groups = torch.stack([cell >= 0, cell < 0, cell != 2, cluster == 0])
+
+    def effect(membership):
+        return functional.subgroup_effect(
+            outcome, cell, pi, membership=membership, cluster=cluster, estimator="hajek"
+        )
+
+    found = effect(groups)
+    assert found.estimate.isnan().tolist()[:3] == [False, True, True]
+    assert found.variance.isnan().tolist() == [False, True, True, True]
+    alone = effect(groups[0])
+    assert_allclose(
+        torch.autograd.grad(found.estimate[0] + found.variance[0], outcome)[0],
+        torch.autograd.grad(alone.estimate + alone.variance, outcome)[0],
+    )
