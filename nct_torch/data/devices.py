@@ -18,7 +18,7 @@ def check_device(device: str | torch.device, dtype: torch.dtype) -> torch.device
         )
     if chosen.type == "cuda" and (chosen.index or 0) >= (found := torch.cuda.device_count()):
         raise InputError(
-            f"device={device!r} is not available: torch {torch.__version__} finds {found} CUDA devices. "
-            "Use device='cpu', or install a CUDA build of torch on a machine with a GPU."
+            f"device={device!r} is not available: torch {torch.__version__} finds {found} CUDA "
+            "devices. Use device='cpu', or install a CUDA build of torch on a machine with a GPU."
         )
     return chosen

@@ -1,6 +1,6 @@
 """One randomised experiment on a clustered network."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,29 +12,26 @@ from torch import Tensor
 from nct_torch._options import (
     DRAWS,
     MAX_PAIRS,
-    NEIGHBOUR_MEAN,
     OnProblem,
     check_choice,
     check_whole,
 )
 from nct_torch._tensors import count_up
-from nct_torch.data.columns import UnitTable, column_of
-from nct_torch.data.covariates import as_frame, read_covariates
+from nct_torch.data.columns import UnitTable
+from nct_torch.data.covariates import read_covariates
 from nct_torch.data.design_check import design_check
 from nct_torch.data.devices import check_device
-from nct_torch.data.edges import Edges, build_network, edges_from_adjacency, edges_from_frame
+from nct_torch.data.edges import build_network, refuse_across_clusters
+from nct_torch.data.frames import Given, binary_treatment, from_arrays, from_tables, listed
 from nct_torch.data.labels import to_numpy
 from nct_torch.data.limits import TooManyPairs, check_pairs, check_reach
 from nct_torch.data.sample import Sample
+from nct_torch.data.schema import read_labels
 from nct_torch.data.study import Study
-from nct_torch.design.designs import Design, Sampled
+from nct_torch.design.designs import Design, MultiArm, Sampled
 from nct_torch.design.exposure import Exposure, cells_of, check_exposure
 from nct_torch.design.probabilities import exact_or_simulated, from_logs
 from nct_torch.errors import InputError, warn
-
-
-def _listed(names: Any) -> list[Any]:
-    return [names] if isinstance(names, str) else [] if names is None else list(names)
 
 
 class Experiment:
@@ -51,6 +48,10 @@ class Experiment:
             `"neighbour_mean_<column>"`, added to the covariates under these names.
         cross_cluster: `"drop"` leaves out edges between clusters.
         missing_outcome: `"drop"` leaves such units out of the analysis; they still expose their friends.
+        treated_value: the value that means treated, or its label, where the two are not 0 and 1.
+        labels: words to show for covariates, effects and the outcome, by name. They are added to
+            the table's `attrs["labels"]`; `{}` means none at all.
+        value_labels: likewise, words for a column's values, as in `{"male": {0: "no", 1: "yes"}}`.
         draws: the number of assignments simulated where probabilities have no formula.
         max_pairs: the limit on dependent pairs for the pairwise variance; one cluster may hold half.
         device, dtype: where and how the data are kept. Sums always accumulate in float64.
@@ -69,33 +70,28 @@ class Experiment:
         network_covariates: Sequence[str] = (),
         cross_cluster: OnProblem = "error",
         missing_outcome: OnProblem = "error",
+        treated_value: Any = None,
+        labels: Mapping[str, str] | None = None,
+        value_labels: Mapping[str, Mapping[Any, str]] | None = None,
         draws: int = DRAWS,
         max_pairs: int = MAX_PAIRS,
         device: str | torch.device = "cpu",
         dtype: torch.dtype = torch.float64,
     ):
-        frame = (
-            pd.DataFrame(index=range(len(treatment)))
-            if covariates is None
-            else as_frame(covariates)
-        )
+        per_unit = {"cluster": cluster, "treatment": treatment, "outcome": outcome}
         self._build(
-            UnitTable(
-                frame,
-                check_device(device, dtype),
-                frame.index if hasattr(covariates, "iloc") else None,
-            ),
-            lambda: edges_from_adjacency(adjacency, frame.index),
-            None,
+            from_arrays(covariates, adjacency, per_unit, check_device(device, dtype)),
             cluster=cluster,
             treatment=treatment,
             outcome=outcome,
-            covariates=list(frame.columns),
             design=design,
             exposure=exposure,
             network_covariates=network_covariates,
             cross_cluster=cross_cluster,
             missing_outcome=missing_outcome,
+            treated_value=treated_value,
+            labels=labels,
+            value_labels=value_labels,
             draws=draws,
             max_pairs=max_pairs,
             dtype=dtype,
@@ -104,8 +100,8 @@ class Experiment:
     @classmethod
     def from_frames(
         cls,
-        units: pd.DataFrame,
-        edges: pd.DataFrame,
+        units: Any,
+        edges: Any,
         *,
         unit: str,
         cluster: str,
@@ -119,9 +115,13 @@ class Experiment:
         design: Design,
         exposure: Exposure | None = None,
         network_covariates: Sequence[str] = (),
+        ids_within_cluster: bool = False,
         unknown_units: OnProblem = "error",
         cross_cluster: OnProblem = "error",
         missing_outcome: OnProblem = "error",
+        treated_value: Any = None,
+        labels: Mapping[str, str] | None = None,
+        value_labels: Mapping[str, Mapping[Any, str]] | None = None,
         draws: int = DRAWS,
         max_pairs: int = MAX_PAIRS,
         device: str | torch.device = "cpu",
@@ -130,6 +130,9 @@ class Experiment:
         """An experiment from a table of units and an edge list, by the names of their columns.
 
         Args:
+            units, edges: tables of pandas, polars or Arrow.
+            ids_within_cluster: True if ids start again in each cluster. The edges then need the
+                cluster's column too, under the same name.
             source, target: the edges' columns, `source` having named `target`; by default the first two.
             weight: the edges' column of weights, for `Exposure(over="edge_weights")`.
             directed: False if an edge carries treatment both ways.
@@ -137,53 +140,40 @@ class Experiment:
 
         The other options are those of `Experiment`.
         """
-        check_choice("unknown_units", unknown_units, OnProblem)
-        if not isinstance(directed, bool | np.bool_):
-            raise InputError(f"directed must be True or False, not {directed!r}.")
-        for name, frame in (("units", units), ("edges", edges)):
-            if not isinstance(frame, pd.DataFrame):
-                raise InputError(
-                    f"{name} must be a DataFrame, not {type(frame).__name__}. nct.read_table reads files."
-                )
-        names = [str(name) for name in _listed(covariates)]
-        for role, name in (("treatment", treatment), ("outcome", outcome)):
-            if str(name) in names or f"{NEIGHBOUR_MEAN}{name}" in _listed(network_covariates):
-                raise InputError(
-                    f"The {role} {name!r} is among the covariates, which must precede treatment. Remove it."
-                )
         if weight is None and getattr(exposure, "over", None) == "edge_weights":
             raise InputError(
                 "The exposure over edge weights needs their column. Name it in `weight` (--weight)."
             )
-        table = UnitTable(units.rename(columns=str), check_device(device, dtype), units.index)
-        codes, ids = table.codes(str(unit), "id")
-        rank = to_numpy(codes)
-        table.refuse_rows(
-            np.bincount(rank)[rank] > 1, str(unit), "id", "has duplicates. Give each unit one row"
+        given = from_tables(
+            units,
+            edges,
+            check_device(device, dtype),
+            unit=unit,
+            cluster=str(cluster),
+            after_treatment={"treatment": str(treatment), "outcome": str(outcome)},
+            covariates=covariates,
+            network_covariates=network_covariates,
+            ids_within_cluster=ids_within_cluster,
+            source=source,
+            target=target,
+            weight=weight,
+            directed=directed,
+            unknown_units=unknown_units,
         )
-        table.ids = column_of(table.frame, str(unit), "units")
-        ends: dict[str, Any] = {
-            "source": source,
-            "target": target,
-            "weight": weight,
-            "directed": directed,
-        }
         experiment = cls.__new__(cls)
         experiment._build(
-            table,
-            lambda: edges_from_frame(
-                edges, ids, rank.argsort(), unknown_units=unknown_units, **ends
-            ),
-            rank,
+            given,
             cluster=str(cluster),
             treatment=str(treatment),
             outcome=str(outcome),
-            covariates=names,
             design=design,
             exposure=exposure,
             network_covariates=network_covariates,
             cross_cluster=cross_cluster,
             missing_outcome=missing_outcome,
+            treated_value=treated_value,
+            labels=labels,
+            value_labels=value_labels,
             draws=draws,
             max_pairs=max_pairs,
             dtype=dtype,
@@ -192,19 +182,19 @@ class Experiment:
 
     def _build(
         self,
-        table: UnitTable,
-        read_edges: Callable[[], Edges],
-        id_rank: np.ndarray | None,
+        given: Given,
         *,
         cluster: Any,
         treatment: Any,
         outcome: Any,
-        covariates: list[str],
         design: Design,
         exposure: Exposure | None,
         network_covariates: Sequence[str],
         cross_cluster: OnProblem,
         missing_outcome: OnProblem,
+        treated_value: Any,
+        labels: Any,
+        value_labels: Any,
         draws: int,
         max_pairs: int,
         dtype: torch.dtype,
@@ -214,29 +204,47 @@ class Experiment:
         check_choice("missing_outcome", missing_outcome, OnProblem)
         check_whole("draws", draws, 2)
         check_whole("max_pairs", max_pairs, 1)
-        if not len(table.frame):
-            raise InputError("There are no units: the table is empty.")
-        codes, clusters = table.codes(cluster, "cluster")
-        cluster_of = to_numpy(codes)
-        # Sorting by id too makes every figure, and every simulated draw, independent of the order of rows.
-        table.order = (
-            cluster_of.argsort(kind="stable")
-            if id_rank is None
-            else np.lexsort((id_rank, cluster_of))
-        )
-        own, exposing = design.read_treatment(table, treatment)
-        mend = "Fill it in, or leave these units out with missing_outcome='drop'"
-        values = table.numbers(outcome, "outcome", missing=missing_outcome == "drop", mend=mend).to(
-            dtype
-        )
-        table.network, dropped = build_network(
-            read_edges(), table, cluster_of, clusters, cross_cluster
-        )
-        network = table.network
-        law = exact_or_simulated(
-            design.law(table, exposing), exposure, network, count_up(network.size, own), draws
-        )
-        schema, matrix = read_covariates(table, covariates, _listed(network_covariates), dtype)
+        if not given.has_network:
+            raise InputError("There is no network. Give the adjacency or the edges.")
+        table = given.table
+        problems = given.problems
+        labelled = read_labels(table.frame, labels, value_labels, outcome)
+        network = exposing = None
+        with problems:
+            codes, clusters = table.codes(cluster, "cluster")
+            cluster_of = to_numpy(codes)
+            # Sorting by id too makes every figure and every draw independent of the order of rows.
+            table.order = (
+                cluster_of.argsort(kind="stable")
+                if given.id_rank is None
+                else np.lexsort((given.id_rank, cluster_of))
+            )
+            if given.edges is not None:
+                if cross_cluster == "error":
+                    with problems:
+                        refuse_across_clusters(given.edges, table, cluster_of, clusters)
+                network, dropped = build_network(given.edges, table, cluster_of)
+                table.network = network
+        with problems:
+            if not isinstance(design, MultiArm):
+                treatment = binary_treatment(table, treatment, treated_value, labelled)
+            elif treated_value is not None:
+                raise InputError("MultiArm says which arms are treated. Leave treated_value out.")
+            own, exposing = design.read_treatment(table, treatment)
+        with problems:
+            mend = "Fill it in, or leave these units out with missing_outcome='drop'"
+            values = table.numbers(outcome, "outcome", missing=missing_outcome == "drop", mend=mend)
+            values = values.to(dtype)
+        with problems:
+            from_network = [] if network is None else listed(network_covariates)
+            schema, matrix = read_covariates(table, given.covariates, from_network, dtype, labelled)
+        if network is not None:
+            with problems:
+                law = design.law(table, exposing)
+        problems.refuse()
+        assert network is not None and exposing is not None
+        law = exact_or_simulated(law, exposure, network, count_up(network.size, own), draws)
+        table.settle(schema, matrix)
         whole = own.new_tensor([0, network.clusters])
         study = Study(
             schema, matrix, own, exposing, values, network, whole, law, exposure, max_pairs
@@ -246,6 +254,7 @@ class Experiment:
             study, design, clusters, table.order, None if table.ids is None else table.ids.tolist()
         )
 
+        self.table = table
         self.index = table.index
         self.dropped = {f"edges {reason}": count for reason, count in dropped.items()}
         if dropped:
@@ -280,6 +289,20 @@ class Experiment:
         self.study, self.order, self.ids = study, order, ids
         self.design, self.exposure, self.clusters = design, study.exposure, clusters
         self.index, self.dropped = None, {}
+
+    @cached_property
+    def table(self) -> UnitTable:
+        """The user's units, for columns and values per unit that are given later.
+
+        An experiment that was simulated, or taken from a batch, has only its covariates.
+        """
+        index = pd.RangeIndex(len(self)) if self.index is None else self.index
+        table = UnitTable(pd.DataFrame(index=index), self.study.device, self.index)
+        table.ids = None if self.ids is None else pd.Series(self.ids)
+        table.order = self.order
+        table.network = self.study.network
+        table.settle(self.study.schema, self.study.covariates)
+        return table
 
     @cached_property
     def sample(self) -> Sample:

@@ -4,20 +4,23 @@ import hashlib
 import json
 import math
 import os
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nct_torch.data.covariates import Schema
 from nct_torch.data.labels import plain
+from nct_torch.data.schema import Schema
 from nct_torch.errors import InputError
 from nct_torch.estimation.estimates import Estimates
 from nct_torch.io.atomic import write_atomically
+from nct_torch.io.saved_checks import check_bags, check_header, check_records, is_list_of, require
 from nct_torch.tree.structure import Fitted, Nodes, PerTree
 
-FORMAT, VERSION = "nct-torch model", 2
+FORMAT = "nct-torch model"
+VERSION = 2
 DTYPES = {
     str(d).removeprefix("torch."): d
     for d in (torch.bool, torch.int8, torch.int64, torch.float32, torch.float64)
@@ -35,33 +38,94 @@ def encode_tensor(tensor: Tensor) -> dict[str, Any]:
 
 
 def decode_tensor(stored: dict[str, Any]) -> Tensor:
+    dtype = DTYPES[stored["dtype"]]
+    shape = stored["shape"]
+    kinds = int | float | str if dtype.is_floating_point else int
+    require(is_list_of(stored["values"], kinds), "a tensor holds values of another type")
+    require(is_list_of(shape, int) and len(shape) <= 4, "a tensor has no shape")
+    require(all(0 <= length < 2**31 for length in shape), "a tensor's shape is out of range")
     values = [float(value) if isinstance(value, str) else value for value in stored["values"]]
-    return torch.tensor(values, dtype=DTYPES[stored["dtype"]], device="cpu").view(stored["shape"])
+    try:
+        return torch.tensor(values, dtype=dtype, device="cpu").view(shape)
+    except OverflowError:
+        raise ValueError("a number is too large") from None
+
+
+def encode_schema(schema: Schema) -> dict[str, Any]:
+    """Of the value labels, only the covariates' are kept: those of an id may be people's names."""
+    covariates = []
+    for name, categories in zip(schema.names, schema.categories, strict=True):
+        covariate: dict[str, Any] = {"name": name, "categories": categories}
+        if name in schema.ordered:
+            covariate["ordered"] = schema.ordered[name]
+        if name in schema.dates:
+            covariate["time_zone"] = schema.dates[name]
+        if name in schema.value_labels:
+            pairs = schema.value_labels[name].items()
+            covariate["value_labels"] = [
+                pair for pair in pairs if not isinstance(pair[0], float) or math.isfinite(pair[0])
+            ]
+        covariates.append(covariate)
+    return {"covariates": covariates, "labels": schema.labels, "outcome": schema.outcome}
+
+
+def _decode_levels(levels: Any) -> tuple[Any, ...]:
+    require(is_list_of(levels, str | int | float), "a covariate's categories are not labels")
+    require(len(set(levels)) == len(levels), "a covariate has a category twice")
+    return tuple(levels)
+
+
+def decode_schema(stored: dict[str, Any]) -> Schema:
+    covariates = stored["covariates"]
+    require(is_list_of(covariates, dict), "the covariates are not a list")
+    names = [covariate["name"] for covariate in covariates]
+    require(is_list_of(names, str) and len(set(names)) == len(names), "the names are not distinct")
+    categories = [own["categories"] for own in covariates]
+    schema = Schema(
+        tuple(names),
+        tuple(None if levels is None else _decode_levels(levels) for levels in categories),
+        labels=dict(stored.get("labels", {})),
+        outcome=stored.get("outcome", "outcome"),
+    )
+    for name, own in zip(names, covariates, strict=True):
+        kinds = [own["categories"] is not None, "ordered" in own, "time_zone" in own]
+        require(sum(kinds) <= 1, f"the covariate {name!r} is of two kinds")
+        if "ordered" in own:
+            schema.ordered[name] = _decode_levels(own["ordered"])
+        if "time_zone" in own:
+            schema.dates[name] = own["time_zone"]
+        if "value_labels" in own:
+            schema.value_labels[name] = dict(own["value_labels"])
+    texts = [schema.outcome, *schema.dates.values(), *schema.labels, *schema.labels.values()]
+    texts += [text for words in schema.value_labels.values() for text in words.values()]
+    require(is_list_of(texts, str), "a label is not text")
+    return schema
 
 
 def encode_trees(fitted: Fitted, schema: Schema) -> dict[str, Any]:
     records = {"nodes": fitted.nodes, "estimates": fitted.estimates, "trees": fitted.trees}
-    covariates = [
-        {"name": n, "categories": c} for n, c in zip(schema.names, schema.categories, strict=True)
-    ]
-    return {"covariates": covariates} | {
-        key: {name: encode_tensor(getattr(record, name)) for name in record.__dataclass_fields__}  # type: ignore
+    return encode_schema(schema) | {
+        key: {own.name: encode_tensor(getattr(record, own.name)) for own in fields(record)}  # type: ignore
         for key, record in records.items()
     }
 
 
 def decode_trees(stored: dict[str, Any]) -> tuple[Fitted, Schema]:
-    def record(key: str) -> dict[str, Tensor]:
-        return {name: decode_tensor(tensor) for name, tensor in stored[key].items()}
-
-    names = tuple(covariate["name"] for covariate in stored["covariates"])
-    categories = tuple(
-        None if c["categories"] is None else tuple(c["categories"]) for c in stored["covariates"]
-    )
-    nodes = record("nodes")
-    nodes.setdefault("margin", torch.full_like(nodes["cutoff"], torch.nan))  # version 1 has none
-    fitted = Fitted(Nodes(**nodes), Estimates(**record("estimates")), PerTree(**record("trees")))
-    return fitted, Schema(names, categories)
+    """Raises a `ValueError`, `TypeError` or `KeyError` for content that no fit could have."""
+    schema = decode_schema(stored)
+    records = {
+        key: {name: decode_tensor(tensor) for name, tensor in dict(stored[key]).items()}
+        for key in ("nodes", "estimates", "trees")
+    }
+    nodes = records["nodes"]
+    if "margin" not in nodes:  # version 1 has none
+        nodes["margin"] = nodes["cutoff"] * torch.nan
+    check_records(records, schema, len(stored["effects"]))
+    fitted = Fitted(Nodes(**nodes), Estimates(**records["estimates"]), PerTree(**records["trees"]))
+    record = stored.get("record", {})
+    if "in_bag" in record:
+        check_bags(decode_tensor(record["in_bag"]), len(fitted.trees.size), len(record["clusters"]))
+    return fitted, schema
 
 
 def _as_json(value: Any) -> str:
@@ -83,7 +147,8 @@ def write_model(path: str | os.PathLike[str], model: dict[str, Any]) -> None:
 
 def damaged(path: str | os.PathLike[str], cause: str) -> InputError:
     return InputError(
-        f"{path} is damaged, or is not a saved tree or forest: {cause}. Use a copy, or fit and save again."
+        f"{path} is damaged, or is not a saved tree or forest: {cause}. "
+        "Use a copy, or fit and save again."
     )
 
 
@@ -102,13 +167,17 @@ def read_model(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise damaged(path, "it does not declare the format and its version")
     if document["version"] > VERSION:
         raise InputError(
-            f"{path} has format version {document['version']}, from a newer nct-torch; this one reads up to version "
-            f"{VERSION}. Upgrade nct-torch."
+            f"{path} has format version {document['version']}, from a newer nct-torch; "
+            f"this one reads up to version {VERSION}. Upgrade nct-torch."
         )
     try:
         intact = document["sha256"] == _checksum(document["model"])
-    except (KeyError, ValueError):
+    except (KeyError, ValueError, RecursionError):
         intact = False
     if not intact:
         raise damaged(path, "its content does not match its checksum")
+    try:
+        check_header(document["model"])
+    except ValueError as error:
+        raise damaged(path, str(error)) from None
     return document["model"]

@@ -1,0 +1,141 @@
+"""What a saved fit must satisfy before anything walks its trees. A breach is a `ValueError`.
+
+The checksum catches accidents, but anyone can recompute it, so the content is checked as well.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nct_torch.data.schema import Schema
+from nct_torch.estimation.estimates import Note
+from nct_torch.tree.ensemble import BAG
+from nct_torch.tree.structure import RIGHT, UNSEEN, Stop
+
+DEEPEST = 500
+FARTHEST_DAY = 10**7  # from 1970; a date must be one that can be printed
+
+# The type and the number of axes of the fields that the code indexes by or computes with.
+# Any other field need only have a row per node, or per tree.
+_FIELDS = {
+    ("whole", 1): "jump depth feature stop n_discovery n size dominant checksum",
+    ("whole", 2): "sides note",
+    ("flag", 1): "missing_left missing_seen larger_left binary by_variance",
+    ("real", 1): "cutoff gain p_value margin",
+    ("real", 2): "estimate std_error df",
+    ("real", 3): "wald",
+}
+_FORM = {name: form for form, names in _FIELDS.items() for name in names.split()}
+_PER_EFFECT = ("estimate", "std_error", "df", "note", "wald")
+
+
+def require(holds: Any, what: str) -> None:
+    if not holds:
+        raise ValueError(what)
+
+
+def is_list_of(values: Any, kinds: Any) -> bool:
+    return isinstance(values, list) and all(isinstance(value, kinds) for value in values)
+
+
+def _form(tensor: Tensor) -> tuple[str, int]:
+    if tensor.dtype == torch.bool:
+        return "flag", tensor.dim()
+    return "real" if tensor.is_floating_point() else "whole", tensor.dim()
+
+
+def _check_fields(record: Mapping[str, Tensor], rows: int, effects: int) -> None:
+    for name, tensor in record.items():
+        require(tensor.shape[:1] == (rows,), f"{name} does not have {rows} rows")
+        require(_form(tensor) == _FORM.get(name, _form(tensor)), f"{name} has the wrong type")
+        if name in _PER_EFFECT:
+            require(tensor.shape[1] == effects, f"{name} does not have {effects} effects")
+        if _FORM.get(name) == ("whole", 1) and name != "stop":
+            require(tensor.dtype == torch.int64, f"{name} has the wrong type")
+
+
+def _check_range(values: Tensor, low: int, high: int, name: str) -> None:
+    require(((values >= low) & (values <= high)).all(), f"{name} is out of range")
+
+
+def _check_structure(jump: Tensor, depth: Tensor, size: Tensor) -> None:
+    """Every node but a root is the child of one split above it in its own tree."""
+    count = len(jump)
+    _check_range(size, 1, count, "a tree's size")
+    require(size.sum() == count, "the trees' sizes do not add up to their nodes")
+    _check_range(jump, 0, count, "jump")
+    _check_range(depth, 0, DEEPEST, "depth")
+    end = size.cumsum(0)
+    root = end - size
+    split = jump.nonzero()[:, 0]
+    left = split + jump[split]
+    require((left + 1 < end.repeat_interleave(size)[split]).all(), "a child is outside its tree")
+    reached = torch.cat([root, left, left + 1]).bincount(minlength=count)
+    require((reached == 1).all(), "a node does not have one parent")
+    steps = torch.stack([depth[left], depth[left + 1]]) - depth[split]
+    require((depth[root] == 0).all() and (steps == 1).all(), "the depths do not follow the splits")
+
+
+def _check_splits(nodes: Mapping[str, Tensor], schema: Schema) -> None:
+    split = nodes["jump"] > 0
+    _check_range(nodes["feature"], 0, max(len(schema.names) - 1, 0), "a covariate's number")
+    _check_range(nodes["sides"], UNSEEN, RIGHT, "a category's side")
+    require(nodes["sides"].shape[1] == schema.most_categories, "sides has the wrong width")
+    require(schema.names or not split.any(), "there are splits, but no covariates")
+    require(torch.equal(split, nodes["stop"] == Stop.SPLIT), "a leaf is marked as a split")
+    sends_left = (nodes["cutoff"] == torch.inf) & nodes["missing_left"]
+    require((sends_left & (nodes["sides"] == UNSEEN).all(1))[~split].all(), "a leaf has a split")
+    require((nodes["cutoff"] > -torch.inf).all(), "a cutoff is not a number")
+    require(not (nodes["margin"][split] < 0).any(), "a margin is negative")
+    for feature in nodes["feature"][split].unique().tolist():
+        name = schema.names[feature]
+        own = split & (nodes["feature"] == feature)
+        unused = nodes["sides"][own, len(schema.categories[feature] or ()) :]
+        require((unused == UNSEEN).all(), f"a split on {name!r} has too many categories")
+        cutoff = nodes["cutoff"][own & nodes["cutoff"].isfinite()]
+        if name in schema.dates:
+            _check_range(cutoff, -FARTHEST_DAY, FARTHEST_DAY, f"a cutoff of {name!r}")
+        elif name in schema.ordered:
+            inside = (cutoff >= 0) & (cutoff < len(schema.ordered[name]) - 1)
+            require(inside.all(), f"a cutoff of {name!r} is out of range")
+
+
+def check_records(
+    records: Mapping[str, Mapping[str, Tensor]], schema: Schema, effects: int
+) -> None:
+    """`records` holds the fields of "trees", with a row per tree, and others, with one per node."""
+    nodes = records["nodes"]
+    trees = records["trees"]
+    require(nodes["jump"].dim() == trees["size"].dim() == 1, "the nodes are not a list")
+    require(len(trees["size"]), "there is no tree")
+    for key, record in records.items():
+        _check_fields(record, len(trees["size"] if key == "trees" else nodes["jump"]), effects)
+    _check_structure(nodes["jump"], nodes["depth"], trees["size"])
+    _check_range(nodes["stop"], min(Stop), max(Stop), "stop")
+    _check_range(records["estimates"]["note"], min(Note), max(Note), "note")
+    _check_splits(nodes, schema)
+    require(trees["wald"].shape[2] == 3, "wald has the wrong width")
+
+
+def check_bags(in_bag: Tensor, trees: int, clusters: int) -> None:
+    """A forest's record of which clusters each bag of trees saw."""
+    fits = _form(in_bag) == ("flag", 2) and (len(in_bag) * BAG, in_bag.shape[1]) == (
+        trees,
+        clusters,
+    )
+    require(fits, "in_bag does not have a row per bag and a column per cluster")
+
+
+def check_header(model: Any) -> None:
+    """The parts of a saved fit that are not trees."""
+    require(isinstance(model, dict), "it holds no model")
+    for key in ("notes", "missing", "effects"):
+        require(is_list_of(model.get(key, []), str), f"its {key} are not text")
+    require(model.get("dtype", "float64") in ("float32", "float64"), "its dtype is not a float")
+    for key in ("options", "record"):
+        require(isinstance(model.get(key, {}), dict), f"its {key} has the wrong type")
+    for key, value in model.get("record", {}).items():
+        if key.endswith("clusters"):
+            require(is_list_of(value, str | int | float), f"its {key} are not labels")
