@@ -11,7 +11,7 @@ from nct_torch.io.tables import read_table
 
 
 def read_assignments(path: str | os.PathLike[str], ids: pd.Series) -> np.ndarray:
-    """(draws, units) in the order of `ids`, from a table with that column and a column for each draw."""
+    """(draws, units) in the order of `ids`, from a table with that column and one for each draw."""
     table = read_table(path, ids=[str(ids.name)])
     own = table.pop(ids.name)
     if own.duplicated().any():
@@ -25,8 +25,10 @@ def read_assignments(path: str | os.PathLike[str], ids: pd.Series) -> np.ndarray
         )
     table = table.iloc[row]
     if (bad := np.argwhere(~table.isin([0, 1]).to_numpy())).size:
-        name, unit = table.columns[bad[0, 1]], some([ids.iloc[bad[0, 0]]])
+        name = table.columns[bad[0, 1]]
+        unit = some([ids.iloc[bad[0, 0]]])
         raise InputError(
-            f"{path}: the draw {name!r} is not 0 or 1 for id {unit}. Recode it, or remove the column."
+            f"{path}: the draw {name!r} is not 0 or 1 for id {unit}. Recode it, or remove the "
+            "column."
         )
     return table.to_numpy(bool).T

@@ -15,7 +15,10 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
-_MEND = "Give `encoding` (--encoding), such as cp1252, cp1250, cp1251 or gbk, or save the file as UTF-8."
+_MEND = (
+    "Give `encoding` (--encoding), such as cp1252, cp1250, cp1251 or gbk, or save the file as "
+    "UTF-8."
+)
 
 
 def decode(data: bytes, name: str, encoding: str | None) -> str:
@@ -49,7 +52,8 @@ def _decode(data: bytes, codec: str, errors: str) -> str:
 
 def _unmarked_utf16(data: bytes) -> str | None:
     """UTF-16 without a mark shows as a zero byte beside every digit and separator."""
-    even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
+    even = data[0:4096:2].count(0)
+    odd = data[1:4096:2].count(0)
     if max(even, odd) <= max(min(len(data), 4096) // 8, 8 * min(even, odd)):
         return None
     return "utf-16-be" if even > odd else "utf-16-le"
@@ -69,6 +73,7 @@ def _assume_western(data: bytes, position: int, problem: str) -> str:
         max(position - 12, text.rfind("\n", 0, position) + 1) : position + 12
     ].splitlines()[0]
     warn(
-        f"{problem} The code page cp1252 (Western European) was assumed, which gives {sample!r}. {_MEND}"
+        f"{problem} The code page cp1252 (Western European) was assumed, which gives {sample!r}. "
+        f"{_MEND}"
     )
     return text

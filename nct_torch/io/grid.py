@@ -3,12 +3,16 @@
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from nct_torch.errors import InputError, suggest, warn
+from nct_torch.io.dates import Calendar
 
+UNSAVED_FORMULA = "#UNSAVED!"  # in the place of a formula whose value the workbook lacks
 _LOOKALIKES = str.maketrans(
     {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None}
 )
@@ -38,17 +42,35 @@ def listed(names: Any) -> list[Any]:
 
 
 @dataclass(frozen=True)
+class Variable:
+    """What a file says about a column, beside its values."""
+
+    label: str = ""
+    value_labels: Mapping[Any, str] = field(default_factory=dict)
+    levels: Sequence[str] | None = None  # of a factor or category
+    ordered: bool = False  # whether the levels, or the labelled values, have an order
+    calendar: Calendar | None = None  # for numbers that stand for dates
+
+
+@dataclass(frozen=True)
 class Column:
     """Cells that are interpreted together."""
 
     values: np.ndarray  # numbers, or objects (str, int, float) with "" for a blank
     where: Callable[[int], str]  # a cell's place, for messages
-    labels: Mapping[int, str] = field(default_factory=dict)  # Stata's value labels
+    variable: Variable = Variable()
+
+    @cached_property
+    def distinct(self) -> tuple[np.ndarray, list[Any], list[str]]:
+        """Each cell's code, the distinct values, and those as text. NaN is -1, the final blank."""
+        codes, found = pd.factorize(self.values)
+        values = [*found.tolist(), ""]
+        return codes, values, [tidy(value) for value in values]
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The rows of a file. Text and Excel files have no `header` until one of the rows is made it."""
+    """The rows of a file. Text and Excel files have no `header` until a row is made it."""
 
     name: str
     columns: Sequence[np.ndarray]
@@ -56,10 +78,8 @@ class Grid:
     header: Sequence[str] | None = None
     separator: str | None = None  # text files only
     widths: np.ndarray | None = None  # text files only: how many fields each row had
-    labels: Mapping[int, Mapping[int, str]] = field(default_factory=dict)  # by column position
-    doubts: Mapping[int, str] = field(
-        default_factory=dict
-    )  # warnings that are due if a column is used
+    variables: Mapping[int, Variable] = field(default_factory=dict)  # by column position
+    doubts: Mapping[int, str] = field(default_factory=dict)  # warnings, due if a column is used
     aside: int | None = None  # a network's column of clusters, which holds no end of a tie
 
     def __len__(self) -> int:
@@ -86,7 +106,7 @@ class Grid:
             columns=rest(self.columns),
             header=rest(self.names if self.header is None else self.header),
             widths=None if self.widths is None else self.widths - 1,
-            labels=shifted(self.labels),
+            variables=shifted(self.variables),
             doubts=shifted(self.doubts),
         )
 
@@ -106,13 +126,14 @@ class Grid:
         return [name or f"column{position + 1}" for position, name in enumerate(header)]
 
     def column(self, position: int) -> Column:
-        return replace(self.stack([position]), labels=self.labels.get(position, {}))
+        return replace(self.stack([position]), variable=self.variables.get(position, Variable()))
 
     def stack(self, positions: Sequence[int]) -> Column:
         """Several columns as one, end to end."""
         for position in self.doubts.keys() & positions:
             warn(self.doubts[position])
-        names, parts = self.names, [self.columns[position] for position in positions]
+        names = self.names
+        parts = [self.columns[position] for position in positions]
         if len({part.dtype for part in parts}) > 1:
             parts = [part.astype(object) for part in parts]
 
@@ -124,19 +145,19 @@ class Grid:
         return Column(np.concatenate(parts), where)
 
     def find(self, wanted: Any) -> int:
-        """The position of the column `wanted`. An exact match wins over one in another letter case."""
+        """The position of the column `wanted`. An exact match wins over one in another case."""
         names = self.names
         found = [position for position, name in enumerate(names) if name == wanted]
         found = found or [
             position for position, name in enumerate(names) if fold(name) == fold(wanted)
         ]
         if not found:
-            hint = " If the columns were not told apart, give `separator` (--separator)."
-            unsplit = self.separator is not None and len(names) == 1
-            raise InputError(
-                f"{self.name} has no column {wanted!r}. {suggest(wanted, names)}{hint * unsplit}"
-            )
-        if len(found) > 1:
+            hint = suggest(wanted, names)
+            if self.separator is not None and len(names) == 1:
+                hint += " If the columns were not told apart, give `separator` (--separator)."
+            raise InputError(f"{self.name} has no column {wanted!r}. {hint}")
+        first = self.columns[found[0]]
+        if not all(np.array_equal(self.columns[position], first) for position in found[1:]):
             places = " and ".join(str(position + 1) for position in found)
             raise InputError(
                 f"{self.name} has more than one column {wanted!r}: columns {places}. Rename one."

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from nct_torch.errors import InputError, warn
-from nct_torch.io.cells import is_word
 from nct_torch.io.grid import Grid, fold, tidy
+from nct_torch.io.missing import is_word
 from nct_torch.io.numerals import is_number
 
 _SEARCHED_ROWS = 50
@@ -60,7 +60,8 @@ def with_header(grid: Grid) -> Grid:
     """The grid with its first row made the header, and without repeats of it or a row of totals."""
     if grid.header is not None:
         return grid
-    header, body = grid.row(0), grid.take(slice(1, None))
+    header = grid.row(0)
+    body = grid.take(slice(1, None))
     if not len(body):
         raise InputError(f"{grid.name} has a header and no rows under it.")
     repeats = [
@@ -72,7 +73,8 @@ def with_header(grid: Grid) -> Grid:
         body = body.take(np.delete(np.arange(len(body)), repeats))
     if len(body) > 1 and fold(body.columns[0][-1]).rstrip(":") in _TOTALS:
         warn(
-            f"{body.place(-1)} was left out as a row of totals. Delete it or, if it is data, rename it."
+            f"{body.place(-1)} was left out as a row of totals. Delete it or, if it is data, "
+            "rename it."
         )
         body = body.take(slice(-1))
     if grid.widths is not None:
@@ -86,9 +88,10 @@ def _refuse_long_rows(body: Grid, width: int) -> None:
     surplus = replace(long, columns=long.columns[width:]).without_empty_rows()
     if len(surplus) and surplus.widths is not None:
         raise InputError(
-            f"{surplus.place(0)} has {surplus.widths[0]} cells, but the header has {width}. Put quotation "
-            f"marks around a value that contains {body.separator!r}, give every column a name, or give the "
-            "right `separator` (--separator)."
+            f"{surplus.place(0)} has {surplus.widths[0]} cells, but the header has {width}. Put "
+            f"quotation marks around a value that contains {body.separator!r}, give every column "
+            "a name (in R, write with row.names = FALSE), or give the right `separator` "
+            "(--separator)."
         )
 
 
@@ -99,6 +102,7 @@ def warn_of_short_rows(body: Grid) -> None:
     if len(short):
         more = f" (as do {len(short) - 1} more)" if len(short) > 1 else ""
         warn(
-            f"{body.place(short[0])} has fewer cells than the table's {len(body.columns)}{more}. The last "
-            "columns were read as blank; if a cell was left out earlier in the row, the rest are misplaced."
+            f"{body.place(short[0])} has fewer cells than the table's {len(body.columns)}{more}. "
+            "The last columns were read as blank; if a cell was left out earlier in the row, the "
+            "rest are misplaced."
         )

@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 
 from nct_torch.errors import InputError, some, warn
-from nct_torch.io.cells import is_word
 from nct_torch.io.grid import Grid, fold, tidy
+from nct_torch.io.missing import is_word
 from nct_torch.io.numerals import is_number
 
 _END_NAMES = (
@@ -33,8 +33,8 @@ _NUMBERED_ENDS = tuple(
 )
 _SAMPLE = 5000
 _NAME_THEM = (
-    "Give `source` and `target` (--source, --target), with several targets for survey columns, or `layout` "
-    "(--layout): 'edges' takes the first two columns."
+    "Give `source` and `target` (--source, --target), with several targets for survey columns, or "
+    "`layout` (--layout): 'edges' takes the first two columns."
 )
 
 
@@ -47,7 +47,7 @@ def _filled(grid: Grid) -> list[int]:
 
 
 def aligned(grid: Grid) -> Grid:
-    """A matrix whose top labels R or Stata changed, as it was: `X7` or `_7` for 7, or no corner cell."""
+    """A matrix as it was before R or Stata wrote `X7` or `_7` for 7, or left out the corner."""
     top = grid.row(0) if grid.header is None else list(grid.header)
     side = grid.columns[0][grid.header is None :]
     if len(side) != len(top) - 1 or len(labels := _labels(side)) < 2:
@@ -86,7 +86,8 @@ def has_header(grid: Grid, wanted: list[str]) -> bool:
     if all(map(is_number, cells)):
         if cells == ["0", "1"] and len(grid.columns) == 2:
             warn(
-                f"{grid.place(0)} was read as a tie from 0 to 1. If it is a header, give the columns names."
+                f"{grid.place(0)} was read as a tie from 0 to 1. If it is a header, give the "
+                "columns names."
             )
         return False
     if wanted:
@@ -108,8 +109,9 @@ def has_header(grid: Grid, wanted: list[str]) -> bool:
         if is_word(cell) and sample and (numbered or not any(map(is_word, sample))):
             return True
     raise InputError(
-        f"{grid.place(0)} ({some(cells)}) could be the header or the first tie. If it is the header, give "
-        "its names as `source` and `target` (--source, --target); if not, give 'column1' and 'column2'."
+        f"{grid.place(0)} ({some(cells)}) could be the header or the first tie. If it is the "
+        "header, give its names as `source` and `target` (--source, --target); if not, give "
+        "'column1' and 'column2'."
     )
 
 
@@ -118,7 +120,7 @@ def _shape(label: str) -> str:
 
 
 def data_columns(grid: Grid) -> list[int]:
-    """The columns' positions, without the row numbers that R and pandas write first under no name."""
+    """The columns' positions, without the unnamed row numbers that R and pandas write first."""
     if grid.header is None:
         return [position for position in _filled(grid) if position != grid.aside]
     numbered = fold(grid.header[0]) in ("", "unnamed: 0") and len(grid.header) > 2
@@ -143,7 +145,7 @@ def _series(grid: Grid) -> list[list[int]]:
     for position, name in enumerate(grid.header or ()):
         if position != grid.aside:
             groups[_shape(fold(name))].append(position)
-    # A run that starts the table (V1, V2, V3) includes the respondent, unless there is a column of ids.
+    # A run that starts the table (V1, V2, V3) includes the respondent, unless a column has the ids.
     first = None if "id" in groups else data_columns(grid)[0]
     return [
         group
@@ -154,13 +156,15 @@ def _series(grid: Grid) -> list[list[int]]:
 
 def survey_columns(grid: Grid, source: int | None, targets: list[int]) -> tuple[int, list[int]]:
     """The respondent's column and the nominations' columns, as far as they were not named."""
-    names, columns = grid.names, data_columns(grid)
+    names = grid.names
+    columns = data_columns(grid)
     if not targets:
         series = _series(grid)
         if len(series) > 1:
             raise InputError(
                 f"{grid.name} has several runs of numbered columns, beginning "
-                f"{some(names[group[0]] for group in series)}. List the nominations in `target` (--target)."
+                f"{some(names[group[0]] for group in series)}. List the nominations in `target` "
+                "(--target)."
             )
         source = columns[0] if source is None and not series else source
         targets = series[0] if series else [position for position in columns if position != source]

@@ -9,9 +9,10 @@ import pandas as pd
 
 from nct_torch.errors import InputError, some, warn
 from nct_torch.io import layouts
-from nct_torch.io.cells import is_word, to_ids, to_values
+from nct_torch.io.cells import to_ids, to_values
 from nct_torch.io.grid import Column, Grid, fold, tidy
 from nct_torch.io.headers import warn_of_short_rows, with_header
+from nct_torch.io.missing import is_word
 from nct_torch.io.numerals import Numerals, is_number
 from nct_torch.io.roster import Roster, required
 

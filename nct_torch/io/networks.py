@@ -12,12 +12,13 @@ import pandas as pd
 from nct_torch._options import Layout
 from nct_torch.errors import InputError, some, suggest, warn
 from nct_torch.io import graphs, layouts
-from nct_torch.io.cells import to_ids, to_values, without_codes
+from nct_torch.io.cells import to_ids, to_values
 from nct_torch.io.cluster_files import cluster_files, names_several_files
 from nct_torch.io.formats import load, read_bytes
 from nct_torch.io.grid import Column, Grid, fold, listed, tidy
 from nct_torch.io.headers import skip_title, warn_of_short_rows, with_header
 from nct_torch.io.matrices import matrix_ties
+from nct_torch.io.missing import without_codes
 from nct_torch.io.numerals import Numerals
 from nct_torch.io.roster import Roster
 

@@ -30,17 +30,19 @@ def is_number(text: str) -> bool:
 
 def _proves(text: str) -> str | None:
     """The decimal mark, when `text` is a number with only one of the two."""
-    point, comma = _GRAMMAR["."].fullmatch(text), _GRAMMAR[","].fullmatch(text)
+    point = _GRAMMAR["."].fullmatch(text)
+    comma = _GRAMMAR[","].fullmatch(text)
     return None if bool(point) == bool(comma) else "." if point else ","
 
 
 class Numerals:
-    """Reads the numbers of one file, whose other columns may settle what `1,234` means in this one."""
+    """Reads the numbers of one file, whose other columns may settle what `1,234` means."""
 
     def __init__(self, grid: Grid, decimal: str | None) -> None:
         if decimal not in (None, ".", ","):
             raise InputError(f"`decimal` (--decimal) is '.' or ',', not {decimal!r}.")
-        self._grid, self._decimal = grid, decimal
+        self._grid = grid
+        self._decimal = decimal
 
     def parse(self, texts: Sequence[str], where: Callable[[int], str]) -> np.ndarray | None:
         """`texts` as floats, or None if any of them is not a number."""
@@ -64,8 +66,8 @@ class Numerals:
                     else "the column's other numbers have"
                 )
                 raise InputError(
-                    f"{where(index)}: {text!r} is not a number with the decimal mark {mark!r} that {cause}. "
-                    "Write the whole column with one decimal mark."
+                    f"{where(index)}: {text!r} is not a number with the decimal mark {mark!r} "
+                    f"that {cause}. Write the whole column with one decimal mark."
                 )
         return np.array([float(text.translate(_TO_PLAIN[mark])) for text in texts])
 
@@ -81,7 +83,8 @@ class Numerals:
                 return next(iter(self._marks_elsewhere))
             if "." in text and self._grid.separator != ";":
                 return "."
-            small, large = text.replace(",", "."), re.sub("[.,]", "", text)
+            small = text.replace(",", ".")
+            large = re.sub("[.,]", "", text)
             raise InputError(f"{where(index)}: {text!r} could be {small} or {large}. {_MEND}")
         return "."
 

@@ -143,7 +143,7 @@ def test_bad_input_names_its_cause(write, content, options, message):
         read_table(write(content), **options)
 
 
-@pytest.mark.parametrize("name", ["a.xlsx", "a.dta", "a.parquet", "a.sav"])
+@pytest.mark.parametrize("name", ["a.xlsx", "a.dta", "a.parquet", "a.sav", "a.rds", "a.ods"])
 def test_damaged_and_unsupported_files(write, name):
     with pytest.raises(InputError, match="Save it as CSV"):
         read_table(write(CLEAN, name))
@@ -156,7 +156,12 @@ def test_absent_file(write):
 
 @pytest.mark.parametrize(
     ("module", "name", "package"),
-    [("openpyxl", "a.xlsx", "openpyxl"), ("pyarrow.parquet", "a.parquet", "pyarrow")],
+    [
+        ("openpyxl", "a.xlsx", "openpyxl"),
+        ("pyarrow.parquet", "a.parquet", "pyarrow"),
+        ("pyreadstat", "a.sav", "pyreadstat"),
+        ("rdata", "a.rds", "rdata"),
+    ],
 )
 def test_absent_extra(write, monkeypatch, module, name, package):
     monkeypatch.setitem(sys.modules, module, None)
