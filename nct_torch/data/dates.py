@@ -33,8 +33,13 @@ def to_days(dates: pd.Series, zone: str = "") -> np.ndarray:
     if dates.dt.tz is not None:
         dates = dates if zone in ("", zone_of(dates)) else dates.dt.tz_convert(zone)
         dates = dates.dt.tz_localize(None)
-    whole, part = np.divmod(dates.to_numpy("datetime64[us]").view(np.int64), MICROSECONDS_A_DAY)
-    return np.where(dates.isna(), np.nan, whole + part / MICROSECONDS_A_DAY)
+    return to_float_days(dates.to_numpy("datetime64[us]"))
+
+
+def to_float_days(dates: np.ndarray) -> np.ndarray:
+    """From datetime64[us]."""
+    whole, part = np.divmod(dates.view(np.int64), MICROSECONDS_A_DAY)
+    return np.where(np.isnat(dates), np.nan, whole + part / MICROSECONDS_A_DAY)
 
 
 def from_days(days: np.ndarray) -> np.ndarray:

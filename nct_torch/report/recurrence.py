@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import pandas as pd
 
-from nct_torch.report.rules import ROOT_RULE, TreeView
+from nct_torch.report.rules import TreeView
 
-Finder = Callable[
-    [TreeView], Iterable[tuple[int, str]]
-]  # each (node, name) that some trees contain
+# Gives each (node, name) that some trees contain.
+Finder = Callable[[TreeView], Iterable[tuple[int, str]]]
 
 
 def covariates_used(view: TreeView) -> Iterable[tuple[int, str]]:
@@ -21,27 +20,23 @@ def covariates_used(view: TreeView) -> Iterable[tuple[int, str]]:
 
 
 def splits_made(view: TreeView) -> Iterable[tuple[int, str]]:
-    """A split goes by its left branch; categories, which either side may hold, by the branch that sorts first."""
+    """A split goes by its left branch; one on categories, by the branch that sorts first."""
     for node in np.flatnonzero(~view.is_leaf).tolist():
-        left, right = (view.paths[child][-1].core for child in view.children(node))
-        yield (
-            node,
-            left if view.schema.categories[view.nodes.feature[node]] is None else min(left, right),
-        )
+        left, right = (view.branches[child] for child in view.children(node))
+        in_order = view.schema.categories[view.nodes.feature[node]] is None
+        yield node, left if in_order else min(left, right)
 
 
 def leaf_rules(view: TreeView) -> Iterable[tuple[int, str]]:
-    """A rule's conditions in a fixed order, so that the order of the splits does not matter."""
-    for node in np.flatnonzero(view.is_leaf).tolist():
-        path = sorted(view.paths[node], key=lambda condition: (condition.feature, condition.core))
-        yield node, " and ".join(condition.core for condition in path) or ROOT_RULE
+    return [(node, view.sorted_rules[node]) for node in np.flatnonzero(view.is_leaf).tolist()]
 
 
 def recurrence(
     column: str, find: Finder, draws: TreeView, fitted: TreeView, always: Iterable[str] = ()
 ) -> pd.DataFrame:
-    """The share of `draws` that contain each name, the share that have it at the root, and whether `fitted` does."""
-    found, own = list(find(draws)), {name for _, name in find(fitted)}
+    """The share of `draws` with each name, anywhere and at the root; whether `fitted` has it."""
+    found = list(find(draws))
+    own = {name for _, name in find(fitted)}
     anywhere = Counter(name for _, name in {(draws.tree[node], name) for node, name in found})
     at_root = Counter(name for node, name in found if draws.root[node] == node)
     names = sorted({*anywhere, *own, *always}, key=lambda name: (-anywhere[name], name))

@@ -1,16 +1,16 @@
-"""Fitted trees on the host, with their branches and rules in words. Tables, text and plots all read this."""
+"""Fitted trees on the host, with their rules in words. Tables, text and plots all read this."""
 
-import math
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from nct_torch.data.covariates import Schema
 from nct_torch.data.labels import to_numpy
-from nct_torch.tree.structure import LEFT, RIGHT, Fitted
+from nct_torch.data.schema import Schema
+from nct_torch.report.conditions import Conditions
+from nct_torch.tree.structure import Fitted
 
 ROOT_RULE = "all"
 
@@ -21,37 +21,24 @@ def _on_host(record: Any) -> SimpleNamespace:
     )
 
 
-def format_cutoff(cutoff: float) -> str:
-    """Six significant digits, and more if that would round away the first decimals."""
-    digits = max(6, int(math.log10(abs(cutoff) or 1)) + 4)
-    return f"{cutoff:.{min(digits, 17)}g}"
-
-
-@dataclass(frozen=True)
 class Condition:
-    """What holds on one branch."""
-
-    feature: int
-    bound: str  # "<=" or ">" for one side of a cutoff; "" for anything that fully describes the covariate
-    text: str
-    core: str  # the text without "or missing"
-
-    def implies(self, earlier: "Condition") -> bool:
-        """Whether this makes a condition higher up the path redundant."""
-        return self.feature == earlier.feature and (
-            self.bound in ("", earlier.bound) or not earlier.bound
-        )
+    """Pickles of the first release name this class. What it held is made anew."""
 
 
 class TreeView:
-    """`nodes`, `estimates` and `trees` hold the fields of a `Fitted` as NumPy arrays; indexes count over all trees."""
+    """`nodes`, `estimates` and `trees` hold the fields of a `Fitted` as NumPy arrays.
+
+    Indexes count over all trees. A node's rule selects exactly its discovery units.
+    """
 
     def __init__(self, fitted: Fitted, schema: Schema, effects: tuple[str, ...]):
-        self.schema, self.effects = schema, effects
-        self.nodes, self.estimates, self.trees = map(
-            _on_host, (fitted.nodes, fitted.estimates, fitted.trees)
-        )
-        self.tree, self.parent = to_numpy(fitted.tree), to_numpy(fitted.nodes.parent)
+        self.schema = schema
+        self.effects = effects
+        self.nodes = _on_host(fitted.nodes)
+        self.estimates = _on_host(fitted.estimates)
+        self.trees = _on_host(fitted.trees)
+        self.tree = to_numpy(fitted.tree)
+        self.parent = to_numpy(fitted.nodes.parent)
         self.root = to_numpy(fitted.bounds)[self.tree]
         self.is_leaf = self.nodes.jump == 0
 
@@ -59,63 +46,84 @@ class TreeView:
         left = node + int(self.nodes.jump[node])
         return () if left == node else (left, left + 1)
 
-    def _condition(self, node: int, left: bool) -> Condition:
-        nodes, feature = self.nodes, int(self.nodes.feature[node])
-        name, labels, cutoff = (
-            self.schema.names[feature],
-            self.schema.categories[feature],
-            nodes.cutoff[node],
-        )
-        missing, bound = nodes.missing_seen[node] and nodes.missing_left[node] == left, ""
-        if labels is not None:
-            kept = [
-                str(labels[code])
-                for code in np.flatnonzero(nodes.sides[node] == (LEFT if left else RIGHT))
-            ]
-            text = (
-                ""
-                if not kept
-                else f"{name} = {kept[0]}"
-                if len(kept) == 1
-                else f"{name} in {{{', '.join(kept)}}}"
-            )
-        elif cutoff == math.inf:
-            text, bound = (f"{name} is not missing", "present") if left else ("", "")
-        elif nodes.binary[node]:
-            text = f"{name} = {int(not left)}"
-        else:
-            bound = "<=" if left else ">"
-            text = f"{name} {bound} {format_cutoff(cutoff)}"
-        core = text or f"{name} is missing"
-        return Condition(feature, bound, f"({text} or missing)" if missing and text else core, core)
+    @cached_property
+    def _conditions(self) -> Conditions:
+        return Conditions(self.nodes, self.schema)
 
     @cached_property
-    def _conditions(self) -> list[Condition | None]:
-        return [
-            None if parent == node else self._condition(parent, node == self.children(parent)[0])
-            for node, parent in enumerate(self.parent.tolist())
-        ]
+    def _words(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._conditions.words(labelled=False)
+
+    @cached_property
+    def _labelled_words(self) -> tuple[np.ndarray, np.ndarray]:
+        if not (self.schema.labels or self.schema.value_labels):
+            return self._words
+        return self._conditions.words(labelled=True)
+
+    @cached_property
+    def _paths(self) -> np.ndarray:
+        """(nodes, depth): the conditions from the root down; -1 for one that another implies."""
+        conditions = self._conditions
+        paths = np.full((len(self.tree), self.nodes.depth.max()), -1, dtype=np.int32)
+        for above in range(paths.shape[1]):
+            level = np.flatnonzero(self.nodes.depth == above + 1)
+            last = conditions.of_node[level]
+            own = paths[self.parent[level]]
+            own[:, above] = last
+            alike = conditions.feature(own[:, :above]) == conditions.feature(last)[:, None]
+            row, step = np.nonzero(alike & (own[:, :above] >= 0))
+            earlier = own[row, step]
+            implied = conditions.implies(last[row], earlier)
+            own[row[implied], step[implied]] = -1
+            # "(male = 1 or missing) and male is not missing" is "male = 1".
+            present = ~implied & conditions.says_binary_is_present(last[row])
+            own[row[present], step[present]] = earlier[present] // 2 * 2
+            own[row[present], above] = -1
+            paths[level] = own
+        return paths
+
+    def _branches(self, words: np.ndarray) -> list[str]:
+        return np.append(words, ROOT_RULE)[self._conditions.of_node].tolist()
+
+    @staticmethod
+    def _joined(paths: np.ndarray, words: np.ndarray) -> list[str]:
+        rules = np.full(len(paths), ROOT_RULE, dtype=object)
+        begun = np.zeros(len(paths), dtype=bool)
+        further = " and " + words
+        for step in paths.T:
+            first = (step >= 0) & ~begun
+            later = (step >= 0) & begun
+            rules[first] = words[step[first]]
+            rules[later] += further[step[later]]
+            begun |= first
+        return rules.tolist()
 
     @cached_property
     def branches(self) -> list[str]:
         """The condition that leads to each node from its parent."""
-        return [
-            ROOT_RULE if c is None else c.text if c.text == c.core else c.text[1:-1]
-            for c in self._conditions
-        ]
+        return self._branches(self._words[0])
 
     @cached_property
-    def paths(self) -> list[list[Condition]]:
-        """The conditions from the root to each node, less those that a later one implies."""
-        paths: list[list[Condition]] = []
-        for parent, last in zip(self.parent.tolist(), self._conditions, strict=True):
-            paths.append(
-                [] if last is None else [c for c in paths[parent] if not last.implies(c)] + [last]
-            )
-        return paths
+    def labelled_branches(self) -> list[str]:
+        """`branches`, with labels in place of the names and values that have one."""
+        return self._branches(self._labelled_words[0])
 
     @cached_property
     def rules(self) -> list[str]:
-        return [
-            " and ".join(condition.text for condition in path) or ROOT_RULE for path in self.paths
-        ]
+        """The conditions from the root to each node, less those that a later one implies."""
+        return self._joined(self._paths, self._words[1])
+
+    @cached_property
+    def labelled_rules(self) -> list[str]:
+        """`rules`, with labels in place of the names and values that have one."""
+        return self._joined(self._paths, self._labelled_words[1])
+
+    @cached_property
+    def sorted_rules(self) -> list[str]:
+        """`rules` with their conditions in a fixed order, whatever the order of the splits."""
+        words = self._words[1]
+        features = self._conditions.feature(np.arange(len(words)))
+        bare = np.char.lstrip(words.astype(str), "(")
+        rank = np.append(np.lexsort((bare, features)).argsort(), len(words))
+        order = rank[self._paths].argsort(1)
+        return self._joined(np.take_along_axis(self._paths, order, 1), words)
