@@ -22,7 +22,8 @@ class _NumberOrColumn(click.ParamType):
         except ValueError:
             if re.fullmatch(r"[\d.,/ ]+%?", value):
                 self.fail(
-                    f"{value!r} is not a plain number. Write a share with a decimal point, such as 0.4."
+                    f"{value!r} is not a plain number. "
+                    "Write a share with a decimal point, such as 0.4."
                 )
             return value
 
@@ -36,7 +37,7 @@ _NEEDS = {
 _TAKES = {
     "bernoulli": ["p"],
     "complete": ["treated", "strata"],
-    "two-stage": ["saturations", "probabilities", "within"],
+    "two-stage": ["saturations", "probabilities", "within", "among"],
     "multi-arm": ["arms", "treated_arms", "control_arms", "exposing_arms"],
     "sampled": ["assignments"],
 }
@@ -64,6 +65,7 @@ DESIGN: Flags = {
         "sampled: a table with the unit column and a 0/1 column for each draw.",
     ),
 }
+AMONG: Flags = {"among": (click.STRING, "two-stage: the 0/1 column of those who can be treated.")}
 EXPOSURE: Flags = {
     "threshold": (click.INT, "A unit is exposed when this many neighbours are treated. [1]"),
     "cuts": (
@@ -104,9 +106,8 @@ def make_design(flags: Mapping[str, Any], ids: Any = None) -> Any:
         return nct.MultiArm(
             options.pop("arms"), **{key.removesuffix("_arms"): own for key, own in options.items()}
         )
-    return {"bernoulli": nct.Bernoulli, "complete": nct.Complete, "two-stage": nct.TwoStage}[name](
-        **options
-    )
+    kinds = {"bernoulli": nct.Bernoulli, "complete": nct.Complete, "two-stage": nct.TwoStage}
+    return kinds[name](**options)
 
 
 def make_exposure(flags: Mapping[str, Any]) -> Any:

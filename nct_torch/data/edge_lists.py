@@ -100,6 +100,13 @@ def _ends(
     return source, target
 
 
+def _column_name(name: Any, spelt: dict[Any, str | None]) -> str:
+    """As the user's file has it; by its role, if a reader renamed it and did not say from what."""
+    if spelt.get(name, name) is None:
+        return "of those who named" if name == "source" else "of those who were named"
+    return repr(spelt.get(name, name))
+
+
 def _unknown_ids(frame: pd.DataFrame, bad: dict[Any, np.ndarray], whole: int, ids: Ids) -> str:
     """`bad` marks the rows at fault in each column, out of the `whole` that have both ends."""
     spelt = frame.attrs.get("column_names", {})  # where a reader has renamed the file's columns
@@ -107,7 +114,7 @@ def _unknown_ids(frame: pd.DataFrame, bad: dict[Any, np.ndarray], whole: int, id
     for name, rows in bad.items():
         if rows.any():
             values = encode(frame[name][rows], "")[1]
-            parts.append((repr(spelt.get(name, name)), some(values)))
+            parts.append((_column_name(name, spelt), some(values)))
     count = int(np.logical_or.reduce(list(bad.values())).sum())
     subject = f"column {parts[0][0]} has"
     found = parts[0][1]

@@ -1,6 +1,5 @@
 """Two spellings of one number, which a passage through float32 has set apart."""
 
-import torch
 from torch import Tensor
 
 _A_FEW_STEPS = 2.0**-22  # of float32, relative to the value
