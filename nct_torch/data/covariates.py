@@ -22,6 +22,7 @@ from nct_torch.errors import InputError, some, suggest, warn
 from nct_torch.network import features
 from nct_torch.network.graph import Network
 
+_UNITS_IN_CACHE = 2048
 _NETWORK_COVARIATES = {
     "in_degree": lambda network: network.in_degree,
     "out_degree": lambda network: network.out_degree,
@@ -106,6 +107,27 @@ def _read_numbers(table: UnitTable, name: str, out: Tensor) -> None:
         table.refuse(out.isinf(), name, "covariate", problem)
 
 
+def _copy_plain_array(table: UnitTable, names: Sequence[str], out: Tensor) -> bool:
+    """Fill `out` in one pass if the table is just an array of finite or missing numbers.
+
+    An array holds a unit's values together, so reading it column by column is slow.
+    """
+    frame = table.frame
+    kinds = set(frame.dtypes)
+    if list(frame.columns) != list(names) or len(kinds) != 1 or out.device.type != "cpu":
+        return False
+    if not isinstance(kind := kinds.pop(), np.dtype) or kind.kind not in "biuf":
+        return False
+    values = frame.to_numpy()
+    if not values.flags.c_contiguous:
+        return False
+    for start in range(0, len(values), _UNITS_IN_CACHE):
+        run = slice(start, start + _UNITS_IN_CACHE)
+        with np.errstate(over="ignore"):
+            out.numpy()[:, run] = values.take(table.order[run], 0).T
+    return bool(out.nansum().isfinite())
+
+
 def read_covariates(
     table: UnitTable,
     names: Sequence[str],
@@ -121,9 +143,10 @@ def read_covariates(
     schema = replace(labelled or Schema((), ()), names=every, ordered={}, dates={})
     categories: list[tuple[Any, ...] | None] = [None] * len(every)
     problems = Problems()
-    for row in range(len(names)):
-        with problems:
-            categories[row] = _read_column(table, schema, row, matrix[row])
+    if not _copy_plain_array(table, names, matrix[: len(names)]):
+        for row in range(len(names)):
+            with problems:
+                categories[row] = _read_column(table, schema, row, matrix[row])
     for row, name in enumerate(from_network, len(names)):
         with problems:
             matrix[row] = _network_covariate(table, table.network, name)

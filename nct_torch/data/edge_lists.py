@@ -17,7 +17,10 @@ _REVERSED = {("target", "source"), ("to", "from"), ("alter", "ego")}
 
 def _recode(frame: pd.DataFrame, name: Any, known: list[Any]) -> tuple[np.ndarray, np.ndarray]:
     """Each row's position among the `known` labels, or -1; and whether the row is blank."""
-    codes, labels = encode(column_of(frame, name, "edges"), f"The edges' column {name!r}")
+    values = column_of(frame, name, "edges")
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
+        return locate(values.to_numpy(), known), np.zeros(len(values), dtype=bool)
+    codes, labels = encode(values, f"The edges' column {name!r}")
     return np.append(locate(labels, known), -1)[codes], codes < 0
 
 
@@ -29,10 +32,6 @@ class Ids:
     key: np.ndarray  # of each of the user's rows
     cluster_column: str | None  # only where ids start again in each cluster
     clusters: list[Any]
-
-    @property
-    def unique(self) -> bool:
-        return len(pd.unique(self.key)) == len(self.key)
 
     def rows(self, frame: pd.DataFrame, name: Any) -> tuple[np.ndarray, np.ndarray]:
         """The user's row that each edge names in a column, or -1; and whether it names nobody."""

@@ -74,10 +74,18 @@ def encode(values: pd.Series, name: str) -> tuple[np.ndarray, list[Any]]:
     return recode[codes], [spelling[key] for key in position]
 
 
-def locate(labels: Sequence[Any], among: Sequence[Any]) -> np.ndarray:
+def _all_whole(labels: Any) -> bool:
+    if isinstance(labels, np.ndarray):
+        return labels.dtype.kind == "i"
+    return set(map(type, labels)) == {int}
+
+
+def locate(labels: Sequence[Any] | np.ndarray, among: Sequence[Any]) -> np.ndarray:
     """The position of each label `among` others; -1 where it is not there."""
-    if all(type(label) is int for group in (labels, among) for label in group):
-        position: dict[Any, int] = {label: place for place, label in enumerate(among)}
-        return np.array([position.get(label, -1) for label in labels], dtype=np.int64)
+    if _all_whole(labels) and _all_whole(among):
+        wanted = np.asarray(labels)
+        known = pd.Index(np.array(among))
+        if wanted.dtype.kind == known.dtype.kind == "i" and known.is_unique:
+            return known.get_indexer(wanted).astype(np.int64)
     position = {identity(label): place for place, label in enumerate(among)}
     return np.array([position.get(identity(label), -1) for label in labels], dtype=np.int64)

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import torch
 from numpy.testing import assert_array_equal
 
@@ -145,3 +146,17 @@ def test_labels_are_saved_and_play_no_part_in_equality(tmp_path):
     in_words = units.assign(male=units.male.map({0: "woman", 1: "man"}))
     assert 0 in tree.result.used
     assert_array_equal(tree.apply(in_words), tree.apply(units))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_array_is_read_like_its_columns(dtype):
+    rng = np.random.default_rng(0)
+    x = np.where(rng.random((5000, 3)) < 0.1, np.nan, rng.normal(size=(5000, 3)))
+    chain = scipy.sparse.eye(5000, k=7)
+    given = {"treatment": rng.integers(0, 2, 5000), "outcome": rng.normal(size=5000)}
+    given |= {"adjacency": chain, "cluster": np.arange(5000) % 7, "design": nct.Bernoulli(0.5)}
+    found = nct.Experiment(covariates=x, dtype=dtype, **given).covariates
+    assert_array_equal(found, torch.tensor(x).to(dtype))
+    x[4000, 2] = np.inf if dtype == torch.float64 else 1e300
+    with pytest.raises(nct.InputError, match="'x2' is (infinite|too large).*row 4000"):
+        nct.Experiment(covariates=x, dtype=dtype, **given)
