@@ -1,6 +1,7 @@
 """Adjacency matrices and networkx graphs as edges between the user's rows."""
 
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,11 @@ def _as_matrix(adjacency: Any, table: UnitTable) -> Any:
         return scipy.sparse.coo_array(entries, shape=tuple(sparse.shape))
     if scipy.sparse.issparse(adjacency):
         return adjacency
+    if isinstance(adjacency, Mapping):
+        raise InputError(
+            "The adjacency is a dict, whose keys could be its rows or its columns. "
+            "Make it a DataFrame or a networkx graph."
+        )
     if (frame := as_table(adjacency)) is not None:
         return _from_table(frame, table)
     try:

@@ -1,7 +1,7 @@
 """Checked access to the values that users give per unit."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Number
 from typing import Any
 
@@ -138,6 +138,8 @@ class UnitTable:
         """A value per unit, in the order of the user's rows."""
         if isinstance(source, str):
             return self._column(source)
+        if isinstance(source, Mapping) and all(map(pd.api.types.is_scalar, source.values())):
+            source = pd.Series(source)
         labelled = has_row_labels(source)
         table = as_table(source)
         source = as_column(source) if table is None else table

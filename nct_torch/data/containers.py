@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from nct_torch.data.alignment import align
 from nct_torch.data.labels import to_numpy
@@ -38,6 +39,8 @@ def as_column(values: Any) -> Any:
         return _from_polars(values).array
     if _library(values) == "pyarrow" and hasattr(values, "type"):
         return values.to_pandas(integer_object_nulls=True, date_as_object=False).array
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+        return [own.tolist() if isinstance(own, Tensor) else own for own in values]
     return to_numpy(values)
 
 
@@ -45,21 +48,21 @@ def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
     """The first Series gives the rows their labels and their order."""
     index = next((own.index for own in columns.values() if isinstance(own, pd.Series)), None)
     arrays = {name: as_column(values) for name, values in columns.items()}
-    lengths = {name: len(values) for name, values in arrays.items() if np.ndim(values) == 1}
-    if len(lengths) < len(arrays) or len(set(lengths.values())) > 1:
-        try:
-            if index is None:
-                return pd.DataFrame(arrays)
-        except ValueError:
-            pass
-        if len(set(lengths.values())) != 1 or any(np.ndim(own) > 1 for own in arrays.values()):
-            shapes = some((name, np.shape(values)) for name, values in arrays.items())
-            raise InputError(f"The columns have the shapes {shapes}. Give one value per unit.")
+    if len({len(values) for values in arrays.values() if np.ndim(values)}) > 1:
+        shapes = some((name, np.shape(values)) for name, values in arrays.items())
+        raise InputError(f"The columns have the shapes {shapes}. Give one value per unit.")
     for name, values in arrays.items():
         if isinstance(values, pd.Series) and index is not None:
             places = align(values.index, [index], f"column {name!r}")
             arrays[name] = values.array if places is None else values.array[places]
-    return pd.DataFrame(arrays, index=index)
+    try:
+        return pd.DataFrame(arrays, index=index)
+    except (ValueError, TypeError):
+        raise InputError(f"Each of the columns {some(arrays)} needs one value per unit.") from None
+
+
+def _is_named_row(row: Any) -> bool:
+    return isinstance(row, Mapping | pd.Series) and all(type(key) is str for key in dict(row))
 
 
 def as_table(given: Any) -> pd.DataFrame | None:
@@ -77,6 +80,8 @@ def as_table(given: Any) -> pd.DataFrame | None:
         return _from_columns({name: given[name] for name in given.dtype.names})
     if isinstance(given, Mapping):
         return _from_columns(given)
+    if isinstance(given, list | tuple) and given and all(map(_is_named_row, given)):
+        return pd.DataFrame([dict(row) for row in given])
     return None
 
 

@@ -61,7 +61,11 @@ def _warn_of_lookalikes(name: str, labels: list[Any]) -> None:
 
 
 def _storable(labels: Sequence[Any]) -> tuple[Any, ...]:
-    return tuple(own if isinstance(own, str | int | float) else str(own) for own in labels)
+    """As JSON holds them."""
+    return tuple(
+        own if isinstance(own, str | int | float) and own not in (np.inf, -np.inf) else str(own)
+        for own in labels
+    )
 
 
 def _with_gaps(codes: np.ndarray) -> np.ndarray:
@@ -79,6 +83,8 @@ def _read_column(table: UnitTable, schema: Schema, row: int, out: Tensor) -> tup
     name = schema.names[row]
     values = _without_arrow_dictionary(table.series(name, "covariate"))
     if isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered:
+        blank = [level for level in values.cat.categories if not str(level).strip()]
+        values = values.cat.remove_categories(blank) if blank else values
         schema.ordered[name] = _storable([plain(level) for level in values.cat.categories])
         out.copy_(table.tensor(_with_gaps(values.cat.codes.to_numpy())))
     elif (dates := as_dates(values)) is not None:

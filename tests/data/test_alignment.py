@@ -148,3 +148,15 @@ def test_unusual_types_are_read_or_refused_by_name():
     decimals = pd.array([*map(Decimal, units.id.tolist())], pd.ArrowDtype(pa.decimal128(20, 2)))
     found = nct.Experiment.from_frames(units.assign(id=decimals), edges, **options)
     assert torch.equal(found.probabilities, clean.probabilities)
+
+
+def test_records_and_dicts_by_label_are_read_by_name():
+    x = GIVEN["covariates"]
+    labels = LABELS["text"]
+    cluster = dict(zip(labels[::-1], GIVEN["cluster"][::-1], strict=True))
+    experiment = build(labels, cluster=cluster, outcome=list(torch.tensor(GIVEN["outcome"])))
+    examples.assert_same(nct.estimate_effects(experiment), nct.estimate_effects(build()))
+    tree = nct.NetworkCausalTree(min_size=1, random_state=0).fit(examples.experiment())
+    backwards = x.iloc[:, ::-1]
+    for rows in (backwards.to_dict("records"), [row for _, row in backwards.iterrows()]):
+        assert_array_equal(tree.apply(rows), tree.apply(x))
