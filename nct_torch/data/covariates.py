@@ -187,7 +187,7 @@ def _match_levels(
     values: pd.Series, name: str, known: Sequence[Any], new_code: float, fate: str
 ) -> np.ndarray:
     codes, labels = encode(values, f"The covariate column {name!r}")
-    found = locate(labels, known)
+    found = locate(_storable(labels), known)
     if new := [label for label, place in zip(labels, found, strict=True) if place < 0]:
         warn(f"The column {name!r} has new categories, {some(new)}. {fate}.")
     return np.append(np.where(found < 0, new_code, found), np.nan)[codes]

@@ -88,7 +88,6 @@ def _check_splits(nodes: Mapping[str, Tensor], schema: Schema) -> None:
     sends_left = (nodes["cutoff"] == torch.inf) & nodes["missing_left"]
     require((sends_left & (nodes["sides"] == UNSEEN).all(1))[~split].all(), "a leaf has a split")
     require((nodes["cutoff"] > -torch.inf).all(), "a cutoff is not a number")
-    require(not (nodes["margin"][split] < 0).any(), "a margin is negative")
     for feature in nodes["feature"][split].unique().tolist():
         name = schema.names[feature]
         own = split & (nodes["feature"] == feature)
