@@ -149,12 +149,10 @@ def to_values(
         return _from_stored(column, missing, numerals)
     distinct = Distinct(column, missing)
     present = distinct.present
-    spellings = {text.casefold() for text in distinct.texts[present]}
-    # F alone is more often "female".
-    truth = spellings <= _TRUTH.keys() and (spellings.isdisjoint("tf") or spellings >= {"t", "f"})
+    truth = _is_yes_and_no(distinct.texts[present])
     variable = column.variable
     factor = variable.levels is not None and not truth
-    if factor and (variable.ordered or any(map(is_number, spellings))):
+    if factor and (variable.ordered or any(map(is_number, distinct.texts[present]))):
         return to_category(column, missing)
     numbers = np.full(len(distinct.texts), np.nan)
     stored = np.array([not isinstance(value, str) for value in distinct.values])[present]
@@ -177,6 +175,13 @@ def to_values(
                 "means zero, write 0; if not, list it in `missing` (--missing)."
             )
     return _narrow(numbers[distinct.codes])
+
+
+def _is_yes_and_no(texts: np.ndarray) -> bool:
+    if not all(text.casefold() in _TRUTH for text in texts):
+        return False
+    spellings = {text.casefold() for text in texts}
+    return spellings.isdisjoint("tf") or spellings >= {"t", "f"}  # F alone is more often "female"
 
 
 def _from_words(distinct: Distinct, missing: list[Any], allowed: bool) -> pd.Series:

@@ -125,6 +125,11 @@ def _parse(lines: list[str], name: str, separator: str) -> Grid:
         ) from None
     flat = np.array(cells, dtype=object)
     widths = np.array(counts)
+    if len(widths) * widths.max() > max(100 * len(flat), 10**7):
+        raise InputError(
+            f"{name}, line {ends[widths.argmax()] + 1} has {widths.max():,} cells, far more than "
+            "the other lines. Correct it, or give the right `separator` (--separator)."
+        )
     starts = 1 + np.cumsum(widths) - widths
     columns = [
         flat[np.where(position < widths, starts + position, 0)] for position in range(widths.max())

@@ -1,8 +1,12 @@
 """Stata and SPSS files, whose variables have labels, as grids of cells."""
 
 import io
+import json
 import re
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -24,6 +28,34 @@ _STATA_CALENDARS = {
 }
 _SPSS_CALENDAR = Calendar("1582-10-14", "seconds")
 _SPSS_DATE = re.compile(r"[AEJS]?DATE|YMDHMS|MOYR|QYR|WKYR")
+# A damaged file can crash pyreadstat's C code, so it runs in a process of its own. The limit on
+# rows is more than the bytes can hold, and keeps a false count from filling the memory.
+_SPSS_PROGRAM = """
+import io, json, sys
+sys.path.append(sys.argv[1])
+import pyreadstat
+
+data = sys.stdin.buffer.read()
+columns, about = pyreadstat.read_sav(
+    io.BytesIO(data),
+    encoding=sys.argv[2] or None,
+    output_format="dict",
+    disable_datetime_conversion=True,
+    row_limit=min(len(data) * (1100 if data.startswith(b"$FL3") else 1), 2**31 - 1),
+)
+print(json.dumps([
+    {
+        "name": name,
+        "values": list(values),
+        "text": about.readstat_variable_types[name] == "string",
+        "label": about.column_names_to_labels.get(name),
+        "value_labels": list(about.variable_value_labels.get(name, {}).items()),
+        "display": about.original_variable_types.get(name),
+        "measure": about.variable_measure.get(name),
+    }
+    for name, values in columns.items()
+]))
+"""
 
 
 def stata_grid(data: bytes, name: str, encoding: str | None) -> Grid:
@@ -94,19 +126,24 @@ def _decoded(words: list[str], encoding: str | None) -> dict[str, str]:
 
 def spss_grid(data: bytes, name: str, encoding: str | None) -> Grid:
     """The values that the file declares missing are blank."""
-    pyreadstat = require("pyreadstat", name)
+    library = Path(require("pyreadstat", name).__file__).parents[1]
+    command = [sys.executable, "-P", "-c", _SPSS_PROGRAM, str(library), encoding or ""]
+    finished = subprocess.run(command, input=data, capture_output=True)
     with reading(name, "an SPSS"):
-        frame, about = pyreadstat.read_sav(
-            io.BytesIO(data), disable_datetime_conversion=True, encoding=encoding
+        if finished.returncode:
+            raise ValueError(finished.stderr.decode(errors="replace"))
+        found = json.loads(finished.stdout)
+        columns = {
+            own["name"]: pd.Series(own["values"], dtype=object if own["text"] else float)
+            for own in found
+        }
+    variables = {
+        position: Variable(
+            label=own["label"] or "",
+            value_labels={code: label or "" for code, label in own["value_labels"]},
+            calendar=_SPSS_CALENDAR if _SPSS_DATE.match(own["display"] or "") else None,
+            ordered=own["measure"] == "ordinal",
         )
-        variables = {}
-        for position, column in enumerate(frame):
-            labels = about.variable_value_labels.get(column, {})
-            dated = _SPSS_DATE.match(about.original_variable_types.get(column) or "")
-            variables[position] = Variable(
-                label=about.column_names_to_labels.get(column) or "",
-                value_labels={code: label or "" for code, label in labels.items()},
-                calendar=_SPSS_CALENDAR if dated else None,
-                ordered=about.variable_measure.get(column) == "ordinal",
-            )
-    return replace(from_frame(frame, name), variables=variables)
+        for position, own in enumerate(found)
+    }
+    return replace(from_frame(pd.DataFrame(columns), name), variables=variables)

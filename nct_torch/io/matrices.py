@@ -92,6 +92,10 @@ def _is_bare_matrix(block: _Block, roster: Roster | None, stated: bool) -> bool:
         return False
     if stated:
         return numbered or block.side is None
+    if size > 3 and numbered and roster is not None and len(roster) == size:
+        strays = sum(not _BINARY.fullmatch(fold(cell)) for row in rows for cell in row)
+        if 10 * strays < size * len(rows):
+            return True
     if layouts.named_ends(entries) or (not binary and any(map(is_word, cells - {"true", "false"}))):
         return False
     diagonal = {row[index] for index, row in enumerate(rows)}

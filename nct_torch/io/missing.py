@@ -1,6 +1,7 @@
 """Which cells are missing. Each distinct value of a column is looked at once."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -34,10 +35,8 @@ def columns_with_na_missing(columns: Mapping[str, Column]) -> list[str]:
         codes = set(filter(_TWO_LETTERS.fullmatch, texts)) - {"NA"}
         return bool(codes) and not any(map(is_word, texts - codes))
 
-    texts = {
-        name: set(own.distinct[2]) for name, own in columns.items() if own.values.dtype == object
-    }
-    with_na = {name: own for name, own in texts.items() if "NA" in own}
+    texts = {name: own.distinct[2] for name, own in columns.items() if own.values.dtype == object}
+    with_na = {name: set(own) for name, own in texts.items() if "NA" in own}
     if all(any(map(is_word, own)) for own in with_na.values()):
         return []
     return [name for name, own in with_na.items() if not holds_codes(own)]
@@ -92,7 +91,22 @@ class Distinct:
                     f"{self.where(int(self.doubtful.argmax()))}: {some(self.texts[self.doubtful])} "
                     "was kept as a label. If it means missing, list it in `missing` (--missing)."
                 )
+        self._warn_of_lookalikes()
         return pd.Series(np.where(absent, np.array(None), self.texts)[self.codes])
+
+    def _warn_of_lookalikes(self) -> None:
+        first: dict[str, str] = {}
+        for index in self.present.tolist():
+            text = self.texts[index]
+            other = first.setdefault(
+                unicodedata.normalize("NFKC", text).casefold().rstrip("."), text
+            )
+            if other != text:
+                warn(
+                    f"{self.where(index)}: {text!r} and {other!r} were read as two labels. If they "
+                    "are one, spell them alike."
+                )
+                return
 
 
 def missing_codes(missing: Iterable[Any]) -> list[float]:

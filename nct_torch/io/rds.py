@@ -11,7 +11,7 @@ import pandas as pd
 from nct_torch.errors import InputError
 from nct_torch.io.dates import Calendar
 from nct_torch.io.grid import Grid, Variable
-from nct_torch.io.stored import cells_of, reading, require
+from nct_torch.io.stored import cells_of, plain, reading, require
 
 _CALENDARS = {"Date": Calendar("1970-01-01", "days"), "POSIXct": Calendar("1970-01-01", "seconds")}
 _VECTORS = ("LGL", "INT", "REAL", "STR")
@@ -19,7 +19,7 @@ _MISSING_INTEGER64 = -(2**63)
 
 
 class _Reader:
-    """Takes R's vectors apart by hand, because rdata's data frames lose their columns' labels."""
+    """Takes R's vectors apart, because rdata's data frames lose their columns' labels."""
 
     def __init__(self, rdata: Any, encoding: str | None) -> None:
         self._converter = rdata.conversion.SimpleConverter({}, default_encoding=encoding)
@@ -37,7 +37,8 @@ class _Reader:
         if vector is None or vector.info.type.name not in _VECTORS:
             return []
         if vector.info.type.name == "STR":
-            return [self._converter.convert(text) for text in vector.value]
+            texts = map(self._converter.convert, vector.value)
+            return [None if text is None else str(plain(text)) for text in texts]
         return vector.value.tolist()
 
     def column(self, vector: Any) -> tuple[np.ndarray, Variable]:

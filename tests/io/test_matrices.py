@@ -99,6 +99,7 @@ MARKET = "%%MatrixMarket matrix coordinate pattern general\n"
     [
         ("V1,V2,V3,V4\n0,1,1,0\n1,0,0,0\n0,1,0,0\n", "3 rows and 4 columns"),
         ("a,b,c,d\n0,1,1,0\n1,0,0,0\n0,1,0,0\n0,0,0,0\n", "'a', 'b', 'c', 'd' are not ids"),
+        ("0,1,1,0\n1,0,x,0\n0,1,0,0\n0,0,0,0\n", "line 2, column 'column3': 'x' is not a number"),
         ("1,2,1\n2,1,1\n3,1,1\n", "could be a 3 by 3.*--layout"),
         (MARKET + "4 4 2\n1 2\n", "should have 2 lines"),
         (MARKET + "4 4 1\n0 2\n", "not one of 1 to 4"),

@@ -299,3 +299,11 @@ def test_the_readers_do_not_import_torch():
         "import sys, nct_torch.io.tables, nct_torch.io.networks; sys.exit('torch' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("other", ["Rice", "rice.", "ｒｉｃｅ"])
+@pytest.mark.parametrize("options", [{}, {"ids": ["crop"]}])
+def test_labels_that_nearly_match_stay_apart_aloud(write, other, options):
+    with pytest.warns(DataWarning, match="line 3.*and 'rice' were read as two labels"):
+        table = read_table(write(f"id,crop\n1,rice\n2,{other}\n"), **options)
+    assert table.crop.tolist() == ["rice", other]
