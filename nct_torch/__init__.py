@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from nct_torch.design.exposure import Exposure, Threshold
     from nct_torch.errors import DataWarning, InputError
     from nct_torch.estimation.contrasts import Contrast
+    from nct_torch.estimation.rollouts import Rollout
     from nct_torch.io.networks import read_network
     from nct_torch.io.tables import read_table
     from nct_torch.models.batches import TreeBatch
@@ -38,6 +39,7 @@ _HOMES = {
     "design.exposure": ["Exposure", "Threshold"],
     "errors": ["DataWarning", "InputError"],
     "estimation.contrasts": ["Contrast"],
+    "estimation.rollouts": ["Rollout"],
     "io.networks": ["read_network"],
     "io.tables": ["read_table"],
     "models.batches": ["TreeBatch"],
@@ -66,6 +68,7 @@ __all__ = [
     "MultiArm",
     "NetworkCausalForest",
     "NetworkCausalTree",
+    "Rollout",
     "Sampled",
     "Stability",
     "Threshold",

@@ -2,16 +2,18 @@
 
 import math
 import numbers
+import secrets
 from typing import Any, Literal, get_args
 
 from nct_torch.errors import InputError, suggest
 
-Estimator = Literal["ht", "hajek", "adjusted"]
+Estimator = Literal["ht", "hajek", "adjusted"]  # those that the command offers
 Variance = Literal["pairwise", "cluster"]
 Criterion = Literal["honest", "in_sample", "honest_as_printed"]
 Normalize = Literal["effect", "variance"]
 EstimateOn = Literal["held_out", "all"]
 OnProblem = Literal["error", "drop"]
+CrossCluster = Literal["error", "drop", "keep"]
 Over = Literal["neighbours", "edge_weights", "two_hops", "inverse_distance", "cluster"]
 Within = Literal["bernoulli", "complete"]
 Layout = Literal["auto", "edges", "matrix", "survey"]
@@ -20,6 +22,7 @@ Resample = Literal["clusters", "split"]
 NEIGHBOUR_MEAN = "neighbour_mean_"  # with a column's name, a network covariate
 MAX_PAIRS = 50_000_000
 DRAWS = 10_000
+RECOMMENDED: dict[str, Any] = {"estimator": "hajek", "normalize": "variance", "split_alpha": 0.05}
 
 
 def check_choice(name: str, value: Any, choices: Any) -> None:
@@ -35,12 +38,16 @@ def check_whole(name: str, value: Any, least: int) -> None:
 
 def check_share(name: str, value: Any, *, one: bool = False) -> None:
     """Refuse anything but a number above 0 and below 1 (or equal to it, if `one`)."""
-    number = (
-        float(value)
-        if isinstance(value, numbers.Real) and not isinstance(value, bool)
-        else math.nan
-    )
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    number = float(value) if is_number else math.nan
     if not (0 < number < 1 or (one and number == 1)):
-        raise InputError(
-            f"{name} must be above 0 and {'at most' if one else 'below'} 1, not {value!r}."
-        )
+        limit = "at most" if one else "below"
+        raise InputError(f"{name} must be above 0 and {limit} 1, not {value!r}.")
+
+
+def draw_seed(name: str, given: Any) -> int:
+    """The seed given, or a fresh one that leaves every global generator alone."""
+    if given is None:
+        return secrets.randbelow(2**31)
+    check_whole(name, given, 0)
+    return int(given)

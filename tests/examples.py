@@ -3,8 +3,15 @@
 import numpy as np
 import pandas as pd
 import scipy.linalg
+import torch
 
 import nct_torch as nct
+from nct_torch.estimation.effect import EffectSet, whom_to_count
+from nct_torch.estimation.pair_terms import PairTerms
+from nct_torch.estimation.registry import ESTIMATORS, as_effects
+from nct_torch.estimation.rows import Groups, Rows
+from nct_torch.estimation.scores import Scorer
+from nct_torch.estimation.variance import aronow_samii
 from tests import reference
 
 
@@ -96,3 +103,18 @@ def assert_same(one, other, tolerance=1e-9):
         atol=tolerance,
         check_dtype=False,
     )
+
+
+def raw_figures(experiment, effects, estimator="ht", model=None):
+    """Mean scores and pairwise V of one cluster, before an empty cell or a negative V is mended."""
+    effects = as_effects(list(effects))
+    sample = experiment.sample.counting(whom_to_count(effects))
+    wanted = EffectSet(effects, sample, experiment.table.numbers)
+    rows = Rows(sample, torch.tensor([0]), torch.ones(1, len(experiment.clusters), dtype=int))
+    given = torch.tensor(model.T)[:, experiment.order] if estimator == "adjusted" else None
+    groups = Groups(1, rows.tree)
+    scores, _ = Scorer(wanted, ESTIMATORS[estimator](rows, given), rows).scores(groups)
+    pairs = PairTerms.of(wanted, raw=estimator == "ht").on(rows)
+    size = rows.size.sum()
+    variance = aronow_samii(rows, scores, pairs, groups)[:, 0] / size**2
+    return (scores.psi.sum(1) / size).numpy(), variance.numpy()

@@ -86,7 +86,8 @@ class Twin:
         self.joint = np.einsum("ic,je->ijce", self.pi, self.pi)
         for units, block in blocks:
             self.joint[np.ix_(units, units)] = block.transpose(0, 2, 1, 3)
-        self.eligible = (self.pi > 0).all(1)
+        self.required = np.flatnonzero((self.pi > 0).any(0))
+        self.eligible = (self.pi[:, self.required] > 0).all(1)
 
     def _cells(self, own, exposing, weights):
         total = exposing @ weights.T

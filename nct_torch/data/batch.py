@@ -1,16 +1,26 @@
 """Many experiments that are fitted together."""
 
+import dataclasses
+import numbers
 import operator
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
 
-from nct_torch.data.experiment import Experiment
+from nct_torch._lazy import lazy
+from nct_torch._tensors import offsets, take
+from nct_torch.data.columns import UnitTable
+from nct_torch.data.eligibility import check_someone_is_exposed
+from nct_torch.data.experiment import Experiment, check_is_experiment
+from nct_torch.data.propensities import Propensities
 from nct_torch.data.sample import Sample
 from nct_torch.data.study import Study, join_studies
 from nct_torch.design.designs import Design
+from nct_torch.design.exposure import Cell, cells_of
 from nct_torch.errors import InputError
 
 
@@ -26,12 +36,22 @@ def position_in(length: int, index: Any) -> int:
 
 
 class Batch:
-    """Experiments stored as one block-diagonal network. `nct.stack` and `nct.simulate` make one."""
+    """Experiments that `fit_batch` fits together. `batch[r]` is an `Experiment`.
+
+    `Batch.from_arrays`, `nct.stack`, `nct.simulate` and `Experiment.rerandomize` make one.
+
+    Example:
+        >>> batch = nct.simulate(replicates=3)
+        >>> len(batch), len(batch[0])
+        (3, 3000)
+    """
 
     def __init__(
         self, study: Study, design: Design, experiments: Sequence[Experiment] | None = None
     ):
-        self.study, self._design, self.experiments = study, design, experiments
+        self.study = study
+        self.design = design
+        self.experiments = experiments
 
     def __len__(self) -> int:
         return len(self.study.replicates) - 1
@@ -40,35 +60,104 @@ class Batch:
         number = position_in(len(self), index)
         if self.experiments is not None:
             return self.experiments[number]
-        study, experiment = self.study.part(number, number + 1), Experiment.__new__(Experiment)
-        experiment.adopt(
-            study, self._design, self.cluster_labels(number), np.arange(study.network.size), None
-        )
-        return experiment
+        return Experiment.of_study(self.study.part(number, number + 1), self.design)
 
     def __iter__(self) -> Iterator[Experiment]:
         return (self[number] for number in range(len(self)))
 
     def __repr__(self) -> str:
-        return f"Batch({len(self):,} replicates, {self.study.network.size:,} units in all)"
+        return f"Batch({len(self):,} replicates, {int(self.sizes().sum()):,} units in all)"
 
-    @cached_property
+    # The rest is what fitting asks of a batch.
+
+    @lazy
+    def required_cells(self) -> tuple[Cell, ...]:
+        """By default those possible for some unit. The first replicate mostly settles that."""
+        if self.study.required_cells is not None:
+            return self.study.required_cells
+        cells = Propensities(self.study.part(0, 1)).possible_cells
+        if len(cells) < len(cells_of(self.study.exposure)):
+            cells = Propensities(self.study).possible_cells
+        check_someone_is_exposed(cells, self.study.exposure)
+        return cells
+
+    @lazy
     def sample(self) -> Sample:
-        """Probabilities and pairs, kept for further fits when the whole batch is one chunk."""
-        return Sample(self.study)
+        """Of the whole batch. It is kept, with its pairs, for further fits."""
+        return Sample.of(self.study)
+
+    def sample_of(self, first: int, last: int) -> Sample:
+        """Of a run of replicates."""
+        if last - first == len(self):
+            return self.sample
+        part = self.study.part(first, last)
+        return Sample.of(dataclasses.replace(part, required_cells=self.required_cells))
+
+    def units_of(self, first: int, last: int) -> slice:
+        """Where the units of a run of replicates lie in `study`."""
+        return slice(self._starts[first], self._starts[last])
+
+    @lazy
+    def _starts(self) -> list[int]:
+        return self.study.starts.tolist()
+
+    def sizes(self) -> Tensor:
+        """(replicates,) the number of units."""
+        return self.study.starts.diff()
+
+    def costs(self, *, pairs: bool) -> Tensor:
+        """(replicates,) roughly how many numbers each takes."""
+        return take(offsets(self.study.cluster_costs(pairs=pairs)), self.study.replicates).diff()
 
     def cluster_labels(self, number: int) -> list[Any]:
-        """The labels of one replicate's clusters."""
         if self.experiments is not None:
             return self.experiments[number].clusters
         return list(range(int(self.study.replicates[number + 1] - self.study.replicates[number])))
 
+    def every_cluster_label(self) -> list[list[Any]] | None:
+        """Of each replicate; None if they are 0, 1, ... in all."""
+        if self.experiments is None:
+            return None
+        return [self.cluster_labels(number) for number in range(len(self))]
+
+    def matrix(self, given: Any, role: str, columns: Sequence[Any] | None = None) -> Tensor:
+        """As `UnitTable.matrix`, for all the units end to end, or for those of every replicate."""
+        schema, size = self.study.schema, self.study.network.size
+        if isinstance(given, numbers.Real):
+            return self.study.outcome.new_full((size, 1), float(given), dtype=torch.float64)
+        if isinstance(given, str) and given in schema.names:
+            row = schema.names.index(given)
+            values = self.study.covariates[row]
+            if schema.categories[row] is None and not values.isnan().any():
+                return values.double()[:, None]
+        if isinstance(given, str) or (len(self) > 1 and np.shape(given)[:1] == (self._starts[1],)):
+            return torch.cat([own.table.matrix(given, role, columns) for own in self])
+        return self.table.matrix(given, role, columns)
+
+    @lazy
+    def table(self) -> UnitTable:
+        """All the units end to end, each replicate's in the user's order."""
+        table = UnitTable(pd.DataFrame(index=range(self.study.network.size)), self.study.device)
+        if self.experiments is not None:
+            placed = zip(self.experiments, self._starts, strict=False)
+            table.order = np.concatenate([own.order + start for own, start in placed])
+        table.settle(self.study.schema, self.study.covariates)
+        return table
+
 
 def stack(experiments: Iterable[Experiment]) -> Batch:
-    """A batch of experiments with the same covariates, exposure and kind of design. Sizes may differ."""
+    """A batch of experiments with the same covariates, exposure and kind of design.
+
+    Args:
+        experiments: their sizes may differ. For many, `Batch.from_arrays` is far faster.
+
+    Example:
+        >>> nct.stack([nct.simulate(clusters=10)[0], nct.simulate(clusters=20)[0]])
+        Batch(2 replicates, 3,000 units in all)
+    """
     listed = list(experiments) if isinstance(experiments, Iterable) else []
     if not listed or not all(isinstance(experiment, Experiment) for experiment in listed):
         raise InputError("stack needs a list of one or more Experiments.")
-    return Batch(
-        join_studies([experiment.study for experiment in listed]), listed[0].design, listed
-    )
+    for experiment in listed:
+        check_is_experiment(experiment)
+    return Batch(join_studies([own.study for own in listed]), listed[0].design, listed)

@@ -150,7 +150,9 @@ class UnitTable:
             return self._aligned(source, role)
         return pd.Series(source, dtype=object if isinstance(source, list | tuple) else None)
 
-    def matrix(self, given: Any, role: str, columns: Sequence[Any] | None = None) -> Tensor:
+    def matrix(
+        self, given: Any, role: str, columns: Sequence[Any] | None = None, *, missing: bool = False
+    ) -> Tensor:
         """Finite float64 numbers (units, columns) in the network's order.
 
         Args:
@@ -159,14 +161,15 @@ class UnitTable:
             role: what it is, for a message.
             columns: the labels that its columns stand for, such as the cells. A table that has
                 these labels, in any order, is read by them.
+            missing: whether NaN is allowed.
         """
         if isinstance(given, list | tuple) and given and all(isinstance(n, str) for n in given):
-            return torch.stack([self.numbers(name, role) for name in given], 1)
+            return torch.stack([self.numbers(name, role, missing=missing) for name in given], 1)
         frame = as_table(given)
         if frame is None:
             if isinstance(given, str) or len(_shape(as_column(given))) != 2:
                 self.series(given, role)  # refuses a single number
-                return self.numbers(given, role)[:, None]
+                return self.numbers(given, role, missing=missing)[:, None]
             frame = pd.DataFrame(as_column(given), copy=False)
         self._check_length(frame.shape, role)
         if not frame.shape[1]:
@@ -175,7 +178,9 @@ class UnitTable:
             frame = self._aligned(frame, role)
         if columns is not None:
             frame = _by_columns(frame, columns, role)
-        return torch.stack([self.numbers(own.array, role) for _, own in frame.items()], 1)
+        return torch.stack(
+            [self.numbers(own.array, role, missing=missing) for _, own in frame.items()], 1
+        )
 
     def _check_length(self, shape: tuple[int, ...], role: str, most_axes: int = 2) -> None:
         if shape[:1] != (len(self.frame),) or len(shape) > most_axes:

@@ -1,60 +1,73 @@
-"""The design check: under the declared design, each cell's weights sum to the number of units on average."""
+"""The design check: under the declared design, a cell's weights sum to N on average."""
 
 from typing import Any
 
 import numpy as np
-import scipy.stats
+import scipy.special
 import torch
+from torch import Tensor
 
-from nct_torch._tensors import owners, sum_by
+from nct_torch._tensors import sum_by, take
 from nct_torch.data.labels import to_numpy
 from nct_torch.data.sample import Sample
-from nct_torch.design.exposure import cells_of
-from nct_torch.design.laws import Simulated
+from nct_torch.design.frequencies import Simulated
 
 LARGEST_Z = 4.0
 
 
 def design_check(sample: Sample, *, pairs: bool) -> dict[str, Any]:
-    """Columns by cell. Without `pairs`, z rests on the spread between clusters, not on the known variance."""
-    size, cells, slots = len(sample.unit), sample.cells, sample.cells + 1
-    clusters, sizes = len(sample.bounds) - 1, sample.bounds.diff()
-    by_cluster = sum_by(
-        sample.inverse, owners(sample.bounds, size) * slots + sample.cell, clusters * slots
-    )
-    by_cluster = by_cluster.view(clusters, slots)[:, :cells]
-    total, log_p = by_cluster.sum(0), sample.log_probabilities().index_select(0, sample.unit)
-    ratio, used = total / size, int((sizes > 0).sum())
+    """Columns with a row per required cell. N counts the units for which the cell is possible.
+
+    T_c - N has variance Σ_ij (π_ij(c, c) / (π_i(c) π_j(c)) - 1). Without `pairs`, z rests on the
+    spread between clusters instead.
+    """
+    propensities = sample.propensities
+    required = propensities.required
+    slots = sample.cells + 1
+    log_p = propensities.log_p[:, required]
+    unit_type = take(propensities.type, sample.unit)
+    of_type = torch.bincount(unit_type, minlength=len(log_p))[:, None] * log_p.isfinite()
+    size = of_type.sum(0)
+    total = sum_by(sample.inverse, sample.cell, slots)[required]
+    gap = torch.where((total / size - 1).abs() < 1e-9, 0, total - size)
     if pairs:
-        variance = (-log_p).expm1().sum(0) + sample.pairs.covariance
-    else:  # the jackknife's, since a very large cluster pulls the ratio to its own and so hides its error
-        variance = (
-            ((by_cluster - sizes[:, None] * ratio) / (1 - sizes[:, None].double() / size))
-            .square()
-            .sum(0)
-        )
-    gap = to_numpy(torch.where((ratio - 1).abs() < 1e-9, 0, total - size))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        z = np.where(gap == 0, 0, gap / np.sqrt(to_numpy(variance).clip(0)))
-    if not pairs:  # a t statistic, put on the normal scale; an empty cell has no spread to go by
-        z = np.sign(z) * scipy.stats.norm.isf(scipy.stats.t.sf(abs(z), max(used - 1, 1)))
-        z[to_numpy(total) == 0] = np.nan
-    squares = sum_by(sample.inverse.square(), sample.cell, slots)[:cells]
-    smallest, law = log_p.amin(0).exp(), sample.study.law
-    error = (
-        ((1 - smallest) / smallest / law.draws).sqrt()
-        if isinstance(law, Simulated)
-        else 0 * smallest
-    )
+        own = (of_type * (propensities.inverse[:, required] - 1)).sum(0)
+        z = _standardise(gap, own + sample.pairs.covariance[required])
+    else:
+        z = _z_by_jackknife(sample, take(log_p.isfinite().T, unit_type), gap)
+
+    squares = sum_by(sample.inverse.square(), sample.cell, slots)[required]
+    smallest = log_p.masked_fill(of_type == 0, 0).amin(0).exp()
+    error = torch.zeros_like(smallest)
+    if isinstance(law := sample.study.law, Simulated):
+        error = ((1 - smallest) / smallest / law.draws).sqrt()
     columns = {
-        "n": torch.bincount(sample.cell, minlength=slots)[:cells],
-        "weight_ratio": ratio,
+        "n": torch.bincount(sample.cell, minlength=slots)[required],
+        "weight_ratio": total / size,
         "z": z,
         "passed": ~(abs(z) > LARGEST_Z),
         "effective_n": (total.square() / squares).nan_to_num(),
         "min_probability": smallest,
         "mc_error": error,
     }
-    return {"cell": cells_of(sample.study.exposure)} | {
-        name: to_numpy(values) for name, values in columns.items()
-    }
+    on_host = {name: to_numpy(values) for name, values in columns.items()}
+    return {"cell": list(propensities.required_cells)} | on_host
+
+
+def _standardise(gap: Tensor, variance: Tensor) -> np.ndarray:
+    return to_numpy(torch.where(gap == 0, 0, gap / variance.clamp(min=0).sqrt()))
+
+
+def _z_by_jackknife(sample: Sample, possible: Tensor, gap: Tensor) -> np.ndarray:
+    """The jackknife's, since a very large cluster pulls the ratio to its own and hides its error."""
+    clusters = len(sample.bounds) - 1
+    slot = torch.add(sample.cluster, sample.cell, alpha=clusters)
+    totals = sum_by(sample.inverse, slot, (sample.cells + 1) * clusters).view(-1, clusters)
+    totals = totals[sample.propensities.required]
+    sizes = sum_by(possible.double(), sample.cluster, clusters)
+    size = sizes.sum(1, keepdim=True)
+    weight_ratio = totals.sum(1, keepdim=True) / size
+    t = _standardise(gap, ((totals - sizes * weight_ratio) / (1 - sizes / size)).square().sum(1))
+    df = max(int((sample.bounds.diff() > 0).sum()) - 1, 1)
+    z = -np.sign(t) * scipy.special.ndtri(scipy.special.stdtr(df, -abs(t)))
+    return np.where(to_numpy(weight_ratio[:, 0]) == 0, np.nan, z)  # an empty cell has no spread

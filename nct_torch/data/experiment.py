@@ -1,60 +1,81 @@
-"""One randomised experiment on a clustered network."""
+"""One randomised experiment on a network."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from nct_torch._options import (
-    DRAWS,
-    MAX_PAIRS,
-    OnProblem,
-    check_choice,
-    check_whole,
-)
-from nct_torch._tensors import count_up
+from nct_torch._lazy import lazy
+from nct_torch._options import DRAWS, MAX_PAIRS, CrossCluster, OnProblem
+from nct_torch.data import eligibility
+from nct_torch.data.building import Options, build_study
 from nct_torch.data.columns import UnitTable
-from nct_torch.data.covariates import read_covariates
 from nct_torch.data.design_check import design_check
 from nct_torch.data.devices import check_device
-from nct_torch.data.edges import build_network, refuse_across_clusters
-from nct_torch.data.frames import Given, binary_treatment, from_arrays, from_tables, listed
-from nct_torch.data.labels import to_numpy
-from nct_torch.data.limits import TooManyPairs, check_pairs, check_reach
+from nct_torch.data.frames import Given, from_arrays, from_tables
+from nct_torch.data.limits import TooManyPairs, check_pairs
+from nct_torch.data.outcomes import codes_for_missing
 from nct_torch.data.sample import Sample
-from nct_torch.data.schema import read_labels
 from nct_torch.data.study import Study
-from nct_torch.design.designs import Design, MultiArm, Sampled
-from nct_torch.design.exposure import Exposure, cells_of, check_exposure
-from nct_torch.design.probabilities import exact_or_simulated, from_logs
+from nct_torch.design.designs import Design, Sampled
+from nct_torch.design.exposure import Cell, Exposure, cells_of
+from nct_torch.design.probabilities import from_logs
 from nct_torch.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from nct_torch.data.batch import Batch
 
 
 class Experiment:
     """Units, their network and the design that assigned their treatments, checked and copied.
 
     Args:
-        covariates: a DataFrame, or an array or tensor (units, covariates) whose columns become x0, x1, ...
-        treatment, outcome, cluster: a value per unit, in the order of the covariates' rows.
-        adjacency: dense, SciPy or torch sparse, or networkx. `adjacency[i, j] != 0` means that i named j,
-            so that j's treatment reaches i.
+        covariates: a table, or an array or tensor (units, covariates) whose columns become x0, x1...
+        treatment: a value per unit. Labelled values are matched by label, and others by position.
+        outcome: likewise. For an experiment that is only planned, give None for both.
+        adjacency: dense, SciPy or torch sparse, or networkx. `adjacency[i, j] != 0` means that i
+            named j, so that j's treatment reaches i. With None, all in a cluster reach each other.
+        cluster: a label per unit. With None, the network's communities stand in for clusters.
         design: how treatment was assigned.
         exposure: how the others' treatments become a level; by default `Threshold(1)`.
-        network_covariates: any of `"in_degree"`, `"out_degree"`, `"clustering"`, `"cluster_size"` and
-            `"neighbour_mean_<column>"`, added to the covariates under these names.
-        cross_cluster: `"drop"` leaves out edges between clusters.
-        missing_outcome: `"drop"` leaves such units out of the analysis; they still expose their friends.
+        network_covariates: any of `"in_degree"`, `"out_degree"`, `"clustering"`, `"cluster_size"`
+            and `"neighbour_mean_<column>"`, added to the covariates under these names.
+        cross_cluster: `"drop"` leaves out edges between clusters, and `"keep"` keeps them.
+        missing_outcome: `"drop"` leaves such units out of the analysis. They still expose friends.
+        required_cells: a unit is eligible if it could have been in each of these cells. By default
+            they are all that are possible for some unit.
+        min_probability: and if each has at least this probability. 0.01 suits dense networks.
+        sample_weight: survey weights, fixed before the draw. Only their ratios matter.
         treated_value: the value that means treated, or its label, where the two are not 0 and 1.
         labels: words to show for covariates, effects and the outcome, by name. They are added to
             the table's `attrs["labels"]`; `{}` means none at all.
-        value_labels: likewise, words for a column's values, as in `{"male": {0: "no", 1: "yes"}}`.
+        value_labels: likewise for a column's values, as in `{"male": {0: "no", 1: "yes"}}`.
         draws: the number of assignments simulated where probabilities have no formula.
-        max_pairs: the limit on dependent pairs for the pairwise variance; one cluster may hold half.
-        device, dtype: where and how the data are kept. Sums always accumulate in float64.
+        max_pairs: the limit on dependent pairs for the pairwise variance; a cluster may hold half.
+        device: where the data are kept.
+        dtype: how they are kept. Sums always accumulate in float64.
+
+    Attributes:
+        clusters: the clusters' labels.
+        dropped: how many edges and units were left out, by reason.
+        notes: sentences on whom the results describe.
+        warnings: reasons to doubt the data, which every analysis repeats.
+
+    Example:
+        >>> nct.Experiment(
+        ...     covariates=pd.DataFrame({"age": [31, 45, 28, 60]}),
+        ...     treatment=[1, 0, 0, 0],
+        ...     outcome=[2.0, 1.5, 0.5, 1.0],
+        ...     adjacency=np.array([[0, 1, 0, 0], [1, 0, 0, 0], [0, 0, 0, 1], [0, 0, 0, 0]]),
+        ...     cluster=["a", "a", "b", "b"],
+        ...     design=nct.Bernoulli(0.5),
+        ... )
+        Experiment(4 units, 3 eligible, 2 clusters, 3 links, Bernoulli(p=0.5), Threshold(1))
     """
 
     def __init__(
@@ -68,8 +89,11 @@ class Experiment:
         design: Design,
         exposure: Exposure | None = None,
         network_covariates: Sequence[str] = (),
-        cross_cluster: OnProblem = "error",
+        cross_cluster: CrossCluster = "error",
         missing_outcome: OnProblem = "error",
+        required_cells: Sequence[Cell] | None = None,
+        min_probability: float = 0.0,
+        sample_weight: Any = None,
         treated_value: Any = None,
         labels: Mapping[str, str] | None = None,
         value_labels: Mapping[str, Mapping[Any, str]] | None = None,
@@ -78,24 +102,10 @@ class Experiment:
         device: str | torch.device = "cpu",
         dtype: torch.dtype = torch.float64,
     ):
+        options = _options_among(locals())
         per_unit = {"cluster": cluster, "treatment": treatment, "outcome": outcome}
-        self._build(
-            from_arrays(covariates, adjacency, per_unit, check_device(device, dtype)),
-            cluster=cluster,
-            treatment=treatment,
-            outcome=outcome,
-            design=design,
-            exposure=exposure,
-            network_covariates=network_covariates,
-            cross_cluster=cross_cluster,
-            missing_outcome=missing_outcome,
-            treated_value=treated_value,
-            labels=labels,
-            value_labels=value_labels,
-            draws=draws,
-            max_pairs=max_pairs,
-            dtype=dtype,
-        )
+        given = from_arrays(covariates, adjacency, per_unit, check_device(device, dtype))
+        self._build(given, options)
 
     @classmethod
     def from_frames(
@@ -103,22 +113,25 @@ class Experiment:
         units: Any,
         edges: Any,
         *,
-        unit: str,
-        cluster: str,
-        treatment: str,
-        outcome: str,
+        unit: str | None,
+        cluster: str | None,
+        treatment: str | None,
+        outcome: str | None,
         covariates: Sequence[str] = (),
         source: str | None = None,
         target: str | None = None,
         weight: str | None = None,
-        directed: bool,
+        directed: bool | None = None,
         design: Design,
         exposure: Exposure | None = None,
         network_covariates: Sequence[str] = (),
         ids_within_cluster: bool = False,
         unknown_units: OnProblem = "error",
-        cross_cluster: OnProblem = "error",
+        cross_cluster: CrossCluster = "error",
         missing_outcome: OnProblem = "error",
+        required_cells: Sequence[Cell] | None = None,
+        min_probability: float = 0.0,
+        sample_weight: Any = None,
         treated_value: Any = None,
         labels: Mapping[str, str] | None = None,
         value_labels: Mapping[str, Mapping[Any, str]] | None = None,
@@ -129,28 +142,46 @@ class Experiment:
     ) -> "Experiment":
         """An experiment from a table of units and an edge list, by the names of their columns.
 
+        The options not listed here are those of `Experiment`.
+
         Args:
-            units, edges: tables of pandas, polars or Arrow.
+            units: a table of pandas, polars or Arrow.
+            edges: another, or None if there is no network.
+            unit: the column of ids.
+            source: the edges' column of those who named someone; by default the first.
+            target: the column of those who were named; by default the second.
+            weight: the edges' column of weights, for `Exposure(over="edge_weights")`.
+            directed: False if an edge carries treatment both ways. It is needed if there are edges.
             ids_within_cluster: True if ids start again in each cluster. The edges then need the
                 cluster's column too, under the same name.
-            source, target: the edges' columns, `source` having named `target`; by default the first two.
-            weight: the edges' column of weights, for `Exposure(over="edge_weights")`.
-            directed: False if an edge carries treatment both ways.
             unknown_units: `"drop"` leaves out edges with an end that is not among the units.
 
-        The other options are those of `Experiment`.
+        Example:
+            >>> units = pd.DataFrame(
+            ...     {"id": [1, 2, 3, 4], "home": [1, 1, 2, 2], "called": [1, 0, 0, 0], "voted": 1}
+            ... )
+            >>> nct.Experiment.from_frames(
+            ...     units, None, unit="id", cluster="home", treatment="called", outcome="voted",
+            ...     design=nct.TwoStage([0, 0.5], within="complete"),
+            ... ).required_cells
+            [(0, 0), (0, 1), (1, 0)]
         """
-        if weight is None and getattr(exposure, "over", None) == "edge_weights":
+        cluster, treatment, outcome = (
+            None if name is None else str(name) for name in (cluster, treatment, outcome)
+        )
+        options = _options_among(locals())
+        if edges is not None and weight is None and getattr(exposure, "over", "") == "edge_weights":
             raise InputError(
                 "The exposure over edge weights needs their column. Name it in `weight` (--weight)."
             )
+        after = {"treatment": treatment, "outcome": outcome}
         given = from_tables(
             units,
             edges,
             check_device(device, dtype),
             unit=unit,
-            cluster=str(cluster),
-            after_treatment={"treatment": str(treatment), "outcome": str(outcome)},
+            cluster=cluster,
+            after_treatment={role: name for role, name in after.items() if name is not None},
             covariates=covariates,
             network_covariates=network_covariates,
             ids_within_cluster=ids_within_cluster,
@@ -161,136 +192,106 @@ class Experiment:
             unknown_units=unknown_units,
         )
         experiment = cls.__new__(cls)
-        experiment._build(
-            given,
-            cluster=str(cluster),
-            treatment=str(treatment),
-            outcome=str(outcome),
-            design=design,
-            exposure=exposure,
-            network_covariates=network_covariates,
-            cross_cluster=cross_cluster,
-            missing_outcome=missing_outcome,
-            treated_value=treated_value,
-            labels=labels,
-            value_labels=value_labels,
-            draws=draws,
-            max_pairs=max_pairs,
-            dtype=dtype,
-        )
+        experiment._build(given, options)  # noqa: SLF001
         return experiment
 
-    def _build(
-        self,
-        given: Given,
-        *,
-        cluster: Any,
-        treatment: Any,
-        outcome: Any,
-        design: Design,
-        exposure: Exposure | None,
-        network_covariates: Sequence[str],
-        cross_cluster: OnProblem,
-        missing_outcome: OnProblem,
-        treated_value: Any,
-        labels: Any,
-        value_labels: Any,
-        draws: int,
-        max_pairs: int,
-        dtype: torch.dtype,
-    ) -> None:
-        exposure = check_mechanism(design, exposure)
-        check_choice("cross_cluster", cross_cluster, OnProblem)
-        check_choice("missing_outcome", missing_outcome, OnProblem)
-        check_whole("draws", draws, 2)
-        check_whole("max_pairs", max_pairs, 1)
-        if not given.has_network:
-            raise InputError("There is no network. Give the adjacency or the edges.")
-        table = given.table
-        problems = given.problems
-        labelled = read_labels(table.frame, labels, value_labels, outcome)
-        network = exposing = None
-        with problems:
-            codes, clusters = table.codes(cluster, "cluster")
-            cluster_of = to_numpy(codes)
-            # Sorting by id too makes every figure and every draw independent of the order of rows.
-            table.order = (
-                cluster_of.argsort(kind="stable")
-                if given.id_rank is None
-                else np.lexsort((given.id_rank, cluster_of))
-            )
-            if given.edges is not None:
-                if cross_cluster == "error":
-                    with problems:
-                        refuse_across_clusters(given.edges, table, cluster_of, clusters)
-                network, dropped = build_network(given.edges, table, cluster_of)
-                table.network = network
-        with problems:
-            if not isinstance(design, MultiArm):
-                treatment = binary_treatment(table, treatment, treated_value, labelled)
-            elif treated_value is not None:
-                raise InputError("MultiArm says which arms are treated. Leave treated_value out.")
-            own, exposing = design.read_treatment(table, treatment)
-        with problems:
-            mend = "Fill it in, or leave these units out with missing_outcome='drop'"
-            values = table.numbers(outcome, "outcome", missing=missing_outcome == "drop", mend=mend)
-            values = values.to(dtype)
-        with problems:
-            from_network = [] if network is None else listed(network_covariates)
-            schema, matrix = read_covariates(table, given.covariates, from_network, dtype, labelled)
-        if network is not None:
-            with problems:
-                law = design.law(table, exposing)
-        problems.refuse()
-        assert network is not None and exposing is not None
-        law = exact_or_simulated(law, exposure, network, count_up(network.size, own), draws)
-        table.settle(schema, matrix)
-        whole = own.new_tensor([0, network.clusters])
-        study = Study(
-            schema, matrix, own, exposing, values, network, whole, law, exposure, max_pairs
-        )
-        check_reach(study, lambda number: repr(clusters[number]))
-        self.adopt(
-            study, design, clusters, table.order, None if table.ids is None else table.ids.tolist()
-        )
+    @classmethod
+    def of_study(
+        cls, study: Study, design: Design, like: "Experiment | None" = None
+    ) -> "Experiment":
+        """For the package: one replicate of a batch, with the rows and labels of `like`, if given."""
+        experiment = cls.__new__(cls)
+        experiment._hold(study, design)  # noqa: SLF001
+        if like is not None:
+            shared = ("clusters", "order", "ids", "index", "notes")
+            vars(experiment).update({name: getattr(like, name) for name in shared})
+        return experiment
 
-        self.table = table
+    def _hold(self, study: Study, design: Design) -> None:
+        self.study = study
+        self.design = design
+        self.exposure = study.exposure
+        self.clusters: list[Any] = list(range(study.network.clusters))
+        self.order = np.arange(study.network.size)  # the user's row of each stored unit
+        self.ids: list[Any] | None = None
+        self.index: pd.Index | None = None
+        self.planned = False  # whether there are no outcomes yet
+        self.dropped: dict[str, int] = {}
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+
+    def _build(self, given: Given, options: Options) -> None:
+        study, clustered = build_study(given, options)
+        self._hold(study, options.design)
+        self.table = table = given.table
+        self.clusters = clustered.clusters
+        self.order = table.order
+        self.ids = None if table.ids is None else table.ids.tolist()
         self.index = table.index
-        self.dropped = {f"edges {reason}": count for reason, count in dropped.items()}
-        if dropped:
-            counts = ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
-            warn(
-                f"Dropped {sum(dropped.values()):,} edges: {counts}. {len(network.ego):,} links remain."
-            )
-        if missing := int(values.isnan().sum()):
-            self.dropped["units with no outcome"] = missing
-            warn(
-                f"Left out {missing:,} units whose outcome is missing. They still expose their friends."
+        self.planned = options.outcome is None
+        self._count_dropped(clustered.dropped)
+        if study.required_cells is None:
+            eligibility.check_someone_is_exposed(
+                self.sample.propensities.possible_cells, self.exposure
             )
         if not self.sample.unit.numel():
-            raise InputError(
-                f"No unit is eligible: none has an outcome and a positive probability of every cell under {design!r} "
-                f"and {exposure!r}. Check that the edges match the units, and try another exposure."
-            )
-        if not study.exact and not isinstance(design, Sampled):
+            mechanism = f"{self.design!r} and {self.exposure!r}"
+            raise eligibility.nobody_is_eligible(self.sample, mechanism)
+
+        trimmed, trimming = eligibility.trimming_note(self.sample)
+        if trimmed:
+            self.dropped["units below min_probability"] = trimmed
+        self.notes = clustered.notes + eligibility.cells_note(self.sample) + trimming
+        if study.sample_weight is not None:
+            self.notes.append("Units count by their survey weights.")
+        self.warnings = codes_for_missing(study.outcome) + study.law.warnings(study.network)
+        for text in trimming + self.warnings:
+            warn(text)
+        if not study.exact and not isinstance(self.design, Sampled):
             warn(
-                f"{design!r} with {exposure!r} has no exact formula, so probabilities are simulated from "
-                f"{draws:,} draws. diagnostics() gives the Monte Carlo error; more `draws` lower it."
+                f"{self.design!r} with {self.exposure!r} has no exact formula, so probabilities "
+                f"are simulated from {options.draws:,} draws. diagnostics() gives the Monte Carlo "
+                "error; more `draws` lower it."
             )
 
-    def adopt(
-        self,
-        study: Study,
-        design: Design,
-        clusters: list[Any],
-        order: np.ndarray,
-        ids: list[Any] | None,
-    ) -> None:
-        self.study, self.order, self.ids = study, order, ids
-        self.design, self.exposure, self.clusters = design, study.exposure, clusters
-        self.index, self.dropped = None, {}
+    def _count_dropped(self, edges: dict[str, int]) -> None:
+        self.dropped = {f"edges {reason}": count for reason, count in edges.items()}
+        if edges:
+            counts = ", ".join(f"{count:,} {reason}" for reason, count in edges.items())
+            left = len(self.study.network.ego)
+            warn(f"Dropped {sum(edges.values()):,} edges: {counts}. {left:,} links remain.")
+        if missing := int(self.study.outcome.isnan().sum()):
+            self.dropped["units with no outcome"] = missing
+            warn(
+                f"Left out {missing:,} units whose outcome is missing. They still expose their "
+                "friends."
+            )
 
-    @cached_property
+    def rerandomize(
+        self, potential_outcomes: Any, *, replicates: int = 1000, seed: int | None = 0
+    ) -> "Batch":
+        """New draws of the treatments on this network and design, as a batch for `fit_batch`.
+
+        The draws are made when they are needed, and share their probabilities, pairs and covariates.
+
+        Args:
+            potential_outcomes: (units, cells) each unit's outcome in each of `cells`. A cell that
+                a unit can never be in may be NaN, and a unit with no outcome at all is left out.
+            replicates: how many draws.
+            seed: draw r depends on this and r alone.
+
+        Example:
+            >>> experiment = nct.simulate()[0]
+            >>> outcomes = np.random.default_rng(0).normal(size=(3000, 1)) + [0, 0.5, 1, 1.5]
+            >>> batch = experiment.rerandomize(outcomes, replicates=20)
+            >>> nct.NetworkCausalTree(max_depth=0).fit_batch(batch).summary().shape
+            (100, 15)
+        """
+        from nct_torch.data.redraws import Redraws
+
+        return Redraws(self, potential_outcomes, replicates, seed)
+
+    @lazy
     def table(self) -> UnitTable:
         """The user's units, for columns and values per unit that are given later.
 
@@ -304,17 +305,17 @@ class Experiment:
         table.settle(self.study.schema, self.study.covariates)
         return table
 
-    @cached_property
+    @lazy
     def sample(self) -> Sample:
-        return Sample(self.study)
+        return Sample.of(self.study)
 
-    @cached_property
+    @lazy
     def place(self) -> Tensor:
         """Where each of the user's rows is stored."""
         return torch.as_tensor(self.order.argsort(), device=self.study.device)
 
     def explain(self, error: TooManyPairs, cluster: int) -> InputError:
-        """The refusal in the user's terms. `cluster` is the error's cluster, counted within this experiment."""
+        """The refusal in the user's terms. `cluster` is the error's, counted in this experiment."""
 
         def name_unit(within_cluster: int) -> str:
             row = self.order[int(self.study.network.bounds[cluster]) + within_cluster]
@@ -322,19 +323,34 @@ class Experiment:
 
         return error.explain(repr(self.clusters[cluster]), name_unit)
 
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Turn a refusal for too many pairs into the user's terms."""
+        try:
+            yield
+        except TooManyPairs as error:
+            raise self.explain(error, error.cluster) from None
+
     def __len__(self) -> int:
         return self.study.network.size
 
     def __repr__(self) -> str:
+        network = self.study.network
+        links = "no network" if network.complete else f"{len(network.ego):,} links"
         return (
-            f"Experiment({len(self):,} units, {len(self.sample.unit):,} eligible, {len(self.clusters):,} clusters, "
-            f"{len(self.study.network.ego):,} links, {self.design!r}, {self.exposure!r})"
+            f"Experiment({len(self):,} units, {len(self.sample.unit):,} eligible, "
+            f"{len(self.clusters):,} clusters, {links}, {self.design!r}, {self.exposure!r})"
         )
 
     @property
-    def cells(self) -> list[tuple[int, int]]:
+    def cells(self) -> list[Cell]:
         """Every (own treatment, exposure level), in the order of the columns of `probabilities`."""
         return cells_of(self.exposure)
+
+    @property
+    def required_cells(self) -> list[Cell]:
+        """The cells that an eligible unit could have been in."""
+        return list(self.sample.propensities.required_cells)
 
     @property
     def exact(self) -> bool:
@@ -343,12 +359,12 @@ class Experiment:
 
     @property
     def probabilities(self) -> Tensor:
-        """(units, cells). A probability too small for the dtype shows as its smallest number, never as 0."""
+        """(units, cells). One too small for the dtype shows as its smallest number, never as 0."""
         return from_logs(self.sample.log_probabilities()[self.place], self.study.outcome.dtype)
 
     @property
     def eligible(self) -> Tensor:
-        """(units,) whether a unit is analysed: it has an outcome, and every cell is possible for it."""
+        """(units,) whether effects between two cells count a unit."""
         return self.sample.eligible[self.place]
 
     @property
@@ -359,6 +375,7 @@ class Experiment:
 
     @property
     def outcome(self) -> Tensor:
+        """(units,) NaN where it is missing."""
         return self.study.outcome[self.place]
 
     @property
@@ -373,25 +390,32 @@ class Experiment:
         return frame if self.index is None else frame.set_axis(self.index)
 
     @property
-    def adjacency(self) -> Tensor:
-        """The cleaned network as a sparse tensor (units, units), row i holding those whom i named."""
-        network, order = self.study.network, torch.as_tensor(self.order, device=self.study.device)
+    def adjacency(self) -> Tensor | None:
+        """The cleaned network as a sparse tensor, row i holding those whom i named; or None."""
+        network = self.study.network
+        if network.complete:
+            return None
+        order = torch.as_tensor(self.order, device=self.study.device)
         weight = torch.ones_like(network.ego) if network.weight is None else network.weight
-        ends, values = (
+        return torch.sparse_coo_tensor(
             order[torch.stack([network.ego, network.alter])],
             weight.to(self.study.outcome.dtype),
-        )
-        shape = (len(self), len(self))
-        return torch.sparse_coo_tensor(
-            ends, values, shape, device=ends.device, check_invariants=False
+            (len(self), len(self)),
+            device=order.device,
+            check_invariants=False,
         ).coalesce()
 
     def diagnostics(self) -> pd.DataFrame:
-        """The design check and the state of the weights, a row per cell.
+        """The design check and the state of the weights, a row per required cell.
 
-        `weight_ratio` should be near 1, and `z` measures how far it is; `passed` is |z| <= 4. `effective_n` is
-        Kish's effective number of units. `mc_error` is the relative Monte Carlo error of `min_probability`,
-        and 0 when probabilities are exact. Past the limit on pairs, z rests on the spread between clusters.
+        `weight_ratio` should be near 1, and `z` measures how far it is; `passed` is |z| <= 4.
+        `effective_n` is Kish's effective number of units. `mc_error` is the relative Monte Carlo
+        error of `min_probability`, and 0 when probabilities are exact. Past the limit on pairs, z
+        rests on the spread between clusters.
+
+        Example:
+            >>> bool(nct.simulate()[0].diagnostics().passed.all())
+            True
         """
         try:
             check_pairs(self.study)
@@ -399,16 +423,28 @@ class Experiment:
             return pd.DataFrame(design_check(self.sample, pairs=False))
         return pd.DataFrame(design_check(self.sample, pairs=True))
 
+    def left_out(self) -> pd.DataFrame:
+        """How the units that are not eligible differ from those that are, a row per covariate.
 
-def check_is_experiment(experiment: Any) -> None:
+        `kept` and `left_out` are means, and `difference` is their gap in standard deviations.
+
+        Example:
+            >>> nct.simulate()[0].left_out().iloc[0, [0, 2]].tolist()  # they named nobody
+            ['out_degree', np.float64(0.0)]
+        """
+        return eligibility.compare_units(self.sample, ~self.sample.eligible)
+
+
+def _options_among(arguments: Mapping[str, Any]) -> Options:
+    return Options(**{own.name: arguments[own.name] for own in fields(Options)})
+
+
+def check_is_experiment(experiment: Any, *, planned: bool = False) -> None:
+    """Refuse anything else and, unless it may be only `planned`, one without outcomes."""
     if not isinstance(experiment, Experiment):
         raise InputError(
-            f"This needs an Experiment, not {type(experiment).__name__}. From a batch, take one, as in batch[0]."
+            f"This needs an Experiment, not {type(experiment).__name__}. From a batch, take one, "
+            "as in batch[0]."
         )
-
-
-def check_mechanism(design: Any, exposure: Any) -> Exposure:
-    """Refuse anything but a design and an exposure; return the exposure, or the default one."""
-    if not isinstance(design, Design):
-        raise InputError(f"design must be a design such as nct.Bernoulli(0.5), not {design!r}.")
-    return check_exposure(exposure)
+    if experiment.planned and not planned:
+        raise InputError("This experiment has no outcomes. Give them, or use rerandomize.")

@@ -51,8 +51,8 @@ def from_arrays(
 ) -> Given:
     """`per_unit` holds the treatment and the like by role: their labels may be the adjacency's."""
     if covariates is None:
-        treatment = per_unit["treatment"]
-        frame = pd.DataFrame(index=range(len(treatment) if hasattr(treatment, "__len__") else 0))
+        sizes = [len(values) for values in per_unit.values() if hasattr(values, "__len__")]
+        frame = pd.DataFrame(index=range(sizes[0] if sizes else 0))
     else:
         frame = as_frame(covariates)
     table = _unit_table(frame, device, has_row_labels(covariates))

@@ -1,184 +1,189 @@
-"""From a study to what estimation needs: eligible units with their cells, and dependent pairs."""
+"""The units that an analysis counts, with their observed cells, outcomes and weights."""
 
 import dataclasses
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import (
-    compact,
-    concatenate,
-    cut_by_cost,
-    map_chunks,
-    map_fields,
-    nest,
-    offsets,
-    take,
-    which,
-)
-from nct_torch.data.limits import check_pairs
+from nct_torch._lazy import lazy
+from nct_torch._tensors import compact, count_up, owners, take, which
+from nct_torch.data.dependence import DependentPairs, join_pairs, observe_pairs
+from nct_torch.data.propensities import Propensities
 from nct_torch.data.study import Study
-from nct_torch.design.probabilities import Probabilities
 
-PIECE_COST = 1_500_000  # a study is worked through in runs of clusters that cost about this much
-
-
-@dataclass(frozen=True)
-class PairKinds:
-    """What the variance needs of a pair, for each kind of pair. A kind fixes the two observed cells."""
-
-    cells: Tensor  # (kinds, 2)
-    dependence: Tensor  # (kinds,) 1 - π_i π_j / π_ij
-    excluded: (
-        Tensor  # (kinds, 2, cells) whether each end's observed cell rules the other out of a cell
-    )
+# From the fewest units to the most: those eligible, those with an outcome, and all.
+Whom = Literal["eligible", "observed", "everyone"]
 
 
-@dataclass(frozen=True)
-class DependentPairs:
-    """Pairs of eligible units, sorted by `first`, numbered as in the `Sample`."""
-
-    first: Tensor  # (pairs,) int32, as are `second` and `kind`
-    second: Tensor
-    kind: Tensor
-    kinds: PairKinds
-    covariance: Tensor  # (cells,) Σ over ordered pairs of π_ij(c, c) / (π_i(c) π_j(c)) - 1
-
-
-class _Piece:
-    """A run of clusters whose probabilities are worked out together."""
-
-    def __init__(self, study: Study):
-        self.probabilities = probabilities = Probabilities(study.law, study.exposure_map)
-        self.log_p, self.cells = probabilities.marginal, probabilities.marginal.shape[1]
-        levels = study.exposure_map.levels
-        self.cell = (
-            study.exposure_map.level(study.exposing)
-            .add_(study.own.int(), alpha=levels)
-            .clamp_(max=self.cells)
-        )
-        self.eligible = take(self.log_p.isfinite().all(1), probabilities.type)
-        if study.outcome.sum().isnan():
-            self.eligible &= ~study.outcome.isnan()
-
-    def pairs(self, start: int) -> DependentPairs:
-        """`start` is the number in the sample of this piece's first eligible unit."""
-        met, cells, slots = self.probabilities.dependent_pairs(), self.cells, self.cells + 1
-        number = (
-            self.eligible.cumsum(0).int().add_(start).mul_(self.eligible.int())
-        )  # from 1; 0 if not eligible
-        first, second = take(number, met.first), take(number, met.second)
-        if len(first) and not (both := torch.minimum(first, second)).amin():
-            keep = which(both.bool())
-            met, first, second = (
-                map_fields(lambda own: take(own, keep), met),
-                take(first, keep),
-                take(second, keep),
-            )
-        example, group, joint = self.probabilities.joint(met)
-        one, other = (
-            self.log_p[take(self.probabilities.type, take(end, example))]
-            for end in (met.first, met.second)
-        )
-        ratio = joint - one[:, :, None] - other[:, None, :]
-        counts = torch.bincount(group, minlength=len(example)).double()
-        covariance = 2 * counts @ ratio.diagonal(dim1=1, dim2=2).expm1()
-
-        observed = take(self.cell, met.second).add_(take(self.cell, met.first), alpha=slots)
-        key = nest(group, observed, slots**2, len(example))
-        if 16 * (possible := len(example) * slots**2) <= len(key):  # few enough to list them all
-            kinds, kind = torch.arange(possible, device=key.device), key
-        elif possible <= 8 * len(key):
-            kinds, kind = compact(key, possible)
-        else:
-            kinds, kind = key.long(), torch.arange(len(key), device=key.device)
-        table, row, column = kinds // slots**2, kinds // slots % slots, kinds % slots
-        ratio = torch.nn.functional.pad(ratio, (0, 1, 0, 1))  # the last slot: a unit in no cell
-        # A joint zero can be observed only if it was simulated; it then takes the zero's correction alone.
-        dependence = -(-ratio[table, row, column].nan_to_num(neginf=0.0)).expm1()
-        zero = ratio == -torch.inf
-        excluded = torch.stack([zero[table, row, :cells], zero[table, :cells, column]], 1)
-        return DependentPairs(
-            first.sub_(1),
-            second.sub_(1),
-            kind.int(),
-            PairKinds(torch.stack([row, column], 1).short(), dependence, excluded),
-            covariance,
-        )
-
-
+@dataclass(frozen=True, eq=False)
 class Sample:
-    """The eligible units of a study. Their numbers are float64 whatever the study stores."""
+    """One draw of a study's treatments or, end to end, several that share its probabilities.
 
+    The fields cover all units. The other attributes cover those that are counted, in float64
+    whatever the study stores.
+    """
+
+    propensities: Propensities
+    all_cells: Tensor  # (draws * units,) `cells` for a unit in none
+    all_outcomes: Tensor  # (draws * units,) missing for the same units in every draw
+    whom: Whom = "eligible"
+
+    @staticmethod
     @torch.inference_mode()
-    def __init__(self, study: Study):
-        self.study, self.cells = study, 2 * study.exposure_map.levels
-        self._pieces = pieces = self._work_out(
-            cut_by_cost(study.cluster_costs(pairs=False), PIECE_COST)
-        )
-        self.eligible = torch.cat(
-            [piece.eligible for piece in pieces]
-        )  # over all the study's units
-        self.all_cells = torch.cat([piece.cell for piece in pieces])  # `cells` for a unit in none
-        self.unit = which(self.eligible).int()  # each eligible unit's position in the study
-        self.bounds = torch.searchsorted(
-            self.unit, study.network.bounds.int()
-        )  # each cluster's first
-        self.cell = take(self.all_cells, self.unit)
-        self.outcome = take(study.outcome, self.unit).double()
-        inverse = [
-            take(
-                _reciprocals(p.log_p), torch.add(p.cell, p.probabilities.type, alpha=self.cells + 1)
-            )
-            for p in pieces
-        ]
-        self.inverse = take(
-            torch.cat(inverse), self.unit
-        )  # 1 / π of the observed cell; 0 for a unit in none
+    def of(study: Study) -> "Sample":
+        cell = study.exposure_map.cell(study.own, study.exposing)
+        return Sample(Propensities(study), cell, study.outcome)
 
-    def _work_out(self, runs: list[tuple[int, int]]) -> list[_Piece]:
-        if len(runs) == 1:
-            return [_Piece(self.study)]
-        return map_chunks(lambda run: _Piece(self.study.clusters(*run)), runs, self.study.device)
+    @lazy
+    def _others(self) -> dict[Whom, "Sample"]:
+        return {}
 
-    @cached_property
-    def checksums(self) -> Tensor:
-        """(replicates,) wrapping sums of the bits of outcomes and cells, which tell a fit's data from other data."""
-        running = offsets(self.outcome.view(torch.int64).add(self.cell, alpha=0x9E3779B1))
-        return take(running, take(self.bounds, self.study.replicates)).diff()
+    def counting(self, whom: Whom) -> "Sample":
+        """The same data, with other units counted."""
+        if whom == self.whom:
+            return self
+        if whom not in self._others:
+            self._others[whom] = dataclasses.replace(self, whom=whom)
+        return self._others[whom]
+
+    def with_outcome(self, values: Tensor) -> "Sample":
+        """The same units and pairs with other outcomes, given for all units."""
+        missing = self.all_outcomes.isnan()
+        other = dataclasses.replace(self, all_outcomes=values.masked_fill(missing, torch.nan))
+        shared = ("counted", "unit", "bounds", "cell", "inverse", "weight", "pairs", "foreign")
+        vars(other).update({name: vars(self)[name] for name in shared if name in vars(self)})
+        return other
+
+    @property
+    def study(self) -> Study:
+        return self.propensities.study
+
+    @property
+    def cells(self) -> int:
+        return self.propensities.log_p.shape[1]
+
+    @property
+    def draws(self) -> int:
+        return len(self.all_cells) // self.study.network.size
+
+    @lazy
+    def _missing(self) -> Tensor | None:
+        """(units of the study,) whose outcome is missing; None if nobody's is."""
+        outcome = self.all_outcomes[: self.study.network.size]
+        return outcome.isnan() if outcome.sum().isnan() else None
+
+    def _counts(self, whom: Whom) -> Tensor:
+        eligible = self.propensities.eligible
+        counted = eligible if whom == "eligible" else torch.ones_like(eligible)
+        if whom != "everyone" and self._missing is not None:
+            counted = counted & ~self._missing
+        if whom != "everyone" and self.study.sample_weight is not None:
+            counted = counted & (self.study.sample_weight > 0)
+        return counted
+
+    @property
+    def eligible(self) -> Tensor:
+        """(units of the study,) whether a contrast counts each unit."""
+        return self._counts("eligible")
+
+    @lazy
+    def counted(self) -> Tensor:
+        """(units of the study,) whether this sample counts each unit."""
+        return self._counts(self.whom)
+
+    @lazy
+    def _position(self) -> Tensor:
+        return which(self.counted).int()
+
+    def _of_counted(self, values: Tensor) -> Tensor:
+        if self.draws == 1:
+            return take(values, self._position)
+        return take(values.view(self.draws, -1), self._position).flatten()
+
+    def _in_each_draw(self, values: Tensor, step: int) -> Tensor:
+        """`values` once for each draw, and `step` larger each time."""
+        if self.draws == 1:
+            return values
+        return (values + (count_up(self.draws, values) * step).to(values.dtype)[:, None]).flatten()
+
+    def _bounds_in_each_draw(self, bounds: Tensor, step: int) -> Tensor:
+        if self.draws == 1:
+            return bounds
+        return torch.cat([bounds[:1], self._in_each_draw(bounds[1:], step)])
+
+    @lazy
+    def unit(self) -> Tensor:
+        """Each counted unit's position in the study (int32)."""
+        return self._in_each_draw(self._position, 0)
+
+    @lazy
+    def bounds(self) -> Tensor:
+        """(clusters + 1,) each cluster's first counted unit."""
+        bounds = torch.searchsorted(self._position, self.study.network.bounds.int())
+        return self._bounds_in_each_draw(bounds, len(self._position))
+
+    @lazy
+    def replicates(self) -> Tensor:
+        """(replicates + 1,) the first cluster of each. Each draw is a replicate."""
+        return self._bounds_in_each_draw(self.study.replicates, self.study.network.clusters)
+
+    @lazy
+    def cell(self) -> Tensor:
+        """The observed cell; `cells` for a unit in none, or without an outcome."""
+        cell = self._of_counted(self.all_cells)
+        if self._missing is None or self.whom != "everyone":
+            return cell
+        return cell.masked_fill(take(self._missing, self.unit), self.cells)
+
+    @lazy
+    def outcome(self) -> Tensor:
+        """0 where it is missing."""
+        outcome = self._of_counted(self.all_outcomes).double()
+        return outcome if self._missing is None else outcome.nan_to_num()
+
+    @lazy
+    def inverse(self) -> Tensor:
+        """1 / π of the observed cell; 0 for a unit in none."""
+        unit_type = take(self.propensities.type, self.unit)
+        slot = torch.add(self.cell, unit_type, alpha=self.cells + 1)
+        return take(self.propensities.inverse.flatten(), slot)
+
+    @lazy
+    def weight(self) -> Tensor | None:
+        """The survey weights v, if there are any."""
+        given = self.study.sample_weight
+        return None if given is None else take(given, self.unit)
 
     def log_probabilities(self) -> Tensor:
         """(units of the study, cells)."""
-        return torch.cat([piece.log_p[piece.probabilities.type] for piece in self._pieces])
+        return self.propensities.log_p.index_select(0, self.propensities.type)
 
-    @cached_property
+    @lazy
     @torch.inference_mode()
     def pairs(self) -> DependentPairs:
-        study = self.study
-        check_pairs(study)
-        runs = cut_by_cost(study.cluster_costs(pairs=True), PIECE_COST)
-        if len(runs) == len(self._pieces) == 1:
-            return self._pieces[0].pairs(0)
-        starts = self.bounds.tolist()
-        parts = map_chunks(
-            lambda run: _Piece(study.clusters(*run)).pairs(starts[run[0]]), runs, study.device
-        )
-        shifts = offsets(
-            self.unit.new_tensor([len(part.kinds.dependence) for part in parts])
-        ).tolist()
-        parts = [
-            dataclasses.replace(p, kind=p.kind.add_(shift))
-            for p, shift in zip(parts, shifts, strict=False)
-        ]
-        return dataclasses.replace(
-            concatenate(parts),
-            kinds=concatenate([part.kinds for part in parts]),
-            covariance=torch.stack([part.covariance for part in parts]).sum(0),
+        cell = self.cell.view(self.draws, -1)
+        if self.propensities.kept is not None:
+            return observe_pairs(self.propensities.kept_tables(self.counted, self.whom), cell)
+        parts = self.propensities.map_tables(self.counted, lambda own: observe_pairs(own, cell))
+        return join_pairs(parts)
+
+    @lazy
+    def foreign(self) -> tuple[Tensor, Tensor]:
+        """Each counted unit (sorted) with each other cluster that holds one of its sources."""
+        network = self.study.exposure_map.network
+        source = take(network.cluster, network.alter)
+        crosses = (source != take(network.cluster, network.ego)) & take(self.counted, network.ego)
+        unit = take(self.counted.cumsum(0) - 1, network.ego)
+        key = take(unit * network.clusters + source, which(crosses))
+        key, _ = compact(key, network.size * network.clusters)
+        return (
+            self._in_each_draw(key // network.clusters, len(self._position)),
+            self._in_each_draw(key % network.clusters, network.clusters),
         )
 
-
-def _reciprocals(log_p: Tensor) -> Tensor:
-    """1 / π for each type and slot, flat. The cap keeps squares finite."""
-    return torch.nn.functional.pad((-log_p).clamp(max=300).exp(), (0, 1)).flatten()
+    @lazy
+    def cluster(self) -> Tensor:
+        """Each counted unit's cluster."""
+        return owners(self.bounds, len(self.unit))

@@ -1,57 +1,67 @@
-"""The joint law of two units' cells when all who reach them toss the same coin.
+"""π_ij in closed form, when all the sources of two units are treated with one probability.
 
-Given how many of their shared neighbours are treated, and each other's treatment, their levels are independent.
+Given how many of their shared sources are treated, and each other's treatment, the two levels are
+independent, and each count is binomial. The tests hold this equal to the general convolution.
 """
 
 import torch
 from torch import Tensor
 
 from nct_torch._tensors import count_up, expand_ranges, log_sum_by, offsets, take
-from nct_torch.design.tallies import Pairs, log_choose
+from nct_torch.design.convolution import Neighbourhoods, log_choose
 
 
-def _capped_binomials(size: Tensor, chance: Tensor, top: Tensor) -> tuple[Tensor, Tensor]:
-    """Where each group's list starts, and the log-probabilities of the counts 0, 1, ..., `top` or more."""
+def log_coin(p: Tensor) -> Tensor:
+    """(units, 2): the log-probabilities of being untreated and treated."""
+    return torch.stack([(-p).log1p(), p.log()], 1)
+
+
+def _capped_binomials(size: Tensor, chance: Tensor, cap: Tensor) -> tuple[Tensor, Tensor]:
+    """Where each group's list starts, and the log-probabilities of 0, 1, ..., `cap` or more."""
+    start = offsets(cap + 1)
     group, count = expand_ranges(torch.zeros_like(size), size + 1)
-    size, chance, start = take(size, group), take(chance, group), offsets(top + 1)
-    log_p = (
-        log_choose(size, count)
-        + torch.xlogy(count, chance)
-        + torch.special.xlog1py(size - count, -chance)
-    )
-    return start, log_sum_by(
-        log_p, take(start, group) + torch.minimum(count, take(top, group)), int(start[-1])
-    )
+    size = take(size, group)
+    chance = take(chance, group)
+    log_p = log_choose(size, count) + torch.xlogy(count, chance)
+    log_p += torch.special.xlog1py(size - count, -chance)
+    slot = take(start, group) + torch.minimum(count, take(cap, group))
+    return start, log_sum_by(log_p, slot, int(start[-1]))
 
 
-def like_coins(pairs: Pairs, p: Tensor) -> Tensor:
-    """Log-probabilities shaped as by `joint_law`. A single unit is paired with a stranger who names nobody."""
-    count, levels, cuts, chance = (
-        len(pairs.first),
-        pairs.exposure_map.levels,
-        pairs.cuts(),
-        take(p, pairs.first),
-    )
-    only_first, only_second, shared, forward, back = pairs.sizes()
-    size = torch.cat([only_first, only_second, shared])
-    top = torch.minimum(size, cuts[:, -1].amax(0).repeat(3))
-    start, log_p = _capped_binomials(size, chance.repeat(3), top)
+def binomial_joint(pairs: Neighbourhoods, p: Tensor) -> Tensor:
+    """log π_ij, shaped as by `joint_probability`. `p` is each unit's probability."""
+    count = len(pairs.first)
+    levels = pairs.exposure_map.levels
+    cuts = pairs.cuts()
+    roles = pairs.roles()
 
-    # A case is a pair and a count of treated shared neighbours. Each end adds its own neighbours, then the other end.
-    pair, common = expand_ranges(torch.zeros_like(shared), top[2 * count :] + 1)
-    group, cases = torch.cat([pair, pair + count]), len(pair)
-    end, own = expand_ranges(torch.zeros_like(group), take(top, group) + 1)
-    group, other = take(group, end), count_up(2, end)[:, None]
-    total = own + take(common.repeat(2), end) + other * take(torch.cat([forward, back]), group)
+    # Three binomials a pair: the first's own sources, the second's, and the shared ones.
+    size = torch.cat([roles.only_first, roles.only_second, roles.shared])
+    cap = torch.minimum(size, cuts[:, -1].amax(0).repeat(3))
+    start, log_p = _capped_binomials(size, take(p, pairs.typical_source()).repeat(3), cap)
+
+    # A case is a pair and a count of treated shared sources.
+    pair, shared = expand_ranges(torch.zeros_like(roles.shared), cap[2 * count :] + 1)
+    log_shared = take(log_p, take(start[2 * count :], pair) + shared)
+
+    # In each case, each end's level given the other's treatment: add its own sources, and the
+    # other end if it named it.
+    group = torch.cat([pair, pair + count])
+    end, own = expand_ranges(torch.zeros_like(group), take(cap, group) + 1)
+    group = take(group, end)
+    other_treated = count_up(2, end)[:, None]
+    named_other = take(torch.cat([roles.forward, roles.back]), group)
+    total = own + take(shared.repeat(2), end) + other_treated * named_other
     level = (total[:, None] >= take(cuts.transpose(0, 1).flatten(1), group)).sum(1)
-    slot = ((end * 2 + other) * levels + level).flatten()
-    first, second = log_sum_by(
-        take(log_p, take(start, group) + own).repeat(2), slot, 4 * cases * levels
-    ).view(2, cases, 2, levels)
-    coin = torch.stack([(-chance).log1p(), chance.log()], 1).index_select(0, pair)[..., None]
-    first = first + coin + take(log_p, take(start[2 * count :], pair) + common)[:, None, None]
-    table = first.mT[:, None, :, :, None] + (second + coin)[:, :, None, None]
+    slot = ((end * 2 + other_treated) * levels + level).flatten()
+    log_own = take(log_p, take(start, group) + own).repeat(2)
+    first, second = log_sum_by(log_own, slot, 4 * len(pair) * levels).view(2, -1, 2, levels)
+
+    # Multiply by the two ends' own coins, and add up over the cases.
+    first_coin, second_coin = (log_coin(take(p, take(end, pair)))[..., None] for end in pairs.ends)
+    first = first + second_coin + log_shared[:, None, None]  # (cases, second's w, first's g)
+    second = second + first_coin  # (cases, first's w, second's g)
+    table = first.mT[:, None, :, :, None] + second[:, :, None, None]
     slot = pair[:, None] * 4 * levels**2 + count_up(4 * levels**2, pair)
-    return log_sum_by(table.flatten(), slot.flatten(), count * 4 * levels**2).view(
-        -1, 2, levels, 2, levels
-    )
+    joint = log_sum_by(table.flatten(), slot.flatten(), count * 4 * levels**2)
+    return joint.view(-1, 2, levels, 2, levels)

@@ -5,16 +5,18 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from nct_torch._lazy import lazy
 from nct_torch._options import Over, check_choice, check_whole
-from nct_torch._tensors import sum_by, take
 from nct_torch.errors import InputError
 from nct_torch.network import features
 from nct_torch.network.graph import Network
+
+Cell = tuple[int, int]  # own treatment, exposure level
 
 _SLACK = 1e-9  # so that 3 of 10 reaches a cut at 0.3, whatever the rounding
 
@@ -24,27 +26,34 @@ class Exposure:
 
     Args:
         cuts: one positive cut point, or several in increasing order.
-        over: who counts, and how much. `"neighbours"`: those the unit named; `"edge_weights"`: the same,
-            by the weight of the edge; `"two_hops"`: friends and their friends; `"inverse_distance"`:
-            all it can reach, by 1 / geodesic distance; `"cluster"`: everyone else in its cluster.
+        over: who counts, and how much. `"neighbours"`: those the unit named; `"edge_weights"`: the
+            same, by the weight of the edge; `"two_hops"`: friends and their friends;
+            `"inverse_distance"`: all it can reach, by 1 / geodesic distance; `"cluster"`: everyone
+            else in its cluster.
         share: cut the sum as a share of its largest possible value.
+
+    Example:
+        >>> half_of_friends = nct.Exposure(0.5, share=True)
+        >>> nct.simulate(exposure=nct.Exposure([1, 3]))[0].cells
+        [(0, 0), (0, 1), (0, 2), (1, 0), (1, 1), (1, 2)]
     """
 
     def __init__(
         self, cuts: float | Sequence[float], *, over: Over = "neighbours", share: bool = False
     ):
         check_choice("over", over, Over)
+        listed: Any = [cuts] if isinstance(cuts, numbers.Real) else cuts
         try:
-            points = tuple(map(float, [cuts] if isinstance(cuts, numbers.Real) else cuts))  # type: ignore
+            points = tuple(map(float, listed))
         except (TypeError, ValueError):
             points = ()
-        rising = all(
-            low < high for low, high in zip((0, *points), (*points, math.inf), strict=True)
-        )
-        if not points or not rising or (share and points[-1] > 1):
+        steps = zip((0, *points), (*points, math.inf), strict=True)
+        if not points or not all(low < high for low, high in steps) or (share and points[-1] > 1):
             limit = ", at most 1 for a share" if share else ""
             raise InputError(f"cuts must be positive, increasing numbers{limit}, not {cuts!r}.")
-        self.cuts, self.over, self.share = points, over, bool(share)
+        self.cuts = points
+        self.over = over
+        self.share = bool(share)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Exposure) and vars(self) == vars(other)
@@ -58,7 +67,15 @@ class Exposure:
 
 
 class Threshold(Exposure):
-    """The paper's exposure: level 1 when at least `q` of those a unit named are treated."""
+    """The paper's exposure: level 1 when at least `q` of those a unit named are treated.
+
+    Args:
+        q: how many treated neighbours it takes.
+
+    Example:
+        >>> nct.Threshold(2) == nct.Exposure(2)
+        True
+    """
 
     def __init__(self, q: int = 1):
         check_whole("q", q, 1)
@@ -70,39 +87,38 @@ class Threshold(Exposure):
 
 def check_exposure(exposure: object) -> Exposure:
     """The exposure given, or the default one."""
-    if exposure is not None and not isinstance(exposure, Exposure):
+    if exposure is None:
+        return Threshold(1)
+    if not isinstance(exposure, Exposure):
         raise InputError(
             f"exposure must be an exposure such as nct.Threshold(1), not {exposure!r}."
         )
-    return Threshold(1) if exposure is None else exposure
+    return exposure
 
 
-def cells_of(exposure: Exposure) -> list[tuple[int, int]]:
-    """Every (own treatment, exposure level), in the order that numbers them."""
+def cells_of(exposure: Exposure) -> list[Cell]:
+    """Every cell, in the order that numbers them."""
     return [(own, level) for own in (0, 1) for level in range(len(exposure.cuts) + 1)]
 
 
 @dataclass(frozen=True)
 class ExposureMap:
-    """An exposure mapping on one network: whose treatment reaches whom, and where each unit's cuts lie."""
+    """An exposure on one network: whose treatment reaches whom, and where each unit's cuts lie."""
 
     exposure: Exposure
     base: Network
+    treatable: Tensor | None = None  # (units,) who can be treated at all, if not everyone
 
     @property
     def levels(self) -> int:
         return len(self.exposure.cuts) + 1
 
-    @property
-    def whole_cluster(self) -> bool:
-        """Everyone reaches everyone; counts and sizes then never list the edges."""
-        return self.exposure.over == "cluster"
-
-    @cached_property
+    @lazy
     def network(self) -> Network:
-        match self.exposure.over:
+        """Each unit names its *sources*: those whose treatments make up its exposure."""
+        match "cluster" if self.base.complete else self.exposure.over:
             case "cluster":
-                return self.base.complete()
+                return self.base.completed()
             case "two_hops":
                 return features.two_hops(self.base)
             case "inverse_distance":
@@ -113,34 +129,36 @@ class ExposureMap:
 
     @property
     def weighted(self) -> bool:
-        return not self.whole_cluster and self.network.weight is not None
+        return self.network.weight is not None
 
-    @cached_property
-    def size(self) -> Tensor:
-        """How many others reach each unit."""
-        return self.base.cluster_size - 1 if self.whole_cluster else self.network.out_degree
+    @lazy
+    def sources(self) -> Tensor:
+        """How many sources each unit has that can be treated."""
+        if self.treatable is None or self.weighted:
+            return self.network.out_degree
+        return self.network.sum_over_alters(self.treatable.long())
 
-    @cached_property
+    @lazy
     def cuts(self) -> Tensor:
         """(levels - 1, units): the sum that each level needs, less a rounding slack."""
-        cuts = self.base.bounds.new_tensor(self.exposure.cuts, dtype=torch.float64)[:, None] * (
-            1 - _SLACK
-        )
+        cuts = self.base.bounds.new_tensor(self.exposure.cuts, dtype=torch.float64)
+        cuts = cuts[:, None] * (1 - _SLACK)
         if not self.exposure.share:
             return cuts.expand(-1, self.base.size)
-        total = self.sums(torch.ones_like(self.size, dtype=torch.float64))
-        return cuts * (total + (total == 0))
-
-    def sums(self, treated: Tensor) -> Tensor:
-        """The weighted number of treated others, from float treatments (units,) or (units, draws)."""
-        if not self.whole_cluster:
-            return self.network.sum_over_alters(treated)
-        across = treated.transpose(0, -1)
-        totals = sum_by(across, self.base.cluster, self.base.clusters)
-        return (take(totals, self.base.cluster) - across).transpose(0, -1)
+        most = self.network.sum_over_alters(cuts.new_ones(self.base.size))
+        return cuts * (most + (most == 0))
 
     def level(self, treated: Tensor) -> Tensor:
-        """Exposure levels (int32) from 0/1 treatments (units,) or (units, draws)."""
-        sums = self.sums(treated.to(torch.uint8).double())
-        cuts = self.cuts if sums.dim() == 1 else self.cuts[:, :, None]
-        return reduce(torch.add, [sums.clone().ge_(cut).int() for cut in cuts])
+        """The exposure g_i: how many of its cuts Σ_j A_ij W_j reaches (the paper's section 2).
+
+        `treated` is 0/1, (units,) or (units, draws). The result is int32, shaped alike.
+        """
+        total = self.network.sum_over_alters(treated.to(torch.uint8).double())
+        level = torch.zeros_like(total, dtype=torch.int32)
+        for cut in self.cuts:
+            level += total.clone().ge_(cut if total.dim() == 1 else cut[:, None]).int()
+        return level
+
+    def cell(self, own: Tensor, exposing: Tensor) -> Tensor:
+        """Each unit's cell, numbered as in `cells_of`; one past the last for a unit in none."""
+        return self.level(exposing).add_(own.int(), alpha=self.levels).clamp_(max=2 * self.levels)

@@ -1,36 +1,52 @@
-"""Effects, as differences between two cells."""
+"""Effects that are the difference between two cells."""
 
 import operator
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nct_torch.errors import InputError, suggest
+from nct_torch.data.sample import Sample
+from nct_torch.design.exposure import Cell
+from nct_torch.design.named_effects import NAMED_CELLS
+from nct_torch.errors import InputError, some, suggest
+from nct_torch.estimation.effect import Effect, PerUnit
+
+
+def as_cell(given: Any) -> Cell:
+    try:
+        own, level = map(operator.index, given)
+    except (TypeError, ValueError):
+        own = level = -1
+    if own not in (0, 1) or level < 0:
+        raise InputError(f"A cell is (own treatment 0 or 1, exposure level from 0), not {given!r}.")
+    return own, level
 
 
 @dataclass(frozen=True)
-class Contrast:
-    """The mean outcome in `cell` less that in `reference`. A cell is (own treatment, exposure level)."""
+class Contrast(Effect):
+    """The mean outcome in one cell less that in another: a_i is +1 on one and -1 on the other.
+
+    Args:
+        cell: (own treatment, exposure level).
+        reference: the cell that it is compared with.
+
+    Example:
+        >>> str(nct.Contrast((0, 1), (0, 0))), str(nct.Contrast((0, 2), (0, 0)))
+        ('spillover', '(0,2)-(0,0)')
+    """
 
     cell: tuple[int, int]
     reference: tuple[int, int]
 
+    names = tuple(NAMED_CELLS)
+
     def __post_init__(self) -> None:
         for name in ("cell", "reference"):
-            given = getattr(self, name)
-            try:
-                own, level = map(operator.index, given)
-            except (TypeError, ValueError):
-                own = level = -1
-            if own not in (0, 1) or level < 0:
-                raise InputError(
-                    f"A cell is (own treatment 0 or 1, exposure level from 0), not {given!r}."
-                )
-            object.__setattr__(self, name, (own, level))
+            object.__setattr__(self, name, as_cell(getattr(self, name)))
         if self.cell == self.reference:
             raise InputError(f"A contrast needs two different cells, not {self.cell} twice.")
 
@@ -38,52 +54,70 @@ class Contrast:
         spelt = "({},{})-({},{})".format(*self.cell, *self.reference)
         return next((name for name, contrast in NAMED.items() if contrast == self), spelt)
 
+    @classmethod
+    def parse(cls, text: str) -> "Contrast | None":
+        if spelt := re.fullmatch(r"\((\d),(\d+)\)-\((\d),(\d+)\)", text.replace(" ", "")):
+            own, level, reference_own, reference_level = map(int, spelt.groups())
+            return cls((own, level), (reference_own, reference_level))
+        return NAMED.get(text)
 
-NAMED = {
-    "treatment": Contrast((1, 0), (0, 0)),
-    "spillover": Contrast((0, 1), (0, 0)),
-    "treatment_exposed": Contrast((1, 1), (0, 1)),
-    "spillover_treated": Contrast((1, 1), (1, 0)),
-    "total": Contrast((1, 1), (0, 0)),
-}
+    @property
+    def cells(self) -> tuple[Cell, ...]:
+        return self.cell, self.reference
+
+    def check(self, sample: Sample) -> None:
+        _check_levels(self, sample.cells // 2)
+        required = sample.propensities.required_cells
+        for cell in self.cells:
+            if cell in required:
+                continue
+            if cell in sample.propensities.possible_cells:
+                cause = "which is not among required_cells. Add it there"
+            else:
+                cause = "which is impossible under this design and exposure. Change those"
+            others = some(map(str, named_within(required))) or "none of the named effects"
+            raise InputError(
+                f"The effect {self} needs cell {cell}, {cause}, or ask for an effect between the "
+                f"cells {some(required, 20)}: {others}."
+            )
+
+    def cell_weights(self, sample: Sample, per_unit: PerUnit) -> Tensor:
+        return sign_table([self], sample.cells, sample.study.device)[0, :-1]
+
+
+NAMED = {name: Contrast(*cells) for name, cells in NAMED_CELLS.items()}
+
+
+def named_within(cells: Sequence[Cell] | None) -> list[Contrast]:
+    """The named effects whose two cells are among these; all five for None."""
+    return [own for own in NAMED.values() if cells is None or set(own.cells) <= set(cells)]
 
 
 def as_contrast(effect: Any) -> Contrast:
     """A `Contrast` from itself, its name, or its spelling, such as "(1,2)-(0,0)"."""
-    if isinstance(effect, Contrast):
-        return effect
-    if isinstance(effect, str):
-        if effect in NAMED:
-            return NAMED[effect]
-        if spelt := re.fullmatch(r"\((\d),(\d+)\)-\((\d),(\d+)\)", effect.replace(" ", "")):
-            a, b, c, d = map(int, spelt.groups())
-            return Contrast((a, b), (c, d))
+    found = Contrast.parse(effect) if isinstance(effect, str) else effect
+    if isinstance(found, Contrast):
+        return found
     raise InputError(
-        f"{effect!r} is not an effect. {suggest(effect, NAMED)} For others, use nct.Contrast."
+        f"{effect!r} is not an effect between two cells. {suggest(effect, NAMED)} "
+        "For others, use nct.Contrast."
     )
 
 
-def as_contrasts(effects: Any) -> tuple[Contrast, ...]:
-    """One effect or several, without repeats; None means the five named ones."""
-    if effects is None:
-        return tuple(NAMED.values())
-    listed = (
-        effects if isinstance(effects, Iterable) and not isinstance(effects, str) else [effects]
-    )
-    if contrasts := tuple(dict.fromkeys(map(as_contrast, listed))):
-        return contrasts
-    raise InputError("No effect is named. Give at least one, such as 'treatment'.")
+def _check_levels(contrast: Contrast, levels: int) -> None:
+    if (level := max(cell[1] for cell in contrast.cells)) >= levels:
+        raise InputError(
+            f"The effect {contrast} needs exposure level {level}, but the exposure has levels 0 to "
+            f"{levels - 1}. Give the exposure more cut points."
+        )
 
 
 def sign_table(contrasts: Sequence[Contrast], cells: int, device: torch.device) -> Tensor:
-    """(effects, cells + 1): +1 on each contrast's cell, -1 on its reference. The last slot is for no cell."""
-    levels, rows = cells // 2, [[0.0] * (cells + 1) for _ in contrasts]
+    """(effects, cells + 1): +1 on each contrast's cell, and -1 on its reference."""
+    levels = cells // 2
+    rows = [[0.0] * (cells + 1) for _ in contrasts]
     for row, contrast in zip(rows, contrasts, strict=True):
-        for (own, level), sign in ((contrast.cell, 1.0), (contrast.reference, -1.0)):
-            if level >= levels:
-                raise InputError(
-                    f"The effect {contrast} needs exposure level {level}, but the exposure has levels 0 to "
-                    f"{levels - 1}. Give the exposure more cut points."
-                )
+        _check_levels(contrast, levels)
+        for (own, level), sign in zip(contrast.cells, (1.0, -1.0), strict=True):
             row[own * levels + level] = sign
     return torch.tensor(rows, dtype=torch.float64, device=device)

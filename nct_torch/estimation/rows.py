@@ -1,65 +1,170 @@
-"""The units that each tree sees, given as weights on clusters."""
+"""The units that each tree sees, given as copies of clusters."""
 
-from functools import cached_property
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from nct_torch._lazy import lazy
 from nct_torch._tensors import expand_ranges, offsets, sum_by, take, which
 from nct_torch.data.sample import Sample
 
 
 class Rows:
-    """A row for each tree and each eligible unit of its clusters, sorted by tree.
+    """A row for each tree and each counted unit of its clusters, sorted by tree.
 
-    `weights` (trees, clusters) says how many copies of each cluster of its `replicate` a tree holds. Copies
-    act as separate clusters. A *member* is one tree's share of one cluster.
+    A *member* is one tree's share of one cluster. Copies of a cluster act as separate clusters.
+
+    Args:
+        replicate: (trees,) the replicate of each tree.
+        weights: (trees, clusters) how many copies of each of its replicate's clusters a tree holds.
+        side: (trees, clusters) where ties cross clusters, a unit is kept only if all its sources
+            lie in these. Two sides with no cluster in common then depend on different treatments.
+
+    Attributes:
+        member, tree: of each row.
+        unit, position: each row's number in the sample, and in the study.
+        cell, outcome, inverse, weight: as in `Sample`.
     """
 
-    def __init__(self, sample: Sample, replicate: Tensor, weights: Tensor):
-        self.sample, self.replicate, self.weights = sample, replicate, weights
+    def __init__(
+        self, sample: Sample, replicate: Tensor, weights: Tensor, side: Tensor | None = None
+    ):
+        self.sample = sample
+        self.replicate = replicate
+        self.weights = weights
         self.trees, width = weights.shape
-        self.place = which(weights.flatten())  # of each member, in `weights`
-        self.member_tree = self.place // width
-        self.member_weight = take(weights.flatten(), self.place).double()
-        self.cluster = (
-            take(take(sample.study.replicates, replicate), self.member_tree) + self.place % width
-        )
-        self.start, self.member_size = (
-            take(sample.bounds, self.cluster).int(),
-            take(sample.bounds.diff(), self.cluster),
-        )
-        self.member, self.unit = expand_ranges(
-            self.start, self.member_size
-        )  # `unit` counts in the sample
-        self.shift = (
-            offsets(self.member_size)[:-1].int() - self.start
-        )  # from a member's units to its rows
+
+        self.member_place = which(weights.flatten())  # in `weights`
+        self.member_tree = self.member_place // width
+        self.member_copies = take(weights.flatten(), self.member_place).double()
+        self._first_cluster = take(take(sample.replicates, replicate), self.member_tree)
+        self.member_cluster = self._first_cluster + self.member_place % width
+        self._start = take(sample.bounds, self.member_cluster).int()
+        self._span = take(sample.bounds.diff(), self.member_cluster)
+        self._shift = offsets(self._span)[:-1].int() - self._start  # from units to rows
+
+        self.member, self.unit = expand_ranges(self._start, self._span)
+        self.member_size = self._span
+        self._renumber: Tensor | None = None
+        if side is not None and not sample.study.network.closed:
+            self._keep_inside(side)
+
         self.tree = take(self.member_tree.int(), self.member)
-        self.weight = (
-            take(self.member_weight, self.member) if (self.member_weight != 1).any() else None
-        )
-        self.position = take(sample.unit, self.unit)  # in the study
+        self.position = take(sample.unit, self.unit)
         self.cell = take(sample.cell, self.unit)
         self.outcome = take(sample.outcome, self.unit)
         self.inverse = take(sample.inverse, self.unit)
+        self.weight = None if sample.weight is None else take(sample.weight, self.unit)
+        self._once = bool((self.member_copies == 1).all())
+
+    def _keep_inside(self, side: Tensor) -> None:
+        unit, cluster = self.sample.foreign
+        member, tie = self.listed_for(unit)
+        place = self._place_of(member, take(cluster, tie))
+        outside = which(~take(side.flatten(), place))
+        row = take(take(unit, tie) + take(self._shift, member), outside)
+        kept = torch.ones_like(self.unit, dtype=torch.bool).index_fill_(0, row, False)
+        self._renumber = (kept.cumsum(0) * kept - 1).int()
+        self.member = take(self.member, which(kept))
+        self.unit = take(self.unit, which(kept))
+        self.member_size = torch.bincount(self.member, minlength=len(self._span))
+
+    def _place_of(self, member: Tensor, cluster: Tensor) -> Tensor:
+        """Where in `weights` these clusters are, for the trees of these members."""
+        origin = self.member_tree * self.weights.shape[1] - self._first_cluster
+        return take(origin, member) + cluster
 
     def __len__(self) -> int:
         return len(self.unit)
 
-    @cached_property
+    def listed_for(self, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """From a sorted list of the sample's units, each member's entries: the member, the entry."""
+        ends = torch.stack([self._start, self._start + self._span]).to(unit.dtype)
+        start, stop = torch.searchsorted(unit, ends)
+        return expand_ranges(start.int(), stop - start)
+
+    def row_of(self, member: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows of two units in a member's tree, the `first` being its own; -1 for no row."""
+        shift = take(self._shift, member)
+        first = first + shift
+        if self.sample.study.network.closed:
+            return first, second + shift
+        place = self._place_of(member, take(self.sample.cluster, second))
+        shifts = shift.new_zeros(self.weights.numel()).scatter_(0, self.member_place, self._shift)
+        held = take(self.weights.flatten(), place) > 0
+        second = (second + take(shifts, place)) * held
+        if self._renumber is not None:
+            first = take(self._renumber, first)
+            second = take(self._renumber, second)
+        return first, second.masked_fill(~held, -1)
+
+    @lazy
     def copies(self) -> Tensor:
         """How many times each row counts."""
-        return torch.ones_like(self.outcome) if self.weight is None else self.weight
-
-    @cached_property
-    def tree_size(self) -> Tensor:
-        return sum_by(self.member_size * self.member_weight, self.member_tree, self.trees)
+        if self._once:
+            return torch.ones_like(self.outcome)
+        return take(self.member_copies, self.member)
 
     def weigh(self, values: Tensor) -> Tensor:
+        """`values` (..., rows) times the copies."""
+        return values if self._once else values * self.copies
+
+    def by_survey(self, values: Tensor) -> Tensor:
+        """`values` (..., rows) times the survey weights v."""
         return values if self.weight is None else values * self.weight
 
+    @lazy
+    def size(self) -> Tensor:
+        """What each row adds to N."""
+        return self.by_survey(self.copies)
+
+    @lazy
+    def tree_count(self) -> Tensor:
+        """(trees,) the number of units."""
+        return sum_by(self.member_size * self.member_copies, self.member_tree, self.trees)
+
+    @lazy
+    def tree_size(self) -> Tensor:
+        """(trees,) N: the number of units, or the sum of their survey weights."""
+        return self.tree_count if self.weight is None else sum_by(self.size, self.tree, self.trees)
+
     def rank_among(self, other: "Rows") -> Tensor:
-        """The rank of each row's cluster among its tree's clusters in `other`; -1 if it is not among them."""
+        """The rank of each row's cluster among its tree's in `other`; -1 if it is not there."""
         held = other.weights > 0
-        return take(take((held.cumsum(1) * held - 1).flatten(), self.place), self.member)
+        return take(take((held.cumsum(1) * held - 1).flatten(), self.member_place), self.member)
+
+
+@dataclass(frozen=True)
+class CellSums:
+    """Sums over the units of each group that were observed in each cell: (groups, cells + 1)."""
+
+    count: Tensor
+    size: Tensor  # Σ v, which adds up to N
+    total: Tensor  # T_c = Σ v / π
+    outcome: Tensor  # Σ v Y / π
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A partition of some rows: a tree's nodes, or the user's own groups."""
+
+    count: int
+    of_row: Tensor
+    of_training: Tensor | None = None  # of the rows that a model is trained on, if they are others
+    sums: CellSums | None = None  # if they are known already
+
+
+def cell_sums(rows: Rows, groups: Groups) -> CellSums:
+    if groups.sums is not None:
+        return groups.sums
+    slots = rows.sample.cells + 1
+    slot = rows.cell.add(groups.of_row, alpha=slots).long()
+
+    def add_up(values: Tensor) -> Tensor:
+        return sum_by(values, slot, groups.count * slots).view(-1, slots)
+
+    count = add_up(rows.copies)
+    weight = rows.weigh(rows.by_survey(rows.inverse))
+    size = count if rows.weight is None else add_up(rows.size)
+    return CellSums(count, size, add_up(weight), add_up(weight * rows.outcome))

@@ -1,65 +1,118 @@
-"""Each unit's score under the three estimators."""
+"""Each unit's score ψ_i, for any effect and any estimator."""
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from nct_torch._options import Estimator
-from nct_torch._tensors import sum_by, take
-from nct_torch.estimation.rows import Rows
+from nct_torch._lazy import lazy
+from nct_torch._tensors import offsets, take
+from nct_torch.estimation.effect import EffectSet
+from nct_torch.estimation.estimators import Estimator, Prediction
+from nct_torch.estimation.rows import Groups, Rows
 
-_ROUNDING = 1e-12  # a residual this small beside its outcome is zero
+_ROUNDING = 1e-12  # a difference this small, beside what was subtracted, is 0
 
 
 @dataclass(frozen=True)
 class Scores:
-    value: Tensor  # (rows,) the outcome, or its residual, over the probability of the observed cell
-    signed: Tensor  # (effects, rows) the value with the sign of its cell: the part of the score that varies
-    psi: Tensor  # (effects, rows) the score
-    means: Tensor | None = None  # (groups, slots) Hájek's cell means
-    totals: Tensor | None = None  # (groups, slots) the sums of weights behind them
+    """All are multiplied by the survey weights, if there are any."""
 
-    @staticmethod
-    def of(value: Tensor, rows: Rows, signs: Tensor) -> "Scores":
-        signed = take(signs, rows.cell).mul_(value)
-        return Scores(value, signed, signed)
+    value: Tensor  # (rows,) (Y_i - m_i(c_i)) / π_i
+    residual: Tensor  # (effects, rows) a_i(c_i) times that: the part of ψ_i that the draw decides
+    psi: Tensor  # (effects, rows)
 
 
-def _residual(rows: Rows, fitted: Tensor) -> Tensor:
-    residual = rows.outcome - fitted
-    return residual.mul_(residual.abs() > _ROUNDING * fitted.abs()).mul_(rows.inverse)
+def score(a: Tensor, error: Tensor, inverse: Tensor, expected: Tensor | None) -> Scores:
+    """ψ_i = Σ_c a_i(c) m_i(c)  +  a_i(c_i) (Y_i - m_i(c_i)) / π_i.
+
+    Source: the paper's Horvitz-Thompson estimator, which is the case m = 0, augmented as in Aronow
+    and Samii (2017).
+
+    Args:
+        a: (effects, rows) a_i(c_i).
+        error: (rows,) Y_i - m_i(c_i).
+        inverse: (rows,) 1 / π_i.
+        expected: (effects, rows) Σ_c a_i(c) m_i(c); None for 0.
+    """
+    value = error * inverse
+    residual = a * value
+    return Scores(value, residual, residual if expected is None else expected + residual)
 
 
-def score(
-    estimator: Estimator,
-    rows: Rows,
-    group: Tensor,
-    groups: int,
-    signs: Tensor,
-    prediction: Tensor | None,
-) -> Scores:
-    """The scores of rows within their groups. `prediction` (cells, rows) is the adjusted estimator's model."""
-    if estimator == "ht":
-        return Scores.of(rows.outcome * rows.inverse, rows, signs)
-    if prediction is not None:
-        observed = prediction.gather(0, rows.cell.long().clamp(max=len(prediction) - 1)[None])[0]
-        scores = Scores.of(_residual(rows, observed), rows, signs)
-        return Scores(scores.value, scores.signed, scores.signed + signs[:, :-1] @ prediction)
-    slots = signs.shape[1]
-    slot, weight = rows.cell.add(group, alpha=slots), rows.weigh(rows.inverse)
-    totals = sum_by(weight, slot, groups * slots)
-    means = sum_by(weight * rows.outcome, slot, groups * slots) / totals.clamp(min=1)
-    scores = Scores.of(_residual(rows, take(means, slot)), rows, signs)
-    return Scores(
-        scores.value, scores.signed, scores.psi, means.view(-1, slots), totals.view(-1, slots)
-    )
+def _difference(one: Tensor, other: Tensor) -> Tensor:
+    """`one - other`, and exactly 0 where they differ by rounding alone."""
+    gap = one - other
+    return gap.mul_(gap.abs().gt_(other.abs().mul_(_ROUNDING)))
 
 
-def hajek_for_variance(
-    scores: Scores, totals: Tensor, rows: Rows, group: Tensor, size: Tensor, signs: Tensor
-) -> Scores:
-    """Hájek's residuals times (N / T_c) / (1 - h_i), without which small samples undercover."""
-    others = (
-        take(totals.flatten(), rows.cell.add(group, alpha=signs.shape[1])) - rows.inverse
-    )  # T_c (1 - h_i)
-    return Scores.of(scores.value * take(size, group) / others.clamp(min=1), rows, signs)
+def combine_cells(weights: Tensor, means: Tensor) -> Tensor:
+    """Σ_c a(c) m(c), from (effects, cells) or (effects, cells, columns), and (cells, columns)."""
+    gains, losses = weights.clamp(min=0), weights.clamp(max=0).neg()
+    if weights.dim() == 2:
+        return _difference(gains @ means, losses @ means)
+    return _difference((gains * means).sum(1), (losses * means).sum(1))
+
+
+class Scorer:
+    """Scores some rows, within whatever groups they are put."""
+
+    def __init__(self, effects: EffectSet, estimator: Estimator, rows: Rows):
+        self.effects = effects
+        self.estimator = estimator
+        self.rows = rows
+
+    @property
+    def by_group(self) -> bool:
+        """Whether the scores change when the rows are put in other groups."""
+        return self.estimator.by_group and self.effects.weighs_cells
+
+    def scores(self, groups: Groups, *, for_variance: bool = False) -> tuple[Scores, Scores]:
+        """The scores and, if asked, those that their variance rests on; or the same twice."""
+        rows = self.rows
+        prediction = self.estimator.predict(rows, groups) if self.effects.weighs_cells else None
+        error, expected, factor = rows.outcome, None, None
+        if prediction is not None:
+            error = _difference(rows.outcome, prediction.observed(rows))
+            expected = rows.by_survey(self._expected(prediction))
+            factor = prediction.variance_factor(rows) if for_variance else None
+        inverse = rows.by_survey(rows.inverse)
+        plain = self._with_own_scores(score(self._observed_weights, error, inverse, expected))
+        if factor is None:
+            return plain, plain
+        inflated = score(self._observed_weights, error * factor, inverse, expected)
+        return plain, self._with_own_scores(inflated)
+
+    @lazy
+    def _observed_weights(self) -> Tensor:
+        return self.effects.observed(self.rows.cell, self.rows.position)
+
+    def _expected(self, prediction: Prediction) -> Tensor:
+        weights, table, column = self.effects.weights[:, :-1], prediction.table, prediction.column
+        if self.effects.alike:
+            expected = combine_cells(weights, table)
+            return expected if column is None else take(expected, column)
+        means = table if column is None else take(table, column)
+        return combine_cells(take(weights, self.rows.position), means)
+
+    def _with_own_scores(self, scores: Scores) -> Scores:
+        if self.effects.scored:
+            scores.psi[self.effects.scored] = self._own_scores
+            scores.residual[self.effects.scored] = self._own_scores
+        return scores
+
+    @lazy
+    def _own_scores(self) -> Tensor:
+        """Of the effects that give their own. They involve neighbours, counted or not."""
+        rows = whole = self.rows
+        if rows.sample.whom != "everyone":
+            whole = Rows(rows.sample.counting("everyone"), rows.replicate, rows.weights)
+        baseline = torch.as_tensor(self.estimator.baseline(whole), device=whole.outcome.device)
+        residual = _difference(whole.outcome, baseline.double()) * (whole.cell < whole.sample.cells)
+        effects = [self.effects.effects[number] for number in self.effects.scored]
+        psi = torch.stack([effect.scores(whole, residual) for effect in effects])
+        if whole is not rows:
+            first_row = offsets(whole.member_size)[:-1]
+            shift = first_row - take(whole.position, first_row)
+            psi = take(psi, rows.position + take(shift, rows.member))
+        return rows.by_survey(psi)

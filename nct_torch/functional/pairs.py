@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from nct_torch._options import MAX_PAIRS
+from nct_torch.design.bernoulli import BernoulliLaw
 from nct_torch.design.exposure import Exposure, ExposureMap
-from nct_torch.design.laws import BernoulliLaw
 from nct_torch.design.probabilities import Probabilities, from_logs
 from nct_torch.errors import InputError
 from nct_torch.functional.graph import network_of, read_reach

@@ -20,11 +20,11 @@ FARTHEST_DAY = 10**7  # from 1970; a date must be one that can be printed
 # The type and the number of axes of the fields that the code indexes by or computes with.
 # Any other field need only have a row per node, or per tree.
 _FIELDS = {
-    ("whole", 1): "jump depth feature stop n_discovery n size dominant checksum",
-    ("whole", 2): "sides note",
+    ("whole", 1): "jump depth feature stop n_discovery n size dominant checksum checksum_version",
+    ("whole", 2): "sides note cell_n",
     ("flag", 1): "missing_left missing_seen larger_left binary by_variance",
     ("real", 1): "cutoff gain p_value margin",
-    ("real", 2): "estimate std_error df",
+    ("real", 2): "estimate std_error df cell_mean",
     ("real", 3): "wald",
 }
 _FORM = {name: form for form, names in _FIELDS.items() for name in names.split()}
@@ -114,6 +114,9 @@ def check_records(
     _check_structure(nodes["jump"], nodes["depth"], trees["size"])
     _check_range(nodes["stop"], min(Stop), max(Stop), "stop")
     _check_range(records["estimates"]["note"], min(Note), max(Note), "note")
+    cells = records["estimates"]["cell_n"].shape
+    require(cells == records["estimates"]["cell_mean"].shape, "the cells differ in number")
+    require(cells[1] % 2 == 0, "the number of cells is odd")
     _check_splits(nodes, schema)
     require(trees["wald"].shape[2] == 3, "wald has the wrong width")
 
@@ -130,7 +133,7 @@ def check_bags(in_bag: Tensor, trees: int, clusters: int) -> None:
 def check_header(model: Any) -> None:
     """The parts of a saved fit that are not trees."""
     require(isinstance(model, dict), "it holds no model")
-    for key in ("notes", "missing", "effects"):
+    for key in ("notes", "warnings", "missing", "effects", "targets"):
         require(is_list_of(model.get(key, []), str), f"its {key} are not text")
     require(model.get("dtype", "float64") in ("float32", "float64"), "its dtype is not a float")
     for key in ("options", "record"):

@@ -110,6 +110,15 @@ def encode_trees(fitted: Fitted, schema: Schema) -> dict[str, Any]:
     }
 
 
+def _upgrade_version_1(records: dict[str, dict[str, Tensor]]) -> None:
+    """It has no margins and no cell means, and a checksum of its own."""
+    nodes, estimates, trees = records["nodes"], records["estimates"], records["trees"]
+    nodes["margin"] = nodes["cutoff"] * torch.nan
+    estimates["cell_n"] = torch.zeros(len(estimates["n"]), 0, dtype=torch.int64)
+    estimates["cell_mean"] = estimates["cell_n"].double()
+    trees["checksum_version"] = torch.ones_like(trees["size"])
+
+
 def decode_trees(stored: dict[str, Any]) -> tuple[Fitted, Schema]:
     """Raises a `ValueError`, `TypeError` or `KeyError` for content that no fit could have."""
     schema = decode_schema(stored)
@@ -118,8 +127,8 @@ def decode_trees(stored: dict[str, Any]) -> tuple[Fitted, Schema]:
         for key in ("nodes", "estimates", "trees")
     }
     nodes = records["nodes"]
-    if "margin" not in nodes:  # version 1 has none
-        nodes["margin"] = nodes["cutoff"] * torch.nan
+    if "margin" not in nodes:
+        _upgrade_version_1(records)
     check_records(records, schema, len(stored["effects"]))
     fitted = Fitted(Nodes(**nodes), Estimates(**records["estimates"]), PerTree(**records["trees"]))
     record = stored.get("record", {})

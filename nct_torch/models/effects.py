@@ -1,56 +1,87 @@
 """Effects without a tree: in the whole sample, or in groups that the user defines."""
 
+from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from nct_torch._options import Estimator, Variance, check_choice, check_share
+from nct_torch._options import Variance, check_choice, check_share
 from nct_torch._tensors import take
-from nct_torch.data.columns import UnitTable
 from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.data.labels import encode, locate, to_numpy
-from nct_torch.data.limits import TooManyPairs
 from nct_torch.errors import warn
-from nct_torch.estimation.contrasts import as_contrasts, sign_table
-from nct_torch.estimation.diagnostics import doubt_sample
-from nct_torch.estimation.estimates import Estimand, estimate_groups
-from nct_torch.estimation.outcome_models import outcome_model_for
+from nct_torch.estimation.diagnostics import analysis_warnings
+from nct_torch.estimation.effect import Effect, EffectSet, whom_to_count
+from nct_torch.estimation.estimates import Estimates, estimate_groups
+from nct_torch.estimation.inference import inference_columns
 from nct_torch.estimation.pair_terms import PairTerms
-from nct_torch.estimation.rows import Rows
-from nct_torch.models.options import check_outcome_model
-from nct_torch.models.planning import usable_clusters
+from nct_torch.estimation.registry import as_effects, estimator_named
+from nct_torch.estimation.rows import Groups, Rows
+from nct_torch.estimation.scores import Scorer
+from nct_torch.models.options import named_effects
+from nct_torch.models.planning import outcome_model_of, per_unit_of, usable_clusters
 from nct_torch.report.rules import ROOT_RULE
-from nct_torch.report.tables import inference_columns, note_column
+from nct_torch.report.tables import note_column
 
 
-def check_experiment(experiment: Any, variance: Variance) -> None:
-    """Refuse anything but an experiment, and one with too many pairs for this variance."""
-    check_is_experiment(experiment)
-    if variance == "pairwise":
-        try:
-            _ = experiment.sample.pairs
-        except TooManyPairs as error:
-            raise experiment.explain(error, error.cluster) from None
-
-
-def _groups(experiment: Experiment, by: Any) -> tuple[np.ndarray, list[Any]]:
-    """Each unit's group in the study's order, and the groups' labels. Missing labels form a last group."""
+def read_groups(experiment: Experiment, by: Any) -> tuple[Tensor, list[Any]]:
+    """Each unit's group in the study's order, and the labels. Missing labels form a last group."""
+    device = experiment.study.device
     if by is None:
-        return np.zeros(len(experiment), dtype=np.int64), [ROOT_RULE]
-    frame = (
-        experiment.covariates if isinstance(by, str) else pd.DataFrame(index=range(len(experiment)))
-    )
-    values = UnitTable(frame, experiment.study.device, experiment.index).series(by, "grouping `by`")
+        return torch.zeros(len(experiment), dtype=torch.int64, device=device), [ROOT_RULE]
+    values = experiment.table.series(by, "grouping `by`")
     codes, labels = encode(values, "The grouping `by`")
     if isinstance(values.dtype, pd.CategoricalDtype):
         order = locate(labels, list(values.cat.categories)).argsort()
-        codes, labels = np.append(order.argsort(), -1)[codes], [labels[place] for place in order]
+        codes = np.append(order.argsort(), -1)[codes]
+        labels = [labels[place] for place in order]
     if (codes < 0).any():
-        codes, labels = np.where(codes < 0, len(labels), codes), [*labels, "(missing)"]
-    return codes[experiment.order].astype(np.int64), labels
+        codes = np.where(codes < 0, len(labels), codes)
+        labels = [*labels, "(missing)"]
+    return torch.as_tensor(codes[experiment.order].astype(np.int64), device=device), labels
+
+
+@torch.inference_mode()
+def effects_in_groups(
+    experiment: Experiment,
+    group: Tensor,
+    groups: int,
+    effects: Sequence[Effect],
+    estimator: str,
+    variance: Variance,
+    outcome_model: Any = None,
+) -> tuple[Estimates, list[str]]:
+    """Estimates on all clusters, and their warnings. `group` is each unit's, in the study's order."""
+    kind = estimator_named(estimator)
+    check_choice("variance", variance, Variance)
+    model = outcome_model_of(experiment, outcome_model, estimator, 0)
+    sample = experiment.sample.counting(whom_to_count(effects))
+    wanted = EffectSet(effects, sample, per_unit_of(experiment))
+    rows = Rows(sample, sample.replicates[:1], usable_clusters(sample).long())
+    pairs = None
+    if variance == "pairwise" and wanted.weighs_cells:
+        with experiment.explaining():
+            pairs = PairTerms.of(wanted, raw=not kind.by_group).on(rows)
+    scorer = Scorer(wanted, kind(rows, model), rows)
+    estimates = estimate_groups(scorer, Groups(groups, take(group, rows.position)), variance, pairs)
+    return estimates, experiment.warnings + analysis_warnings(wanted, kind, pairs is not None)
+
+
+def effects_table(
+    estimates: Estimates, labels: Sequence[Any], effects: Sequence[Any], level: float
+) -> pd.DataFrame:
+    """A row per group and effect."""
+    found = SimpleNamespace(**{name: to_numpy(own) for name, own in vars(estimates).items()})
+    names = {
+        "group": [label for label in labels for _ in effects],
+        "effect": list(map(str, effects)) * len(labels),
+    }
+    others = {"n": found.n.repeat(len(effects)), "note": note_column(found)}
+    return pd.DataFrame(names | inference_columns(found, level) | others)
 
 
 def estimate_effects(
@@ -58,49 +89,40 @@ def estimate_effects(
     *,
     by: Any = None,
     effects: Any = None,
-    estimator: Estimator = "ht",
+    estimator: str = "ht",
     variance: Variance = "pairwise",
     level: float = 0.95,
     outcome_model: Any = None,
 ) -> pd.DataFrame:
-    """Effects on all clusters: a row per group and effect.
+    """Effects on all clusters, with no tree: a row per group and effect.
+
+    The table's `attrs` hold the `"estimator"` and the `"warnings"`.
 
     Args:
-        by: a covariate's name or a label per unit. Choose groups before seeing the outcomes.
-        effects: names or `Contrast`s; by default the five named ones.
+        experiment: the data.
+        by: a column's name, or a label per unit. Choose groups before seeing the outcomes.
+        effects: names, `Contrast`s or `Rollout`s; by default the named contrasts that the required
+            cells allow. With a contrast among them, all count only the eligible units.
+        estimator: as for `NetworkCausalTree`. The adjusted one is cross-fitted by cluster.
+        variance: as for `NetworkCausalTree`.
         level: of the confidence intervals.
+        outcome_model: as for `NetworkCausalTree`.
 
-    The other options are those of `NetworkCausalTree`. The adjusted estimator is cross-fitted by cluster.
+    Example:
+        >>> experiment = nct.simulate(true_effects={"treatment": lambda x: 2 * x.x1})[0]
+        >>> table = nct.estimate_effects(experiment, by="x1", effects="treatment", estimator="hajek")
+        >>> table.estimate.round().abs().tolist()
+        [0.0, 2.0]
     """
-    check_choice("estimator", estimator, Estimator)
-    check_choice("variance", variance, Variance)
     check_share("level", level)
-    check_experiment(experiment, variance)
-    sample, study, contrasts = experiment.sample, experiment.study, as_contrasts(effects)
-    signs = sign_table(contrasts, sample.cells, study.device)
-    codes, labels = _groups(experiment, by)
-    outcome_model = check_outcome_model(outcome_model, estimator, study, experiment.order)
-    for doubt in doubt_sample(sample, estimator, variance):
-        warn(doubt)
-
-    rows = Rows(sample, study.replicates[:1], usable_clusters(sample).long())
-    group, prediction = take(torch.as_tensor(codes, device=study.device), rows.position), None
-    if estimator == "adjusted":
-        prediction = outcome_model_for(rows, outcome_model).predict(group, rows, group, len(labels))
-    pairs = (
-        PairTerms.of(sample, signs, raw=estimator == "ht").on(rows)
-        if variance == "pairwise"
-        else None
+    check_is_experiment(experiment)
+    wanted = as_effects(named_effects(experiment.required_cells) if effects is None else effects)
+    group, labels = read_groups(experiment, by)
+    estimates, warnings = effects_in_groups(
+        experiment, group, len(labels), wanted, estimator, variance, outcome_model
     )
-    found, _ = estimate_groups(
-        Estimand(rows, signs, estimator, variance, pairs), group, len(labels), prediction
-    )
-    estimates = SimpleNamespace(**{name: to_numpy(values) for name, values in vars(found).items()})
-    return pd.DataFrame(
-        {
-            "group": [label for label in labels for _ in contrasts],
-            "effect": [str(c) for c in contrasts] * len(labels),
-        }
-        | inference_columns(estimates, level)
-        | {"n": estimates.n.repeat(len(contrasts)), "note": note_column(estimates)}
-    )
+    for text in warnings:
+        warn(text)
+    table = effects_table(estimates, labels, wanted, level)
+    table.attrs = {"estimator": estimator, "warnings": warnings}
+    return table

@@ -1,25 +1,38 @@
 """The Network Causal Forest."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
 
-from nct_torch._options import Criterion, Estimator, Normalize, Variance, check_share, check_whole
+from nct_torch._options import (
+    Criterion,
+    Estimator,
+    Normalize,
+    Variance,
+    check_share,
+    check_whole,
+    draw_seed,
+)
 from nct_torch._tensors import count_up, mix, seed_key
-from nct_torch.data.experiment import Experiment
+from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.data.labels import locate, to_numpy
+from nct_torch.design.exposure import Cell
 from nct_torch.errors import InputError, warn
-from nct_torch.estimation.diagnostics import doubt_sample
 from nct_torch.io.saving import decode_tensor, encode_tensor
 from nct_torch.models.base import Model
-from nct_torch.models.effects import check_experiment
-from nct_torch.models.options import Effects, check_outcome_model, draw_seed, settings_from
-from nct_torch.models.planning import draw_clusters, fit_shared, usable_clusters
+from nct_torch.models.options import Effects, settings_from
+from nct_torch.models.planning import (
+    draw_clusters,
+    engine_for,
+    fit_shared,
+    fit_warnings,
+    usable_clusters,
+)
 from nct_torch.models.result import Result
 from nct_torch.tree.ensemble import BAG, forest_estimates
-from nct_torch.tree.fitting import Engine
 from nct_torch.tree.settings import Plan, Settings
 
 
@@ -75,7 +88,7 @@ class NetworkCausalForest(Model):
         self.outcome_model = outcome_model
         self.random_state = random_state
 
-    def settings(self, seed: int) -> Settings:
+    def settings(self, seed: int, cells: Sequence[Cell] | None = None) -> Settings:
         check_whole("n_trees", self.n_trees, 2 * BAG)
         if self.n_trees % BAG:
             raise InputError(
@@ -85,16 +98,17 @@ class NetworkCausalForest(Model):
         check_share("discovery_fraction", self.discovery_fraction)
         params = self.get_params()
         if self.report is None:
-            params["report"] = settings_from(params, seed).effects
+            params["report"] = settings_from(params, seed, cells).effects
         return settings_from(
-            params, seed, covariate_fraction=self.covariate_fraction, std_errors=False
+            params, seed, cells, covariate_fraction=self.covariate_fraction, std_errors=False
         )
 
     def fit(self, experiment: Experiment) -> Self:
-        settings = self.settings(draw_seed("random_state", self.random_state))
-        variance: Variance = "cluster" if settings.criterion == "in_sample" else settings.variance
-        check_experiment(experiment, variance)
-        sample, study = experiment.sample, experiment.study
+        check_is_experiment(experiment)
+        seed = draw_seed("random_state", self.random_state)
+        settings = self.settings(seed, experiment.required_cells)
+        engine = engine_for(experiment, settings, self.outcome_model, shared=True)
+        sample, study = engine.sample, experiment.study
         usable = usable_clusters(sample)
         if (clusters := int(usable.sum())) < 4:
             raise InputError(
@@ -107,10 +121,9 @@ class NetworkCausalForest(Model):
         half = in_bag.repeat_interleave(BAG, 0)
         discovery = draw_clusters(half, self.discovery_fraction, mix(mix(key, -3), number))
         plan = Plan(torch.zeros_like(number), discovery.long(), (half & ~discovery).long(), number)
-        model = check_outcome_model(self.outcome_model, settings.estimator, study, experiment.order)
-        fitted = fit_shared(Engine(sample, settings, model, shared=True), plan, None)
+        fitted = fit_shared(engine, plan)
 
-        doubts = doubt_sample(sample, settings.estimator, variance)
+        doubts = fit_warnings(experiment, engine)
         if not fitted.nodes.jump.any():
             doubts.append(
                 "No tree found a split, so all units get the same effects. Lower min_size, or add covariates."
@@ -119,7 +132,7 @@ class NetworkCausalForest(Model):
             warn(doubt)
         record = {"clusters": experiment.clusters, "in_bag": encode_tensor(in_bag)}
         return self.adopt(
-            Result(fitted, study.schema, settings, study.outcome.dtype),
+            Result(fitted, study.schema, settings, study.outcome.dtype, tuple(doubts)),
             self.get_params(),
             record,
             doubts,

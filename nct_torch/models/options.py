@@ -2,70 +2,81 @@
 
 import math
 import numbers
-import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-import torch
+from torch import Tensor
 
-from nct_torch._options import Criterion, Estimator, Normalize, Variance, check_choice, check_whole
-from nct_torch.data.labels import to_numpy
-from nct_torch.data.study import Study
-from nct_torch.errors import InputError
-from nct_torch.estimation.contrasts import NAMED, Contrast, as_contrast, as_contrasts
+from nct_torch._options import Criterion, Normalize, Variance, check_choice, check_whole
+from nct_torch.design.exposure import Cell
+from nct_torch.errors import InputError, some
+from nct_torch.estimation.contrasts import NAMED, named_within
+from nct_torch.estimation.effect import Effect
+from nct_torch.estimation.outcome_models import SeededRegressor
+from nct_torch.estimation.registry import as_effect, as_effects, estimator_named
 from nct_torch.tree.settings import Settings
 
-Effects = Mapping[Any, float] | str | Contrast | list[Any] | tuple[Any, ...] | None
+Effects = Mapping[Any, float] | str | Effect | list[Any] | tuple[Any, ...] | None
 
 
-def draw_seed(name: str, given: Any) -> int:
-    """The seed given, or a fresh one that leaves every global generator alone."""
-    if given is None:
-        return secrets.randbelow(2**31)
-    check_whole(name, given, 0)
-    return int(given)
+def named_effects(cells: Sequence[Cell] | None) -> list[Effect]:
+    """Those that the required `cells` allow; all five for None."""
+    if named := named_within(cells):
+        return list(named)
+    raise InputError(
+        f"No unit is eligible for any of the named effects: the cells are {some(cells or (), 20)}. "
+        "Use another exposure, or name two of them with nct.Contrast."
+    )
 
 
-def _weights(effects: Effects) -> dict[Contrast, float]:
+def _default_targets(cells: Sequence[Cell] | None) -> list[Effect]:
+    named = named_effects(cells)
+    return [own for own in named if own in (NAMED["treatment"], NAMED["spillover"])] or named
+
+
+def target_weights(effects: Effects, cells: Sequence[Cell] | None) -> dict[Effect, float]:
+    """ω: the effects that the splits aim at, with weights that sum to 1."""
     if not isinstance(effects, Mapping):
         effects = dict.fromkeys(
-            as_contrasts(["treatment", "spillover"] if effects is None else effects), 1.0
+            as_effects(_default_targets(cells) if effects is None else effects), 1
         )
-    weights: dict[Contrast, float] = {}
-    for effect, weight in effects.items():
+    weights: dict[Effect, float] = {}
+    for name, weight in effects.items():
         if not isinstance(weight, numbers.Real) or not 0 <= float(weight) < math.inf:
             raise InputError(
-                f"The weight of the effect {effect} must be a number of at least 0, not {weight!r}."
+                f"The weight of the effect {name} must be a number of at least 0, not {weight!r}."
             )
-        contrast = as_contrast(effect)
+        effect = as_effect(name)
         if weight:
-            weights[contrast] = weights.get(contrast, 0.0) + float(weight)
+            weights[effect] = weights.get(effect, 0.0) + float(weight)
     if not weights:
         raise InputError("effects needs at least one effect with a positive weight.")
-    return {contrast: weight / sum(weights.values()) for contrast, weight in weights.items()}
+    return {effect: weight / sum(weights.values()) for effect, weight in weights.items()}
 
 
-def settings_from(params: Mapping[str, Any], seed: int, **others: Any) -> Settings:
-    """Check the options that trees and forests have in common."""
-    choices = {
-        "criterion": Criterion,
-        "normalize": Normalize,
-        "estimator": Estimator,
-        "variance": Variance,
-    }
+def settings_from(
+    params: Mapping[str, Any], seed: int, cells: Sequence[Cell] | None, **others: Any
+) -> Settings:
+    """Check the options that trees and forests have in common. `cells` are the required ones."""
+    choices = {"criterion": Criterion, "normalize": Normalize, "variance": Variance}
     for name, literal in choices.items():
         check_choice(name, params[name], literal)
+    estimator_named(params["estimator"])
     check_whole("max_depth", params["max_depth"], 0)
     check_whole("min_size", params["min_size"], 0)
     if params["max_bins"] is not None:
         check_whole("max_bins", params["max_bins"], 2)
-    weights = _weights(params["effects"])
+    weights = target_weights(params["effects"], cells)
+    report = params["report"]
+    if report is None:  # a contrast would narrow the other effects to the eligible units
+        has_contrast = any(effect.counts == "eligible" for effect in weights)
+        report = [*(named_within(cells) if has_contrast else ()), *weights]
     return Settings(
         effects=tuple(weights),
         weights=tuple(weights.values()),
-        report=as_contrasts([*NAMED, *weights] if params["report"] is None else params["report"]),
+        report=as_effects(report),
         seed=seed,
+        estimator=params["estimator"],
         max_depth=int(params["max_depth"]),
         min_size=int(params["min_size"]),
         max_bins=params["max_bins"] and int(params["max_bins"]),
@@ -74,34 +85,44 @@ def settings_from(params: Mapping[str, Any], seed: int, **others: Any) -> Settin
     )
 
 
-def check_outcome_model(given: Any, estimator: str, study: Study, order: np.ndarray | None) -> Any:
-    """None, a regressor, or predictions as a tensor (cells, units) in the study's `order`."""
+def check_outcome_model(
+    given: Any,
+    estimator: str,
+    seed: int,
+    cells: Sequence[Cell],
+    units: int,
+    read: Callable[..., Tensor],
+) -> Tensor | SeededRegressor | None:
+    """None, a regressor, or predictions (cells, units). `read` is as `UnitTable.matrix`."""
     if given is None:
         return None
-    if estimator != "adjusted":
+    if not estimator_named(estimator).trains:
         raise InputError(
-            f'outcome_model needs estimator="adjusted", not {estimator!r}. Set it, or leave the model out.'
+            f'outcome_model needs estimator="adjusted", not {estimator!r}. Set it, or leave the '
+            "model out."
         )
     if isinstance(given, type):
         raise InputError(
             f"outcome_model must be a regressor, not its class. Write {given.__name__}()."
         )
     if hasattr(given, "fit") and hasattr(given, "predict"):
-        return given
+        return SeededRegressor(given, seed)
     if isinstance(given, str):
         raise InputError(
-            f"outcome_model is the text {given!r}. Give a regressor, predictions, or None for ridge regression. "
-            "A saved fit keeps only its model's description: give the model again with set_params."
+            f"outcome_model is the text {given!r}. Give a regressor, predictions, or None for "
+            "ridge regression. A saved fit keeps only its model's description: give the model "
+            "again with set_params."
         )
-    values, shape = np.asarray(to_numpy(given)), (study.network.size, 2 * study.exposure_map.levels)
-    if (
-        values.shape not in (shape, shape[:1])
-        or values.dtype.kind not in "biuf"
-        or not np.isfinite(values).all()
-    ):
-        raise InputError(
-            f"outcome_model must be a regressor with fit and predict, or finite predictions of shape {shape} "
-            f"(a column per cell) or {shape[:1]}; this one has shape {values.shape}."
-        )
-    values = np.array((values if order is None else values[order]).T, dtype=np.float64, order="C")
-    return torch.as_tensor(values, device=study.device).expand(shape[::-1])
+    wanted = (
+        "outcome_model must be a regressor with fit and predict, or finite predictions of shape "
+        f"{(units, len(cells))} (a column per cell) or {(units,)}"
+    )
+    if not hasattr(given, "__len__"):
+        raise InputError(f"{wanted}; not {given!r}.")
+    try:
+        values = read(given, "outcome_model", cells)
+    except InputError as error:
+        raise InputError(f"{wanted}. {error}") from None
+    if values.shape[1] not in (1, len(cells)):
+        raise InputError(f"{wanted}; this one has shape {tuple(values.shape)}.")
+    return values.T.contiguous().expand(len(cells), -1)

@@ -134,7 +134,9 @@ class _Report:
             stability.intervals(),
         )
         self.files["stability.csv"] = csv_file(covariates)
-        axes = draw_stability(covariates, stability._agreement, None, pyplot=False)
+        axes = draw_stability(
+            covariates, stability.agreement()["agreement"].to_numpy(), None, pyplot=False
+        )
         self.sections["Stability"] = [
             html.paragraph(f"{stability.heading()} The seed of the draws is {stability.seed}."),
             self.figure(
@@ -150,7 +152,7 @@ class _Report:
                     **{name: splits[name].map("{:.0%}".format) for name in ("frequency", "at_root")}
                 )
             ),
-            html.table(intervals[intervals["effect"].isin(stability._own.targets)]),
+            html.table(intervals[intervals["effect"].isin(stability.fitted.targets)]),
         ]
 
     def add_forest(self, forest: NetworkCausalForest, experiment: Experiment, level: float) -> None:

@@ -9,12 +9,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from nct_torch.data.checksums import checksum_of_version_1, checksums
 from nct_torch.data.covariates import Schema, match_covariates
 from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.errors import InputError, some
-from nct_torch.estimation.contrasts import as_contrasts
+from nct_torch.estimation.inference import inference_columns
+from nct_torch.estimation.registry import ESTIMATORS, as_effects
 from nct_torch.report.rules import TreeView
-from nct_torch.report.tables import inference_columns
 from nct_torch.tree.settings import Settings
 from nct_torch.tree.structure import Fitted, Stop
 
@@ -27,6 +28,7 @@ class Result:
     schema: Schema
     settings: Settings
     dtype: torch.dtype  # of the covariates; new ones are rounded alike before they meet a cutoff
+    warnings: tuple[str, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickled view may be an earlier release's, so it is made anew."""
@@ -38,9 +40,7 @@ class Result:
 
     @property
     def estimator(self) -> str:
-        return {"ht": "Horvitz-Thompson", "hajek": "Hajek", "adjusted": "adjusted"}[
-            self.settings.estimator
-        ]
+        return ESTIMATORS[self.settings.estimator].label
 
     @property
     def targets(self) -> list[str]:
@@ -51,7 +51,7 @@ class Result:
 
     def shown(self, effects: Any) -> list[str]:
         """The names of the effects that a user asks to see; by default the targets."""
-        names = self.targets if effects is None else list(map(str, as_contrasts(effects)))
+        names = self.targets if effects is None else list(map(str, as_effects(effects)))
         if lacking := [name for name in names if name not in self.effects]:
             raise InputError(
                 f"The fit did not estimate {some(lacking)}. Add that to `report`, and fit again."
@@ -69,11 +69,16 @@ class Result:
 
     def check_fitted_on(self, experiment: Any, purpose: str) -> None:
         check_is_experiment(experiment)
-        same = int(self.fitted.trees.checksum[0]) == int(experiment.sample.checksums[0])
-        if not same or self.schema != experiment.study.schema:
+        trees = self.fitted.trees
+        if trees.checksum_version[0] == 1:
+            found = checksum_of_version_1(experiment.sample)
+        else:
+            found = int(checksums(experiment.sample)[0])
+        if found != int(trees.checksum[0]) or self.schema != experiment.study.schema:
             raise InputError(
-                f"{purpose} needs the experiment that the model was fitted on: the outcomes, cells or covariates "
-                "differ. Give that one, or fit again."
+                f"{purpose} needs the experiment that the model was fitted on: the outcomes, "
+                "treatments, covariates, clusters, network or design differ. Give that one, or fit "
+                "again."
             )
 
     def read(self, covariates: Any) -> tuple[Tensor, pd.Index]:

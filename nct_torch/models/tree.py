@@ -1,5 +1,6 @@
 """The Network Causal Tree."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -8,6 +9,7 @@ import pandas as pd
 import torch
 
 from nct_torch._options import (
+    RECOMMENDED,
     Criterion,
     EstimateOn,
     Estimator,
@@ -15,25 +17,37 @@ from nct_torch._options import (
     Variance,
     check_choice,
     check_share,
+    draw_seed,
 )
 from nct_torch._tensors import count_up
 from nct_torch.data.batch import Batch
-from nct_torch.data.experiment import Experiment
+from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.data.labels import to_numpy
+from nct_torch.design.exposure import Cell
 from nct_torch.errors import InputError, warn
-from nct_torch.estimation.diagnostics import doubt_clusters, doubt_sample
+from nct_torch.estimation.diagnostics import few_clusters
 from nct_torch.models.base import Model
-from nct_torch.models.batches import TreeBatch, fit_replicates, name_sides
-from nct_torch.models.effects import check_experiment
-from nct_torch.models.options import Effects, check_outcome_model, draw_seed, settings_from
-from nct_torch.models.planning import chosen_clusters, honest_plan
+from nct_torch.models.batches import TreeBatch, fit_replicates
+from nct_torch.models.options import Effects, settings_from
+from nct_torch.models.planning import (
+    chosen_clusters,
+    engine_for,
+    fit_warnings,
+    honest_plan,
+    kept_note,
+    name_sides,
+)
 from nct_torch.models.result import BY_VARIANCE, Result
 from nct_torch.report.effect_plots import draw_effects
 from nct_torch.report.html import tree_html
-from nct_torch.report.tables import heterogeneity_table, splits_table, summary_table
+from nct_torch.report.tables import (
+    cell_means_table,
+    heterogeneity_table,
+    splits_table,
+    summary_table,
+)
 from nct_torch.report.text import tree_text
 from nct_torch.report.tree_plot import draw_tree
-from nct_torch.tree.fitting import Engine
 from nct_torch.tree.settings import Settings
 
 if TYPE_CHECKING:
@@ -104,42 +118,79 @@ class NetworkCausalTree(Model):
         self.outcome_model = outcome_model
         self.random_state = random_state
 
-    def settings(self, seed: int) -> Settings:
+    @classmethod
+    def recommended(cls, **options: Any) -> Self:
+        """A tree with the settings that the guide advises for applied work.
+
+        They are `estimator="hajek"`, `normalize="variance"` and `split_alpha=0.05`.
+
+        Args:
+            options: any others, or other values for these.
+
+        Example:
+            >>> nct.NetworkCausalTree.recommended(estimator="adjusted")
+            NetworkCausalTree(normalize='variance', estimator='adjusted', split_alpha=0.05)
+        """
+        return cls(**RECOMMENDED | options)
+
+    def settings(self, seed: int, cells: Sequence[Cell] | None = None) -> Settings:
         check_choice("estimate_on", self.estimate_on, EstimateOn)
         check_share("discovery_fraction", self.discovery_fraction, one=True)
         if self.discovery_fraction == 1 and self.estimate_on == "held_out":
             raise InputError(
-                'discovery_fraction=1 leaves no cluster for estimation. Lower it, or use estimate_on="all".'
+                "discovery_fraction=1 leaves no cluster for estimation. Lower it, or use "
+                'estimate_on="all".'
             )
         if self.split_alpha is not None:
             check_share("split_alpha", self.split_alpha, one=True)
-        return settings_from(self.get_params(), seed, split_alpha=self.split_alpha)
+        return settings_from(self.get_params(), seed, cells, split_alpha=self.split_alpha)
+
+    def settings_as_fitted(self) -> Settings:
+        """Those of the fit. A loaded one knows some effects by name alone, until they are set."""
+        fitted, current = self.result.settings, self.settings(self.random_state_)
+        given = {effect: effect for effect in current.effects + current.report}
+        effects, report = (
+            tuple(given.get(effect, effect) for effect in own)
+            for own in (fitted.effects, fitted.report)
+        )
+        return dataclasses.replace(fitted, effects=effects, report=report)
 
     def fit(self, experiment: Experiment, *, discovery: Sequence[Any] | None = None) -> Self:
-        """Grow and estimate. `discovery` lists cluster labels, in place of the random draw."""
-        settings = self.settings(draw_seed("random_state", self.random_state))
-        check_experiment(experiment, settings.variance)
-        sample, study = experiment.sample, experiment.study
-        chosen = (
-            None if discovery is None else [chosen_clusters(discovery, experiment.clusters, "")]
-        )
+        """Grow the tree on some clusters, and estimate its effects on the others.
+
+        Args:
+            experiment: the data.
+            discovery: the labels of the clusters to grow on, in place of a random draw.
+
+        Example:
+            >>> tree = nct.NetworkCausalTree().fit(nct.simulate(clusters=10)[0], discovery=[0, 1, 2])
+            >>> tree.estimation_clusters_
+            [3, 4, 5, 6, 7, 8, 9]
+        """
+        check_is_experiment(experiment)
+        seed = draw_seed("random_state", self.random_state)
+        settings = self.settings(seed, experiment.required_cells)
+        chosen = None if discovery is None else [chosen_clusters(discovery, experiment.clusters)]
+        engine = engine_for(experiment, settings, self.outcome_model)
         held_out = self.estimate_on == "held_out"
-        plan = honest_plan(
-            sample, chosen, self.discovery_fraction, held_out, settings.seed, lambda _: ""
-        )
-        model = check_outcome_model(self.outcome_model, settings.estimator, study, experiment.order)
-        result = Result(
-            Engine(sample, settings, model).fit(plan), study.schema, settings, study.outcome.dtype
-        )
+        plan = honest_plan(engine.sample, chosen, self.discovery_fraction, held_out, seed)
+        kept = kept_note(engine, plan)
+        fitted = engine.fit(plan)
 
         record = name_sides(torch.cat([plan.discovery, plan.estimation]), experiment.clusters)
-        doubts = doubt_sample(sample, settings.estimator, settings.variance)
-        doubts += doubt_clusters(len(record["estimation_clusters"]))
-        simulated = ["The probabilities are simulated, not exact."] * (not study.exact)
-        self.adopt(result, self.get_params(), record, result.remarks() + simulated + doubts)
-        for doubt in doubts + [BY_VARIANCE] * (BY_VARIANCE in self.notes_):
-            warn(doubt)
-        return self
+        warnings = fit_warnings(experiment, engine) + few_clusters(
+            len(record["estimation_clusters"])
+        )
+        study = experiment.study
+        result = Result(fitted, study.schema, settings, study.outcome.dtype, tuple(warnings))
+        notes = result.remarks() + experiment.notes + kept
+        if not study.exact:
+            notes.append("The probabilities are simulated, not exact.")
+        if BY_VARIANCE in notes:
+            warn(BY_VARIANCE)
+        for text in warnings:
+            warn(text)
+        return self.adopt(result, self.get_params(), record, notes + warnings)
 
     def fit_batch(
         self,
@@ -151,17 +202,22 @@ class NetworkCausalTree(Model):
         """A tree for each replicate, the same as its single fit. This estimator stays as it is.
 
         Args:
+            batch: the replicates.
             discovery: a list of cluster labels for each replicate.
-            chunk_size: how many replicates are worked on at once; it changes speed and memory, not results.
+            chunk_size: how many replicates are worked on at once. It changes speed and memory, not
+                results.
+
+        Example:
+            >>> len(nct.NetworkCausalTree().fit_batch(nct.simulate(replicates=5)))
+            5
         """
-        return fit_replicates(
-            type(self),
-            self.get_params(),
-            self.settings(draw_seed("random_state", self.random_state)),
-            batch,
-            discovery,
-            chunk_size,
-        )
+        if not isinstance(batch, Batch):
+            raise InputError(
+                "fit_batch needs a batch from Batch.from_arrays, nct.stack, nct.simulate or "
+                f"rerandomize, not {type(batch).__name__}."
+            )
+        settings = self.settings(draw_seed("random_state", self.random_state), batch.required_cells)
+        return fit_replicates(type(self), self.get_params(), settings, batch, discovery, chunk_size)
 
     def _record(self) -> dict[str, Any]:
         return {
@@ -184,6 +240,19 @@ class NetworkCausalTree(Model):
     def heterogeneity(self) -> pd.DataFrame:
         """For each effect, a test on the estimation clusters that it is the same in all leaves."""
         return heterogeneity_table(self.result.view).drop(columns="replicate")
+
+    def cell_means(self) -> pd.DataFrame:
+        """A row per node and cell: its units on the estimation clusters, and their mean outcome.
+
+        The mean is weighted by 1 / π, so Hájek estimates are differences of these means. A fit that
+        the first release saved has no rows.
+
+        Example:
+            >>> tree = nct.NetworkCausalTree(max_depth=0).fit(nct.simulate()[0])
+            >>> tree.cell_means()[["treated", "exposure"]].to_numpy().tolist()
+            [[0, 0], [0, 1], [1, 0], [1, 1]]
+        """
+        return cell_means_table(self.result.view).drop(columns="replicate")
 
     def _route(self, covariates: Any) -> tuple[np.ndarray, pd.Index]:
         matrix, index = self.result.read(covariates)

@@ -9,6 +9,7 @@ import scipy.special
 from nct_torch._options import check_share
 from nct_torch.estimation.estimates import Note
 from nct_torch.estimation.heterogeneity import MOST_LEAVES
+from nct_torch.estimation.inference import inference_columns
 from nct_torch.report.rules import TreeView
 
 NOTES = {
@@ -19,32 +20,9 @@ NOTES = {
     Note.ONE_CLUSTER: "no standard error: the cluster variance needs two clusters",
     Note.NEGATIVE_ONE_CLUSTER: "no standard error: the pairwise variance was negative, and there is one cluster",
     Note.NO_SPREAD: "the variance estimate is 0: the outcomes here do not vary",
+    Note.NO_PAIRWISE: "the cluster variance, as this effect has no pairwise one",
+    Note.THIN_CELL: "a cell that this effect weighs has too few units here to trust the interval",
 }
-
-
-def critical_value(level: Any, df: np.ndarray) -> np.ndarray:
-    """The half-width of a two-sided interval in standard errors: Student's, or normal for infinite `df`."""
-    upper = np.broadcast_to((1 + np.asarray(level)) / 2, df.shape)
-    value, finite = scipy.special.ndtri(upper), np.isfinite(df)
-    value[finite] = scipy.special.stdtrit(df[finite], upper[finite])
-    return value
-
-
-def inference_columns(estimates: Any, level: Any) -> dict[str, np.ndarray]:
-    """The columns from `estimate` to `p_value`, from host arrays (groups, effects)."""
-    estimate, error, df = estimates.estimate, estimates.std_error, estimates.df
-    margin = critical_value(level, df) * error
-    z = -abs(estimate) / np.where(error > 0, error, np.nan)
-    p_value = 2 * np.where(
-        np.isfinite(df), scipy.special.stdtr(np.minimum(df, 1e18), z), scipy.special.ndtr(z)
-    )
-    columns = {
-        "estimate": estimate,
-        "std_error": error,
-        "ci_low": estimate - margin,
-        "ci_high": estimate + margin,
-    }
-    return {name: values.ravel() for name, values in (columns | {"p_value": p_value}).items()}
 
 
 def note_column(estimates: Any) -> np.ndarray:
@@ -76,6 +54,25 @@ def summary_table(view: TreeView, level: float, simultaneous: bool) -> pd.DataFr
         | inference_columns(view.estimates, levels)
         | each(n_discovery=view.nodes.n_discovery, n_estimation=view.estimates.n)
         | {"note": note_column(view.estimates)}
+    )
+
+
+def cell_means_table(view: TreeView) -> pd.DataFrame:
+    """A row per node and cell that the fit has a unit in. `mean` is weighted by 1 / π."""
+    count, mean = view.estimates.cell_n, view.estimates.cell_mean
+    node, cell = np.nonzero(np.broadcast_to(count.any(0), count.shape))
+    levels = max(count.shape[1] // 2, 1)
+    return pd.DataFrame(
+        {
+            "replicate": view.tree[node],
+            "node": node - view.root[node],
+            "is_leaf": view.is_leaf[node],
+            "rule": np.array(view.rules, dtype=object)[node],
+            "treated": cell // levels,
+            "exposure": cell % levels,
+            "n": count[node, cell],
+            "mean": mean[node, cell],
+        }
     )
 
 

@@ -43,5 +43,6 @@ def farmers() -> tuple[pd.DataFrame, pd.DataFrame]:
         "harvest": to_numpy(experiment.outcome).round(2),
     }
     units = pd.DataFrame(columns).join(experiment.covariates.astype({"age": int, "male": int}))
+    assert experiment.adjacency is not None
     edges = pd.DataFrame(to_numpy(experiment.adjacency.indices().T) + 1, columns=["id", "friend"])
     return units, edges[edges["id"] < edges["friend"]].reset_index(drop=True)

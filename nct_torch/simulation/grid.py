@@ -15,9 +15,9 @@ import torch
 from nct_torch._tensors import map_fields
 from nct_torch.data.experiment import Experiment
 from nct_torch.data.labels import to_numpy
+from nct_torch.design.base import map_law
 from nct_torch.design.designs import Design
 from nct_torch.design.exposure import Exposure
-from nct_torch.design.laws import map_law
 from nct_torch.errors import InputError, suggest
 from nct_torch.models.tree import NetworkCausalTree
 from nct_torch.simulation.population import CLUSTER_SIZE, CLUSTERS

@@ -9,10 +9,12 @@ import pandas as pd
 import torch
 
 from nct_torch._tensors import compact, owners, sum_by, take
+from nct_torch.data.checksums import checksums
 from nct_torch.data.labels import to_numpy
 from nct_torch.errors import InputError
+from nct_torch.estimation.contrasts import as_contrast
+from nct_torch.estimation.inference import critical_value
 from nct_torch.models.batches import TreeBatch
-from nct_torch.report.tables import critical_value
 from nct_torch.simulation.averages import EVERY_EFFECT, Averages, Key, Records
 from nct_torch.simulation.simulate import SimulatedBatch
 
@@ -145,7 +147,7 @@ def measure(trees: TreeBatch, batch: SimulatedBatch) -> Records:
         or trees.sides.device != study.device
     ):
         raise other
-    if not torch.equal(fitted.trees.checksum, batch.sample.checksums):
+    if not torch.equal(fitted.trees.checksum, checksums(batch.sample)):
         raise other
     groups = _group_units(
         trees, batch
@@ -160,7 +162,7 @@ def measure(trees: TreeBatch, batch: SimulatedBatch) -> Records:
         to_numpy(getattr(fitted.estimates, n)).T for n in ("estimate", "std_error", "df")
     )
     margin = critical_value(LEVEL, df) * std_error
-    truths = to_numpy(batch.truth.effects(result.settings.report)).round(
+    truths = to_numpy(batch.truth.effects(list(map(as_contrast, result.settings.report)))).round(
         10
     )  # equal sums may round apart
     nodes, ones = to_numpy(fitted.trees.size), np.ones(len(trees))

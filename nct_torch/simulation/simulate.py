@@ -13,17 +13,20 @@ from torch import Tensor
 from nct_torch._options import DRAWS, MAX_PAIRS, check_choice, check_whole
 from nct_torch._tensors import count_up, mix, take
 from nct_torch.data.batch import Batch, position_in
+from nct_torch.data.building import check_mechanism
 from nct_torch.data.devices import check_device
-from nct_torch.data.experiment import Experiment, check_mechanism
+from nct_torch.data.experiment import Experiment
 from nct_torch.data.labels import to_numpy
 from nct_torch.data.limits import check_reach
 from nct_torch.data.study import Study
+from nct_torch.design.base import Law, map_law
 from nct_torch.design.designs import Bernoulli, Design
 from nct_torch.design.exposure import Exposure
-from nct_torch.design.laws import Law, SampledLaw, Simulated, map_law
-from nct_torch.design.probabilities import exact_or_simulated
+from nct_torch.design.frequencies import declared, exact_or_simulated
+from nct_torch.design.sampled import SampledLaw
 from nct_torch.errors import InputError
-from nct_torch.estimation.contrasts import as_contrasts
+from nct_torch.estimation.contrasts import NAMED, as_contrast
+from nct_torch.estimation.registry import as_effects
 from nct_torch.simulation.population import Population
 from nct_torch.simulation.scenarios import SCENARIOS, NetworkName, ScenarioName
 from nct_torch.simulation.truth import (
@@ -45,15 +48,8 @@ class _OnRealNetwork(Sequence[Experiment]):
         return len(self.study.replicates) - 1
 
     def __getitem__(self, index: Any) -> Any:
-        number, real, experiment = (
-            position_in(len(self), index),
-            self.real,
-            Experiment.__new__(Experiment),
-        )
-        experiment.adopt(
-            self.study.part(number, number + 1), self.design, real.clusters, real.order, real.ids
-        )
-        return experiment
+        number = position_in(len(self), index)
+        return Experiment.of_study(self.study.part(number, number + 1), self.design, self.real)
 
 
 class SimulatedBatch(Batch):
@@ -67,7 +63,10 @@ class SimulatedBatch(Batch):
 
     def true_effects(self, replicate: int = 0, *, effects: Any = None) -> pd.DataFrame:
         """A row per unit of `batch[replicate]`, and a column per effect: by default the five named ones."""
-        number, contrasts = position_in(len(self), replicate), as_contrasts(effects)
+        number, contrasts = (
+            position_in(len(self), replicate),
+            [as_contrast(own) for own in as_effects(NAMED if effects is None else effects)],
+        )
         kind = self.truth.kind.view(len(self), -1)[number, self[number].place]
         values = Truth(count_up(len(kind), kind), self.truth.means[kind]).effects(contrasts)
         return pd.DataFrame(to_numpy(values.T) + 0.0, columns=list(map(str, contrasts)))
@@ -76,9 +75,10 @@ class SimulatedBatch(Batch):
 def _law_of(design: Design, people: Population) -> Law:
     """The design on all the replicates. Unless it names a covariate, it is the same on each."""
     if people.real is not None and design is people.real.design:
-        law = people.real.study.law
-        law = law.law if isinstance(law, Simulated) else law
-    elif any(isinstance(getattr(design, name, None), str) for name in ("p", "treated", "strata")):
+        law = declared(people.real.study.law)
+    elif any(
+        isinstance(getattr(design, name, None), str) for name in ("p", "treated", "strata", "among")
+    ):
         return map_law(
             lambda *parts: torch.cat(parts), *(design.law(table, None) for table in people.tables)
         )

@@ -5,25 +5,16 @@ import math
 import torch
 from torch import Tensor
 
+from nct_torch import _tuning as tuning
 from nct_torch._tensors import count_up, largest, map_chunks, take
 from nct_torch.tree.structure import Fitted
 
 BAG = 5  # trees that share one half-sample of clusters
-_VISITS_AT_ONCE = 200_000
-
-
-def leaves_in_all(fitted: Fitted, covariates: Tensor, position: Tensor) -> Tensor:
-    """(trees, units): each unit's leaf in each tree, counted over all trees."""
-    roots = fitted.bounds[:-1]
-    node = roots[:, None].expand(-1, len(position)).flatten()
-    return fitted.nodes.leaves(covariates, position.repeat(len(roots)), node).view(
-        len(roots), len(position)
-    )
 
 
 def unit_runs(fitted: Fitted, units: int) -> tuple[Tensor, ...]:
     """The units' positions, in runs short enough to send down every tree at once."""
-    return count_up(units, fitted.bounds).split(max(1, _VISITS_AT_ONCE // len(fitted.trees.size)))
+    return count_up(units, fitted.bounds).split(max(1, tuning.VISITS // len(fitted.trees.size)))
 
 
 def _combine(votes: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,7 +44,7 @@ def forest_estimates(
         values = torch.where(values.isnan(), take(values, fitted.nodes.parent), values)
 
     def predict(position: Tensor) -> tuple[Tensor, Tensor]:
-        votes = take(values, leaves_in_all(fitted, covariates, position).flatten())
+        votes = take(values, fitted.leaves_in_all(covariates, position).flatten())
         return _combine(
             votes.view(len(values), len(in_bag), BAG, len(position)),
             ~take(in_bag, take(cluster, position)),

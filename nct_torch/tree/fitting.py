@@ -1,142 +1,144 @@
 """The method from end to end: choose splits on the discovery clusters, estimate on the others."""
 
+import dataclasses
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import largest, map_fields, offsets, take
+from nct_torch import _tuning as tuning
+from nct_torch._tensors import take
+from nct_torch.data import checksums
 from nct_torch.data.sample import Sample
-from nct_torch.estimation.contrasts import sign_table
-from nct_torch.estimation.estimates import Estimand, Estimates, estimate_groups, roll_up
-from nct_torch.estimation.heterogeneity import wald_tests
-from nct_torch.estimation.outcome_models import OutcomeModel, outcome_model_for
-from nct_torch.estimation.pair_terms import GroupPairs, PairTerms
+from nct_torch.estimation.effect import EffectSet, PerUnit
+from nct_torch.estimation.estimators import Estimator
+from nct_torch.estimation.pair_terms import PairTerms
+from nct_torch.estimation.registry import ESTIMATORS
 from nct_torch.estimation.rows import Rows
-from nct_torch.estimation.scores import Scores
-from nct_torch.tree.growth import Grower
-from nct_torch.tree.scoring import Scorer
+from nct_torch.estimation.scores import Scorer
+from nct_torch.tree.children import HistogramBuilder
+from nct_torch.tree.growth import TreeGrower
+from nct_torch.tree.node_estimates import NodeEstimator
 from nct_torch.tree.settings import Plan, Settings
-from nct_torch.tree.sharing import Common
-from nct_torch.tree.structure import Fitted, Nodes, PerTree
+from nct_torch.tree.sharing import SharedBins
+from nct_torch.tree.structure import Fitted, PerTree
 
 
 class Engine:
     """Fits any number of trees on one sample. What they can share is worked out once, here.
 
-    With `shared`, the trees are many draws from one experiment, and their leaves are not tested.
+    Args:
+        outcome_model: as from `check_outcome_model`.
+        per_unit: reads the values per unit that an effect may name.
+        shared: the trees are many draws of clusters from one experiment. Their leaves are then not
+            tested.
+        bins: of the same study, if they have been made.
+
+    Attributes:
+        sample: the units that the effects count.
+        targets, reported: the effects that the splits aim at, and those that are estimated.
     """
 
+    @torch.inference_mode()
     def __init__(
-        self, sample: Sample, settings: Settings, outcome_model: Any = None, *, shared: bool = False
+        self,
+        sample: Sample,
+        settings: Settings,
+        outcome_model: Any = None,
+        per_unit: PerUnit | None = None,
+        *,
+        shared: bool = False,
+        bins: SharedBins | None = None,
     ):
-        self.sample, self.settings, self.outcome_model, self.shared = (
-            sample,
-            settings,
-            outcome_model,
-            shared,
-        )
-        self.targets = sign_table(settings.effects, sample.cells, sample.study.device)
-        self.reported = sign_table(settings.report, sample.cells, sample.study.device)
-        self.target_pairs = self.reported_pairs = self.common = None
-        pairwise, raw = settings.variance == "pairwise", settings.estimator == "ht"
-        if pairwise and settings.std_errors:
-            self.reported_pairs = PairTerms.of(sample, self.reported, raw=raw, shared=shared)
-        if pairwise and settings.criterion != "in_sample":
-            same = self.reported_pairs if settings.effects == settings.report else None
-            self.target_pairs = same or PairTerms.of(sample, self.targets, raw=raw, shared=shared)
-        if shared and raw:
-            self.common = Common(sample, settings, self.targets, self.target_pairs)
+        self.sample = sample = sample.counting(settings.counts)
+        self.settings = settings
+        self.outcome_model = outcome_model
+        self.shared = shared
+        self.estimator = ESTIMATORS[settings.estimator]
+        self.targets = self.reported = EffectSet(settings.effects, sample, per_unit)
+        if settings.report != settings.effects:
+            self.reported = EffectSet(settings.report, sample, per_unit)
+
+        self.reported_pairs = self._pair_terms(self.reported) if settings.std_errors else None
+        self.target_pairs = None
+        if settings.criterion != "in_sample":
+            same = self.reported_pairs if self.reported is self.targets else None
+            self.target_pairs = same or self._pair_terms(self.targets)
+        self.bins = self._shared_bins() if shared and bins is None else bins
+        self._checksums = checksums.checksums(sample)
+
+    def _pair_terms(self, effects: EffectSet) -> PairTerms | None:
+        if self.settings.variance != "pairwise" or not effects.weighs_cells:
+            return None
+        return PairTerms.of(effects, raw=not self.estimator.by_group, shared=self.shared)
+
+    def _shared_bins(self) -> SharedBins | None:
+        bins = share_bins(self.sample, self.settings)
+        if bins is not None and not self.estimator.by_group:
+            rows = bins.rows
+            scorer = Scorer(self.targets, self.estimator(rows), rows)
+            pairs = self.target_pairs and self.target_pairs.on(rows)
+            penalised = self.settings.criterion != "in_sample"
+            clusters = rows.weights.shape[1]
+            bins.share_roots(HistogramBuilder(scorer, pairs, rows.member, clusters, penalised))
+        return bins
+
+    def rows(self, plan: Plan) -> tuple[Rows, Rows]:
+        """The two sides of the honest split."""
+        sides = plan.sides
+        if sides is None:
+            sides = torch.stack([plan.discovery, plan.estimation], 1) > 0
+        discovery = Rows(self.sample, plan.replicate, plan.discovery, sides[:, 0])
+        return discovery, Rows(self.sample, plan.replicate, plan.estimation, sides[:, 1])
 
     @torch.inference_mode()  # small operations skip autograd's bookkeeping
     def fit(self, plan: Plan) -> Fitted:
         settings = self.settings
-        discovery, estimation = (
-            Rows(self.sample, plan.replicate, side) for side in (plan.discovery, plan.estimation)
-        )
-        model = (
-            outcome_model_for(discovery, self.outcome_model)
-            if settings.estimator == "adjusted"
-            else None
-        )
+        discovery, estimation = self.rows(plan)
+        estimator: Estimator = self.estimator(discovery, self.outcome_model)
 
-        pairs = self.target_pairs and self.target_pairs.on(discovery)
-        scorer = Scorer(
-            settings, discovery, self.targets, pairs, model, discovery.tree, discovery.trees
+        grower = TreeGrower(
+            settings,
+            Scorer(self.targets, estimator, discovery),
+            self.target_pairs and self.target_pairs.on(discovery),
+            estimation.tree_size,
+            plan.number,
         )
-        grower = Grower(scorer, self.common, estimation.tree_size, plan.number)
-        nodes, tree = grower.grow()
-        size, weighing = (
-            torch.bincount(tree, minlength=discovery.trees),
-            (grower.by_variance, grower.dominant),
-        )
-        del grower, scorer, pairs
+        nodes, tree = grower.grow(self.bins)
+        weights = grower.weights
+        del grower
 
-        pairs = self.reported_pairs and self.reported_pairs.on(estimation)
-        variance = settings.variance if settings.std_errors else None
-        estimand = Estimand(estimation, self.reported, settings.estimator, variance, pairs)
-        estimates, wald = _estimate(nodes, size, tree, estimand, model, test=not self.shared)
-        return Fitted(
+        size = torch.bincount(tree, minlength=discovery.trees)
+        held_out = NodeEstimator(
+            Scorer(self.reported, estimator, estimation),
+            self.reported_pairs and self.reported_pairs.on(estimation),
+            settings.variance if settings.std_errors else None,
             nodes,
-            estimates,
-            PerTree(size, *weighing, take(self.sample.checksums, plan.replicate), wald),
+            size,
         )
-
-
-def _estimate(
-    nodes: Nodes,
-    size: Tensor,
-    tree: Tensor,
-    estimand: Estimand,
-    model: OutcomeModel | None,
-    *,
-    test: bool,
-) -> tuple[Estimates, Tensor]:
-    """Every node's estimates, and the tests that the leaves differ."""
-    rows, pairs, roots, count = estimand.rows, estimand.pairs, offsets(size).int(), len(tree)
-    source: GroupPairs | Scores
-    estimates = None
-    if (
-        pairs is not None and estimand.estimator == "ht"
-    ):  # scores ignore the node, so the leaves' sums serve all
-        leaf = nodes.leaves(rows.sample.study.covariates, rows.position, take(roots, rows.tree))
-        source = pairs.between(rows, rows.outcome * rows.inverse, leaf, count, largest(size))
-        estimates = roll_up(estimand, leaf, source, nodes.parent, nodes.depth)
-    if estimates is None:
-        estimates, scores, leaf = _by_depth(nodes, roots, estimand, model)
-        source = (
-            scores
-            if pairs is None or not test
-            else pairs.between(rows, scores.value, leaf, count, largest(size))
+        estimates = held_out.estimates
+        if not settings.std_errors:  # a forest's many nodes need no cell means
+            estimates = dataclasses.replace(
+                estimates, cell_n=estimates.cell_n[:, :0], cell_mean=estimates.cell_mean[:, :0]
+            )
+        if self.shared or not settings.std_errors:
+            wald: Tensor = nodes.gain.new_full((len(size), len(self.reported), 3), torch.nan)
+        else:
+            wald = held_out.wald_tests(tree)
+        per_tree = PerTree(
+            size=size,
+            by_variance=weights.by_variance,
+            dominant=weights.dominant,
+            checksum=take(self._checksums, plan.replicate),
+            wald=wald,
+            checksum_version=torch.full_like(size, checksums.VERSION),
         )
-    if not test:
-        return estimates, nodes.gain.new_full((len(size), len(estimand.signs), 3), torch.nan)
-    return estimates, wald_tests(estimand, source, estimates, nodes.jump == 0, tree, leaf)
+        return Fitted(nodes, estimates, per_tree)
 
 
-def _by_depth(
-    nodes: Nodes, roots: Tensor, estimand: Estimand, model: OutcomeModel | None
-) -> tuple[Estimates, Scores, Tensor]:
-    """Every node's estimates, a depth at a time; then the scores within the leaves, and each row's leaf."""
-    rows, count = estimand.rows, len(nodes.jump)
-    covariates, node = rows.sample.study.covariates, take(roots, rows.tree)
-    train_node = node if model is None else take(roots, model.train.tree)
-
-    def estimate() -> tuple[Estimates, Scores]:
-        prediction = None if model is None else model.predict(train_node, rows, node, count)
-        return estimate_groups(estimand, node, count, prediction)
-
-    estimates, scores = estimate()
-    for depth in range(1, largest(nodes.depth) + 1):
-        node = nodes.descend(covariates, rows.position, node)
-        if model is not None:
-            train_node = nodes.descend(covariates, model.train.position, train_node)
-        deeper, scores = estimate()
-        estimates = _merge(nodes.depth == depth, deeper, estimates)
-    return estimates, scores, node
-
-
-def _merge(chosen: Tensor, one: Estimates, other: Estimates) -> Estimates:
-    return map_fields(
-        lambda a, b: torch.where(chosen[:, None] if a.dim() > 1 else chosen, a, b), one, other
-    )
+@torch.inference_mode()
+def share_bins(sample: Sample, settings: Settings) -> SharedBins | None:
+    """Bins for many trees on the one replicate of this sample, where they can be shared."""
+    if not (tuning.SHARED_BINS and sample.study.network.closed and settings.max_depth):
+        return None
+    return SharedBins(sample.counting(settings.counts), settings.max_bins)

@@ -6,113 +6,126 @@ import math
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import concatenate, count_up, map_fields, mix, seed_key, take, which
-from nct_torch.tree.bins import make_blocks
-from nct_torch.tree.candidates import left_sums, shelve
-from nct_torch.tree.criterion import Worth, effect_weights
-from nct_torch.tree.histograms import paired, unpaired
-from nct_torch.tree.scoring import Scorer
-from nct_torch.tree.search import Level, Splits, best_splits
-from nct_torch.tree.sharing import Common
-from nct_torch.tree.significance import Multipliers
+from nct_torch._tensors import (
+    choose,
+    concatenate,
+    count_up,
+    map_fields,
+    mix,
+    ratio,
+    seed_key,
+    take,
+    which,
+)
+from nct_torch.estimation.pair_terms import PairTerms
+from nct_torch.estimation.scores import Scorer
+from nct_torch.tree.bins import Binned, make_bins
+from nct_torch.tree.candidates import list_candidates
+from nct_torch.tree.children import HistogramBuilder, LeftSums
+from nct_torch.tree.criterion import CRITERIA, Composite, composite_weights, penalty_factor
+from nct_torch.tree.search import Level, Searched, SplitInfo, best_splits
+from nct_torch.tree.settings import Settings
+from nct_torch.tree.sharing import SharedBins
+from nct_torch.tree.significance import SplitTest
 from nct_torch.tree.structure import Nodes, Stop
 
-_TIE = 1e-11  # of a node's sum of squared scores: far above rounding, far below any real difference
+_TIE = 1e-11  # of a node's sum of squared scores: far above rounding, far below a real difference
 
 
-class Grower:
-    """Grows trees on discovery rows. Of the estimation clusters it knows only the number of units."""
+class TreeGrower:
+    """Grows trees on discovery rows. Of the estimation clusters it knows only their size.
 
-    def __init__(self, scorer: Scorer, common: Common | None, n_estimation: Tensor, number: Tensor):
-        self.scorer, self.settings, self.rows = scorer, scorer.settings, scorer.rows
-        self.tree, self.size = count_up(self.rows.trees, number), self.rows.tree_size
-        self.key = mix(seed_key(self.settings.seed, number.device), number)
-        self.at_roots = {} if common is None else common.on(self.rows)
-        self.unshared = (
-            list(range(len(self.rows.sample.study.covariates))) if common is None else common.others
-        )
+    Attributes:
+        tree, count, key: of each node of the current level, its tree, its number of units, and
+            what seeds its choice of covariates.
+        weights: how the effects are weighed in each tree.
+    """
 
-        size, means = self.size.clamp(min=1), scorer.scores.means
-        mean, mean_square = (
-            scorer.by_node(values) / size for values in (scorer.weighed, scorer.squares)
-        )
-        estimate = mean if means is None else scorer.signs @ means[:-1].T
-        self.gamma, self.by_variance, self.dominant = effect_weights(
-            self.settings, estimate, mean, mean_square
-        )
-        penalty = -self.gamma * (1 + self.size / n_estimation.clamp(min=1))
-        self.scale = torch.stack([paired(self.gamma.sqrt()), paired(penalty)])
+    def __init__(
+        self,
+        settings: Settings,
+        scorer: Scorer,
+        pairs: PairTerms | None,
+        n_estimation: Tensor,
+        number: Tensor,
+    ):
+        self.settings = settings
+        self.rows = rows = scorer.rows
+        penalised = settings.criterion != "in_sample"
+        self.builder = HistogramBuilder(scorer, pairs, rows.tree, rows.trees, penalised)
+        self.tree = count_up(rows.trees, number)
+        self.count = rows.tree_count
+        self.key = mix(seed_key(settings.seed, number.device), number)
 
-    def grow(self) -> tuple[Nodes, Tensor]:
+        self._squares = self._sum_of_squares()
+        tau = ratio(self.builder.by_node(self.builder.scores.psi), rows.tree_size)
+        mean_square = ratio(self._squares, rows.tree_size)
+        self.weights = composite_weights(settings.weights, settings.normalize, tau, mean_square)
+        self.factor = penalty_factor(rows.tree_size, n_estimation)
+
+    def _sum_of_squares(self) -> Tensor:
+        """(effects, nodes) Σ v ψ². The scores hold v ψ."""
+        squares = self.builder.scores.psi.square()
+        if self.rows.weight is not None:
+            squares = ratio(squares, self.rows.weight)
+        return self.builder.by_node(squares)
+
+    def grow(self, shared: SharedBins | None) -> tuple[Nodes, Tensor]:
         """The nodes of all trees, and the tree of each."""
-        settings, rows, pairs = self.settings, self.rows, self.scorer.pairs
-        load = len(rows) + (0 if pairs is None else len(pairs.first))
-        blocks = make_blocks(
-            rows, self.unshared if settings.max_depth else [], settings.max_bins, load
-        )
-        shelves = shelve([*self.at_roots, *blocks], len(settings.effects))
+        settings = self.settings
+        blocks, known = self._bins(shared) if settings.max_depth else ([], {})
+        candidates = list_candidates(blocks, len(settings.effects), self.rows.trees)
         levels, trees = [], []
         for depth in range(settings.max_depth + 1):
             trees.append(self.tree)
-            if depth == settings.max_depth or not shelves:
-                levels.append(
-                    self._leaves(
-                        depth, Stop.MAX_DEPTH if depth == settings.max_depth else Stop.NO_CANDIDATE
-                    )
-                )
+            if depth == settings.max_depth or not candidates:
+                stop = Stop.MAX_DEPTH if depth == settings.max_depth else Stop.NO_CANDIDATE
+                levels.append(self._leaves(depth, stop))
                 break
-            level = self._level()
-            best, p_value = best_splits(level, shelves)
-            levels.append(self._decide(depth, best, p_value, level.tolerance))
-            if not self._advance(levels[-1], best.n_left, last=depth + 1 == settings.max_depth):
+            level = self._level(known if depth == 0 else {})
+            searched: list[Searched] | None = None if settings.split_alpha is None else []
+            best = best_splits(level, candidates, searched)
+            nodes = self._decide(depth, best, level.tolerance, searched)
+            levels.append(nodes)
+            if not self._advance(nodes, best.n_left, last=depth + 1 == settings.max_depth):
                 break
-        return _by_tree(concatenate(levels), torch.cat(trees))
+        return _sorted_by_tree(concatenate(levels), torch.cat(trees))
 
-    def _level(self) -> Level:
-        """Everything that the search needs to know of the current nodes."""
-        settings, scorer, multipliers = self.settings, self.scorer, None
-        known, self.at_roots = self.at_roots, {}
-        terms = scorer.terms() if self.unshared or not known else None
-        if settings.split_alpha is not None:
-            multipliers = Multipliers(
-                self.rows,
-                scorer.node,
-                scorer.nodes,
-                scorer.scores.psi,
-                settings.weights,
-                settings.seed,
-            )
+    def _bins(self, shared: SharedBins | None) -> tuple[list[Binned], dict[Binned, LeftSums]]:
+        rows, pairs = self.rows, self.builder.pairs
+        blocks, known = ([], {}) if shared is None else shared.on(rows)
+        features = range(len(rows.sample.study.covariates)) if shared is None else shared.others
+        load = len(rows) + (0 if pairs is None else len(pairs.first))
+        return blocks + make_bins(rows, list(features), self.settings.max_bins, load), known
+
+    def _level(self, known: dict[Binned, LeftSums]) -> Level:
+        gamma = take(self.weights.gamma, self.tree)
+        factor = take(self.factor, self.tree)
         return Level(
-            self.rows,
-            self.tree,
-            scorer.node,
-            scorer.scores.psi,
-            lambda block: (
-                known[block] if terms is None or block in known else left_sums(terms, block)
+            builder=self.builder,
+            known=known,
+            tree=self.tree,
+            criterion=Composite(
+                CRITERIA[self.settings.criterion], gamma[..., None], factor[:, None]
             ),
-            unpaired(take(self.scale, self.tree))[:, :, None],
-            _TIE * (scorer.by_node(scorer.squares) * take(self.gamma, self.tree)).sum(0),
-            self._allowed(),
-            settings.min_size,
-            Worth(printed=settings.criterion == "honest_as_printed"),
-            multipliers,
+            tolerance=_TIE * (gamma * self._squares).sum(0),
+            allowed=self._allowed(),
+            min_size=self.settings.min_size,
         )
 
     def _allowed(self) -> Tensor | None:
-        """The covariates that each node may try, (covariates, nodes)."""
+        """(nodes, covariates) a random `covariate_fraction` for each node."""
         if self.settings.covariate_fraction == 1:
             return None
         total = len(self.rows.sample.study.covariates)
-        lots = mix(self.key, count_up(total, self.key)[:, None] + 2)
-        return (
-            lots
-            <= lots.sort(0).values[
-                max(1, math.ceil(self.settings.covariate_fraction * total - 1e-9)) - 1
-            ]
-        )
+        wanted = max(1, math.ceil(self.settings.covariate_fraction * total - 1e-9))
+        lots = mix(self.key[:, None], count_up(total, self.key) + 2)
+        return lots <= lots.sort(1).values[:, wanted - 1 : wanted]
 
     def _leaves(self, depth: int, stop: Stop) -> Nodes:
-        zero, real = torch.zeros_like(self.tree), torch.zeros_like(self.size)
+        zero = torch.zeros_like(self.tree)
+        real = torch.zeros_like(self.count)
+        no = zero.bool()
         categories = self.rows.sample.study.schema.most_categories
         return Nodes(
             jump=zero,
@@ -120,71 +133,87 @@ class Grower:
             feature=zero,
             cutoff=real + torch.inf,
             sides=zero.new_zeros(len(zero), categories, dtype=torch.int8),
-            missing_left=zero == 0,
-            missing_seen=zero != 0,
-            larger_left=zero == 0,
-            binary=zero != 0,
+            missing_left=~no,
+            missing_seen=no,
+            larger_left=~no,
+            binary=no,
             gain=real,
             p_value=real + torch.nan,
             stop=zero + int(stop),
-            n_discovery=self.size.long(),
+            n_discovery=self.count.long(),
             margin=real,
         )
 
-    def _decide(self, depth: int, best: Splits, p_value: Tensor, tolerance: Tensor) -> Nodes:
-        """This level's nodes. `jump` counts within a list of levels, until `_by_tree` sorts them."""
-        stop = (p_value > (self.settings.split_alpha or 1)) * int(Stop.NOT_SIGNIFICANT)
-        stop = stop.masked_fill(~(best.gain > tolerance), int(Stop.NO_GAIN))
-        stop = stop.masked_fill(best.gain == -torch.inf, int(Stop.NO_CANDIDATE))
-        split, larger_left, seen = (
-            stop == int(Stop.SPLIT),
-            2 * best.n_left >= self.size,
-            best.n_missing > 0,
-        )
-        leaves = dataclasses.replace(self._leaves(depth, Stop.SPLIT), stop=stop, p_value=p_value)
+    def _decide(
+        self, depth: int, best: SplitInfo, tolerance: Tensor, searched: list[Searched] | None
+    ) -> Nodes:
+        """A node splits if its best gain is positive and, where splits are tested, significant."""
+        leaves = self._leaves(depth, Stop.SPLIT)
+        larger_left = 2 * best.n_left >= self.count
+        missing_seen = best.n_missing > 0
         splits = dataclasses.replace(
             leaves,
-            jump=len(split) - count_up(len(split), stop) + 2 * (split.cumsum(0) - 1),
             feature=best.feature,
-            cutoff=best.cutoff.masked_fill(best.sides.bool().any(1), torch.inf),
+            cutoff=best.cutoff,
+            margin=best.margin,
             sides=best.sides,
-            missing_left=torch.where(seen, best.missing_left, larger_left),
-            missing_seen=seen,
+            missing_left=torch.where(missing_seen, best.missing_left, larger_left),
+            missing_seen=missing_seen,
             larger_left=larger_left,
             binary=best.binary,
-            margin=best.margin,
             gain=best.gain / take(self.rows.tree_size, self.tree),
         )
-        return map_fields(
-            lambda one, other: torch.where(split.view(-1, *[1] * (one.dim() - 1)), one, other),
-            splits,
-            leaves,
-        )
+        stop = ~(best.gain > tolerance) * int(Stop.NO_GAIN)
+        stop = stop.masked_fill(best.gain == -torch.inf, int(Stop.NO_CANDIDATE))
+        p_value = leaves.p_value
+        if searched is not None and self.settings.split_alpha is not None:
+            p_value = self._test(splits, which(stop == int(Stop.SPLIT)), searched)
+            stop = stop.masked_fill(p_value > self.settings.split_alpha, int(Stop.NOT_SIGNIFICANT))
+
+        # `jump` counts within a list of levels, until the nodes are sorted by tree.
+        split = stop == int(Stop.SPLIT)
+        jump = len(split) - count_up(len(split), stop) + 2 * (split.cumsum(0) - 1)
+        nodes = choose(split, splits, leaves)
+        return dataclasses.replace(nodes, jump=jump * split, stop=stop, p_value=p_value)
+
+    def _goes_right(self, nodes: Nodes) -> Tensor:
+        """Finished rows go some way from the last real node, which does not matter."""
+        node = self.builder.node.clamp(max=len(self.tree) - 1)
+        return nodes.goes_right(self.rows.sample.study.covariates, self.rows.position, node)
+
+    def _test(self, splits: Nodes, tested: Tensor, searched: list[Searched]) -> Tensor:
+        """The p-values of the `tested` nodes' splits, and NaN for the others."""
+        settings = self.settings
+        p_value = splits.p_value.clone()
+        if not len(tested):
+            return p_value
+        number = tested.new_full((len(self.tree) + 1,), len(tested))
+        node = take(number.index_copy_(0, tested, count_up(len(tested), tested)), self.builder.node)
+        psi = self.builder.scores.psi
+        test = SplitTest(self.rows, node, len(tested), psi, settings.weights, settings.seed)
+        searched = [map_fields(lambda own: own.index_select(0, tested), own) for own in searched]
+        found = test.p_values(self._goes_right(splits), searched, settings.split_alpha or 1)
+        return p_value.index_copy_(0, tested, found)
 
     def _advance(self, level: Nodes, n_left: Tensor, *, last: bool) -> bool:
         """Move on to the children of this level's splits, if there are any."""
         split = which(level.jump)
-        nodes, children = len(self.tree), 2 * len(split)
+        children = 2 * len(split)
         if not children:
             return False
+        if not last:
+            left = split.new_full((len(self.tree) + 1,), children)
+            left.index_copy_(0, split, 2 * count_up(len(split), split))
+            child = take(left.int(), self.builder.node).add_(self._goes_right(level).int())
+            self.builder.move(child.clamp_(max=children), children)
+            self._squares = self._sum_of_squares()
         self.tree = take(self.tree, split).repeat_interleave(2)
-        self.size = torch.stack([n_left, self.size - n_left], 1).index_select(0, split).flatten()
+        self.count = torch.stack([n_left, self.count - n_left], 1).index_select(0, split).flatten()
         self.key = mix(take(self.key, split)[:, None], count_up(2, split)).flatten()
-        if last:
-            return True
-        # Finished rows may go either way from the last real node: both ways lead to the new extra node.
-        node = self.scorer.node
-        right = level.goes_right(
-            self.rows.sample.study.covariates, self.rows.position, node.clamp(max=nodes - 1)
-        )
-        child = split.new_full((nodes + 1,), children).index_copy_(
-            0, split, 2 * count_up(len(split), split)
-        )
-        self.scorer.move(take(child.int(), node).add_(right.int()).clamp_(max=children), children)
         return True
 
 
-def _by_tree(nodes: Nodes, tree: Tensor) -> tuple[Nodes, Tensor]:
+def _sorted_by_tree(nodes: Nodes, tree: Tensor) -> tuple[Nodes, Tensor]:
     tree, order = tree.sort(stable=True)
     own = count_up(len(order), order)
     place = torch.empty_like(order).scatter_(0, order, own)

@@ -1,174 +1,156 @@
-"""The best split of every node of a level, from the sums in each candidate's left child.
+"""The best split of every node of a level. The search sees scores, never what they mean."""
 
-A pair lies in the right child when neither end is on the left. So the right child's variance is the node's,
-less the terms of each left unit and its pairs, plus the left child's pairs, which that counted twice. One
-histogram of pairs thus serves both children.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from nct_torch import _tuning as tuning
 from nct_torch._tensors import concatenate, count_up, map_chunks, map_fields, take
-from nct_torch.estimation.rows import Rows
-from nct_torch.tree.bins import ELEMENTS_AT_ONCE, Block, order_categories
-from nct_torch.tree.candidates import LeftSums, Shelf
-from nct_torch.tree.criterion import Worth
-from nct_torch.tree.histograms import unpaired
-from nct_torch.tree.significance import Multipliers
+from nct_torch.tree.bins import Binned, order_categories
+from nct_torch.tree.candidates import Candidates
+from nct_torch.tree.children import HistogramBuilder, LeftSums
+from nct_torch.tree.criterion import Composite
 from nct_torch.tree.structure import LEFT, RIGHT
 
 
 @dataclass(frozen=True)
 class Level:
-    """The nodes at one depth of all trees. Rows of finished nodes sit in one extra node, `len(tree)`."""
+    """The nodes at one depth of all trees."""
 
-    rows: Rows
+    builder: HistogramBuilder
+    known: dict[Binned, LeftSums]  # the sums of blocks that need no histogram
     tree: Tensor  # (nodes,)
-    node: Tensor  # (rows,)
-    psi: Tensor  # (effects, rows)
-    left_sums: Callable[[Block], LeftSums]
-    scale: Tensor  # (2, lanes, 1, nodes, 1 or 2) what multiplies sums of scores, then of variance terms
+    criterion: Composite
     tolerance: Tensor  # (nodes,) gains closer than this are equal
-    allowed: Tensor | None  # (covariates, nodes)
+    allowed: Tensor | None  # (nodes, covariates) which each node may try
     min_size: int
-    worth: Worth
-    multipliers: Multipliers | None
+
+    def left_sums(self, block: Binned) -> LeftSums:
+        return self.known[block] if block in self.known else self.builder.left_sums(block)
 
 
 @dataclass(frozen=True)
-class Splits:
+class SplitInfo:
     """The best split of each node."""
 
-    gain: Tensor  # -inf where none is feasible
+    gain: Tensor  # N_tr times the gain in Q; -inf where no split is feasible
     feature: Tensor
-    cutoff: Tensor  # for categories, the last bin on the left
+    cutoff: Tensor  # infinite for categories, and for present against missing
+    margin: Tensor
     sides: Tensor  # (nodes, most categories)
     missing_left: Tensor
     n_missing: Tensor
     n_left: Tensor
     binary: Tensor
-    statistic: Tensor  # the studentised gain, if splits are tested
-    margin: Tensor
 
 
-def gains(level: Level, shelf: Shelf, blocks: list[Block]) -> tuple[Tensor, Tensor]:
-    """Every candidate's gain (-inf if it is infeasible) and left size, both (candidates, nodes).
+@dataclass(frozen=True)
+class Searched:
+    """What the test of a split needs to know of the search over one block."""
 
-    `blocks` are the shelf's, with their categories in order. The last candidate sends everything left.
-    """
-    if len(level.rows) * len(blocks) > ELEMENTS_AT_ONCE // 4:
-        sums = concatenate(map_chunks(level.left_sums, blocks, level.tree.device), 1)
-    else:
-        sums = concatenate([level.left_sums(block) for block in blocks], 1)
-    n_left, in_cells = sums.counts[0].sum(1), sums.counts[0, :, :-1]
-    n_right = n_left[-1] - n_left
+    block: Binned
+    ordered: Binned  # the same, with its categories in order
+    n_left: Tensor  # (nodes, candidates)
+    feasible: Tensor  # (nodes, candidates)
 
-    total, *spread = unpaired(sums.channels).split(level.scale.shape[1])
-    left = right = None
-    if sums.pairs is not None:
-        left = spread[0].add_(unpaired(sums.pairs))
-        right = unpaired(sums.pairs).sub_(spread[1]).add_(left[:, -1:])
-    elif spread:
-        left, right = spread[0], spread[0][:, -1:] - spread[0]
-    gain = level.worth(n_left, total.mul_(level.scale[0]), left, level.scale[1])
-    gain = (
-        level.worth(n_right, total[:, -1:] - total, right, level.scale[1]).add_(gain).sub_(gain[-1])
-    )
 
-    if level.min_size:
-        infeasible = (
-            torch.minimum(in_cells, in_cells[-1] - in_cells).amin(1).lt_(level.min_size).bool()
-        )
-    else:
-        infeasible = torch.minimum(n_left, n_right) == 0
-    if shelf.gaps:  # missing against present is a candidate already, with the missing last
-        infeasible |= (n_left == n_left[shelf.menu.only_missing]) & shelf.menu.missing_left[:, None]
+def split_gains(level: Level, candidates: Candidates, sums: LeftSums) -> Tensor:
+    """(nodes, candidates) every candidate's gain; -inf where it is not feasible."""
+    gain = level.criterion.gain(*sums.children())
+    return gain.masked_fill_(_infeasible(level, candidates, sums), -torch.inf)
+
+
+def _infeasible(level: Level, candidates: Candidates, sums: LeftSums) -> Tensor:
+    """Each child needs `min_size` units of every class, and at least one unit."""
+    info = candidates.info
+    counts = sums.counts[:-1] if level.min_size else sums.counts.sum(0, keepdim=True)
+    fewest = torch.minimum(counts, counts[..., -1:] - counts).amin(0)
+    infeasible = fewest.lt_(max(level.min_size, 1)).bool()
+    if len(sums.weighted_n):  # units may weigh nothing
+        n = sums.weighted_n[0]
+        infeasible |= torch.minimum(n, n[:, -1:] - n) <= 1e-12 * n[:, -1:]
+    if candidates.gaps:  # missing against present is a candidate already, with the missing last
+        n = sums.counts.sum(0)
+        infeasible |= (n == n[:, info.only_missing]) & info.missing_left
+    if candidates.barred is not None:
+        infeasible |= candidates.barred.index_select(0, level.tree)
     if level.allowed is not None:
-        infeasible |= ~level.allowed.index_select(0, shelf.menu.feature)
-    return gain.masked_fill_(infeasible, -torch.inf), n_left
+        infeasible |= ~take(level.allowed, info.feature)
+    return infeasible
 
 
-def _order(level: Level, shelf: Shelf) -> tuple[list[Block], Tensor]:
-    """The blocks with their categories in order, and each category's bin (columns, nodes, most categories)."""
-    nodes, most, blocks = (
-        len(level.tree),
-        level.rows.sample.study.schema.most_categories,
-        list(shelf.blocks),
-    )
-    rank = level.tree.new_full((sum(shelf.columns), nodes, most), -1)
-    for number, own in enumerate(rank.split(shelf.columns)):
-        if blocks[number].cutoffs is None:
+def _with_categories_ordered(level: Level, candidates: Candidates) -> tuple[list[Binned], Tensor]:
+    """The blocks, and each category's bin in each node: (columns, nodes, most categories)."""
+    builder = level.builder
+    most = builder.rows.sample.study.schema.most_categories
+    blocks = list(candidates.blocks)
+    rank = level.tree.new_full((sum(candidates.columns), builder.nodes, most), -1)
+    for number, own in enumerate(rank.split(candidates.columns)):
+        if blocks[number].categorical:
             blocks[number], found = order_categories(
-                blocks[number], level.rows, level.node, nodes, level.psi
+                blocks[number], builder.rows, builder.node, builder.nodes, builder.scores.psi
             )
             own[..., : found.shape[2]] = found[..., :most]
     return blocks, rank
 
 
-def _search(level: Level, shelf: Shelf) -> tuple[Splits, Tensor | None]:
-    """The best splits on one shelf, and the multiplier bootstrap's maxima over it, (nodes, draws)."""
-    menu, node = shelf.menu, count_up(len(level.tree), level.tree)
-    blocks, rank = _order(level, shelf)
-    gain, sizes = gains(level, shelf, blocks)
-    best = gain.amax(0)
-    preference = gain.clone().ge_(best - level.tolerance).mul_(shelf.preference).amax(0)
-    chosen = shelf.by_preference[preference.long() - 1]
+def _search(level: Level, candidates: Candidates, keep: list[Searched] | None) -> SplitInfo:
+    blocks, rank = _with_categories_ordered(level, candidates)
+    if 4 * len(level.builder.rows) * len(blocks) > tuning.BINNED:
+        sums = concatenate(map_chunks(level.left_sums, blocks, level.tree.device), 2)
+    else:
+        sums = concatenate([level.left_sums(block) for block in blocks], 2)
+    gain = split_gains(level, candidates, sums)
+    if keep is not None:
+        n = sums.weighted_n[0] if len(sums.weighted_n) else sums.counts.sum(0)
+        parts = n.split(candidates.sizes, 1), (gain > -torch.inf).split(candidates.sizes, 1)
+        keep += map(Searched, candidates.blocks, blocks, *parts)
 
-    n_left, only_missing = sizes[chosen, node], take(menu.only_missing, chosen)
-    n_missing, missing_left = (
-        sizes[only_missing, node] * (only_missing >= 0),
-        take(menu.missing_left, chosen),
-    )
-    present_left = ~missing_left & (n_left + n_missing == sizes[-1])
-    cutoff = menu.cutoff[level.tree, chosen].masked_fill(present_left, torch.inf)
-    rank = rank[take(menu.column, chosen), node]
+    best = gain.amax(1)
+    tied = gain.ge_((best - level.tolerance)[:, None])
+    chosen = candidates.by_preference[tied.mul_(candidates.preference).amax(1).long() - 1]
+    return _describe(level, candidates, chosen, best, sums.counts, rank)
+
+
+def _describe(
+    level: Level, candidates: Candidates, chosen: Tensor, gain: Tensor, counts: Tensor, rank: Tensor
+) -> SplitInfo:
+    info = candidates.info
+    node = count_up(len(chosen), chosen)
+    only_missing = take(info.only_missing, chosen)
+    n_left = counts[:, node, chosen].sum(0)
+    n_missing = counts[:, node, only_missing].sum(0) * (only_missing >= 0)
+    missing_left = take(info.missing_left, chosen)
+    present_left = ~missing_left & (n_left + n_missing == counts[..., -1].sum(0))
+    cutoff = info.cutoff[level.tree, chosen].masked_fill(present_left, torch.inf)
+
+    rank = rank[take(info.column, chosen), node]
     sides = (torch.where(rank <= cutoff[:, None], LEFT, RIGHT) * (rank >= 0)).to(torch.int8)
-    statistic, maxima = torch.zeros_like(best), None
-    if level.multipliers is not None:
-        parts = zip(
-            shelf.blocks,
-            blocks,
-            sizes.split(shelf.sizes),
-            gain.isfinite().split(shelf.sizes),
-            strict=True,
-        )
-        tested = [level.multipliers.test(*part) for part in parts]
-        statistic = torch.cat([own for own, _ in tested])[chosen, node]
-        maxima = torch.stack([own for _, own in tested]).amax(0)
-    feature, binary = take(menu.feature, chosen), menu.binary[level.tree, chosen]
-    return Splits(
-        best,
-        feature,
-        cutoff,
-        sides,
-        missing_left,
-        n_missing,
-        n_left,
-        binary,
-        statistic,
-        menu.margin[level.tree, chosen].nan_to_num(0, 0, 0),
-    ), maxima
-
-
-def best_splits(level: Level, shelves: list[Shelf]) -> tuple[Splits, Tensor]:
-    """Each node's best candidate and its p-value."""
-    found = [_search(level, shelf) for shelf in shelves]
-    best = found[0][0]
-    if len(found) > 1:
-        every = map_fields(lambda *parts: torch.stack(parts), *(splits for splits, _ in found))
-        tied = every.gain >= every.gain.amax(0) - level.tolerance
-        shelf, node = (
-            every.feature.masked_fill(~tied, 2**62).argmin(0),
-            count_up(len(level.tree), level.tree),
-        )
-        best = map_fields(lambda values: values[shelf, node], every)
-    if level.multipliers is None:
-        return best, torch.full_like(best.gain, torch.nan)
-    maxima = torch.stack([maxima for _, maxima in found if maxima is not None]).amax(0)
-    beaten = (maxima >= best.statistic[:, None] * (1 - 1e-9)).sum(1).double()
-    return best, ((beaten + 1) / (maxima.shape[1] + 1)).masked_fill(
-        best.gain == -torch.inf, torch.nan
+    cutoff = cutoff.masked_fill(sides.bool().any(1), torch.inf)
+    return SplitInfo(
+        gain=gain,
+        feature=take(info.feature, chosen),
+        cutoff=cutoff,
+        margin=info.margin[level.tree, chosen].masked_fill(cutoff.isinf(), 0),
+        sides=sides,
+        missing_left=missing_left,
+        n_missing=n_missing,
+        n_left=n_left,
+        binary=info.binary[level.tree, chosen],
     )
+
+
+def best_splits(
+    level: Level, lists: list[Candidates], keep: list[Searched] | None = None
+) -> SplitInfo:
+    """Each node's best feasible candidate. What was searched is added to `keep`, if given."""
+    if any(block not in level.known for own in lists for block in own.blocks):
+        level.builder.prepare()
+    found = [_search(level, candidates, keep) for candidates in lists]
+    if len(found) == 1:
+        return found[0]
+    every = map_fields(lambda *parts: torch.stack(parts), *found)
+    tied = every.gain >= every.gain.amax(0) - level.tolerance
+    first = every.feature.masked_fill(~tied, 2**62).argmin(0)
+    return map_fields(lambda values: values[first, count_up(len(first), first)], every)

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from nct_torch._lazy import lazy
 from nct_torch._tensors import (
     concatenate,
     count_up,
@@ -17,6 +17,7 @@ from nct_torch._tensors import (
     offsets,
     owners,
     take,
+    which,
 )
 from nct_torch.estimation.estimates import Estimates
 
@@ -33,9 +34,19 @@ class Stop(IntEnum):
     NOT_SIGNIFICANT = 4
 
 
+def _entries(matrix: Tensor, row: Tensor, node: Tensor, column: Tensor) -> Tensor:
+    """`matrix[row[node], column]`, as one flat lookup. The matrix may be a view with gaps."""
+    rows, columns = matrix.shape
+    row_step, column_step = matrix.stride()
+    length = (rows - 1) * row_step + (columns - 1) * column_step + 1 if matrix.numel() else 0
+    dtype = index_type(length)
+    index = take((row * row_step).to(dtype), node).add_(column.to(dtype), alpha=column_step)
+    return take(matrix.as_strided((length,), (1,)), index)
+
+
 @dataclass(frozen=True)
 class Nodes:
-    """A row per node. A tree's nodes are consecutive, level by level, and a right child follows its sibling.
+    """A row per node. A tree's nodes are consecutive, level by level, and siblings are adjacent.
 
     A leaf looks like a split that sends everything left, to itself.
     """
@@ -43,12 +54,8 @@ class Nodes:
     jump: Tensor  # how many rows further on the left child is; 0 for a leaf
     depth: Tensor
     feature: Tensor
-    cutoff: (
-        Tensor  # x <= cutoff goes left; infinite for present against missing, and for categories
-    )
-    sides: (
-        Tensor  # (nodes, most categories) where each category goes; all UNSEEN for a numeric split
-    )
+    cutoff: Tensor  # x <= cutoff goes left; inf for present against missing, and for categories
+    sides: Tensor  # (nodes, most categories) where each category goes; all UNSEEN for a number
     missing_left: Tensor
     missing_seen: Tensor  # whether discovery met a missing value here
     larger_left: Tensor  # where an unseen category goes
@@ -57,22 +64,15 @@ class Nodes:
     p_value: Tensor  # of the best split; NaN where none was tested
     stop: Tensor
     n_discovery: Tensor
-    margin: Tensor  # how far the nearest discovery values lie from the cutoff; NaN if not known
+    margin: Tensor  # how far the nearest discovery value lies from the cutoff; NaN if not known
 
     def __setstate__(self, state: dict[str, Tensor]) -> None:
         """Pickles of the first release have no margins."""
         vars(self).update({"margin": torch.full_like(state["cutoff"], torch.nan)} | state)
 
     def goes_right(self, covariates: Tensor, position: Tensor, node: Tensor) -> Tensor:
-        """Whether the units at `position` in `covariates` (covariates, units) go right from their nodes."""
-        (columns, units), (stride, step) = covariates.shape, covariates.stride()
-        flat = covariates.as_strided(
-            (max((columns - 1) * stride + (units - 1) * step + 1, 0) * bool(units),), (1,)
-        )
-        dtype = index_type(len(flat))
-        x = take(
-            flat, take((self.feature * stride).to(dtype), node).add_(position.to(dtype), alpha=step)
-        )
+        """Whether the units at `position` in `covariates` (covariates, units) go right."""
+        x = _entries(covariates, self.feature, node, position)
         right = take(self.cutoff, node).lt_(x).bool()
         if width := self.sides.shape[1]:
             sides = torch.nn.functional.pad(self.sides, (0, 1))
@@ -96,24 +96,27 @@ class Nodes:
             node = self.descend(covariates, position, node)
         return node
 
-    @cached_property
+    @lazy
     def parent(self) -> Tensor:
         """Each node's parent; a root's is itself."""
-        own = count_up(len(self.jump), self.jump)
-        split = own[self.jump > 0]
+        split = which(self.jump)
         left = split + take(self.jump, split)
+        own = count_up(len(self.jump), self.jump)
         return own.index_copy(0, torch.cat([left, left + 1]), split.repeat(2))
 
 
 @dataclass(frozen=True)
 class PerTree:
     size: Tensor  # (trees,) the number of nodes
-    by_variance: Tensor  # (trees,) whether a root estimate of 0 forced normalize="variance"
-    dominant: (
-        Tensor  # (trees,) the effect whose small average gave it nearly all the weight; -1 for none
-    )
-    checksum: Tensor  # (trees,) of the data, as in `Sample.checksums`
-    wald: Tensor  # (trees, effects, 3) as from `wald_tests`
+    by_variance: Tensor  # (trees,) as in `EffectWeights`
+    dominant: Tensor  # (trees,) likewise
+    checksum: Tensor  # (trees,) of the data, from `checksums`
+    wald: Tensor  # (trees, effects, 3) F and its two degrees of freedom
+    checksum_version: Tensor  # (trees,)
+
+    def __setstate__(self, state: dict[str, Tensor]) -> None:
+        """Pickles of the first release have its checksums."""
+        vars(self).update({"checksum_version": torch.ones_like(state["size"])} | state)
 
 
 @dataclass(frozen=True)
@@ -124,18 +127,26 @@ class Fitted:
     estimates: Estimates
     trees: PerTree
 
-    @cached_property
+    @lazy
     def bounds(self) -> Tensor:
         """(trees + 1,) each tree's root, then the number of nodes."""
         return offsets(self.trees.size)
 
-    @cached_property
+    @lazy
     def tree(self) -> Tensor:
         """The tree of each node."""
         return owners(self.bounds, len(self.nodes.jump))
 
+    def leaves_in_all(self, covariates: Tensor, position: Tensor) -> Tensor:
+        """(trees, units) each unit's leaf in each tree, counted over all trees."""
+        roots = self.bounds[:-1]
+        node = roots.repeat_interleave(len(position))
+        leaf = self.nodes.leaves(covariates, position.repeat(len(roots)), node)
+        return leaf.view(len(roots), len(position))
+
     def part(self, first: int, last: int) -> "Fitted":
-        start, stop = int(self.bounds[first]), int(self.bounds[last])
+        start = int(self.bounds[first])
+        stop = int(self.bounds[last])
         return Fitted(
             map_fields(lambda values: values[start:stop].clone(), self.nodes),
             map_fields(lambda values: values[start:stop].clone(), self.estimates),

@@ -92,7 +92,9 @@ def check(experiment, twin):
     )  # so zeros must be exact
     assert_array_equal(experiment.eligible, twin.eligible)
     assert_array_equal(experiment.cell, twin.cell)
-    effects = [*reference.CONTRASTS, ((1, twin.levels - 1), (0, 0))]
+    ends = [divmod(int(cell), twin.levels) for cell in twin.required[[-1, 0]]]
+    effects = [*reference.CONTRASTS, tuple(ends)]
+    effects = [own for own in effects if set(twin.cells_of(own)) <= set(twin.required)]
     for estimator in ("ht", "hajek"):
         for variance in ("pairwise", "cluster"):
             for effect in effects:

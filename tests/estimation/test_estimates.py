@@ -3,14 +3,9 @@ import itertools
 import numpy as np
 import pytest
 import scipy.stats
-import torch
 from numpy.testing import assert_allclose
 
 import nct_torch as nct
-from nct_torch.estimation.contrasts import as_contrasts, sign_table
-from nct_torch.estimation.pair_terms import PairTerms
-from nct_torch.estimation.rows import Rows
-from nct_torch.estimation.scores import score
 from tests import examples, reference
 
 
@@ -39,7 +34,7 @@ def test_over_all_assignments_estimates_are_unbiased_and_variances_conservative(
             "covariates": None,
         }
         experiment = nct.Experiment(**data, design=nct.Bernoulli(p), exposure=nct.Threshold(q))
-        found.append(raw_figures(experiment, estimator, model))
+        found.append(examples.raw_figures(experiment, reference.CONTRASTS, estimator, model))
     estimate, variance = np.array(found).transpose(1, 2, 0)
     truth = [
         np.subtract(*potential[twin.eligible].mean(0)[twin.cells_of(effect)])
@@ -47,18 +42,6 @@ def test_over_all_assignments_estimates_are_unbiased_and_variances_conservative(
     ]
     assert_allclose(estimate @ law[2], truth, atol=1e-9)
     assert (variance @ law[2] >= (estimate - np.c_[truth]) ** 2 @ law[2] - 1e-9).all()
-
-
-def raw_figures(experiment, estimator, model):
-    """Mean scores and V before the repairs, which replace an empty cell's estimate and a negative variance."""
-    sample, signs = experiment.sample, sign_table(as_contrasts(None), 4, "cpu")
-    rows = Rows(sample, torch.tensor([0]), torch.tensor([[1]]))
-    prediction = torch.tensor(model.T)[:, rows.position] if estimator == "adjusted" else None
-    scores = score(estimator, rows, rows.tree, 1, signs, prediction)
-    pairs = PairTerms.of(sample, signs, raw=estimator == "ht").on(rows).terms(rows, scores.value)
-    return scores.psi.mean(1).numpy(), (scores.signed.square().sum(1) + pairs.sum(1)).numpy() / len(
-        rows
-    ) ** 2
 
 
 @pytest.mark.parametrize(

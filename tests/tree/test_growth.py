@@ -48,14 +48,15 @@ def partition(leaf, units):
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_every_candidates_gain_equals_the_naive_one(variant, monkeypatch):
     experiment, _, naive = both(1, DEFAULTS | variant, messy=True, directed=False)
-    real, checked = search.gains, []
+    real, checked = search.split_gains, []
 
-    def spy(level, shelf, blocks):
-        gain, sizes = real(level, shelf, blocks)
+    def spy(level, candidates, sums):
+        gain = real(level, candidates, sums)
+        blocks, _ = search._with_categories_ordered(level, candidates)
         for node in range(len(level.tree)):
-            inside = level.node == node
-            units = level.rows.position[inside].numpy()
-            for block, own in zip(blocks, gain[:, node].split(shelf.sizes), strict=True):
+            inside = level.builder.node == node
+            units = level.builder.rows.position[inside].numpy()
+            for block, own in zip(blocks, gain[node].split(candidates.sizes), strict=True):
                 columns = block.bins[:, inside].numpy().astype(int)
                 missing_first = [(bins + 1) % block.width for bins in columns if block.gaps]
                 for column, bins in enumerate([*columns, *missing_first]):
@@ -64,9 +65,9 @@ def test_every_candidates_gain_equals_the_naive_one(variant, monkeypatch):
                             checked.append(naive.gain(units, bins <= last))
                             found = own[column * block.width + last] / len(naive.root)
                             assert_allclose(found, checked[-1], 1e-9, 1e-10)
-        return gain, sizes
+        return gain
 
-    monkeypatch.setattr(search, "gains", spy)
+    monkeypatch.setattr(search, "split_gains", spy)
     nct.NetworkCausalTree(**DEFAULTS | variant, max_depth=2, max_bins=None).fit(
         experiment, discovery=DISCOVERY
     )

@@ -1,0 +1,35 @@
+"""Every size at which the engine changes its path. They change speed and memory, never results.
+
+They are all here so that the tests can force each one both ways. Read them as `tuning.NAME` at
+the moment of use. `scripts/benchmark.py --only switches` measures what each fast path earns.
+"""
+
+# Fast paths. Each is off at 0.
+COUNTED_MASK = 2**22  # `which` counts, in place of `nonzero`, for masks shorter than this
+SHORT_SEGMENT = 16  # `owners` counts, in place of repeating, for segments up to this mean length
+DENSE_KEYS = 8  # `compact` and `classify` use a table, not a sort, up to this many slots a key
+INT32_BOUND = 2**31  # indexes below this are int32, which adds four times as fast as int64
+RADIX_SORT = 2**-15  # covariates are sorted as integers when their length times this reaches 1
+STRIPES = 4  # copies of a small histogram that neighbouring items take turns at
+JOINT_BINS = 32  # covariates share an index while their bins have at most this many combinations
+PAIRED_CHANNELS = 1  # two sums travel through a histogram as one complex number
+LISTED_KINDS = 1 / 16  # every kind of pair is listed while there are at most this many a pair
+ROLLED_UP = 1  # a node's estimates come from its leaves' sums by cell, where those suffice
+SHARED_BINS = 1  # many trees on one experiment share the bins of covariates with few values
+SHARED_ROOTS = 200_000  # and their roots' sums, up to this many bins times clusters
+PRODUCT_FORMULA = 1  # "at least one treated" needs a product over neighbours, not a convolution
+
+# Budgets, in numbers held at once. Work beyond one is cut into chunks.
+CHUNK_ON_CPU = 1_200_000  # units, edges and pairs of the trees that grow together: suits a cache
+CHUNK_ON_GPU = 20_000_000
+PIECE = 1_500_000  # units, edges and pairs whose probabilities are worked out together
+OUTCOMES = 1_000_000  # of a convolution
+SIMULATED_CELLS = 500_000  # units times draws
+WALKS = 4_000_000  # along edges
+PAIR_TERMS = 2**17
+BINNED = 4_000_000  # rows and pairs, times covariates
+CANDIDATES = 20_000  # splits that a node compares in one go
+FLIPS = 500_000  # candidates times the split test's draws
+PRODUCTS = 4_000_000  # of features, in a ridge regression
+MATRICES = 16_384  # in one call of `eigh`: cuSOLVER is reported to fail above about 32,000
+VISITS = 200_000  # units times trees, when predicting

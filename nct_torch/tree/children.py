@@ -1,0 +1,163 @@
+"""The sums in the two children of every candidate split, from histograms.
+
+N² V is a sum of unit terms and pair terms (`aronow_samii`). A pair lies in the left child when the
+larger of its two bins is at or below the cutoff, so running sums over bins give the left child. A
+pair lies in the right child when neither end is on the left. So the right child's N² V is the
+node's, less the terms of each left unit and of its pairs, plus the left child's pairs, which that
+took off twice. One histogram of pairs thus serves both children.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from nct_torch._tensors import take, which
+from nct_torch.data.sample import Sample
+from nct_torch.estimation.pair_terms import PairTerms
+from nct_torch.estimation.rows import Groups
+from nct_torch.estimation.scores import Scorer
+from nct_torch.estimation.variance import unit_terms
+from nct_torch.tree.bins import Binned, narrow
+from nct_torch.tree.criterion import Leaf
+from nct_torch.tree.histograms import Channels, Grouping, Histograms
+
+
+@dataclass(frozen=True)
+class LeftSums:
+    """Sums over each candidate's left child, all (channels, nodes, candidates).
+
+    The last candidate sends the whole node left. A sum that is not needed has no channels.
+    """
+
+    counts: Tensor  # units in each of the `size_classes`, then in none
+    weighted_n: Tensor  # Σ v, if there are survey weights
+    psi: Tensor
+    unit_terms: Tensor
+    touching: Tensor  # the unit terms, and the terms of pairs once for each end on the left
+    inside: Tensor  # the terms of pairs with both ends on the left
+
+    def children(self) -> tuple[Leaf, Leaf]:
+        n = self.weighted_n[0] if len(self.weighted_n) else self.counts.sum(0)
+        if len(self.inside):
+            left = self.unit_terms + self.inside
+            right = (self.inside - self.touching).add_(left[..., -1:])
+        else:  # under the cluster variance the penalty has the unit terms alone
+            left = self.unit_terms
+            right = left[..., -1:] - left
+        return Leaf(n, self.psi, left), Leaf(n[:, -1:] - n, self.psi[..., -1:] - self.psi, right)
+
+
+def size_classes(sample: Sample) -> list[int]:
+    """For each slot, the class that `min_size` counts it in; the last class is for none.
+
+    With a contrast the classes are the required cells, and otherwise the treated and untreated.
+    """
+    if sample.whom != "eligible":
+        return [2 * cell // sample.cells for cell in range(sample.cells + 1)]
+    required = sample.propensities.required
+    slots = range(sample.cells + 1)
+    return [required.index(cell) if cell in required else len(required) for cell in slots]
+
+
+class HistogramBuilder:
+    """The discovery rows in their current nodes. Rows of finished nodes sit in one extra node.
+
+    Attributes:
+        node: (rows,) each row's node, of `nodes`.
+        scores: the rows' scores within those nodes.
+    """
+
+    def __init__(
+        self, scorer: Scorer, pairs: PairTerms | None, node: Tensor, nodes: int, penalised: bool
+    ):
+        self.scorer = scorer
+        self.rows = scorer.rows
+        self.pairs = pairs
+        self.penalised = penalised
+        classes = size_classes(self.rows.sample)
+        self._classes = max(classes) + 1
+        self._class = take(self.rows.cell.new_tensor(classes), self.rows.cell)
+        self._place(node, nodes)
+        self._score()
+
+    def _place(self, node: Tensor, nodes: int) -> None:
+        self.node = node
+        self.nodes = nodes
+        self._by_node = Grouping(node, nodes + 1)
+
+    def _score(self) -> None:
+        self.scores, _ = self.scorer.scores(Groups(self.nodes + 1, self.node))
+        if self.pairs is not None:
+            self._pair_terms = self.pairs.terms(self.rows, self.scores.value)
+
+    def move(self, node: Tensor, nodes: int) -> None:
+        """Put the rows in other nodes, and forget the pairs that this parts."""
+        self._place(node, nodes)
+        if self.pairs is not None:
+            own = take(node, self.pairs.first)
+            together = which(take(node, self.pairs.second).eq_(own).mul_(own.ne_(nodes)).bool())
+            self.pairs = self.pairs.at(together)
+            if not self.scorer.by_group:
+                self._pair_terms = take(self._pair_terms, together)
+        if self.scorer.by_group:
+            self._score()
+
+    def by_node(self, values: Tensor) -> Tensor:
+        """(channels, nodes) sums of `values`, each row counted as often as its cluster."""
+        return self._by_node.sums(self.rows.weigh(values))[:, :-1]
+
+    def prepare(self) -> None:
+        """Gather what the rows and pairs add to their nodes, for `left_sums`."""
+        rows, groups = self.rows, self.nodes + 1
+        psi = rows.weigh(self.scores.psi)
+        weighted_n = psi[:0] if rows.weight is None else rows.size[None]
+        own = unit_terms(rows, self.scores) if self.penalised else psi[:0]
+        touching = psi[:0]
+        if self.pairs is not None:
+            terms = self._pair_terms
+            self._ends = self.pairs.first.long(), self.pairs.second.long()
+            touching = own.clone()
+            for end in self._ends:
+                touching.scatter_add_(1, end.expand_as(terms), terms)
+            self._pairs_by_node = Grouping(take(self.node, self.pairs.first), groups)
+            self._of_pairs = Channels(terms)
+        parts = [weighted_n, psi, own, touching]
+        self._parts = list(map(len, parts))
+        self._of_rows = Channels(torch.cat(parts))
+        self._by_class = Grouping(
+            torch.add(self.node, self._class, alpha=groups), self._classes * groups
+        )
+
+    def left_sums(self, block: Binned) -> LeftSums:
+        [counts] = block.histograms(self._by_class, Channels(self.rows.copies[None]))
+        [sums] = block.histograms(self._by_node, self._of_rows)
+        counts = counts[0].unflatten(0, (self._classes, -1))
+        counts, sums = (_running(own, own if block.gaps else None) for own in (counts, sums))
+        weighted_n, psi, own, touching = sums.split(self._parts)
+        inside = touching if self.pairs is None else self._pairs_inside(block)
+        return LeftSums(counts, weighted_n, psi, own, touching, inside)
+
+    def _pairs_inside(self, block: Binned) -> Tensor:
+        """A pair is on the left when the larger of its two bins is."""
+        one, other = (take(block.bins, end) for end in self._ends)
+        higher = torch.maximum(one, other)
+        width = block.width
+        if not block.gaps:
+            [table] = Histograms(higher, width)(self._pairs_by_node, self._of_pairs)
+            return _running(table, None)
+        # A pair with a missing end is filed apart, under its other end's bin.
+        gapped = higher.clone().eq_(width - 1)
+        apart = narrow(torch.minimum(one, other), 2 * width).add_(1).mul_(gapped).add_(higher)
+        [table] = Histograms(apart, 2 * width)(self._pairs_by_node, self._of_pairs)
+        whole, with_gap = table.split(width, 3)
+        by_other_end = whole + with_gap
+        whole[..., -1] = with_gap.sum(3)
+        return _running(whole, by_other_end)
+
+
+def _running(table: Tensor, missing_first: Tensor | None) -> Tensor:
+    """From histograms (channels, nodes + 1, columns, width) to each candidate's left sums."""
+    if missing_first is not None:
+        table = torch.cat([table, missing_first.roll(1, 3)], 2)
+    return table[:, :-1].cumsum(3).flatten(2)
