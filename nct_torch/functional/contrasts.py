@@ -6,15 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nct_torch._tensors import ratio
 from nct_torch.errors import InputError
 from nct_torch.estimation.contrasts import as_contrast, sign_table
+from nct_torch.estimation.scores import score
 from nct_torch.functional.estimates import (
     Effect,
     Estimator,
+    blank,
     estimate_effect,
     in_cell,
     observed,
-    ratio,
 )
 from nct_torch.functional.inputs import check_batches, read_data, read_membership
 from nct_torch.functional.pairs import Joint
@@ -50,7 +52,9 @@ def scores(
     outcome, cell, probabilities = read_data(outcome, cell, probabilities, check)
     a, eligible = _weights(effect, required_cells, probabilities)
     seen = in_cell(cell, probabilities.shape[-1])
-    return ratio(observed(a, seen), observed(probabilities, seen)) * outcome.where(eligible, 0)
+    pi = observed(probabilities, seen)
+    inverse = ratio(torch.ones_like(pi), pi)
+    return score(observed(a, seen), outcome.where(eligible, 0), inverse, None).psi
 
 
 def subgroup_effect(
@@ -107,17 +111,28 @@ def subgroup_effect(
         membership=membership.shape[:-1],
     )
     a, eligible = _weights(effect, required_cells, probabilities)
-    return estimate_effect(
+    weight = membership * eligible
+    found = estimate_effect(
         a,
         outcome,
         cell,
         probabilities,
-        membership * eligible,
+        weight,
         estimator=estimator,
         joint=joint,
         cluster=cluster,
         check=check,
     )
+    if estimator == "ht":
+        return found
+    fewest = _fewest_in_its_cells(a, cell, weight)
+    return blank(found, no_estimate=fewest < 1, no_variance=fewest < 2)
+
+
+def _fewest_in_its_cells(a: Tensor, cell: Tensor, weight: Tensor) -> Tensor:
+    """The number of members in the emptier of the contrast's two cells."""
+    sign = observed(a, in_cell(cell, a.shape[-1])) * (weight > 0)
+    return torch.minimum((sign > 0).sum(-1), (sign < 0).sum(-1))
 
 
 def _weights(effect: Any, required_cells: Any, probabilities: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,8 +5,9 @@ neighbours fill a block whose length is a power of two, and the blocks lie end t
 first. Convolving adjacent laws then halves every block at once, until each holds a single law.
 Nothing is divided and no logarithm is taken, so gradients are exact at p = 0 and 1 too.
 
-The engine finds the same numbers in logarithms and from lists of the outcomes that can happen.
-Those have no gradient at 0 and 1, and their lengths depend on p, which no tracer follows.
+The engine finds the same numbers, and tests hold the two equal. It works in logarithms, on lists of
+the outcomes that can happen. Tried on torch 2.13, its gradient is NaN at p = 0 and 1, and both
+`torch.vmap` and `torch.compile(fullgraph=True)` stop where it branches on the values of p.
 """
 
 import math

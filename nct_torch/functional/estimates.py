@@ -2,6 +2,10 @@
 
 A unit's `weight` is its membership of the subgroup. An undefined figure is computed with a safe
 denominator and made NaN last: otherwise it would turn the gradients of all the others into NaN.
+
+`score` and `pair_coefficients` are the engine's. The sums are not, and tests hold them equal to it.
+Tried on torch 2.13, the engine's `aronow_samii` fails under `torch.vmap`, as it works in place, and
+neither it nor `cluster_robust` compiles whole. Its groups are also hard, with no soft membership.
 """
 
 from typing import Any, Literal, NamedTuple
@@ -10,7 +14,9 @@ import torch
 from torch import Tensor
 
 from nct_torch._options import check_choice
-from nct_torch._tensors import count_up
+from nct_torch._tensors import count_up, ratio
+from nct_torch.estimation.pair_terms import pair_coefficients
+from nct_torch.estimation.scores import score
 from nct_torch.functional.counts import sum_within
 from nct_torch.functional.inputs import check_batches, read_cluster, refuse
 from nct_torch.functional.pairs import Joint, check_joint
@@ -45,11 +51,6 @@ def observed(by_cell: Tensor, seen: Tensor) -> Tensor:
     return torch.where(seen, by_cell, 0).sum(-1)
 
 
-def ratio(top: Tensor, bottom: Tensor) -> Tensor:
-    """top / bottom; 0 where the bottom is 0, with a finite gradient."""
-    return torch.where(bottom == 0, 0, top / bottom.masked_fill(bottom == 0, 1))
-
-
 def estimate_effect(
     a: Tensor,
     outcome: Tensor,
@@ -79,53 +80,57 @@ def estimate_effect(
             "edge_index and exposure, with the p that was really used.",
         )
     inverse = ratio(torch.ones_like(pi), pi)
+    m = outcome.new_zeros(1, cells)
+    if estimator == "hajek":
+        m = _cell_means(outcome, seen, weight * inverse)
+    a_observed = observed(a, seen)
+    error = outcome - observed(m, seen)
+    expected = (a * m).sum(-1)
+    scores = score(a_observed, error, inverse, expected)
     size = weight.sum(-1)
-    no_estimate = size == 0
-    no_variance = no_estimate
-    if estimator == "ht":
-        fitted = torch.zeros_like(outcome)
-        psi = observed(a, seen) * outcome * inverse
-        estimate = ratio((weight * psi).sum(-1), size)
-    else:
-        means, totals = _cell_means(outcome, seen, weight * inverse)
-        fitted = (a * means).sum(-1)
-        psi = observed(a, seen) * (outcome - observed(means, seen)) * inverse
-        estimate = ratio((weight * (fitted + psi)).sum(-1), size)
-        # N / (T_c (1 - h_i)), without which small samples undercover
-        psi = psi * ratio(size[..., None], observed(totals, seen) - weight * inverse)
-        fewest = _fewest_in_a_needed_cell(a, seen, weight)
-        no_estimate = no_estimate | (fewest < 1)
-        no_variance = no_variance | (fewest < 2)
+    estimate = ratio((weight * scores.psi).sum(-1), size)
+    if estimator == "hajek":
+        factor = _variance_factor(seen, probabilities > 0, weight, inverse)
+        scores = score(a_observed, error * factor, inverse, expected)
 
+    no_variance = size == 0
     if joint is not None:
         check_joint(joint, units, cells, check)
         check_batches(joint=joint.probabilities.shape[:-3], others=estimate.shape)
-        spread = aronow_samii(psi, weight, pi, seen, a != 0, joint)
+        n2_variance = aronow_samii(scores.residual, weight, pi, seen, a != 0, joint)
     elif cluster is not None:
         cluster = read_cluster(cluster, units, check)
         check_batches(cluster=cluster.shape[:-1], others=estimate.shape)
-        spread, clusters = cluster_robust(fitted + psi, weight, cluster)
-        no_variance = no_variance | (clusters < 2)
+        n2_variance, clusters = cluster_robust(scores.psi, weight, cluster)
+        no_variance = clusters < 2
     else:
-        spread = torch.full_like(estimate, torch.nan)
-        size = size.detach()
+        n2_variance = torch.zeros_like(estimate)
+        no_variance = torch.ones_like(no_variance)
+    return blank(Effect(estimate, ratio(n2_variance, size.square())), size == 0, no_variance)
+
+
+def blank(effect: Effect, no_estimate: Tensor, no_variance: Tensor) -> Effect:
+    """The same effect, with NaN for its undefined figures."""
     return Effect(
-        torch.where(no_estimate, torch.nan, estimate),
-        torch.where(no_variance, torch.nan, ratio(spread, size.square())),
+        torch.where(no_estimate, torch.nan, effect.estimate),
+        torch.where(no_variance, torch.nan, effect.variance),
     )
 
 
-def _cell_means(outcome: Tensor, seen: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """Hájek's μ̂_c and T_c, each (..., 1, cells), from the weights over π."""
+def _cell_means(outcome: Tensor, seen: Tensor, weight: Tensor) -> Tensor:
+    """Hájek's μ̂_c (..., 1, cells), from weights over π. An empty cell takes the pooled mean."""
     by_cell = seen * weight[..., None]
     totals = by_cell.sum(-2, keepdim=True)
-    return ratio((by_cell * outcome[..., None]).sum(-2, keepdim=True), totals), totals
+    sums = (by_cell * outcome[..., None]).sum(-2, keepdim=True)
+    pooled = ratio(sums.sum(-1, keepdim=True), totals.sum(-1, keepdim=True))
+    return torch.where(totals > 0, ratio(sums, totals), pooled)
 
 
-def _fewest_in_a_needed_cell(a: Tensor, seen: Tensor, weight: Tensor) -> Tensor:
-    member = (weight > 0)[..., None]
-    needed = ((a != 0) & member).any(-2)
-    return torch.where(needed, (seen & member).sum(-2), 2).amin(-1)
+def _variance_factor(seen: Tensor, possible: Tensor, weight: Tensor, inverse: Tensor) -> Tensor:
+    """Hájek's (N / T_c) / (1 − h_i), where N counts the units for which the cell is possible."""
+    size = (possible * weight[..., None]).sum(-2, keepdim=True)
+    totals = (seen * (weight * inverse)[..., None]).sum(-2, keepdim=True)
+    return ratio(observed(size, seen), observed(totals, seen) - weight * inverse)
 
 
 def aronow_samii(
@@ -143,9 +148,11 @@ def aronow_samii(
     pi_ij = observed(given_i, seen[..., j, :])
     z_ij = ((given_i == 0) & needed[..., j, :]).sum(-1)
     z_ji = ((given_j == 0) & needed[..., i, :]).sum(-1)
-    covariance = 2 * (1 - ratio(pi[..., i] * pi[..., j], pi_ij)) * psi[..., i] * psi[..., j]
-    bound = pi * psi.square()
-    pair_terms = covariance + z_ij * bound[..., i] + z_ji * bound[..., j]
+    dependence = 1 - ratio(pi[..., i] * pi[..., j], pi_ij)
+    # The scores stand for a_i here, so that only π_i and π_j are left to multiply.
+    arguments = torch.broadcast_tensors(dependence, psi[..., i], psi[..., j], z_ij, z_ji)
+    cross, by_i, by_j = pair_coefficients(*arguments)
+    pair_terms = cross + by_i * pi[..., i] + by_j * pi[..., j]
     return (weight * psi).square().sum(-1) + (weight[..., i] * weight[..., j] * pair_terms).sum(-1)
 
 

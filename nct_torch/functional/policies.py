@@ -9,7 +9,7 @@ from torch import Tensor
 from nct_torch.design.exposure import Exposure
 from nct_torch.errors import InputError
 from nct_torch.functional.counts import Blocks, Reach
-from nct_torch.functional.estimates import Effect, Estimator, estimate_effect
+from nct_torch.functional.estimates import Effect, Estimator, blank, estimate_effect
 from nct_torch.functional.exposures import cell_probabilities
 from nct_torch.functional.graph import read_graph
 from nct_torch.functional.inputs import (
@@ -22,6 +22,8 @@ from nct_torch.functional.inputs import (
     working_dtype,
 )
 from nct_torch.functional.pairs import Joint
+
+_ROUNDING = 1e-12  # two probabilities this close, beside their size, are equal
 
 
 def policy_value(
@@ -98,7 +100,7 @@ def policy_value(
 
     a = _under(policy, own_under_policy, reach, blocks)
     if other is not None:
-        a = a - _under(other, own_under_baseline, reach, blocks)
+        a = _difference(a, _under(other, own_under_baseline, reach, blocks))
     unsupported = ((a != 0) & (probabilities == 0)).any(-1) & (membership > 0)
     if check:
         refuse(
@@ -118,7 +120,14 @@ def policy_value(
         cluster=cluster,
         check=check,
     )
-    return Effect(*[torch.where(unsupported.any(-1), torch.nan, figure) for figure in effect])
+    return blank(effect, unsupported.any(-1), unsupported.any(-1))
+
+
+def _difference(one: Tensor, other: Tensor) -> Tensor:
+    """`one - other`; exactly 0 where they differ by rounding alone, but with its gradient."""
+    gap = one - other
+    rounding = gap.abs() <= _ROUNDING * torch.maximum(one, other)
+    return gap - gap.detach() * rounding
 
 
 def _under(policy: Tensor, own: int | None, reach: Reach, blocks: Blocks) -> Tensor:

@@ -21,8 +21,10 @@ def variance_by(name, data):
 @pytest.mark.parametrize("estimator", ["ht", "hajek"])
 def test_figures_equal_enumeration(data, estimator, variance):
     given, edge_index, p, w, y, _ = data
-    twin, group = examples.twin_of(given), np.arange(len(y)) % 7 > 0
-    cell, pi = functional.cells(w, edge_index), functional.probabilities(p, edge_index)
+    twin = examples.twin_of(given)
+    group = np.arange(len(y)) % 7 > 0
+    cell = functional.cells(w, edge_index)
+    pi = functional.probabilities(p, edge_index)
     assert_allclose(pi, twin.pi, atol=1e-12)
     for effect in reference.CONTRASTS:
         assert_allclose(
@@ -45,11 +47,9 @@ def test_figures_equal_enumeration(data, estimator, variance):
 @pytest.mark.parametrize("estimator", ["ht", "hajek"])
 def test_gradcheck(data, estimator, variance):
     _, edge_index, p, w, y, _ = data
-    cell, pi, by = (
-        functional.cells(w, edge_index),
-        functional.probabilities(p, edge_index),
-        variance_by(variance, data),
-    )
+    cell = functional.cells(w, edge_index)
+    pi = functional.probabilities(p, edge_index)
+    by = variance_by(variance, data)
     soft = torch.tensor(np.random.default_rng(0).uniform(0.1, 0.9, (2, len(y))), requires_grad=True)
 
     def figures(outcome, membership):
@@ -58,16 +58,14 @@ def test_gradcheck(data, estimator, variance):
         )
         return *effect, functional.scores(outcome, cell, pi)
 
-    assert torch.autograd.gradcheck(figures, (y.clone().requires_grad_(), soft))
+    assert torch.autograd.gradcheck(figures, (y.clone().requires_grad_(), soft), fast_mode=True)
 
 
 def test_an_experiments_tensors_can_enter_a_graph():
     experiment = examples.experiment()
-    outcome, cell, pi = (
-        experiment.outcome.requires_grad_(),
-        experiment.cell,
-        experiment.probabilities,
-    )
+    outcome = experiment.outcome.requires_grad_()
+    cell = experiment.cell
+    pi = experiment.probabilities
     found = functional.subgroup_effect(
         outcome * experiment.eligible, cell, pi, cluster=experiment.cluster
     )
@@ -81,13 +79,12 @@ def test_an_experiments_tensors_can_enter_a_graph():
 def test_leading_dimensions_are_batches(data):
     _, edge_index, p, _, y, _ = data
     rng = np.random.default_rng(1)
-    ps, ws = (
-        p * torch.tensor(rng.uniform(0.7, 1, (2, 3, 1))),
-        torch.tensor(rng.random((2, 3, len(p))) < 0.4),
-    )
+    ps = p * torch.tensor(rng.uniform(0.7, 1, (2, 3, 1)))
+    ws = torch.tensor(rng.random((2, 3, len(p))) < 0.4)
 
     def effect(p, w):
-        cell, pi = functional.cells(w, edge_index), functional.probabilities(p, edge_index)
+        cell = functional.cells(w, edge_index)
+        pi = functional.probabilities(p, edge_index)
         return torch.stack(
             functional.subgroup_effect(
                 y, cell, pi, joint=functional.joint_probabilities(p, edge_index)

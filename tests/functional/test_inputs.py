@@ -47,7 +47,8 @@ def test_low_precision_under_autocast_gives_the_figures_of_float64(dtype):
         torch.autograd.grad(sum(figures[3:]), slope, retain_graph=True)[0]
         for figures in (found, exact)
     ]
-    assert_allclose(*gradients, rtol=0.02, equal_nan=False)
+    rounding = 2 * torch.finfo(dtype).eps * float(gradients[1].abs().max())
+    assert_allclose(*gradients, atol=rounding, equal_nan=False)
 
 
 @pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.int32, torch.int64])

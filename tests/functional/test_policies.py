@@ -95,17 +95,29 @@ def test_hajek_is_the_score_with_the_cell_means_as_predictions(data):
         estimator="hajek",
     )
     assert_allclose(found.estimate, (fitted + weight * residual)[units].mean())
+    inflated *= (twin.pi[units] > 0).mean(0)[twin.cell]  # N counts those who can be in the cell
     spread = twin.by_cluster(units, fitted + weight * inflated)
     assert_allclose(found.variance, spread / len(units) ** 2)
 
 
-def test_a_hajek_gain_ignores_a_constant_added_to_the_outcome(data):
+@pytest.mark.parametrize("left_out", [-1, 3], ids=["whole", "an empty cell"])
+def test_a_hajek_gain_ignores_a_constant_added_to_the_outcome(data, left_out):
     y, *rest = observed(data)
     options = {"baseline": 0.2, "estimator": "hajek", "cluster": data[-1]}
+    options["membership"] = rest[0] != left_out
     assert_allclose(
         functional.policy_value(0.7, y + 100, *rest, **options),
         functional.policy_value(0.7, y, *rest, **options),
+        equal_nan=False,
     )
+
+
+def test_a_policy_equal_to_its_baseline_gains_nothing_but_has_a_gradient(data):
+    policy = torch.full_like(data[2], 0.5, requires_grad=True)
+    gain = functional.policy_value(policy, *observed(data), baseline=0.5).estimate
+    value = functional.policy_value(policy, *observed(data)).estimate
+    assert gain == 0
+    assert_allclose(torch.autograd.grad(gain, policy)[0], torch.autograd.grad(value, policy)[0])
 
 
 @pytest.mark.parametrize("variance", ["pairwise", "cluster"])
