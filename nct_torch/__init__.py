@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from nct_torch.models.effects import estimate_effects
     from nct_torch.models.forest import NetworkCausalForest
     from nct_torch.models.loading import load
+    from nct_torch.models.policy import NetworkPolicyTree
     from nct_torch.models.publishing import write_report
     from nct_torch.models.tree import NetworkCausalTree
     from nct_torch.report.network_plots import plot_degrees, plot_network
@@ -46,6 +47,7 @@ _HOMES = {
     "models.effects": ["estimate_effects"],
     "models.bootstrap": ["Stability", "bootstrap"],
     "models.forest": ["NetworkCausalForest"],
+    "models.policy": ["NetworkPolicyTree"],
     "models.loading": ["load"],
     "models.publishing": ["write_report"],
     "report.network_plots": ["plot_degrees", "plot_network"],
@@ -68,6 +70,7 @@ __all__ = [
     "MultiArm",
     "NetworkCausalForest",
     "NetworkCausalTree",
+    "NetworkPolicyTree",
     "Rollout",
     "Sampled",
     "Stability",

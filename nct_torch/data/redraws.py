@@ -1,6 +1,5 @@
 """New draws of the treatments on one network."""
 
-import copy
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -51,11 +50,8 @@ class Redraws(Batch):
         study = dataclasses.replace(
             self.study, own=own[:, 0].long(), exposing=exposing[:, 0], outcome=sample.all_outcomes
         )
-        vars(study)["exposure_map"] = self.study.exposure_map
-        propensities = copy.copy(self._propensities)
-        propensities.study = study
         experiment = Experiment.of_study(study, self.design, self.experiment)
-        experiment.sample = dataclasses.replace(sample, propensities=propensities)
+        experiment.sample = sample.of_same_design(study)
         experiment.table = self.experiment.table
         return experiment
 

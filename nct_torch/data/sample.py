@@ -1,5 +1,6 @@
 """The units that an analysis counts, with their observed cells, outcomes and weights."""
 
+import copy
 import dataclasses
 from dataclasses import dataclass
 from typing import Literal
@@ -47,6 +48,13 @@ class Sample:
         if whom not in self._others:
             self._others[whom] = dataclasses.replace(self, whom=whom)
         return self._others[whom]
+
+    def of_same_design(self, study: Study) -> "Sample":
+        """These data as those of a `study` that has the same network, design and weights."""
+        vars(study)["exposure_map"] = self.study.exposure_map
+        propensities = copy.copy(self.propensities)
+        propensities.study = study
+        return dataclasses.replace(self, propensities=propensities)
 
     def with_outcome(self, values: Tensor) -> "Sample":
         """The same units and pairs with other outcomes, given for all units."""

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from nct_torch._options import DRAWS
@@ -97,9 +96,7 @@ class Rollout(Effect):
             cell_chances(sample.study, self._read(given, per_unit), held)
             for given, held in zip((self.p, self.baseline), own, strict=True)
         )
-        weights = one - other
-        weights *= weights.abs() > _ROUNDING * torch.maximum(one, other)
-        return check_support(self, weights, sample)
+        return check_support(self, chance_difference(one, other), sample)
 
     def _read(self, given: Any, per_unit: PerUnit) -> Tensor:
         if isinstance(given, str) and _UNSAVED.fullmatch(given):
@@ -134,6 +131,12 @@ def cell_chances(study: Study, p: Tensor, own: int | None = None) -> Tensor:
     if own is not None:
         chances = chances.sum(0) * (count_up(2, p) == own)[:, None, None]
     return take(chances.flatten(0, 1), probabilities.type)
+
+
+def chance_difference(one: Tensor, other: Tensor) -> Tensor:
+    """`one - other`, and exactly 0 where they differ by rounding alone."""
+    gap = one - other
+    return gap.mul_(gap.abs().gt_(other * _ROUNDING))
 
 
 def check_support(effect: Effect, weights: Tensor, sample: Sample) -> Tensor:

@@ -46,6 +46,7 @@ class Model:
     """An estimator whose constructor only stores its keyword options."""
 
     KIND: ClassVar[str]
+    RESULT: ClassVar[type[Result]] = Result
     _result: Result
     notes_: list[str]
     missing_codes: Sequence[str] = ()  # what meant missing in the file that the command read
@@ -194,5 +195,5 @@ class Model:
             weights = tuple(map(float, targets.values()))
             settings = dataclasses.replace(settings, effects=tuple(targets), weights=weights)
         warnings = tuple(stored.get("warnings", _warnings_among(stored["notes"])))
-        result = Result(fitted, schema, settings, DTYPES[stored["dtype"]], warnings)
+        result = cls.RESULT(fitted, schema, settings, DTYPES[stored["dtype"]], warnings)
         return model.adopt(result, model.get_params(), stored["record"], stored["notes"])

@@ -47,7 +47,7 @@ def fit_warnings(experiment: Experiment, engine: Engine) -> list[str]:
     """What is to be doubted in any fit by this engine."""
     has_pairs = engine.target_pairs is not None or engine.reported_pairs is not None
     sets = [engine.reported]
-    if not set(engine.targets.effects) <= set(engine.reported.effects):
+    if engine.targets.weighs_cells and not {*engine.targets.effects} <= {*engine.reported.effects}:
         sets.append(engine.targets)
     found = [text for own in sets for text in analysis_warnings(own, engine.estimator, has_pairs)]
     return list(dict.fromkeys(experiment.warnings + found))

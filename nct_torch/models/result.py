@@ -5,13 +5,16 @@ from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from nct_torch._tensors import count_up
 from nct_torch.data.checksums import checksum_of_version_1, checksums
 from nct_torch.data.covariates import Schema, match_covariates
 from nct_torch.data.experiment import Experiment, check_is_experiment
+from nct_torch.data.labels import to_numpy
 from nct_torch.errors import InputError, some
 from nct_torch.estimation.inference import inference_columns
 from nct_torch.estimation.registry import ESTIMATORS, as_effects
@@ -87,6 +90,14 @@ class Result:
         return match_covariates(
             given, self.schema, self.used, self.dtype, self.fitted.bounds.device
         )
+
+    def route(self, covariates: Any) -> tuple[np.ndarray, pd.Index]:
+        """New units' leaves in the first tree, and their index."""
+        matrix, index = self.read(covariates)
+        position = count_up(len(index), matrix)
+        return to_numpy(
+            self.fitted.nodes.leaves(matrix, position, torch.zeros_like(position))
+        ), index
 
     def by_unit(
         self, given: Any, index: pd.Index, estimate: Any, std_error: Any, df: Any, level: float

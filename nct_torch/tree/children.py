@@ -7,6 +7,7 @@ node's, less the terms of each left unit and of its pairs, plus the left child's
 took off twice. One histogram of pairs thus serves both children.
 """
 
+import copy
 from dataclasses import dataclass
 
 import torch
@@ -84,7 +85,11 @@ class HistogramBuilder:
     def _place(self, node: Tensor, nodes: int) -> None:
         self.node = node
         self.nodes = nodes
-        self._by_node = Grouping(node, nodes + 1)
+        groups = nodes + 1
+        self._by_node = Grouping(node, groups)
+        self._by_class = Grouping(
+            torch.add(node, self._class, alpha=groups), self._classes * groups
+        )
 
     def _score(self) -> None:
         self.scores, _ = self.scorer.scores(Groups(self.nodes + 1, self.node))
@@ -102,6 +107,12 @@ class HistogramBuilder:
                 self._pair_terms = take(self._pair_terms, together)
         if self.scorer.by_group:
             self._score()
+
+    def regrouped(self, node: Tensor, nodes: int) -> "HistogramBuilder":
+        """The same scores in other nodes, ready for `left_sums`. There must be no pairs."""
+        other = copy.copy(self)
+        other._place(node, nodes)  # noqa: SLF001
+        return other
 
     def by_node(self, values: Tensor) -> Tensor:
         """(channels, nodes) sums of `values`, each row counted as often as its cluster."""
@@ -125,9 +136,6 @@ class HistogramBuilder:
         parts = [weighted_n, psi, own, touching]
         self._parts = list(map(len, parts))
         self._of_rows = Channels(torch.cat(parts))
-        self._by_class = Grouping(
-            torch.add(self.node, self._class, alpha=groups), self._classes * groups
-        )
 
     def left_sums(self, block: Binned) -> LeftSums:
         [counts] = block.histograms(self._by_class, Channels(self.rows.copies[None]))

@@ -17,7 +17,7 @@ from nct_torch.estimation.registry import ESTIMATORS
 from nct_torch.estimation.rows import Rows
 from nct_torch.estimation.scores import Scorer
 from nct_torch.tree.children import HistogramBuilder
-from nct_torch.tree.growth import TreeGrower
+from nct_torch.tree.growth import Search, TreeGrower
 from nct_torch.tree.node_estimates import NodeEstimator
 from nct_torch.tree.settings import Plan, Settings
 from nct_torch.tree.sharing import SharedBins
@@ -93,10 +93,21 @@ class Engine:
 
     @torch.inference_mode()  # small operations skip autograd's bookkeeping
     def fit(self, plan: Plan) -> Fitted:
-        settings = self.settings
         discovery, estimation = self.rows(plan)
-        estimator: Estimator = self.estimator(discovery, self.outcome_model)
+        return self.fit_rows(
+            plan, discovery, estimation, self.estimator(discovery, self.outcome_model)
+        )
 
+    def fit_rows(
+        self,
+        plan: Plan,
+        discovery: Rows,
+        estimation: Rows,
+        estimator: Estimator,
+        search: Search | None = None,
+    ) -> Fitted:
+        """`fit`, for a caller that goes on to use the rows and the estimator."""
+        settings = self.settings
         grower = TreeGrower(
             settings,
             Scorer(self.targets, estimator, discovery),
@@ -104,7 +115,7 @@ class Engine:
             estimation.tree_size,
             plan.number,
         )
-        nodes, tree = grower.grow(self.bins)
+        nodes, tree = grower.grow(self.bins, search)
         weights = grower.weights
         del grower
 

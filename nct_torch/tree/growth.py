@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ from nct_torch._tensors import (
 from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.scores import Scorer
 from nct_torch.tree.bins import Binned, make_bins
-from nct_torch.tree.candidates import list_candidates
+from nct_torch.tree.candidates import Candidates, list_candidates
 from nct_torch.tree.children import HistogramBuilder, LeftSums
 from nct_torch.tree.criterion import CRITERIA, Composite, composite_weights, penalty_factor
 from nct_torch.tree.search import Level, Searched, SplitInfo, best_splits
@@ -28,6 +29,9 @@ from nct_torch.tree.settings import Settings
 from nct_torch.tree.sharing import SharedBins
 from nct_torch.tree.significance import SplitTest
 from nct_torch.tree.structure import Nodes, Stop
+
+# From a level, its candidates and how many levels may still be split, to each node's split.
+Search = Callable[[Level, list[Candidates], int], SplitInfo]
 
 _TIE = 1e-11  # of a node's sum of squared scores: far above rounding, far below a real difference
 
@@ -70,8 +74,8 @@ class TreeGrower:
             squares = ratio(squares, self.rows.weight)
         return self.builder.by_node(squares)
 
-    def grow(self, shared: SharedBins | None) -> tuple[Nodes, Tensor]:
-        """The nodes of all trees, and the tree of each."""
+    def grow(self, shared: SharedBins | None, search: Search | None = None) -> tuple[Nodes, Tensor]:
+        """The nodes of all trees, and the tree of each. A `search` replaces the criterion's."""
         settings = self.settings
         blocks, known = self._bins(shared) if settings.max_depth else ([], {})
         candidates = list_candidates(blocks, len(settings.effects), self.rows.trees)
@@ -84,7 +88,10 @@ class TreeGrower:
                 break
             level = self._level(known if depth == 0 else {})
             searched: list[Searched] | None = None if settings.split_alpha is None else []
-            best = best_splits(level, candidates, searched)
+            if search is None:
+                best = best_splits(level, candidates, searched)
+            else:
+                best = search(level, candidates, settings.max_depth - depth)
             nodes = self._decide(depth, best, level.tolerance, searched)
             levels.append(nodes)
             if not self._advance(nodes, best.n_left, last=depth + 1 == settings.max_depth):

@@ -58,29 +58,29 @@ class Searched:
 def split_gains(level: Level, candidates: Candidates, sums: LeftSums) -> Tensor:
     """(nodes, candidates) every candidate's gain; -inf where it is not feasible."""
     gain = level.criterion.gain(*sums.children())
-    return gain.masked_fill_(_infeasible(level, candidates, sums), -torch.inf)
+    return gain.masked_fill_(infeasible(level, candidates, sums), -torch.inf)
 
 
-def _infeasible(level: Level, candidates: Candidates, sums: LeftSums) -> Tensor:
+def infeasible(level: Level, candidates: Candidates, sums: LeftSums) -> Tensor:
     """Each child needs `min_size` units of every class, and at least one unit."""
     info = candidates.info
     counts = sums.counts[:-1] if level.min_size else sums.counts.sum(0, keepdim=True)
     fewest = torch.minimum(counts, counts[..., -1:] - counts).amin(0)
-    infeasible = fewest.lt_(max(level.min_size, 1)).bool()
+    barred = fewest.lt_(max(level.min_size, 1)).bool()
     if len(sums.weighted_n):  # units may weigh nothing
         n = sums.weighted_n[0]
-        infeasible |= torch.minimum(n, n[:, -1:] - n) <= 1e-12 * n[:, -1:]
+        barred |= torch.minimum(n, n[:, -1:] - n) <= 1e-12 * n[:, -1:]
     if candidates.gaps:  # missing against present is a candidate already, with the missing last
         n = sums.counts.sum(0)
-        infeasible |= (n == n[:, info.only_missing]) & info.missing_left
+        barred |= (n == n[:, info.only_missing]) & info.missing_left
     if candidates.barred is not None:
-        infeasible |= candidates.barred.index_select(0, level.tree)
+        barred |= candidates.barred.index_select(0, level.tree)
     if level.allowed is not None:
-        infeasible |= ~take(level.allowed, info.feature)
-    return infeasible
+        barred |= ~take(level.allowed, info.feature)
+    return barred
 
 
-def _with_categories_ordered(level: Level, candidates: Candidates) -> tuple[list[Binned], Tensor]:
+def with_categories_ordered(level: Level, candidates: Candidates) -> tuple[list[Binned], Tensor]:
     """The blocks, and each category's bin in each node: (columns, nodes, most categories)."""
     builder = level.builder
     most = builder.rows.sample.study.schema.most_categories
@@ -96,7 +96,7 @@ def _with_categories_ordered(level: Level, candidates: Candidates) -> tuple[list
 
 
 def _search(level: Level, candidates: Candidates, keep: list[Searched] | None) -> SplitInfo:
-    blocks, rank = _with_categories_ordered(level, candidates)
+    blocks, rank = with_categories_ordered(level, candidates)
     if 4 * len(level.builder.rows) * len(blocks) > tuning.BINNED:
         sums = concatenate(map_chunks(level.left_sums, blocks, level.tree.device), 2)
     else:
@@ -106,16 +106,17 @@ def _search(level: Level, candidates: Candidates, keep: list[Searched] | None) -
         n = sums.weighted_n[0] if len(sums.weighted_n) else sums.counts.sum(0)
         parts = n.split(candidates.sizes, 1), (gain > -torch.inf).split(candidates.sizes, 1)
         keep += map(Searched, candidates.blocks, blocks, *parts)
+    return pick_best(level, candidates, gain, sums.counts, rank)
 
+
+def pick_best(
+    level: Level, candidates: Candidates, gain: Tensor, counts: Tensor, rank: Tensor
+) -> SplitInfo:
+    """The first candidate whose `gain` is the best to within rounding. It overwrites `gain`."""
     best = gain.amax(1)
     tied = gain.ge_((best - level.tolerance)[:, None])
     chosen = candidates.by_preference[tied.mul_(candidates.preference).amax(1).long() - 1]
-    return _describe(level, candidates, chosen, best, sums.counts, rank)
 
-
-def _describe(
-    level: Level, candidates: Candidates, chosen: Tensor, gain: Tensor, counts: Tensor, rank: Tensor
-) -> SplitInfo:
     info = candidates.info
     node = count_up(len(chosen), chosen)
     only_missing = take(info.only_missing, chosen)
@@ -129,7 +130,7 @@ def _describe(
     sides = (torch.where(rank <= cutoff[:, None], LEFT, RIGHT) * (rank >= 0)).to(torch.int8)
     cutoff = cutoff.masked_fill(sides.bool().any(1), torch.inf)
     return SplitInfo(
-        gain=gain,
+        gain=best,
         feature=take(info.feature, chosen),
         cutoff=cutoff,
         margin=info.margin[level.tree, chosen].masked_fill(cutoff.isinf(), 0),

@@ -52,7 +52,7 @@ def test_every_candidates_gain_equals_the_naive_one(variant, monkeypatch):
 
     def spy(level, candidates, sums):
         gain = real(level, candidates, sums)
-        blocks, _ = search._with_categories_ordered(level, candidates)
+        blocks, _ = search.with_categories_ordered(level, candidates)
         for node in range(len(level.tree)):
             inside = level.builder.node == node
             units = level.builder.rows.position[inside].numpy()

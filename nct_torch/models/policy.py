@@ -1,0 +1,377 @@
+"""Whom to treat: a short rule, chosen on some clusters and valued on the others."""
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any, Self
+from warnings import catch_warnings
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from nct_torch._options import Variance, check_choice, check_share, check_whole, draw_seed
+from nct_torch._tensors import count_up, sum_by, take
+from nct_torch.data.experiment import Experiment, check_is_experiment
+from nct_torch.data.labels import to_numpy
+from nct_torch.design.exposure import Cell
+from nct_torch.errors import DataWarning, InputError, warn
+from nct_torch.estimation.diagnostics import few_clusters
+from nct_torch.estimation.estimates import Note
+from nct_torch.estimation.inference import inference_columns
+from nct_torch.estimation.policy_effects import Cost
+from nct_torch.estimation.registry import as_effect
+from nct_torch.estimation.rows import Groups, Rows
+from nct_torch.estimation.scores import Scorer
+from nct_torch.io.saved_checks import is_list_of, require
+from nct_torch.io.saving import decode_tensor, encode_tensor
+from nct_torch.models.base import Model
+from nct_torch.models.options import settings_from
+from nct_torch.models.planning import (
+    chosen_clusters,
+    engine_for,
+    fit_warnings,
+    honest_plan,
+    name_sides,
+)
+from nct_torch.models.policy_value import value_of_rule
+from nct_torch.models.result import Result
+from nct_torch.report.tables import note_column
+from nct_torch.tree.budget import BudgetSearch, allocate
+from nct_torch.tree.settings import Settings
+
+IN_DEGREE = "in_degree"
+_EFFECTS = ("direct", "sent", "net")
+_FIGURES = ("estimate", "std_error", "df", "note")
+
+
+def with_candidates(experiment: Experiment, in_degree: bool) -> Experiment:
+    """The experiment with `in_degree` among its covariates, or without it."""
+    study, schema = experiment.study, experiment.study.schema
+    if (IN_DEGREE in schema.names) == in_degree or (in_degree and study.network.complete):
+        return experiment
+    if in_degree:
+        names, categories = (*schema.names, IN_DEGREE), (*schema.categories, None)
+        degree = study.network.in_degree.to(study.covariates.dtype)
+        covariates = torch.cat([study.covariates, degree[None]])
+    else:
+        kept = [row for row, name in enumerate(schema.names) if name != IN_DEGREE]
+        names = tuple(schema.names[row] for row in kept)
+        categories = tuple(schema.categories[row] for row in kept)
+        covariates = study.covariates[kept]
+    schema = dataclasses.replace(schema, names=names, categories=categories)
+    other = copy.copy(experiment)
+    other.study = dataclasses.replace(study, schema=schema, covariates=covariates)
+    other.sample = experiment.sample.of_same_design(other.study)
+    return other
+
+
+@dataclasses.dataclass(frozen=True)
+class PolicyResult(Result):
+    """An experiment is read with the candidates that the fit had."""
+
+    def _with_candidates(self, given: Any) -> Any:
+        if not isinstance(given, Experiment):
+            return given
+        return with_candidates(given, IN_DEGREE in self.schema.names)
+
+    def check_fitted_on(self, experiment: Any, purpose: str) -> None:
+        super().check_fitted_on(self._with_candidates(experiment), purpose)
+
+    def read(self, covariates: Any) -> tuple[Tensor, pd.Index]:
+        return super().read(self._with_candidates(covariates))
+
+
+class NetworkPolicyTree(Model):
+    """Finds whom to treat within a budget, counting what their friends gain too.
+
+    On the discovery clusters it grows a tree on each unit's `net` score, and gives the budget to
+    the best leaves. On the others it measures what that rule gains. It needs a Bernoulli design
+    and closed clusters.
+
+    Args:
+        budget: the share of the units that can be treated or, with `cost`, of their whole cost.
+        cost: of treating each unit: a column's name, or a value per unit.
+        in_degree: whether the rule may use how many named a unit. Turn it off if you will have no
+            network when you roll out.
+        estimator: as for `NetworkCausalTree`.
+        variance: of the rule's value. The leaves' effects always take the cluster variance.
+        max_depth: the most conditions in a rule.
+        min_size: the fewest treated, and the fewest untreated, discovery units in a leaf.
+        max_bins: a covariate with more distinct values is cut at quantiles.
+        discovery_fraction: the share of clusters that the rule is chosen on.
+        outcome_model: as for `NetworkCausalTree`.
+        random_state: seeds the choice of discovery clusters.
+
+    Attributes:
+        discovery_clusters_: the labels of the clusters that the rule was chosen on.
+        estimation_clusters_: of those that it was valued on.
+        notes_: the fit's warnings, and whether the rule is not shown to beat random allocation.
+
+    Example:
+        >>> effects = {"treatment": lambda x: 3 * x.x1, "spillover": 0.5}
+        >>> experiment = nct.simulate(clusters=60, true_effects=effects)[0]
+        >>> policy = nct.NetworkPolicyTree(budget=0.5, max_depth=1, random_state=0).fit(experiment)
+        >>> policy.summary().rule.tolist()
+        ['x1 = 1', 'x1 = 0']
+        >>> bool(policy.value().ci_low[0] > 0)
+        True
+    """
+
+    KIND = "policy"
+    RESULT = PolicyResult
+
+    def __init__(
+        self,
+        *,
+        budget: float,
+        cost: Any = None,
+        in_degree: bool = True,
+        estimator: str = "hajek",
+        variance: Variance = "cluster",
+        max_depth: int = 2,
+        min_size: int = 25,
+        max_bins: int = 32,
+        discovery_fraction: float = 0.5,
+        outcome_model: Any = None,
+        random_state: int | None = None,
+    ):
+        self.budget = budget
+        self.cost = cost
+        self.in_degree = in_degree
+        self.estimator = estimator
+        self.variance = variance
+        self.max_depth = max_depth
+        self.min_size = min_size
+        self.max_bins = max_bins
+        self.discovery_fraction = discovery_fraction
+        self.outcome_model = outcome_model
+        self.random_state = random_state
+
+    def settings(self, seed: int, cells: Sequence[Cell] | None = None) -> Settings:
+        check_share("budget", self.budget, one=True)
+        check_share("discovery_fraction", self.discovery_fraction)
+        check_choice("variance", self.variance, Variance)
+        check_whole("min_size", self.min_size, 1)
+        check_whole("max_bins", self.max_bins, 2)
+        if not isinstance(self.in_degree, bool | np.bool_):
+            raise InputError(f"in_degree must be True or False, not {self.in_degree!r}.")
+        fixed = {"criterion": "in_sample", "normalize": "variance", "variance": "cluster"}
+        params = self.get_params() | fixed | {"effects": "net", "report": _EFFECTS}
+        return settings_from(params, seed, cells)
+
+    def _costs(self, experiment: Experiment) -> Tensor:
+        if self.cost is None:
+            return torch.ones_like(experiment.study.outcome, dtype=torch.float64)
+        cost = experiment.table.numbers(self.cost, "cost")
+        experiment.table.refuse(cost < 0, self.cost, "cost", "is negative. Correct it")
+        if not cost.any():
+            raise InputError("The cost is 0 for every unit. Correct it, or leave it out.")
+        return cost
+
+    def fit(self, experiment: Experiment, *, discovery: Sequence[Any] | None = None) -> Self:
+        """Choose the rule on some clusters, and value it on the others.
+
+        Args:
+            experiment: the data.
+            discovery: the labels of the clusters to choose on, in place of a random draw.
+
+        Example:
+            >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(nct.simulate(clusters=12)[0])
+            >>> len(policy.estimation_clusters_)
+            6
+        """
+        check_is_experiment(experiment)
+        settings = self.settings(draw_seed("random_state", self.random_state))
+        cost = self._costs(experiment)
+        data = with_candidates(experiment, bool(self.in_degree))
+        aims = dataclasses.replace(settings, effects=(as_effect("net"), Cost(cost)), weights=(1, 0))
+        engine = engine_for(data, aims, self.outcome_model)
+        chosen = None if discovery is None else [chosen_clusters(discovery, data.clusters)]
+        plan = honest_plan(engine.sample, chosen, self.discovery_fraction, True, settings.seed)
+        search = BudgetSearch(float(self.budget))
+        with torch.inference_mode():
+            found, held_out = engine.rows(plan)
+            estimator = engine.estimator(found, engine.outcome_model)
+            fitted = engine.fit_rows(plan, found, held_out, estimator, search)
+            position = count_up(len(data), cost)
+            leaf = fitted.nodes.leaves(data.study.covariates, position, torch.zeros_like(position))
+            scores, _ = Scorer(engine.targets, estimator, found).scores(Groups(1, found.tree))
+            by_node = self._allocate(scores.psi, found, leaf, cost, len(fitted.tree))
+            price = cost * (1 if data.study.sample_weight is None else data.study.sample_weight)
+            with experiment.explaining():
+                rivals, value, far = value_of_rule(
+                    held_out, estimator, self.variance, take(by_node["probability"], leaf), price
+                )
+
+        record = name_sides(torch.cat([plan.discovery, plan.estimation]), data.clusters)
+        warnings = (
+            fit_warnings(data, engine) + far + few_clusters(len(record["estimation_clusters"]))
+        )
+        for text in warnings:
+            warn(text)
+        figures = by_node | {name: getattr(value, name)[0] for name in _FIGURES}
+        record |= {"against": rivals} | {name: encode_tensor(own) for name, own in figures.items()}
+        study = data.study
+        result = PolicyResult(fitted, study.schema, settings, study.outcome.dtype, tuple(warnings))
+        self.adopt(result, self.get_params(), record, [])
+        self.notes_ = [self.verdict(), *warnings]
+        return self
+
+    def _allocate(
+        self, scores: Tensor, found: Rows, leaf: Tensor, cost: Tensor, nodes: int
+    ) -> dict[str, Tensor]:
+        """Leaves are ranked on the discovery clusters. The budget is spent on all the units."""
+        weight = found.sample.study.sample_weight
+        weight = torch.ones_like(cost) if weight is None else weight
+        share = sum_by(weight, leaf, nodes) / weight.sum()
+        cost_share = sum_by(weight * cost, leaf, nodes) / (weight @ cost)
+        gain, spent = sum_by(scores, take(leaf, found.position), nodes)
+        probability = allocate(gain, spent, cost_share, float(self.budget))
+        return {"share": share, "cost_share": cost_share, "probability": probability}
+
+    def _record(self) -> dict[str, Any]:
+        return self._stored
+
+    def _restore(self, record: dict[str, Any]) -> None:
+        self._stored = record
+        self.discovery_clusters_: list[Any] = record["discovery_clusters"]
+        self.estimation_clusters_: list[Any] = record["estimation_clusters"]
+        self._against: list[str] = record["against"]
+        require(is_list_of(self._against, str) and self._against[:1] == ["random"], "no rivals")
+
+        def read(names: Sequence[str], length: int) -> SimpleNamespace:
+            arrays = {name: to_numpy(decode_tensor(record[name])) for name in names}
+            require(all(own.shape == (length,) for own in arrays.values()), "a length is wrong")
+            return SimpleNamespace(**arrays)
+
+        self._nodes = read(("share", "cost_share", "probability"), len(self.result.fitted.tree))
+        self._value = read(_FIGURES, len(self._against))
+        chance = self._nodes.probability
+        require(((chance >= 0) & (chance <= 1)).all(), "a probability is out of range")
+        require(np.isin(self._value.note, list(Note)).all(), "a note is out of range")
+
+    def apply(self, X: Any) -> np.ndarray:
+        """The leaf of each row, as numbered in `summary`.
+
+        Args:
+            X: a table whose columns match by name, an array, or an Experiment.
+        """
+        return self.result.route(X)[0]
+
+    def predict(self, X: Any) -> pd.Series:
+        """Each row's probability of treatment under the rule.
+
+        Args:
+            X: a table whose columns match by name, an array, or an Experiment. If the rule uses
+                `in_degree`, a table needs that column.
+
+        Example:
+            >>> experiment = nct.simulate(true_effects={"treatment": 2})[0]
+            >>> policy = nct.NetworkPolicyTree(budget=0.25, random_state=0).fit(experiment)
+            >>> round(float(policy.predict(experiment).mean()), 6)
+            0.25
+        """
+        leaf, index = self.result.route(X)
+        return pd.Series(self._nodes.probability[leaf], index=index, name="probability")
+
+    def summary(self) -> pd.DataFrame:
+        """A row per leaf, the most treated first.
+
+        `share` is the leaf's share of the units, and `probability` how many of them to treat.
+        `direct`, `sent` and `net` are what treating one of them gains that unit, those who named
+        it, and both: measured on the held-out clusters, at the experiment's own coverage.
+
+        Example:
+            >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(nct.simulate()[0])
+            >>> list(policy.summary())[:5]
+            ['node', 'rule', 'share', 'probability', 'direct']
+        """
+        view = self.result.view
+        leaves = np.flatnonzero(view.is_leaf)
+        leaves = leaves[np.argsort(-self._nodes.probability[leaves], kind="stable")]
+        columns = {
+            "node": leaves,
+            "rule": [view.rules[node] for node in leaves],
+            "share": self._nodes.share[leaves],
+            "probability": self._nodes.probability[leaves],
+        }
+        for number, effect in enumerate(view.effects):
+            columns[effect] = view.estimates.estimate[leaves, number]
+            columns[f"{effect}_std_error"] = view.estimates.std_error[leaves, number]
+        if self.fit_params["cost"] is not None:
+            columns["cost_share"] = self._nodes.cost_share[leaves]
+        return pd.DataFrame(columns | {"n_estimation": view.estimates.n[leaves]})
+
+    def value(self, level: float = 0.95) -> pd.DataFrame:
+        """What the rule adds to the mean outcome on the held-out clusters, a row per rival.
+
+        `against` is `"random"` allocation of the same share, treating `"nobody"`, or treating the
+        same share of the `"most_named"`. With costs, the rivals spend as much as the rule.
+
+        Args:
+            level: of the intervals.
+
+        Example:
+            >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(nct.simulate()[0])
+            >>> policy.value().against.tolist()
+            ['random', 'nobody', 'most_named']
+        """
+        check_share("level", level)
+        self.result  # noqa: B018  (refuses a policy that is not fitted)
+        columns = inference_columns(self._value, level) | {"note": note_column(self._value)}
+        return pd.DataFrame({"against": self._against} | columns)
+
+    def verdict(self, level: float = 0.95) -> str:
+        """One sentence on whether the rule beats random allocation.
+
+        Args:
+            level: of the interval that decides it.
+        """
+        gain = self.value(level).iloc[0]
+        chances = self._nodes.probability[self.result.view.is_leaf]
+        if not chances.any():
+            return "The rule treats nobody: no group gained on the discovery clusters."
+        if np.ptp(chances) == 0:
+            return "The rule treats all alike, so it is not shown to beat random allocation."
+        interval = f"{gain.estimate:.3g}, {100 * level:g}% interval {gain.ci_low:.3g} to {gain.ci_high:.3g}"
+        shown = "beats" if gain.ci_low > 0 else "is not shown to beat"
+        return f"On the held-out clusters, the rule {shown} random allocation ({interval})."
+
+    def gain_curve(
+        self, experiment: Experiment, *, budgets: Sequence[float] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """`value` for the best rule at each budget, all on this fit's split of the clusters.
+
+        Args:
+            experiment: the one that was fitted.
+            budgets: by default 0.1, 0.2, ..., 0.9, and this fit's.
+            level: of the intervals, each on its own.
+
+        Example:
+            >>> experiment = nct.simulate()[0]
+            >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(experiment)
+            >>> policy.gain_curve(experiment, budgets=[0.2, 0.4]).budget.unique().tolist()
+            [0.2, 0.4]
+        """
+        self.result.check_fitted_on(experiment, "gain_curve")
+        # A saved fit keeps only descriptions of these, which set_params can give again.
+        given = {name: getattr(self, name) for name in ("cost", "outcome_model")}
+        described = {
+            name: own for name, own in given.items() if isinstance(self.fit_params[name], str)
+        }
+        params = self.fit_params | described | {"random_state": self.random_state_}
+        if budgets is None:
+            budgets = sorted({*(tenths / 10 for tenths in range(1, 10)), params["budget"]})
+        tables = []
+        for budget in budgets:
+            other = type(self)(**params | {"budget": budget})
+            with catch_warnings(action="ignore", category=DataWarning):  # the fit has given them
+                other.fit(experiment, discovery=self.discovery_clusters_)
+            leaves = other.summary()
+            treated = float(leaves["share"] @ leaves["probability"])
+            tables.append(other.value(level).assign(budget=budget, treated=treated))
+        table = pd.concat(tables, ignore_index=True)
+        return table[["budget", "treated", *table.columns[:-2]]]

@@ -1,0 +1,133 @@
+"""The tables of docs/targeting.md: what the rule truly gains, beside simpler rules."""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import cai_data
+import numpy as np
+import pandas as pd
+import scipy.sparse
+from markdown_table import show
+
+import nct_torch as nct
+
+P = BUDGET = 0.25
+World = Callable[[pd.DataFrame], tuple[Any, Any]]  # own effects; effects of any treated friend
+WORLDS: dict[str, World] = {
+    "0.5 + 0.5 x1; 2": lambda x: (0.5 + 0.5 * x.x1, 2),
+    "3 x1 x2; 0.5": lambda x: (3 * x.x1 * x.x2, 0.5),
+    "2 x1; 2": lambda x: (2 * x.x1, 2),
+    "2 x1; 4 x2": lambda x: (2 * x.x1, 4 * x.x2),
+}
+
+
+class Trial:
+    """One draw on a fixed network: six 0/1 covariates, and an outcome of N(3, 1) plus effects."""
+
+    def __init__(self, ties: scipy.sparse.csr_array, cluster: np.ndarray, world: World, seed: int):
+        rng = np.random.default_rng(seed)
+        self.ties = ties
+        self.seed = seed
+        self.x = pd.DataFrame(
+            rng.integers(0, 2, (len(cluster), 6)), columns=[f"x{k}" for k in range(1, 7)]
+        )
+        self.own, self.friend = map(np.asarray, world(self.x))
+        treated = rng.random(len(cluster)) < P
+        outcome = (
+            rng.normal(3, 1, len(cluster)) + self.own * treated + self.friend * (ties @ treated > 0)
+        )
+        self.experiment = nct.Experiment(
+            covariates=self.x,
+            treatment=treated,
+            outcome=outcome,
+            adjacency=ties,
+            cluster=cluster,
+            design=nct.Bernoulli(P),
+            network_covariates=["in_degree"],
+        )
+
+    def _mean_outcome(self, chance: np.ndarray) -> float:
+        exposed = -np.expm1(self.ties @ np.log1p(-np.minimum(chance, 1 - 1e-15)))
+        return float(np.mean(self.own * chance + self.friend * exposed))
+
+    def gain(self, chance: np.ndarray) -> float:
+        """The true gain per unit over random allocation of the same share."""
+        return self._mean_outcome(chance) - self._mean_outcome(np.full_like(chance, chance.mean()))
+
+    def policy(self) -> nct.NetworkPolicyTree:
+        return nct.NetworkPolicyTree(budget=BUDGET, random_state=self.seed).fit(self.experiment)
+
+    def by_tree(self, effect: str) -> np.ndarray:
+        """The budget goes to the best leaves of a tree that predicts an effect's scores."""
+        options: dict[str, Any] = {"criterion": "in_sample", "max_depth": 2, "min_size": 25}
+        tree = nct.NetworkCausalTree(
+            effects=effect, estimator="hajek", random_state=self.seed, **options
+        )
+        leaf = tree.fit(self.experiment).apply(self.experiment)
+        seen = np.isin(self.experiment.cluster, tree.discovery_clusters_)
+        by = np.where(seen, leaf, -1)  # the leaves' means on the discovery clusters alone
+        means = nct.estimate_effects(self.experiment, by=by, effects=effect, estimator="hajek")
+        return serve(means.set_index("group")["estimate"][leaf].to_numpy())
+
+    def most_named(self) -> np.ndarray:
+        return serve(self.ties.sum(0) + 1.0)
+
+
+def serve(score: np.ndarray) -> np.ndarray:
+    """The budget goes to the highest positive scores, and ties share what is left."""
+    _, group, sizes = np.unique(-score, return_inverse=True, return_counts=True)
+    left = BUDGET * len(score) - (sizes.cumsum() - sizes)
+    return (left / sizes).clip(0, 1)[group] * (score > 0)
+
+
+def gains(trial: Callable[[World, int], Trial], draws: int) -> Iterator[dict[str, Any]]:
+    for name, world in WORLDS.items():
+        rows = []
+        for own in (trial(world, seed) for seed in range(draws)):
+            rules = {
+                "our rule": own.policy().predict(own.experiment).to_numpy(),
+                "tree on `net`": own.by_tree("net"),
+                "tree on `direct`": own.by_tree("direct"),
+                "the most named": own.most_named(),
+            }
+            rows.append({rule: own.gain(chance) for rule, chance in rules.items()})
+        table = pd.DataFrame(rows)
+        yield {
+            "own effect; a treated friend's": name,
+            **table.mean(),
+            "largest error": table.sem().max(),
+        }
+
+
+def without_effects(trial: Callable[[World, int], Trial], draws: int) -> dict[str, Any]:
+    values = [
+        trial(lambda x: (0, 0), seed).policy().value().set_index("against") for seed in range(draws)
+    ]
+    shown = pd.concat([value["ci_low"] > 0 for value in values], axis=1).mean(axis=1)
+    return {"draws": draws, **shown.add_prefix("gain shown over ")}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cai", type=Path, help="the folder of the Cai files, for their network")
+    parser.add_argument("--draws", type=int, default=100)
+    parser.add_argument("--null-draws", type=int, default=500)
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", nct.DataWarning)
+    cai = cai_data.experiment(*cai_data.frames(given.cai))
+    assert cai.adjacency is not None
+    ends = tuple(cai.adjacency.indices().numpy())
+    ties = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), shape=(len(cai), len(cai)))
+
+    def trial(world: World, seed: int) -> Trial:
+        return Trial(ties, cai.cluster.numpy(), world, seed)
+
+    show("True gain per unit over random allocation", gains(trial, given.draws))
+    show("With no effect at all", [without_effects(trial, given.null_draws)])
+
+
+if __name__ == "__main__":
+    main()
