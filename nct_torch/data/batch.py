@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 import operator
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,17 @@ import torch
 from torch import Tensor
 
 from nct_torch._lazy import lazy
+from nct_torch._options import DRAWS, MAX_PAIRS, CrossCluster, OnProblem
 from nct_torch._tensors import offsets, take
 from nct_torch.data.columns import UnitTable
+from nct_torch.data.devices import check_device
 from nct_torch.data.eligibility import check_someone_is_exposed
-from nct_torch.data.experiment import Experiment, check_is_experiment
+from nct_torch.data.experiment import Experiment, check_is_experiment, options_among
 from nct_torch.data.propensities import Propensities
 from nct_torch.data.sample import Sample
 from nct_torch.data.study import Study, join_studies
 from nct_torch.design.designs import Design
-from nct_torch.design.exposure import Cell, cells_of
+from nct_torch.design.exposure import Cell, Exposure, cells_of
 from nct_torch.errors import InputError
 
 
@@ -52,6 +54,68 @@ class Batch:
         self.study = study
         self.design = design
         self.experiments = experiments
+
+    @staticmethod
+    def from_arrays(
+        *,
+        covariates: Any,
+        treatment: Any,
+        outcome: Any,
+        adjacency: Any,
+        cluster: Any,
+        replicate: Any,
+        design: Design,
+        exposure: Exposure | None = None,
+        network_covariates: Sequence[str] = (),
+        cross_cluster: CrossCluster = "error",
+        missing_outcome: OnProblem = "error",
+        required_cells: Sequence[Cell] | None = None,
+        min_probability: float = 0.0,
+        sample_weight: Any = None,
+        treated_value: Any = None,
+        labels: Mapping[str, str] | None = None,
+        value_labels: Mapping[str, Mapping[Any, str]] | None = None,
+        draws: int = DRAWS,
+        max_pairs: int = MAX_PAIRS,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype = torch.float64,
+    ) -> "Batch":
+        """A batch from the units of all replicates, in any order, checked and copied in one pass.
+
+        `batch[r]` is the `Experiment` of one replicate's rows. The options not listed here are
+        those of `Experiment`.
+
+        Args:
+            adjacency: one matrix over all the units, with no edge between replicates; or None.
+            cluster: a label per unit. Labels may start again in each replicate. With None, each
+                replicate's communities are found in turn, which is slow.
+            replicate: a label per unit. Replicates are numbered in the order of their sorted
+                labels, which `batch.replicate_labels` lists.
+            design: its values per unit are given for all the units or, if the replicates are of
+                one size, for the rows of one.
+            device: by default that of the tensors given, or else the CPU.
+
+        Example:
+            >>> rng = np.random.default_rng(0)
+            >>> nct.Batch.from_arrays(
+            ...     covariates=rng.normal(size=(24, 3)),
+            ...     treatment=rng.integers(0, 2, 24),
+            ...     outcome=rng.normal(size=24),
+            ...     adjacency=np.kron(np.eye(12), [[0, 1], [1, 0]]),
+            ...     cluster=np.tile([0, 0, 1, 1, 2, 2], 4),
+            ...     replicate=np.repeat(range(4), 6),
+            ...     design=nct.Bernoulli(0.5),
+            ... )
+            Batch(4 replicates, 24 units in all)
+        """
+        from nct_torch.data.arrays import build_batch
+
+        options = options_among(locals())
+        if device is None:
+            given = covariates, treatment, outcome, adjacency, cluster, replicate
+            places = [own.device for own in given if isinstance(own, Tensor)]
+            device = next((place for place in places if place.type != "cpu"), "cpu")
+        return build_batch(covariates, adjacency, replicate, options, check_device(device, dtype))
 
     def __len__(self) -> int:
         return len(self.study.replicates) - 1

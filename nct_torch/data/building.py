@@ -1,7 +1,7 @@
 """From what the user gave to a checked `Study`, with all the problems of the input at once."""
 
 import numbers
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -86,7 +86,7 @@ def check_open_clusters(design: Design, exposure: Exposure, option: str) -> None
         )
 
 
-def _check_options(options: Options, exposure: Exposure, has_network: bool) -> None:
+def check_options(options: Options, exposure: Exposure, has_network: bool) -> None:
     check_choice("cross_cluster", options.cross_cluster, CrossCluster)
     check_choice("missing_outcome", options.missing_outcome, OnProblem)
     check_whole("draws", options.draws, 2)
@@ -118,7 +118,7 @@ def _communities(given: Given) -> tuple[np.ndarray, str]:
 def _cluster(given: Given, options: Options) -> Clustered | None:
     """Put the table in the network's order. None if the edges could not be read."""
     table, edges = given.table, given.edges
-    notes = []
+    library = None
     if options.cluster is not None:
         codes, clusters = table.codes(options.cluster, "cluster")
         cluster_of = to_numpy(codes)
@@ -127,10 +127,6 @@ def _cluster(given: Given, options: Options) -> Clustered | None:
     else:
         cluster_of, library = _communities(given)
         clusters = list(range(cluster_of.max() + 1))
-        notes.append(
-            f"The network's {len(clusters):,} Louvain communities, found by {library}, stand in "
-            "for clusters."
-        )
     # Sorting by id too makes every figure and every draw independent of the order of the rows.
     if given.id_rank is None:
         table.order = cluster_of.argsort(kind="stable")
@@ -140,8 +136,7 @@ def _cluster(given: Given, options: Options) -> Clustered | None:
     if not given.has_network:
         bounds = offsets(torch.as_tensor(np.bincount(cluster_of), device=table.device))
         network = Network(bounds, len(cluster_of), bounds[:0], bounds[:0], complete=True)
-        note = "There is no network: everyone in a cluster is taken to reach everyone else in it."
-        return Clustered(network, clusters, notes=[note])
+        return Clustered(network, clusters, notes=network_notes(network, None, kept=False))
     if edges is None:
         return None
     keep = options.cluster is None or options.cross_cluster == "keep"
@@ -149,21 +144,37 @@ def _cluster(given: Given, options: Options) -> Clustered | None:
         with given.problems:
             refuse_across_clusters(edges, table, cluster_of, clusters)
     network, dropped = build_network(edges, table, cluster_of, keep_across=keep)
-    if keep:
-        network, crossing = open_if_crossed(network)
-        notes.append(f"{crossing / max(len(network.ego), 1):.1%} of the ties run between clusters.")
-    return Clustered(network, clusters, dropped, notes)
+    if keep and _crossing(network):
+        network = replace(network, closed=False)
+    return Clustered(network, clusters, dropped, network_notes(network, library, kept=keep))
 
 
-def open_if_crossed(network: Network) -> tuple[Network, int]:
-    """The network, marked as not closed if edges cross its clusters; and how many do."""
-    crossing = int(
-        (take(network.cluster, network.ego) != take(network.cluster, network.alter)).sum()
+def _crossing(network: Network) -> int:
+    """How many edges run between clusters."""
+    return int((take(network.cluster, network.ego) != take(network.cluster, network.alter)).sum())
+
+
+def network_notes(network: Network, library: str | None, *, kept: bool) -> list[str]:
+    """What was assumed. `library` found the communities; `kept` is for ties between clusters."""
+    if network.complete:
+        return ["There is no network: everyone in a cluster is taken to reach everyone else in it."]
+    notes = []
+    if library is not None:
+        notes.append(
+            f"The network's {network.clusters:,} Louvain communities, found by {library}, stand in "
+            "for clusters."
+        )
+    if kept:
+        share = _crossing(network) / max(len(network.ego), 1)
+        notes.append(f"{share:.1%} of the ties run between clusters.")
+    return notes
+
+
+def simulation_warning(design: Design, exposure: Exposure, draws: int) -> str:
+    return (
+        f"{design!r} with {exposure!r} has no exact formula, so probabilities are simulated from "
+        f"{draws:,} draws. diagnostics() gives the Monte Carlo error; more `draws` lower it."
     )
-    if not crossing:
-        return network, 0
-    edges = network.ego, network.alter, network.weight
-    return Network(network.bounds, network.size, *edges, closed=False), crossing
 
 
 def _read_weights(table: UnitTable, given: Any) -> Tensor:
@@ -177,7 +188,7 @@ def _read_weights(table: UnitTable, given: Any) -> Tensor:
 def build_study(given: Given, options: Options) -> tuple[Study, Clustered]:
     table, problems, design = given.table, given.problems, options.design
     exposure = check_mechanism(design, options.exposure)
-    _check_options(options, exposure, given.has_network)
+    check_options(options, exposure, given.has_network)
     required_cells = check_required_cells(options.required_cells, exposure)
     min_probability = check_min_probability(options.min_probability)
     labelled = read_labels(table.frame, options.labels, options.value_labels, options.outcome)

@@ -13,7 +13,7 @@ from torch import Tensor
 from nct_torch._lazy import lazy
 from nct_torch._options import DRAWS, MAX_PAIRS, CrossCluster, OnProblem
 from nct_torch.data import eligibility
-from nct_torch.data.building import Options, build_study
+from nct_torch.data.building import Options, build_study, simulation_warning
 from nct_torch.data.columns import UnitTable
 from nct_torch.data.design_check import design_check
 from nct_torch.data.devices import check_device
@@ -102,7 +102,7 @@ class Experiment:
         device: str | torch.device = "cpu",
         dtype: torch.dtype = torch.float64,
     ):
-        options = _options_among(locals())
+        options = options_among(locals())
         per_unit = {"cluster": cluster, "treatment": treatment, "outcome": outcome}
         given = from_arrays(covariates, adjacency, per_unit, check_device(device, dtype))
         self._build(given, options)
@@ -169,7 +169,7 @@ class Experiment:
         cluster, treatment, outcome = (
             None if name is None else str(name) for name in (cluster, treatment, outcome)
         )
-        options = _options_among(locals())
+        options = options_among(locals())
         if edges is not None and weight is None and getattr(exposure, "over", "") == "edge_weights":
             raise InputError(
                 "The exposure over edge weights needs their column. Name it in `weight` (--weight)."
@@ -229,7 +229,6 @@ class Experiment:
         self.ids = None if table.ids is None else table.ids.tolist()
         self.index = table.index
         self.planned = options.outcome is None
-        self._count_dropped(clustered.dropped)
         if study.required_cells is None:
             eligibility.check_someone_is_exposed(
                 self.sample.propensities.possible_cells, self.exposure
@@ -238,34 +237,39 @@ class Experiment:
             mechanism = f"{self.design!r} and {self.exposure!r}"
             raise eligibility.nobody_is_eligible(self.sample, mechanism)
 
-        trimmed, trimming = eligibility.trimming_note(self.sample)
-        if trimmed:
-            self.dropped["units below min_probability"] = trimmed
-        self.notes = clustered.notes + eligibility.cells_note(self.sample) + trimming
-        if study.sample_weight is not None:
-            self.notes.append("Units count by their survey weights.")
-        self.warnings = codes_for_missing(study.outcome) + study.law.warnings(study.network)
-        for text in trimming + self.warnings:
+        for text in self.describe(clustered.dropped, clustered.notes):
             warn(text)
         if not study.exact and not isinstance(self.design, Sampled):
-            warn(
-                f"{self.design!r} with {self.exposure!r} has no exact formula, so probabilities "
-                f"are simulated from {options.draws:,} draws. diagnostics() gives the Monte Carlo "
-                "error; more `draws` lower it."
-            )
+            warn(simulation_warning(self.design, self.exposure, options.draws))
 
-    def _count_dropped(self, edges: dict[str, int]) -> None:
+    def describe(self, edges: dict[str, int], notes: list[str]) -> list[str]:
+        """For the package: set `dropped`, `notes` and `warnings`, and return what to warn of.
+
+        `edges` were dropped, by reason, and `notes` are those on the network.
+        """
+        study = self.study
+        losses = []
         self.dropped = {f"edges {reason}": count for reason, count in edges.items()}
         if edges:
             counts = ", ".join(f"{count:,} {reason}" for reason, count in edges.items())
-            left = len(self.study.network.ego)
-            warn(f"Dropped {sum(edges.values()):,} edges: {counts}. {left:,} links remain.")
-        if missing := int(self.study.outcome.isnan().sum()):
+            left = len(study.network.ego)
+            losses.append(
+                f"Dropped {sum(edges.values()):,} edges: {counts}. {left:,} links remain."
+            )
+        if missing := int(study.outcome.isnan().sum()):
             self.dropped["units with no outcome"] = missing
-            warn(
+            losses.append(
                 f"Left out {missing:,} units whose outcome is missing. They still expose their "
                 "friends."
             )
+        trimmed, trimming = eligibility.trimming_note(self.sample)
+        if trimmed:
+            self.dropped["units below min_probability"] = trimmed
+        self.notes = notes + eligibility.cells_note(self.sample) + trimming
+        if study.sample_weight is not None:
+            self.notes.append("Units count by their survey weights.")
+        self.warnings = codes_for_missing(study.outcome) + study.law.warnings(study.network)
+        return losses + trimming + self.warnings
 
     def rerandomize(
         self, potential_outcomes: Any, *, replicates: int = 1000, seed: int | None = 0
@@ -435,7 +439,7 @@ class Experiment:
         return eligibility.compare_units(self.sample, ~self.sample.eligible)
 
 
-def _options_among(arguments: Mapping[str, Any]) -> Options:
+def options_among(arguments: Mapping[str, Any]) -> Options:
     return Options(**{own.name: arguments[own.name] for own in fields(Options)})
 
 
