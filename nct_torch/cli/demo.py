@@ -6,11 +6,12 @@ from typing import Any
 import click
 
 from nct_torch.cli.fit import fit
-from nct_torch.cli.flags import FORMAT, with_flags
+from nct_torch.cli.flags import PAPER_FORMAT, with_flags
 
 _ARGUMENTS = (
-    "--unit id --cluster village --treatment trained --outcome harvest --covariates age,male,acres,region "
-    "--undirected --p 0.4 --estimator hajek --max-depth 2 --random-state 0"
+    "--unit id --cluster village --treatment trained --outcome harvest "
+    "--covariates age,male,acres,region --undirected --p 0.4 --estimator hajek --max-depth 2 "
+    "--random-state 0"
 )
 
 
@@ -20,7 +21,7 @@ _ARGUMENTS = (
     type=click.Path(file_okay=False),
     help="Write the two data files and a report in this folder.",
 )
-@with_flags(FORMAT)
+@with_flags(PAPER_FORMAT)
 @click.pass_context
 def demo(ctx: click.Context, out: str | None, **flags: Any) -> None:
     """Fit a generated example. It needs no file."""
@@ -36,7 +37,9 @@ def demo(ctx: click.Context, out: str | None, **flags: Any) -> None:
         for path, table in zip(paths, farmers(), strict=True):
             write_atomically(path, as_csv(table))
         arguments = [*map(str, paths), *_ARGUMENTS.split()]
-        arguments += ["--bootstrap", "500", "--out", out] if out else []
-        arguments += ["--format", flags["format"]] if flags["format"] else []
+        if out:
+            arguments += ["--bootstrap", "500", "--out", out]
+        if flags["format"]:
+            arguments += ["--format", flags["format"]]
         with fit.make_context("fit", arguments, parent=ctx) as inner:
             fit.invoke(inner)

@@ -1,4 +1,4 @@
-"""Flags that several commands share. A flag that is not given is None, and leaves the library's default alone."""
+"""Flags that several commands share. One that is not given is None, and leaves the default."""
 
 import csv
 import operator
@@ -47,7 +47,8 @@ class Listed(click.ParamType):
 
 class OrNone(click.ParamType):
     def __init__(self, kind: click.ParamType):
-        self.kind, self.name = kind, f"{kind.name}|{UNLIMITED}"
+        self.kind = kind
+        self.name = f"{kind.name}|{UNLIMITED}"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         return (
@@ -55,20 +56,31 @@ class OrNone(click.ParamType):
         )
 
 
+class IntegerOrAuto(click.ParamType):
+    name = "integer|auto"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return "auto" if str(value).lower() == "auto" else click.INT.convert(value, param, ctx)
+
+
 class Weighted(click.ParamType):
     """Names with numbers, as in a=0.3,b=0.7. A name on its own has 1."""
 
     def __init__(self, separator: str = ","):
-        self.separator, self.name = separator, f"name[=number]{separator}..."
+        self.separator = separator
+        self.name = f"name[=number]{separator}..."
 
     def convert(
         self, value: Any, param: click.Parameter | None, ctx: click.Context | None
     ) -> dict[str, float]:
-        items: list[Any] = [
-            item.rsplit("=", 1) if "=" in item else (item, "1")
-            for item in split(value, self.separator)
-        ]
-        return {name.strip(): click.FLOAT.convert(number, param, ctx) for name, number in items}
+        numbers = {}
+        for item in split(value, self.separator):
+            name, equals, number = item.rpartition("=")
+            if not equals or number.endswith(")"):  # that sign is a rollout's, as in own=(0, 0)
+                numbers[item] = 1.0
+            else:
+                numbers[name.strip()] = click.FLOAT(number, param, ctx)
+        return numbers
 
 
 Flags = Mapping[str, tuple[Any, str]]  # each keyword's type and help; the type bool makes a switch
@@ -76,7 +88,8 @@ Flags = Mapping[str, tuple[Any, str]]  # each keyword's type and help; the type 
 TREE: Flags = {
     "effects": (
         Weighted(),
-        "What the splits aim at: names, or cells such as '(1,2)-(0,0)'. [treatment,spillover]",
+        "What the splits aim at: names such as total or net, cells such as '(1,2)-(0,0)', or "
+        "'Rollout(0.6, 0.2)'. [treatment,spillover]",
     ),
     "report": (Listed(), "The effects to estimate. [the five named ones]"),
     "criterion": (choice(Criterion), "What a split must improve. [honest]"),
@@ -109,6 +122,12 @@ READING: Flags = {
 }
 FORMAT: Flags = {
     "format": (click.Choice(["text", "csv", "json"]), "Of the results on standard output. [text]")
+}
+PAPER_FORMAT: Flags = {
+    "format": (
+        click.Choice(["text", "csv", "json", "latex", "markdown"]),
+        "Of the results on standard output; the last two are tables for a paper. [text]",
+    )
 }
 
 
@@ -147,15 +166,11 @@ def given(flags: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
             import torch
 
             return getattr(torch, item)
-        if name in ("max_bins", "split_alpha"):
-            return (
-                [value(name, own) for own in item]
-                if isinstance(item, list)
-                else None
-                if item == UNLIMITED
-                else item
-            )
-        return item
+        if name not in ("max_bins", "split_alpha"):
+            return item
+        if isinstance(item, list):
+            return [value(name, own) for own in item]
+        return None if item == UNLIMITED else item
 
     return {name: value(name, flags[name]) for name in names if flags.get(name) is not None}
 

@@ -24,8 +24,7 @@ from nct_torch.cli.mechanism import design_name, make_design, make_exposure
 from nct_torch.data.problems import Problems
 from nct_torch.errors import InputError
 
-__all__ = ["COLUMNS", "EDGES_READING", "NETWORK", "PROBLEMS"]
-__all__ += ["Inputs", "read_inputs", "with_experiment"]
+__all__ = ["Inputs", "read_inputs", "with_experiment"]
 
 _PASSED_ON = [
     *(name for name in COLUMNS if name not in ("categorical", "treated_if")),
@@ -208,9 +207,3 @@ def read_inputs(flags: Mapping[str, Any], *, columns: Iterable[str] = ()) -> Inp
         f"and the outcome {flags['outcome']}; {ties}."
     )
     return Inputs(experiment, units, predictions, [note])
-
-
-def read_experiment(units: str, edges: str, flags: Mapping[str, Any]) -> tuple[Any, Any, list[str]]:
-    """`read_inputs` for a command that declares its flags itself."""
-    inputs = read_inputs(defaultdict(lambda: None, flags, units=units, edges=edges))
-    return inputs.experiment, inputs.predictions, inputs.notes

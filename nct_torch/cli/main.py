@@ -8,6 +8,7 @@ import click
 
 from nct_torch._version import __version__
 from nct_torch.cli.demo import demo
+from nct_torch.cli.effects import effects
 from nct_torch.cli.fit import fit
 from nct_torch.cli.output import in_flags
 from nct_torch.cli.predict import predict
@@ -19,11 +20,11 @@ class _Commands(click.Group):
     """Errors and warnings go to standard error as plain sentences."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        if hasattr(
-            sys.stdout, "reconfigure"
-        ):  # a redirected stream on Windows would otherwise refuse most of Unicode
+        # A redirected stream on Windows would otherwise refuse most of Unicode.
+        if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(encoding="utf-8")
-        ctx.obj = said = []
+        said: list[str] = []
+        ctx.obj = said
 
         def show(message: Any, *_: Any, **__: Any) -> None:
             if (text := in_flags(str(message))) not in said:
@@ -45,7 +46,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, fit, predict, sweep],
+    commands=[demo, effects, fit, predict, sweep],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="nct")

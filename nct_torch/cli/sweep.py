@@ -79,10 +79,8 @@ def sweep(**flags: Any) -> None:
         grid["design"] = make_design(flags)
     if given(flags, EXPOSURE):
         grid["exposure"] = make_exposure(flags)
-    folder, kind = (
-        flags["out"] or ("paper-sweep" if flags["paper"] else None),
-        flags["format"] or "text",
-    )
+    folder = flags["out"] or ("paper-sweep" if flags["paper"] else None)
+    kind = flags["format"] or "text"
     options = given(flags, ["paper", "replicates", "seed", "chunk_size", *PLACE])
     results = nct.sweep(grid, folder=folder, progress=not flags["no_progress"], **options)
     if is_first_rank():

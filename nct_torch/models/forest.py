@@ -23,6 +23,7 @@ from nct_torch.design.exposure import Cell
 from nct_torch.errors import InputError, warn
 from nct_torch.io.saving import decode_tensor, encode_tensor
 from nct_torch.models.base import Model
+from nct_torch.models.forest_report import ForestPresentation
 from nct_torch.models.options import Effects, settings_from
 from nct_torch.models.planning import (
     draw_clusters,
@@ -183,6 +184,12 @@ class NetworkCausalForest(Model):
         check_share("level", level)
         estimate, error, index = self._estimate(X, out_of_bag)
         return self._result.by_unit(X, index, estimate, error, np.full_like(error, np.inf), level)
+
+    def presentation(
+        self, experiment: Experiment | None = None, **options: Any
+    ) -> ForestPresentation:
+        """What the commands and `write_report` work from. It is not for users' programs."""
+        return ForestPresentation(self, experiment, **options)
 
     def heading(self) -> str:
         result = self.result

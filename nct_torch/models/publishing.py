@@ -1,7 +1,9 @@
 """A fit as a folder: tables, figures, the saved model, and one page that tells the whole story."""
 
 import os
-from collections.abc import Sequence
+import tempfile
+import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,174 +11,121 @@ import pandas as pd
 
 from nct_torch._version import __version__
 from nct_torch.data.experiment import Experiment
-from nct_torch.errors import InputError, some, warn
-from nct_torch.io.atomic import make_folder, write_atomically
+from nct_torch.errors import DataWarning, InputError
 from nct_torch.io.export import csv_file
-from nct_torch.models.bootstrap import Stability
-from nct_torch.models.forest import NetworkCausalForest
-from nct_torch.models.tree import NetworkCausalTree
-from nct_torch.report import html
-from nct_torch.report.drawing import render
-from nct_torch.report.effect_plots import draw_effects, draw_stability
-from nct_torch.report.network_plots import MOST_DRAWN, draw_degrees, draw_network, median_cluster
-from nct_torch.report.tables import spread_table
-from nct_torch.report.text import format_p
-from nct_torch.report.tree_plot import draw_tree
+from nct_torch.io.folders import replace_files
+from nct_torch.models.presentation import Presentation
+from nct_torch.models.stability import Stability
+from nct_torch.report import html, methods
+from nct_torch.report.data_sections import add_data, add_design_check
+from nct_torch.report.effect_plots import draw_stability
+from nct_torch.report.page import Report
+from nct_torch.report.paper_table import escape_markdown
 
-_FIGURES = ["tree", "effects", "stability", "network"]
-_OTHER_FILES = [
-    "tree.json",
-    "forest.json",
-    "summary.csv",
-    "stability.csv",
-    "predictions.csv",
-    "importance.csv",
-]
+_SAVED_MODELS = ("tree.json", "forest.json", "policy.json")
+# What the first release wrote, which kept no record of its files
+_UNRECORDED = (
+    "report.html",
+    *_SAVED_MODELS,
+    *(
+        f"{name}.csv"
+        for name in ("summary", "diagnostics", "stability", "predictions", "importance")
+    ),
+    *(
+        f"{name}.{kind}"
+        for name in ("tree", "effects", "stability", "network", "degrees")
+        for kind in ("png", "pdf")
+    ),
+)
 
 
-class _Report:
-    """Everything is made in memory first, so that a failure leaves the folder as it was."""
-
-    def __init__(self) -> None:
-        self.files: dict[str, bytes] = {}
-        self.sections: dict[str, list[str]] = {}
-
-    def figure(self, name: str, ax: Any, description: str) -> str:
-        self.files |= {f"{name}.{kind}": render(ax.figure, kind) for kind in ("png", "pdf")}
-        return html.picture(render(ax.figure, "svg"), description)
-
-    def add_data(self, experiment: Experiment, notes: Sequence[str]) -> None:
-        facts = {
-            "units": len(experiment),
-            "clusters": len(experiment.clusters),
-            "directed links": len(experiment.study.network.ego),
-            **{f"dropped: {what}": count for what, count in experiment.dropped.items()},
-            "eligible units, for whom every cell is possible": int(experiment.eligible.sum()),
-        }
-        covariates = ", ".join(experiment.study.schema.names) or "none"
-        parts = [
-            *map(html.paragraph, notes),
-            html.table(pd.DataFrame(facts.items(), columns=["", "count"])),
+def _add_methods(report: Report, shown: Presentation) -> None:
+    paragraph, *references = methods.with_references(
+        [
+            *methods.experiment_sentences(shown.experiment, shown.names),
+            *shown.methods(),
+            *methods.closing_sentences(shown.model.random_state_, shown.provenance.warnings),
         ]
-        parts.append(html.paragraph(f"Covariates: {covariates}."))
-        parts.append(
-            self.figure(
-                "degrees", draw_degrees(experiment, None, pyplot=False)[0], "Numbers of neighbours"
-            )
-        )
-        if median_cluster(experiment)[1] <= MOST_DRAWN:
-            parts.append(
-                self.figure(
-                    "network", draw_network(experiment, None, None, pyplot=False), "One cluster"
-                )
-            )
-        self.sections["What was read"] = parts
-
-        check = experiment.diagnostics()
-        self.files["diagnostics.csv"] = csv_file(check)
-        verdict = "passes" if check["passed"].all() else "fails"
-        explanation = (
-            f"The design check {verdict}. A cell is (own treatment, exposure level). Under the declared design, each "
-            "cell's weights sum to the number of units on average, so weight_ratio should be near 1 and |z| at most 4."
-        )
-        self.sections["Design check"] = [
-            html.paragraph(explanation, "warning" * (verdict == "fails")),
-            html.table(check.drop(columns=["mc_error"] * experiment.exact)),
-        ]
-
-    def add_tree(self, tree: NetworkCausalTree, level: float, simultaneous: bool) -> None:
-        view, targets, summary = (
-            tree.result.view,
-            tree.result.targets,
-            tree.summary(level, simultaneous=simultaneous),
-        )
-        self.files["summary.csv"] = csv_file(summary)
-        self.sections["The tree"] = [
-            html.paragraph(
-                "Treatment is the effect of being treated while not exposed. Spillover is the effect of being exposed "
-                "while not treated. n counts the units that an estimate rests on."
-            ),
-            self.figure("tree", draw_tree(view, targets, level, None, pyplot=False), "The tree"),
-        ]
-        tests = tree.heterogeneity().dropna(subset="p_value")
-        differ = "; ".join(f"{row.effect}, {format_p(row.p_value)}" for row in tests.itertuples())
-        columns = [
-            "node",
-            "rule",
-            "effect",
-            "estimate",
-            "std_error",
-            "ci_low",
-            "ci_high",
-            "p_value",
-            "n_estimation",
-        ]
-        leaves = summary.query("is_leaf or node == 0")
-        leaves = leaves[columns + ["note"] * any(leaves["note"])].assign(
-            rule=leaves["rule"].mask(leaves["node"].duplicated(), ""),
-            p_value=leaves["p_value"].map(_p_value),
-        )
-        self.sections["The leaves"] = [
-            self.figure(
-                "effects",
-                draw_effects(view, targets, level, simultaneous, None, pyplot=False),
-                "Effects",
-            ),
-            *[html.paragraph(f"Tests that an effect is the same in all leaves: {differ}.")]
-            * bool(differ),
-            html.table(leaves),
-        ]
-
-    def add_stability(self, stability: Stability) -> None:
-        covariates, splits, intervals = (
-            stability.covariates(),
-            stability.splits().head(10),
-            stability.intervals(),
-        )
-        self.files["stability.csv"] = csv_file(covariates)
-        axes = draw_stability(
-            covariates, stability.agreement()["agreement"].to_numpy(), None, pyplot=False
-        )
-        self.sections["Stability"] = [
-            html.paragraph(f"{stability.heading()} The seed of the draws is {stability.seed}."),
-            self.figure(
-                "stability",
-                axes[0],
-                "How often covariates recur, and agreement with the fitted leaves",
-            ),
-            html.paragraph(
-                "The splits that recur most, and 95% bootstrap intervals for the fitted leaves:"
-            ),
-            html.table(
-                splits.assign(
-                    **{name: splits[name].map("{:.0%}".format) for name in ("frequency", "at_root")}
-                )
-            ),
-            html.table(intervals[intervals["effect"].isin(stability.fitted.targets)]),
-        ]
-
-    def add_forest(self, forest: NetworkCausalForest, experiment: Experiment, level: float) -> None:
-        by_unit, importance = (
-            forest.intervals(experiment, level=level, out_of_bag=True),
-            forest.importance(),
-        )
-        self.files |= {"predictions.csv": csv_file(by_unit), "importance.csv": csv_file(importance)}
-        self.sections["Units' effects, out of bag"] = [
-            html.table(spread_table(by_unit)),
-            html.paragraph(
-                "The intervals in predictions.csv ignore the bias of smoothing, and can cover far too little."
-            ),
-        ]
-        self.sections["Importance"] = [html.table(importance)]
+    )
+    blocks = map(escape_markdown, [paragraph, *references])
+    report.files["methods.md"] = ("\n\n".join(blocks) + "\n").encode()
+    cited = (html.paragraph(work, "note") for work in references)
+    report.section("Methods, to paste and edit", html.paragraph(paragraph), *cited)
 
 
-def _p_value(value: float) -> str:
-    return "" if pd.isna(value) else format_p(value).removeprefix("p ").removeprefix("= ")
+def _add_stability(report: Report, shown: Presentation, stability: Stability) -> None:
+    covariates = stability.covariates()
+    report.csv("stability", covariates)
+    labelled = covariates.assign(covariate=covariates["covariate"].map(shown.schema.label))
+    agreement = stability.agreement()["agreement"].to_numpy()
+    axes = draw_stability(labelled, agreement, None, pyplot=False)
+    splits = stability.splits().head(10)
+    shares = {name: splits[name].map("{:.0%}".format) for name in ("frequency", "at_root")}
+    intervals = stability.intervals(shown.level)
+    intervals = intervals[intervals["effect"].isin(list(shown.names))]
+    intervals = intervals.assign(
+        rule=[shown.result.view.labelled_rules[node] for node in intervals["node"]],
+        effect=intervals["effect"].map(shown.schema.label),
+    )
+    report.section(
+        "Stability",
+        html.paragraph(f"{stability.heading()} The seed of the draws is {stability.seed}."),
+        report.figure("stability", axes[0], "How often covariates recur, and how far trees agree"),
+        html.paragraph("The splits that recur most:"),
+        html.table(splits.assign(**shares)),
+        html.paragraph(f"{100 * shown.level:g}% bootstrap intervals for the fitted leaves:"),
+        html.table(intervals),
+        folded=True,
+    )
+
+
+def _add_settings(report: Report, shown: Presentation, command: str | None) -> None:
+    experiment = shown.experiment
+    settings = shown.settings() | {"design": experiment.design, "exposure": experiment.exposure}
+    table = pd.DataFrame({"setting": list(settings), "value": list(map(str, settings.values()))})
+    parts = [html.table(table), html.paragraph(f"Made with nct-torch {__version__}.")]
+    if command:
+        parts.insert(0, html.code(command))
+    report.section("Settings that repeat this run", *parts, folded=True)
+
+
+def _saved(model: Any) -> bytes:
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "model.json")
+        model.save(path)
+        return path.read_bytes()
+
+
+def publish(
+    folder: str | os.PathLike[str],
+    shown: Presentation,
+    notes: Sequence[str],
+    command: str | None,
+    reword: Callable[[str], str] = str,
+) -> Path:
+    """Write the folder. `reword` puts the findings' advice in the terms of the reader's tool."""
+    report = Report(shown.provenance)
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", DataWarning)
+        shown.fill(report)
+        _add_methods(report, shown)
+        if shown.stability is not None:
+            _add_stability(report, shown, shown.stability)
+        add_design_check(report, shown.experiment)
+        add_data(report, shown.experiment, notes)
+        _add_settings(report, shown, command)
+    for warning in {str(own.message): own for own in raised}.values():  # once, not for each figure
+        warnings.warn(warning.message, stacklevel=3)
+    files = {name: csv_file(table) for name, table in report.tables.items()} | report.files
+    files[f"{shown.model.KIND}.json"] = _saved(shown.model)
+    files["report.html"] = report.page(shown.title, shown.findings().reworded(reword)).encode()
+    target = replace_files(folder, files, unrecorded=_UNRECORDED, lasting=_SAVED_MODELS)
+    return target / "report.html"
 
 
 def write_report(
     folder: str | os.PathLike[str],
-    model: NetworkCausalTree | NetworkCausalForest,
+    model: Any,
     experiment: Experiment,
     *,
     stability: Stability | None = None,
@@ -185,54 +134,37 @@ def write_report(
     notes: Sequence[str] = (),
     command: str | None = None,
 ) -> Path:
-    """Write `report.html`, tables as CSV, figures as PNG and PDF, and the saved model. Returns the page's path.
+    """Write `report.html`, tables, figures, a methods paragraph and the saved model.
+
+    Tables come as CSV, LaTeX and Markdown, and figures as PNG and PDF. They replace those of an
+    earlier run all at once; other files in the folder stay.
 
     Args:
-        model, experiment: a fitted tree or forest, and the experiment that it was fitted on.
+        folder: it is made if need be.
+        model: a fitted tree or forest.
+        experiment: the one that it was fitted on.
         stability: from `nct.bootstrap`.
-        level, simultaneous: as for `summary`.
+        level: of the intervals.
+        simultaneous: whether an effect's intervals hold for all leaves at once.
         notes: sentences on where the data came from, for the page.
         command: the command that repeats the run, for the page.
+
+    Returns:
+        The path of the page.
+
+    Example:
+        >>> experiment = nct.simulate(clusters=10)[0]
+        >>> tree = nct.NetworkCausalTree(max_depth=1, random_state=0).fit(experiment)
+        >>> nct.write_report("results", tree, experiment).name
+        'report.html'
     """
-    if not isinstance(model, NetworkCausalTree | NetworkCausalForest):
+    if not hasattr(model, "presentation"):
         raise InputError(
-            f"write_report needs a folder, then a fitted tree or forest; not {type(model).__name__}."
+            "write_report needs a folder, then a fitted tree or forest; "
+            f"not {type(model).__name__}."
         )
     model.result.check_fitted_on(experiment, "write_report")
-    report = _Report()
-    report.add_data(experiment, notes)
-    if isinstance(model, NetworkCausalForest):
-        report.add_forest(model, experiment, level)
-    else:
-        report.add_tree(model, level, simultaneous)
-    if stability is not None:
-        report.add_stability(stability)
-    settings = model.described_options() | {"random_state": model.random_state_}
-    settings |= {"design": experiment.design, "exposure": experiment.exposure}
-    if isinstance(model, NetworkCausalTree):
-        settings["discovery clusters"] = ", ".join(map(str, model.discovery_clusters_))
-    report.sections["Settings that repeat this run"] = [
-        *([html.code(command)] if command else []),
-        html.table(
-            pd.DataFrame({"setting": list(settings), "value": list(map(str, settings.values()))})
-        ),
-        html.paragraph(f"Made with nct-torch {__version__}."),
-    ]
-    opening = [
-        html.paragraph(f"{model.heading()}."),
-        *(html.paragraph(note, "warning") for note in model.notes_),
-    ]
-    page = html.page(f"Network causal {model.KIND}", opening, report.sections)
-
-    target, saved = make_folder(folder), f"{model.KIND}.json"
-    model.save(target / saved)
-    for name, content in (report.files | {"report.html": page.encode()}).items():
-        write_atomically(target / name, content)
-    ours = [f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")] + _OTHER_FILES
-    if stale := [
-        name for name in ours if name not in {*report.files, saved} and (target / name).exists()
-    ]:
-        warn(
-            f"{target} also holds {some(stale, 20)}, which this run did not write. Delete them if they are outdated."
-        )
-    return target / "report.html"
+    shown = model.presentation(
+        experiment, level=level, simultaneous=simultaneous, stability=stability
+    )
+    return publish(folder, shown, [notes] if isinstance(notes, str) else notes, command)

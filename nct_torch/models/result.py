@@ -22,7 +22,10 @@ from nct_torch.report.rules import TreeView
 from nct_torch.tree.settings import Settings
 from nct_torch.tree.structure import Fitted, Stop
 
-BY_VARIANCE = 'An average effect is 0 on the discovery clusters, so effects were weighed with normalize="variance".'
+BY_VARIANCE = (
+    "An average effect is 0 on the discovery clusters, so effects were weighed with "
+    'normalize="variance".'
+)
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,7 @@ class Result:
     def by_unit(
         self, given: Any, index: pd.Index, estimate: Any, std_error: Any, df: Any, level: float
     ) -> pd.DataFrame:
-        """A row per unit and effect. `row` is a DataFrame's index, or the id of an Experiment's unit."""
+        """A row per unit and effect. `row` is a DataFrame's index, or an Experiment's ids."""
         if isinstance(given, Experiment) and given.ids is not None:
             index = pd.Index(given.ids)
         labels = {
@@ -112,29 +115,40 @@ class Result:
         figures = SimpleNamespace(estimate=estimate, std_error=std_error, df=df)
         return pd.DataFrame(labels | inference_columns(figures, level))
 
-    def remarks(self) -> list[str]:
-        """What a reader of the first tree should know of how it grew."""
-        settings, nodes, remarks = self.settings, self.view.nodes, []
+    def why_a_root(self) -> list[str]:
+        """A sentence if the first tree has no split."""
+        nodes = self.view.nodes
+        reasons = {
+            Stop.MAX_DEPTH: "max_depth is 0",
+            Stop.NO_CANDIDATE: (
+                f"no split leaves min_size={self.settings.min_size} discovery units of every cell "
+                "in both children. Lower min_size, or check that the covariates vary"
+            ),
+            Stop.NO_GAIN: "no split has a positive gain on the discovery clusters",
+            Stop.NOT_SIGNIFICANT: (
+                f"its best split has p = {nodes.p_value[0]:.3f}, above split_alpha"
+            ),
+        }
+        if (stop := Stop(nodes.stop[0])) not in reasons:
+            return []
+        reason = reasons[stop] if self.schema.names else "there are no covariates"
+        return [f"The tree stays a root because {reason}."]
+
+    def on_weights(self) -> list[str]:
+        """Sentences if the first tree did not weigh its effects as one would expect."""
+        settings = self.settings
+        remarks = []
         if self.view.trees.by_variance[0] and len(settings.effects) > 1:
             remarks.append(BY_VARIANCE)
-        if (
-            (dominant := self.view.trees.dominant[0]) >= 0
-            and self.schema.names
-            and settings.max_depth
-        ):
+        dominant = self.view.trees.dominant[0]
+        if dominant >= 0 and self.schema.names and settings.max_depth:
             remarks.append(
-                f"The splits answer almost only to {settings.effects[dominant]}, whose average is much nearer 0 on "
-                'the discovery clusters. To weigh the effects evenly, use normalize="variance".'
-            )
-        reason = {
-            Stop.MAX_DEPTH: "max_depth is 0",
-            Stop.NO_CANDIDATE: f"no split leaves min_size={settings.min_size} discovery units of every cell in both "
-            "children. Lower min_size, or check that the covariates vary",
-            Stop.NO_GAIN: "no split has a positive gain on the discovery clusters",
-            Stop.NOT_SIGNIFICANT: f"its best split has p = {nodes.p_value[0]:.3f}, above split_alpha",
-        }.get(Stop(nodes.stop[0]))
-        if reason:
-            remarks.append(
-                f"The tree stays a root because {reason if self.schema.names else 'there are no covariates'}."
+                f"The splits answer almost only to {settings.effects[dominant]}, whose average is "
+                "much nearer 0 on the discovery clusters. To weigh the effects evenly, use "
+                'normalize="variance".'
             )
         return remarks
+
+    def remarks(self) -> list[str]:
+        """What a reader of the first tree should know of how it grew."""
+        return self.on_weights() + self.why_a_root()

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -38,49 +38,55 @@ from nct_torch.models.planning import (
     name_sides,
 )
 from nct_torch.models.result import BY_VARIANCE, Result
-from nct_torch.report.effect_plots import draw_effects
-from nct_torch.report.html import tree_html
+from nct_torch.models.tree_display import TreeDisplay
 from nct_torch.report.tables import (
     cell_means_table,
     heterogeneity_table,
     splits_table,
     summary_table,
 )
-from nct_torch.report.text import tree_text
-from nct_torch.report.tree_plot import draw_tree
 from nct_torch.tree.settings import Settings
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-
-class NetworkCausalTree(Model):
-    """Finds subgroups whose effects differ on some clusters, and estimates their effects on the others.
+class NetworkCausalTree(TreeDisplay, Model):
+    """Finds subgroups whose effects differ on some clusters, and estimates them on the others.
 
     Args:
-        effects: what the splits aim at: a name or `Contrast`, several, or a mapping of them to weights.
-            By default `{"treatment": 0.5, "spillover": 0.5}`.
-        report: the effects to estimate; by default the five named ones and any others in `effects`.
-        criterion: `"honest"` penalises noisy leaves; `"in_sample"` does not; `"honest_as_printed"` uses the
-            paper's much smaller penalty.
-        normalize: divide each effect's criterion by its squared average (`"effect"`) or by the variance of
-            its scores (`"variance"`, which is safer when an average is near 0).
-        estimator: `"ht"` (Horvitz-Thompson), `"hajek"`, or `"adjusted"` (augmented Horvitz-Thompson).
+        effects: what the splits aim at: a name, `Contrast` or `Rollout`, several, or a mapping of
+            them to weights. By default `{"treatment": 0.5, "spillover": 0.5}`.
+        report: the effects to estimate. By default those in `effects` and, if one is a contrast,
+            the named contrasts that the required cells allow.
+        criterion: `"honest"` penalises noisy leaves; `"in_sample"` does not; `"honest_as_printed"`
+            uses the paper's much smaller penalty.
+        normalize: divide each effect's criterion by its squared average (`"effect"`) or by the
+            variance of its scores (`"variance"`, which is safer when an average is near 0).
+        estimator: `"ht"` (Horvitz-Thompson), `"hajek"`, or `"adjusted"` (augmented
+            Horvitz-Thompson).
         variance: `"pairwise"` (Aronow-Samii), or `"cluster"`, which needs no pairs.
         max_depth: the most splits above a leaf.
-        min_size: the fewest discovery units of every cell in a leaf.
-        max_bins: a covariate with more distinct values is cut at quantiles; None tries every cutoff.
+        min_size: the fewest discovery units of every required cell in a leaf.
+        max_bins: a covariate with more distinct values is cut at quantiles; None tries every
+            cutoff.
         discovery_fraction: the share of clusters that the splits are chosen on.
-        estimate_on: `"held_out"` clusters, or `"all"`, which is not honest and allows a fraction of 1.
+        estimate_on: `"held_out"` clusters, or `"all"`, which is not honest and allows a fraction
+            of 1.
         split_alpha: keep a split only if its p-value, which allows for the search, is at most this.
-        outcome_model: for `"adjusted"`: a scikit-learn regressor, or predictions (units, cells) made without
-            the estimation clusters' outcomes. By default, ridge regression in each node and cell.
+        outcome_model: for `"adjusted"`: a scikit-learn regressor, or predictions (units, cells)
+            made without the estimation clusters' outcomes. By default, ridge regression in each
+            node and cell.
         random_state: seeds the choice of discovery clusters and the test of splits.
 
     Attributes:
-        discovery_clusters_, estimation_clusters_: the labels of the clusters on each side.
+        discovery_clusters_: the labels of the clusters that chose the splits.
+        estimation_clusters_: the labels of those that the estimates come from.
         random_state_: the seed that was used, which repeats the fit.
-        notes_: the fit's warnings, and why the tree stays a root if it does.
+        notes_: the fit's warnings, whom it describes, and why the tree stays a root if it does.
+
+    Example:
+        >>> experiment = nct.simulate(true_effects={"treatment": lambda x: 1 + 4 * x.x1})[0]
+        >>> tree = nct.NetworkCausalTree(effects="treatment", max_depth=1, random_state=0)
+        >>> tree.fit(experiment).summary().rule.unique().tolist()
+        ['all', 'x1 = 0', 'x1 = 1']
     """
 
     KIND = "tree"
@@ -147,7 +153,8 @@ class NetworkCausalTree(Model):
 
     def settings_as_fitted(self) -> Settings:
         """Those of the fit. A loaded one knows some effects by name alone, until they are set."""
-        fitted, current = self.result.settings, self.settings(self.random_state_)
+        fitted = self.result.settings
+        current = self.settings(self.random_state_)
         given = {effect: effect for effect in current.effects + current.report}
         effects, report = (
             tuple(given.get(effect, effect) for effect in own)
@@ -163,7 +170,8 @@ class NetworkCausalTree(Model):
             discovery: the labels of the clusters to grow on, in place of a random draw.
 
         Example:
-            >>> tree = nct.NetworkCausalTree().fit(nct.simulate(clusters=10)[0], discovery=[0, 1, 2])
+            >>> experiment = nct.simulate(clusters=10)[0]
+            >>> tree = nct.NetworkCausalTree().fit(experiment, discovery=[0, 1, 2])
             >>> tree.estimation_clusters_
             [3, 4, 5, 6, 7, 8, 9]
         """
@@ -230,15 +238,40 @@ class NetworkCausalTree(Model):
         self.estimation_clusters_: list[Any] = record["estimation_clusters"]
 
     def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
-        """A row per node and effect. With `simultaneous`, an effect's intervals hold for all leaves at once."""
+        """A row per node and effect, with its estimate, standard error, interval and p-value.
+
+        Args:
+            level: of the intervals.
+            simultaneous: whether an effect's intervals hold for all leaves at once.
+
+        Example:
+            >>> data = nct.simulate(true_effects={"treatment": lambda x: 1 + 4 * x.x1})[0]
+            >>> tree = nct.NetworkCausalTree.recommended(max_depth=1, random_state=0).fit(data)
+            >>> tree.summary().query("is_leaf and effect == 'treatment'").estimate.round().tolist()
+            [1.0, 5.0]
+        """
         return summary_table(self.result.view, level, simultaneous).drop(columns="replicate")
 
     def splits(self) -> pd.DataFrame:
-        """A row per split: its covariate, exact cutoff, children, gain and, with `split_alpha`, p-value."""
+        """A row per split: its covariate, exact cutoff, children, gain and any p-value.
+
+        Example:
+            >>> data = nct.simulate(true_effects={"treatment": lambda x: 1 + 4 * x.x1})[0]
+            >>> tree = nct.NetworkCausalTree.recommended(max_depth=1, random_state=0).fit(data)
+            >>> tree.splits().left_rule.tolist()
+            ['x1 = 0']
+        """
         return splits_table(self.result.view).drop(columns="replicate")
 
     def heterogeneity(self) -> pd.DataFrame:
-        """For each effect, a test on the estimation clusters that it is the same in all leaves."""
+        """For each effect, a test on the estimation clusters that it is the same in all leaves.
+
+        Example:
+            >>> data = nct.simulate(true_effects={"treatment": lambda x: 1 + 4 * x.x1})[0]
+            >>> tree = nct.NetworkCausalTree.recommended(max_depth=1, random_state=0).fit(data)
+            >>> bool(tree.heterogeneity().p_value[0] < 0.001)
+            True
+        """
         return heterogeneity_table(self.result.view).drop(columns="replicate")
 
     def cell_means(self) -> pd.DataFrame:
@@ -257,16 +290,35 @@ class NetworkCausalTree(Model):
     def _route(self, covariates: Any) -> tuple[np.ndarray, pd.Index]:
         matrix, index = self.result.read(covariates)
         position = count_up(len(index), matrix)
-        return to_numpy(
-            self.result.fitted.nodes.leaves(matrix, position, torch.zeros_like(position))
-        ), index
+        leaf = self.result.fitted.nodes.leaves(matrix, position, torch.zeros_like(position))
+        return to_numpy(leaf), index
 
     def apply(self, X: Any) -> np.ndarray:
-        """The leaf of each row of a DataFrame (columns match by name), an array, a tensor or an Experiment."""
+        """The leaf of each row.
+
+        Args:
+            X: a DataFrame, whose columns match by name; an array, a tensor or an Experiment.
+
+        Example:
+            >>> data = nct.simulate(true_effects={"treatment": lambda x: 1 + 4 * x.x1})[0]
+            >>> tree = nct.NetworkCausalTree.recommended(max_depth=1, random_state=0).fit(data)
+            >>> tree.apply(pd.DataFrame({"x1": [1, 0]})).tolist()
+            [2, 1]
+        """
         return self._route(X)[0]
 
     def predict(self, X: Any) -> pd.DataFrame:
-        """The estimates of each row's leaf, a column per effect."""
+        """The estimates of each row's leaf, a column per effect.
+
+        Args:
+            X: as for `apply`.
+
+        Example:
+            >>> data = nct.simulate(true_effects={"treatment": lambda x: 1 + 4 * x.x1})[0]
+            >>> tree = nct.NetworkCausalTree.recommended(max_depth=1, random_state=0).fit(data)
+            >>> tree.predict(pd.DataFrame({"x1": [1, 0]})).treatment.round().tolist()
+            [5.0, 1.0]
+        """
         leaf, index = self._route(X)
         return pd.DataFrame(
             self.result.view.estimates.estimate[leaf],
@@ -275,51 +327,21 @@ class NetworkCausalTree(Model):
         )
 
     def intervals(self, X: Any, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each row of `X` and effect: its leaf's estimate and interval."""
+        """A row for each row of `X` and effect: its leaf's estimate and interval.
+
+        Args:
+            X: as for `apply`.
+            level: of the intervals.
+
+        Example:
+            >>> data = nct.simulate(true_effects={"treatment": lambda x: 1 + 4 * x.x1})[0]
+            >>> tree = nct.NetworkCausalTree.recommended(max_depth=1, random_state=0).fit(data)
+            >>> list(tree.intervals(data))
+            ['row', 'effect', 'estimate', 'std_error', 'ci_low', 'ci_high', 'p_value']
+        """
         check_share("level", level)
         leaf, index = self._route(X)
         own = self.result.view.estimates
         return self.result.by_unit(
             X, index, own.estimate[leaf], own.std_error[leaf], own.df[leaf], level
         )
-
-    def plot(self, *, effects: Any = None, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-        """Draw the tree. Nodes show the `effects`, by default those aimed at, and are coloured by the first."""
-        return draw_tree(self.result.view, self.result.shown(effects), level, ax)
-
-    def plot_effects(
-        self,
-        *,
-        effects: Any = None,
-        level: float = 0.95,
-        simultaneous: bool = False,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
-        """Draw the effects in the whole sample and in each leaf, with their intervals."""
-        return draw_effects(self.result.view, self.result.shown(effects), level, simultaneous, ax)
-
-    def heading(self) -> str:
-        result, held_out = self.result, self.fit_params["estimate_on"] == "held_out"
-
-        def count(number: int, one: str, many: str) -> str:
-            return f"{number} {one if number == 1 else many}"
-
-        found, estimated = len(self.discovery_clusters_), len(self.estimation_clusters_)
-        return (
-            f"Network causal tree with {count(int(result.view.is_leaf.sum()), 'leaf', 'leaves')}, found on "
-            f"{count(found, 'cluster', 'clusters')}; {result.estimator} estimates on "
-            + (count(estimated, "other", "others") if held_out else f"all {estimated} (not honest)")
-        )
-
-    def to_text(self, effects: Any, notes: list[str], **intervals: Any) -> str:
-        return tree_text(
-            self._result.view, self.heading(), self._result.shown(effects), notes, **intervals
-        )
-
-    def __str__(self) -> str:
-        return self.to_text(None, self.notes_) if "_result" in vars(self) else repr(self)
-
-    def _repr_html_(self) -> str | None:
-        if "_result" not in vars(self):
-            return None
-        return tree_html(self._result.view, self.heading(), self._result.targets, self.notes_)

@@ -5,13 +5,34 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from html import escape
-from importlib.resources import files
 from typing import Any
 
 import pandas as pd
 
-from nct_torch.report.rules import TreeView
-from nct_torch.report.text import tree_rows
+from nct_torch.report.findings import Findings, headline
+from nct_torch.report.paper_table import Cell, PaperTable
+from nct_torch.report.words import bare_p, capital, typeset
+
+# Other columns are headed by their names, with spaces for underscores.
+HEADERS = {
+    "std_error": "Standard error",
+    "ci_low": "Interval from",
+    "ci_high": "Interval to",
+    "p_value": "p-value",
+    "n": "Units",
+    "rule": "Subgroup",
+    "frequency": "Share of draws",
+    "at_root": "At the root",
+    "in_tree": "In the fitted tree",
+    "effective_n": "Effective units",
+    "min_probability": "Least probability",
+    "mc_error": "Monte Carlo error",
+    "std": "Standard deviation",
+    "min": "Least",
+    "max": "Greatest",
+    "z": "z",
+}
+_SCREEN_SCALE = 1.25  # type that suits a printed column is small on a screen
 
 
 def paragraph(text: str, kind: str = "") -> str:
@@ -22,11 +43,22 @@ def code(text: str) -> str:
     return f"<pre>{escape(text)}</pre>"
 
 
-def picture(svg: bytes, description: str) -> str:
+def items(sentences: Iterable[str]) -> str:
+    return f"<ul>{''.join(f'<li>{escape(sentence)}</li>' for sentence in sentences)}</ul>"
+
+
+def beside(*parts: str) -> str:
+    """Side by side where there is room."""
+    return f'<div class="beside">{"".join(f"<div>{part}</div>" for part in parts)}</div>'
+
+
+def picture(svg: bytes, description: str, inches: float) -> str:
     """Browsers that lack matplotlib's font fall back on any without serifs."""
     svg = re.sub(rb"(style=\"[^\"]*font(?:-family)?: [^;\"]*)", rb"\1, sans-serif", svg)
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
-    return f'<div class="wide"><img alt="{escape(description)}" src="{source}"></div>'
+    size = f"--printed:{inches:.2f}in;width:{inches * _SCREEN_SCALE:.2f}in"
+    image = f'<img alt="{escape(description)}" style="{size}" src="{source}">'
+    return f'<div class="wide">{image}</div>'
 
 
 def _cell(value: Any) -> str:
@@ -39,48 +71,70 @@ def _cell(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def _grid(rows: Sequence[Sequence[str]], styles: Sequence[str]) -> str:
-    def line(row: Sequence[str], tag: str) -> str:
-        cells = (
-            f'<{tag} style="{style}">{escape(text)}</{tag}>'
-            for text, style in zip(row, styles, strict=True)
-        )
-        return f"<tr>{''.join(cells)}</tr>"
+def _row(cells: Sequence[Cell], styles: Sequence[str], tag: str) -> str:
+    parts = (
+        f'<{tag} style="{style}">{"<br>".join(map(escape, cell))}</{tag}>'
+        for cell, style in zip(cells, styles, strict=True)
+    )
+    return f"<tr>{''.join(parts)}</tr>"
 
-    body = "\n".join(line(row, "td") for row in rows[1:])
-    return f'<div class="wide"><table><thead>{line(rows[0], "th")}</thead><tbody>{body}</tbody></table></div>'
+
+def _grid(
+    header: Sequence[str], blocks: Iterable[Iterable[Sequence[Cell]]], styles: Sequence[str]
+) -> str:
+    sides = [style.partition(";")[0] for style in styles]
+    parts = [f"<thead>{_row([[name] for name in header], sides, 'th')}</thead>"]
+    for block in blocks:
+        parts += ["<tbody>", *(_row(row, styles, "td") for row in block), "</tbody>"]
+    return '<div class="wide"><table>{}</table></div>'.format("\n".join(parts))
+
+
+_WORDS = "text-align:left"
+_FIGURES = "text-align:right;white-space:nowrap"
+
+
+def grid(rows: Sequence[Sequence[str]], *, drawn: bool = False) -> str:
+    """A header, then rows of a name and figures. With `drawn`, names hold the lines of a tree."""
+    header, *body = rows
+    first = f"{_WORDS};white-space:pre;font-family:monospace" if drawn else _WORDS
+    cells = [[[text] for text in row] for row in body]
+    return _grid(header, [cells], [first, *[_FIGURES] * (len(header) - 1)])
 
 
 def table(frame: pd.DataFrame) -> str:
-    columns = [[str(name), *map(_cell, column.tolist())] for name, column in frame.items()]
-    styles = [
-        f"text-align:{'right;white-space:nowrap' if kind.kind in 'iuf' else 'left'}"
-        for kind in frame.dtypes
+    """A DataFrame, with headers in words."""
+    header = [HEADERS.get(name, capital(name.replace("_", " "))) for name in map(str, frame)]
+    columns = [
+        [[(bare_p if name == "p_value" else _cell)(value)] for value in column.tolist()]
+        for name, column in frame.items()
     ]
-    return _grid(list(zip(*columns, strict=True)), styles)
+    styles = [_FIGURES if dtype.kind in "iuf" else _WORDS for dtype in frame.dtypes]
+    return _grid(header, [zip(*columns, strict=True)], styles)
 
 
-def tree_html(view: TreeView, heading: str, effects: Sequence[str], notes: Sequence[str]) -> str:
-    """The text tree as a table. The class keeps notebooks from reading dollar signs as mathematics."""
-    rows, node_notes = tree_rows(view, effects)
-    styles = [
-        "text-align:left;white-space:pre;font-family:monospace",
-        *["text-align:right"] * (len(rows[0]) - 1),
-    ]
-    parts = [paragraph(heading), _grid(rows, styles), *map(paragraph, [*node_notes, *notes])]
+def paper_table(source: PaperTable) -> str:
+    blocks = [[[[typeset(row[0][0])], *row[1:]] for row in block] for block in source.blocks]
+    styles = [_WORDS, *[_FIGURES] * (len(source.header) - 1)]
+    return _grid(source.header, blocks, styles) + paragraph(" ".join(source.notes), "note")
+
+
+def _warning(text: str) -> str:
+    first = headline(text)
+    return f"<li><strong>{escape(first)}</strong>{escape(text.removeprefix(first))}</li>"
+
+
+def findings(found: Findings) -> str:
+    """What was found and what to doubt, without the verdict. Warnings come before all else."""
+    statements = items(map(typeset, found.statements))
+    parts = [f'<div class="found"><h2>What was found</h2>{statements}</div>']
+    doubts = "".join(map(_warning, [*found.warnings, *found.cautions]))
+    kind = "warning" if found.warnings else "caution"
+    if doubts:
+        box = f'<div class="{kind}"><h2>What to doubt</h2><ul>{doubts}</ul></div>'
+        parts.insert(0 if found.warnings else 1, box)
+    return "".join(parts)
+
+
+def for_notebook(parts: Iterable[str]) -> str:
+    """The class keeps notebooks from reading dollar signs as mathematics."""
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-
-
-def page(title: str, opening: Iterable[str], sections: dict[str, list[str]]) -> str:
-    """A whole document that needs no other file. `opening` and the sections' parts are HTML already."""
-    style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
-    body = [f"<h1>{escape(title)}</h1>", *opening]
-    for heading, parts in sections.items():
-        body += [f"<h2>{escape(heading)}</h2>", *parts]
-    head = (
-        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    )
-    head += f"<title>{escape(title)}</title><style>{style}</style>"
-    return "\n".join(
-        [f'<!doctype html>\n<html lang="en"><head>{head}</head><body>', *body, "</body></html>\n"]
-    )

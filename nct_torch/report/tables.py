@@ -18,7 +18,9 @@ NOTES = {
     Note.LONE_UNIT: "no standard error: a cell of this effect has only one unit here",
     Note.NEGATIVE: "the pairwise variance was negative, so this is the cluster variance",
     Note.ONE_CLUSTER: "no standard error: the cluster variance needs two clusters",
-    Note.NEGATIVE_ONE_CLUSTER: "no standard error: the pairwise variance was negative, and there is one cluster",
+    Note.NEGATIVE_ONE_CLUSTER: (
+        "no standard error: the pairwise variance was negative, and there is one cluster"
+    ),
     Note.NO_SPREAD: "the variance estimate is 0: the outcomes here do not vary",
     Note.NO_PAIRWISE: "the cluster variance, as this effect has no pairwise one",
     Note.THIN_CELL: "a cell that this effect weighs has too few units here to trust the interval",
@@ -32,7 +34,8 @@ def note_column(estimates: Any) -> np.ndarray:
 def summary_table(view: TreeView, level: float, simultaneous: bool) -> pd.DataFrame:
     """A row per node and effect, with the tree's number in `replicate`."""
     check_share("level", level)
-    own, effects = np.arange(len(view.tree)), len(view.effects)
+    own = np.arange(len(view.tree))
+    effects = len(view.effects)
     levels = np.full((len(own), 1), float(level))
     if simultaneous:  # Šidák's level holds for normal estimates whatever their covariance
         leaves = np.bincount(view.tree, view.is_leaf)[view.tree]
@@ -59,7 +62,8 @@ def summary_table(view: TreeView, level: float, simultaneous: bool) -> pd.DataFr
 
 def cell_means_table(view: TreeView) -> pd.DataFrame:
     """A row per node and cell that the fit has a unit in. `mean` is weighted by 1 / π."""
-    count, mean = view.estimates.cell_n, view.estimates.cell_mean
+    count = view.estimates.cell_n
+    mean = view.estimates.cell_mean
     node, cell = np.nonzero(np.broadcast_to(count.any(0), count.shape))
     levels = max(count.shape[1] // 2, 1)
     return pd.DataFrame(
@@ -77,7 +81,7 @@ def cell_means_table(view: TreeView) -> pd.DataFrame:
 
 
 def spread_table(by_unit: pd.DataFrame) -> pd.DataFrame:
-    """How the units' estimates are distributed, a row per effect, from a table with a row per unit and effect."""
+    """How the units' estimates are distributed, from a table with a row per unit and effect."""
     return (
         by_unit.groupby("effect", sort=False)["estimate"]
         .describe()
@@ -87,9 +91,12 @@ def spread_table(by_unit: pd.DataFrame) -> pd.DataFrame:
 
 
 def splits_table(view: TreeView) -> pd.DataFrame:
-    """A row per split. `cutoff` is exact; it is NaN for categories, and infinite for present against missing."""
-    split, nodes, schema = np.flatnonzero(~view.is_leaf), view.nodes, view.schema
-    left, features = split + nodes.jump[split], nodes.feature[split]
+    """A row per split. `cutoff` is NaN for categories, and infinite for present against missing."""
+    nodes = view.nodes
+    schema = view.schema
+    split = np.flatnonzero(~view.is_leaf)
+    left = split + nodes.jump[split]
+    features = nodes.feature[split]
     numeric = np.array([schema.categories[feature] is None for feature in features], dtype=bool)
     return pd.DataFrame(
         {
@@ -109,7 +116,7 @@ def splits_table(view: TreeView) -> pd.DataFrame:
 
 
 def heterogeneity_table(view: TreeView) -> pd.DataFrame:
-    """A row per tree and effect: the test that all the leaves with a standard error share one effect."""
+    """A row per tree and effect: the test that all leaves with a standard error share an effect."""
     statistic, df, other_df = view.trees.wald.reshape(-1, 3).T
     finite = np.isfinite(other_df)
     by_f = scipy.special.fdtrc(df, np.where(finite, other_df, 1), statistic)

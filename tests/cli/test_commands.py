@@ -13,7 +13,10 @@ import nct_torch as nct
 from nct_torch.cli.main import main
 from tests import examples
 
-COLUMNS = "--unit id --cluster village --treatment treated --outcome y --covariates male,age,region --directed"
+COLUMNS = (
+    "--unit id --cluster village --treatment treated --outcome y --covariates male,age,region "
+    "--directed"
+)
 FIT = f"fit units.csv edges.csv {COLUMNS} --min-size 1 --random-state 0"
 
 
@@ -28,7 +31,9 @@ def table(command):
 
 
 def assert_summary(found, tree):
-    examples.assert_same(found.astype({"note": object}).fillna({"note": ""}), tree.summary())
+    summary = tree.summary()
+    found = found.iloc[:, : summary.shape[1]]
+    examples.assert_same(found.astype({"note": object}).fillna({"note": ""}), summary)
 
 
 @pytest.fixture(autouse=True)
@@ -57,7 +62,8 @@ ARMS = nct.MultiArm({"a": 0.3, "b": 0.4, "c": 0.3}, treated="b", control="a", ex
             {"design": nct.TwoStage([0.3, 0.6], probabilities=[0.4, 0.6])},
         ),
         (
-            "--treatment arm --arms a=0.3,b=0.4,c=0.3 --treated-arms b --control-arms a --exposing-arms b,c",
+            "--treatment arm --arms a=0.3,b=0.4,c=0.3 --treated-arms b "
+            "--control-arms a --exposing-arms b,c",
             {"treatment": "arm", "design": ARMS},
         ),
         ("--p p --cuts 1,2", {"exposure": nct.Exposure([1, 2])}),

@@ -8,9 +8,14 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.pyplot import subplots
+from matplotlib.text import Text
+from PIL import Image
 
 import nct_torch as nct
+from nct_torch.report import fonts
+from nct_torch.report.words import wrap
 from tests import examples
 
 AWKWARD = ["<b>", "=1+1", "$x_1$", "a & b", "年龄"]
@@ -63,7 +68,7 @@ def test_users_words_stay_text_in_the_report_its_plots_and_its_tables(awkward, t
     assert len(page.links) == 5 and all(
         link.startswith("data:image/svg+xml") for link in page.links
     )
-    for link in page.links[2:]:  # the tree, the effects and the stability
+    for link in page.links[:3]:  # the tree, the effects and the stability
         drawn = " ".join(
             ElementTree.fromstring(base64.b64decode(link.partition(",")[2])).itertext()
         )
@@ -110,7 +115,7 @@ def test_the_plots_show_the_summarys_figures(awkward):
     tree, _ = awkward
     table = tree.summary().query("effect == 'treatment'")
     texts = [text.get_text() for text in tree.plot().texts]
-    drawn = [float(match[1]) for text in texts if (match := re.match(r"(-?[\d.]+) \[", text))]
+    drawn = [float(text) for text in texts if re.fullmatch(r"-?[\d.]+", text)]
     np.testing.assert_allclose(sorted(drawn), sorted(table.estimate), atol=0.051)
     assert {f"[{row.node}]  n = {row.n_estimation:,}" for row in table.itertuples()} <= set(texts)
     assert sorted(tree.plot_effects().lines[0].get_xdata()) == sorted(
@@ -156,3 +161,55 @@ def test_rules_read_as_people_write_them():
         effects="treatment", estimator="hajek", max_depth=2, random_state=0
     ).fit(experiment)
     assert "male = 0 and age > 49.5" in set(tree.summary().rule)
+
+
+def test_every_plotted_effect_has_its_own_colours():
+    effects = {"treatment": lambda x: 4 + 0 * x.x1, "spillover": lambda x: 8 * x.x1 - 4}
+    experiment = nct.simulate(true_effects=effects)[0]
+    ax = nct.NetworkCausalTree.recommended(max_depth=1, random_state=0).fit(experiment).plot()
+    estimates = [text for text in ax.texts if re.fullmatch(r"-?[\d.]+", text.get_text())]
+    strong = [text for text in estimates if abs(float(text.get_text())) > 2]
+    assert len(strong) == 5
+    for text in strong:
+        (tile,) = [box for box in ax.patches if box.get_bbox().contains(*text.get_position())]
+        red, _, blue, _ = tile.get_facecolor()
+        assert (blue - red) * np.sign(float(text.get_text())) > 0.2
+
+
+def test_saved_figures_have_300_dpi_and_truetype_fonts_at_a_columns_width(tmp_path):
+    tree = nct.NetworkCausalTree(max_depth=3, random_state=0)
+    tree.fit(nct.simulate(effect_size=2)[0])
+    for ax in (tree.plot(), tree.plot_effects()):
+        ax.figure.savefig(tmp_path / "figure.png")
+        ax.figure.savefig(tmp_path / "figure.pdf")
+        with Image.open(tmp_path / "figure.png") as image:
+            assert round(image.info["dpi"][0]) == 300 and image.width <= 3.6 * 300
+        pdf = (tmp_path / "figure.pdf").read_bytes()
+        assert b"/FontFile2" in pdf and b"/Type3" not in pdf
+        assert min(text.get_fontsize() for text in ax.figure.findobj(Text) if text.get_text()) > 6.9
+
+
+def test_a_missing_font_gives_one_warning_for_a_whole_report(awkward, tmp_path, monkeypatch):
+    monkeypatch.setattr(fonts, "family_with", lambda character: None)
+    with pytest.warns(Warning) as warned:
+        nct.write_report(tmp_path, *awkward)
+    (message,) = [str(warning.message) for warning in warned]
+    assert "No installed font has the CJK characters" in message
+
+
+def test_chinese_is_drawn_in_an_installed_font_that_has_it(awkward):
+    if fonts.family_with("年") is None:
+        pytest.skip("no Chinese font is installed")
+    label = next(text for text in awkward[0].plot().texts if "年龄" in text.get_text())
+    files = [findfont(FontProperties(family=[family])) for family in label.get_fontfamily()]
+    assert any(get_font(file).get_char_index(ord("龄")) for file in files)
+
+
+def test_wrapping_breaks_no_word():
+    rng = np.random.default_rng(0)
+    for width in range(3, 30):
+        words = ["".join(rng.choice(list("ab_-é"), rng.integers(1, 40))) for _ in range(12)]
+        lines = wrap(" ".join(words), width).split("\n")
+        assert " ".join(lines).split() == words
+        assert all(len(line) <= width or " " not in line for line in lines)
+    assert wrap("家庭收入水平 > 3", 8) == "家庭收入\n水平 > 3"
