@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from nct_torch._options import Layout, OnProblem
+from nct_torch._options import CrossCluster, Layout, OnProblem
 from nct_torch.cli.flags import PLACE, READING, Flags, Listed, choice, with_flags
 from nct_torch.cli.mechanism import AMONG, DESIGN, EXPOSURE
 
@@ -95,7 +95,7 @@ NETWORK: Flags = {
 PROBLEMS: Flags = {
     "ids_within_cluster": (bool, "Ids start again in each cluster; EDGES has that column too."),
     "unknown_units": (choice(OnProblem), "Edges with an end that is not among the units. [error]"),
-    "cross_cluster": (click.Choice(["error", "drop", "keep"]), "Edges between clusters. [error]"),
+    "cross_cluster": (choice(CrossCluster), "Edges between clusters. [error]"),
     "missing_outcome": (
         choice(OnProblem),
         "Units with no outcome; dropped ones still expose their friends. [error]",

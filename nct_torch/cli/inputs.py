@@ -1,6 +1,8 @@
 """From the flags of `with_experiment` and their files to an Experiment."""
 
+import contextlib
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -123,12 +125,15 @@ def _read_units(flags: Mapping[str, Any], more: Iterable[str]) -> Any:
     )
 
 
+def _edges_reading(flags: Mapping[str, Any]) -> dict[str, Any]:
+    own = given(flags, EDGES_READING)
+    return given(flags, BOTH_FILES) | {name.removeprefix("edges_"): own[name] for name in own}
+
+
 def _read_edges(flags: Mapping[str, Any], units: Any) -> Any:
     from nct_torch.io.cluster_files import names_several_files
 
-    options = given(flags, [*NETWORK, *BOTH_FILES])
-    for name, value in given(flags, EDGES_READING).items():
-        options[name.removeprefix("edges_")] = value
+    options = given(flags, NETWORK) | _edges_reading(flags)
     if len(options.get("target", ())) == 1:
         options["target"] = options["target"][0]
     if flags["ids_within_cluster"] or names_several_files(flags["edges"]):
@@ -144,6 +149,24 @@ def _read_edges(flags: Mapping[str, Any], units: Any) -> Any:
 def _column_names(flags: Mapping[str, Any]) -> dict[str, str | None]:
     """What the file calls the two ends of a tie, where the flags say."""
     return {"source": flags["source"], "target": ", ".join(flags["target"] or ()) or None}
+
+
+def _with_column_names(message: str, flags: Mapping[str, Any], edges: Any) -> str:
+    """Where the two ends of a tie were detected, find the file's columns that hold them."""
+    from nct_torch.data.edge_lists import END_ROLES
+    from nct_torch.data.labels import identity
+
+    def first(column: Any) -> list[Any]:
+        return [identity(value) for value in column.dropna()[:1000]]
+
+    if not any(role in message for role in END_ROLES.values()):
+        return message
+    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+        table = nct.read_table(flags["edges"], **_edges_reading(flags))
+        for end, role in END_ROLES.items():
+            names = [name for name in table if first(table[name]) == first(edges[end])]
+            message = message.replace(role, repr(names[0])) if len(names) == 1 else message
+    return message
 
 
 def _read_files(flags: Mapping[str, Any], more: Iterable[str]) -> tuple[Any, Any]:
@@ -197,7 +220,7 @@ def read_inputs(flags: Mapping[str, Any], *, columns: Iterable[str] = ()) -> Inp
             **options,
         )
     except InputError as error:
-        raise InputError(_as_flags(str(error))) from None
+        raise InputError(_as_flags(_with_column_names(str(error), flags, edges))) from None
     predictions = None
     if flags.get("outcome_model"):
         predictions = units[flags["outcome_model"]].squeeze(axis=1).to_numpy()

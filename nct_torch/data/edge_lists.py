@@ -10,8 +10,9 @@ from nct_torch.data.columns import UnitTable, as_numbers, column_of
 from nct_torch.data.edges import Edges
 from nct_torch.data.labels import encode, locate, to_numpy
 from nct_torch.data.problems import Problems
-from nct_torch.errors import InputError, some
+from nct_torch.errors import InputError, some, warn
 
+END_ROLES = {"source": "of those who named", "target": "of those who were named"}
 _REVERSED = {("target", "source"), ("to", "from"), ("alter", "ego")}
 
 
@@ -102,7 +103,7 @@ def _ends(
 def _column_name(name: Any, spelt: dict[Any, str | None]) -> str:
     """As the user's file has it; by its role, if a reader renamed it and did not say from what."""
     if spelt.get(name, name) is None:
-        return "of those who named" if name == "source" else "of those who were named"
+        return END_ROLES[name]
     return repr(spelt.get(name, name))
 
 
@@ -159,6 +160,8 @@ def edges_from_frame(
     whole = int((~blank).sum())
     if unknown.any() and unknown_units == "error":
         problems.add(_unknown_ids(frame, bad, whole, ids))
+    elif unknown.sum() > whole / 2:
+        warn(_unknown_ids(frame, bad, whole, ids))
     keep = ~(blank | unknown)
     dropped = {"with a blank end": int(blank.sum()), "to unknown units": int(unknown.sum())}
     if weight is None:

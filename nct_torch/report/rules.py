@@ -1,12 +1,12 @@
 """Fitted trees on the host, with their rules in words. Tables, text and plots all read this."""
 
 from dataclasses import fields
-from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+from nct_torch._lazy import lazy
 from nct_torch.data.labels import to_numpy
 from nct_torch.data.schema import Schema
 from nct_torch.report.conditions import Conditions
@@ -46,21 +46,21 @@ class TreeView:
         left = node + int(self.nodes.jump[node])
         return () if left == node else (left, left + 1)
 
-    @cached_property
+    @lazy
     def _conditions(self) -> Conditions:
         return Conditions(self.nodes, self.schema)
 
-    @cached_property
+    @lazy
     def _words(self) -> tuple[np.ndarray, np.ndarray]:
         return self._conditions.words(labelled=False)
 
-    @cached_property
+    @lazy
     def _labelled_words(self) -> tuple[np.ndarray, np.ndarray]:
         if not (self.schema.labels or self.schema.value_labels):
             return self._words
         return self._conditions.words(labelled=True)
 
-    @cached_property
+    @lazy
     def _paths(self) -> np.ndarray:
         """(nodes, depth): the conditions from the root down; -1 for one that another implies."""
         conditions = self._conditions
@@ -98,27 +98,27 @@ class TreeView:
             begun |= first
         return rules.tolist()
 
-    @cached_property
+    @lazy
     def branches(self) -> list[str]:
         """The condition that leads to each node from its parent."""
         return self._branches(self._words[0])
 
-    @cached_property
+    @lazy
     def labelled_branches(self) -> list[str]:
         """`branches`, with labels in place of the names and values that have one."""
         return self._branches(self._labelled_words[0])
 
-    @cached_property
+    @lazy
     def rules(self) -> list[str]:
         """The conditions from the root to each node, less those that a later one implies."""
         return self._joined(self._paths, self._words[1])
 
-    @cached_property
+    @lazy
     def labelled_rules(self) -> list[str]:
         """`rules`, with labels in place of the names and values that have one."""
         return self._joined(self._paths, self._labelled_words[1])
 
-    @cached_property
+    @lazy
     def sorted_rules(self) -> list[str]:
         """`rules` with their conditions in a fixed order, whatever the order of the splits."""
         words = self._words[1]

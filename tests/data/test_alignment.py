@@ -160,3 +160,15 @@ def test_records_and_dicts_by_label_are_read_by_name():
     backwards = x.iloc[:, ::-1]
     for rows in (backwards.to_dict("records"), [row for _, row in backwards.iterrows()]):
         assert_array_equal(tree.apply(rows), tree.apply(x))
+
+
+def test_predicted_outcomes_are_matched_by_label():
+    def effects(experiment, predictions):
+        return nct.estimate_effects(experiment, estimator="adjusted", outcome_model=predictions)
+
+    predictions = GIVEN["covariates"].z
+    labelled = predictions.set_axis(LABELS["text"]).sort_values()
+    found = effects(build(LABELS["text"]), labelled)
+    examples.assert_same(found, effects(build(), predictions.to_numpy()))
+    with pytest.raises(nct.InputError, match="disagree"):
+        effects(build(), predictions.sort_values())

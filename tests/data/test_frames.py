@@ -91,6 +91,10 @@ def test_dropping_most_ties_is_not_advised():
     with pytest.raises(nct.InputError, match="probably do not match") as refusal:
         nct.Experiment.from_frames(units, edges + 1, **options)
     assert "drop" not in str(refusal.value)
+    most = pd.concat([edges, edges + 1, edges + 2])
+    with pytest.warns(nct.DataWarning) as said:
+        nct.Experiment.from_frames(units, most, **options, unknown_units="drop")
+    assert "probably do not match" in str(said[0].message)
     with pytest.raises(nct.InputError, match="probably do not match") as refusal:
         nct.Experiment.from_frames(units.assign(village=units.id % 7), edges, **options)
     assert "drop" not in str(refusal.value)

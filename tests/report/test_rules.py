@@ -135,3 +135,13 @@ def test_labelled_rules_use_the_labels_and_plain_rules_do_not():
     ]
     assert view.rules == plain and view.labelled_rules == expected
     assert {"Sex = man", "Age group <= G24"} <= set(view.labelled_branches)
+
+
+def test_no_cut_falls_between_two_float32_spellings_of_a_number():
+    given = examples.arguments(clusters=12, size=40, density=0.04)
+    male = given["covariates"].male
+    given["covariates"] = pd.DataFrame({"risk": np.where(male, 0.2, 0.19999999)})
+    tree = nct.NetworkCausalTree(min_size=2, criterion="in_sample", random_state=0)
+    assert tree.fit(nct.Experiment(**given)).result.view.rules == ["all"]
+    given["covariates"] = pd.DataFrame({"income": 2.1e8 + 0.01 * male})
+    assert tree.fit(nct.Experiment(**given)).result.view.rules[1] == "income <= 210000000.005"
