@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from nct_torch.models.tree import NetworkCausalTree
     from nct_torch.report.network_plots import plot_degrees, plot_network
     from nct_torch.simulation.folder import read_sweep
-    from nct_torch.simulation.measures import evaluate
+    from nct_torch.simulation.evaluation import evaluate
     from nct_torch.simulation.simulate import simulate
     from nct_torch.simulation.sweep import sweep
 
@@ -52,7 +52,7 @@ _HOMES = {
     "models.publishing": ["write_report"],
     "report.network_plots": ["plot_degrees", "plot_network"],
     "simulation.folder": ["read_sweep"],
-    "simulation.measures": ["evaluate"],
+    "simulation.evaluation": ["evaluate"],
     "simulation.sweep": ["sweep"],
     "simulation.simulate": ["simulate"],
     "models.tree": ["NetworkCausalTree"],

@@ -1,4 +1,4 @@
-"""Averages over replicates, with Monte Carlo errors, in memory that does not grow with the replicates."""
+"""Averages over replicates, with Monte Carlo errors, in memory that does not grow with them."""
 
 from dataclasses import dataclass
 
@@ -18,6 +18,9 @@ MEASURES = (
     "unit_bias",
     "unit_mse",
     "unit_coverage",
+    "mean_bias",
+    "mean_mse",
+    "mean_coverage",
     "true_effect",
     "found",
     "estimate",
@@ -27,7 +30,7 @@ MEASURES = (
 
 @dataclass(frozen=True)
 class Records:
-    """What each replicate adds to each measure. A measure's value is the sum of totals over that of counts."""
+    """What each replicate adds to each measure, whose value is Σ total / Σ count."""
 
     keys: list[Key]
     total: np.ndarray  # (replicates, keys)
@@ -52,14 +55,16 @@ class Averages:
         return self
 
     def table(self) -> pd.DataFrame:
-        """The error is that of a ratio of means, so that it allows for dependence within a replicate."""
+        """The error is that of a ratio of means, which allows for dependence within a replicate."""
         effects = list(dict.fromkeys(key[0] for key in self.sums))
-        keys = sorted(
-            self.sums, key=lambda key: (effects.index(key[0]), key[2], MEASURES.index(key[1]))
-        )
-        n, total, count, total_2, both, count_2 = (
-            np.array([self.sums[key] for key in keys]).reshape(-1, 6).T
-        )
+
+        def place(key: Key) -> tuple[int, int, int]:
+            effect, measure, rule = key
+            return effects.index(effect), rule, MEASURES.index(measure)
+
+        keys = sorted(self.sums, key=place)
+        sums = np.array([self.sums[key] for key in keys]).reshape(-1, 6)
+        n, total, count, total_2, both, count_2 = sums.T
         count = np.where(n > 0, count, np.nan)
         value = total / count
         spread = total_2 - 2 * value * both + value * value * count_2
@@ -81,7 +86,10 @@ def overview(results: pd.DataFrame) -> pd.DataFrame:
     settings = list(results.columns[: results.columns.get_loc("effect") + 1])
     main = results[(results["rule"] == 0) & (results["effect"] != EVERY_EFFECT)]
     table = main[settings].drop_duplicates()
-    for measure in ("rules_found", "leaf_bias", "leaf_mse", "leaf_coverage", "unit_mse"):
+    shown = ["rules_found", "leaf_bias", "leaf_mse", "leaf_coverage", "unit_mse"]
+    if (main["measure"] == "mean_bias").any():
+        shown += ["mean_bias", "mean_coverage"]
+    for measure in shown:
         own = main.loc[main["measure"] == measure, [*settings, "value"]]
         table = table.merge(own.rename(columns={"value": measure}), how="left")
     return table

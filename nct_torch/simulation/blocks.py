@@ -3,12 +3,15 @@
 from typing import Any, NamedTuple
 
 from nct_torch._tensors import count_up, mix, seed_key
+from nct_torch.data.batch import Batch
 from nct_torch.data.labels import to_numpy
+from nct_torch.data.sample import Sample
 from nct_torch.errors import InputError
 from nct_torch.models.planning import chunk_budget, draw_clusters, usable_clusters
+from nct_torch.models.tree import NetworkCausalTree
 from nct_torch.simulation.averages import Records
 from nct_torch.simulation.grid import DataSet, make_tree
-from nct_torch.simulation.measures import measure
+from nct_torch.simulation.measures import compare, measure
 from nct_torch.simulation.simulate import SimulatedBatch, simulate
 
 
@@ -25,17 +28,19 @@ def block_size(example: SimulatedBatch) -> int:
     return max(1, chunk_budget(study.device) // cost)
 
 
-def _own_discovery(
-    batch: SimulatedBatch, fraction: float, seed: int, start: int
+def own_discovery(
+    batch: Batch, sample: Sample, tree: NetworkCausalTree, seed: int, start: int = 0
 ) -> list[list[Any]]:
-    """A separate draw of discovery clusters for each replicate."""
-    usable = usable_clusters(batch.sample)
+    """A separate draw of discovery clusters for each replicate.
+
+    `sample` is that of the whole batch or, if all have the same units, of one replicate.
+    """
+    counts = tree.settings(seed, batch.required_cells).counts
+    usable = usable_clusters(sample.counting(counts)).expand(len(batch), -1)
     keys = mix(seed_key(seed, usable.device), start + count_up(len(batch), usable))
+    drawn = draw_clusters(usable, tree.discovery_fraction, keys)
     labels = batch.cluster_labels(0)
-    return [
-        [labels[k] for k in own.nonzero()[0]]
-        for own in to_numpy(draw_clusters(usable, fraction, keys))
-    ]
+    return [[labels[place] for place in own.nonzero()[0]] for own in to_numpy(drawn)]
 
 
 def run_block(
@@ -45,14 +50,14 @@ def run_block(
     batch = simulate(**data_set.options, replicates=stop - start, start=start, seed=seed, **place)
     records = []
     for options, label in zip(data_set.trees, data_set.labels, strict=True):
-        tree = make_tree(options, seed)
-        discovery = (
-            None if data_set.plain else _own_discovery(batch, tree.discovery_fraction, seed, start)
-        )
         try:
+            tree = make_tree(options, seed, batch.required_cells)
+            discovery = None
+            if not data_set.plain:
+                discovery = own_discovery(batch, batch.sample, tree, seed, start)
             trees = tree.fit_batch(batch, discovery=discovery, chunk_size=len(batch))
         except InputError as error:
             where = ", ".join(f"{name}={value}" for name, value in label.items())
             raise InputError(f"With {where}, counting replicates from {start}: {error}") from None
-        records.append(measure(trees, batch))
+        records += [measure(run, trees) for run in compare(trees, batch, [(0, len(batch))])]
     return records

@@ -17,8 +17,9 @@ from nct_torch.data.experiment import Experiment
 from nct_torch.data.labels import to_numpy
 from nct_torch.design.base import map_law
 from nct_torch.design.designs import Design
-from nct_torch.design.exposure import Exposure
+from nct_torch.design.exposure import Cell, Exposure
 from nct_torch.errors import InputError, suggest
+from nct_torch.estimation.contrasts import named_within
 from nct_torch.models.tree import NetworkCausalTree
 from nct_torch.simulation.population import CLUSTER_SIZE, CLUSTERS
 from nct_torch.simulation.simulate import SimulatedBatch, simulate
@@ -37,7 +38,9 @@ def _defaults(function: Any) -> dict[str, Any]:
     }
 
 
-DATA_OPTIONS, TREE_OPTIONS = _defaults(simulate), _defaults(NetworkCausalTree)
+DATA_OPTIONS = _defaults(simulate)
+TREE_OPTIONS = _defaults(NetworkCausalTree)
+OPTIONS = DATA_OPTIONS | TREE_OPTIONS
 
 
 @dataclass
@@ -50,7 +53,7 @@ class DataSet:
 
     @property
     def plain(self) -> bool:
-        """Whether names and numbers describe the data in full. Clusters are then interchangeable."""
+        """Whether names and numbers describe the data in full, so that clusters are alike."""
         return all(_is_plain(value) for value in self.options.values())
 
 
@@ -58,16 +61,28 @@ def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, str | numbers.Real)
 
 
-def make_tree(options: Mapping[str, Any], seed: int) -> NetworkCausalTree:
-    """By default a sweep estimates the treatment and spillover effects, and any that the splits aim at."""
+def _among(point: Mapping[str, Any], known: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in point.items() if name in known}
+
+
+def make_tree(
+    options: Mapping[str, Any], seed: int, cells: Sequence[Cell] | None = None
+) -> NetworkCausalTree:
+    """By default a sweep estimates what the splits aim at.
+
+    Beside a contrast it also estimates the treatment and spillover effects, if the `cells` allow.
+    """
     tree = NetworkCausalTree(**options, random_state=seed)
     if tree.report is None:
-        tree.report = ["treatment", "spillover", *tree.settings(0).effects]
+        targets = tree.settings(0, cells).effects
+        usual = [own for own in named_within(cells) if str(own) in ("treatment", "spillover")]
+        has_contrast = any(effect.cells for effect in targets)
+        tree.report = [*usual, *targets] if has_contrast else list(targets)
     return tree
 
 
 def _describe(value: Any) -> Any:
-    """A value as a cell of the results. It holds no address, so that it is the same in the next run."""
+    """A value as a cell of the results. It holds no address, so it is the same in the next run."""
     if _is_plain(value):
         return value.item() if isinstance(value, np.generic) else value
     if isinstance(value, Mapping):
@@ -81,55 +96,52 @@ def _describe(value: Any) -> Any:
     return getattr(value, "__name__", type(value).__name__) if callable(value) else str(value)
 
 
-def _label(name: str, value: Any, options: Mapping[str, Any]) -> Any:
+def _label(name: str, point: Mapping[str, Any]) -> Any:
+    value = point[name]
     if name in ("effects", "report"):
-        settings = make_tree({k: v for k, v in options.items() if k in TREE_OPTIONS}, 0).settings(0)
+        settings = make_tree(_among(point, TREE_OPTIONS), 0).settings(0)
         if name == "report" or len(set(settings.weights)) == 1:
             return "+".join(map(str, getattr(settings, name)))
-        return "+".join(
-            f"{w:.12g} {effect}"
-            for w, effect in zip(settings.weights, settings.effects, strict=True)
-        )
-    if value is None and not isinstance(options.get("network"), Experiment):
-        sizes = options.get("cluster_size")
-        clusters = CLUSTERS if _is_plain(sizes) else len(sizes)  # type: ignore[arg-type]
+        weighted = zip(settings.weights, settings.effects, strict=True)
+        return "+".join(f"{weight:.12g} {effect}" for weight, effect in weighted)
+    if value is None and not isinstance(point.get("network"), Experiment):
+        sizes: Any = point.get("cluster_size")
+        clusters = CLUSTERS if _is_plain(sizes) else len(sizes)
         return {"clusters": clusters, "cluster_size": CLUSTER_SIZE}.get(name)
+    if name == "required_cells" and isinstance(value, list | tuple):
+        return ", ".join(map(str, value))
     return float(value) if name == "effect_size" else _describe(value)
+
+
+def _axis(name: str, given: Any) -> list[Any]:
+    """The values to try for one option."""
+    if name in _FOR_THE_SWEEP:
+        raise InputError(
+            f"{name} cannot be in the grid. Give replicates, seed, device and dtype to sweep "
+            "itself."
+        )
+    if name not in OPTIONS:
+        raise InputError(f"The grid has no option {name!r}. {suggest(name, OPTIONS)}")
+    if not (isinstance(given, list | range) or isinstance(given, np.ndarray) and given.ndim == 1):
+        return [given]
+    if not len(given):
+        raise InputError(f"The grid lists no value for {name}. Give one, or leave it out.")
+    is_one_set_of_cells = name == "required_cells" and np.shape(given[0]) == (2,)
+    return [given] if is_one_set_of_cells else list(given)
 
 
 def _points(grid: Grid) -> list[dict[str, Any]]:
     """Every combination of the listed values, the last option changing fastest."""
-    parts = [grid] if isinstance(grid, Mapping) else grid
-    if (
-        not isinstance(parts, list | tuple)
-        or not parts
-        or not all(isinstance(p, Mapping) for p in parts)
-    ):
+    parts = list(grid) if isinstance(grid, list | tuple) else [grid]
+    if not parts or not all(isinstance(part, Mapping) for part in parts):
         raise InputError(
-            "The grid must map options to values, as in {'effect_size': [1, 2], 'estimator': 'hajek'}, or be "
-            "a list of such mappings."
+            "The grid must map options to values, as in {'effect_size': [1, 2], 'estimator': "
+            "'hajek'}, or be a list of such mappings."
         )
     points = []
     for part in parts:
-        axes = {}
-        for name, given in part.items():
-            if name in _FOR_THE_SWEEP:
-                raise InputError(
-                    f"{name} cannot be in the grid. Give replicates, seed, device and dtype to sweep itself."
-                )
-            if name not in DATA_OPTIONS | TREE_OPTIONS:
-                raise InputError(
-                    f"The grid has no option {name!r}. {suggest(name, DATA_OPTIONS | TREE_OPTIONS)}"
-                )
-            listed = isinstance(given, list | range) or (
-                isinstance(given, np.ndarray) and given.ndim == 1
-            )
-            axes[name] = list(given) if listed else [given]
-            if not axes[name]:
-                raise InputError(f"The grid lists no value for {name}. Give one, or leave it out.")
-        points += [
-            dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())
-        ]
+        axes = [_axis(name, given) for name, given in part.items()]
+        points += [dict(zip(part, values, strict=True)) for values in itertools.product(*axes)]
     return points
 
 
@@ -140,39 +152,43 @@ def _identity(options: Mapping[str, Any]) -> tuple[Any, ...]:
     )
 
 
+def _check_point(data: dict[str, Any], tree: dict[str, Any]) -> None:
+    make_tree(tree, 0).settings(0)
+    if not isinstance(data["effect_size"], numbers.Real):
+        simulate(**data)  # which says what is wrong
+    if not (tree.get("outcome_model") is None or hasattr(tree["outcome_model"], "fit")):
+        raise InputError(
+            "In a sweep, outcome_model must be a regressor: predictions suit one data set only."
+        )
+
+
 def data_sets(grid: Grid) -> list[DataSet]:
-    """The grid's points without repeats, grouped by their data. Bad options of a tree are refused here."""
+    """The grid's points without repeats, grouped by their data. Bad tree options are refused."""
     points = _points(grid)
     named = {name for point in points for name in point} | {"scenario", "clusters", "effect_size"}
-    defaults = {
-        name: value for name, value in (DATA_OPTIONS | TREE_OPTIONS).items() if name in named
-    }
+    defaults = {name: value for name, value in OPTIONS.items() if name in named}
     sets: dict[Any, DataSet] = {}
-    seen: dict[Any, dict[str, Any]] = {}
+    seen: set[str] = set()
     variants: dict[tuple[str, Any], list[int]] = {}
 
     def label(name: str, point: dict[str, Any]) -> Any:
         """Different objects that read alike, such as two lambdas, are told apart by a number."""
-        text, value = _label(name, point[name], point), point[name]
+        text = _label(name, point)
+        value = point[name]
         if _is_plain(value) or name in ("effects", "report"):
             return text
         alike = variants.setdefault((name, text), [])
-        alike += [id(value)] * (id(value) not in alike)
+        if id(value) not in alike:
+            alike.append(id(value))
         return text if alike[0] == id(value) else f"{text} #{alike.index(id(value)) + 1}"
 
     for point in (defaults | point for point in points):
-        data, tree = (
-            {k: v for k, v in point.items() if k in known} for known in (DATA_OPTIONS, TREE_OPTIONS)
-        )
-        make_tree(tree, 0).settings(0)
-        if not isinstance(data["effect_size"], numbers.Real):
-            simulate(**data)  # which says what is wrong
-        if not (tree.get("outcome_model") is None or hasattr(tree["outcome_model"], "fit")):
-            raise InputError(
-                "In a sweep, outcome_model must be a regressor: predictions suit one data set only."
-            )
+        data = _among(point, DATA_OPTIONS)
+        tree = _among(point, TREE_OPTIONS)
+        _check_point(data, tree)
         labels = {name: label(name, point) for name in defaults}
-        if seen.setdefault(json.dumps(labels), labels) is labels:
+        if (spelling := json.dumps(labels)) not in seen:
+            seen.add(spelling)
             own = sets.setdefault(_identity(data), DataSet(data))
             own.trees.append(tree)
             own.labels.append(labels)
@@ -180,8 +196,9 @@ def data_sets(grid: Grid) -> list[DataSet]:
 
 
 def fingerprint(batch: SimulatedBatch) -> str:
-    """A digest of simulated data, which tells apart functions and networks that have one description."""
-    digest, study = hashlib.sha256(), batch.study
+    """A digest of simulated data, to tell apart functions and networks with one description."""
+    digest = hashlib.sha256()
+    study = batch.study
 
     def feed(values: torch.Tensor) -> torch.Tensor:
         digest.update(to_numpy(values.float() if values.is_floating_point() else values).tobytes())
@@ -190,4 +207,6 @@ def fingerprint(batch: SimulatedBatch) -> str:
     for record in (study, study.network, batch.truth):
         map_fields(feed, record)
     map_law(feed, study.law)
+    if study.required_cells or study.min_probability:
+        digest.update(repr((study.required_cells, study.min_probability)).encode())
     return digest.hexdigest()[:16]

@@ -5,200 +5,165 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import torch
 
-from nct_torch._tensors import compact, owners, sum_by, take
-from nct_torch.data.checksums import checksums
+from nct_torch._tensors import count_up
+from nct_torch.data.checksums import VERSION, checksums
 from nct_torch.data.labels import to_numpy
 from nct_torch.errors import InputError
-from nct_torch.estimation.contrasts import as_contrast
+from nct_torch.estimation.contrasts import Contrast
 from nct_torch.estimation.inference import critical_value
 from nct_torch.models.batches import TreeBatch
-from nct_torch.simulation.averages import EVERY_EFFECT, Averages, Key, Records
-from nct_torch.simulation.simulate import SimulatedBatch
+from nct_torch.simulation.averages import EVERY_EFFECT, Key, Records
+from nct_torch.simulation.known import KnownBatch, TrueEffects
+from nct_torch.simulation.leaves import LeafGroups, group_units, runs_of
+from nct_torch.tree.structure import Fitted
 
 LEVEL = 0.95
-MOST_RULES = (
-    16  # an effect with more distinct values in a replicate is continuous, and has no rules
-)
+MOST_RULES = 16  # an effect with more distinct values in a replicate is continuous: it has no rules
 
-Term = tuple[
-    str, int, np.ndarray, np.ndarray
-]  # measure, rule, and each replicate's total and count
+Term = tuple[str, int, np.ndarray, np.ndarray]  # measure, rule, each replicate's total and count
 
 
 @dataclass(frozen=True)
-class _Groups:
-    """The eligible units, grouped by leaf and by kind, in the order of the trees."""
+class Run:
+    """The trees of some replicates, beside the truth."""
 
-    trees: int
-    tree: np.ndarray
-    leaf: np.ndarray
-    kind: np.ndarray
-    size: np.ndarray
-    estimation: np.ndarray  # how many of them are in estimation clusters
-
-    def add_up(self, tree: np.ndarray, values: Any = None) -> np.ndarray:
-        return np.bincount(tree, values, self.trees).astype(np.float64)
+    fitted: Fitted
+    groups: LeafGroups
+    truth: np.ndarray  # (effects, groups)
 
 
-def _group_units(trees: TreeBatch, batch: SimulatedBatch) -> _Groups:
-    study, fitted, position = batch.study, trees.result.fitted, batch.sample.unit
-    cluster = take(study.network.cluster, position)
-    tree = take(owners(study.replicates, study.network.clusters), cluster)
-    leaf = fitted.nodes.leaves(study.covariates, position, take(fitted.bounds, tree))
-    kinds = len(batch.truth.means)
-    key, group = compact(leaf * kinds + take(batch.truth.kind, position), len(fitted.tree) * kinds)
-    estimation = take(trees.sides[:, 1].flatten(), cluster).long()
-    sizes = [torch.bincount(group), sum_by(estimation, group, len(key))]
-    columns = [take(fitted.tree, key // kinds), key // kinds, key % kinds, *sizes]
-    return _Groups(len(trees), *map(to_numpy, columns))
+@dataclass(frozen=True)
+class _Intervals:
+    """One effect in every node."""
+
+    estimate: np.ndarray
+    std_error: np.ndarray
+    margin: np.ndarray
+
+
+def compare(
+    trees: TreeBatch, batch: KnownBatch, runs: list[tuple[int, int]] | None = None
+) -> Iterator[Run]:
+    """The trees beside the truth, a run at a time. Trees of other data are refused."""
+    result, study = trees.result, batch.study
+    other = InputError(
+        "These trees were not fitted on this batch. Give the batch that went to fit_batch."
+    )
+    shape = len(batch), int(study.replicates.diff().max())
+    if trees.sides[:, 0].shape != shape or trees.sides.device != study.device:
+        raise other
+    if result.schema != study.schema:
+        raise other
+    true_effects = TrueEffects(batch, result.settings.report)
+    for first, last in runs or runs_of(batch):
+        fitted = result.fitted.part(first, last)
+        sample = batch.sample_of(first, last).counting(result.settings.counts)
+        differs = fitted.trees.checksum != checksums(sample)
+        if (differs & (fitted.trees.checksum_version == VERSION)).any():
+            raise other
+        kind, values = true_effects.of(sample, first, last)
+        replicate = count_up(last - first, kind)
+        estimation = trees.sides[first:last, 1]
+        groups = group_units(fitted, sample, replicate, estimation, kind, values.shape[1])
+        if (groups.by_leaf(groups.held_out) != to_numpy(fitted.estimates.n))[groups.leaf].any():
+            raise other
+        yield Run(fitted, groups, to_numpy(values)[:, groups.kind])
 
 
 def _over_units(
-    groups: _Groups, truth: np.ndarray, estimate: np.ndarray, margin: np.ndarray
+    prefix: str, groups: LeafGroups, truth: np.ndarray, found: _Intervals
 ) -> Iterator[Term]:
-    """The appendix's measures: a mean over each replicate's estimation units, then over replicates."""
-    error = estimate[groups.leaf] - truth
-    known, covered = ~np.isnan(error), abs(error) <= margin[groups.leaf]
+    """The appendix's measures: means over each replicate's held-out units, then over replicates."""
+    error = found.estimate[groups.leaf] - truth
+    known = ~np.isnan(error)
+    covered = abs(error) <= found.margin[groups.leaf]
     for name, values, among in (
         ("bias", error, known),
         ("mse", error**2, known),
         ("coverage", covered, True),
     ):
-        weight = groups.estimation * among
-        units = groups.add_up(groups.tree, weight)
-        yield (
-            f"unit_{name}",
-            0,
-            groups.add_up(groups.tree, np.nan_to_num(values) * weight) / units.clip(1),
-            units > 0,
-        )
+        weight = groups.weight * among
+        units = groups.by_tree(groups.tree, weight)
+        total = groups.by_tree(groups.tree, np.nan_to_num(values) * weight)
+        yield f"{prefix}_{name}", 0, total / np.where(units > 0, units, 1), units > 0
 
 
-def _rules(groups: _Groups, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each rule of each tree: one of its groups, its number from 1, and whether a leaf has just its units."""
+def _rules(groups: LeafGroups, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each rule of each tree: one of its groups, its number, and whether it is just a leaf."""
     order = np.flatnonzero(truth)
     order = order[np.lexsort((-truth[order], abs(truth[order]), groups.tree[order]))]
     if not len(order):
         return order, order, order > 0
-    begins = np.flatnonzero(
-        np.diff(truth[order], prepend=0).astype(bool)
-        | (np.diff(groups.tree[order], prepend=-1) > 0)
-    )
+    new_value = np.diff(truth[order], prepend=0) != 0
+    new_tree = np.diff(groups.tree[order], prepend=-1) > 0
+    begins = np.flatnonzero(new_value | new_tree)
     first = order[begins]
-    tree, leaf = groups.tree[first], groups.leaf[first]
-    one_leaf = np.maximum.reduceat(groups.leaf[order], begins) == np.minimum.reduceat(
-        groups.leaf[order], begins
-    )
-    found = one_leaf & (
-        np.add.reduceat(groups.size[order], begins) == np.bincount(groups.leaf, groups.size)[leaf]
-    )
-    number, few = (
-        np.arange(len(tree)) - tree.searchsorted(tree) + 1,
-        np.bincount(tree)[tree] <= MOST_RULES,
-    )
+    tree = groups.tree[first]
+
+    leaves = groups.leaf[order]
+    one_leaf = np.maximum.reduceat(leaves, begins) == np.minimum.reduceat(leaves, begins)
+    size = np.add.reduceat(groups.size[order], begins)
+    found = one_leaf & (size == groups.by_leaf(groups.size)[groups.leaf[first]])
+    number = np.arange(len(tree)) - tree.searchsorted(tree) + 1
+    few = np.bincount(tree)[tree] <= MOST_RULES
     return first[few], number[few], found[few]
 
 
-def _over_rules(
-    groups: _Groups,
-    truth: np.ndarray,
-    estimate: np.ndarray,
-    std_error: np.ndarray,
-    margin: np.ndarray,
-) -> Iterator[Term]:
-    """The tables' measures: over the correctly found leaves of all replicates, on absolute values."""
+def _over_rules(groups: LeafGroups, truth: np.ndarray, leaves: _Intervals) -> Iterator[Term]:
+    """The tables' measures: over the rightly found leaves of all replicates, on absolute values."""
     first, number, found = _rules(groups, truth)
-    tree, leaf, truth = groups.tree[first], groups.leaf[first], truth[first]
+    tree = groups.tree[first]
+    leaf = groups.leaf[first]
+    truth = truth[first]
 
     def term(name: str, rule: int, values: np.ndarray, among: np.ndarray) -> Term:
         among = among & ~np.isnan(values)
-        return name, rule, groups.add_up(tree[among], values[among]), groups.add_up(tree[among])
+        return name, rule, groups.by_tree(tree[among], values[among]), groups.by_tree(tree[among])
 
-    error = abs(estimate[leaf]) - abs(truth)
+    error = abs(leaves.estimate[leaf]) - abs(truth)
     yield term("rules_found", 0, found, number > 0)
     yield term("leaf_bias", 0, error, found)
     yield term("leaf_mse", 0, error**2, found)
-    yield term("leaf_coverage", 0, abs(error) <= margin[leaf], found)
+    yield term("leaf_coverage", 0, abs(error) <= leaves.margin[leaf], found)
     for rule in range(1, number.max(initial=0) + 1):
         yield term("true_effect", rule, truth, number == rule)
         yield term("found", rule, found, number == rule)
-        yield term("estimate", rule, estimate[leaf], found & (number == rule))
-        yield term("std_error", rule, std_error[leaf], found & (number == rule))
+        yield term("estimate", rule, leaves.estimate[leaf], found & (number == rule))
+        yield term("std_error", rule, leaves.std_error[leaf], found & (number == rule))
 
 
-def measure(trees: TreeBatch, batch: SimulatedBatch) -> Records:
+def measure(run: Run, trees: TreeBatch) -> Records:
     """Each replicate's part in every measure."""
-    if not isinstance(trees, TreeBatch) or not isinstance(batch, SimulatedBatch):
-        raise InputError(
-            "evaluate needs the trees from fit_batch, then the batch from nct.simulate that they were fitted on; "
-            f"not {type(trees).__name__} and {type(batch).__name__}."
-        )
-    result, study = trees.result, batch.study
-    other = InputError(
-        "These trees were not fitted on this batch. Give the batch that went to fit_batch."
-    )
-    fitted, shape = result.fitted, (len(batch), study.network.clusters // len(batch))
-    if (
-        trees.sides[:, 0].shape != shape
-        or result.schema != study.schema
-        or trees.sides.device != study.device
-    ):
-        raise other
-    if not torch.equal(fitted.trees.checksum, checksums(batch.sample)):
-        raise other
-    groups = _group_units(
-        trees, batch
-    )  # the checksum ignores covariates; other ones fill the leaves differently
-    if (
-        np.bincount(groups.leaf, groups.estimation)[groups.leaf]
-        != to_numpy(fitted.estimates.n)[groups.leaf]
-    ).any():
-        raise other
-
-    estimate, std_error, df = (
-        to_numpy(getattr(fitted.estimates, n)).T for n in ("estimate", "std_error", "df")
-    )
-    margin = critical_value(LEVEL, df) * std_error
-    truths = to_numpy(batch.truth.effects(list(map(as_contrast, result.settings.report)))).round(
-        10
-    )  # equal sums may round apart
-    nodes, ones = to_numpy(fitted.trees.size), np.ones(len(trees))
+    groups, estimates = run.groups, run.fitted.estimates
+    estimate = to_numpy(estimates.estimate).T
+    std_error = to_numpy(estimates.std_error).T
+    margin = critical_value(LEVEL, to_numpy(estimates.df).T) * std_error
+    nodes = to_numpy(run.fitted.trees.size)
     terms: dict[Key, Any] = {
-        (EVERY_EFFECT, "split", 0): (nodes > 1, ones),
-        (EVERY_EFFECT, "leaves", 0): ((nodes + 1) // 2, ones),
+        (EVERY_EFFECT, "split", 0): (nodes > 1, np.ones(groups.trees)),
+        (EVERY_EFFECT, "leaves", 0): ((nodes + 1) // 2, np.ones(groups.trees)),
     }
-    for row, effect in enumerate(result.effects):
-        truth = truths[row, groups.kind]
-        for name, rule, *term in (
-            *_over_rules(groups, truth, estimate[row], std_error[row], margin[row]),
-            *_over_units(groups, truth, estimate[row], margin[row]),
-        ):
-            terms[effect, name, rule] = term
-    terms[EVERY_EFFECT, "rules_found", 0] = np.sum(
-        [terms[e, "rules_found", 0] for e in result.effects], 0
-    )
+    names = trees.result.effects
+    for row, effect in enumerate(trees.result.settings.report):
+        truth = run.truth[row]
+        found = _Intervals(estimate[row], std_error[row], margin[row])
+        listed = [*_over_rules(groups, truth, found), *_over_units("unit", groups, truth, found)]
+        if not isinstance(effect, Contrast):  # these vary with the degree inside every leaf
+            listed += _over_units("mean", groups, groups.leaf_means(truth)[groups.leaf], found)
+        terms |= {(names[row], name, rule): term for name, rule, *term in listed}
+    by_effect = [terms[name, "rules_found", 0] for name in names]
+    terms[EVERY_EFFECT, "rules_found", 0] = np.sum(by_effect, 0)
     total, count = np.array(list(terms.values()), dtype=np.float64).transpose(1, 2, 0)
     return Records(list(terms), total, count)
 
 
-def evaluate(trees: TreeBatch, batch: SimulatedBatch) -> pd.DataFrame:
-    """The paper's measures of `trees`, fitted on the simulated `batch`: a row per effect, rule and measure.
-
-    An effect's *rules* are the groups of units that share a true effect other than 0. They are numbered from 1
-    by the size of that effect, positive first. A rule is found when a leaf holds exactly its eligible units.
-    Rule 0 marks the rows about no one rule, and the effect `"all"` those about the whole tree.
-
-    Measures:
-        split, leaves: the share of trees that split, and the mean number of leaves.
-        rules_found, found: the share of the rules that were found; the share of trees that found this one.
-        true_effect, estimate, std_error: of one rule; the last two over the trees that found it.
-        leaf_bias, leaf_mse, leaf_coverage: over the found leaves, on absolute values, as in the paper's tables.
-        unit_bias, unit_mse, unit_coverage: over all estimation units, as in the paper's appendix.
-
-    Each `value` comes with its `mc_error`, and the number of `replicates` that it rests on. Bias is estimate
-    less truth. Intervals are at 95%, and a missing one does not cover.
-    """
-    return Averages().add(measure(trees, batch)).table()
+def node_truth(run: Run) -> np.ndarray:
+    """(nodes, effects) the mean true effect of the units that each node was estimated on."""
+    groups = run.groups
+    sums = np.stack([groups.by_leaf(own * groups.weight) for own in (*run.truth, 1)], 1)
+    parent = to_numpy(run.fitted.nodes.parent)
+    depth = to_numpy(run.fitted.nodes.depth)
+    for level in range(depth.max(), 0, -1):
+        np.add.at(sums, parent[depth == level], sums[depth == level])
+    return sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], np.nan)

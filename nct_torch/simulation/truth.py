@@ -31,8 +31,11 @@ class Truth:
         return sign_table(contrasts, self.means.shape[1], self.means.device)[:, :-1] @ self.means.T
 
 
-def _cell_means(given: Mapping[Contrast, Tensor], levels: int) -> Tensor:
-    """A cell that no effect names: (0, g) is like (0, g - 1), and treatment does at g what it does at g - 1."""
+def means_from_contrasts(given: Mapping[Contrast, Tensor], levels: int) -> Tensor:
+    """(kinds, cells) from some contrasts (kinds,).
+
+    In a cell that none names, (0, g) is like (0, g - 1), and treatment does what it does at g - 1.
+    """
     by_cell = {contrast.cell: (contrast.reference, values) for contrast, values in given.items()}
     means = {(0, 0): torch.zeros_like(next(iter(given.values())))}
     for own, level in [(own, level) for own in (0, 1) for level in range(levels)][1:]:
@@ -47,25 +50,22 @@ def _cell_means(given: Mapping[Contrast, Tensor], levels: int) -> Tensor:
 
 
 def scenario_truth(scenario: Scenario, covariates: Tensor, size: float, levels: int) -> Truth:
-    """The paper's effects, in which treated and exposed units have the mean outcome of those who are neither."""
-    if len(covariates) < (
-        needed := 2 if scenario.spillover[::2] == scenario.spillover[1::2] else 3
-    ):
+    """The paper's effects, in which the total effect is 0."""
+    needed = 2 if scenario.spillover[::2] == scenario.spillover[1::2] else 3
+    if len(covariates) < needed:
         raise InputError(
-            f"This scenario's effects depend on the first {needed} covariates, and there are {len(covariates)}. "
-            "Add covariates, or give true_effects."
+            f"This scenario's effects depend on the first {needed} covariates, and there are "
+            f"{len(covariates)}. Add covariates, or give true_effects."
         )
     kind = torch.zeros_like(covariates[0], dtype=torch.uint8)
     for row in range(needed):
         kind.add_(covariates[row] > 0, alpha=4 >> row)
-    table = size * kind.new_tensor(
-        [scenario.treatment, scenario.spillover, (0,) * 8], dtype=torch.float64
-    )
+    multiples = {"treatment": scenario.treatment, "spillover": scenario.spillover, "total": [0] * 8}
     given = {
-        NAMED[name]: row
-        for name, row in zip(("treatment", "spillover", "total"), table, strict=True)
+        NAMED[name]: size * kind.new_tensor(by_kind, dtype=torch.float64)
+        for name, by_kind in multiples.items()
     }
-    return Truth(kind.long(), _cell_means(given, levels))
+    return Truth(kind.long(), means_from_contrasts(given, levels))
 
 
 def check_effects(effects: Any, levels: int) -> dict[Contrast, Any]:
@@ -77,21 +77,21 @@ def check_effects(effects: Any, levels: int) -> dict[Contrast, Any]:
     checked: dict[Contrast, Any] = {}
     for name, effect in effects.items():
         contrast = as_contrast(name)
-        sign_table(
-            [contrast], 2 * levels, torch.device("cpu")
-        )  # refuses a level that the exposure lacks
+        sign_table([contrast], 2 * levels, torch.device("cpu"))  # refuses a level that is not there
         if not callable(effect) and not isinstance(effect, numbers.Real):
             raise InputError(
                 f"The true effect {contrast} must be a number or a function of the covariates."
             )
         if contrast.reference > contrast.cell:
             raise InputError(
-                f"The true effect {contrast} must compare a cell with a lower one. Swap them and change its sign."
+                f"The true effect {contrast} must compare a cell with a lower one. Swap them and "
+                "change its sign."
             )
         for other in checked:
             if other.cell == contrast.cell:
                 raise InputError(
-                    f"The true effects {other} and {contrast} both set cell {other.cell}. Keep one of them."
+                    f"The true effects {other} and {contrast} both set cell {other.cell}. Keep one "
+                    "of them."
                 )
         checked[contrast] = effect
     return checked
@@ -100,17 +100,17 @@ def check_effects(effects: Any, levels: int) -> dict[Contrast, Any]:
 def own_truth(
     effects: Mapping[Contrast, Any], tables: Sequence[UnitTable], size: float, levels: int
 ) -> Truth:
-    """The user's effects. A function sees one replicate at a time, so that none depends on another."""
+    """The user's effects. A function sees one replicate at a time, so none depends on another."""
 
-    def values(contrast: Contrast, effect: Any, table: UnitTable) -> Tensor:
+    def values(contrast: Contrast, table: UnitTable) -> Tensor:
+        effect = effects[contrast]
         given = effect(table.frame.copy()) if callable(effect) else effect
-        return table.numbers(
-            np.asarray(given) if isinstance(given, pd.Series) else given, f"true effect {contrast}"
-        )
+        by_position = np.asarray(given) if isinstance(given, pd.Series) else given
+        return table.numbers(by_position, f"true effect {contrast}")
 
     given = {
-        c: size * torch.cat([values(c, effect, table) for table in tables])
-        for c, effect in effects.items()
+        contrast: size * torch.cat([values(contrast, table) for table in tables])
+        for contrast in effects
     }
-    means = _cell_means(given, levels)
+    means = means_from_contrasts(given, levels)
     return Truth(count_up(len(means), means), means)
