@@ -19,6 +19,7 @@ Within = Literal["bernoulli", "complete"]
 Layout = Literal["auto", "edges", "matrix", "survey"]
 Resample = Literal["clusters", "split"]
 
+IN_DEGREE = "in_degree"
 NEIGHBOUR_MEAN = "neighbour_mean_"  # with a column's name, a network covariate
 MAX_PAIRS = 50_000_000
 DRAWS = 10_000

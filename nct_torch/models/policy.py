@@ -12,8 +12,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from nct_torch._options import Variance, check_choice, check_share, check_whole, draw_seed
+from nct_torch._options import (
+    IN_DEGREE,
+    Variance,
+    check_choice,
+    check_share,
+    check_whole,
+    draw_seed,
+)
 from nct_torch._tensors import count_up, sum_by, take
+from nct_torch.data.containers import as_table
 from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.data.labels import to_numpy
 from nct_torch.design.exposure import Cell
@@ -25,7 +33,7 @@ from nct_torch.estimation.policy_effects import Cost
 from nct_torch.estimation.registry import as_effect
 from nct_torch.estimation.rows import Groups, Rows
 from nct_torch.estimation.scores import Scorer
-from nct_torch.io.saved_checks import is_list_of, require
+from nct_torch.io.saved_checks import require
 from nct_torch.io.saving import decode_tensor, encode_tensor
 from nct_torch.models.base import Model
 from nct_torch.models.options import settings_from
@@ -36,15 +44,19 @@ from nct_torch.models.planning import (
     honest_plan,
     name_sides,
 )
+from nct_torch.models.policy_display import PolicyDisplay
+from nct_torch.models.policy_findings import RIVALS
 from nct_torch.models.policy_value import value_of_rule
 from nct_torch.models.result import Result
 from nct_torch.report.tables import note_column
 from nct_torch.tree.budget import BudgetSearch, allocate
+from nct_torch.tree.coverage import covering
 from nct_torch.tree.settings import Settings
 
-IN_DEGREE = "in_degree"
 _EFFECTS = ("direct", "sent", "net")
 _FIGURES = ("estimate", "std_error", "df", "note")
+_ROUNDING = 1e-9
+_UNSAVED = "<values>"  # what a saved fit keeps of a cost for each unit
 
 
 def with_candidates(experiment: Experiment, in_degree: bool) -> Experiment:
@@ -81,10 +93,35 @@ class PolicyResult(Result):
         super().check_fitted_on(self._with_candidates(experiment), purpose)
 
     def read(self, covariates: Any) -> tuple[Tensor, pd.Index]:
-        return super().read(self._with_candidates(covariates))
+        given = self._with_candidates(covariates)
+        if isinstance(given, Experiment):
+            columns = given.study.schema.names
+        else:
+            table = as_table(given)
+            columns = self.schema.names if table is None else table.columns
+        if IN_DEGREE not in columns and IN_DEGREE in [self.schema.names[k] for k in self.used]:
+            raise InputError(
+                f"The rule uses {IN_DEGREE}, how many named each unit, and these units lack it. "
+                "Add that column, give an Experiment with their network (its treatment and "
+                "outcome may be None), or fit again with in_degree=False."
+            )
+        return super().read(given)
 
 
-class NetworkPolicyTree(Model):
+def _check_design(experiment: Experiment) -> None:
+    """A rule needs what the effect `net` needs."""
+    check_is_experiment(experiment)
+    try:
+        as_effect("net").check(experiment.sample)
+    except InputError as error:
+        need = str(error).removeprefix("The effect net ").partition(". Use ")[0]
+        raise InputError(
+            f"A rule for whom to treat {need}. You can still value a rule of your own, as a "
+            "Rollout."
+        ) from None
+
+
+class NetworkPolicyTree(PolicyDisplay, Model):
     """Finds whom to treat within a budget, counting what their friends gain too.
 
     On the discovery clusters it grows a tree on each unit's `net` score, and gives the budget to
@@ -165,6 +202,10 @@ class NetworkPolicyTree(Model):
     def _costs(self, experiment: Experiment) -> Tensor:
         if self.cost is None:
             return torch.ones_like(experiment.study.outcome, dtype=torch.float64)
+        if isinstance(self.cost, str) and self.cost == _UNSAVED:
+            raise InputError(
+                "A saved policy does not keep each unit's cost. Give them again with set_params."
+            )
         cost = experiment.table.numbers(self.cost, "cost")
         experiment.table.refuse(cost < 0, self.cost, "cost", "is negative. Correct it")
         if not cost.any():
@@ -183,7 +224,7 @@ class NetworkPolicyTree(Model):
             >>> len(policy.estimation_clusters_)
             6
         """
-        check_is_experiment(experiment)
+        _check_design(experiment)
         settings = self.settings(draw_seed("random_state", self.random_state))
         cost = self._costs(experiment)
         data = with_candidates(experiment, bool(self.in_degree))
@@ -215,6 +256,7 @@ class NetworkPolicyTree(Model):
         figures = by_node | {name: getattr(value, name)[0] for name in _FIGURES}
         record |= {"against": rivals} | {name: encode_tensor(own) for name, own in figures.items()}
         study = data.study
+        fitted = dataclasses.replace(fitted, nodes=covering(fitted.nodes, study.covariates, leaf))
         result = PolicyResult(fitted, study.schema, settings, study.outcome.dtype, tuple(warnings))
         self.adopt(result, self.get_params(), record, [])
         self.notes_ = [self.verdict(), *warnings]
@@ -240,17 +282,22 @@ class NetworkPolicyTree(Model):
         self.discovery_clusters_: list[Any] = record["discovery_clusters"]
         self.estimation_clusters_: list[Any] = record["estimation_clusters"]
         self._against: list[str] = record["against"]
-        require(is_list_of(self._against, str) and self._against[:1] == ["random"], "no rivals")
+        require(self._against in (list(RIVALS), list(RIVALS)[:2]), "the rivals are unknown")
+        require(self.result.effects == _EFFECTS, "the effects are not a policy's")
+        require(len(self.result.fitted.trees.size) == 1, "there is more than one tree")
 
         def read(names: Sequence[str], length: int) -> SimpleNamespace:
             arrays = {name: to_numpy(decode_tensor(record[name])) for name in names}
+            for name, own in arrays.items():
+                require(own.dtype.kind == ("i" if name == "note" else "f"), "a type is wrong")
             require(all(own.shape == (length,) for own in arrays.values()), "a length is wrong")
             return SimpleNamespace(**arrays)
 
         self._nodes = read(("share", "cost_share", "probability"), len(self.result.fitted.tree))
         self._value = read(_FIGURES, len(self._against))
-        chance = self._nodes.probability
-        require(((chance >= 0) & (chance <= 1)).all(), "a probability is out of range")
+        for name, shares in vars(self._nodes).items():
+            most = 1 if name == "probability" else 1 + _ROUNDING
+            require(((shares >= 0) & (shares <= most)).all(), f"a {name} is out of range")
         require(np.isin(self._value.note, list(Note)).all(), "a note is out of range")
 
     def apply(self, X: Any) -> np.ndarray:
@@ -258,6 +305,12 @@ class NetworkPolicyTree(Model):
 
         Args:
             X: a table whose columns match by name, an array, or an Experiment.
+
+        Example:
+            >>> experiment = nct.simulate()[0]
+            >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(experiment)
+            >>> set(policy.apply(experiment)) == set(policy.summary().node)
+            True
         """
         return self.result.route(X)[0]
 
@@ -324,22 +377,6 @@ class NetworkPolicyTree(Model):
         columns = inference_columns(self._value, level) | {"note": note_column(self._value)}
         return pd.DataFrame({"against": self._against} | columns)
 
-    def verdict(self, level: float = 0.95) -> str:
-        """One sentence on whether the rule beats random allocation.
-
-        Args:
-            level: of the interval that decides it.
-        """
-        gain = self.value(level).iloc[0]
-        chances = self._nodes.probability[self.result.view.is_leaf]
-        if not chances.any():
-            return "The rule treats nobody: no group gained on the discovery clusters."
-        if np.ptp(chances) == 0:
-            return "The rule treats all alike, so it is not shown to beat random allocation."
-        interval = f"{gain.estimate:.3g}, {100 * level:g}% interval {gain.ci_low:.3g} to {gain.ci_high:.3g}"
-        shown = "beats" if gain.ci_low > 0 else "is not shown to beat"
-        return f"On the held-out clusters, the rule {shown} random allocation ({interval})."
-
     def gain_curve(
         self, experiment: Experiment, *, budgets: Sequence[float] | None = None, level: float = 0.95
     ) -> pd.DataFrame:
@@ -357,14 +394,18 @@ class NetworkPolicyTree(Model):
             [0.2, 0.4]
         """
         self.result.check_fitted_on(experiment, "gain_curve")
-        # A saved fit keeps only descriptions of these, which set_params can give again.
-        given = {name: getattr(self, name) for name in ("cost", "outcome_model")}
-        described = {
-            name: own for name, own in given.items() if isinstance(self.fit_params[name], str)
-        }
-        params = self.fit_params | described | {"random_state": self.random_state_}
+        params = self.fit_params | {"random_state": self.random_state_}
+        # A saved fit keeps only descriptions of these two, which set_params can give again.
+        if isinstance(params["cost"], str) and params["cost"] == _UNSAVED:
+            params["cost"] = self.cost
+        if isinstance(params["outcome_model"], str):
+            params["outcome_model"] = self.outcome_model
         if budgets is None:
             budgets = sorted({*(tenths / 10 for tenths in range(1, 10)), params["budget"]})
+        if np.ndim(budgets) != 1 or not len(budgets):
+            raise InputError(
+                f"budgets must be a list of shares, such as [0.2, 0.4]; not {budgets!r}."
+            )
         tables = []
         for budget in budgets:
             other = type(self)(**params | {"budget": budget})
