@@ -1,7 +1,11 @@
 """The command `nct`."""
 
+import atexit
+import contextlib
+import gc
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import click
@@ -15,6 +19,21 @@ from nct_torch.cli.predict import predict
 from nct_torch.cli.sweep import sweep
 from nct_torch.cli.target import target
 from nct_torch.errors import DataWarning, InputError
+
+
+@contextlib.contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Importing torch makes many lasting objects, which Python would search again and again.
+
+    Not doing so, neither now nor at exit, saves about a second of every command.
+    """
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 class _Commands(click.Group):
@@ -32,7 +51,7 @@ class _Commands(click.Group):
                 said.append(text)
                 click.echo(f"Warning: {text}", err=True)
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _seldom_collecting():
             warnings.simplefilter("always", DataWarning)
             warnings.showwarning = show
             try:

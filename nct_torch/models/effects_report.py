@@ -11,10 +11,12 @@ from nct_torch._options import Variance, check_share
 from nct_torch.data.experiment import Experiment
 from nct_torch.data.labels import to_numpy
 from nct_torch.errors import warn
+from nct_torch.estimation.effect import whom_to_count
 from nct_torch.estimation.estimates import Estimates
 from nct_torch.estimation.registry import as_effects
 from nct_torch.models.effects import effects_in_groups, effects_table, read_groups
 from nct_torch.models.options import named_effects
+from nct_torch.models.planning import usable_clusters
 from nct_torch.models.presentation import estimator_in_print
 from nct_torch.report import sentences
 from nct_torch.report.findings import Findings, Provenance
@@ -77,8 +79,13 @@ class EffectsPresentation:
             warn(warning)
         if warnings:
             warnings += self.leading.contradictions()
-        clusters = count(len(experiment.clusters), "cluster")
-        method = f"{estimator_in_print(estimator)} estimates on all {clusters}."
+        self.clusters = int(
+            usable_clusters(experiment.sample.counting(whom_to_count(wanted))).sum()
+        )
+        clusters = f"all {count(self.clusters, 'cluster')}"
+        if self.clusters < len(experiment.clusters):
+            clusters += " with units that count"
+        method = f"{estimator_in_print(estimator)} estimates on {clusters}."
         self.provenance = Provenance(estimator, method, warnings)
 
     def _joined(
@@ -128,7 +135,7 @@ class EffectsPresentation:
             for column, block in zip(self.by, self.blocks[1:], strict=True)
             if len(block) > _MOST_GROUPS
         ]
-        cautions += sentences.few_clusters(len(self.experiment.clusters), self.provenance.warnings)
+        cautions += sentences.few_clusters(self.clusters, self.provenance.warnings)
         return cautions + sentences.left_out(self.experiment)
 
     def findings(self) -> Findings:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from nct_torch._version import __version__
@@ -56,9 +57,8 @@ def _add_methods(report: Report, shown: Presentation) -> None:
 def _add_stability(report: Report, shown: Presentation, stability: Stability) -> None:
     covariates = stability.covariates()
     report.csv("stability", covariates)
-    labelled = covariates.assign(covariate=covariates["covariate"].map(shown.schema.label))
     agreement = stability.agreement()["agreement"].to_numpy()
-    axes = draw_stability(labelled, agreement, None, pyplot=False)
+    axes = draw_stability(covariates, agreement, shown.schema, None, pyplot=False)
     splits = stability.splits().head(10)
     shares = {name: splits[name].map("{:.0%}".format) for name in ("frequency", "at_root")}
     intervals = stability.intervals(shown.level)
@@ -87,6 +87,13 @@ def _add_settings(report: Report, shown: Presentation, command: str | None) -> N
     if command:
         parts.insert(0, html.code(command))
     report.section("Settings that repeat this run", *parts, folded=True)
+
+
+def _is_of(stability: Any, model: Any) -> bool:
+    if not isinstance(stability, Stability):
+        return False
+    one, other = (own.view.estimates.estimate for own in (stability.fitted, model.result))
+    return np.array_equal(one, other, equal_nan=True)
 
 
 def _saved(model: Any) -> bytes:
@@ -164,6 +171,10 @@ def write_report(
             f"not {type(model).__name__}."
         )
     model.result.check_fitted_on(experiment, "write_report")
+    if stability is not None and not _is_of(stability, model):
+        raise InputError(
+            "The stability is not that of this tree. Give nct.bootstrap(tree, experiment), or none."
+        )
     shown = model.presentation(
         experiment, level=level, simultaneous=simultaneous, stability=stability
     )

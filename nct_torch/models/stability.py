@@ -28,7 +28,9 @@ from nct_torch.estimation.rows import Groups, Rows
 from nct_torch.estimation.scores import Scorer
 from nct_torch.models.batches import TreeBatch
 from nct_torch.models.result import Result
+from nct_torch.report.drawing import stamp
 from nct_torch.report.effect_plots import draw_stability
+from nct_torch.report.findings import Provenance
 from nct_torch.report.recurrence import covariates_used, leaf_rules, recurrence, splits_made
 from nct_torch.tree.fitting import Engine
 
@@ -199,7 +201,10 @@ class Stability:
         Args:
             axes: two matplotlib axes to draw on.
         """
-        return draw_stability(self.covariates(), self._agreement, axes)
+        axes = draw_stability(self.covariates(), self._agreement, self.fitted.schema, axes)
+        method = f"{len(self.trees):,} refits with {self.fitted.estimator} estimates."
+        stamp(axes[0], Provenance(self.fitted.settings.estimator, method, self.fitted.warnings))
+        return axes
 
     def heading(self) -> str:
         return (

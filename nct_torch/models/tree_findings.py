@@ -75,7 +75,7 @@ def _difference(shown: "TreePresentation", effect: str) -> str:
         return f"There is no test between the subgroups: {test.note}."
     p_value = format_p(test.p_value)
     if test.p_value >= _ALPHA:
-        return f"There is no evidence that it differs between the subgroups ({p_value})."
+        return f"There is no clear evidence that it differs between the subgroups ({p_value})."
     if effect not in confirmed(shown):
         return (
             f"The evidence that it differs between the subgroups is weak ({p_value}, in one of "

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from nct_torch.data.schema import Schema
 from nct_torch.report.drawing import COLOURS, COLUMN, FONT, MARKERS, PAGE, SMALL, new_axes, tidy
 from nct_torch.report.fonts import length, literal
 from nct_torch.report.words import typeset, wrap
@@ -90,12 +91,17 @@ def draw_effects(
 
 
 def draw_stability(
-    covariates: pd.DataFrame, agreement: np.ndarray, axes: Any, *, pyplot: bool = True
+    covariates: pd.DataFrame,
+    agreement: np.ndarray,
+    schema: Schema,
+    axes: Any,
+    *,
+    pyplot: bool = True,
 ) -> Any:
     shown = covariates.head(_MOST_COVARIATES)
     labels = [
         wrap(f"{name} *" if used else name, 30)
-        for name, used in zip(shown["covariate"], shown["in_tree"], strict=True)
+        for name, used in zip(map(schema.label, shown["covariate"]), shown["in_tree"], strict=True)
     ]
     lines = max((label.count("\n") + 1 for label in labels), default=1)
     height = max(2, (0.07 + 0.14 * lines) * len(shown) + 0.8)

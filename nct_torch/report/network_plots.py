@@ -11,6 +11,7 @@ from nct_torch.errors import InputError, some
 from nct_torch.report.drawing import COLOURS, COLUMN, FONT, PAGE, SMALL, new_axes, tidy
 from nct_torch.report.fonts import literal
 from nct_torch.report.sentences import cell_words
+from nct_torch.report.words import count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,9 +49,10 @@ def _layout(size: int, ego: np.ndarray, alter: np.ndarray) -> np.ndarray:
 
 
 def median_cluster(experiment: Experiment) -> tuple[int, int]:
-    """The number and size of the cluster that is drawn by default."""
+    """The number and size of the cluster that is drawn by default. Lone units do not count."""
     sizes, numbers = experiment.study.network.bounds.diff().sort(stable=True)
-    return int(numbers[len(sizes) // 2]), int(sizes[len(sizes) // 2])
+    middle = min((len(sizes) + int((sizes < 2).sum())) // 2, len(sizes) - 1)
+    return int(numbers[middle]), int(sizes[middle])
 
 
 def _cluster_number(experiment: Experiment, cluster: Any) -> int:
@@ -103,7 +105,7 @@ def draw_network(experiment: Experiment, cluster: Any, ax: Any, *, pyplot: bool 
     ax = new_axes(ax, (COLUMN, COLUMN + 0.5), pyplot=pyplot)
     ax.add_collection(LineCollection(list(points[ends]), colors="0.75", linewidths=0.4, zorder=1))
     _draw_units(ax, experiment, slice(start, stop), points)
-    title = f"Cluster {experiment.clusters[number]}: {len(points):,} units"
+    title = f"Cluster {experiment.clusters[number]}: {count(len(points), 'unit')}"
     ax.set_title(title, fontsize=FONT, **literal([title]))
     spacing = {"handletextpad": 0.1, "columnspacing": 0.4, "borderpad": 0, "handlelength": 1.2}
     across = 2 if len(experiment.cells) <= 4 else 1

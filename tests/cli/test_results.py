@@ -108,3 +108,27 @@ def test_a_report_shows_no_full_path(tmp_path):
 )
 def test_messages_name_flags(message, expected):
     assert in_flags(message) == expected
+
+
+def test_rollouts_and_network_effects_are_spelt_as_python_spells_them(data):
+    effects = {nct.Rollout(0.6, 0.3, own=(0, 0)): 2, nct.Rollout("p", 0.3): 1, "net": 1}
+    tree = nct.NetworkCausalTree(effects=effects, min_size=3, random_state=0).fit(data[1])
+    command = FIT.replace("male,age", "male,age,z,region") + " --p p --effects"
+    spelt = "Rollout(0.6, 0.3, own=(0, 0))=2,Rollout(p, 0.3),net"
+    figures = ["effect", "estimate", "std_error"]
+    examples.assert_same(table(command, spelt)[figures], tree.summary()[figures])
+    text = " ".join(run(command, spelt).stdout.split())
+    assert "treating others with probability 0.6 rather than 0.3, while not treated" in text
+    assert text.count("has no pairwise one") == 1
+
+
+def test_whole_clusters_with_no_network_get_two_cells_and_no_drawing_of_ties(data, tmp_path):
+    data[0].assign(treated=data[0].village % 2).to_csv("units.csv", index=False)
+    done = run(
+        "fit units.csv --cluster village --treatment treated --outcome y --covariates male "
+        "--saturations 0,1 --out out"
+    )
+    assert "others in a unit's cluster" in " ".join(done.stdout.split())
+    means = [name for name in pd.read_csv("out/summary.csv") if name.startswith("mean_")]
+    assert means == ["mean_0_0", "mean_1_1"]
+    assert {path.stem for path in (tmp_path / "out").glob("*.png")} == {"tree", "effects"}

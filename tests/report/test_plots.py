@@ -189,10 +189,14 @@ def test_saved_figures_have_300_dpi_and_truetype_fonts_at_a_columns_width(tmp_pa
         assert min(text.get_fontsize() for text in ax.figure.findobj(Text) if text.get_text()) > 6.9
 
 
-def test_a_missing_font_gives_one_warning_for_a_whole_report(awkward, tmp_path, monkeypatch):
+def test_a_missing_font_gives_one_warning_for_a_whole_report(tmp_path, monkeypatch):
+    units, edges, options = examples.frames()
+    labels = {"y": "收入", "treatment": "培训"}
+    experiment = nct.Experiment.from_frames(units, edges, **options, labels=labels)
+    tree = nct.NetworkCausalTree(max_depth=0).fit(experiment)
     monkeypatch.setattr(fonts, "family_with", lambda character: None)
     with pytest.warns(Warning) as warned:
-        nct.write_report(tmp_path, *awkward)
+        nct.write_report(tmp_path, tree, experiment)
     (message,) = [str(warning.message) for warning in warned]
     assert "No installed font has the CJK characters" in message
 
@@ -213,3 +217,12 @@ def test_wrapping_breaks_no_word():
         assert " ".join(lines).split() == words
         assert all(len(line) <= width or " " not in line for line in lines)
     assert wrap("家庭收入水平 > 3", 8) == "家庭收入\n水平 > 3"
+
+
+def test_a_report_refuses_another_trees_stability(awkward, tmp_path):
+    tree, experiment = awkward
+    other = nct.NetworkCausalTree(max_depth=1, random_state=1).fit(experiment)
+    with pytest.raises(nct.InputError, match="not that of this tree"):
+        nct.write_report(
+            tmp_path, tree, experiment, stability=nct.bootstrap(other, experiment, draws=2)
+        )
