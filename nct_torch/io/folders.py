@@ -76,22 +76,18 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
 
 def _swap(folder: Path, files: Mapping[str, bytes], gone: list[str], kept: dict[str, Path]) -> None:
     """Write `files` out of sight; then move the `gone` and the `kept` out, and `files` in."""
-    with _uninterrupted():
-        stage = Path(tempfile.mkdtemp(prefix=".", suffix=".nct-draft", dir=folder))
-        try:
-            for name, content in files.items():
-                write_atomically(stage / name, content)
-            _move_all(
-                [
-                    *((folder / name, stage / f"{name}.old") for name in gone),
-                    *((folder / name, target) for name, target in kept.items()),
-                    *((stage / name, folder / name) for name in files),
-                ]
-            )
-        finally:
-            shutil.rmtree(stage, ignore_errors=True)
+    stage = Path(tempfile.mkdtemp(prefix=".", suffix=".nct-draft", dir=folder))
+    try:
+        for name, content in files.items():
+            write_atomically(stage / name, content)
+        moves = [(folder / name, stage / f"{name}.old") for name in gone]
+        moves += [(folder / name, target) for name, target in kept.items()]
+        _move_all(moves + [(stage / name, folder / name) for name in files])
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
 
 
+@_uninterrupted()
 def replace_files(
     folder: str | os.PathLike[str],
     files: Mapping[str, bytes],
@@ -126,7 +122,7 @@ def replace_files(
         staying = {name for name in ours if name in lasting and name not in files}
         kept = {name: _free_name(target / name) for name in present if name in files.keys() - ours}
         checksums |= {name: (record or {})[name] for name in staying}
-        gone = sorted(ours - staying | {RECORD} & set(present))
+        gone = [name for name in present if name in ours - staying or name == RECORD]
         _swap(target, {RECORD: json.dumps(checksums, indent=0).encode(), **files}, gone, kept)
     except OSError as error:
         raise InputError(

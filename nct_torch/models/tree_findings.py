@@ -106,8 +106,9 @@ def _cautions(shown: "TreePresentation") -> list[str]:
     cautions = []
     if _untested(shown):
         some = "Some of them may be chance. " if confirmed(shown) else ""
+        tested = "untested" if shown.model.fit_params["split_alpha"] is None else "hardly tested"
         cautions.append(
-            f"The splits are untested: a tree splits even on noise. {some}To keep only those that "
+            f"The splits are {tested}: a tree splits even on noise. {some}To keep only those that "
             "pass a test, use split_alpha=0.05."
         )
     if shown.stability is not None and len(shown.leaves) > 1:

@@ -115,6 +115,7 @@ def length(text: str, size: float, style: dict[str, Any]) -> float:
 
 def fitted(text: str, points: float, size: float, style: dict[str, Any]) -> str:
     """The text in lines no wider than `points`, as far as its words allow."""
+    points *= 0.95  # at a screen's resolution, hinting widens small type
     characters = int(2 * points / size)
     while characters > 20 and length(wrap(text, characters), size, style) > points:
         characters -= 4

@@ -113,8 +113,8 @@ def test_messages_name_flags(message, expected):
 def test_rollouts_and_network_effects_are_spelt_as_python_spells_them(data):
     effects = {nct.Rollout(0.6, 0.3, own=(0, 0)): 2, nct.Rollout("p", 0.3): 1, "net": 1}
     tree = nct.NetworkCausalTree(effects=effects, min_size=3, random_state=0).fit(data[1])
-    command = FIT.replace("male,age", "male,age,z,region") + " --p p --effects"
-    spelt = "Rollout(0.6, 0.3, own=(0, 0))=2,Rollout(p, 0.3),net"
+    command = FIT.replace("male,age", "male,age,z,region") + " --p p"
+    spelt = "--effects=Rollout(0.6, 0.3, own=(0, 0))=2,Rollout(p, 0.3),net"
     figures = ["effect", "estimate", "std_error"]
     examples.assert_same(table(command, spelt)[figures], tree.summary()[figures])
     text = " ".join(run(command, spelt).stdout.split())
