@@ -23,7 +23,9 @@ _NAMES = (
 )
 _VALUE = r""""([^"]*)"|'([^']*)'|\[([^\]]*)\]|(-?[\w.]*\w)"""
 _SETTING = re.compile(rf"(?<![\w'])`?({_SETTINGS}|{_NAMES})=(?:{_VALUE})`?")
-_IN_A_CALL = re.compile(r"[A-Z]\w+\([^()]*$")  # such as a design's repr, which stays as it is
+_NAME = re.compile(rf"(?<!['\w])`?({_NAMES})\b(?!')`?")
+# Such as a design's repr, which stays as it is
+_CALL = re.compile(r"(\b[A-Z]\w+\((?:[^()]|\([^()]*\))*\))")
 _PHRASES = {
     "Exposure(0.5, share=True)": "--cuts 0.5 --share",
     "use estimate_effects": "use nct effects",
@@ -36,8 +38,6 @@ _PHRASES = {
 
 
 def _as_flag(setting: re.Match[str]) -> str:
-    if _IN_A_CALL.search(setting.string, 0, setting.start()):
-        return setting[0]
     name, *spellings = setting.groups()
     value = next(spelling for spelling in spellings if spelling is not None)
     if value == "True":
@@ -52,8 +52,10 @@ def in_flags(message: str) -> str:
     message = re.sub(r"`\w+(=[^`]+)?`( and `\w+`)? \((--[^)]+)\)", r"\3", message)
     for phrase, in_command in _PHRASES.items():
         message = message.replace(phrase, in_command)
-    message = _SETTING.sub(_as_flag, message)
-    return re.sub(rf"(?<!['\w])`?({_NAMES})\b(?!')`?", lambda name: flag(name[1]), message)
+    parts = _CALL.split(message)
+    for place in range(0, len(parts), 2):
+        parts[place] = _NAME.sub(lambda name: flag(name[1]), _SETTING.sub(_as_flag, parts[place]))
+    return "".join(parts)
 
 
 def show_table(table: "pd.DataFrame", kind: str) -> None:

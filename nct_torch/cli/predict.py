@@ -21,7 +21,11 @@ def _read_units(path: str, model: Any, flags: dict[str, Any]) -> Any:
     used = model.result.used
     ids = list(given(flags, ["unit"]).values())
     names = [schema.names[column] for column in used]
-    categorical = [schema.names[column] for column in used if schema.categories[column] is not None]
+    categorical = [
+        name
+        for name, column in zip(names, used, strict=True)
+        if schema.categories[column] is not None or name in schema.ordered
+    ]
     reading: dict[str, Any] = given(flags, READING)
     reading["missing"] = [*model.missing_codes, *(flags["missing"] or ())]
     columns = names if names or ids else None

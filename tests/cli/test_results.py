@@ -103,6 +103,7 @@ def test_a_report_shows_no_full_path(tmp_path):
         ("Give treated_value='In care'.", 'Give --treated-value "In care".'),
         ("Check `sample_weight` and `among`.", "Check --sample-weight and --among."),
         ("The column 'sample_weight' is among them.", "The column 'sample_weight' is among them."),
+        ("Under TwoStage(saturations=(0, 1), among='poor').",) * 2,
         ("Try Exposure([1], over='cluster').", "Try Exposure([1], over='cluster')."),
     ],
 )
@@ -132,3 +133,13 @@ def test_whole_clusters_with_no_network_get_two_cells_and_no_drawing_of_ties(dat
     means = [name for name in pd.read_csv("out/summary.csv") if name.startswith("mean_")]
     assert means == ["mean_0_0", "mean_1_1"]
     assert {path.stem for path in (tmp_path / "out").glob("*.png")} == {"tree", "effects"}
+
+
+def test_ordered_levels_that_look_like_answers_are_predicted_from_a_csv():
+    units, edges, options = examples.frames()
+    units["owner"] = pd.Categorical.from_codes(units.male.astype(int), ["no", "yes"], ordered=True)
+    experiment = nct.Experiment.from_frames(units, edges, **options | {"covariates": ["owner"]})
+    tree = nct.NetworkCausalTree(estimator="hajek", min_size=3, random_state=0).fit(experiment)
+    tree.save("fit.json")
+    units.to_csv("new.csv", index=False)
+    assert table("predict fit.json new.csv").leaf.tolist() == (units.male + 1).tolist()
