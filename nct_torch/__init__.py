@@ -28,8 +28,8 @@ if TYPE_CHECKING:
     from nct_torch.models.publishing import write_report
     from nct_torch.models.tree import NetworkCausalTree
     from nct_torch.report.network_plots import plot_degrees, plot_network
-    from nct_torch.simulation.folder import read_sweep
     from nct_torch.simulation.evaluation import evaluate
+    from nct_torch.simulation.folder import read_sweep
     from nct_torch.simulation.simulate import simulate
     from nct_torch.simulation.sweep import sweep
 

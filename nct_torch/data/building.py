@@ -109,8 +109,11 @@ def check_options(options: Options, exposure: Exposure, has_network: bool) -> No
 def _communities(given: Given) -> tuple[np.ndarray, str]:
     """Units are taken in the order of their ids, so that the order of the rows does not matter."""
     assert given.edges is not None
-    size = len(given.table.frame)
-    rank = np.arange(size) if given.id_rank is None else given.id_rank.argsort().argsort()
+    size, index = len(given.table.frame), given.table.index
+    key = given.id_rank
+    if key is None and index is not None and index.is_unique and index.nlevels == 1:
+        key = np.asarray(index if index.dtype.kind in "iuf" else index.astype(str))
+    rank = np.arange(size) if key is None else key.argsort().argsort()
     community, library = find_communities(rank[given.edges.ego], rank[given.edges.alter], size)
     return community[rank], library
 

@@ -50,6 +50,7 @@ class Experiment:
         required_cells: a unit is eligible if it could have been in each of these cells. By default
             they are all that are possible for some unit.
         min_probability: and if each has at least this probability. 0.01 suits dense networks.
+            Intervals then take Student's quantile, as the weights near that limit are heavy.
         sample_weight: survey weights, fixed before the draw. Only their ratios matter.
         treated_value: the value that means treated, or its label, where the two are not 0 and 1.
         labels: words to show for covariates, effects and the outcome, by name. They are added to

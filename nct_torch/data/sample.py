@@ -14,8 +14,9 @@ from nct_torch.data.dependence import DependentPairs, join_pairs, observe_pairs
 from nct_torch.data.propensities import Propensities
 from nct_torch.data.study import Study
 
-# From the fewest units to the most: those eligible, those with an outcome, and all.
-Whom = Literal["eligible", "observed", "everyone"]
+# From the fewest units to the most: those eligible, those with an outcome, everyone, and even those
+# whose survey weight is 0.
+Whom = Literal["eligible", "observed", "everyone", "all"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +86,9 @@ class Sample:
     def _counts(self, whom: Whom) -> Tensor:
         eligible = self.propensities.eligible
         counted = eligible if whom == "eligible" else torch.ones_like(eligible)
-        if whom != "everyone" and self._missing is not None:
+        if whom in ("eligible", "observed") and self._missing is not None:
             counted = counted & ~self._missing
-        if whom != "everyone" and self.study.sample_weight is not None:
+        if whom != "all" and self.study.sample_weight is not None:
             counted = counted & (self.study.sample_weight > 0)
         return counted
 
@@ -141,7 +142,7 @@ class Sample:
     def cell(self) -> Tensor:
         """The observed cell; `cells` for a unit in none, or without an outcome."""
         cell = self._of_counted(self.all_cells)
-        if self._missing is None or self.whom != "everyone":
+        if self._missing is None:
             return cell
         return cell.masked_fill(take(self._missing, self.unit), self.cells)
 

@@ -77,7 +77,7 @@ class TwoStage(Design):
             problem = (
                 "of the cluster fits none of the saturations. Check them, `within` and `among`"
             )
-            units.refuse(~fits, None, "number treated", problem)
+            units.refuse(~fits, 0, "number treated", problem)
 
         def second_stage(share: float) -> Law:
             if self.within == "bernoulli":

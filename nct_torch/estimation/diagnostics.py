@@ -16,6 +16,7 @@ _FEW_CLUSTERS = 5
 _RARE = 0.01  # the min_probability that restored coverage in our trials
 _UNSEEN_UNITS = 3.0  # units expected in a cell: with fewer, a part of the population often has none
 _UNSEEN_SHARE = 0.01  # of the population
+_MANY_ZEROS = 15  # for each unit, other units with which some joint probability is 0
 _FAR = 0.1  # an effective sample size below this share of the units is far from what was tried
 
 
@@ -28,7 +29,7 @@ def analysis_warnings(effects: EffectSet, estimator: type[Estimator], pairs: boo
         check = design_check(checked, pairs=pairs)
         found += failed_design_check(check, estimator)
         if sample.whom == "eligible":
-            found += dominant_weights(sample, check)
+            found += dominant_weights(sample, check) + (loose_bound(sample) if pairs else [])
     found += design_warnings(effects) + large_outcome(sample.outcome, estimator)
     return list(dict.fromkeys(found))
 
@@ -95,6 +96,20 @@ def dominant_weights(sample: Sample, check: dict[str, Any]) -> list[str]:
         "well-connected units, such as Exposure(0.5, share=True)."
         for cell, n, effective_n, share in zip(*columns, strict=True)
         if (n >= 10 and effective_n < n / 4 and share > 0.05) or (n >= 20 and share > 0.25)
+    ]
+
+
+def loose_bound(sample: Sample) -> list[str]:
+    """Each joint probability of 0 adds to the pairwise variance, whether or not it is needed."""
+    if sample.study.law.independent:
+        return []
+    pairs = sample.pairs
+    zeros = pairs.kinds.excluded[..., sample.propensities.required].any(2).sum(1)
+    if take(zeros, pairs.kind).sum() <= _MANY_ZEROS * len(sample.unit):
+        return []
+    return [
+        "Under this design a unit's cell rules out cells for many others in its cluster, so the "
+        'pairwise variance is a very loose bound. variance="cluster" gives far narrower intervals.'
     ]
 
 

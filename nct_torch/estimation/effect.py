@@ -4,7 +4,6 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, get_args
 
-import torch
 from torch import Tensor
 
 from nct_torch._lazy import lazy
@@ -78,11 +77,11 @@ class EffectSet:
         none = sample.propensities.log_p.new_zeros(sample.cells)
         filled = [none if table is None else table for table in tables]
         self.alike = all(table.dim() == 1 for table in filled)
-        if not self.alike:
-            units = sample.study.network.size
-            filled = [table.view(sample.cells, -1).expand(-1, units) for table in filled]
-        weights = torch.stack(filled)
-        self.weights = torch.cat([weights, torch.zeros_like(weights[:, :1])], 1)
+        units = () if self.alike else (sample.study.network.size,)
+        self.weights = none.new_empty(len(filled), sample.cells + 1, *units)
+        self.weights[:, -1] = 0
+        for row, table in zip(self.weights, filled, strict=True):
+            row[:-1] = table if self.alike else table.view(sample.cells, -1)
 
     def _numbers_only(self, given: Any, role: str) -> Tensor:
         if not isinstance(given, numbers.Real):

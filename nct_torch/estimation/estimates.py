@@ -12,7 +12,7 @@ from nct_torch._tensors import sum_by
 from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.rows import CellSums, Groups, cell_sums
 from nct_torch.estimation.scores import Scorer, Scores
-from nct_torch.estimation.variance import aronow_samii, cluster_robust
+from nct_torch.estimation.variance import aronow_samii, cluster_robust, satterthwaite
 
 
 class Note(IntEnum):
@@ -75,9 +75,16 @@ def estimate_groups(
 
 
 def group_moments(
-    scorer: Scorer, groups: Groups, variance: Variance | None, pairs: PairTerms | None
+    scorer: Scorer,
+    groups: Groups,
+    variance: Variance | None,
+    pairs: PairTerms | None,
+    wanted: Tensor | None = None,
 ) -> tuple[Moments, Scores]:
-    """τ = Σ ψ_i / N and its variance in each group; and the scores that the variance rests on."""
+    """τ = Σ ψ_i / N and its variance in each group; and the scores that the variance rests on.
+
+    `pairs` need hold only those within the groups that are `wanted`.
+    """
     rows = scorer.rows
     plain, scores = scorer.scores(groups, for_variance=variance is not None)
     size = cell_sums(rows, groups).size.sum(1)
@@ -90,8 +97,11 @@ def group_moments(
         pairwise = aronow_samii(rows, scores, pairs, groups)
         pairwise = pairwise.masked_fill(scorer.effects.is_scored, torch.nan)
     usable = pairwise >= 0
-    if usable.all():
-        return Moments.normal(estimate, pairwise), scores
+    moments = Moments.normal(estimate, pairwise)
+    if pairs is not None and rows.sample.study.min_probability:  # the heaviest weights are common
+        moments = dataclasses.replace(moments, df=satterthwaite(rows, scores, groups))
+    if (usable if wanted is None else usable | ~wanted).all():
+        return moments, scores
 
     by_cluster, clusters = cluster_robust(rows, scores, groups)
     negative = pairwise < 0
@@ -100,7 +110,7 @@ def group_moments(
     note = note.masked_fill(negative, int(Note.NEGATIVE))
     note = note.masked_fill(lone, int(Note.ONE_CLUSTER))
     note = note.masked_fill(negative & lone, int(Note.NEGATIVE_ONE_CLUSTER))
-    df = torch.where(usable, torch.inf, clusters - 1)
+    df = torch.where(usable, moments.df, clusters - 1)
     return Moments(estimate, torch.where(usable, pairwise, by_cluster), df, note), scores
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from nct_torch import _tuning as tuning
 from nct_torch._lazy import lazy
-from nct_torch._tensors import compact, count_up, sum_by, take, which
+from nct_torch._tensors import compact, count_up, ratio, sum_by, take, which
 from nct_torch.data.labels import to_numpy
 from nct_torch.errors import InputError
 from nct_torch.estimation.ridge import solve_ridge
@@ -73,6 +73,8 @@ class OutcomeModel:
 
     def features(self, rows: Rows) -> Tensor:
         """(features, rows): numbers, dummies and flags for missing values, all standardised."""
+        if rows.origin is not None:
+            return take(self.features(rows.origin[0]), rows.origin[1])
         mean, scale = self._standards
         if rows not in self._features:
             centred = self._raw(rows).sub_(take(mean, rows.tree)).nan_to_num_()
@@ -83,6 +85,8 @@ class OutcomeModel:
 class Ridge(OutcomeModel):
     """A linear model for each group and cell, shrunk by generalised cross-validation."""
 
+    _last: tuple[Rows, Tensor, Tensor] | None = None  # training rows, their groups, and moments
+
     def predict(self, rows: Rows, groups: Groups) -> Tensor:
         x = self.features(rows)
         if len(x) > _MOST_FEATURES:
@@ -90,34 +94,61 @@ class Ridge(OutcomeModel):
                 f"The default outcome model takes {_MOST_FEATURES} features, and the covariates "
                 f"and their categories make {len(x)}. Use fewer, or give an outcome_model."
             )
+        # The rows are training rows themselves, unless the groups of others are given.
+        train = rows if groups.of_training is None else self.train
         of_training = groups.of_row if groups.of_training is None else groups.of_training
         present, group = compact(torch.cat([of_training, groups.of_row]), groups.count)
-        moments = self._moments(group[: len(self.train)], len(present))
+        moments = self._moments(train, group[: len(train)], len(present))
 
-        key = group[len(self.train) :] * (FOLDS + 1) + self.fold(rows)
+        key = group[len(train) :] * (FOLDS + 1) + self.fold(rows)
         needed, model = compact(key, len(present) * (FOLDS + 1))
         kept = (count_up(FOLDS, needed) != (needed % (FOLDS + 1))[:, None]).double()
-        trained = torch.einsum("mf,mfcij->mcij", kept, moments[needed // (FOLDS + 1)])
-        intercept, slopes = solve_ridge(trained)
+        trained = kept[:, None] @ moments.index_select(0, needed // (FOLDS + 1)).flatten(2)
+        trained = trained.view(len(needed), moments.shape[2], -1)
+        intercept, slopes = solve_ridge(trained[..., _symmetric(len(x) + 2, x.device)])
         prediction = take(intercept.T, model)
-        for slope, column in zip(slopes.permute(2, 1, 0), x, strict=True):
+        untrained = take(trained[..., 0].sum(1) == 0, model)
+        for slope, column in zip(slopes.permute(2, 1, 0).contiguous(), x, strict=True):
             prediction.addcmul_(take(slope, model), column)
-        return prediction
+        return prediction.add_(take(self._level, rows.tree)).masked_fill_(untrained, 0)
 
-    def _moments(self, group: Tensor, groups: int) -> Tensor:
-        """(groups, folds, cells, width, width) sums of products of [1, features, outcome]."""
+    @lazy
+    def _level(self) -> Tensor:
+        """(trees,) what is taken off the outcome, so that its squares do not swamp its spread."""
         train = self.train
+        return ratio(sum_by(train.weigh(train.outcome), train.tree, train.trees), train.tree_count)
+
+    def _moments(self, train: Rows, group: Tensor, groups: int) -> Tensor:
+        """(groups, folds, cells, products) sums of the products of [1, features, outcome].
+
+        Where the groups are unions of the last ones, as a tree's nodes are, their sums are added.
+        """
+        if tuning.MERGED_MOMENTS and self._last is not None and self._last[0] is train:
+            _, finer, moments = self._last
+            union = group.new_zeros(len(moments)).scatter_(0, finer, group)
+            if torch.equal(take(union, finer), group):
+                merged = moments.new_zeros(groups, *moments.shape[1:])
+                return merged.index_add_(0, union, moments)
         slots = train.sample.cells + 1
         slot = (group * FOLDS + self.fold(train)) * slots + train.cell
         ones = torch.ones_like(train.outcome)
-        columns = torch.cat([ones[None], self.features(train), train.outcome[None]])
-        width = len(columns)
-        moments = columns.new_zeros(width, width, groups * FOLDS * slots)
-        step = max(1, tuning.PRODUCTS // width**2)
-        runs = (values.split(step, -1) for values in (columns, train.weigh(columns), slot))
-        for part, weighed, index in zip(*runs, strict=True):
-            moments.scatter_add_(2, index.expand(width, width, -1), part[:, None] * weighed)
-        return moments.view(width, width, -1, FOLDS, slots)[..., :-1].permute(2, 3, 4, 0, 1)
+        centred = train.outcome - take(self._level, train.tree)
+        columns = torch.cat([ones[None], self.features(train), centred[None]])
+        weighed = train.weigh(columns)
+        products = [
+            sum_by(weighed[: row + 1] * column, slot, groups * FOLDS * slots)
+            for row, column in enumerate(columns)
+        ]
+        moments = torch.cat(products).view(-1, groups, FOLDS, slots)[..., :-1]
+        self._last = train, group, moments.permute(1, 2, 3, 0).contiguous()
+        return self._last[2]
+
+
+def _symmetric(width: int, device: torch.device) -> Tensor:
+    """(width, width) the place of each entry in a list of the lower triangle, row by row."""
+    index = torch.arange(width, device=device)
+    row = torch.maximum(index, index[:, None])
+    return row * (row + 1) // 2 + torch.minimum(index, index[:, None])
 
 
 @dataclass(frozen=True)
@@ -156,6 +187,8 @@ class Regressor(OutcomeModel):
         self._predictions: dict[Rows, Tensor] = {}
 
     def predict(self, rows: Rows, groups: Groups) -> Tensor:
+        if rows.origin is not None:
+            return take(self.predict(rows.origin[0], groups), rows.origin[1])
         if rows in self._predictions:
             return self._predictions[rows]
         train = self.train

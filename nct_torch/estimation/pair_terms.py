@@ -76,6 +76,13 @@ class PairTerms:
         first, second, kind = (take(own, chosen) for own in (self.first, self.second, self.kind))
         return PairTerms(first, second, kind, self.table)
 
+    def within(self, group: Tensor, wanted: Tensor) -> tuple["PairTerms", Tensor]:
+        """The pairs with both rows in one group, of those `wanted`; and their places here."""
+        own = take(group, self.first)
+        together = take(group, self.second).eq_(own).bool().logical_and_(take(wanted, own))
+        places = which(together)
+        return self.at(places), places
+
     def on(self, rows: Rows) -> "PairTerms":
         """The same pairs in each tree, between its rows."""
         member, pair = rows.listed_for(self.first)

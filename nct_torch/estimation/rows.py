@@ -1,5 +1,6 @@
 """The units that each tree sees, given as copies of clusters."""
 
+import copy
 from dataclasses import dataclass
 
 import torch
@@ -25,6 +26,7 @@ class Rows:
         member, tree: of each row.
         unit, position: each row's number in the sample, and in the study.
         cell, outcome, inverse, weight: as in `Sample`.
+        origin: for a `subset`, the rows that it was first taken from, and its places in them.
     """
 
     def __init__(
@@ -56,6 +58,7 @@ class Rows:
         self.outcome = take(sample.outcome, self.unit)
         self.inverse = take(sample.inverse, self.unit)
         self.weight = None if sample.weight is None else take(sample.weight, self.unit)
+        self.origin: tuple[Rows, Tensor] | None = None
         self._once = bool((self.member_copies == 1).all())
 
     def _keep_inside(self, side: Tensor) -> None:
@@ -77,6 +80,19 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.unit)
+
+    def subset(self, index: Tensor) -> "Rows":
+        """Some of the rows. What is known of members and trees stays that of all."""
+        vars(self).update(tree_count=self.tree_count, tree_size=self.tree_size)
+        other = copy.copy(self)
+        for name in ("member", "unit", "tree", "position", "cell", "outcome", "inverse", "weight"):
+            if (values := getattr(self, name)) is not None:
+                setattr(other, name, take(values, index))
+        for name in ("copies", "size"):
+            vars(other).pop(name, None)
+        whole, places = self.origin or (self, None)
+        other.origin = whole, index if places is None else take(places, index)
+        return other
 
     def listed_for(self, unit: Tensor) -> tuple[Tensor, Tensor]:
         """From a sorted list of the sample's units, each member's entries: the member, the entry."""

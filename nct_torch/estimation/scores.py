@@ -48,10 +48,13 @@ def _difference(one: Tensor, other: Tensor) -> Tensor:
 
 def combine_cells(weights: Tensor, means: Tensor) -> Tensor:
     """Σ_c a(c) m(c), from (effects, cells) or (effects, cells, columns), and (cells, columns)."""
-    gains, losses = weights.clamp(min=0), weights.clamp(max=0).neg()
     if weights.dim() == 2:
-        return _difference(gains @ means, losses @ means)
-    return _difference((gains * means).sum(1), (losses * means).sum(1))
+        total = weights @ means
+    else:
+        total = torch.zeros_like(weights[:, 0])
+        for cell, mean in enumerate(means):
+            total.addcmul_(weights[:, cell], mean)
+    return total.mul_(total.abs().gt_(means.abs().amax(0).mul_(_ROUNDING)))
 
 
 class Scorer:
@@ -62,6 +65,12 @@ class Scorer:
         self.estimator = estimator
         self.rows = rows
 
+    def subset(self, index: Tensor) -> "Scorer":
+        other = Scorer(self.effects, self.estimator, self.rows.subset(index))
+        if self.effects.scored:
+            vars(other)["_own_scores"] = take(self._own_scores, index)
+        return other
+
     @property
     def by_group(self) -> bool:
         """Whether the scores change when the rows are put in other groups."""
@@ -70,7 +79,10 @@ class Scorer:
     def scores(self, groups: Groups, *, for_variance: bool = False) -> tuple[Scores, Scores]:
         """The scores and, if asked, those that their variance rests on; or the same twice."""
         rows = self.rows
-        prediction = self.estimator.predict(rows, groups) if self.effects.weighs_cells else None
+        if not self.effects.weighs_cells:
+            own = Scores(torch.zeros_like(rows.outcome), self._own_scores, self._own_scores)
+            return own, own
+        prediction = self.estimator.predict(rows, groups)
         error, expected, factor = rows.outcome, None, None
         if prediction is not None:
             error = _difference(rows.outcome, prediction.observed(rows))
@@ -105,8 +117,8 @@ class Scorer:
     def _own_scores(self) -> Tensor:
         """Of the effects that give their own. They involve neighbours, counted or not."""
         rows = whole = self.rows
-        if rows.sample.whom != "everyone":
-            whole = Rows(rows.sample.counting("everyone"), rows.replicate, rows.weights)
+        if rows.sample.whom != "everyone" or rows.weight is not None:
+            whole = Rows(rows.sample.counting("all"), rows.replicate, rows.weights)
         baseline = torch.as_tensor(self.estimator.baseline(whole), device=whole.outcome.device)
         residual = _difference(whole.outcome, baseline.double()) * (whole.cell < whole.sample.cells)
         effects = [self.effects.effects[number] for number in self.effects.scored]

@@ -30,6 +30,15 @@ def unit_terms(rows: Rows, scores: Scores) -> Tensor:
     return rows.weigh(scores.residual.square())
 
 
+def satterthwaite(rows: Rows, scores: Scores, groups: Groups) -> Tensor:
+    """Degrees of freedom (Σ ψ_i²)² / Σ ψ_i⁴ for `aronow_samii`, which a few large weights make
+    noisy. Source: Satterthwaite (1946), with one degree for each unit's term."""
+    terms = unit_terms(rows, scores)
+    squares = sum_by(terms * scores.residual.square(), groups.of_row, groups.count)
+    df = sum_by(terms, groups.of_row, groups.count).square() / squares
+    return df.nan_to_num(torch.inf, torch.inf)
+
+
 def add_terms(over_units: Tensor, over_pairs: Tensor) -> Tensor:
     """Their sum, which is 0 where rounding alone would make it negative."""
     total = over_units + over_pairs

@@ -13,6 +13,7 @@ import numpy as np
 from nct_torch.design.exposure import Cell
 from nct_torch.errors import InputError, suggest
 from nct_torch.estimation.registry import as_effects
+from nct_torch.io.saved_checks import require
 from nct_torch.io.saving import DTYPES, decode_trees, dtype_name, encode_trees, write_model
 from nct_torch.models.result import Result
 from nct_torch.tree.settings import Settings
@@ -194,6 +195,7 @@ class Model:
             targets = dict(zip(as_effects(stored["targets"]), stored["weights"], strict=True))
             weights = tuple(map(float, targets.values()))
             settings = dataclasses.replace(settings, effects=tuple(targets), weights=weights)
+        require((fitted.trees.dominant < len(settings.effects)).all(), "dominant is out of range")
         warnings = tuple(stored.get("warnings", _warnings_among(stored["notes"])))
         result = cls.RESULT(fitted, schema, settings, DTYPES[stored["dtype"]], warnings)
         return model.adopt(result, model.get_params(), stored["record"], stored["notes"])

@@ -9,7 +9,13 @@ from nct_torch.data.experiment import Experiment
 from nct_torch.data.labels import locate
 from nct_torch.errors import InputError, warn
 from nct_torch.models.batches import TreeBatch
-from nct_torch.models.planning import draw_clusters, engine_for, fit_shared, usable_clusters
+from nct_torch.models.planning import (
+    draw_clusters,
+    engine_for,
+    fit_shared,
+    two_sides,
+    usable_clusters,
+)
 from nct_torch.models.result import Result
 from nct_torch.models.stability import Stability, resample_clusters
 from nct_torch.models.tree import NetworkCausalTree
@@ -34,20 +40,17 @@ def _fitted_sides(tree: NetworkCausalTree, experiment: Experiment, usable: Tenso
     return sides
 
 
-def _plan(copies: Tensor, fraction: float, held_out: bool, key: Tensor) -> Plan:
+def _plan(copies: Tensor, usable: Tensor, fraction: float, held_out: bool, key: Tensor) -> Plan:
     """Split each draw's clusters anew. All the copies of a cluster stay on one side."""
     number = count_up(len(copies), copies)
     drawn = copies > 0
     for_discovery = draw_clusters(drawn, fraction, mix(mix(key, -3), number))
     discovery = copies * for_discovery
-    if not held_out:
-        everywhere = torch.ones_like(drawn)[:, None].expand(-1, 2, -1)
-        return Plan(torch.zeros_like(number), discovery, copies, number, everywhere)
     # A cluster that was not drawn still holds sources of others, so it takes a side too.
-    lots = uniform(mix(mix(key, -5), number)[:, None], count_up(copies.shape[1], copies))
-    first = torch.where(drawn, for_discovery, lots < fraction)
-    sides = torch.stack([first, ~first], 1)
-    return Plan(torch.zeros_like(number), discovery, copies - discovery, number, sides)
+    lots = uniform(mix(mix(key, -5), number)[:, None], count_up(len(usable), copies))
+    sides = two_sides(torch.where(drawn, for_discovery, usable & (lots < fraction)), held_out)
+    estimation = copies - discovery if held_out else copies
+    return Plan(torch.zeros_like(number), discovery, estimation, number, sides)
 
 
 def bootstrap(
@@ -105,7 +108,7 @@ def bootstrap(
     if resample == "clusters":
         copies = resample_clusters(usable, mix(mix(key, -2), count_up(draws, usable)))
     fraction = len(tree.discovery_clusters_) / int(usable.sum())
-    plan = _plan(copies, fraction, params["estimate_on"] == "held_out", key)
+    plan = _plan(copies, usable, fraction, params["estimate_on"] == "held_out", key)
     result = Result(fit_shared(engine, plan), own.schema, engine.settings, own.dtype, own.warnings)
     weights = torch.stack([plan.discovery, plan.estimation], 1)
     trees = TreeBatch(type(tree), params, result, weights > 0, [experiment.clusters] * draws)

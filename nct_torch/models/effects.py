@@ -68,7 +68,14 @@ def effects_in_groups(
             pairs = PairTerms.of(wanted, raw=not kind.by_group).on(rows)
     scorer = Scorer(wanted, kind(rows, model), rows)
     estimates = estimate_groups(scorer, Groups(groups, take(group, rows.position)), variance, pairs)
-    return estimates, experiment.warnings + analysis_warnings(wanted, kind, pairs is not None)
+    warnings = experiment.warnings + analysis_warnings(wanted, kind, pairs is not None)
+    if kind.trains and not isinstance(model, Tensor) and not experiment.study.network.closed:
+        warnings.append(
+            "Ties run between the clusters, so the outcome model is not quite independent of the "
+            "units that it predicts, and the adjusted estimates have a bias that is small only in "
+            'large samples. Compare them with estimator="hajek".'
+        )
+    return estimates, warnings
 
 
 def effects_table(

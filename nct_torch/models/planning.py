@@ -125,9 +125,14 @@ def honest_plan(
         raise _no_split(
             int(usable[first].sum()), bool(discovery[first].any()), held_out, where(first)
         )
-    # A fit that is not honest has no sides to keep apart.
-    sides = None if held_out else torch.ones_like(usable)[:, None].expand(-1, 2, -1)
+    sides = two_sides(discovery, held_out)
     return Plan(replicate, discovery.long(), estimation.long(), torch.zeros_like(replicate), sides)
+
+
+def two_sides(for_discovery: Tensor, held_out: bool) -> Tensor:
+    """`Plan.sides`. A fit that is not honest has no sides to keep apart."""
+    sides = torch.stack([for_discovery, ~for_discovery], 1)
+    return sides if held_out else torch.ones_like(sides)
 
 
 def _no_split(clusters: int, has_discovery: bool, held_out: bool, where: str) -> InputError:
@@ -156,7 +161,7 @@ def name_sides(sides: Tensor, labels: Sequence[Any]) -> dict[str, list[Any]]:
 
 def kept_note(engine: Engine, plan: Plan) -> list[str]:
     """How many units an honest split keeps, where ties cross clusters. It must keep some."""
-    if engine.sample.study.network.closed or plan.sides is not None:
+    if engine.sample.study.network.closed or (plan.sides is not None and plan.sides.all()):
         return []
     discovery, estimation = map(len, engine.rows(plan))
     if not discovery or not estimation:

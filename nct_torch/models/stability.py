@@ -24,15 +24,17 @@ from nct_torch._tensors import (
 )
 from nct_torch.data.labels import to_numpy
 from nct_torch.estimation.resampling import resampled_effects
-from nct_torch.estimation.rows import Groups, Rows
+from nct_torch.estimation.rows import Groups
 from nct_torch.estimation.scores import Scorer
 from nct_torch.models.batches import TreeBatch
+from nct_torch.models.planning import two_sides
 from nct_torch.models.result import Result
 from nct_torch.report.drawing import stamp
 from nct_torch.report.effect_plots import draw_stability
 from nct_torch.report.findings import Provenance
 from nct_torch.report.recurrence import covariates_used, leaf_rules, recurrence, splits_made
 from nct_torch.tree.fitting import Engine
+from nct_torch.tree.settings import Plan
 
 _MEANING = {
     "clusters": "resampled clusters, which split more readily than new data would",
@@ -152,10 +154,11 @@ class Stability:
         engine = self._engine
         number = count_up(len(self.trees), self._sides)
         honest = not (self._sides[0] & self._sides[1]).any()
-        discovery, estimation = (
-            Rows(engine.sample, number[:1], side[None].long(), side[None] if honest else None)
-            for side in self._sides
+        copies = self._sides[:, None].long()
+        plan = Plan(
+            number[:1], copies[0], copies[1], number[:1], two_sides(self._sides[:1], honest)
         )
+        discovery, estimation = engine.rows(plan)
         scorer = Scorer(
             engine.reported, engine.estimator(discovery, engine.outcome_model), estimation
         )

@@ -25,6 +25,7 @@ from nct_torch._tensors import (
 from nct_torch.data.rounding import differ_by_rounding
 from nct_torch.estimation.rows import Rows
 from nct_torch.tree.histograms import Histograms
+from nct_torch.tree.quantiles import quantile_bins, quantile_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +132,11 @@ class _Binner:
             return chosen, x if len(columns) == len(x) else x[columns]
 
         blocks = [self._coded(*pick(columns), *key) for key, columns in coded.items()]
+        rows = self.rows
+        if rows.trees == 1 and len(rows) * tuning.BUCKETED >= 1 and rows.tree_count == len(rows):
+            found = {own: self._bucketed(features[own], x[own]) for own in numeric if not gaps[own]}
+            blocks += filter(None, found.values())
+            numeric = [column for column in numeric if not found.get(column)]
         if numeric:
             blocks += self._ranked(*pick(numeric), [gaps[column] for column in numeric])
         return blocks
@@ -144,6 +150,18 @@ class _Binner:
         ends = x.new_tensor([[0, 1, -torch.inf], [0, 1, torch.inf]], dtype=torch.float64)
         top, bottom = ends[:, None, None, :width].expand(-1, len(features), self.rows.trees, -1)
         return Binned(features, bins, width, gaps, top, bottom)
+
+    def _bucketed(self, feature: int, x: Tensor) -> Binned | None:
+        """One tree's many values, if they are more than the bins."""
+        if self.max_bins is None or (bins := quantile_bins(x, self.max_bins)) is None:
+            return None
+        width, slot = self.max_bins, bins.long()
+        top, bottom = (
+            x.new_full((width,), empty).scatter_reduce_(0, slot, x, how).double()[None, None]
+            for empty, how in ((-torch.inf, "amax"), (torch.inf, "amin"))
+        )
+        features = self.rows.replicate.new_tensor([feature])
+        return Binned(features, narrow(bins, width)[None], width, False, top, bottom, exact=False)
 
     def _ranks(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each value's rank among its replicate's distinct ones, (columns, pool), and those values
@@ -199,11 +217,10 @@ class _Binner:
 
         bins = present.cumsum(2).sub_(1)
         if most > limit:
-            # A value goes to the quantile of its middle, so a common one gets a bin of its own.
             crowded = bins[..., -1:] >= limit
             upto = counts.cumsum(2)
             total = upto[..., -1:].clamp(min=1)
-            quantile = upto.sub_(counts, alpha=0.5).mul_(limit).div_(total).long()
+            quantile = quantile_of(upto.sub_(counts), counts, total, limit)
             bins = quantile if crowded.all() else torch.where(crowded, quantile, bins)
         bins.clamp_(0, max(limit - 1, 0))
 

@@ -5,6 +5,7 @@ with them in the last bin, then in the first. A categorical column is listed onc
 that orders it.
 """
 
+import dataclasses
 from dataclasses import dataclass
 
 import torch
@@ -80,6 +81,9 @@ class Candidates:
         order = (self.info.feature * (widest + 1) + self.info.last).argsort(stable=True)
         self.by_preference = order.flip(0)
         self.preference = self.by_preference.argsort().double() + 1
+
+    def keep_rows(self, kept: Tensor) -> None:
+        self.blocks = [dataclasses.replace(own, bins=take(own.bins, kept)) for own in self.blocks]
 
 
 def list_candidates(blocks: list[Binned], effects: int, trees: int) -> list[Candidates]:

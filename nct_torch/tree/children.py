@@ -8,12 +8,14 @@ took off twice. One histogram of pairs thus serves both children.
 """
 
 import copy
+import dataclasses
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import take, which
+from nct_torch import _tuning as tuning
+from nct_torch._tensors import count_up, map_fields, take, which
 from nct_torch.data.sample import Sample
 from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.rows import Groups
@@ -96,17 +98,34 @@ class HistogramBuilder:
         if self.pairs is not None:
             self._pair_terms = self.pairs.terms(self.rows, self.scores.value)
 
-    def move(self, node: Tensor, nodes: int) -> None:
-        """Put the rows in other nodes, and forget the pairs that this parts."""
-        self._place(node, nodes)
+    def move(self, node: Tensor, nodes: int) -> Tensor | None:
+        """Put the rows in other nodes, and forget the pairs that this parts.
+
+        If it also drops the rows of finished nodes, it returns the places of those that are left.
+        """
         if self.pairs is not None:
-            own = take(node, self.pairs.first)
-            together = which(take(node, self.pairs.second).eq_(own).mul_(own.ne_(nodes)).bool())
-            self.pairs = self.pairs.at(together)
+            self.pairs, places = self.pairs.within(node, count_up(nodes + 1, node) < nodes)
             if not self.scorer.by_group:
-                self._pair_terms = take(self._pair_terms, together)
+                self._pair_terms = take(self._pair_terms, places)
+        active = node.clone().ne_(nodes)
+        kept = which(active) if int(active.sum()) <= tuning.DROPPED * len(node) else None
+        if kept is not None:
+            self._drop(kept, active.cumsum(0).int().sub_(1))
+            node = take(node, kept)
+        self._place(node, nodes)
         if self.scorer.by_group:
             self._score()
+        return kept
+
+    def _drop(self, kept: Tensor, number: Tensor) -> None:
+        self.scorer = self.scorer.subset(kept)
+        self.rows = self.scorer.rows
+        self._class = take(self._class, kept)
+        if not self.scorer.by_group:
+            self.scores = map_fields(lambda values: take(values, kept), self.scores)
+        if (pairs := self.pairs) is not None:
+            first, second = take(number, pairs.first), take(number, pairs.second)
+            self.pairs = dataclasses.replace(pairs, first=first, second=second)
 
     def regrouped(self, node: Tensor, nodes: int) -> "HistogramBuilder":
         """The same scores in other nodes, ready for `left_sums`. There must be no pairs."""
@@ -120,37 +139,51 @@ class HistogramBuilder:
 
     def prepare(self) -> None:
         """Gather what the rows and pairs add to their nodes, for `left_sums`."""
-        rows, groups = self.rows, self.nodes + 1
+        rows = self.rows
         psi = rows.weigh(self.scores.psi)
-        weighted_n = psi[:0] if rows.weight is None else rows.size[None]
-        own = unit_terms(rows, self.scores) if self.penalised else psi[:0]
-        touching = psi[:0]
+        self._of_scores = Channels(
+            psi if rows.weight is None else torch.cat([rows.size[None], psi])
+        )
+        self._of_variance = []
+        if self.penalised:
+            own = unit_terms(rows, self.scores)
+            self._of_variance.append(Channels(own))
         if self.pairs is not None:
-            terms = self._pair_terms
             self._ends = self.pairs.first.long(), self.pairs.second.long()
-            touching = own.clone()
-            for end in self._ends:
-                touching.scatter_add_(1, end.expand_as(terms), terms)
-            self._pairs_by_node = Grouping(take(self.node, self.pairs.first), groups)
-            self._of_pairs = Channels(terms)
-        parts = [weighted_n, psi, own, touching]
-        self._parts = list(map(len, parts))
-        self._of_rows = Channels(torch.cat(parts))
+            self._pairs_by_node = Grouping(take(self.node, self.pairs.first), self.nodes + 1)
+            self._of_pairs = Channels(self._pair_terms)
+            self._of_variance.append(self._of_variance[0].plus(self._of_pairs, *self._ends))
 
-    def left_sums(self, block: Binned) -> LeftSums:
+    def left_sums(self, block: Binned, *, penalty: bool = True) -> LeftSums:
         [counts] = block.histograms(self._by_class, Channels(self.rows.copies[None]))
-        [sums] = block.histograms(self._by_node, self._of_rows)
-        counts = counts[0].unflatten(0, (self._classes, -1))
-        counts, sums = (_running(own, own if block.gaps else None) for own in (counts, sums))
-        weighted_n, psi, own, touching = sums.split(self._parts)
-        inside = touching if self.pairs is None else self._pairs_inside(block)
-        return LeftSums(counts, weighted_n, psi, own, touching, inside)
+        counts = _left_of(block, counts[0].unflatten(0, (self._classes, -1)))
+        of_variance = self._of_variance if penalty else []
+        scores, *variance = block.histograms(self._by_node, self._of_scores, *of_variance)
+        weighted_n, psi = _left_of(block, scores).tensor_split([int(self.rows.weight is not None)])
+        plain = LeftSums(counts, weighted_n, psi, psi[:0], psi[:0], psi[:0])
+        return self._with_variance(block, plain, variance)
+
+    def with_penalty(self, block: Binned, plain: LeftSums) -> LeftSums:
+        """Complete the sums that were taken without the penalty."""
+        return self._with_variance(
+            block, plain, block.histograms(self._by_node, *self._of_variance)
+        )
+
+    def _with_variance(self, block: Binned, plain: LeftSums, tables: list[Tensor]) -> LeftSums:
+        sums = [_left_of(block, table) for table in tables]
+        if len(sums) == 2:
+            sums.append(self._pairs_inside(block))
+        names = "unit_terms", "touching", "inside"
+        return dataclasses.replace(plain, **dict(zip(names, sums, strict=False)))
 
     def _pairs_inside(self, block: Binned) -> Tensor:
         """A pair is on the left when the larger of its two bins is."""
+        width = block.width
+        if not block.gaps and (width == 2 or block.histograms.share == 1):
+            [table] = block.histograms.of_larger(*self._ends)(self._pairs_by_node, self._of_pairs)
+            return _running(table, None)
         one, other = (take(block.bins, end) for end in self._ends)
         higher = torch.maximum(one, other)
-        width = block.width
         if not block.gaps:
             [table] = Histograms(higher, width)(self._pairs_by_node, self._of_pairs)
             return _running(table, None)
@@ -162,6 +195,10 @@ class HistogramBuilder:
         by_other_end = whole + with_gap
         whole[..., -1] = with_gap.sum(3)
         return _running(whole, by_other_end)
+
+
+def _left_of(block: Binned, table: Tensor) -> Tensor:
+    return _running(table, table if block.gaps else None)
 
 
 def _running(table: Tensor, missing_first: Tensor | None) -> Tensor:

@@ -79,6 +79,7 @@ class TreeGrower:
         settings = self.settings
         blocks, known = self._bins(shared) if settings.max_depth else ([], {})
         candidates = list_candidates(blocks, len(settings.effects), self.rows.trees)
+        del blocks
         levels, trees = [], []
         for depth in range(settings.max_depth + 1):
             trees.append(self.tree)
@@ -94,8 +95,11 @@ class TreeGrower:
                 best = search(level, candidates, settings.max_depth - depth)
             nodes = self._decide(depth, best, level.tolerance, searched)
             levels.append(nodes)
-            if not self._advance(nodes, best.n_left, last=depth + 1 == settings.max_depth):
+            if not nodes.jump.any():
                 break
+            if depth + 1 < settings.max_depth:
+                self._move_rows(nodes, candidates)
+            self._advance(nodes, best.n_left)
         return _sorted_by_tree(concatenate(levels), torch.cat(trees))
 
     def _bins(self, shared: SharedBins | None) -> tuple[list[Binned], dict[Binned, LeftSums]]:
@@ -202,22 +206,25 @@ class TreeGrower:
         found = test.p_values(self._goes_right(splits), searched, settings.split_alpha or 1)
         return p_value.index_copy_(0, tested, found)
 
-    def _advance(self, level: Nodes, n_left: Tensor, *, last: bool) -> bool:
-        """Move on to the children of this level's splits, if there are any."""
+    def _move_rows(self, level: Nodes, candidates: list[Candidates]) -> None:
         split = which(level.jump)
         children = 2 * len(split)
-        if not children:
-            return False
-        if not last:
-            left = split.new_full((len(self.tree) + 1,), children)
-            left.index_copy_(0, split, 2 * count_up(len(split), split))
-            child = take(left.int(), self.builder.node).add_(self._goes_right(level).int())
-            self.builder.move(child.clamp_(max=children), children)
-            self._squares = self._sum_of_squares()
+        left = split.new_full((len(self.tree) + 1,), children)
+        left.index_copy_(0, split, 2 * count_up(len(split), split))
+        child = take(left.int(), self.builder.node).add_(self._goes_right(level).int())
+        kept = self.builder.move(child.clamp_(max=children), children)
+        if kept is not None:
+            self.rows = self.builder.rows
+            for own in candidates:
+                own.keep_rows(kept)
+        self._squares = self._sum_of_squares()
+
+    def _advance(self, level: Nodes, n_left: Tensor) -> None:
+        """Move on to the children of this level's splits."""
+        split = which(level.jump)
         self.tree = take(self.tree, split).repeat_interleave(2)
         self.count = torch.stack([n_left, self.count - n_left], 1).index_select(0, split).flatten()
         self.key = mix(take(self.key, split)[:, None], count_up(2, split)).flatten()
-        return True
 
 
 def _sorted_by_tree(nodes: Nodes, tree: Tensor) -> tuple[Nodes, Tensor]:

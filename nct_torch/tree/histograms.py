@@ -4,6 +4,7 @@ A scatter costs about the same for each index, whatever it adds. So two sums tra
 parts of a complex number, and covariates with few bins share one index. None of that leaves here.
 """
 
+import copy
 from functools import cache, reduce
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from nct_torch import _tuning as tuning
 from nct_torch._lazy import lazy
-from nct_torch._tensors import sum_by
+from nct_torch._tensors import sum_by, take
 
 
 class Channels:
@@ -25,6 +26,14 @@ class Channels:
         if self.count % 2:
             values = torch.cat([values, values[:1]])
         self.packed = torch.complex(values[0::2], values[1::2])
+
+    def plus(self, other: "Channels", *places: Tensor) -> "Channels":
+        """These values, with each of the other's added to the item at each of its `places`."""
+        total = copy.copy(self)
+        total.packed = self.packed.clone()
+        for place in places:
+            total.packed.scatter_add_(1, place.expand_as(other.packed), other.packed)
+        return total
 
     def unpack(self, sums: Tensor) -> Tensor:
         """(channels, ...) from sums of the packed values."""
@@ -43,26 +52,28 @@ class Grouping:
     def __init__(self, group: Tensor, groups: int):
         self.group = group
         self.groups = groups
-        self._starts: dict[int, tuple[Tensor, int]] = {}
 
-    def starts(self, width: int) -> tuple[Tensor, int]:
-        """Where each item's row begins in a table (stripes, groups, width), and the stripes."""
-        if width not in self._starts:
-            roomy = 2 * tuning.STRIPES * width * self.groups <= len(self.group)
-            stripes = max(tuning.STRIPES, 1) if roomy else 1
-            group = self._striped if stripes > 1 else self.group
-            self._starts[width] = group.long() * width, stripes
-        return self._starts[width]
+    def striped(self, width: int) -> tuple[Tensor, int]:
+        """Each item's row (int64) in a table (stripes * groups, width), and the stripes."""
+        if tuning.STRIPES > 1 and 2 * tuning.STRIPES * width * self.groups <= len(self.group):
+            return self._in_turns, tuning.STRIPES
+        return self._plain, 1
 
     @lazy
-    def _striped(self) -> Tensor:
-        turn = torch.arange(len(self.group), dtype=torch.int32, device=self.group.device)
-        return torch.add(self.group, turn.bitwise_and_(tuning.STRIPES - 1), alpha=self.groups)
+    def _plain(self) -> Tensor:
+        return self.group.long()
+
+    @lazy
+    def _in_turns(self) -> Tensor:
+        row = self.group.to(torch.int64, copy=True)
+        for turn in range(1, tuning.STRIPES):
+            row[turn :: tuning.STRIPES] += turn * self.groups
+        return row
 
     def sums(self, values: Tensor) -> Tensor:
         """(channels, groups)."""
-        slot, stripes = self.starts(1)
-        return sum_by(values, slot, stripes * self.groups).view(len(values), stripes, -1).sum(1)
+        row, stripes = self.striped(1)
+        return sum_by(values, row, stripes * self.groups).view(len(values), stripes, -1).sum(1)
 
 
 @cache
@@ -91,11 +102,19 @@ class Histograms:
             for digit, part in enumerate(bins[packs:].split(packs), 1):
                 self.codes[: len(part)].add_(part, alpha=width**digit)
 
+    def of_larger(self, first: Tensor, second: Tensor) -> "Histograms":
+        """Of pairs of items, by the larger of their two bins. Of two bins, that is a bitwise or."""
+        assert self.width == 2 or self.share == 1
+        one, other = take(self.codes, first), take(self.codes, second)
+        pairs = copy.copy(self)
+        pairs.codes = one.bitwise_or_(other) if self.width == 2 else torch.maximum(one, other)
+        return pairs
+
     def __call__(self, by: Grouping, *channels: Channels) -> list[Tensor]:
         """For each set of channels, its sums (channels, groups, columns, width)."""
         width = self.width**self.share
-        start, stripes = by.starts(width)
-        slot = self.codes.to(torch.int64, copy=True).add_(start)
+        row, stripes = by.striped(width)
+        slot = self.codes.to(torch.int64, copy=True).add_(row, alpha=width)
         tables = []
         for own in channels:
             values = own.packed[:, None].expand(-1, len(slot), -1)

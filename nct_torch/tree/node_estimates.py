@@ -1,5 +1,7 @@
 """The effects in every node of some trees, and the tests that their leaves differ."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -64,16 +66,21 @@ class NodeEstimator:
         """The plain way: the nodes at each depth are a partition, and are estimated as groups."""
         estimator = self.scorer.estimator
         training = self._descend(estimator.discovery) if estimator.trains else None
-        found: Moments | None = None
-        for depth, node in enumerate(self._paths):
+        pairs = [self.pairs]
+        for depth, node in enumerate(self._paths[1:], 1):
+            pairs.append(pairs[-1] and pairs[-1].within(node, self.nodes.depth == depth)[0])
+
+        def at(depth: int) -> tuple[Moments, Scores]:
             of_training = None if training is None else training[depth]
-            groups = Groups(self._leaves.count, node, of_training, self._sums)
-            moments, self._scores = group_moments(self.scorer, groups, self.variance, self.pairs)
-            here = self.nodes.depth == depth
-            found = map_fields(
-                lambda new, old, h=here: new.where(h, old), moments, found or moments
+            groups = Groups(self._leaves.count, self._paths[depth], of_training, self._sums)
+            return group_moments(
+                self.scorer, groups, self.variance, pairs[depth], self.nodes.depth == depth
             )
-        assert found is not None
+
+        found, self._scores = at(self.deepest)
+        for depth in reversed(range(self.deepest)):
+            here = self.nodes.depth == depth
+            found = map_fields(partial(torch.where, here), at(depth)[0], found)
         return found
 
     def _from_sums(self) -> Moments | None:
@@ -85,7 +92,7 @@ class NodeEstimator:
         estimate = combine_cells(effects.weights, means.T)
         if self.variance is None:
             return Moments.bare(estimate)
-        if self.pairs is None or self.scorer.by_group:
+        if self.pairs is None or self.scorer.by_group or effects.sample.study.min_probability:
             return None
 
         # The scores ignore the node, so a pair counts from the lowest node with both ends upward.

@@ -1,6 +1,7 @@
 """The best split of every node of a level. The search sees scores, never what they mean."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from nct_torch.tree.bins import Binned, order_categories
 from nct_torch.tree.candidates import Candidates
 from nct_torch.tree.children import HistogramBuilder, LeftSums
 from nct_torch.tree.criterion import Composite
+from nct_torch.tree.pruning import gains_or_bounds
 from nct_torch.tree.structure import LEFT, RIGHT
 
 
@@ -67,9 +69,6 @@ def infeasible(level: Level, candidates: Candidates, sums: LeftSums) -> Tensor:
     counts = sums.counts[:-1] if level.min_size else sums.counts.sum(0, keepdim=True)
     fewest = torch.minimum(counts, counts[..., -1:] - counts).amin(0)
     barred = fewest.lt_(max(level.min_size, 1)).bool()
-    if len(sums.weighted_n):  # units may weigh nothing
-        n = sums.weighted_n[0]
-        barred |= torch.minimum(n, n[:, -1:] - n) <= 1e-12 * n[:, -1:]
     if candidates.gaps:  # missing against present is a candidate already, with the missing last
         n = sums.counts.sum(0)
         barred |= (n == n[:, info.only_missing]) & info.missing_left
@@ -97,11 +96,19 @@ def with_categories_ordered(level: Level, candidates: Candidates) -> tuple[list[
 
 def _search(level: Level, candidates: Candidates, keep: list[Searched] | None) -> SplitInfo:
     blocks, rank = with_categories_ordered(level, candidates)
-    if 4 * len(level.builder.rows) * len(blocks) > tuning.BINNED:
-        sums = concatenate(map_chunks(level.left_sums, blocks, level.tree.device), 2)
+    builder = level.builder
+    large = len(builder.rows) * tuning.PRUNED >= builder.nodes
+    if large and level.criterion.penalised and len(blocks) > 2 and not level.known:
+        plain = map_chunks(partial(builder.left_sums, penalty=False), blocks, level.tree.device)
+        sums = concatenate(plain, 2)
+        barred = infeasible(level, candidates, sums)
+        gain = gains_or_bounds(builder, level.criterion, blocks, plain, barred, level.tolerance)
     else:
-        sums = concatenate([level.left_sums(block) for block in blocks], 2)
-    gain = split_gains(level, candidates, sums)
+        if 4 * len(builder.rows) * len(blocks) > tuning.BINNED:
+            sums = concatenate(map_chunks(level.left_sums, blocks, level.tree.device), 2)
+        else:
+            sums = concatenate([level.left_sums(block) for block in blocks], 2)
+        gain = split_gains(level, candidates, sums)
     if keep is not None:
         n = sums.weighted_n[0] if len(sums.weighted_n) else sums.counts.sum(0)
         parts = n.split(candidates.sizes, 1), (gain > -torch.inf).split(candidates.sizes, 1)

@@ -5,6 +5,8 @@ Flipping the signs of whole clusters then imitates new data, whatever the depend
 The same flips serve every candidate, so their maximum allows for the search.
 """
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
@@ -30,13 +32,13 @@ def contributions(left: Tensor, whole: Tensor, share: Tensor, floor: Tensor) -> 
     the multiplier bootstrap of a maximum, as in Chernozhukov, Chetverikov and Kato (2013).
 
     Args:
-        left, whole: (..., clusters) sums of centred scores in the left child, and in the node.
-        share: (..., 1) f, the share of the node that goes left.
-        floor: (..., 1) a norm up to this is the rounding of 0.
+        left, whole: (effects, clusters, ...) sums of centred scores in the left child and the node.
+        share: f, the share of the node that goes left.
+        floor: a norm up to this is the rounding of 0.
     """
     u = torch.addcmul(left, share, whole, value=-1)
-    norm = torch.linalg.vector_norm(u, dim=-1, keepdim=True)
-    return u.div_(norm.masked_fill_(norm <= floor, torch.inf))
+    norm = u.square().sum(1, keepdim=True).sqrt_()
+    return u.mul_(norm.masked_fill_(norm <= floor, torch.inf).reciprocal_())
 
 
 def sequential_p_value(exceeded: Tensor, enough: int) -> Tensor:
@@ -59,105 +61,129 @@ class SplitTest:
         self.rows = rows
         self.node = node
         self.nodes = nodes
-        self.group = rows.rank_among(rows) % _MOST_GROUPS
-        self.groups = largest(self.group) + 1
+        group = rows.rank_among(rows) % _MOST_GROUPS
+        self.groups = largest(group) + 1
+        self._place = torch.add(node, group, alpha=nodes + 1)
         self.centred = rows.weigh(centre(rows, psi, Groups(nodes + 1, node)))
         self.floor = 1e-9 * sum_by(self.centred.square(), node, nodes + 1)[:, :nodes].sqrt()
         self.omega = psi.new_tensor(omega)
-        keys = mix(mix(seed_key(seed, node.device), -1), count_up(self.groups, node))
-        self.signs = (mix(keys[:, None], count_up(DRAWS, node)) & 2).double() - 1  # (groups, draws)
+        self.seed = seed
 
     def p_values(self, right: Tensor, searched: list[Searched], alpha: float) -> Tensor:
         """(nodes,) for the splits that send the rows `right`."""
         observed = self._statistic(right) * _EQUAL
-        rivals = [self._rivals(own, observed) for own in searched]
+        u, owner = zip(*(self._rivals(own, observed) for own in searched), strict=True)
+        rivals = _Rivals(torch.cat(u, 1), torch.cat(owner), self.nodes)
         categories = [_Categories(self, own) for own in searched if own.block.categorical]
         enough = max(int(alpha * (DRAWS + 1) + 1e-9), _FEWEST_EXCEEDANCES)
 
         exceeded = (observed == 0)[:, None].repeat(1, DRAWS)
-        for start, stop in zip(_ROUNDS, _ROUNDS[1:], strict=False):
+        for draws, signs, flip in _rounds(self.seed, self.groups, observed.device):
             live = exceeded.sum(1) < enough
-            # A flip and its opposite give the same statistic, and few clusters have few flips.
-            signs = self.signs[:, start:stop]
-            signs, draw = (signs * signs[0]).unique(dim=1, return_inverse=True)
-            maxima = signs.new_zeros(self.nodes, signs.shape[1])
-            for u, owner in rivals:
-                self._raise_maxima(maxima, u, owner, live, signs)
+            maxima = rivals.maxima(live, signs)
             for own in categories:
                 own.raise_maxima(maxima, live, signs)
-            exceeded[:, start:stop] |= take(maxima >= observed[:, None], draw)
+            exceeded[:, draws] |= take(maxima >= observed[:, None], flip)
         return sequential_p_value(exceeded, enough)
 
-    def by_bin(self, bins: Tensor, width: int) -> tuple[Tensor, Tensor]:
-        """Centred scores (effects, columns, nodes, width, groups), and sizes without the groups."""
-        slot = nest(self.node, bins, width, self.nodes + 1).long()
-        slots = (self.nodes + 1) * width
-        sizes = sum_by(self.rows.size.expand_as(slot), slot, slots).unflatten(1, (-1, width))
-        return self._sums_by_bin(bins, width), sizes[:, : self.nodes]
-
-    def _sums_by_bin(self, bins: Tensor, width: int) -> Tensor:
-        start = torch.add(self.group, self.node, alpha=width * self.groups)
-        slot = torch.add(start, bins, alpha=self.groups)
+    def sums_by_bin(self, bins: Tensor, width: int) -> Tensor:
+        """Of the centred scores: (effects, groups, columns, nodes, width)."""
+        slot = bins.to(torch.int64, copy=True).add_(self._place, alpha=width)
         values = self.centred[:, None].expand(-1, len(slot), -1)
-        sums = sum_by(values, slot, (self.nodes + 1) * width * self.groups)
-        return sums.unflatten(2, (-1, width, self.groups))[:, :, : self.nodes]
+        sums = sum_by(values, slot, self.groups * (self.nodes + 1) * width)
+        return sums.unflatten(2, (self.groups, -1, width)).transpose(1, 2)[..., : self.nodes, :]
+
+    def sizes_by_bin(self, bins: Tensor, width: int) -> Tensor:
+        """(columns, nodes, width)."""
+        slot = nest(self.node, bins, width, self.nodes + 1).long()
+        sizes = sum_by(self.rows.size.expand_as(slot), slot, (self.nodes + 1) * width)
+        return sizes.unflatten(1, (-1, width))[:, : self.nodes]
 
     def _statistic(self, right: Tensor) -> Tensor:
-        sums, sizes = self.by_bin(right[None].int(), 2)
-        share = (sizes[0, :, 0] / sizes[0].sum(1))[:, None]
-        u = contributions(sums[:, 0, :, 0], sums[:, 0].sum(2), share, self.floor[..., None])
-        return self.omega @ u.sum(2).square()
+        sums = self.sums_by_bin(right[None], 2)[:, :, 0]
+        sizes = self.sizes_by_bin(right[None], 2)[0]
+        u = contributions(
+            sums[..., 0], sums.sum(3), sizes[:, 0] / sizes.sum(1), self.floor[:, None]
+        )
+        return self.omega @ u.sum(1).square()
 
     def _rivals(self, searched: Searched, observed: Tensor) -> tuple[Tensor, Tensor]:
-        """The candidates that some flip could lift to the observed statistic, sorted by node:
-        their contributions times √ω, (effects, rivals, groups), and their nodes."""
+        """The candidates that some flip could lift to the observed statistic: their contributions
+        times √ω, (effects, rivals, groups), and their nodes."""
         block = searched.ordered
-        sums = self._sums_by_bin(block.bins, block.width)
+        sums = self.sums_by_bin(block.bins, block.width)
         if block.gaps:
-            sums = torch.cat([sums, sums.roll(1, 3)], 1)
-        sums = sums.cumsum_(3)
-        n_left = searched.n_left.unflatten(1, (-1, block.width)).transpose(0, 1)
-        share = (n_left / n_left[..., -1:])[..., None]
-        u = contributions(sums, sums[..., -1:, :], share, self.floor[:, None, :, None, None])
+            sums = torch.cat([sums, sums.roll(1, 4)], 2)
+        sums = sums.cumsum(4)
+        n_left, feasible = (
+            own.unflatten(1, (-1, block.width)).transpose(0, 1).contiguous()
+            for own in (searched.n_left, searched.feasible)
+        )
+        floor = self.floor[:, None, None, :, None]
+        u = contributions(sums, sums[..., -1:], n_left / n_left[..., -1:], floor).float().flatten(2)
 
         # No flip does better than the one that makes every u_k positive.
-        best = torch.linalg.vector_norm(u, 1, dim=-1).square_().flatten(1)
-        best = (self.omega @ best).view_as(n_left).transpose(0, 1).flatten(1)
-        rival = which((searched.feasible & (best >= observed[:, None])).flatten())
-        node, candidate = rival // best.shape[1], rival % best.shape[1]
-        place = (
-            candidate // block.width * self.nodes + node
-        ) * block.width + candidate % block.width
-        u = u.flatten(1, 3).index_select(1, place)
-        return u.mul_(self.omega.sqrt()[:, None, None]).float(), node
+        best = (u.abs().sum(1).square_() * self.omega[:, None]).sum(0).view_as(n_left)
+        rival = which((feasible & (best >= observed[:, None] * _EQUAL)).flatten())
+        u = u.mT.index_select(1, rival).mul_(self.omega.sqrt().float()[:, None, None])
+        return u, rival // block.width % self.nodes
 
-    def _raise_maxima(
-        self, maxima: Tensor, u: Tensor, node: Tensor, live: Tensor, signs: Tensor
-    ) -> None:
-        """Raise each live node's `maxima` (nodes, flips) to its rivals' flipped statistics."""
-        kept = which(take(live, node))
-        if not len(kept):
-            return
-        node = take(node, kept)
-        # Fill up each node's rivals to whole tiles, whose maxima are far cheaper than a scatter's.
-        rivals = torch.bincount(node, minlength=self.nodes)
-        tile = min(max(len(kept) // (4 * self.nodes), 1), _TILE)
+
+@lru_cache(maxsize=64)
+def _rounds(seed: int, groups: int, device: torch.device) -> list[tuple[slice, Tensor, Tensor]]:
+    """Each round's draws, its distinct flips (groups, flips), and each draw's among those.
+
+    A flip and its opposite give the same statistic, and few clusters have few flips.
+    """
+    key = mix(seed_key(seed, device), -1)
+    keys = mix(key, count_up(groups, key))
+    signs = (mix(keys[:, None], count_up(DRAWS, key)) & 2).double() - 1
+    signs *= signs[0].clone()
+    rounds = []
+    for draws in map(slice, _ROUNDS, _ROUNDS[1:]):
+        codes = ((signs[:, draws] > 0).long() << count_up(groups, key)[:, None]).sum(0)
+        distinct, flip = codes.unique(return_inverse=True)
+        flips = ((distinct >> count_up(groups, key)[:, None]) & 1).double() * 2 - 1
+        rounds.append((draws, flips, flip))
+    return rounds
+
+
+class _Rivals:
+    """Each node's rivals, filled up to whole tiles, whose maxima are cheaper than a scatter's."""
+
+    def __init__(self, u: Tensor, node: Tensor, nodes: int):
+        self.nodes = nodes
+        node, order = node.sort(stable=True)
+        rivals = torch.bincount(node, minlength=nodes)
+        tile = min(max(len(node) // (4 * nodes), 1), _TILE)
         tiles = (rivals + tile - 1) // tile
+        self.owner = torch.repeat_interleave(tiles)
         shift = offsets(tiles)[:-1] * tile - offsets(rivals)[:-1]
-        owner = torch.repeat_interleave(tiles)
-        tiled = u.new_zeros(len(u), len(owner) * tile, self.groups)
-        tiled.index_copy_(1, count_up(len(kept), kept) + take(shift, node), u.index_select(1, kept))
+        place = torch.empty_like(order).scatter_(
+            0, order, count_up(len(node), node) + take(shift, node)
+        )
+        self.u = u.new_zeros(len(u), len(self.owner) * tile, u.shape[2]).index_copy_(1, place, u)
+        self.u = self.u.unflatten(1, (len(self.owner), tile))
 
+    def maxima(self, live: Tensor, signs: Tensor) -> Tensor:
+        """(nodes, flips) the largest flipped statistic of each node that is still `live`."""
+        if not (alive := take(live, self.owner)).all():
+            self.owner = take(self.owner, which(alive))
+            self.u = self.u.index_select(1, which(alive))
         flips = signs.float()
-        step = max(1, tuning.FLIPS // (flips.shape[1] * len(u) * tile))
-        with torch.autocast(u.device.type, enabled=False):
-            for part, own in zip(tiled.split(step * tile, 1), owner.split(step), strict=True):
-                first, *others = part @ flips
-                statistic = first.square_()
-                for other in others:
-                    statistic.addcmul_(other, other)
-                top = statistic.view(len(own), tile, -1).amax(1).double()
-                maxima.scatter_reduce_(0, own[:, None].expand_as(top), top, "amax")
+        maxima = flips.new_zeros(self.nodes, flips.shape[1])
+        if not len(self.owner):
+            return maxima.double()
+        step = max(1, tuning.FLIPS // (flips.shape[1] * len(self.u) * self.u.shape[2]))
+        with torch.autocast(flips.device.type, enabled=False):
+            for part, owner in zip(self.u.split(step, 1), self.owner.split(step), strict=True):
+                statistic = (part[0] @ flips).square_()
+                for other in part[1:]:
+                    flipped = other @ flips
+                    statistic.addcmul_(flipped, flipped)
+                top = statistic.amax(1)
+                maxima.scatter_reduce_(0, owner[:, None].expand_as(top), top, "amax")
+        return maxima.double()
 
 
 class _Categories:
@@ -166,7 +192,8 @@ class _Categories:
     def __init__(self, test: SplitTest, searched: Searched):
         block: Binned = searched.block
         self.test = test
-        self.sums, self.sizes = test.by_bin(block.bins, block.width)
+        self.sums = test.sums_by_bin(block.bins, block.width)
+        self.sizes = test.sizes_by_bin(block.bins, block.width)
         feasible = searched.feasible.view(test.nodes, 1 + block.gaps, len(block.bins), -1)
         self.usable = feasible.any(3).any(1).T  # (columns, nodes)
 
@@ -174,18 +201,17 @@ class _Categories:
         column, node = (self.usable & live).nonzero().unbind(1)
         if not len(node):
             return
-        sums = self.sums[:, column, node]  # (effects, cases, width, groups)
-        sizes = self.sizes[column, node]
-        floor = self.test.floor[:, node][:, None, None, :, None, None]
+        sums = self.sums[:, :, column, node].mT[..., None]  # (effects, groups, width, cases, 1)
+        sizes = self.sizes[column, node].T[..., None]
+        floor = self.test.floor[:, None, None, None, node, None]
         found = []
-        for flips in signs.T.split(max(1, 4 * tuning.FLIPS // (len(sums) * sums.numel()))):
-            flipped = sums[:, None] * flips[:, None, None]  # (effects, flips, cases, width, groups)
-            means = flipped.sum(4) / sizes.masked_fill(sizes == 0, 1)
-            order = means.argsort(dim=3, stable=True)  # by each effect in turn
-            left = flipped[:, None].take_along_dim(order[None, ..., None], 4).cumsum(4)
-            n_left = sizes.expand_as(order).gather(3, order).cumsum(3)
-            share = (n_left / n_left[..., -1:])[..., None]
-            u = contributions(left, left[..., -1:, :], share, floor)
-            found.append(torch.tensordot(self.test.omega, u.sum(5).square(), 1).amax((0, 3)))
-        top = torch.cat(found).T
+        for flips in signs.split(max(1, 4 * tuning.FLIPS // (len(sums) * sums.numel())), 1):
+            flipped = sums * flips[:, None, None]  # (effects, groups, width, cases, flips)
+            means = flipped.sum(1) / sizes.masked_fill(sizes == 0, 1)
+            order = means.argsort(dim=1, stable=True)  # by each effect in turn
+            left = flipped[:, :, None].take_along_dim(order[None, None], 3).cumsum(3)
+            n_left = sizes.expand_as(order).gather(1, order).cumsum(1)
+            u = contributions(left, left[:, :, :, -1:], n_left / n_left[:, -1:], floor)
+            found.append(torch.tensordot(self.test.omega, u.sum(1).square(), 1).amax((0, 1)))
+        top = torch.cat(found, 1)
         maxima.scatter_reduce_(0, node[:, None].expand_as(top), top, "amax")
