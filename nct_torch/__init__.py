@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from nct_torch.report.network_plots import plot_degrees, plot_network
     from nct_torch.simulation.evaluation import evaluate
     from nct_torch.simulation.folder import read_sweep
+    from nct_torch.simulation.power import power
     from nct_torch.simulation.simulate import simulate
     from nct_torch.simulation.sweep import sweep
 
@@ -53,6 +54,7 @@ _HOMES = {
     "report.network_plots": ["plot_degrees", "plot_network"],
     "simulation.folder": ["read_sweep"],
     "simulation.evaluation": ["evaluate"],
+    "simulation.power": ["power"],
     "simulation.sweep": ["sweep"],
     "simulation.simulate": ["simulate"],
     "models.tree": ["NetworkCausalTree"],
@@ -84,6 +86,7 @@ __all__ = [
     "load",
     "plot_degrees",
     "plot_network",
+    "power",
     "read_network",
     "read_sweep",
     "read_table",

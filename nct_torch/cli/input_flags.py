@@ -114,14 +114,27 @@ EDGES_READING: Flags = {
 }
 
 
-def with_experiment(*own: Flags, required: tuple[str, ...] = ()) -> Callable[[Any], Any]:
-    """Give a command UNITS, [EDGES] and the flags that `read_inputs` takes, around its `own`."""
+AFTER_THE_DRAW = ("treatment", "treated_value", "treated_if", "outcome", "missing_outcome")
+
+
+def with_experiment(
+    *own: Flags, required: tuple[str, ...] = (), planned: bool = False
+) -> Callable[[Any], Any]:
+    """Give a command UNITS, [EDGES] and the flags that `read_inputs` takes, around its `own`.
+
+    An experiment that is only `planned` has no flags for its treatment and outcome.
+    """
+    absent = AFTER_THE_DRAW if planned else ()
+    columns, problems = (
+        {name: entry for name, entry in group.items() if name not in absent}
+        for group in (COLUMNS, PROBLEMS)
+    )
     direction = "Whether a tie carries treatment one way or both. [required with EDGES]"
-    later = (POPULATION, LABELS, NETWORK, PROBLEMS, READING, EDGES_READING, PLACE)
+    later = (POPULATION, LABELS, NETWORK, problems, READING, EDGES_READING, PLACE)
     decorators = [
         click.argument("units", type=click.Path()),
         click.argument("edges", type=click.Path(), required=False),
-        with_flags(COLUMNS, required=["outcome"]),
+        with_flags(columns, required=["outcome"]),
         click.option("--directed/--undirected", default=None, help=direction),
         with_flags(DESIGN, AMONG, EXPOSURE, *own, *later, required=required),
     ]

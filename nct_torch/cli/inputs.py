@@ -14,6 +14,7 @@ import nct_torch as nct
 from nct_torch._options import NEIGHBOUR_MEAN
 from nct_torch.cli.flags import PLACE, READING, given, refuse
 from nct_torch.cli.input_flags import (
+    AFTER_THE_DRAW,
     BOTH_FILES,
     COLUMNS,
     EDGES_READING,
@@ -46,7 +47,7 @@ class Inputs:
 
 def _check_treatment(flags: Mapping[str, Any]) -> None:
     if not flags["treated_if"]:
-        if flags["treatment"] is None:
+        if flags["treatment"] is None and flags["outcome"] is not None:
             raise click.UsageError("Missing option '--treatment', or '--treated-if'.")
         return
     refuse(flags, ["treatment", "treated_value", "arms"], "with --treated-if")
@@ -111,7 +112,7 @@ def _covariate_columns(flags: Mapping[str, Any]) -> list[str]:
 
 def _read_units(flags: Mapping[str, Any], more: Iterable[str]) -> Any:
     ids = list(given(flags, ["unit", "cluster", "strata"]).values())
-    if design_name(flags) == "multi-arm":
+    if design_name(flags) == "multi-arm" and flags["treatment"] is not None:
         ids.append(flags["treatment"])
     # As categories, the arms keep the file's own spelling, where "yes" would otherwise become 1.
     categorical = [*(flags["categorical"] or ()), *(name for name, _ in flags["treated_if"] or ())]
@@ -198,10 +199,11 @@ def read_inputs(flags: Mapping[str, Any], *, columns: Iterable[str] = ()) -> Inp
         flags: all the command's keywords, `units` and `edges` among them.
         columns: more columns of UNITS to read, which `experiment.table` then finds by name.
     """
+    flags = dict.fromkeys(AFTER_THE_DRAW) | dict(flags)  # a planned experiment has none of these
     _check_flags(flags)
     exposure = make_exposure(flags)
     units, edges = _read_files(flags, columns)
-    options: dict[str, Any] = {"unit": None, "cluster": None}
+    options: dict[str, Any] = dict.fromkeys(["unit", "cluster", "treatment", "outcome"])
     options |= given(flags, [*_PASSED_ON, "directed"])
     if flags["treated_if"]:
         from nct_torch.data.treatments import add_treatment

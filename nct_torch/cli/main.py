@@ -15,6 +15,7 @@ from nct_torch.cli.demo import demo
 from nct_torch.cli.effects import effects
 from nct_torch.cli.fit import fit
 from nct_torch.cli.output import in_flags
+from nct_torch.cli.power import power
 from nct_torch.cli.predict import predict
 from nct_torch.cli.sweep import sweep
 from nct_torch.cli.target import target
@@ -66,7 +67,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, effects, fit, predict, sweep, target],
+    commands=[demo, effects, fit, power, predict, sweep, target],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="nct")

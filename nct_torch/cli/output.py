@@ -19,6 +19,7 @@ _SETTINGS = (
 _NAMES = (
     "discovery_fraction|max_pairs|min_size|split_alpha|max_depth|max_bins|n_trees|"
     "covariate_fraction|random_state|required_cells|min_probability|sample_weight|"
+    "outcome_mean|outcome_sd|effect_size|base_effect|"
     "ids_within_cluster|treated_value|value_labels"
 )
 _VALUE = r""""([^"]*)"|'([^']*)'|\[([^\]]*)\]|(-?[\w.]*\w)"""

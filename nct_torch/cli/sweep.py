@@ -16,7 +16,8 @@ from nct_torch.cli.flags import (
     given,
     with_flags,
 )
-from nct_torch.cli.mechanism import DESIGN, EXPOSURE, make_design, make_exposure
+from nct_torch.cli.input_flags import POPULATION
+from nct_torch.cli.mechanism import AMONG, DESIGN, EXPOSURE, make_design, make_exposure
 from nct_torch.cli.output import show_table
 from nct_torch.simulation.scenarios import NetworkName, ScenarioName
 
@@ -27,6 +28,7 @@ _GRID: Flags = {
     "effect_size": (Listed(click.FLOAT), "The paper's h. [1]"),
     "network": (Listed(choice(NetworkName)), "[the scenario's]"),
     "link_probability": (Listed(click.FLOAT), "Of two units in a cluster. [0.01]"),
+    "min_probability": (Listed(click.FLOAT), POPULATION["min_probability"][1]),
     "effects": (
         Listed(Weighted("+")),
         "What the splits aim at; + joins the effects of one tree. [treatment+spillover]",
@@ -37,8 +39,11 @@ _GRID: Flags = {
         if name not in ("effects", "report")
     },
 }
+_AT_EVERY_POINT: Flags = {
+    "report": (Listed(), "The effects to measure. [treatment,spillover and those aimed at]"),
+    "required_cells": POPULATION["required_cells"],
+}
 _RUN: Flags = {
-    "report": (Listed(), "The effects to measure. [treatment,spillover]"),
     "paper": (
         bool,
         "Run the paper's eight tables and draw its figures. Other flags change its settings.",
@@ -61,7 +66,7 @@ _DESIGN: Flags = {name: own for name, own in DESIGN.items() if name != "assignme
 
 
 @click.command()
-@with_flags(_GRID, _RUN, FORMAT, _DESIGN, EXPOSURE, PLACE)
+@with_flags(_GRID, _AT_EVERY_POINT, _RUN, FORMAT, _DESIGN, AMONG, EXPOSURE, PLACE)
 def sweep(**flags: Any) -> None:
     """Run a simulation study over every combination of the listed values.
 
@@ -72,10 +77,9 @@ def sweep(**flags: Any) -> None:
     from nct_torch.simulation.averages import overview
     from nct_torch.simulation.ranks import is_first_rank
 
-    grid = given(flags, _GRID) | {
-        name: tuple(names) for name, names in given(flags, ["report"]).items()
-    }
-    if given(flags, _DESIGN):
+    grid = given(flags, _GRID)
+    grid |= {name: tuple(items) for name, items in given(flags, _AT_EVERY_POINT).items()}
+    if given(flags, [*_DESIGN, *AMONG]):
         grid["design"] = make_design(flags)
     if given(flags, EXPOSURE):
         grid["exposure"] = make_exposure(flags)

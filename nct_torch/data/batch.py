@@ -186,7 +186,8 @@ class Batch:
 
     def matrix(self, given: Any, role: str, columns: Sequence[Any] | None = None) -> Tensor:
         """As `UnitTable.matrix`, for all the units end to end, or for those of every replicate."""
-        schema, size = self.study.schema, self.study.network.size
+        schema = self.study.schema
+        size = self.study.network.size
         if isinstance(given, numbers.Real):
             return self.study.outcome.new_full((size, 1), float(given), dtype=torch.float64)
         if isinstance(given, str) and given in schema.names:

@@ -7,8 +7,8 @@ from nct_torch.data.labels import to_numpy
 from nct_torch.design.designs import Bernoulli
 from nct_torch.simulation.simulate import simulate
 
-STORY = """A made-up experiment: 40% of 6,000 farmers in 60 villages are trained, and their harvest is measured.
-Training adds 3 for women of 50 and over, 1.5 for younger women and 0.5 for men.
+STORY = """A made-up experiment: 40% of 6,000 farmers in 60 villages are trained.
+Training adds 3 to the harvest of women of 50 and over, 1.5 for younger women and 0.5 for men.
 A trained friend adds 1.5 for men in the north, and 0.5 for everyone else."""
 
 

@@ -25,8 +25,11 @@ def _draw(panels: list[tuple[str, pd.DataFrame]], title: str) -> "Figure":
         axes.remove()
     for axes, (name, panel) in zip(grid.flat, panels, strict=False):
         for number, (line, points) in enumerate(panel.groupby("line", sort=False)):
-            points, colour = points.sort_values("effect_size"), COLOURS[number % 4]
-            x, y, margin = points["effect_size"], points["value"], 2 * points["mc_error"]
+            points = points.sort_values("effect_size")
+            colour = COLOURS[number % 4]
+            x = points["effect_size"]
+            y = points["value"]
+            margin = 2 * points["mc_error"]
             style = {
                 "marker": MARKERS[number % 4],
                 "linestyle": _DASHES[(number + number // 4) % 4],
@@ -46,7 +49,7 @@ def _draw(panels: list[tuple[str, pd.DataFrame]], title: str) -> "Figure":
 
 
 def discovery_figures(results: pd.DataFrame) -> Iterator[tuple[str, "Figure"]]:
-    """The paper's figures, by name. Lines differ in the splitting rule, and in any other option that varies."""
+    """The paper's figures, by name: a line for each splitting rule and other option that varies."""
     settings = results.columns[: results.columns.get_loc("effect")]
     found = results[results["measure"] == "rules_found"]
     table = found.groupby(["scenario", "clusters"], sort=False)
@@ -63,17 +66,14 @@ def discovery_figures(results: pd.DataFrame) -> Iterator[tuple[str, "Figure"]]:
 
     first = overall[overall["scenario"] == "shared"].groupby("clusters")
     if len(first):
-        yield (
-            "shared",
-            _draw([(f"{k} clusters", own) for k, own in first], "First scenario: two shared rules"),
-        )
+        panels = [(f"{k} clusters", own) for k, own in first]
+        yield "shared", _draw(panels, "First scenario: two shared rules")
     second = found[found["scenario"] == "separate"].groupby(["clusters", "effect"], sort=False)
     if len(second):
         panels = [(f"{effect} rules, {k} clusters", own) for (k, effect), own in second]
         yield "separate", _draw(panels, "Second scenario: two rules for each effect")
-    others = overall[~overall["scenario"].isin(["shared", "separate"])].groupby(
-        ["scenario", "clusters"]
-    )
+    variants = overall[~overall["scenario"].isin(["shared", "separate"])]
+    others = variants.groupby(["scenario", "clusters"])
     if len(others):
         panels = [(f"{scenario}, {k} clusters", own) for (scenario, k), own in others]
         yield "variants", _draw(panels, "Variants of the first scenario")

@@ -44,7 +44,12 @@ def _difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
 
 
 class Folder:
-    """`settings` has `replicates`, `seed`, `dtype` and `data_sets`: each a `fingerprint` and its `trees`' labels."""
+    """A sweep on disk.
+
+    Attributes:
+        settings: `replicates`, `seed`, `dtype` and `data_sets`, each of which has a `fingerprint`
+            and the labels of its `trees`.
+    """
 
     def __init__(self, path: str | os.PathLike[str]):
         self.path = Path(path)
@@ -55,12 +60,13 @@ class Folder:
                 _difference(self.settings, self.settings)  # reads every field
         except (OSError, ValueError, LookupError, TypeError):
             raise InputError(
-                f"{self.path} is not a sweep's folder: it has no readable sweep.json. Choose another folder."
+                f"{self.path} is not a sweep's folder: it has no readable sweep.json. Choose "
+                "another folder."
             ) from None
         if version > FORMAT:
             raise InputError(
-                f"The sweep in {self.path} has format {version}, and this release reads up to {FORMAT}. "
-                "Upgrade nct-torch."
+                f"The sweep in {self.path} has format {version}, and this release reads up to "
+                f"{FORMAT}. Upgrade nct-torch."
             )
 
     @classmethod
@@ -74,15 +80,13 @@ class Folder:
                 f"Cannot read the folder {path}: {error.strerror}. Choose another."
             ) from None
         if not taken:
-            write_atomically(
-                path / "sweep.json",
-                (json.dumps({"format": FORMAT} | settings, indent=1) + "\n").encode(),
-            )
+            text = json.dumps({"format": FORMAT} | settings, indent=1)
+            write_atomically(path / "sweep.json", f"{text}\n")
         folder = cls(path)
         if difference := _difference(folder.settings, settings):
             raise InputError(
-                f"{path} holds a sweep with other settings: {difference}. Repeat its settings, or choose "
-                "another folder."
+                f"{path} holds a sweep with other settings: {difference}. Repeat its settings, or "
+                "choose another folder."
             )
         for own in path.rglob(DRAFTS):
             own.unlink(missing_ok=True)
@@ -96,7 +100,8 @@ class Folder:
 
     def missing(self, data_set: int) -> Iterator[tuple[int, int]]:
         """The runs of replicates that no block holds."""
-        done, last = 0, self.settings["replicates"]
+        done = 0
+        last = self.settings["replicates"]
         for start, stop, *_ in [*self._blocks(data_set), (last, last)]:
             if start > done:
                 yield done, start
@@ -117,17 +122,15 @@ class Folder:
     def _load(file: Path, replicates: int, trees: int) -> list[Records]:
         try:
             with open(file, "rb") as opened, np.load(opened, allow_pickle=False) as block:
-                keys, total, count = (
-                    json.loads(block["keys"].tobytes()),
-                    block["total"],
-                    block["count"],
-                )
+                keys = json.loads(block["keys"].tobytes())
+                total = block["total"]
+                count = block["count"]
             ends = np.cumsum([len(own) for own in keys])
             if len(keys) == trees and total.shape == count.shape == (replicates, ends[-1]):
-                parts = zip(
-                    keys, np.split(total, ends[:-1], 1), np.split(count, ends[:-1], 1), strict=True
-                )
-                return [Records([tuple(key) for key in own], *rest) for own, *rest in parts]
+                names = [list(map(tuple, own)) for own in keys]
+                totals = np.split(total, ends[:-1], 1)
+                counts = np.split(count, ends[:-1], 1)
+                return list(map(Records, names, totals, counts))
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
             pass
         raise InputError(
@@ -136,13 +139,15 @@ class Folder:
 
     def results(self) -> pd.DataFrame:
         """The measures over the finished replicates, read a block at a time."""
-        tables, labels, lacking = [], [], 0
+        tables = []
+        labels = []
+        lacking = 0
         for number, data_set in enumerate(self.settings["data_sets"]):
-            averages, done = [Averages() for _ in data_set["trees"]], 0
+            averages = [Averages() for _ in data_set["trees"]]
+            done = 0
             for start, stop, file in self._blocks(number):
-                for own, records in zip(
-                    averages, self._load(file, stop - start, len(averages)), strict=True
-                ):
+                by_tree = self._load(file, stop - start, len(averages))
+                for own, records in zip(averages, by_tree, strict=True):
                     own.add(records.after(max(done - start, 0)))
                 done = max(done, stop)
             lacking += sum(stop - start for start, stop in self.missing(number))
@@ -162,5 +167,14 @@ class Folder:
 
 
 def read_sweep(folder: str | os.PathLike[str]) -> pd.DataFrame:
-    """The results of a stored sweep, as `sweep` returns them. An unfinished one gives what it has, and warns."""
+    """The results of a stored sweep, as `sweep` returns them.
+
+    Args:
+        folder: the sweep's. An unfinished one gives what it has, and warns.
+
+    Example:
+        >>> results = nct.sweep({"max_depth": 1}, replicates=2, folder="study", progress=False)
+        >>> nct.read_sweep("study").equals(results)
+        True
+    """
     return Folder(folder).results()

@@ -132,7 +132,7 @@ def _axis(name: str, given: Any) -> list[Any]:
 
 def _points(grid: Grid) -> list[dict[str, Any]]:
     """Every combination of the listed values, the last option changing fastest."""
-    parts = list(grid) if isinstance(grid, list | tuple) else [grid]
+    parts: list[Any] = list(grid) if isinstance(grid, list | tuple) else [grid]
     if not parts or not all(isinstance(part, Mapping) for part in parts):
         raise InputError(
             "The grid must map options to values, as in {'effect_size': [1, 2], 'estimator': "

@@ -46,7 +46,8 @@ def compare(
     trees: TreeBatch, batch: KnownBatch, runs: list[tuple[int, int]] | None = None
 ) -> Iterator[Run]:
     """The trees beside the truth, a run at a time. Trees of other data are refused."""
-    result, study = trees.result, batch.study
+    result = trees.result
+    study = batch.study
     other = InputError(
         "These trees were not fitted on this batch. Give the batch that went to fit_batch."
     )
@@ -135,7 +136,8 @@ def _over_rules(groups: LeafGroups, truth: np.ndarray, leaves: _Intervals) -> It
 
 def measure(run: Run, trees: TreeBatch) -> Records:
     """Each replicate's part in every measure."""
-    groups, estimates = run.groups, run.fitted.estimates
+    groups = run.groups
+    estimates = run.fitted.estimates
     estimate = to_numpy(estimates.estimate).T
     std_error = to_numpy(estimates.std_error).T
     margin = critical_value(LEVEL, to_numpy(estimates.df).T) * std_error

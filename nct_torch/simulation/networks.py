@@ -1,4 +1,4 @@
-"""Random undirected networks within clusters. Each generator lists one replicate's links, once each."""
+"""Random undirected networks within clusters. A generator lists one replicate's links, once."""
 
 import math
 
@@ -12,10 +12,8 @@ from nct_torch.simulation.scenarios import NetworkName
 Links = tuple[np.ndarray, np.ndarray]
 
 LINK_PROBABILITY = 0.01
-_HOMOPHILOUS_LOG_ODDS, _HOMOPHILY = (
-    -5.0,
-    2.0,
-)  # of a link between alike units; and how much less for others
+_HOMOPHILOUS_LOG_ODDS = -5.0  # of a link between alike units
+_HOMOPHILY = 2.0  # how much less that is for others
 
 
 def _logistic(log_odds: float) -> float:
@@ -23,9 +21,11 @@ def _logistic(log_odds: float) -> float:
 
 
 def erdos_renyi(sizes: np.ndarray, p: float, rng: np.random.Generator) -> Links:
-    """Jump from link to link through the clusters' adjacency matrices, so that absent links cost nothing."""
+    """Jump from link to link through the adjacency matrices, so that absent links cost nothing."""
     ends = np.cumsum(sizes * sizes)
-    total, runs, last = int(ends[-1]), [], -1
+    total = int(ends[-1])
+    runs = []
+    last = -1
     while last < total:
         jumps = rng.geometric(p, int(total * p + 4 * math.sqrt(total * p)) + 1)
         runs.append(last + np.minimum(jumps, total + 1).cumsum())
@@ -34,7 +34,8 @@ def erdos_renyi(sizes: np.ndarray, p: float, rng: np.random.Generator) -> Links:
     counts = np.diff(entry.searchsorted(ends), prepend=0)
     entry = entry[: counts.sum()] - np.repeat(ends - sizes * sizes, counts)
     row, column = np.divmod(entry, np.repeat(sizes, counts))
-    upper, first = np.flatnonzero(row < column), np.repeat(np.cumsum(sizes) - sizes, counts)
+    upper = np.flatnonzero(row < column)
+    first = np.repeat(np.cumsum(sizes) - sizes, counts)
     return (first + row)[upper], (first + column)[upper]
 
 
@@ -47,16 +48,15 @@ def homophilous(sizes: np.ndarray, p: float, group: np.ndarray, rng: np.random.G
 
 
 def barabasi_albert(sizes: np.ndarray, p: float, rng: np.random.Generator) -> Links:
-    """Each newcomer draws friends in proportion to their degrees: as many as match `p`, and at least one.
+    """Each newcomer draws friends by their degrees: as many as match `p`, and at least one.
 
     Drawing by degree is copying an end of an earlier link, so all clusters grow at once.
     """
     friends = np.maximum(1, np.rint(p * (sizes - 1) / 2)).astype(np.int64)
     counts = friends * (sizes - 1)
-    first_link, first_unit, each = (
-        np.repeat(values, counts)
-        for values in (np.cumsum(counts) - counts, np.cumsum(sizes) - sizes, friends)
-    )
+    first_link = np.repeat(np.cumsum(counts) - counts, counts)
+    first_unit = np.repeat(np.cumsum(sizes) - sizes, counts)
+    each = np.repeat(friends, counts)
     earlier = (np.arange(counts.sum()) - first_link) // each  # newcomers before this one
     newcomer = first_unit + earlier + 1
     link, end = np.divmod((rng.random(len(each)) * 2 * each * earlier).astype(np.int64), 2)
@@ -72,9 +72,8 @@ def draw_links(
 ) -> Links:
     if name == "homophilous":
         return homophilous(sizes, p or _logistic(_HOMOPHILOUS_LOG_ODDS), x1 > 0, rng)
-    return (erdos_renyi if name == "erdos_renyi" else barabasi_albert)(
-        sizes, p or LINK_PROBABILITY, rng
-    )
+    generator = erdos_renyi if name == "erdos_renyi" else barabasi_albert
+    return generator(sizes, p or LINK_PROBABILITY, rng)
 
 
 def network_of(links: list[Links], sizes: np.ndarray, device: torch.device) -> Network:

@@ -1,6 +1,7 @@
-"""The simulation study of Bargagli-Stoffi, Tortù and Forastiere (Annals of Applied Statistics 19(1), 2025).
+"""The simulation study of Bargagli-Stoffi, Tortù and Forastiere.
 
-`paper_tables.csv` holds the figures of their eight tables, as printed.
+`paper_tables.csv` holds the figures of their eight tables, as printed in the Annals of Applied
+Statistics 19(1), 2025.
 """
 
 from collections.abc import Mapping
@@ -71,7 +72,7 @@ def printed_tables() -> pd.DataFrame:
 
 
 def as_tables(results: pd.DataFrame) -> pd.DataFrame:
-    """A sweep's results in the layout of the paper's tables, each beside its Monte Carlo error and its print.
+    """A sweep's results as the paper's tables, each beside its Monte Carlo error and its print.
 
     As in the paper, the tables are those of the composite tree, where the sweep has one.
     """

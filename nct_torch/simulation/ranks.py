@@ -22,7 +22,7 @@ class Ranks:
     device: torch.device
 
     def from_each(self, work: Callable[[], T]) -> list[T]:
-        """Every rank's result, on every rank. An `InputError` on one is raised on all, so that none waits."""
+        """Every rank's result, on every rank. An `InputError` is raised on all, so none waits."""
         if self.size == 1:
             return [work()]
         try:
@@ -48,21 +48,18 @@ def _leave() -> None:
 
 
 def join_ranks(device: str | torch.device, dtype: torch.dtype) -> Ranks:
-    """Join the other ranks, if there are any. Among several, `"cuda"` means the GPU of the local rank."""
+    """Join the other ranks, if there are any. Among several, `"cuda"` is the local rank's GPU."""
     chosen = check_device(device, dtype)
     started = dist.is_available() and dist.is_initialized()
-    if not started and not (
-        int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_ADDR" in os.environ
-    ):
+    launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_ADDR" in os.environ
+    if not started and not launched:
         return Ranks(0, 1, chosen)
     if chosen.type == "cuda" and chosen.index is None:
         chosen = check_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}", dtype)
-    if (
-        not started
-    ):  # the group stays for later sweeps: under torchrun it cannot safely be formed twice
-        dist.init_process_group(
-            "gloo"
-        )  # only small results travel, and they are on the host by then
+    if not started:
+        # Only small results travel, and they are on the host by then. The group stays for later
+        # sweeps: under torchrun it cannot safely be formed twice.
+        dist.init_process_group("gloo")
         atexit.register(_leave)
     return Ranks(dist.get_rank(), dist.get_world_size(), chosen)
 

@@ -3,9 +3,9 @@
 import os
 import tempfile
 import threading
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from nct_torch._options import check_whole
 from nct_torch._tensors import map_chunks
-from nct_torch.errors import DataWarning, InputError, warn
+from nct_torch.errors import InputError
 from nct_torch.io.atomic import write_atomically
 from nct_torch.io.export import csv_file
 from nct_torch.report.drawing import render
@@ -26,6 +26,7 @@ from nct_torch.simulation.folder import Folder
 from nct_torch.simulation.grid import DataSet, Grid, data_sets, fingerprint
 from nct_torch.simulation.paper import as_tables, paper_grid
 from nct_torch.simulation.ranks import Ranks, join_ranks
+from nct_torch.simulation.repeats import warnings_once
 from nct_torch.simulation.simulate import simulate
 
 _ROUND = 8  # how many blocks each thread works through before the ranks hand theirs to rank 0
@@ -34,13 +35,13 @@ _ROUND = 8  # how many blocks each thread works through before the ranks hand th
 def _try_out(
     sets: list[DataSet], seed: int, **place: Any
 ) -> tuple[list[dict[str, Any]], list[int]]:
-    """Each data set's stored description and block size. A bad option is refused here, before any long work."""
-    described, sizes = [], []
+    """Each data set's stored description and block size. Bad options are refused here, early."""
+    described = []
+    sizes = []
     for own in sets:
         example = simulate(**own.options, seed=seed, **place)
-        described.append(
-            {"fingerprint": None if own.plain else fingerprint(example), "trees": own.labels}
-        )
+        digest = None if own.plain else fingerprint(example)
+        described.append({"fingerprint": digest, "trees": own.labels})
         sizes.append(block_size(example))
     return described, sizes
 
@@ -64,41 +65,18 @@ def _work_through(
     step = _ROUND * max(ranks.from_each(torch.get_num_threads)) * ranks.size
     if ranks.size == 1:
         for first in range(0, len(blocks), 8 * step):
-            map_chunks(
-                lambda block: save(block, run(block)),
-                blocks[first : first + 8 * step],
-                ranks.device,
-            )
+            own = blocks[first : first + 8 * step]
+            map_chunks(lambda block: save(block, run(block)), own, ranks.device)
         return
 
-    def one_round(own: list[Block]) -> None:
-        done = ranks.from_each(
-            lambda: map_chunks(lambda block: (block, run(block)), own, ranks.device)
-        )
-        ranks.from_first(lambda: [save(*result) for result in chain(*done)])  # type: ignore[func-returns-value]
+    def save_all(done: list[list[tuple[Block, list[Records]]]]) -> None:
+        for block, records in chain(*done):
+            save(block, records)
 
     for first in range(0, len(blocks), step):
-        one_round(blocks[first : first + step][ranks.rank :: ranks.size])
-
-
-@contextmanager
-def _doubts_once() -> Iterator[None]:
-    """Raise each kind of `DataWarning` once, at the end: every block would repeat it with other figures."""
-    doubts: dict[str, str] = {}
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def keep(message: Any, category: type[Warning], *where: Any, **others: Any) -> None:
-            if issubclass(category, DataWarning):
-                doubts.setdefault(str(message).partition("(")[0], str(message))
-            else:
-                show(message, category, *where, **others)
-
-        warnings.simplefilter("always", DataWarning)
-        warnings.showwarning = keep  # type: ignore[assignment]
-        yield
-    for doubt in doubts.values():
-        warn(doubt)
+        own = blocks[first : first + step][ranks.rank :: ranks.size]
+        work = partial(map_chunks, lambda block: (block, run(block)), own, ranks.device)
+        ranks.from_first(partial(save_all, ranks.from_each(work)))
 
 
 def _finish(folder: Folder, *, keep: bool, paper: bool) -> pd.DataFrame:
@@ -124,19 +102,31 @@ def sweep(
     device: str | torch.device = "cpu",
     dtype: torch.dtype = torch.float64,
 ) -> pd.DataFrame:
-    """Simulate, fit and evaluate at every point of a grid: the table of `evaluate`, with a column per option.
+    """Simulate, fit and evaluate over a grid: the table of `evaluate`, with a column per option.
 
     Under `torchrun` the ranks share the work, and each returns the whole table.
 
     Args:
-        grid: maps options of `simulate` and of `NetworkCausalTree` to a list of values to try, or to one value.
-            Write a value that is itself a sequence as a tuple. A list of such mappings joins their points.
-        paper: run the paper's eight tables under its three splitting rules; `grid` then changes its options.
-            A folder also gets `tables.csv`, with the printed figures beside ours, and the discovery figures.
+        grid: maps options of `simulate` and of `NetworkCausalTree` to a list of values to try, or
+            to one value. Write a value that is itself a sequence as a tuple. A list of such
+            mappings joins their points.
+        paper: run the paper's eight tables under its three splitting rules; `grid` then changes
+            its options. A folder also gets `tables.csv`, with the printed figures beside ours, and
+            the discovery figures.
+        replicates: at each point.
         seed: of the data and of the honest split, at every point.
-        folder: keeps finished blocks and `results.csv`. The same call resumes there; another is refused.
+        folder: keeps finished blocks and `results.csv`. The same call resumes there; another is
+            refused.
         chunk_size: how many replicates a block holds; it changes speed and memory, not results.
         progress: show a bar on standard error.
+        device: as for `Experiment`.
+        dtype: likewise.
+
+    Example:
+        >>> grid = {"effect_size": [0, 5], "max_depth": 2}
+        >>> results = nct.sweep(grid, replicates=4, progress=False)
+        >>> results.query("effect == 'all' and measure == 'rules_found'").value.tolist()
+        [nan, 1.0]
     """
     check_whole("replicates", replicates, 1)
     check_whole("seed", seed, 0)
@@ -145,9 +135,10 @@ def sweep(
     if grid is None and not paper:
         raise InputError("sweep needs a grid, such as {'effect_size': [1, 2]}, or paper=True.")
     grid = {} if grid is None else grid
-    sets, ranks = data_sets(paper_grid(grid) if paper else grid), join_ranks(device, dtype)
+    sets = data_sets(paper_grid(grid) if paper else grid)
+    ranks = join_ranks(device, dtype)
     place: dict[str, Any] = {"seed": int(seed), "device": ranks.device, "dtype": dtype}
-    settings = {
+    settings: dict[str, Any] = {
         "replicates": int(replicates),
         "seed": int(seed),
         "dtype": str(dtype).removeprefix("torch."),
@@ -157,31 +148,28 @@ def sweep(
         raise InputError(
             "The ranks were given different settings. Run the same command on every machine."
         )
-    _, described, sizes = tried[0]
+    _, settings["data_sets"], sizes = tried[0]
+    if chunk_size is not None:
+        sizes = [int(chunk_size)] * len(sets)
 
-    with ExitStack() as stack, _doubts_once():
+    with ExitStack() as stack, warnings_once():
         path = stack.enter_context(tempfile.TemporaryDirectory()) if folder is None else folder
-        blocks = ranks.from_first(
-            lambda: _blocks_left(
-                Folder.claim(path, settings | {"data_sets": described}),
-                sizes if chunk_size is None else [int(chunk_size)] * len(sets),
-            )
-        )
+        blocks = ranks.from_first(lambda: _blocks_left(Folder.claim(path, settings), sizes))
         store: Any = None if ranks.rank else Folder(path)
         total = int(replicates) * sum(len(own.trees) for own in sets)
         left = sum((block.stop - block.start) * len(sets[block.data_set].trees) for block in blocks)
-        hidden, lock = not progress or ranks.rank > 0, threading.Lock()
-        bar = stack.enter_context(
-            tqdm(total=total, initial=total - left, unit="tree", mininterval=1, disable=hidden)
-        )
+        hidden = not progress or ranks.rank > 0
+        bar = tqdm(total=total, initial=total - left, unit="tree", mininterval=1, disable=hidden)
+        lock = threading.Lock()
+
+        def run(block: Block) -> list[Records]:
+            return run_block(sets[block.data_set], block.start, block.stop, **place)
 
         def save(block: Block, records: list[Records]) -> None:
             store.save(block.data_set, block.start, records)
             with lock:
                 bar.update((block.stop - block.start) * len(records))
 
-        _work_through(
-            blocks, lambda b: run_block(sets[b.data_set], b.start, b.stop, **place), save, ranks
-        )
-        bar.close()
+        with bar:
+            _work_through(blocks, run, save, ranks)
         return ranks.from_first(lambda: _finish(store, keep=folder is not None, paper=paper))

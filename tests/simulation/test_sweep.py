@@ -19,7 +19,10 @@ GRID = {
     "effect_size": 3,
     "estimator": ["ht", "hajek"],
 }
-FLAGS = "sweep --scenario shared,mixed --clusters 10 --effect-size 3 --estimator ht,hajek --replicates 40 --no-progress"
+FLAGS = (
+    "sweep --scenario shared,mixed --clusters 10 --effect-size 3 --estimator ht,hajek "
+    "--replicates 40 --no-progress"
+)
 
 
 def sweep(grid=GRID, **options):
@@ -50,7 +53,10 @@ def test_the_chunk_size_changes_nothing(whole, chunk_size):
 def test_two_ranks_give_the_results_of_one(whole, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    launch = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port} -m nct_torch"
+    launch = (
+        "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 "
+        f"--master-port {port} -m nct_torch"
+    )
     command = [
         sys.executable,
         *launch.split(),
