@@ -73,7 +73,7 @@ def name_units(table: UnitTable, ids: Ids, unit: str, cluster: str | None) -> No
     table.ids = column_of(table.frame, unit, "units")
     if ids.cluster_column is not None:
         pairs = zip(table.frame[cluster].tolist(), table.ids.tolist(), strict=True)
-        table.ids = pd.Series(list(pairs), dtype=object)
+        table.ids = pd.Series(list(pairs), dtype=object, name=(cluster, unit))
 
 
 def _ends(

@@ -121,13 +121,14 @@ def check_records(
     require(trees["wald"].shape[2] == 3, "wald has the wrong width")
 
 
-def check_bags(in_bag: Tensor, trees: int, clusters: int) -> None:
-    """A forest's record of which clusters each bag of trees saw."""
-    fits = _form(in_bag) == ("flag", 2) and (len(in_bag) * BAG, in_bag.shape[1]) == (
-        trees,
-        clusters,
-    )
+def check_bags(in_bag: Tensor, chain: Tensor, trees: int, clusters: int) -> None:
+    """A forest's record of which clusters each bag saw, and of each earlier tree's chain."""
+    require(chain.dtype == torch.int64 and chain.dim() == 1, "chain has the wrong type")
+    require(_form(in_bag) == ("flag", 2), "in_bag has the wrong type")
+    chains = len(in_bag) * BAG
+    fits = chains and chains + len(chain) == trees and in_bag.shape[1] == clusters
     require(fits, "in_bag does not have a row per bag and a column per cluster")
+    _check_range(chain, 0, chains - 1, "chain")
 
 
 def check_header(model: Any) -> None:

@@ -16,7 +16,7 @@ from nct_torch.data.schema import Schema
 from nct_torch.errors import InputError
 from nct_torch.estimation.estimates import Estimates
 from nct_torch.io.atomic import write_atomically
-from nct_torch.io.saved_checks import check_bags, check_header, check_records, is_list_of, require
+from nct_torch.io.saved_checks import check_header, check_records, is_list_of, require
 from nct_torch.tree.structure import Fitted, Nodes, PerTree
 
 FORMAT = "nct-torch model"
@@ -131,9 +131,6 @@ def decode_trees(stored: dict[str, Any]) -> tuple[Fitted, Schema]:
         _upgrade_version_1(records)
     check_records(records, schema, len(stored["effects"]))
     fitted = Fitted(Nodes(**nodes), Estimates(**records["estimates"]), PerTree(**records["trees"]))
-    record = stored.get("record", {})
-    if "in_bag" in record:
-        check_bags(decode_tensor(record["in_bag"]), len(fitted.trees.size), len(record["clusters"]))
     return fitted, schema
 
 

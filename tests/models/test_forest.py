@@ -39,7 +39,8 @@ def test_noise_with_many_values_gets_little_importance():
 
 def test_a_prediction_is_the_mean_of_the_trees_leaves():
     experiment = examples.experiment()
-    forest = nct.NetworkCausalForest(n_trees=10, max_depth=2, random_state=0).fit(experiment)
+    forest = nct.NetworkCausalForest(n_trees=10, stages=1, max_depth=2, random_state=0)
+    forest.fit(experiment)
     view, votes = forest.result.view, []
     for root in np.unique(view.root):
         votes.append([])
