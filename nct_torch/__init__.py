@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     from nct_torch.io.tables import read_table
     from nct_torch.models.batches import TreeBatch
     from nct_torch.models.bootstrap import Stability, bootstrap
+    from nct_torch.models.coverage import coverage_curve, plot_coverage
     from nct_torch.models.effects import estimate_effects
+    from nct_torch.models.exposures import compare_exposures, plot_exposures
     from nct_torch.models.forest import NetworkCausalForest
     from nct_torch.models.loading import load
     from nct_torch.models.policy import NetworkPolicyTree
@@ -45,7 +47,9 @@ _HOMES = {
     "io.networks": ["read_network"],
     "io.tables": ["read_table"],
     "models.batches": ["TreeBatch"],
+    "models.coverage": ["coverage_curve", "plot_coverage"],
     "models.effects": ["estimate_effects"],
+    "models.exposures": ["compare_exposures", "plot_exposures"],
     "models.bootstrap": ["Stability", "bootstrap"],
     "models.forest": ["NetworkCausalForest"],
     "models.policy": ["NetworkPolicyTree"],
@@ -80,11 +84,15 @@ __all__ = [
     "TreeBatch",
     "TwoStage",
     "bootstrap",
+    "compare_exposures",
+    "coverage_curve",
     "estimate_effects",
     "evaluate",
     "functional",
     "load",
+    "plot_coverage",
     "plot_degrees",
+    "plot_exposures",
     "plot_network",
     "power",
     "read_network",
