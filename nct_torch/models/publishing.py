@@ -63,10 +63,7 @@ def _add_stability(report: Report, shown: Presentation, stability: Stability) ->
     shares = {name: splits[name].map("{:.0%}".format) for name in ("frequency", "at_root")}
     intervals = stability.intervals(shown.level)
     intervals = intervals[intervals["effect"].isin(list(shown.names))]
-    intervals = intervals.assign(
-        rule=[shown.result.view.labelled_rules[node] for node in intervals["node"]],
-        effect=intervals["effect"].map(shown.schema.label),
-    )
+    intervals = intervals.drop(columns="rule").replace({"effect": shown.names})
     report.section(
         "Stability",
         html.paragraph(f"{stability.heading()} The seed of the draws is {stability.seed}."),

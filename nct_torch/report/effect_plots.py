@@ -100,7 +100,7 @@ def draw_stability(
 ) -> Any:
     shown = covariates.head(_MOST_COVARIATES)
     labels = [
-        wrap(f"{name} *" if used else name, 30)
+        wrap(f"{name} *" if used else name, 45)
         for name, used in zip(map(schema.label, shown["covariate"]), shown["in_tree"], strict=True)
     ]
     lines = max((label.count("\n") + 1 for label in labels), default=1)

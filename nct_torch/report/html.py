@@ -32,6 +32,9 @@ HEADERS = {
     "max": "Greatest",
     "z": "z",
 }
+# The page gives the design check's figures in a table of their own.
+_FAILED_CELLS = re.compile(r"(?<=^The design check fails): in cell .*?\)(?=\. )")
+_FLAG = re.compile(r"--[a-z][a-z-]*")
 _SCREEN_SCALE = 1.25  # type that suits a printed column is small on a screen
 
 
@@ -120,7 +123,9 @@ def paper_table(source: PaperTable) -> str:
 
 def _warning(text: str) -> str:
     first = headline(text)
-    return f"<li><strong>{escape(first)}</strong>{escape(text.removeprefix(first))}</li>"
+    rest = escape(_FAILED_CELLS.sub("", text).removeprefix(first))
+    rest = _FLAG.sub(r"<code>\g<0></code>", rest)
+    return f"<li><strong>{escape(first)}</strong>{rest}</li>"
 
 
 def findings(found: Findings) -> str:

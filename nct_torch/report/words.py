@@ -44,8 +44,10 @@ def count(number: int, one: str, many: str | None = None) -> str:
 
 
 def listing(items: Sequence[Any], last: str = "and") -> str:
-    """As in "a, b and c"."""
+    """As in "a, b and c". Items with commas of their own are parted by semicolons."""
     words = list(map(str, items))
+    if len(words) > 2 and any(", " in word for word in words):
+        return f"{'; '.join(words[:-1])}; {last} {words[-1]}"
     return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 

@@ -67,6 +67,8 @@ def test_a_failed_design_check_reaches_every_file_and_a_loaded_tree(tmp_path):
     for name in ("summary.csv", "heterogeneity.csv", "leaves.tex", "leaves.md", "methods.md"):
         text = (tmp_path / name).read_text("utf-8")
         assert "design check fails" in text and re.search("Horvitz-Thompson|,ht,", text), name
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert page.index("even in sign") < page.index("What was found") < page.index("<img")
     loaded = nct.load(tmp_path / "tree.json")
     for ax in (loaded.plot(), loaded.plot_effects()):
         drawn = " ".join(" ".join(text.get_text().split()) for text in ax.figure.findobj(Text))
