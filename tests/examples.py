@@ -6,6 +6,7 @@ import scipy.linalg
 import torch
 
 import nct_torch as nct
+from nct_torch.design.probabilities import Probabilities
 from nct_torch.estimation.effect import EffectSet, whom_to_count
 from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.registry import ESTIMATORS, as_effects
@@ -118,3 +119,18 @@ def raw_figures(experiment, effects, estimator="ht", model=None):
     size = rows.size.sum()
     variance = aronow_samii(rows, scores, pairs, groups)[:, 0] / size**2
     return (scores.psi.sum(1) / size).numpy(), variance.numpy()
+
+
+def joint_of(experiment):
+    """The package's joint probabilities of every pair, as the twin holds them."""
+    law = Probabilities(experiment.study.law, experiment.study.exposure_map)
+    pairs = law.dependent_pairs()
+    _, group, table = law.joint(pairs)
+    table = table[group.long()].exp().numpy()
+    first = experiment.order[pairs.first.numpy()]
+    second = experiment.order[pairs.second.numpy()]
+    pi = experiment.probabilities.numpy()
+    joint = np.einsum("ic,je->ijce", pi, pi)
+    joint[first, second] = table
+    joint[second, first] = table.transpose(0, 2, 1)
+    return joint

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nct_torch as nct
-from nct_torch.design.probabilities import Probabilities
 from tests import reference
-from tests.examples import random_network
+from tests.examples import joint_of, random_network
+from tests.reference import draw
 
 SIZES = (7, 8, 6)
 EXPOSURES = {
@@ -62,26 +62,6 @@ def design_and_laws(name, rng, cluster):
 
     laws = [reference.mixture([law(size, 0.3), law(size, 0.7)], [0.4, 0.6]) for size in SIZES]
     return nct.TwoStage([0.3, 0.7], probabilities=[0.4, 0.6], within=within), laws
-
-
-def draw(laws, rng, count):
-    rows = [rng.choice(len(law[2]), count, p=law[2]) for law in laws]
-    return [
-        np.hstack([law[side][row] for law, row in zip(laws, rows, strict=True)]) for side in (0, 1)
-    ]
-
-
-def joint_of(experiment):
-    """The package's joint probabilities of every pair, as the twin holds them."""
-    law, pi = (
-        Probabilities(experiment.study.law, experiment.study.exposure_map),
-        experiment.probabilities.numpy(),
-    )
-    pairs = law.dependent_pairs()
-    _, group, table = law.joint(pairs)
-    joint = np.einsum("ic,je->ijce", pi, pi)
-    joint[pairs.first, pairs.second] = table[group.long()].exp()
-    return joint
 
 
 def check(experiment, twin):

@@ -8,7 +8,7 @@ from sklearn.tree import DecisionTreeRegressor
 import nct_torch as nct
 from nct_torch.tree import search
 from tests import examples
-from tests.reference import TwinTree
+from tests.reference_tree import TwinTree, partition
 
 DEFAULTS = {
     "effects": {"treatment": 0.7, "spillover": 0.3},
@@ -39,10 +39,6 @@ def both(seed, options, **data):
     twin = examples.twin_of(given)
     naive = TwinTree(twin, given["covariates"], np.isin(twin.cluster, DISCOVERY), **options)
     return nct.Experiment(**given), twin, naive
-
-
-def partition(leaf, units):
-    return sorted(tuple(units[leaf[units] == number]) for number in set(leaf[units]))
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -78,25 +74,9 @@ def test_every_candidates_gain_equals_the_naive_one(variant, monkeypatch):
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_the_tree_and_its_figures_equal_the_naive_ones(variant, messy):
     options = DEFAULTS | variant
-    experiment, twin, naive = both(2, options, messy=messy, clusters=22)
-    tree = nct.NetworkCausalTree(**options, max_depth=3, max_bins=None).fit(
-        experiment, discovery=DISCOVERY
-    )
-    gains, leaves = naive.grow(3)
-    leaf, summary = tree.apply(experiment), tree.summary()
-    assert gains and partition(leaf, naive.root) == sorted(leaves)
-    assert_allclose(sorted(tree.splits().gain), sorted(gains), 1e-9)
-    inside = {node: leaf == node for node in summary.node}
-    for node, parent in summary.groupby("node").parent.first()[:0:-1].items():
-        inside[parent] |= inside[node]
-    held_out = ~np.isin(twin.cluster, DISCOVERY)
-    for row in summary.itertuples():
-        expected = twin.estimate(
-            inside[row.node] & held_out, row.effect, options["estimator"], options["variance"]
-        )
-        assert_allclose((row.estimate, row.std_error), expected, 1e-9)
-        assert row.n_discovery == (inside[row.node] & ~held_out & twin.eligible).sum()
-        assert row.n_estimation == (inside[row.node] & held_out & twin.eligible).sum()
+    experiment, _, naive = both(2, options, messy=messy, clusters=22)
+    tree = nct.NetworkCausalTree(**options, max_depth=3, max_bins=None)
+    naive.assert_is(tree.fit(experiment, discovery=DISCOVERY))
 
 
 @pytest.mark.parametrize("effects", [{"treatment": 1}, {"treatment": 0.3, "spillover": 0.7}])
