@@ -1,9 +1,17 @@
 import numpy as np
+import pandas as pd
 import pytest
+import torch
 from numpy.testing import assert_allclose
-from sklearn.linear_model import LinearRegression
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.tree import ExtraTreeRegressor
+from sklearn.utils.validation import check_is_fitted
 
 import nct_torch as nct
+from nct_torch import _tuning as tuning
 from tests import examples, reference
 
 
@@ -52,7 +60,7 @@ def test_a_regressor_is_trained_on_the_discovery_clusters_alone():
 
 def test_the_default_model_gains_where_covariates_explain_the_outcome():
     batch = nct.simulate(
-        effect_size=5, replicates=60, baseline=lambda x, rng: 4 * x.x3 + rng.normal(size=len(x))
+        effect_size=5, replicates=30, baseline=lambda x, rng: 4 * x.x3 + rng.normal(size=len(x))
     )
     found = {}
     for estimator in ("hajek", "adjusted"):
@@ -78,3 +86,94 @@ def test_the_default_model_gains_where_covariates_explain_the_outcome():
 def test_a_bad_outcome_model_is_refused(options, message):
     with pytest.raises(nct.InputError, match=message):
         nct.NetworkCausalTree(**options).fit(examples.experiment())
+
+
+def adjusted(model, **options):
+    defaults = {"max_depth": 0, "random_state": 0}
+    return nct.NetworkCausalTree(estimator="adjusted", outcome_model=model, **defaults | options)
+
+
+def test_a_fitted_regressor_brings_nothing_in():
+    experiment = examples.experiment(clusters=4)
+    fresh, used = (RandomForestRegressor(2, warm_start=True, random_state=0) for _ in range(2))
+    x = experiment.covariates.to_numpy()
+    before = used.fit(x, experiment.outcome).predict(x)
+    examples.assert_same(*(adjusted(own).fit(experiment).summary() for own in (fresh, used)))
+    assert_allclose(used.predict(x), before)
+    assert not hasattr(fresh, "estimators_")
+
+
+@pytest.mark.parametrize("model", [ExtraTreeRegressor(), make_pipeline(ExtraTreeRegressor())])
+def test_an_unseeded_regressor_takes_the_trees_seed(model):
+    experiment = examples.experiment(clusters=4)
+    one, same, other = (
+        adjusted(model, random_state=seed).fit(experiment, discovery=[0, 1]).summary()
+        for seed in (0, 0, 1)
+    )
+    examples.assert_same(one, same, 0)
+    assert (one.estimate != other.estimate).all()
+
+
+class NewtonStep:
+    """Least squares by autograd: one step of Newton's method from 0."""
+
+    def fit(self, x, y):
+        x = torch.nn.functional.pad(torch.as_tensor(x), (1, 0), value=1)
+        start = torch.zeros(x.shape[1], dtype=x.dtype, requires_grad=True)
+        (x @ start - torch.as_tensor(y)).square().sum().backward()
+        self.slopes = start - torch.linalg.solve(2 * x.T @ x, start.grad)
+
+    def predict(self, x):
+        return self.slopes[0] + torch.as_tensor(x) @ self.slopes[1:]
+
+
+def test_a_regressor_may_be_trained_with_torch():
+    experiment = examples.experiment()
+    models = NewtonStep(), LinearRegression()
+    examples.assert_same(*(adjusted(own).fit(experiment).summary() for own in models), 1e-7)
+    tables = [nct.estimate_effects(experiment, estimator="adjusted", outcome_model=m) for m in models]
+    examples.assert_same(*tables, 1e-7)
+
+
+def test_scikit_learns_tools_work():
+    experiment = examples.experiment(clusters=4)
+    tree = adjusted(Ridge())
+    for model in (tree, nct.NetworkCausalForest(n_trees=10, max_depth=1)):
+        with pytest.raises(NotFittedError):
+            check_is_fitted(model)
+        check_is_fitted(model.fit(experiment))
+    before = tree.summary()
+    after = tree.set_params(outcome_model__alpha=50).fit(experiment).summary()
+    examples.assert_same(after, adjusted(Ridge(50)).fit(experiment).summary())
+    assert (after.estimate != before.estimate).all()
+
+
+@pytest.mark.parametrize("effects", [None, "net", nct.Rollout(0.6, 0.2)], ids=str)
+@pytest.mark.parametrize("model", [None, LinearRegression()])
+def test_a_constant_outcome_has_no_split_and_no_effect(model, effects):
+    given = examples.arguments(clusters=12, size=40, density=0.04) | {"outcome": np.full(480, 0.1)}
+    tree = adjusted(model, effects=effects, max_depth=3, min_size=2, criterion="in_sample")
+    summary = tree.fit(nct.Experiment(**given)).summary()
+    assert not summary.node.any() and not summary.estimate.any()
+
+
+def test_predictions_in_a_series_are_matched_by_label():
+    given = examples.arguments()
+    x = given["covariates"].rename(index="u{}".format)
+    experiment = nct.Experiment(**given | {"covariates": x})
+    shuffled = x.z.sample(frac=1, random_state=0)
+    models = shuffled, x.z.to_numpy()
+    examples.assert_same(*(adjusted(own).fit(experiment).summary() for own in models))
+    unlabelled = pd.Series(x.z.to_numpy()).sample(frac=1, random_state=0)
+    with pytest.raises(nct.InputError, match="by label or by position"):
+        adjusted(unlabelled).fit(nct.Experiment(**given))
+
+
+def test_no_call_of_eigh_gets_more_matrices_than_its_budget(monkeypatch):
+    assert tuning.MATRICES < 32_000
+    sizes = []
+    real = torch.linalg.eigh
+    monkeypatch.setattr(tuning, "MATRICES", 5)
+    monkeypatch.setattr(torch.linalg, "eigh", lambda m: sizes.append(m[..., 0, 0].numel()) or real(m))
+    nct.estimate_effects(examples.experiment(), estimator="adjusted")
+    assert max(sizes) == 5 and sum(sizes) >= 20

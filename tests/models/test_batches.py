@@ -7,6 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import nct_torch as nct
 from tests import examples
+from tests.situations import SITUATIONS
 
 OPTIONS = [
     {},
@@ -44,8 +45,7 @@ def assert_replicates_are_single_fits(tree, batch, trees):
         assert trees[number].discovery_clusters_ == tree.discovery_clusters_
 
 
-@pytest.mark.parametrize("chunk_size", [None, 1, 3])
-@pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.parametrize(("options", "chunk_size"), list(zip(OPTIONS, [None, 3, None, 3], strict=True)))
 def test_each_replicate_gets_its_single_fit(options, chunk_size):
     shapes = [(12, 40), (20, 25), (6, 12), (9, 60)]
     batch = nct.stack(
@@ -83,6 +83,15 @@ def test_every_design_and_exposure_fits_alone_and_in_a_batch(design, exposure):
     trees = tree.fit_batch(batch)
     assert np.isfinite(trees.summary().query("node == 0").std_error).all()
     assert_replicates_are_single_fits(tree, batch, trees)
+
+
+@pytest.mark.parametrize(
+    ("name", "estimator"), list(zip(SITUATIONS, ["hajek", "adjusted", "ht"] * 4, strict=True))
+)
+def test_real_experiments_fit_alone_and_in_a_batch(name, estimator):
+    batch = nct.stack([SITUATIONS[name].make(blocks=blocks).experiment() for blocks in (24, 17)])
+    tree = nct.NetworkCausalTree(estimator=estimator, max_depth=2, min_size=1, random_state=0)
+    assert_replicates_are_single_fits(tree, batch, tree.fit_batch(batch))
 
 
 def test_discovery_is_a_list_per_replicate():

@@ -1,10 +1,16 @@
+import copy
+
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
 
 import nct_torch as nct
+from nct_torch.tree import significance
 from tests import examples
+from tests.reference_tree import TwinTree, members
+from tests.situations import SITUATIONS
 
 
 def with_categories(units, rng):
@@ -113,3 +119,70 @@ def test_simultaneous_intervals_hold_for_all_leaves():
         leaves = trees.summary(simultaneous=simultaneous).query("is_leaf and effect == 'spillover'")
         covered.append(leaves.eval("ci_low <= 1 <= ci_high").groupby(leaves.replicate).all().mean())
     assert covered[0] < 0.85 and covered[1] > 0.91
+
+
+def flipped_statistics(naive, node, observed_left, signs):
+    """The observed statistic, and in each draw of `signs` (clusters, draws) the largest."""
+    twin = naive.twin
+    v = twin.v[node]
+    rank = np.searchsorted(np.unique(twin.cluster[naive.sides[0]]), twin.cluster[node])
+    in_cluster = rank[:, None] == np.arange(len(signs))
+    psi = np.array([psi[node] for psi, _ in naive.scores(node).values()])
+    centred = psi - np.outer(psi.sum(1), v / v.sum())
+    omega = np.array(list(naive.effects.values())) / sum(naive.effects.values())
+
+    def statistic(left, signs):
+        """`left` is (draws, units), or one mask for all draws."""
+        share = (left @ v / v.sum())[..., None]
+        u = (centred[:, None] * (left - share)) @ in_cluster
+        return omega @ ((u * signs.T).sum(2) ** 2 / np.maximum((u**2).sum(2), 1e-12))
+
+    numbers = copy.copy(naive)
+    numbers.x = naive.x.drop(columns="region")
+    lefts = [left for left in numbers.candidates(node) if naive.feasible(node, left)]
+    # Categories are put in order anew in each draw. A missing one is a category here.
+    region = pd.get_dummies(naive.x.region.iloc[node], dummy_na=True).to_numpy()
+    region = region[:, region.any(0)]
+    for own in centred:
+        order = ((own * signs[rank].T) @ region / (v @ region)).argsort(1).argsort(1)
+        lefts += [(order <= last) @ region.T for last in range(region.shape[1] - 1)]
+    largest = np.max([statistic(left, signs) for left in lefts], 0)
+    return statistic(observed_left, np.ones((len(signs), 1)))[0], largest
+
+
+def draw_until(exceeds, enough):
+    """Besag and Clifford's p-value, a draw at a time."""
+    count = 0
+    for number, exceeded in enumerate(exceeds, 1):
+        count += exceeded
+        if count == enough:
+            return enough / number
+    return (count + 1) / (len(exceeds) + 1)
+
+
+@pytest.mark.parametrize(
+    ("name", "estimator", "alpha"),
+    [("weights", "hajek", 0.05), ("weights", "ht", 0.6), ("everything", "hajek", 1)],
+)
+def test_p_values_equal_the_naive_ones_with_sequential_stopping(name, estimator, alpha, monkeypatch):
+    made = []
+    real = significance.SplitTest.p_values
+    monkeypatch.setattr(
+        significance.SplitTest, "p_values", lambda *given: made.append(given[0]) or real(*given)
+    )
+    example = SITUATIONS[name].make(seed=2, blocks=50)
+    options = {"effects": {"treatment": 2, "spillover": 1}, "min_size": 1, "estimator": estimator}
+    options |= {"criterion": "in_sample", "normalize": "variance"}
+    tree = nct.NetworkCausalTree(**options, split_alpha=alpha, max_depth=2, random_state=0)
+    tree.fit(example.experiment(), discovery=range(44))
+    naive = TwinTree(example.twin, example.x, example.twin.cluster < 44, **options)
+    inside = members(tree, example.x)
+    tested = tree.result.view.nodes.p_value
+    assert np.isfinite(tested).sum() > 1
+    for number in np.flatnonzero(np.isfinite(tested)):
+        node = np.flatnonzero(inside[number] & naive.discovery)
+        left = max(naive.candidates(node), key=lambda left, node=node: naive.gain(node, left))
+        observed, largest = flipped_statistics(naive, node, left, made[0].signs.numpy())
+        expected = draw_until(largest >= observed * (1 - 1e-5), int(1000 * alpha))
+        assert tested[number] == pytest.approx(expected)
+        assert (number in set(tree.splits().node)) == (expected <= alpha)
