@@ -191,7 +191,7 @@ class Twin:
             return self.eligible & self.seen
         if any(map(is_rollout, effects)):
             return self.seen & (self.v > 0)
-        return np.ones_like(self.seen)
+        return self.v > 0
 
     def inside(self, side):
         """The units whose own treatment and all of whose sources lie on a side (a mask)."""
@@ -240,8 +240,11 @@ class Twin:
         sums = np.array([centred[self.cluster[units] == k].sum() for k in set(self.cluster[units])])
         return len(sums) / (len(sums) - 1) * (sums @ sums) if len(sums) > 1 else math.nan
 
-    def hajek(self, units):
-        """Each cell's mean, the residuals, and the residuals that the variance uses."""
+    def hajek(self, units, where_possible=False):
+        """Each cell's mean, the residuals, and the residuals that the variance uses.
+
+        N in N / T_c counts all the units or, `where_possible`, those that could be in the cell.
+        """
         means = {}
         residual = np.zeros(len(self.y))
         inflated = np.zeros(len(self.y))
@@ -250,7 +253,7 @@ class Twin:
             weight = self.v[own] / self.p[own]
             means[cell] = np.average(self.y[own], weights=weight)
             residual[own] = self.y[own] - means[cell]
-            size = self.v[units] @ (self.pi[units, cell] > 0)  # the expectation of T_c
+            size = self.v[units[self.pi[units, cell] > 0] if where_possible else units].sum()
             if len(own) > 1:
                 inflated[own] = residual[own] * size / weight.sum() / (1 - weight / weight.sum())
         return means, residual, inflated
@@ -279,7 +282,7 @@ class Twin:
         m = model if estimator == "adjusted" else np.zeros_like(self.pi)
         residual = inflated = self.y - self.observed(m)
         if estimator == "hajek":
-            means, residual, inflated = self.hajek(units)
+            means, residual, inflated = self.hajek(units, where_possible=True)
             pooled = np.average(self.y[units], weights=self.v[units] / self.p[units])
             m = [means.get(cell, pooled) for cell in range(2 * self.levels)]
         return self.v * (self.a(effect) * m).sum(1), residual, inflated

@@ -134,7 +134,7 @@ class TwinTree:
         return [best, *left_gains, *right_gains], left_leaves + right_leaves
 
     def assert_is(self, tree):
-        """The fitted `tree` has this one's leaves and gains, and the twin's figures in each node."""
+        """The fitted `tree` has these leaves and gains, and the twin's figures in each node."""
         gains, leaves = self.grow(tree.max_depth)
         assert gains, "the example should split"
         assert partition(tree.apply(self.x), self.root) == sorted(leaves)

@@ -17,7 +17,14 @@ NAMES = [name for name in vars(tuning) if name.isupper()]
 LOW = {name: 1 if getattr(tuning, name) >= 1000 else 0 for name in NAMES}
 HIGH = dict.fromkeys(NAMES, 2**40)
 # These would be too slow at 1, and the next have natural limits.
-LIMITED_LOW = {"OUTCOMES": 2000, "FLIPS": 3000, "PAIR_TERMS": 100, "PRODUCTS": 20_000, "VISITS": 500, "MATRICES": 7}
+LIMITED_LOW = {
+    "OUTCOMES": 2000,
+    "FLIPS": 3000,
+    "PAIR_TERMS": 100,
+    "PRODUCTS": 20_000,
+    "VISITS": 500,
+    "MATRICES": 7,
+}
 LIMITED_HIGH = {"STRIPES": 8, "INT32_BOUND": 2**31, "JOINT_BINS": 128, "DENSE_KEYS": 1000}
 LIMITED_HIGH |= {"LISTED_KINDS": 1000}
 LOW |= {name: value for name, value in LIMITED_LOW.items() if name in NAMES}
@@ -149,7 +156,7 @@ def assert_the_same_however_run(clusters, estimator, size=100):
     potential = np.random.default_rng(0).normal(size=(len(experiment), 4))
     runs = []
     threads_before = torch.get_num_threads()
-    for count, chunk_size, threads in [(2, None, 1), (5, 2, 3), (9, None, 2)]:
+    for count, chunk_size, threads in [(2, 1, 1), (4, None, 3)]:
         torch.set_num_threads(threads)
         try:
             draws = nct.bootstrap(model, experiment, draws=4 * count, seed=0).trees

@@ -68,7 +68,10 @@ def test_draws_follow_the_other_designs(name):
     design, laws = {
         "bernoulli": (example.given["design"], example.laws),
         "complete": (nct.Complete(0.5), halves),
-        "strata": (nct.Complete(0.5, strata=strata), [reference.urns(strata[:4], {0: 1, 1: 1}), halves[1]]),
+        "strata": (
+            nct.Complete(0.5, strata=strata),
+            [reference.urns(strata[:4], {0: 1, 1: 1}), halves[1]],
+        ),
         "arms": (
             nct.MultiArm({0: 0.3, 1: 0.3, 2: 0.4}, treated=1, control=0, exposing=2),
             [reference.arms(size, [0.3, 0.3, 0.4], [0, 1, 2], [0, 0, 1]) for size in (4, 3)],

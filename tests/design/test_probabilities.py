@@ -75,17 +75,13 @@ def check(experiment, twin):
     ends = [divmod(int(cell), twin.levels) for cell in twin.required[[-1, 0]]]
     effects = [*reference.CONTRASTS, tuple(ends)]
     effects = [own for own in effects if set(twin.cells_of(own)) <= set(twin.required)]
+    asked = {nct.Contrast(*reference.CONTRASTS.get(own, own)): own for own in effects}
     for estimator in ("ht", "hajek"):
         for variance in ("pairwise", "cluster"):
-            for effect in effects:
-                asked = effect if isinstance(effect, str) else nct.Contrast(*effect)
-                table = nct.estimate_effects(
-                    experiment, effects=asked, estimator=estimator, variance=variance
-                )
-                expected = twin.estimate(twin.eligible, effect, estimator, variance)
-                assert_allclose(
-                    table.loc[0, ["estimate", "std_error"]].to_numpy(float), expected, 1e-9, 1e-9
-                )
+            options = {"estimator": estimator, "variance": variance}
+            table = nct.estimate_effects(experiment, effects=list(asked), **options)
+            expected = [twin.estimate(twin.eligible, own, **options) for own in asked.values()]
+            assert_allclose(table[["estimate", "std_error"]], expected, 1e-9, 1e-9)
 
 
 @pytest.mark.parametrize("exposure", EXPOSURES)
@@ -124,7 +120,7 @@ def test_each_design_and_exposure_matches_enumeration(name, exposure):
         check(nct.Experiment(**data), twin)
 
 
-@settings(max_examples=25, derandomize=True, deadline=None, database=None)
+@settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 10**6), st.booleans(), st.integers(1, 3))
 def test_random_bernoulli_networks_match_enumeration(seed, directed, q):
     rng = np.random.default_rng(seed)

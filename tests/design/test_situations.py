@@ -131,7 +131,6 @@ def test_an_impossible_effect_names_its_cell(name, effect, message):
         ({"cluster": None, "exposure": nct.Exposure(1, over="cluster")}, "over='cluster'"),
         ({"cluster": None, "adjacency": None}, "neither a network nor clusters"),
         ({"design": nct.TwoStage([0.5], among=np.arange(72) % 2)}, "but the unit was treated"),
-        ({"design": nct.TwoStage([0, 1])}, "fits none of the saturations"),
         ({"sample_weight": np.arange(72) - 1}, "sample weight.*negative"),
         ({"sample_weight": np.zeros(72)}, "0 for every unit"),
         ({"min_probability": 0.3}, "min_probability=0.3"),

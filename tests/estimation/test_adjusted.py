@@ -131,7 +131,9 @@ def test_a_regressor_may_be_trained_with_torch():
     experiment = examples.experiment()
     models = NewtonStep(), LinearRegression()
     examples.assert_same(*(adjusted(own).fit(experiment).summary() for own in models), 1e-7)
-    tables = [nct.estimate_effects(experiment, estimator="adjusted", outcome_model=m) for m in models]
+    tables = [
+        nct.estimate_effects(experiment, estimator="adjusted", outcome_model=m) for m in models
+    ]
     examples.assert_same(*tables, 1e-7)
 
 
@@ -174,6 +176,8 @@ def test_no_call_of_eigh_gets_more_matrices_than_its_budget(monkeypatch):
     sizes = []
     real = torch.linalg.eigh
     monkeypatch.setattr(tuning, "MATRICES", 5)
-    monkeypatch.setattr(torch.linalg, "eigh", lambda m: sizes.append(m[..., 0, 0].numel()) or real(m))
+    monkeypatch.setattr(
+        torch.linalg, "eigh", lambda m: sizes.append(m[..., 0, 0].numel()) or real(m)
+    )
     nct.estimate_effects(examples.experiment(), estimator="adjusted")
     assert max(sizes) == 5 and sum(sizes) >= 20

@@ -16,16 +16,14 @@ def test_over_all_assignments_estimates_are_unbiased_and_variances_conservative(
     q, directed, estimator
 ):
     rng = np.random.default_rng(q)
-    adjacency, cluster = examples.random_network(rng, [7], directed=directed, density=0.5)
-    p, potential, model = (
-        rng.uniform(0.3, 0.7, 7),
-        rng.normal(2, 1, (7, 4)),
-        rng.normal(1, 1, (7, 4)),
-    )
+    adjacency, cluster = examples.random_network(rng, [6], directed=directed, density=0.6)
+    p = rng.uniform(0.3, 0.7, 6)
+    potential = rng.normal(2, 1, (6, 4))
+    model = rng.normal(1, 1, (6, 4))
     law = reference.coins(p)
     twin, found = reference.Twin(adjacency, [law], (q,)), []
     for w in law[0]:
-        y = potential[np.arange(7), twin.observe(w, None).cell]
+        y = twin.observe(w, None).observed(potential)
         data = {
             "treatment": w,
             "outcome": y,

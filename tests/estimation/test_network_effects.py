@@ -10,9 +10,11 @@ from tests import examples
 from tests.reference import NETWORK_EFFECTS
 from tests.situations import BERNOULLI, SITUATIONS, UNTREATED, Situation
 
-ROLLOUTS = [
-    nct.Rollout(0.6, 0.2, own=own) for own in (None, (0, 0), (1, 0), (0, 1), (1, 1))
-] + [nct.Rollout(0.4, 0.4, own=(1, 0)), nct.Rollout("offer", 0.2), nct.Rollout(1, 0)]
+ROLLOUTS = [nct.Rollout(0.6, 0.2, own=own) for own in (None, (0, 0), (1, 0), (0, 1), (1, 1))] + [
+    nct.Rollout(0.4, 0.4, own=(1, 0)),
+    nct.Rollout("offer", 0.2),
+    nct.Rollout(1, 0),
+]
 
 
 def test_the_worked_example():
@@ -39,7 +41,11 @@ def test_the_worked_example():
 @pytest.mark.parametrize("beside", [[], ["spillover"], [nct.Rollout(0.6, 0.2)]], ids=str)
 @pytest.mark.parametrize(
     "situation",
-    [BERNOULLI, Situation(weighted=True, missing=True), Situation(network=False, missing=True)],
+    [
+        BERNOULLI,
+        Situation(weighted=True, missing=True, lightest=0.1),
+        Situation(network=False, missing=True),
+    ],
     ids=["plain", "weights and gaps", "no network"],
 )
 def test_the_four_effects_follow_their_formulas(situation, beside):
@@ -123,7 +129,10 @@ def test_the_four_effects_are_unbiased_however_treatments_combine(tangled, estim
         (Situation(sizes=(4,), network=False, exposure=nct.Exposure([1, 2])), ROLLOUTS[3:6]),
         (Situation(sizes=(5,), weighted=True), ["total", "spillover", ROLLOUTS[0]]),
         (SITUATIONS["households"], ["treatment", "spillover"]),
-        (SITUATIONS["some poor friends"].but(within="complete", required_cells=UNTREATED), ["spillover"]),
+        (
+            SITUATIONS["some poor friends"].but(within="complete", required_cells=UNTREATED),
+            ["spillover"],
+        ),
     ],
 )
 def test_over_all_assignments_estimates_are_unbiased_and_variances_conservative(situation, effects):
@@ -138,7 +147,9 @@ def test_over_all_assignments_estimates_are_unbiased_and_variances_conservative(
         for effect in effects
     ]
     for estimator in ("ht", "adjusted"):
-        found = [examples.raw_figures(own, effects, estimator, example.model) for own in experiments]
+        found = [
+            examples.raw_figures(own, effects, estimator, example.model) for own in experiments
+        ]
         estimate, variance = np.transpose(found, (1, 2, 0))
         assert_allclose(estimate @ chance, truth, atol=1e-9)
         assert (variance @ chance >= (estimate - np.c_[truth]) ** 2 @ chance - 1e-9).all()

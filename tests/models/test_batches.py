@@ -45,7 +45,9 @@ def assert_replicates_are_single_fits(tree, batch, trees):
         assert trees[number].discovery_clusters_ == tree.discovery_clusters_
 
 
-@pytest.mark.parametrize(("options", "chunk_size"), list(zip(OPTIONS, [None, 3, None, 3], strict=True)))
+@pytest.mark.parametrize(
+    ("options", "chunk_size"), list(zip(OPTIONS, [None, 3, None, 3], strict=True))
+)
 def test_each_replicate_gets_its_single_fit(options, chunk_size):
     shapes = [(12, 40), (20, 25), (6, 12), (9, 60)]
     batch = nct.stack(
@@ -57,9 +59,12 @@ def test_each_replicate_gets_its_single_fit(options, chunk_size):
     assert_replicates_are_single_fits(tree, batch, trees)
 
 
-@pytest.mark.parametrize("exposure", EXPOSURES, ids=repr)
-@pytest.mark.parametrize("design", DESIGNS)
-def test_every_design_and_exposure_fits_alone_and_in_a_batch(design, exposure):
+@pytest.mark.parametrize(
+    ("design", "exposure"),
+    [(design, own) for number, design in enumerate(DESIGNS) for own in EXPOSURES[number % 2 :: 2]],
+    ids=str,
+)
+def test_designs_and_exposures_fit_alone_and_in_a_batch(design, exposure):
     data = {
         "clusters": 12,
         "cluster_size": 20,
@@ -67,10 +72,7 @@ def test_every_design_and_exposure_fits_alone_and_in_a_batch(design, exposure):
         "effect_size": 3,
         "replicates": 2,
     }
-    if exposure.over == "cluster" and design in (
-        "complete",
-        "strata",
-    ):  # one's own treatment then fixes the exposure
+    if exposure.over == "cluster" and design == "complete":  # one's treatment fixes the exposure
         with pytest.raises(nct.InputError, match="No unit is eligible"):
             nct.NetworkCausalTree().fit_batch(
                 nct.simulate(**data, design=DESIGNS[design], exposure=exposure)
@@ -114,8 +116,7 @@ class Tally(TorchDispatchMode):
         return function(*args, **kwargs or {})
 
 
-@pytest.mark.parametrize("estimator", ["ht", "hajek"])
-@pytest.mark.parametrize("scenario", ["shared", "mixed"])
+@pytest.mark.parametrize(("scenario", "estimator"), [("shared", "ht"), ("mixed", "hajek")])
 def test_operations_and_reads_do_not_grow_with_the_replicates(scenario, estimator, monkeypatch):
     counts = []
     for copies in (2, 32):

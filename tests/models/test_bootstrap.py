@@ -14,7 +14,7 @@ GIVEN = examples.arguments(clusters=14, size=40, density=0.04, messy=True)
 
 
 def repeated(copies, weight=None):
-    """An experiment that really holds each cluster so many times, and each new cluster's original."""
+    """An experiment that really holds so many copies of each cluster, and each one's original."""
     original = np.repeat(np.arange(len(copies)), copies)
     rows = (original[:, None] * 40 + np.arange(40)).ravel()
     experiment = nct.Experiment(
@@ -122,7 +122,9 @@ def test_with_survey_weights_a_draw_equals_a_fit_on_repeated_clusters():
     experiment = nct.Experiment(**GIVEN, sample_weight=WEIGHT)
     tree = nct.NetworkCausalTree(min_size=2, random_state=0)
     stability = nct.bootstrap(tree.fit(experiment), experiment, draws=3, seed=1)
-    for draw, (discovery, estimation) in zip(stability.trees, stability.weights.numpy(), strict=True):
+    for draw, (discovery, estimation) in zip(
+        stability.trees, stability.weights.numpy(), strict=True
+    ):
         copy, original = repeated(discovery + estimation, WEIGHT)
         tree.fit(copy, discovery=np.flatnonzero(discovery[original]))
         examples.assert_same(draw.summary(), tree.summary())
@@ -146,7 +148,9 @@ def test_the_leaves_intervals_come_from_repeated_estimation_clusters(estimator, 
         assert copies[6:].sum() == copies.sum() == 8
         copy, _ = repeated(copies, WEIGHT)
         effects = list(tree.result.effects)
-        table = nct.estimate_effects(copy, by=tree.apply(copy), effects=effects, estimator=estimator)
+        table = nct.estimate_effects(
+            copy, by=tree.apply(copy), effects=effects, estimator=estimator
+        )
         estimates.append(table.estimate)
     assert_allclose(intervals.std_error, np.std(estimates, 0, ddof=1))
     assert_allclose(intervals[["ci_low", "ci_high"]].T, np.quantile(estimates, [0.1, 0.9], 0))

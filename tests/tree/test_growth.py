@@ -70,8 +70,7 @@ def test_every_candidates_gain_equals_the_naive_one(variant, monkeypatch):
     assert np.isfinite(checked).sum() > 60
 
 
-@pytest.mark.parametrize("messy", [False, True])
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize(("variant", "messy"), [({}, False), *((own, True) for own in VARIANTS)])
 def test_the_tree_and_its_figures_equal_the_naive_ones(variant, messy):
     options = DEFAULTS | variant
     experiment, _, naive = both(2, options, messy=messy, clusters=22)

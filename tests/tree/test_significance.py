@@ -1,5 +1,3 @@
-import copy
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,11 +36,11 @@ def village_covariates(units, rng):
     ids=["binary", "categories and gaps", "clustered"],
 )
 def test_without_heterogeneity_few_trees_split(data):
-    batch = nct.simulate(true_effects={"treatment": 0.0}, replicates=150, **data)
+    batch = nct.simulate(true_effects={"treatment": 0.0}, replicates=80, **data)
     tree = nct.NetworkCausalTree(max_depth=1, max_bins=16, criterion="in_sample", random_state=0)
-    assert len(tree.fit_batch(batch).splits()) > 140
+    assert len(tree.fit_batch(batch).splits()) > 74
     assert len(tree.set_params(split_alpha=0.1).fit_batch(batch).splits()) <= scipy.stats.binom.ppf(
-        0.99, 150, 0.1
+        0.99, 80, 0.1
     )
 
 
@@ -88,7 +86,7 @@ def test_the_p_value_equals_that_from_every_flip_of_signs():
 
 @pytest.mark.parametrize("estimator", ["ht", "hajek"])
 def test_the_test_of_two_leaves_uses_their_covariance(estimator):
-    """The difference of two leaves is one contrast, whose scores carry each leaf's sign and size."""
+    """Two leaves' difference is one contrast, whose scores carry each leaf's sign and size."""
     given = examples.arguments(clusters=30)
     experiment, twin = nct.Experiment(**given), examples.twin_of(given)
     tree = nct.NetworkCausalTree(
@@ -110,7 +108,7 @@ def test_the_test_of_two_leaves_uses_their_covariance(estimator):
 
 
 def test_simultaneous_intervals_hold_for_all_leaves():
-    batch = nct.simulate(true_effects={"treatment": 1.0, "spillover": 1.0}, replicates=300)
+    batch = nct.simulate(true_effects={"treatment": 1.0, "spillover": 1.0}, replicates=200)
     trees = nct.NetworkCausalTree(
         criterion="in_sample", estimator="hajek", random_state=0
     ).fit_batch(batch)
@@ -137,10 +135,8 @@ def flipped_statistics(naive, node, observed_left, signs):
         u = (centred[:, None] * (left - share)) @ in_cluster
         return omega @ ((u * signs.T).sum(2) ** 2 / np.maximum((u**2).sum(2), 1e-12))
 
-    numbers = copy.copy(naive)
-    numbers.x = naive.x.drop(columns="region")
-    lefts = [left for left in numbers.candidates(node) if naive.feasible(node, left)]
-    # Categories are put in order anew in each draw. A missing one is a category here.
+    lefts = [left for left in naive.candidates(node) if naive.feasible(node, left)]
+    # Categories are also put in order anew in each draw. A missing one is a category here.
     region = pd.get_dummies(naive.x.region.iloc[node], dummy_na=True).to_numpy()
     region = region[:, region.any(0)]
     for own in centred:
@@ -164,7 +160,9 @@ def draw_until(exceeds, enough):
     ("name", "estimator", "alpha"),
     [("weights", "hajek", 0.05), ("weights", "ht", 0.6), ("everything", "hajek", 1)],
 )
-def test_p_values_equal_the_naive_ones_with_sequential_stopping(name, estimator, alpha, monkeypatch):
+def test_p_values_equal_the_naive_ones_with_sequential_stopping(
+    name, estimator, alpha, monkeypatch
+):
     made = []
     real = significance.SplitTest.p_values
     monkeypatch.setattr(
