@@ -27,7 +27,6 @@ class Situation:
     exposure: nct.Exposure = nct.Threshold(1)
     crossing: bool = False  # whether the clusters cut through the blocks, and so through ties
     weighted: bool = False
-    lightest: float = 0  # of the survey weights
     missing: bool = False
     required_cells: Any = None
     min_probability: float = 0
@@ -61,12 +60,11 @@ class Situation:
         if self.saturations is not None:
             among = treatable if self.among else None
             design = nct.TwoStage(self.saturations, within=self.within, among=among)
-        weights = [self.lightest, 1, 2.5, 4, 7]
         options = {
             "cluster": cluster,
             "required_cells": self.required_cells,
             "min_probability": self.min_probability,
-            "sample_weight": rng.choice(weights, units) if self.weighted else None,
+            "sample_weight": rng.choice([0, 1, 2.5, 4, 7], units) if self.weighted else None,
         }
         x = _covariates(rng, units)
         exposure = self.exposure

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from nct_torch import _tensors as tensors
 from nct_torch import _tuning as tuning
-from nct_torch.tree import bins
+from nct_torch.tree import bins, quantiles
 
 SIZES = [0, 1, 2, 17, 4096, 5000]
 
@@ -105,3 +105,18 @@ def test_the_bin_sort_orders_each_replicate(rng, shape, dtype):
     assert_array_equal(ordered, np.sort(x.numpy()))
     assert_array_equal(x.gather(2, order), ordered)
     assert (np.sort(order.numpy()) == np.arange(shape[2])).all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("limit", [2, 7, 256])
+def test_quantiles_from_buckets_are_those_from_a_full_sort(limit, dtype):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=20_000)
+    for column in (z, z.round(2), z.clip(0), np.exp(2 * z), 1e6 + z, np.arange(20_000.0) // 3):
+        x = torch.tensor(column, dtype=dtype)
+        _, value, count = np.unique(x.numpy(), return_inverse=True, return_counts=True)
+        found = quantiles.quantile_bins(x, limit)
+        if len(count) <= limit:
+            assert found is None
+        else:
+            assert_array_equal(found, ((2 * count.cumsum() - count) * limit // (2 * len(z)))[value])

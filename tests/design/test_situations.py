@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nct_torch as nct
@@ -131,6 +132,7 @@ def test_an_impossible_effect_names_its_cell(name, effect, message):
         ({"cluster": None, "exposure": nct.Exposure(1, over="cluster")}, "over='cluster'"),
         ({"cluster": None, "adjacency": None}, "neither a network nor clusters"),
         ({"design": nct.TwoStage([0.5], among=np.arange(72) % 2)}, "but the unit was treated"),
+        ({"design": nct.TwoStage([0, 1])}, "fits none of the saturations"),
         ({"sample_weight": np.arange(72) - 1}, "sample weight.*negative"),
         ({"sample_weight": np.zeros(72)}, "0 for every unit"),
         ({"min_probability": 0.3}, "min_probability=0.3"),
@@ -199,3 +201,15 @@ def test_a_probability_equal_to_the_floor_is_kept():
     example = BERNOULLI.make()
     experiment = example.experiment(design=nct.Bernoulli(0.1), min_probability=0.01)
     assert_array_equal(experiment.eligible, example.twin.linked.any(1))
+
+
+@pytest.mark.parametrize("estimator", ["ht", "hajek"])
+def test_after_trimming_intervals_take_satterthwaites_degrees_of_freedom(estimator):
+    example = SITUATIONS["everything"].make(blocks=20)
+    twin = example.twin
+    units = np.flatnonzero(twin.counted(["total"]))
+    y = twin.whole_scores(units, "total", estimator)[2]
+    squares = twin.scores("total", y)[units] ** 2
+    row = nct.estimate_effects(example.experiment(), effects="total", estimator=estimator).iloc[0]
+    quantile = scipy.stats.t(squares.sum() ** 2 / (squares @ squares)).ppf(0.975)
+    assert_allclose(row.ci_high, row.estimate + quantile * row.std_error)

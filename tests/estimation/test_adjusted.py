@@ -181,3 +181,14 @@ def test_no_call_of_eigh_gets_more_matrices_than_its_budget(monkeypatch):
     )
     nct.estimate_effects(examples.experiment(), estimator="adjusted")
     assert max(sizes) == 5 and sum(sizes) >= 20
+
+
+def test_the_default_model_ignores_a_large_shift_of_the_outcome():
+    given = examples.arguments(clusters=12, size=40, density=0.04)
+    tree = adjusted(None, max_depth=2, min_size=3)
+    one, other = (
+        tree.fit(nct.Experiment(**given | {"outcome": given["outcome"] + shift})).summary()
+        for shift in (0, 1e8)
+    )
+    assert one.node.max() > 2
+    examples.assert_same(one, other, 1e-5)

@@ -43,7 +43,7 @@ def test_the_worked_example():
     "situation",
     [
         BERNOULLI,
-        Situation(weighted=True, missing=True, lightest=0.1),
+        Situation(weighted=True, missing=True),
         Situation(network=False, missing=True),
     ],
     ids=["plain", "weights and gaps", "no network"],
@@ -231,3 +231,14 @@ def test_a_tree_on_the_new_effects_is_saved_and_loaded(tmp_path):
     loaded.set_params(effects=effects)
     one, other = (nct.bootstrap(own, experiment, draws=3, seed=0) for own in (tree, loaded))
     examples.assert_same(one.trees.summary(), other.trees.summary())
+
+
+def test_clusters_that_weigh_nothing_are_not_counted():
+    example = BERNOULLI.make()
+    cluster = example.given["cluster"]
+    one, two = (
+        nct.estimate_effects(example.experiment(sample_weight=cluster < count), effects="net")
+        for count in (1, 2)
+    )
+    assert np.isnan(one.std_error[0]) and one.n[0] == 6
+    assert_allclose((two.ci_high - two.estimate) / two.std_error, 12.706205)  # t with 1 degree

@@ -25,7 +25,7 @@ CASES = [
     (SITUATIONS["kept ties, two hops"], BOTH, {"variance": "cluster"}),
     (SITUATIONS["everything"], {"treatment": 1, ROLLOUT: 1}, {"min_size": 0}),
     (GAPS, {ROLLOUT: 1, nct.Rollout(0.7, 0.3, own=(1, 0)): 2}, {"min_size": 4}),
-    (GAPS.but(lightest=0.1), {"net": 2, "received": 1}, {"min_size": 4, "normalize": "variance"}),
+    (GAPS, {"net": 2, "received": 1}, {"min_size": 4, "normalize": "variance"}),
     (BERNOULLI, {"direct": 1, "spillover": 1}, {}),
 ]
 
@@ -120,6 +120,26 @@ def test_communities_do_not_depend_on_the_order_of_rows_or_edges():
     examples.assert_same(tree.fit(one).summary(), tree.fit(other).summary(), 0)
     assert len(tree.splits()) and not one.study.network.closed
     assert (nct.estimate_effects(one).n == len(np.unique(edges))).all()
+
+
+def test_the_communities_of_a_labelled_graph_do_not_depend_on_the_order_of_rows():
+    units, edges = one_network()
+    units.index = [f"u{number}" for number in units.index]
+    graph = networkx.empty_graph(units.index)
+    graph.add_edges_from(units.index.to_numpy()[edges.to_numpy()].tolist())
+    tree = nct.NetworkCausalTree(criterion="in_sample", min_size=1, random_state=0)
+    one, other = (
+        nct.Experiment(
+            covariates=rows[["x"]],
+            treatment=rows.w,
+            outcome=rows.y,
+            adjacency=graph,
+            cluster=None,
+            design=nct.Bernoulli(0.5),
+        )
+        for rows in (units, units.sample(frac=1, random_state=0))
+    )
+    examples.assert_same(tree.fit(one).summary(), tree.fit(other).summary())
 
 
 def test_cell_means_are_weighted_by_the_inverse_probabilities():

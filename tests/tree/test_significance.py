@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+import torch
 from numpy.testing import assert_allclose
 
 import nct_torch as nct
@@ -160,14 +161,10 @@ def draw_until(exceeds, enough):
     ("name", "estimator", "alpha"),
     [("weights", "hajek", 0.05), ("weights", "ht", 0.6), ("everything", "hajek", 1)],
 )
-def test_p_values_equal_the_naive_ones_with_sequential_stopping(
-    name, estimator, alpha, monkeypatch
-):
-    made = []
-    real = significance.SplitTest.p_values
-    monkeypatch.setattr(
-        significance.SplitTest, "p_values", lambda *given: made.append(given[0]) or real(*given)
-    )
+def test_p_values_equal_the_naive_ones_with_sequential_stopping(name, estimator, alpha):
+    rounds = significance._rounds(0, 44, torch.device("cpu"))
+    signs = np.hstack([flips[:, flip] for _, flips, flip in rounds])
+    assert signs.shape == (44, 999) and abs(signs[1:].mean()) < 0.02
     example = SITUATIONS[name].make(seed=2, blocks=50)
     options = {"effects": {"treatment": 2, "spillover": 1}, "min_size": 1, "estimator": estimator}
     options |= {"criterion": "in_sample", "normalize": "variance"}
@@ -180,7 +177,7 @@ def test_p_values_equal_the_naive_ones_with_sequential_stopping(
     for number in np.flatnonzero(np.isfinite(tested)):
         node = np.flatnonzero(inside[number] & naive.discovery)
         left = max(naive.candidates(node), key=lambda left, node=node: naive.gain(node, left))
-        observed, largest = flipped_statistics(naive, node, left, made[0].signs.numpy())
+        observed, largest = flipped_statistics(naive, node, left, signs)
         expected = draw_until(largest >= observed * (1 - 1e-5), int(1000 * alpha))
         assert tested[number] == pytest.approx(expected)
         assert (number in set(tree.splits().node)) == (expected <= alpha)
