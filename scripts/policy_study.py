@@ -110,11 +110,26 @@ def without_effects(trial: Callable[[World, int], Trial], draws: int) -> dict[st
     return {"draws": draws, **shown.add_prefix("gain shown over ")}
 
 
+def on_real_outcomes(cai: nct.Experiment, splits: int) -> Iterator[dict[str, Any]]:
+    """How far the finding depends on which villages are held out."""
+    policies = (nct.NetworkPolicyTree(budget=BUDGET, random_state=seed) for seed in range(splits))
+    values = pd.concat([policy.fit(cai).value() for policy in policies])
+    for rival, own in values.groupby("against", sort=False):
+        yield {
+            "against": rival,
+            "median gain": own["estimate"].median(),
+            "least": own["estimate"].min(),
+            "greatest": own["estimate"].max(),
+            "share of splits that show a gain": (own["ci_low"] > 0).mean(),
+        }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cai", type=Path, help="the folder of the Cai files, for their network")
+    parser.add_argument("cai", type=Path, help="the folder of the Cai files")
     parser.add_argument("--draws", type=int, default=100)
     parser.add_argument("--null-draws", type=int, default=500)
+    parser.add_argument("--splits", type=int, default=100)
     given = parser.parse_args()
     warnings.simplefilter("ignore", nct.DataWarning)
     cai = cai_data.experiment(*cai_data.frames(given.cai))
@@ -127,6 +142,7 @@ def main() -> None:
 
     show("True gain per unit over random allocation", gains(trial, given.draws))
     show("With no effect at all", [without_effects(trial, given.null_draws)])
+    show("The real outcomes, over random splits", on_real_outcomes(cai, given.splits))
 
 
 if __name__ == "__main__":

@@ -50,6 +50,12 @@ def _check(flags: dict[str, Any]) -> None:
         refuse(flags, ["in_degree"], "without EDGES")
     if flags["edges"] is not None and flags["cluster"] is None:
         raise click.UsageError("Missing option '--cluster'. A rule needs closed clusters.")
+    caused = [flags["treatment"], flags["outcome"], *dict(flags["treated_if"] or ())]
+    if flags["cost"] is not None and flags["cost"] in caused:
+        raise click.UsageError(
+            f"--cost names {flags['cost']}, but costs must be known before treatment. Name "
+            "another column."
+        )
     listed = [*(flags["covariates"] or ()), *(flags["network_covariates"] or ())]
     if flags["in_degree"] is False and IN_DEGREE in listed:
         raise click.UsageError(

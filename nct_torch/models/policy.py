@@ -130,7 +130,7 @@ class NetworkPolicyTree(PolicyDisplay, Model):
 
     Args:
         budget: the share of the units that can be treated or, with `cost`, of their whole cost.
-        cost: of treating each unit: a column's name, or a value per unit.
+        cost: of treating each unit, known beforehand: a column's name, or a value per unit.
         in_degree: whether the rule may use how many named a unit. Turn it off if you will have no
             network when you roll out.
         estimator: as for `NetworkCausalTree`.
@@ -382,6 +382,8 @@ class NetworkPolicyTree(PolicyDisplay, Model):
     ) -> pd.DataFrame:
         """`value` for the best rule at each budget, all on this fit's split of the clusters.
 
+        `spent` is how much of the whole cost that rule uses, and `treated` its share of the units.
+
         Args:
             experiment: the one that was fitted.
             budgets: by default 0.1, 0.2, ..., 0.9, and this fit's.
@@ -413,6 +415,7 @@ class NetworkPolicyTree(PolicyDisplay, Model):
                 other.fit(experiment, discovery=self.discovery_clusters_)
             leaves = other.summary()
             treated = float(leaves["share"] @ leaves["probability"])
-            tables.append(other.value(level).assign(budget=budget, treated=treated))
+            spent = float(leaves.get("cost_share", leaves["share"]) @ leaves["probability"])
+            tables.append(other.value(level).assign(budget=budget, spent=spent, treated=treated))
         table = pd.concat(tables, ignore_index=True)
-        return table[["budget", "treated", *table.columns[:-2]]]
+        return table[["budget", "spent", "treated", *table.columns[:-3]]]

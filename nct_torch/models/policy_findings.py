@@ -3,10 +3,12 @@
 import math
 from typing import TYPE_CHECKING, Any
 
+from nct_torch.estimation.estimates import Note
 from nct_torch.report import sentences
 from nct_torch.report.findings import Findings
 from nct_torch.report.instructions import share_words
-from nct_torch.report.words import format_number, lower_first, percent
+from nct_torch.report.tables import NOTES
+from nct_torch.report.words import format_number, listing, lower_first, percent
 
 if TYPE_CHECKING:
     from nct_torch.models.policy_report import PolicyPresentation
@@ -29,11 +31,29 @@ def _figures(shown: "PolicyPresentation", gain: Any) -> str:
     return f"{estimate} ({percent(shown.level)} interval {low} to {high})"
 
 
+def untried(gain: Any) -> bool:
+    """Whether a rival other than random allocation needs cells that the experiment hardly saw."""
+    return gain.against != "random" and gain.note == NOTES[Note.THIN_CELL]
+
+
 def _standing(gain: Any) -> str:
-    rival = RIVALS[gain.against]
+    if untried(gain):
+        return "cannot be compared with"
     if gain.ci_high < 0:
-        return f"does worse than {rival}"
-    return f"beats {rival}" if gain.ci_low > 0 else f"is not shown to beat {rival}"
+        return "does worse than"
+    return "beats" if gain.ci_low > 0 else "is not shown to beat"
+
+
+def _against_the_others(shown: "PolicyPresentation") -> str:
+    rivals: dict[str, list[str]] = {}
+    for name, gain in shown.gains.items():
+        if name != "random":
+            rivals.setdefault(_standing(gain), []).append(RIVALS[name])
+    clauses = [
+        f"{standing} {listing(names, 'or' if 'not' in standing else 'and')}"
+        for standing, names in rivals.items()
+    ]
+    return f"It {', and '.join(clauses)}."
 
 
 def verdict(shown: "PolicyPresentation") -> str:
@@ -45,8 +65,8 @@ def verdict(shown: "PolicyPresentation") -> str:
         return "The rule treats all alike, so it is not shown to beat random allocation."
     gain = shown.gains["random"]
     return (
-        f"On the held-out clusters, the rule {_standing(gain)}: its gain per unit is "
-        f"{_figures(shown, gain)}."
+        f"On the held-out clusters, the rule {_standing(gain)} random allocation: its gain per "
+        f"unit is {_figures(shown, gain)}."
     )
 
 
@@ -86,8 +106,8 @@ def policy_findings(shown: "PolicyPresentation") -> Findings:
     if shown.treated and opening != shown.rule:
         statements.insert(0, f"The best rule found: {lower_first(shown.rule)}")
     if shown.treated:
-        others = [_standing(gain) for name, gain in shown.gains.items() if name != "random"]
-        statements += [f"It {', and '.join(others)}.", _spending(shown)]
+        statements += [_against_the_others(shown), _spending(shown)]
+    statements += [why.replace("every cell", "each arm") for why in shown.result.why_a_root()]
     if shown.known_experiment is not None:
         experiment = shown.experiment
         statements.append(sentences.whom(experiment, int((~experiment.outcome.isnan()).sum())))

@@ -11,7 +11,7 @@ from nct_torch.data.experiment import Experiment
 from nct_torch.errors import InputError, suggest
 from nct_torch.estimation.estimates import Note
 from nct_torch.estimation.inference import inference_columns
-from nct_torch.models.policy_findings import RIVALS, policy_findings
+from nct_torch.models.policy_findings import RIVALS, policy_findings, untried
 from nct_torch.models.policy_methods import policy_methods
 from nct_torch.models.presentation import Presentation
 from nct_torch.models.tree_report import TreePresentation
@@ -34,6 +34,7 @@ from nct_torch.report.words import (
     one_line,
     percent,
     text_width,
+    typeset,
 )
 
 if TYPE_CHECKING:
@@ -53,6 +54,13 @@ def _within_the_terminal(rows: list[list[str]]) -> list[str]:
     return align(broken)
 
 
+def _without_the_untried(gains: pd.DataFrame) -> pd.DataFrame:
+    """With no figures where they would rest on cells that hardly anyone was in."""
+    kept = [not untried(gain) for gain in gains.itertuples()]
+    figures = ("estimate", "std_error", "ci_low", "ci_high", "p_value")
+    return gains.assign(**{name: gains[name].where(kept) for name in figures})
+
+
 class PolicyPresentation(Presentation):
     """`leaves` is the policy's summary with labels, and `gains` the rows of its value by rival."""
 
@@ -68,7 +76,7 @@ class PolicyPresentation(Presentation):
         self.leaves = model.summary()
         self.leaves["rule"] = [self.view.labelled_rules[node] for node in self.leaves["node"]]
         self.treated = min(float(self.leaves["share"] @ self.leaves["probability"]), 1)
-        self.value = model.value(self.level)
+        self.value = _without_the_untried(model.value(self.level))
         self.gains = {row.against: row for row in self.value.itertuples()}
         self.decimals = decimals_for(self.value)
 
@@ -128,8 +136,8 @@ class PolicyPresentation(Presentation):
     def _leaf_notes(self) -> list[str]:
         direct, sent, net = self.names.values()
         notes = [
-            f"What treating one unit adds to {self.outcome} of that unit ({direct}), of those who "
-            f"named it ({sent}) and of both ({net}), with {percent(self.level)} intervals."
+            f"What treating one unit adds to {self.outcome}: for that unit ({direct}), for those "
+            f"who named it ({sent}) and for both ({net}), with {percent(self.level)} intervals."
         ]
         if IN_DEGREE in [self.schema.names[column] for column in self.result.used]:
             notes.append(f"{IN_DEGREE} is how many named a unit.")
@@ -153,7 +161,10 @@ class PolicyPresentation(Presentation):
             f"Rivals that treat anyone {same}."
         ]
         unusual = [gain for gain in self.gains.values() if gain.note and gain.std_error != 0]
-        return notes + [f"Against {RIVALS[gain.against]}: {gain.note}." for gain in unusual]
+        for gain in unusual:
+            note = "that is too far from what the experiment tried" if untried(gain) else gain.note
+            notes.append(f"Against {RIVALS[gain.against]}: {note}.")
+        return notes
 
     def text(self) -> str:
         blocks = [
@@ -165,7 +176,8 @@ class PolicyPresentation(Presentation):
         return "\n\n".join(blocks)
 
     def _leaves_html(self) -> list[str]:
-        return [html.grid(self._leaf_rows()), html.paragraph(" ".join(self._leaf_notes()), "note")]
+        rows = [[typeset(rule), *figures] for rule, *figures in self._leaf_rows()]
+        return [html.grid(rows), html.paragraph(" ".join(self._leaf_notes()), "note")]
 
     def _gains_html(self) -> list[str]:
         return [html.grid(self._gain_rows()), html.paragraph(" ".join(self._gain_notes()), "note")]
@@ -192,6 +204,8 @@ class PolicyPresentation(Presentation):
 
     def paper_table(self) -> PaperTable:
         def figures(row: Any, decimals: int) -> list[str]:
+            if np.isnan(row.estimate):
+                return ["no estimate"]
             return [format_number(row.estimate, decimals), format_interval(row, decimals)]
 
         net = self.effects[self.effects["effect"] == "net"]
@@ -238,11 +252,19 @@ class PolicyPresentation(Presentation):
     ) -> "Axes":
         axes = (
             f"budget, as a share of {'the whole cost' if self.costly else 'the units'}",
-            f"gain in {self.outcome} per unit, over {RIVALS[against]}",
+            f"gain over {RIVALS[against]}",
         )
-        ax = draw_gain(curve[curve["against"] == against], self.budget, axes, ax, pyplot=pyplot)
-        legend = f"Each budget has its own rule and its own {percent(self.level)} interval."
-        if (curve["budget"] == self.budget).any():
+        curve = _without_the_untried(curve[curve["against"] == against])
+        ax = draw_gain(curve, self.budget, axes, ax, pyplot=pyplot)
+        legend = (
+            f"Gains in the mean of {self.outcome}. Each budget has its own rule, and its own "
+            f"{percent(self.level)} interval."
+        )
+        if not np.allclose(curve["spent"], curve["budget"]):
+            legend += " Some rules leave a part of their budget unspent."
+        if curve["estimate"].isna().any():
+            legend += " Gaps are too far from what the experiment tried."
+        if curve["estimate"][curve["budget"] == self.budget].notna().any():
             legend += " The ring marks the fitted rule."
         stamp(ax, self.provenance, legend)
         return ax
@@ -260,7 +282,7 @@ class PolicyPresentation(Presentation):
         return table
 
     def fill(self, report: Report) -> None:
-        curve = self.model.gain_curve(self.experiment, level=self.level)
+        curve = _without_the_untried(self.model.gain_curve(self.experiment, level=self.level))
         report.csv("summary", self.table())
         report.csv("gain", curve)
         report.csv("predictions", self._by_unit())
@@ -273,6 +295,7 @@ class PolicyPresentation(Presentation):
                 capital(f"the gain over {RIVALS[rival]}, against the budget"),
             )
             for rival in ("random", "nobody")
+            if not untried(self.gains[rival])
         ]
         report.section("What the rule gains", *self._gains_html(), html.beside(*figures))
         report.section("What treating each group gains", *self._leaves_html())

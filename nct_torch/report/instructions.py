@@ -135,7 +135,7 @@ class Instructions:
         return f" {' and '.join(parts)}" if parts else ""
 
     def sentence(self) -> str:
-        """As in "Treat everyone named by 5 or more, and 40% of the others with male = 0, ..."."""
+        """As in "Treat everyone named by 5 or more, and a random 40% of the others"."""
         conditions = Conditions(self.view.nodes, self.view.schema)
         words = np.append(conditions.words(labelled=True)[1], "")[conditions.of_node]
         clauses: list[str] = []
@@ -145,7 +145,7 @@ class Instructions:
                 clauses += [f"everyone{group}" for group in groups]
                 continue
             whom = "the others" if clauses else "those" if groups[0] else "everyone"
-            clauses.append(f"{share_words(chance)} of {whom}{' or'.join(groups)}, drawn at random")
+            clauses.append(f"a random {share_words(chance)} of {whom}{' or'.join(groups)}")
         if len(clauses) > 1:
             clauses[-1] = f"and {clauses[-1]}"
         return f"Treat {', '.join(clauses) or 'nobody'}."

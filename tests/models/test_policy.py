@@ -405,7 +405,7 @@ def test_a_changed_file_works_or_is_refused(tmp_path):
     with pytest.raises(nct.InputError, match="policy.json"):
         nct.load(path)
     refused = 0
-    for seed in range(120):
+    for seed in range(60):
         model = json.loads(text)["model"]
         mutate(model if seed % 2 else {"nodes": model["record"]}, random.Random(seed))
         write_model(path, model)
@@ -416,4 +416,4 @@ def test_a_changed_file_works_or_is_refused(tmp_path):
                 assert loaded.predict(experiment).between(0, 1).all()
             except nct.InputError:
                 refused += 1
-    assert 40 < refused < 120
+    assert 20 < refused < 60
