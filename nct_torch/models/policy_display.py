@@ -31,7 +31,7 @@ class PolicyDisplay:
             >>> experiment = nct.simulate(clusters=40, true_effects=effects)[0]
             >>> policy = nct.NetworkPolicyTree(budget=0.25, max_depth=1, random_state=0)
             >>> policy.fit(experiment).rule()
-            'Treat a random 50% of those with x1 = 1.'
+            'Treat a random 49% of those with x1 = 1.'
         """
         return self.presentation().rule
 

@@ -80,7 +80,7 @@ def variant(name):
         outcome = np.where(rng.random(480) < 0.1, np.nan, given["outcome"])
         given |= {"outcome": outcome, "missing_outcome": "drop"}
     if name == "survey weights":
-        given["sample_weight"] = rng.uniform(0.5, 3, 480)
+        given["sample_weight"] = rng.uniform(0.5, 3, 480) * (rng.random(480) > 0.1)
     if name == "no network":
         given |= {"adjacency": None, "exposure": nct.Threshold(13)}
     if name == "shuffled":
