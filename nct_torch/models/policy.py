@@ -3,9 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import Any, Self
-from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -23,19 +21,14 @@ from nct_torch._options import (
 from nct_torch._tensors import count_up, sum_by, take
 from nct_torch.data.containers import as_table
 from nct_torch.data.experiment import Experiment, check_is_experiment
-from nct_torch.data.labels import to_numpy
 from nct_torch.design.exposure import Cell
-from nct_torch.errors import DataWarning, InputError, warn
+from nct_torch.errors import InputError, warn
 from nct_torch.estimation.diagnostics import few_clusters
-from nct_torch.estimation.estimates import Note
-from nct_torch.estimation.inference import inference_columns
 from nct_torch.estimation.policy_effects import Cost
 from nct_torch.estimation.registry import as_effect
 from nct_torch.estimation.rows import Groups, Rows
 from nct_torch.estimation.scores import Scorer
-from nct_torch.io.saved_checks import require
-from nct_torch.io.saving import decode_tensor, encode_tensor
-from nct_torch.models.base import Model
+from nct_torch.io.saving import encode_tensor
 from nct_torch.models.options import settings_from
 from nct_torch.models.planning import (
     chosen_clusters,
@@ -45,18 +38,12 @@ from nct_torch.models.planning import (
     name_sides,
 )
 from nct_torch.models.policy_display import PolicyDisplay
-from nct_torch.models.policy_findings import RIVALS
+from nct_torch.models.policy_tables import EFFECTS, FIGURES, UNSAVED_COST, PolicyTables
 from nct_torch.models.policy_value import value_of_rule
 from nct_torch.models.result import Result
-from nct_torch.report.tables import note_column
 from nct_torch.tree.budget import BudgetSearch, allocate
 from nct_torch.tree.coverage import covering
 from nct_torch.tree.settings import Settings
-
-_EFFECTS = ("direct", "sent", "net")
-_FIGURES = ("estimate", "std_error", "df", "note")
-_ROUNDING = 1e-9
-_UNSAVED = "<values>"  # what a saved fit keeps of a cost for each unit
 
 
 def with_candidates(experiment: Experiment, in_degree: bool) -> Experiment:
@@ -121,7 +108,7 @@ def _check_design(experiment: Experiment) -> None:
         ) from None
 
 
-class NetworkPolicyTree(PolicyDisplay, Model):
+class NetworkPolicyTree(PolicyDisplay, PolicyTables):
     """Finds whom to treat within a budget, counting what their friends gain too.
 
     On the discovery clusters it grows a tree on each unit's `net` score, and gives the budget to
@@ -196,13 +183,13 @@ class NetworkPolicyTree(PolicyDisplay, Model):
         if not isinstance(self.in_degree, bool | np.bool_):
             raise InputError(f"in_degree must be True or False, not {self.in_degree!r}.")
         fixed = {"criterion": "in_sample", "normalize": "variance", "variance": "cluster"}
-        params = self.get_params() | fixed | {"effects": "net", "report": _EFFECTS}
+        params = self.get_params() | fixed | {"effects": "net", "report": EFFECTS}
         return settings_from(params, seed, cells)
 
     def _costs(self, experiment: Experiment) -> Tensor:
         if self.cost is None:
             return torch.ones_like(experiment.study.outcome, dtype=torch.float64)
-        if isinstance(self.cost, str) and self.cost == _UNSAVED:
+        if isinstance(self.cost, str) and self.cost == UNSAVED_COST:
             raise InputError(
                 "A saved policy does not keep each unit's cost. Give them again with set_params."
             )
@@ -247,13 +234,15 @@ class NetworkPolicyTree(PolicyDisplay, Model):
                     held_out, estimator, self.variance, take(by_node["probability"], leaf), price
                 )
 
-        record = name_sides(torch.cat([plan.discovery, plan.estimation]), data.clusters)
+        record: dict[str, Any] = name_sides(
+            torch.cat([plan.discovery, plan.estimation]), data.clusters
+        )
         warnings = (
             fit_warnings(data, engine) + far + few_clusters(len(record["estimation_clusters"]))
         )
         for text in warnings:
             warn(text)
-        figures = by_node | {name: getattr(value, name)[0] for name in _FIGURES}
+        figures = by_node | {name: getattr(value, name)[0] for name in FIGURES}
         record |= {"against": rivals} | {name: encode_tensor(own) for name, own in figures.items()}
         study = data.study
         fitted = dataclasses.replace(fitted, nodes=covering(fitted.nodes, study.covariates, leaf))
@@ -273,149 +262,3 @@ class NetworkPolicyTree(PolicyDisplay, Model):
         gain, spent = sum_by(scores, take(leaf, found.position), nodes)
         probability = allocate(gain, spent, cost_share, float(self.budget))
         return {"share": share, "cost_share": cost_share, "probability": probability}
-
-    def _record(self) -> dict[str, Any]:
-        return self._stored
-
-    def _restore(self, record: dict[str, Any]) -> None:
-        self._stored = record
-        self.discovery_clusters_: list[Any] = record["discovery_clusters"]
-        self.estimation_clusters_: list[Any] = record["estimation_clusters"]
-        self._against: list[str] = record["against"]
-        require(self._against in (list(RIVALS), list(RIVALS)[:2]), "the rivals are unknown")
-        require(self.result.effects == _EFFECTS, "the effects are not a policy's")
-        require(len(self.result.fitted.trees.size) == 1, "there is more than one tree")
-
-        def read(names: Sequence[str], length: int) -> SimpleNamespace:
-            arrays = {name: to_numpy(decode_tensor(record[name])) for name in names}
-            for name, own in arrays.items():
-                require(own.dtype.kind == ("i" if name == "note" else "f"), "a type is wrong")
-            require(all(own.shape == (length,) for own in arrays.values()), "a length is wrong")
-            return SimpleNamespace(**arrays)
-
-        self._nodes = read(("share", "cost_share", "probability"), len(self.result.fitted.tree))
-        self._value = read(_FIGURES, len(self._against))
-        for name, shares in vars(self._nodes).items():
-            most = 1 if name == "probability" else 1 + _ROUNDING
-            require(((shares >= 0) & (shares <= most)).all(), f"a {name} is out of range")
-        require(np.isin(self._value.note, list(Note)).all(), "a note is out of range")
-
-    def apply(self, X: Any) -> np.ndarray:
-        """The leaf of each row, as numbered in `summary`.
-
-        Args:
-            X: a table whose columns match by name, an array, or an Experiment.
-
-        Example:
-            >>> experiment = nct.simulate()[0]
-            >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(experiment)
-            >>> set(policy.apply(experiment)) == set(policy.summary().node)
-            True
-        """
-        return self.result.route(X)[0]
-
-    def predict(self, X: Any) -> pd.Series:
-        """Each row's probability of treatment under the rule.
-
-        Args:
-            X: a table whose columns match by name, an array, or an Experiment. If the rule uses
-                `in_degree`, a table needs that column.
-
-        Example:
-            >>> experiment = nct.simulate(true_effects={"treatment": 2})[0]
-            >>> policy = nct.NetworkPolicyTree(budget=0.25, random_state=0).fit(experiment)
-            >>> round(float(policy.predict(experiment).mean()), 6)
-            0.25
-        """
-        leaf, index = self.result.route(X)
-        return pd.Series(self._nodes.probability[leaf], index=index, name="probability")
-
-    def summary(self) -> pd.DataFrame:
-        """A row per leaf, the most treated first.
-
-        `share` is the leaf's share of the units, and `probability` how many of them to treat.
-        `direct`, `sent` and `net` are what treating one of them gains that unit, those who named
-        it, and both: measured on the held-out clusters, at the experiment's own coverage.
-
-        Example:
-            >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(nct.simulate()[0])
-            >>> list(policy.summary())[:5]
-            ['node', 'rule', 'share', 'probability', 'direct']
-        """
-        view = self.result.view
-        leaves = np.flatnonzero(view.is_leaf)
-        leaves = leaves[np.argsort(-self._nodes.probability[leaves], kind="stable")]
-        columns = {
-            "node": leaves,
-            "rule": [view.rules[node] for node in leaves],
-            "share": self._nodes.share[leaves],
-            "probability": self._nodes.probability[leaves],
-        }
-        for number, effect in enumerate(view.effects):
-            columns[effect] = view.estimates.estimate[leaves, number]
-            columns[f"{effect}_std_error"] = view.estimates.std_error[leaves, number]
-        if self.fit_params["cost"] is not None:
-            columns["cost_share"] = self._nodes.cost_share[leaves]
-        return pd.DataFrame(columns | {"n_estimation": view.estimates.n[leaves]})
-
-    def value(self, level: float = 0.95) -> pd.DataFrame:
-        """What the rule adds to the mean outcome on the held-out clusters, a row per rival.
-
-        `against` is `"random"` allocation of the same share, treating `"nobody"`, or treating the
-        same share of the `"most_named"`. With costs, the rivals spend as much as the rule.
-
-        Args:
-            level: of the intervals.
-
-        Example:
-            >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(nct.simulate()[0])
-            >>> policy.value().against.tolist()
-            ['random', 'nobody', 'most_named']
-        """
-        check_share("level", level)
-        self.result  # noqa: B018  (refuses a policy that is not fitted)
-        columns = inference_columns(self._value, level) | {"note": note_column(self._value)}
-        return pd.DataFrame({"against": self._against} | columns)
-
-    def gain_curve(
-        self, experiment: Experiment, *, budgets: Sequence[float] | None = None, level: float = 0.95
-    ) -> pd.DataFrame:
-        """`value` for the best rule at each budget, all on this fit's split of the clusters.
-
-        `spent` is how much of the whole cost that rule uses, and `treated` its share of the units.
-
-        Args:
-            experiment: the one that was fitted.
-            budgets: by default 0.1, 0.2, ..., 0.9, and this fit's.
-            level: of the intervals, each on its own.
-
-        Example:
-            >>> experiment = nct.simulate()[0]
-            >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(experiment)
-            >>> policy.gain_curve(experiment, budgets=[0.2, 0.4]).budget.unique().tolist()
-            [0.2, 0.4]
-        """
-        self.result.check_fitted_on(experiment, "gain_curve")
-        params = self.fit_params | {"random_state": self.random_state_}
-        # A saved fit keeps only descriptions of these two, which set_params can give again.
-        if isinstance(params["cost"], str) and params["cost"] == _UNSAVED:
-            params["cost"] = self.cost
-        if isinstance(params["outcome_model"], str):
-            params["outcome_model"] = self.outcome_model
-        if budgets is None:
-            budgets = sorted({*(tenths / 10 for tenths in range(1, 10)), params["budget"]})
-        if np.ndim(budgets) != 1 or not len(budgets):
-            raise InputError(
-                f"budgets must be a list of shares, such as [0.2, 0.4]; not {budgets!r}."
-            )
-        tables = []
-        for budget in budgets:
-            other = type(self)(**params | {"budget": budget})
-            with catch_warnings(action="ignore", category=DataWarning):  # the fit has given them
-                other.fit(experiment, discovery=self.discovery_clusters_)
-            leaves = other.summary()
-            treated = float(leaves["share"] @ leaves["probability"])
-            spent = float(leaves.get("cost_share", leaves["share"]) @ leaves["probability"])
-            tables.append(other.value(level).assign(budget=budget, spent=spent, treated=treated))
-        table = pd.concat(tables, ignore_index=True)
-        return table[["budget", "spent", "treated", *table.columns[:-3]]]

@@ -32,7 +32,7 @@ def _admitted(view: TreeView) -> dict[int, np.ndarray]:
     """
     nodes = view.nodes
     admitted = {}
-    for split in np.flatnonzero(~view.is_leaf):
+    for split in np.flatnonzero(~view.is_leaf).tolist():
         if nodes.sides[split].any():
             sides = [nodes.sides[split] == LEFT, nodes.sides[split] == RIGHT]
         else:
