@@ -13,6 +13,7 @@ import click
 from nct_torch._version import __version__
 from nct_torch.cli.demo import demo
 from nct_torch.cli.effects import effects
+from nct_torch.cli.exposures import exposures
 from nct_torch.cli.fit import fit
 from nct_torch.cli.output import in_flags
 from nct_torch.cli.power import power
@@ -67,7 +68,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, effects, fit, power, predict, sweep, target],
+    commands=[demo, effects, exposures, fit, power, predict, sweep, target],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="nct")
