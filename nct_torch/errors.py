@@ -12,18 +12,36 @@ _PACKAGE = os.path.dirname(__file__)
 
 
 class InputError(ValueError):
-    """Input that cannot be analysed. The message says where it is and how to mend it."""
+    """Input that cannot be analysed. The message says where it is and how to mend it.
+
+    Example:
+        >>> try:
+        ...     nct.NetworkCausalTree().set_params(depth=2)
+        ... except nct.InputError as error:
+        ...     print(error)
+        NetworkCausalTree has no option 'depth'. Did you mean 'max_depth'?
+    """
 
 
 class DataWarning(UserWarning):
-    """Input that can be analysed, but whose results deserve doubt."""
+    """Input that can be analysed, but whose results deserve doubt.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=nct.DataWarning):
+        ...     nct.NetworkCausalTree().fit(nct.simulate(clusters=4)[0])  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        nct_torch.errors.DataWarning: Very few clusters (2) are left for estimation, ...
+    """
 
 
 def warn(message: str) -> None:
     """Raise a `DataWarning` that points at the caller's line, not at ours."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, DataWarning, stacklevel=level)
 
 
