@@ -1,6 +1,5 @@
 """Ragged-array primitives that every step shares. Each runs on the device of its arguments."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -24,7 +23,7 @@ def take(values: Tensor, index: Tensor) -> Tensor:
 
 def which(values: Tensor) -> Tensor:
     """The positions of the values that are not 0."""
-    if not 0 < len(values) < tuning.COUNTED_MASK:
+    if not 0 < tuning.COUNTED_MASK // 2**10 < len(values) < tuning.COUNTED_MASK:
         return values.nonzero().squeeze(1)
     # On a CPU, counting beats `nonzero`, which branches on every element.
     return torch.bincount(values.bool().cumsum(0))[:-1].cumsum_(0)
@@ -150,12 +149,11 @@ def seed_key(seed: int, device: torch.device) -> Tensor:
 def map_fields(function: Callable[..., Any], *records: T) -> T:
     """A dataclass like the first record, with `function` applied across their tensor fields."""
     first: Any = records[0]
-    changes = {
-        field.name: function(*(getattr(record, field.name) for record in records))
-        for field in dataclasses.fields(first)
-        if isinstance(getattr(first, field.name), Tensor)
-    }
-    return dataclasses.replace(first, **changes)
+    values = {name: getattr(first, name) for name in first.__dataclass_fields__}
+    for name, value in values.items():
+        if isinstance(value, Tensor):
+            values[name] = function(*[getattr(record, name) for record in records])
+    return type(first)(**values)
 
 
 def concatenate(records: Sequence[T], dim: int = 0) -> T:

@@ -5,7 +5,7 @@ the moment of use. `scripts/benchmark.py --only switches` measures what each fas
 """
 
 # Fast paths. Each is off at 0.
-COUNTED_MASK = 2**22  # `which` counts, in place of `nonzero`, for masks shorter than this
+COUNTED_MASK = 2**22  # `which` counts, in place of `nonzero`, from 1/1024 of this length up to it
 SHORT_SEGMENT = 16  # `owners` counts, in place of repeating, for segments up to this mean length
 DENSE_KEYS = 8  # `compact` and `classify` use a table, not a sort, up to this many slots a key
 INT32_BOUND = 2**31  # indexes below this are int32, which adds four times as fast as int64

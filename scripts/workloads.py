@@ -1,4 +1,4 @@
-"""The jobs that the benchmark times: ours from the raw data, the baseline's from finished scores."""
+"""The jobs that the benchmark times: ours from raw data, the baseline's from finished scores."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

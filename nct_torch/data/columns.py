@@ -102,7 +102,11 @@ class UnitTable:
 
         From here on a name finds a covariate too, and no later input changes the table.
         """
-        self.frame = self.frame.loc[:, ~self.frame.columns.isin(schema.names)].copy()
+        taken = set(schema.names)
+        others = [
+            place for place, name in enumerate(self.frame.columns.tolist()) if name not in taken
+        ]
+        self.frame = self.frame.take(others, axis=1).copy()
         self.frame.attrs = {}
         self.ids = None if self.ids is None else self.ids.copy()
         self._covariates = schema, covariates

@@ -59,7 +59,7 @@ def _standardise(gap: Tensor, variance: Tensor) -> np.ndarray:
 
 
 def _z_by_jackknife(sample: Sample, possible: Tensor, gap: Tensor) -> np.ndarray:
-    """The jackknife's, since a very large cluster pulls the ratio to its own and hides its error."""
+    """The jackknife's, as a very large cluster pulls the ratio to its own and hides its error."""
     clusters = len(sample.bounds) - 1
     slot = torch.add(sample.cluster, sample.cell, alpha=clusters)
     totals = sum_by(sample.inverse, slot, (sample.cells + 1) * clusters).view(-1, clusters)

@@ -35,7 +35,7 @@ class Experiment:
     """Units, their network and the design that assigned their treatments, checked and copied.
 
     Args:
-        covariates: a table, or an array or tensor (units, covariates) whose columns become x0, x1...
+        covariates: a table, or an array or tensor whose columns become x0, x1, ...
         treatment: a value per unit. Labelled values are matched by label, and others by position.
         outcome: likewise. For an experiment that is only planned, give None for both.
         adjacency: dense, SciPy or torch sparse, or networkx. `adjacency[i, j] != 0` means that i
@@ -200,7 +200,7 @@ class Experiment:
     def of_study(
         cls, study: Study, design: Design, like: "Experiment | None" = None
     ) -> "Experiment":
-        """For the package: one replicate of a batch, with the rows and labels of `like`, if given."""
+        """For the package: one replicate of a batch, with the rows and labels of `like`."""
         experiment = cls.__new__(cls)
         experiment._hold(study, design)  # noqa: SLF001
         if like is not None:
@@ -277,7 +277,7 @@ class Experiment:
     ) -> "Batch":
         """New draws of the treatments on this network and design, as a batch for `fit_batch`.
 
-        The draws are made when they are needed, and share their probabilities, pairs and covariates.
+        Draws are made when they are needed, and share their probabilities, pairs and covariates.
 
         Args:
             potential_outcomes: (units, cells) each unit's outcome in each of `cells`. A cell that

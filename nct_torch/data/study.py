@@ -111,7 +111,7 @@ class Study:
         return [(blocks[first], blocks[last]) for first, last in runs]
 
     def pair_counts(self) -> tuple[Tensor, Tensor]:
-        """For each block: a bound on its dependent pairs, and the meetings that finding them lists."""
+        """For each block: a bound on its dependent pairs, and the meetings that find them."""
         network = self.exposure_map.network
         starts = take(network.bounds, self.blocks)
         every = starts.diff() * (starts.diff() - 1) // 2

@@ -19,7 +19,7 @@ def binary_treatment(table: UnitTable, treatment: Any, treated_value: Any, schem
     `treated_value` is one of the column's values, or the label of one in `schema.value_labels`.
     """
     values = table.series(treatment, "treatment")
-    if treated_value is None and values.dtype.kind in "biuf" and values.between(0, 1).all():
+    if treated_value is None and values.dtype.kind in "biuf" and _within_0_and_1(values):
         return treatment
     column = treatment if isinstance(treatment, str) else str(values.name)
     name = f"The treatment column {column!r}" if isinstance(treatment, str) else "The treatment"
@@ -41,6 +41,11 @@ def binary_treatment(table: UnitTable, treatment: Any, treated_value: Any, schem
         )
     in_file = table.frame.attrs.get("value_codes", {}).get(column, {})
     return (codes == _place_of_value(treated_value, labels, words, in_file, name)).astype(np.int64)
+
+
+def _within_0_and_1(values: pd.Series) -> bool:
+    numbers = values.to_numpy(dtype=np.float64, na_value=np.nan)
+    return bool(numbers.min() >= 0 and numbers.max() <= 1)
 
 
 def _with_label(value: Any, words: dict[Any, str]) -> str:

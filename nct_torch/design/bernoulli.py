@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nct_torch import _tuning as tuning
 from nct_torch._tensors import compact, largest, sum_by, take, uniform, which
 from nct_torch.design.base import Design, Law, Types, Units, as_draw, types_by_degree
-from nct_torch.design.binomials import binomial_joint, log_coin
+from nct_torch.design.binomials import any_treated_joint, binomial_joint, log_coin
 from nct_torch.design.convolution import Neighbourhoods, Parts, Sources, joint_probability
 from nct_torch.design.exposure import ExposureMap
 from nct_torch.errors import InputError
@@ -69,12 +70,14 @@ class BernoulliLaw(Law):
         return whole and largest(exposure_map.cuts) < _LARGEST_EXACT_SUM
 
     def joint(self, pairs: Neighbourhoods, alike: bool) -> Tensor:
+        if alike and tuning.PRODUCT_FORMULA and pairs.exposure_map.one_is_enough:
+            return any_treated_joint(pairs, self.p)
         if alike:
             return binomial_joint(pairs, self.p)
         return joint_probability(pairs, _coins(pairs.by_member(), self.p))
 
     def cost(self, pairs: Neighbourhoods, alike: bool) -> Tensor | int:
-        if not alike:
+        if not alike or pairs.exposure_map.one_is_enough:
             return 0
         roles = pairs.roles()
         cap = pairs.cuts()[:, -1].amax(0)

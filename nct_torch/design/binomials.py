@@ -16,6 +16,31 @@ def log_coin(p: Tensor) -> Tensor:
     return torch.stack([(-p).log1p(), p.log()], 1)
 
 
+def any_treated_joint(pairs: Neighbourhoods, p: Tensor) -> Tensor:
+    """log π_ij for the paper's exposure, where one treated source is enough.
+
+    Let a, b and s be the chances that nobody is treated among the first's own sources, the second's
+    and the shared ones. By third units alone, the two levels (0, 0), (0, 1), (1, 0) and (1, 1) have
+    the chances s a b,  s a (1 - b),  s (1 - a) b  and  (1 - s) + s (1 - a) (1 - b).
+    """
+    roles = pairs.roles()
+    sizes = torch.stack([roles.only_first, roles.only_second, roles.shared])
+    none = torch.special.xlog1py(sizes, -take(p, pairs.typical_source()))
+    a, b, s = torch.stack([none, (-none.expm1()).log()], 2)  # (pairs, 2): none, then some
+    first_coin, second_coin = (log_coin(take(p, end)) for end in pairs.ends)
+
+    def given_other(own: Tensor, named: Tensor) -> Tensor:
+        """(pairs, other's treatment, level), if no shared source is treated."""
+        return torch.stack([own, torch.where(named[:, None] > 0, exposed, own)], 1)
+
+    exposed = p.new_tensor([-torch.inf, 0])
+    first = given_other(a, roles.forward).mT[:, None, :, :, None]
+    second = given_other(b, roles.back)[:, :, None, None, :]
+    levels = first + second + s[:, 0, None, None, None, None]
+    levels[:, :, 1, :, 1] = torch.logaddexp(levels[:, :, 1, :, 1], s[:, 1, None, None])
+    return levels + first_coin[:, :, None, None, None] + second_coin[:, None, None, :, None]
+
+
 def _capped_binomials(size: Tensor, chance: Tensor, cap: Tensor) -> tuple[Tensor, Tensor]:
     """Where each group's list starts, and the log-probabilities of 0, 1, ..., `cap` or more."""
     start = offsets(cap + 1)

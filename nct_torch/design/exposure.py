@@ -131,6 +131,11 @@ class ExposureMap:
     def weighted(self) -> bool:
         return self.network.weight is not None
 
+    @property
+    def one_is_enough(self) -> bool:
+        """Whether this is the paper's exposure: level 1 as soon as any source is treated."""
+        return self.exposure.cuts == (1,) and not (self.exposure.share or self.weighted)
+
     @lazy
     def sources(self) -> Tensor:
         """How many sources each unit has that can be treated."""

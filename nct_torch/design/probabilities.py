@@ -45,15 +45,11 @@ class Probabilities:
         """
         if self._frequencies:
             return self._frequencies.marginal()
-        if type(self.law) is BernoulliLaw and not self._alike and self._one_source_exposes:
-            return any_source_treated(self.law.p, self.exposure_map.network)
+        network = self.exposure_map.network
+        by_unit = type(self.law) is BernoulliLaw and not self._alike and not network.complete
+        if by_unit and tuning.PRODUCT_FORMULA and self.exposure_map.one_is_enough:
+            return any_source_treated(self.law.p, network)  # type: ignore[attr-defined]
         return self._exact(Neighbourhoods(self.exposure_map, self._example)).logsumexp(2)
-
-    @property
-    def _one_source_exposes(self) -> bool:
-        exposure, network = self.exposure_map.exposure, self.exposure_map.network
-        plain = not (exposure.share or network.complete or self.exposure_map.weighted)
-        return bool(tuning.PRODUCT_FORMULA) and plain and exposure.cuts == (1,)
 
     def dependent_pairs(self) -> Overlaps:
         """The pairs whose π_ij may differ from π_i π_j."""
@@ -93,8 +89,11 @@ class Probabilities:
             return pairs.first.new_zeros(0, cells, cells, dtype=torch.float64)
         one, other = (take(self.exposure_map.sources, end) for end in pairs.ends)
         cost = 4 * (one + other) + cells**2 + self.law.cost(pairs, self._alike)
+        runs = cut_by_cost(cost, tuning.OUTCOMES)
+        if len(runs) == 1:
+            return self.law.joint(pairs, self._alike).reshape(-1, cells, cells)
         tables = [
             self.law.joint(map_fields(lambda values, run=run: values[run], pairs), self._alike)
-            for run in (slice(*ends) for ends in cut_by_cost(cost, tuning.OUTCOMES))
+            for run in (slice(*ends) for ends in runs)
         ]
         return torch.cat(tables).reshape(-1, cells, cells)

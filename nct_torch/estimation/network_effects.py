@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import expand_ranges, offsets, sum_by, take
+from nct_torch._tensors import sum_by, take
 from nct_torch.data.design_check import LARGEST_Z
 from nct_torch.data.sample import Sample
 from nct_torch.design.bernoulli import BernoulliLaw
@@ -35,7 +35,7 @@ class NetworkEffect(Effect):
         return cls(text) if text in cls.names else None
 
     def scores(self, rows: Rows, residual: Tensor) -> Tensor:
-        """direct: R_i Z_i.  received: R_i Σ_j A_ij Z_j.  sent: Z_i Σ_k A_ki R_k.  net: direct + sent."""
+        """direct = R_i Z_i, received = R_i Σ_j A_ij Z_j, and sent = Z_i Σ_k A_ki R_k."""
         p = take(_chances(rows.sample), rows.position)
         treated = take(rows.sample.all_cells, rows.unit) >= rows.sample.cells // 2
         z = (treated.double() - p) / (p * (1 - p))
@@ -87,12 +87,7 @@ def _sum_along_ties(rows: Rows, values: Tensor, *, over_alters: bool) -> Tensor:
     network = rows.sample.study.network
     if network.complete:
         return take(sum_by(values, rows.member, len(rows.member_size)), rows.member) - values
-    cluster = rows.member_cluster % network.clusters
-    start, count = (take(own, cluster) for own in (network.edge_bounds, network.edge_bounds.diff()))
-    member, edge = expand_ranges(start, count)
-    shift = take(offsets(rows.member_size)[:-1] - take(network.bounds, cluster), member)
-    ego = take(network.ego, edge).add_(shift)
-    alter = take(network.alter, edge).add_(shift)
+    ego, alter = rows.ties
     into, out_of = (ego, alter) if over_alters else (alter, ego)
     return sum_by(take(values, out_of), into, len(rows))
 

@@ -94,7 +94,7 @@ class Ridge(OutcomeModel):
                 f"The default outcome model takes {_MOST_FEATURES} features, and the covariates "
                 f"and their categories make {len(x)}. Use fewer, or give an outcome_model."
             )
-        # The rows are training rows themselves, unless the groups of others are given.
+        # The rows are training rows themselves, unless the groups of those are given too.
         train = rows if groups.of_training is None else self.train
         of_training = groups.of_row if groups.of_training is None else groups.of_training
         present, group = compact(torch.cat([of_training, groups.of_row]), groups.count)

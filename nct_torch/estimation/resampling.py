@@ -28,7 +28,7 @@ def resampled_effects(scorer: Scorer, groups: Groups, copies: Tensor) -> Tensor:
     size = totals(rows.size)
     total = totals(scorer.scores(groups)[0].psi)
     if scorer.by_group and not estimator.trains:
-        # The cell means move with the draw. A score's slope in m(c) is a_i(c) - 1[c_i = c] a_i / π_i.
+        # The cell means move with the draw. ψ_i has the slope a_i(c) (1 - 1[c_i = c] / π_i) in m.
         weight = in_cell * rows.by_survey(rows.inverse)
         by_cell = [
             count,

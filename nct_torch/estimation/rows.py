@@ -95,7 +95,7 @@ class Rows:
         return other
 
     def listed_for(self, unit: Tensor) -> tuple[Tensor, Tensor]:
-        """From a sorted list of the sample's units, each member's entries: the member, the entry."""
+        """Each member's entries in a sorted list of the sample's units: member, and entry."""
         ends = torch.stack([self._start, self._start + self._span]).to(unit.dtype)
         start, stop = torch.searchsorted(unit, ends)
         return expand_ranges(start.int(), stop - start)
@@ -144,6 +144,16 @@ class Rows:
     def tree_size(self) -> Tensor:
         """(trees,) N: the number of units, or the sum of their survey weights."""
         return self.tree_count if self.weight is None else sum_by(self.size, self.tree, self.trees)
+
+    @lazy
+    def ties(self) -> tuple[Tensor, Tensor]:
+        """The rows of each edge's ego and alter, if the rows hold whole, closed clusters."""
+        network = self.sample.study.network
+        cluster = self.member_cluster % network.clusters
+        edges = network.edge_bounds
+        member, edge = expand_ranges(take(edges, cluster).int(), take(edges.diff(), cluster))
+        shift = take(offsets(self.member_size)[:-1] - take(network.bounds, cluster), member)
+        return take(network.ego, edge).add_(shift), take(network.alter, edge).add_(shift)
 
     def rank_among(self, other: "Rows") -> Tensor:
         """The rank of each row's cluster among its tree's in `other`; -1 if it is not there."""

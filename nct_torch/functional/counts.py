@@ -21,7 +21,7 @@ from nct_torch._tensors import count_up
 from nct_torch.design.exposure import Exposure
 
 
-class Reach(NamedTuple):
+class Ties(NamedTuple):
     """The treatment of `alter[e]` reaches `ego[e]`, where `counted[e]`. Edges are sorted by ego."""
 
     exposure: Exposure
@@ -49,37 +49,37 @@ def sum_within(values: Tensor, group: Tensor, groups: int) -> Tensor:
     return values.new_zeros(*values.shape[:-1], groups).scatter_add(-1, group, values)
 
 
-def sum_over_neighbours(values: Tensor, reach: Reach) -> Tensor:
+def sum_over_neighbours(values: Tensor, ties: Ties) -> Tensor:
     """Σ_j A_ij values_j, for whole numbers or booleans (..., units)."""
-    sent = values.index_select(-1, reach.alter).long() * reach.counted
-    return sum_within(sent, reach.ego, reach.units)
+    sent = values.index_select(-1, ties.alter).long() * ties.counted
+    return sum_within(sent, ties.ego, ties.units)
 
 
-def lay_out(reach: Reach) -> Blocks:
+def lay_out(ties: Ties) -> Blocks:
     """Give each unit a block. A compiler cannot read sizes off the degrees, so it gets bounds."""
-    units = reach.units
-    edges = len(reach.ego)
-    bounded = torch.compiler.is_compiling() and not reach.exposure.share
-    widest = min(units - 1, edges) if bounded else int(reach.degree.max())
+    units = ties.units
+    edges = len(ties.ego)
+    bounded = torch.compiler.is_compiling() and not ties.exposure.share
+    widest = min(units - 1, edges) if bounded else int(ties.degree.max())
     rounds = 1
     while 2 ** (rounds - 1) < widest:
         rounds += 1
-    powers = 2 ** count_up(rounds, reach.degree)
-    halvings = (reach.degree[:, None] > powers).sum(1)
+    powers = 2 ** count_up(rounds, ties.degree)
+    halvings = (ties.degree[:, None] > powers).sum(1)
     length = powers[halvings]
     if bounded:
         lengths = [(2 * edges + units) // 2**done for done in range(rounds)]
-        cap = math.ceil(reach.exposure.cuts[-1])
+        cap = math.ceil(ties.exposure.cuts[-1])
     else:
         lengths = [int((length // 2**done).sum()) for done in range(rounds)]
-        cap = int(reach.cuts.max())
+        cap = int(ties.cuts.max())
 
     order = length.argsort(descending=True, stable=True)
     start = torch.zeros_like(length).scatter(0, order, _starts(length[order]))
     owner = start.new_zeros(lengths[0]).scatter(0, start, count_up(units, start))
-    rank = _starts(reach.counted.long()) - _starts(reach.degree)[reach.ego]
-    slot = torch.where(reach.counted, start[reach.ego] + rank, lengths[0])
-    source = start.new_full((lengths[0] + 1,), units).scatter(0, slot, reach.alter)[:-1]
+    rank = _starts(ties.counted.long()) - _starts(ties.degree)[ties.ego]
+    slot = torch.where(ties.counted, start[ties.ego] + rank, lengths[0])
+    source = start.new_full((lengths[0] + 1,), units).scatter(0, slot, ties.alter)[:-1]
     answer = start // length
     for done in range(rounds - 1):
         answer = answer + lengths[done] * (halvings > done)
@@ -90,7 +90,7 @@ def _starts(lengths: Tensor) -> Tensor:
     return lengths.cumsum(0) - lengths
 
 
-def level_probabilities(p: Tensor, reach: Reach, blocks: Blocks) -> Tensor:
+def level_probabilities(p: Tensor, ties: Ties, blocks: Blocks) -> Tensor:
     """Pr(G_i = g), (..., levels, units), when each unit j is treated with probability p_j."""
     coin = pad(p, (0, 1)).index_select(-1, blocks.source)
     law = torch.stack([1 - coin, coin], -2)  # (..., counts, laws)
@@ -99,7 +99,7 @@ def level_probabilities(p: Tensor, reach: Reach, blocks: Blocks) -> Tensor:
         if done:
             law = _convolve(law[..., 0 : 2 * length : 2], law[..., 1 : 2 * length : 2], blocks.cap)
         owner = blocks.owner[:: 2**done][:length]
-        levels.append(_bin(law, reach.cuts[:, owner]))
+        levels.append(_bin(law, ties.cuts[:, owner]))
     return torch.cat(levels, -1).index_select(-1, blocks.answer)
 
 
@@ -121,10 +121,10 @@ def _bin(law: Tensor, cuts: Tensor) -> Tensor:
     return torch.stack([(law * (level == g)).sum(-2) for g in range(len(cuts) + 1)], -2)
 
 
-def possible_levels(p: Tensor, reach: Reach) -> Tensor:
+def possible_levels(p: Tensor, ties: Ties) -> Tensor:
     """Which levels can happen, (..., levels, units), by counting and so without rounding."""
-    fewest = sum_over_neighbours(p == 1, reach)[..., None, :]
-    most = sum_over_neighbours(p > 0, reach)[..., None, :]
-    first = pad(reach.cuts, (0, 0, 1, 0))
-    last = torch.cat([reach.cuts - 1, reach.degree[None]])
+    fewest = sum_over_neighbours(p == 1, ties)[..., None, :]
+    most = sum_over_neighbours(p > 0, ties)[..., None, :]
+    first = pad(ties.cuts, (0, 0, 1, 0))
+    last = torch.cat([ties.cuts - 1, ties.degree[None]])
     return torch.maximum(first, fewest) <= torch.minimum(last, most)

@@ -8,7 +8,7 @@ from torch import Tensor
 from nct_torch.design.exposure import Exposure
 from nct_torch.functional.counts import (
     Blocks,
-    Reach,
+    Ties,
     level_probabilities,
     possible_levels,
     sum_over_neighbours,
@@ -33,12 +33,12 @@ def cells(
         tensor([2, 1, 0])
     """
     treatment = per_unit("treatment", treatment)
-    reach = read_reach(edge_index, treatment.shape[-1], exposure, check)
+    ties = read_reach(edge_index, treatment.shape[-1], exposure, check)
     if check:
         refuse((treatment != 0) & (treatment != 1), "treatment must hold 0 and 1 only.")
-    treated_neighbours = sum_over_neighbours(treatment, reach)
-    level = (treated_neighbours[..., None, :] >= reach.cuts).sum(-2)
-    return treatment.long() * (len(reach.cuts) + 1) + level
+    treated_neighbours = sum_over_neighbours(treatment, ties)
+    level = (treated_neighbours[..., None, :] >= ties.cuts).sum(-2)
+    return treatment.long() * (len(ties.cuts) + 1) + level
 
 
 def probabilities(
@@ -60,18 +60,18 @@ def probabilities(
                 [0.4000, 0.1000, 0.4000, 0.1000]])
     """
     p = read_p(p, check)
-    reach, blocks = read_graph(edge_index, p.shape[-1], exposure, check)
-    pi = cell_probabilities(p, p, reach, blocks).to(working_dtype(p))
+    ties, blocks = read_graph(edge_index, p.shape[-1], exposure, check)
+    pi = cell_probabilities(p, p, ties, blocks).to(working_dtype(p))
     own_possible = torch.stack([p < 1, p > 0], -2)
-    possible = _by_cell(own_possible, possible_levels(p, reach))
+    possible = _by_cell(own_possible, possible_levels(p, ties))
     shortfall = (torch.finfo(pi.dtype).tiny - pi.detach()).clamp(min=0)
     return pi + shortfall * possible
 
 
-def cell_probabilities(own: Tensor, p: Tensor, reach: Reach, blocks: Blocks) -> Tensor:
+def cell_probabilities(own: Tensor, p: Tensor, ties: Ties, blocks: Blocks) -> Tensor:
     """π_i(w, g) = Pr(W_i = w) Pr(G_i = g) in float64, when i is treated with probability `own`."""
     own = own.double()
-    return _by_cell(torch.stack([1 - own, own], -2), level_probabilities(p.double(), reach, blocks))
+    return _by_cell(torch.stack([1 - own, own], -2), level_probabilities(p.double(), ties, blocks))
 
 
 def _by_cell(own: Tensor, level: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from nct_torch._options import check_whole
 from nct_torch._tensors import count_up
 from nct_torch.design.exposure import Exposure, ExposureMap, check_exposure
 from nct_torch.errors import InputError
-from nct_torch.functional.counts import Blocks, Reach, lay_out, sum_within
+from nct_torch.functional.counts import Blocks, Ties, lay_out, sum_within
 from nct_torch.functional.inputs import check_dense, is_integer, refuse
 from nct_torch.network.graph import Network
 
@@ -35,7 +35,7 @@ class Graph:
         tensor([1, 2, 2, 0])
     """
 
-    reach: Reach
+    ties: Ties
     blocks: Blocks
 
     def __init__(
@@ -43,18 +43,18 @@ class Graph:
     ):
         count: Any = getattr(edge_index, "num_nodes", None) if units is None else units
         check_whole("units", count, 1)
-        self.reach = read_reach(edge_index, int(count), exposure, check=True)
-        self.blocks = lay_out(self.reach)
+        self.ties = read_reach(edge_index, int(count), exposure, check=True)
+        self.blocks = lay_out(self.ties)
 
     def __repr__(self) -> str:
-        return f"Graph({self.reach.units} units, {self.reach.exposure!r})"
+        return f"Graph({self.ties.units} units, {self.ties.exposure!r})"
 
 
-def read_reach(edge_index: Any, units: int, exposure: Exposure | None, check: bool) -> Reach:
+def read_reach(edge_index: Any, units: int, exposure: Exposure | None, check: bool) -> Ties:
     """Whose treatment reaches whom, from whatever stands for the network."""
     if isinstance(edge_index, Graph):
-        _check_same(edge_index.reach, units, exposure)
-        return edge_index.reach
+        _check_same(edge_index.ties, units, exposure)
+        return edge_index.ties
     exposure = check_exposure(exposure)
     if exposure.over not in ("neighbours", "two_hops"):
         raise InputError(
@@ -71,15 +71,15 @@ def read_reach(edge_index: Any, units: int, exposure: Exposure | None, check: bo
     previous = torch.cat([key.new_full((1,), -1), key])[:-1]
     counted = (ego != alter) & (key != previous)
     degree = sum_within(counted.long(), ego, units)
-    return Reach(exposure, units, ego, alter, counted, degree, _cut_counts(exposure, degree))
+    return Ties(exposure, units, ego, alter, counted, degree, _cut_counts(exposure, degree))
 
 
 def read_graph(
     edge_index: Any, units: int, exposure: Exposure | None, check: bool
-) -> tuple[Reach, Blocks]:
-    """The reach, and its layout for counting treated neighbours."""
-    reach = read_reach(edge_index, units, exposure, check)
-    return reach, edge_index.blocks if isinstance(edge_index, Graph) else lay_out(reach)
+) -> tuple[Ties, Blocks]:
+    """The ties, and its layout for counting treated neighbours."""
+    ties = read_reach(edge_index, units, exposure, check)
+    return ties, edge_index.blocks if isinstance(edge_index, Graph) else lay_out(ties)
 
 
 def network_of(ego: Tensor, alter: Tensor, units: int, copies: int) -> Network:
@@ -124,13 +124,13 @@ def _read_edges(given: Any, units: int, check: bool) -> tuple[Tensor, Tensor]:
     return edge_index[0], edge_index[1]
 
 
-def _check_same(reach: Reach, units: int, exposure: Exposure | None) -> None:
-    if units != reach.units:
+def _check_same(ties: Ties, units: int, exposure: Exposure | None) -> None:
+    if units != ties.units:
         raise InputError(
-            f"The Graph has {reach.units} units, but values are given for {units} units."
+            f"The Graph has {ties.units} units, but values are given for {units} units."
         )
-    if exposure is not None and check_exposure(exposure) != reach.exposure:
+    if exposure is not None and check_exposure(exposure) != ties.exposure:
         raise InputError(
-            f"The Graph was made for {reach.exposure!r}, not {exposure!r}. "
+            f"The Graph was made for {ties.exposure!r}, not {exposure!r}. "
             "Give the exposure to Graph alone."
         )

@@ -54,14 +54,14 @@ def joint_probabilities(p: Tensor, edge_index: Any, *, exposure: Exposure | None
     p = read_p(p, check=True)
     units = p.shape[-1]
     copies = p.numel() // units
-    reach = read_reach(edge_index, units, exposure, check=True)
-    network = network_of(reach.ego, reach.alter, units, copies)
+    ties = read_reach(edge_index, units, exposure, check=True)
+    network = network_of(ties.ego, ties.alter, units, copies)
     if (count := int(meetings(network).sum())) > MAX_PAIRS // 2:
         raise InputError(
             f"{count:,} dependent pairs are too many. Give `cluster` in place of `joint`."
         )
     # The reach already lists those two hops away.
-    over_reach = Exposure(reach.exposure.cuts, share=reach.exposure.share)
+    over_reach = Exposure(ties.exposure.cuts, share=ties.exposure.share)
     law = Probabilities(
         BernoulliLaw(p.detach().double().flatten()), ExposureMap(over_reach, network)
     )

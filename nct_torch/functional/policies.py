@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nct_torch.design.exposure import Exposure
 from nct_torch.errors import InputError
-from nct_torch.functional.counts import Blocks, Reach
+from nct_torch.functional.counts import Blocks, Ties
 from nct_torch.functional.estimates import Effect, Estimator, blank, estimate_effect
 from nct_torch.functional.exposures import cell_probabilities
 from nct_torch.functional.graph import read_graph
@@ -79,10 +79,10 @@ def policy_value(
         raise InputError("Give `joint`, for the pairwise variance, or `cluster`, but not both.")
     outcome, cell, probabilities = read_data(outcome, cell, probabilities, check)
     units, cells = probabilities.shape[-2:]
-    reach, blocks = read_graph(edge_index, units, exposure, check)
-    if cells != 2 * (len(reach.cuts) + 1):
+    ties, blocks = read_graph(edge_index, units, exposure, check)
+    if cells != 2 * (len(ties.cuts) + 1):
         raise InputError(
-            f"probabilities has {cells} cells, which {reach.exposure!r} does not give. "
+            f"probabilities has {cells} cells, which {ties.exposure!r} does not give. "
             "Pass the exposure that it was made with."
         )
     policy = _read_policy("policy", policy, outcome, check)
@@ -98,9 +98,9 @@ def policy_value(
         membership=membership.shape[:-1],
     )
 
-    a = _under(policy, own_under_policy, reach, blocks)
+    a = _under(policy, own_under_policy, ties, blocks)
     if other is not None:
-        a = _difference(a, _under(other, own_under_baseline, reach, blocks))
+        a = _difference(a, _under(other, own_under_baseline, ties, blocks))
     unsupported = ((a != 0) & (probabilities == 0)).any(-1) & (membership > 0)
     if check:
         refuse(
@@ -130,10 +130,10 @@ def _difference(one: Tensor, other: Tensor) -> Tensor:
     return gap - gap.detach() * rounding
 
 
-def _under(policy: Tensor, own: int | None, reach: Reach, blocks: Blocks) -> Tensor:
+def _under(policy: Tensor, own: int | None, ties: Ties, blocks: Blocks) -> Tensor:
     """π_i(c) under a policy, with the unit's own treatment held at `own` if that is given."""
     own_probability = policy if own is None else torch.full_like(policy, own)
-    return cell_probabilities(own_probability, policy, reach, blocks)
+    return cell_probabilities(own_probability, policy, ties, blocks)
 
 
 def _read_policy(name: str, policy: Any, outcome: Tensor, check: bool) -> Tensor:

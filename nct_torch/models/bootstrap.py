@@ -91,7 +91,8 @@ def bootstrap(
     device = experiment.study.device
     if own.fitted.bounds.device != device:
         raise InputError(
-            f"The tree is on {own.fitted.bounds.device} and the experiment on {device}. Fit it again."
+            f"The tree is on {own.fitted.bounds.device} and the experiment on {device}. "
+            "Fit it again."
         )
     if not experiment.study.network.closed and resample == "clusters":
         warn("Ties run between the clusters, so resampling them as independent is approximate.")

@@ -55,7 +55,7 @@ def effects_in_groups(
     variance: Variance,
     outcome_model: Any = None,
 ) -> tuple[Estimates, list[str]]:
-    """Estimates on all clusters, and their warnings. `group` is each unit's, in the study's order."""
+    """Estimates on all clusters, and their warnings. `group` is in the study's order."""
     kind = estimator_named(estimator)
     check_choice("variance", variance, Variance)
     model = outcome_model_of(experiment, outcome_model, estimator, 0)
@@ -117,8 +117,8 @@ def estimate_effects(
 
     Example:
         >>> experiment = nct.simulate(true_effects={"treatment": lambda x: 2 * x.x1})[0]
-        >>> table = nct.estimate_effects(experiment, by="x1", effects="treatment", estimator="hajek")
-        >>> table.estimate.round().abs().tolist()
+        >>> table = nct.estimate_effects(experiment, by="x1", estimator="hajek")
+        >>> table.query("effect == 'treatment'").estimate.round().abs().tolist()
         [0.0, 2.0]
     """
     check_share("level", level)

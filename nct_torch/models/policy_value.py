@@ -52,6 +52,9 @@ def value_of_rule(
     if variance == "pairwise":
         pairs = PairTerms.of(effects, raw=not estimator.by_group).on(rows)
     estimates = estimate_groups(
-        Scorer(effects, estimator, rows), Groups(1, rows.tree), variance, pairs
+        Scorer(effects, estimator, rows),
+        Groups(1, rows.tree, estimator.discovery.tree),
+        variance,
+        pairs,
     )
     return list(rivals), estimates, far_from_design(EffectSet(comparisons[:1], sample))

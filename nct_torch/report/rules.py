@@ -1,7 +1,5 @@
 """Fitted trees on the host, with their rules in words. Tables, text and plots all read this."""
 
-from dataclasses import fields
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,10 +13,17 @@ from nct_torch.tree.structure import Fitted
 ROOT_RULE = "all"
 
 
-def _on_host(record: Any) -> SimpleNamespace:
-    return SimpleNamespace(
-        **{field.name: to_numpy(getattr(record, field.name)) for field in fields(record)}
-    )
+class _OnHost:
+    """A record's fields as NumPy arrays, each fetched from the device when it is first read."""
+
+    def __init__(self, record: Any):
+        self.record = record
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "record" or name.startswith("__"):
+            raise AttributeError(name)
+        vars(self)[name] = to_numpy(getattr(self.record, name))
+        return vars(self)[name]
 
 
 class Condition:
@@ -34,9 +39,9 @@ class TreeView:
     def __init__(self, fitted: Fitted, schema: Schema, effects: tuple[str, ...]):
         self.schema = schema
         self.effects = effects
-        self.nodes = _on_host(fitted.nodes)
-        self.estimates = _on_host(fitted.estimates)
-        self.trees = _on_host(fitted.trees)
+        self.nodes = _OnHost(fitted.nodes)
+        self.estimates = _OnHost(fitted.estimates)
+        self.trees = _OnHost(fitted.trees)
         self.tree = to_numpy(fitted.tree)
         self.parent = to_numpy(fitted.nodes.parent)
         self.root = to_numpy(fitted.bounds)[self.tree]

@@ -30,7 +30,7 @@ from nct_torch.tree.quantiles import quantile_bins, quantile_of
 
 @dataclass(frozen=True, eq=False)
 class Binned:
-    """Columns with the same number of bins. A candidate split sends the bins up to some bin left."""
+    """Columns with the same number of bins. A split sends the bins up to some bin left."""
 
     features: Tensor  # (columns,)
     bins: Tensor  # (columns, rows)
@@ -76,7 +76,7 @@ def narrow(bins: Tensor, width: int) -> Tensor:
 
 
 def _sort(x: Tensor) -> tuple[Tensor, Tensor]:
-    """`x.sort()` for (columns, replicates, units). A CPU sorts long lists of integers far faster."""
+    """`x.sort()` for (columns, replicates, units). A CPU sorts long integer lists far faster."""
     if x[0].numel() * tuning.RADIX_SORT < 1 or x.device.type != "cpu":
         return x.sort()
     _, replicates, units = x.shape

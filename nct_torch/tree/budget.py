@@ -99,7 +99,7 @@ class BudgetSearch:
         return pick_best(level, candidates, found, sums.counts, rank)
 
     def _bought(self, leaves: Tensor) -> Tensor:
-        """(prices,) what the budget buys from these `leaves` (2, prices, leaves) and earlier ones."""
+        """(prices,) what the budget buys from `leaves` (2, prices, leaves) and earlier ones."""
         earlier = [own[:, None].expand(-1, leaves.shape[1], -1) for own in self._finished]
         gain, cost = torch.cat([*earlier, leaves], 2)
         return (allocate(gain, cost, cost, self.budget * cost[0].sum()) * gain).sum(1)
@@ -115,7 +115,7 @@ def _price_range(sums: Tensor) -> Tensor:
 def _promising_columns(
     level: Level, candidates: Candidates, blocks: list[Binned], sums: LeftSums
 ) -> list[tuple[slice, tuple[Tensor, int]]]:
-    """Where the candidates of the best columns lie in the list, and those columns' bins and width."""
+    """Where the best columns' candidates lie in the list, and those columns' bins and width."""
     gain = split_gains(level, candidates, sums).clamp(min=0)
     columns, fit, start = [], [], 0
     for block, own in zip(blocks, gain.split(candidates.sizes, 1), strict=True):

@@ -14,6 +14,8 @@ from nct_torch import _tuning as tuning
 from nct_torch._lazy import lazy
 from nct_torch._tensors import sum_by, take
 
+_FEW = 512  # items to a stripe, below which setting it up costs more than it saves
+
 
 class Channels:
     """Several values for each item, (channels, items), ready to be added up."""
@@ -55,7 +57,9 @@ class Grouping:
 
     def striped(self, width: int) -> tuple[Tensor, int]:
         """Each item's row (int64) in a table (stripes * groups, width), and the stripes."""
-        if tuning.STRIPES > 1 and 2 * tuning.STRIPES * width * self.groups <= len(self.group):
+        if tuning.STRIPES > 1 and 2 * tuning.STRIPES * (width * self.groups + _FEW) <= len(
+            self.group
+        ):
             return self._in_turns, tuning.STRIPES
         return self._plain, 1
 

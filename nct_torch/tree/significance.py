@@ -44,7 +44,8 @@ def contributions(left: Tensor, whole: Tensor, share: Tensor, floor: Tensor) -> 
 def sequential_p_value(exceeded: Tensor, enough: int) -> Tensor:
     """h / L if the h-th exceedance came at draw L, and else (exceedances + 1) / (draws + 1).
 
-    So drawing may stop at the h-th. Source: Besag and Clifford (1991). `exceeded` is (nodes, draws).
+    So drawing may stop at the h-th. `exceeded` is (nodes, draws).
+    Source: Besag and Clifford (1991).
     """
     running = exceeded.cumsum(1)
     stopped_at = (running < enough).sum(1).double() + 1
