@@ -13,8 +13,8 @@ import pytest
 import torch
 
 import nct_torch as nct
-from nct_torch.cli.main import main
 from docs.conf import listed
+from nct_torch.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 MEMBERS = {name: members for names in listed().values() for name, members in names.items()}

@@ -413,7 +413,7 @@ class Experiment:
     def diagnostics(self) -> pd.DataFrame:
         """The design check and the state of the weights, a row per required cell.
 
-        `weight_ratio` should be near 1, and `z` measures how far it is; `passed` is |z| <= 4.
+        `weight_ratio` should be near 1, and `z` measures how far it is; `passed` is `abs(z) <= 4`.
         `effective_n` is Kish's effective number of units. `mc_error` is the relative Monte Carlo
         error of `min_probability`, and 0 when probabilities are exact. Past the limit on pairs, z
         rests on the spread between clusters.

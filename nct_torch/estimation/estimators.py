@@ -38,8 +38,9 @@ class Estimator:
         outcome_model: the user's, checked.
     """
 
-    label: ClassVar[str]
-    by_group: ClassVar[bool] = False  # whether m changes with the node
+    name: ClassVar[str]  # as users give it
+    label: ClassVar[str]  # as results show it
+    by_group: ClassVar[bool] = True  # False only if m is 0, so that no score depends on the node
     trains: ClassVar[bool] = False  # whether m comes from the discovery rows, not the group's own
     fewest: ClassVar[int] = 1  # units that each cell needs for a standard error
 
@@ -62,7 +63,9 @@ class Estimator:
 class HorvitzThompson(Estimator):
     """m = 0, so a cell's mean is Σ (Y_i / π_i) / N. Source: the paper, after Aronow and Samii."""
 
+    name = "ht"
     label = "Horvitz-Thompson"
+    by_group = False
 
     def cell_means(self, sums: CellSums) -> Tensor:
         return sums.outcome / sums.size.sum(1, keepdim=True)
@@ -71,8 +74,8 @@ class HorvitzThompson(Estimator):
 class Hajek(Estimator):
     """m is the group's weighted cell means, μ_c = Σ (Y_i / π_i) / T_c. Source: Hájek (1971)."""
 
+    name = "hajek"
     label = "Hajek"
-    by_group = True
     fewest = 2
 
     def cell_means(self, sums: CellSums) -> Tensor:
@@ -125,8 +128,8 @@ class Adjusted(Estimator):
     Source: Aronow and Samii's (2017) covariate adjustment, with cross-fitting.
     """
 
+    name = "adjusted"
     label = "adjusted"
-    by_group = True
     trains = True
 
     def __init__(self, discovery: Rows, outcome_model: Any = None):

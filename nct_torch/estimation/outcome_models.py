@@ -104,7 +104,7 @@ class Ridge(OutcomeModel):
         needed, model = compact(key, len(present) * (FOLDS + 1))
         kept = (count_up(FOLDS, needed) != (needed % (FOLDS + 1))[:, None]).double()
         trained = kept[:, None] @ moments.index_select(0, needed // (FOLDS + 1)).flatten(2)
-        trained = trained.view(len(needed), moments.shape[2], -1)
+        trained = trained.view(len(needed), *moments.shape[2:])
         intercept, slopes = solve_ridge(trained[..., _symmetric(len(x) + 2, x.device)])
         prediction = take(intercept.T, model)
         untrained = take(trained[..., 0].sum(1) == 0, model)

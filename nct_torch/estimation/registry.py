@@ -1,25 +1,29 @@
-"""The estimators and the kinds of effect, by the names that users give."""
+"""The estimators and the kinds of effect, by the names that users give.
+
+To register one, import its class here.
+"""
 
 from collections.abc import Iterable
 from typing import Any
 
 from nct_torch.errors import InputError, suggest
-from nct_torch.estimation.contrasts import Contrast
+from nct_torch.estimation.contrasts import Contrast as Contrast
 from nct_torch.estimation.effect import Effect
-from nct_torch.estimation.estimators import Adjusted, Estimator, Hajek, HorvitzThompson
-from nct_torch.estimation.network_effects import NetworkEffect
-from nct_torch.estimation.rollouts import Rollout
+from nct_torch.estimation.estimators import Adjusted as Adjusted
+from nct_torch.estimation.estimators import Estimator
+from nct_torch.estimation.estimators import Hajek as Hajek
+from nct_torch.estimation.estimators import HorvitzThompson as HorvitzThompson
+from nct_torch.estimation.network_effects import NetworkEffect as NetworkEffect
+from nct_torch.estimation.rollouts import Rollout as Rollout
 
-ESTIMATORS: dict[str, type[Estimator]] = {
-    "ht": HorvitzThompson,
-    "hajek": Hajek,
-    "adjusted": Adjusted,
-}
-EFFECT_KINDS: list[type[Effect]] = [
-    Contrast,
-    NetworkEffect,
-    Rollout,
-]
+
+def _imported(base: type) -> list[Any]:
+    classes = [value for value in globals().values() if isinstance(value, type)]
+    return [kind for kind in classes if issubclass(kind, base) and kind is not base]
+
+
+ESTIMATORS: dict[str, type[Estimator]] = {kind.name: kind for kind in _imported(Estimator)}
+EFFECT_KINDS: list[type[Effect]] = _imported(Effect)
 
 
 def estimator_named(name: Any) -> type[Estimator]:

@@ -77,7 +77,7 @@ def read_reach(edge_index: Any, units: int, exposure: Exposure | None, check: bo
 def read_graph(
     edge_index: Any, units: int, exposure: Exposure | None, check: bool
 ) -> tuple[Ties, Blocks]:
-    """The ties, and its layout for counting treated neighbours."""
+    """The ties, and their layout for counting treated neighbours."""
     ties = read_reach(edge_index, units, exposure, check)
     return ties, edge_index.blocks if isinstance(edge_index, Graph) else lay_out(ties)
 

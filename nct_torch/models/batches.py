@@ -80,7 +80,12 @@ class TreeBatch:
         return f"TreeBatch({len(self):,} trees, {self._kind(**self._params)!r})"
 
     def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
-        """As `NetworkCausalTree.summary`."""
+        """As `NetworkCausalTree.summary`.
+
+        Args:
+            level: of the intervals.
+            simultaneous: whether an effect's intervals hold for all of a tree's leaves at once.
+        """
         return summary_table(self.result.view, level, simultaneous)
 
     def splits(self) -> pd.DataFrame:

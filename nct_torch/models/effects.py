@@ -108,8 +108,8 @@ def estimate_effects(
     Args:
         experiment: the data.
         by: a column's name, or a label per unit. Choose groups before seeing the outcomes.
-        effects: names, `Contrast`s or `Rollout`s; by default the named contrasts that the required
-            cells allow. With a contrast among them, all count only the eligible units.
+        effects: each a name, a `Contrast` or a `Rollout`; by default the named contrasts that
+            the required cells allow. With a contrast among them, all count only the eligible units.
         estimator: as for `NetworkCausalTree`. The adjusted one is cross-fitted by cluster.
         variance: as for `NetworkCausalTree`.
         level: of the confidence intervals.
