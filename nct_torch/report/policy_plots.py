@@ -1,5 +1,6 @@
 """Plots of a rule for whom to treat, and of its gain against the budget."""
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,7 +38,8 @@ def draw_rule(leaves: pd.DataFrame, sentence: str, ax: Any, *, pyplot: bool = Tr
     middle = room.cumsum() - room / 2
     own_figure = ax is None
     points = 72 * width if own_figure else ax.bbox.width * 72 / ax.figure.dpi
-    title = fitted(typeset(sentence), points - 10, FONT, style)
+    unbroken = re.sub(" ([=≤>]) ", "\N{NO-BREAK SPACE}\\1\N{NO-BREAK SPACE}", typeset(sentence))
+    title = fitted(unbroken, points - 10, FONT, style)
     height = room.sum() + 0.6 + _LINE * (title.count("\n") + 1)
     ax = new_axes(ax, (width, height), pyplot=pyplot)
     if own_figure:

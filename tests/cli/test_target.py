@@ -3,6 +3,8 @@
 import inspect
 import io
 import json
+import os
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -148,3 +150,12 @@ def test_predict_refuses_what_would_do_nothing():
     assert "need EDGES" in run("predict rule.json units.csv --undirected").stderr
     run(f"{TARGET} --save rule.json")
     assert "EDGES needs --unit" in run("predict rule.json units.csv edges.csv").stderr
+
+
+@pytest.mark.skipif("NCT_CAI" not in os.environ, reason="NCT_CAI does not name the data's folder")
+def test_the_docs_command_on_the_real_data():
+    page = (Path(__file__).parents[2] / "docs" / "targeting.md").read_text(encoding="utf-8")
+    command = page.split("```console\nnct ")[1].split("```")[0].replace("\\\n", "")
+    arguments = [word.replace("FOLDER", os.environ["NCT_CAI"]) for word in command.split()]
+    text = " ".join(CliRunner().invoke(main, arguments).stdout.split())
+    assert "is not shown to beat random allocation: its gain per unit is 0.028" in text
