@@ -9,6 +9,7 @@ import nct_torch as nct
 from nct_torch._options import RECOMMENDED
 from nct_torch.cli.flags import FORMAT, TREE, Flags, Listed, given
 from nct_torch.cli.inputs import read_inputs, with_experiment
+from nct_torch.cli.mechanism import design_name
 from nct_torch.cli.output import in_flags, show_table
 
 _SUBGROUP: Flags = {
@@ -74,6 +75,8 @@ def power(**flags: Any) -> None:
     """
     from nct_torch.simulation.subgroups import parse_conditions
 
+    if design_name(flags) == "complete" and flags["treated"] is None:
+        raise click.UsageError("Say how many to treat, as in --treated 50 or --treated 0.5.")
     columns = [condition.column for condition in parse_conditions(flags["subgroup"])]
     in_file = [name for name in columns if name not in (flags["network_covariates"] or ())]
     experiment = read_inputs(flags, columns=in_file).experiment

@@ -1,14 +1,17 @@
 """True values against a list of every assignment, and `evaluate` on every kind of experiment."""
 
+import io
 import itertools
 
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from numpy.testing import assert_allclose
 
 import nct_torch as nct
 from nct_torch import _tuning as tuning
+from nct_torch.cli.main import main
 
 EFFECTS = {"treatment": lambda x: 1 + x.x1, "spillover": lambda x: x.x2, "total": lambda x: -x.x3}
 P = np.array([0.5, 0.4, 0.3, 0.5, 0.2, 0.6, 0.7])
@@ -197,3 +200,13 @@ def test_a_policy_stands_beside_its_true_gains():
     assert ((table.estimate - table.true_value).abs() < 4 * table.std_error).all()
     with pytest.raises(nct.InputError, match="not fitted on replicate 0"):
         nct.evaluate(policy, batch)
+
+
+def test_the_command_sweeps_a_design_with_only_some_cells():
+    command = (
+        "sweep --saturations 0,1 --among x3 --required-cells (0,0),(0,1) --min-probability 0.1 "
+        "--max-depth 0 --replicates 2 --no-progress --format csv"
+    )
+    done = CliRunner().invoke(main, command.split())
+    assert done.exit_code == 0, done.output
+    assert set(pd.read_csv(io.StringIO(done.stdout)).effect) == {"all", "spillover"}
