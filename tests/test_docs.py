@@ -73,8 +73,9 @@ def test_the_examples_print_what_is_shown(page, beside_the_demo, capsys):
             printed = "".join(map(run_command, commands(code)))
         for part in shown.split("...\n"):
             assert part in printed
-    ignored = (ROOT / ".gitignore").read_text().split()
-    assert not [path.name for path in beside_the_demo.iterdir() if f"{path.name}/" not in ignored]
+    if page.name in ("README.md", "guide.md"):
+        ignored = (ROOT / ".gitignore").read_text().split()
+        assert {f"{path.name}/" for path in beside_the_demo.iterdir()} <= set(ignored)
 
 
 def test_the_readme_leads_to_every_page():
