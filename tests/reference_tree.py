@@ -38,7 +38,8 @@ class TwinTree:
         counted = twin.counted(self.beside)
         in_use = np.isin(twin.cluster, twin.cluster[counted])
         self.sides = discovery & in_use, ~discovery & in_use
-        self.discovery, self.held_out = (twin.inside(side) & counted for side in self.sides)
+        self.discovery = twin.inside(self.sides[0]) & counted
+        self.held_out = twin.inside(~self.sides[0]) & counted
         self.root = np.flatnonzero(self.discovery)
         self.size = twin.v[self.root].sum()
         self.factor = 1 / self.size + 1 / twin.v[self.held_out].sum()

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 import nct_torch as nct
 from nct_torch import _tuning as tuning
 from tests import examples, reference
+from tests.situations import SITUATIONS
 
 
 def augmented(twin, units, model, effect):
@@ -192,3 +193,9 @@ def test_the_default_model_ignores_a_large_shift_of_the_outcome():
     )
     assert one.node.max() > 2
     examples.assert_same(one, other, 1e-5)
+
+
+def test_cross_fitting_across_kept_ties_warns_of_its_bias():
+    experiment = SITUATIONS["kept ties"].make().experiment()
+    with pytest.warns(nct.DataWarning, match="adjusted estimates have a bias"):
+        nct.estimate_effects(experiment, estimator="adjusted")

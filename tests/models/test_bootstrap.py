@@ -172,6 +172,16 @@ def test_a_redrawn_split_is_the_fit_with_those_discovery_clusters(name, estimato
         examples.assert_same(draw.splits(), tree.splits())
 
 
+def test_so_it_is_with_kept_ties_into_clusters_that_have_no_outcome():
+    example = SITUATIONS["kept ties"].make(blocks=20)
+    outcome = np.where(example.given["cluster"] % 4 == 3, np.nan, example.given["outcome"])
+    experiment = example.experiment(outcome=outcome)
+    tree = nct.NetworkCausalTree(max_depth=0, random_state=0).fit(experiment)
+    for draw in nct.bootstrap(tree, experiment, draws=4, resample="split", seed=0).trees:
+        tree.fit(experiment, discovery=draw.discovery_clusters_)
+        examples.assert_same(draw.summary(), tree.summary())
+
+
 def test_with_kept_ties_a_resampled_draw_counts_the_kept_units_by_their_copies():
     example = SITUATIONS["kept ties"].make(blocks=30)
     twin = example.twin
