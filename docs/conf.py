@@ -16,7 +16,7 @@ autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 add_module_names = False
 toc_object_entries_show_parents = "hide"
-napoleon_use_ivar = True
+autodoc_member_order = "bysource"
 myst_enable_extensions = ["html_image"]
 myst_heading_anchors = 4
 smartquotes = False  # which would make a dash of a flag's two hyphens
@@ -25,6 +25,7 @@ html_title = project
 html_show_copyright = False
 html_copy_source = False
 
+MADE_BY_THE_PACKAGE = {"Batch", "Stability", "TreeBatch"}  # their constructors are not public
 _ROW = re.compile(r"^\| `([\w.]+)` \|([^|]*)\|(.*)$", re.MULTILINE)
 
 
@@ -46,7 +47,8 @@ def _file_name(section: str) -> str:
 def _entry(name: str, members: list[str]) -> str:
     kind = "class" if name.rpartition(".")[2][0].isupper() else "function"
     shown = f"   :members: {', '.join(members)}\n" if members else ""
-    return f".. auto{kind}:: nct_torch.{name}\n{shown}"
+    signature = "()" if name in MADE_BY_THE_PACKAGE else ""
+    return f".. auto{kind}:: nct_torch.{name}{signature}\n{shown}"
 
 
 def _generate_reference(app) -> None:

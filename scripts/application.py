@@ -1,4 +1,4 @@
-"""The paper's three analyses of the weather insurance experiment of Cai, de Janvry and Sadoulet (2015)."""
+"""The paper's three analyses of the insurance experiment of Cai, de Janvry and Sadoulet (2015)."""
 
 import argparse
 import warnings
@@ -88,14 +88,24 @@ def drivers(tree: nct.NetworkCausalTree) -> str:
 def stability(tree: nct.NetworkCausalTree, experiment: nct.Experiment) -> dict[str, Any]:
     draws = nct.bootstrap(tree, experiment, resample="split", seed=0)
     first = draws.covariates().sort_values("at_root").iloc[-1]
-    tested = (
-        nct.NetworkCausalTree(**tree.get_params() | {"split_alpha": 1.0}).fit(experiment).splits()
-    )
+    tested = nct.NetworkCausalTree(**tree.get_params() | {"split_alpha": 1.0})
+    splits = tested.fit(experiment).splits()
     return {
         "median agreement": draws.agreement()["agreement"].median(),
         "commonest root split": f"{first['covariate']} ({first['at_root']:.0%})",
-        "p of the root split": tested["p_value"].iloc[0] if len(tested) else float("nan"),
+        "p of the root split": splits["p_value"].iloc[0] if len(splits) else float("nan"),
     }
+
+
+def fit(experiment: nct.Experiment, target: str, estimator: Any, seed: int) -> Any:
+    return nct.NetworkCausalTree(
+        effects=TARGETS[target],
+        estimator=estimator,
+        max_depth=3,
+        min_size=20,
+        discovery_fraction=DISCOVERY / len(experiment.clusters),
+        random_state=seed,
+    ).fit(experiment)
 
 
 def main() -> None:
@@ -106,36 +116,28 @@ def main() -> None:
     )
     parser.add_argument("--out", type=Path, help="write a report on every tree in this folder")
     given = parser.parse_args()
-    warnings.simplefilter(
-        "ignore", nct.DataWarning
-    )  # the design check is printed below, and stands in each report
+    # The design check is printed below, and stands in each report.
+    warnings.simplefilter("ignore", nct.DataWarning)
     experiments = analyses(given.folder)
     checks = [
         {"analysis": name, **design_check(experiment)} for name, experiment in experiments.items()
     ]
     show("Design check: households; weight ratio (z)", checks)
 
-    effects, splits, stable = [], [], []
+    effects = []
+    splits = []
+    stable = []
     for name, experiment in experiments.items():
         for estimator in ESTIMATORS:
-            row, fraction = (
-                {"analysis": name, "estimator": estimator},
-                DISCOVERY / len(experiment.clusters),
-            )
-            options = {"min_size": 20, "discovery_fraction": fraction, "random_state": given.seed}
-            trees = {
-                target: nct.NetworkCausalTree(
-                    effects=own, estimator=estimator, max_depth=3, **options
-                ).fit(experiment)
-                for target, own in TARGETS.items()
-            }
+            row = {"analysis": name, "estimator": estimator}
+            trees = {target: fit(experiment, target, estimator, given.seed) for target in TARGETS}
             effects.append(row | overall(experiment, estimator))
             splits.append(row | {target: drivers(tree) for target, tree in trees.items()})
             stable.append(row | stability(trees["both"], experiment))
-            for target, tree in trees.items() if given.out else ():
-                nct.write_report(
-                    given.out / f"{name} {estimator} {target}".replace(" ", "-"), tree, experiment
-                )
+            if given.out:
+                for target, tree in trees.items():
+                    folder = f"{name} {estimator} {target}".replace(" ", "-")
+                    nct.write_report(given.out / folder, tree, experiment)
     show("Effects in all villages (standard error)", effects)
     show("Covariates that each tree splits on, from the root down", splits)
     show("The tree for both effects, over 1,000 other choices of discovery villages", stable, 2)

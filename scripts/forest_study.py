@@ -2,12 +2,14 @@
 
 import argparse
 import json
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import cai_data
 import numpy as np
 import pandas as pd
 from markdown_table import show
@@ -231,11 +233,25 @@ class Study:
             }
 
 
+def seconds(folder: Path) -> Iterator[Row]:
+    """On the Cai data: the least CPU time of three fits each, taken in turns."""
+    experiment = cai_data.experiment(*cai_data.frames(folder))
+    times: dict[int | str, list[float]] = {"auto": [], 1: []}
+    for seed in range(3):
+        for stages, own in times.items():
+            start = time.process_time()
+            nct.NetworkCausalForest(stages=stages, random_state=seed).fit(experiment)
+            own.append(time.process_time() - start)
+    for stages, own in times.items():
+        yield {"stages": stages, "seconds": min(own)}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=20, help="of each shape and size")
     parser.add_argument("--null-draws", type=int, default=500, help="for the test's level")
     parser.add_argument("--cache", type=Path, help="a folder that keeps each draw's figures")
+    parser.add_argument("--cai", type=Path, help="time the forest on the data in this folder")
     given = parser.parse_args()
     warnings.simplefilter("ignore", nct.DataWarning)
     study = Study(given.cache, given.draws)
@@ -243,6 +259,8 @@ def main() -> None:
         show(f"{clusters} clusters", study.errors(clusters))
     show("Smooth effects that add up", study.stages())
     show("No heterogeneity", study.level(given.null_draws))
+    if given.cai:
+        show("Time", seconds(given.cai), 1)
 
 
 if __name__ == "__main__":

@@ -13,12 +13,11 @@ import pytest
 import torch
 
 import nct_torch as nct
-from docs.conf import listed
+from docs.conf import MADE_BY_THE_PACKAGE, listed
 from nct_torch.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 MEMBERS = {name: members for names in listed().values() for name, members in names.items()}
-MADE_BY_THE_PACKAGE = {"Batch", "Stability", "TreeBatch"}
 WITH_EXAMPLES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted(ROOT.glob("nct_torch/**/*.py"))

@@ -26,7 +26,7 @@ from nct_torch.io.saved_checks import check_bags
 from nct_torch.io.saving import decode_tensor, encode_tensor
 from nct_torch.models.base import Model
 from nct_torch.models.forest_checks import ForestCheck
-from nct_torch.models.forest_plan import check_size, forest_plan, one_stage_because
+from nct_torch.models.forest_plan import check_size, forest_plan, kept_share, one_stage_because
 from nct_torch.models.forest_report import ForestPresentation
 from nct_torch.models.forest_stages import StagedFit
 from nct_torch.models.options import Effects, settings_from
@@ -151,6 +151,7 @@ class NetworkCausalForest(Model):
         plan, in_bag = forest_plan(
             engine.sample, self.n_trees, staged, self.discovery_fraction, key
         )
+        kept = kept_share(engine, plan)
         record = {"clusters": experiment.clusters, "in_bag": encode_tensor(in_bag)}
         if staged:
             stages = None if self.stages == "auto" else self.stages
@@ -165,7 +166,8 @@ class NetworkCausalForest(Model):
         for text in warnings + (remarks if self.stages != "auto" else []):
             warn(text)
         result = Result(fitted, study.schema, settings, study.outcome.dtype, tuple(warnings))
-        return self.adopt(result, self.get_params(), record, warnings + remarks)
+        notes = [*remarks, *experiment.notes, *kept, *warnings]
+        return self.adopt(result, self.get_params(), record, notes)
 
     def _record(self) -> dict[str, Any]:
         record = {"clusters": self._clusters, "in_bag": encode_tensor(self._in_bag)}

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from nct_torch._options import check_whole
-from nct_torch._tensors import count_up, mix
+from nct_torch._tensors import count_up, map_fields, mix
 from nct_torch.data.sample import Sample
 from nct_torch.errors import InputError
 from nct_torch.estimation.contrasts import Contrast
@@ -58,3 +58,23 @@ def forest_plan(
     discovery = draw_clusters(half, discovery_fraction, mix(mix(key, -3), number))
     estimation = half & ~discovery
     return Plan(torch.zeros_like(number), discovery.long(), estimation.long(), number), in_bag
+
+
+def kept_share(engine: Engine, plan: Plan) -> list[str]:
+    """A remark on how many units the first trees keep, where ties cross clusters."""
+    if engine.sample.study.network.closed:
+        return []
+    first = map_fields(lambda values: values[: 2 * BAG], plan)
+    discovery, estimation = map(len, engine.rows(first))
+    if not discovery or not estimation:
+        raise InputError(
+            "No unit has all its sources among the clusters that a tree estimates on, or among "
+            "those that it splits on: too many ties run between the clusters. Use larger "
+            "clusters, or estimate_effects."
+        )
+    held = ((first.discovery + first.estimation) * engine.sample.bounds.diff()).sum()
+    return [
+        "Each side of a tree keeps only the units whose sources all lie on it: about "
+        f"{(discovery + estimation) / int(held):.0%} of those in its clusters. The predictions "
+        "describe those."
+    ]

@@ -136,8 +136,12 @@ class ForestPresentation(Presentation):
             sentences.outcome_range(experiment),
             *map(self._statement, self.names),
         ]
-        remarks = [own for own in self.model.notes_ if own not in warnings]
-        cautions = remarks or [_ONE_STAGE if self.model.stages_ == 1 else _SMOOTHING]
+        told = [*warnings, *experiment.notes]
+        cautions = [own for own in self.model.notes_ if own not in told]
+        if self.model.stages_ > 1:
+            cautions.append(_SMOOTHING)
+        elif self.model.fit_params["stages"] == 1:  # otherwise a note has said so
+            cautions.append(_ONE_STAGE)
         cautions += self.check.remarks()
         cautions += sentences.few_clusters(len(experiment.clusters), warnings)
         cautions += sentences.left_out(experiment)

@@ -151,4 +151,16 @@ def test_a_fit_that_cannot_have_stages_says_so():
     one = forest(effects="net", stages=1).fit(experiment)
     assert asked.predict(experiment).equals(one.predict(experiment))
     given = forest(estimator="adjusted", outcome_model=np.zeros(len(experiment))).fit(experiment)
-    assert given.stages_ == 1 and "one stage" in given.notes_[-1]
+    assert given.stages_ == 1 and "one stage" in given.notes_[0]
+
+
+def test_ties_across_clusters_are_noted_and_too_many_refused():
+    given = small(cross_cluster="keep")
+    given["adjacency"][np.arange(40), np.arange(40) + 40] = 1
+    with warnings.catch_warnings(action="ignore", category=nct.DataWarning):
+        notes = " ".join(forest(stages=2).fit(nct.Experiment(**given)).notes_)
+        assert "whose sources all lie on it: about 9" in notes
+        dense = examples.arguments(clusters=4, size=12, density=0.9)
+        everywhere = nct.Experiment(**dense | {"cluster": np.arange(48) % 6}, cross_cluster="keep")
+    with pytest.raises(nct.InputError, match="too many ties run between the clusters"):
+        forest().fit(everywhere)
