@@ -8,11 +8,14 @@ import pandas as pd
 import nct_torch as nct
 
 FILES = "0422survey.dta", "0422allinforawnet.dta"
-COVARIATES = "region age male agpop educ disaster_prob risk_averse disaster_yes general_trust insurance_repay"
+COVARIATES = (
+    "region age male agpop educ disaster_prob risk_averse disaster_yes general_trust "
+    "insurance_repay"
+)
 
 
 def frames(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The households, with `treated` for an intensive session in the first round, and their nominations."""
+    """The households, `treated` by an intensive session in the first round, and whom they named."""
     if missing := [name for name in FILES if not (folder / name).is_file()]:
         raise SystemExit(
             f"{folder} lacks {' and '.join(missing)}. Get them from openICPSR project 113593."

@@ -1,4 +1,4 @@
-"""Run the paper's simulation study three ways, and print the tables of docs/simulation-tables.md."""
+"""The tables of docs/simulation-tables.md: the paper's simulation study, run three ways."""
 
 import argparse
 from collections.abc import Iterator

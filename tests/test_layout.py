@@ -25,7 +25,8 @@ experiment = nct.simulate(
 assert ((experiment.cell >= 2).view(-1, 2).sum(1) == 1).all()
 assert abs(experiment.probabilities[:, 2:].sum(1) - 0.5).max() < 0.03
 
-tree = nct.NetworkCausalTree(effects="interaction", estimator="centred", max_depth=1, random_state=0)
+tree = nct.NetworkCausalTree(effects="interaction", estimator="centred", max_depth=1)
+tree.set_params(random_state=0)
 leaves = tree.fit(experiment).summary().query("is_leaf and effect == 'interaction'")
 assert leaves.rule.tolist() == ["x1 = 0", "x1 = 1"], leaves
 assert (abs(leaves.estimate - [0, 4]) < 3 * leaves.std_error).all() and leaves.std_error.max() < 1.5

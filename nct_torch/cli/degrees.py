@@ -10,7 +10,7 @@ import nct_torch as nct
 from nct_torch._options import IN_DEGREE
 from nct_torch.cli.flags import Flags, given, refuse, with_flags
 from nct_torch.cli.input_flags import EDGES_READING, NETWORK, PROBLEMS
-from nct_torch.cli.inputs import _read_edges
+from nct_torch.cli.inputs import read_edges
 
 HOW_TO_GET_IT = (
     f"The fit uses {IN_DEGREE}, how many named each unit. Give their network after UNITS, with "
@@ -50,7 +50,7 @@ def check_network(flags: Mapping[str, Any], needed: bool) -> None:
 
 def count_in_degree(units: Any, flags: Mapping[str, Any]) -> Any:
     """How many named each of the `units`, in their order."""
-    edges = _read_edges(defaultdict(lambda: None, flags), units)
+    edges = read_edges(defaultdict(lambda: None, flags), units)
     cluster = flags["cluster"]
     ids = units[list(dict.fromkeys(given(flags, ["unit", "cluster"]).values()))]
     if cluster is None:

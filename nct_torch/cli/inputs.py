@@ -27,7 +27,7 @@ from nct_torch.cli.mechanism import design_name, make_design, make_exposure
 from nct_torch.data.problems import Problems
 from nct_torch.errors import InputError
 
-__all__ = ["Inputs", "read_inputs", "with_experiment"]
+__all__ = ["Inputs", "read_edges", "read_inputs", "with_experiment"]
 
 _PASSED_ON = [
     *(name for name in COLUMNS if name not in ("categorical", "treated_if")),
@@ -131,7 +131,7 @@ def _edges_reading(flags: Mapping[str, Any]) -> dict[str, Any]:
     return given(flags, BOTH_FILES) | {name.removeprefix("edges_"): own[name] for name in own}
 
 
-def _read_edges(flags: Mapping[str, Any], units: Any) -> Any:
+def read_edges(flags: Mapping[str, Any], units: Any) -> Any:
     from nct_torch.io.cluster_files import names_several_files
 
     options = given(flags, NETWORK) | _edges_reading(flags)
@@ -178,7 +178,7 @@ def _read_files(flags: Mapping[str, Any], more: Iterable[str]) -> tuple[Any, Any
         units = _read_units(flags, more)
     if flags["edges"] is not None:
         try:
-            edges = _read_edges(flags, units)
+            edges = read_edges(flags, units)
         except InputError as error:
             if units is not None or "`units`" not in str(error):  # else it may be a mere sequel
                 problems.add(str(error))

@@ -29,15 +29,18 @@ def analysis_warnings(effects: EffectSet, estimator: type[Estimator], pairs: boo
         check = design_check(checked, pairs=pairs)
         found += failed_design_check(check, estimator)
         if sample.whom == "eligible":
-            found += dominant_weights(sample, check) + (loose_bound(sample) if pairs else [])
-    found += design_warnings(effects) + large_outcome(sample.outcome, estimator)
+            found += dominant_weights(sample, check)
+    found += design_warnings(effects, pairs) + large_outcome(sample.outcome, estimator)
     return list(dict.fromkeys(found))
 
 
-def design_warnings(effects: EffectSet) -> list[str]:
+def design_warnings(effects: EffectSet, pairs: bool) -> list[str]:
     """The warnings that follow from the design and the network, whatever was drawn."""
-    rare = rare_cells(effects.sample) if effects.sample.whom == "eligible" else []
-    return rare + far_from_design(effects)
+    sample = effects.sample
+    if sample.whom != "eligible":
+        return far_from_design(effects)
+    loose = loose_bound(sample) if pairs else []
+    return loose + rare_cells(sample) + far_from_design(effects)
 
 
 def large_outcome(outcome: Tensor, estimator: type[Estimator]) -> list[str]:

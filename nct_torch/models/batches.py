@@ -181,7 +181,7 @@ class _BatchFit:
         sides = torch.nn.functional.pad(sides, (0, self.width - sides.shape[2]))
         warnings = large_outcome(sample.outcome, engine.estimator)
         if first == 0:
-            warnings += design_warnings(engine.reported)
+            warnings += design_warnings(engine.reported, engine.reported_pairs is not None)
         return engine.fit(plan), sides, warnings
 
 

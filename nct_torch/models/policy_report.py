@@ -54,13 +54,6 @@ def _within_the_terminal(rows: list[list[str]]) -> list[str]:
     return align(broken)
 
 
-def _without_the_untried(gains: pd.DataFrame) -> pd.DataFrame:
-    """With no figures where they would rest on cells that hardly anyone was in."""
-    kept = [not untried(gain) for gain in gains.itertuples()]
-    figures = ("estimate", "std_error", "ci_low", "ci_high", "p_value")
-    return gains.assign(**{name: gains[name].where(kept) for name in figures})
-
-
 class PolicyPresentation(Presentation):
     """`leaves` is the policy's summary with labels, and `gains` the rows of its value by rival."""
 
@@ -76,7 +69,7 @@ class PolicyPresentation(Presentation):
         self.leaves = model.summary()
         self.leaves["rule"] = [self.view.labelled_rules[node] for node in self.leaves["node"]]
         self.treated = min(float(self.leaves["share"] @ self.leaves["probability"]), 1)
-        self.value = _without_the_untried(model.value(self.level))
+        self.value = model.value(self.level)
         self.gains = {row.against: row for row in self.value.itertuples()}
         self.decimals = decimals_for(self.value)
 
@@ -254,7 +247,7 @@ class PolicyPresentation(Presentation):
             f"budget, as a share of {'the whole cost' if self.costly else 'the units'}",
             f"gain over {RIVALS[against]}",
         )
-        curve = _without_the_untried(curve[curve["against"] == against])
+        curve = curve[curve["against"] == against]
         ax = draw_gain(curve, self.budget, axes, ax, pyplot=pyplot)
         legend = (
             f"Gains in the mean of {self.outcome}. Each budget has its own rule, and its own "
@@ -282,7 +275,7 @@ class PolicyPresentation(Presentation):
         return table
 
     def fill(self, report: Report) -> None:
-        curve = _without_the_untried(self.model.gain_curve(self.experiment, level=self.level))
+        curve = self.model.gain_curve(self.experiment, level=self.level)
         report.csv("summary", self.table())
         report.csv("gain", curve)
         report.csv("predictions", self._by_unit())

@@ -17,7 +17,7 @@ from nct_torch.estimation.inference import inference_columns
 from nct_torch.io.saved_checks import require
 from nct_torch.io.saving import decode_tensor
 from nct_torch.models.base import Model
-from nct_torch.models.policy_findings import RIVALS
+from nct_torch.models.policy_findings import RIVALS, untried
 from nct_torch.report.tables import note_column
 
 EFFECTS = ("direct", "sent", "net")
@@ -120,7 +120,8 @@ class PolicyTables(Model):
         """What the rule adds to the mean outcome on the held-out clusters, a row per rival.
 
         `against` is `"random"` allocation of the same share, treating `"nobody"`, or treating the
-        same share of the `"most_named"`. With costs, the rivals spend as much as the rule.
+        same share of the `"most_named"`. With costs, the rivals spend as much as the rule. A
+        rival that the experiment hardly tried, as nobody in a dense network, has only a `note`.
 
         Args:
             level: of the intervals.
@@ -132,8 +133,12 @@ class PolicyTables(Model):
         """
         check_share("level", level)
         self.result  # noqa: B018  (refuses a policy that is not fitted)
-        columns = inference_columns(self._value, level) | {"note": note_column(self._value)}
-        return pd.DataFrame({"against": self._against} | columns)
+        figures = inference_columns(self._value, level)
+        table = pd.DataFrame(
+            {"against": self._against, **figures, "note": note_column(self._value)}
+        )
+        table.loc[list(map(untried, table.itertuples())), list(figures)] = np.nan
+        return table
 
     def gain_curve(
         self, experiment: Experiment, *, budgets: Sequence[float] | None = None, level: float = 0.95

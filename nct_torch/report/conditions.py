@@ -1,6 +1,5 @@
 """The conditions on the branches of many trees: what each admits, and its words."""
 
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -35,7 +34,7 @@ class Conditions:
     or the categories in `members`.
     """
 
-    def __init__(self, nodes: SimpleNamespace, schema: Schema):
+    def __init__(self, nodes: Any, schema: Schema):
         self.schema = schema
         splits = np.flatnonzero(nodes.jump)
         keys = [nodes.feature, nodes.cutoff, nodes.margin, nodes.binary]

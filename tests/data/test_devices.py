@@ -50,7 +50,7 @@ def on_cpu():
 
 
 def test_no_tensor_is_made_on_the_default_device(on_cpu):
-    """A tensor that ignores its data's device lands on `meta`, which holds no values and mixes with no other."""
+    """A tensor that ignores its data's device lands on `meta`, which mixes with no other."""
     p, edges, threads = (
         torch.full((3,), 0.5),
         torch.tensor([[0, 1, 2], [1, 2, 0]]),

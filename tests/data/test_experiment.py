@@ -231,16 +231,19 @@ import numpy as np, pandas as pd, nct_torch as nct
 
 rng, ids = np.random.default_rng(0), np.arange(50_001 + 20 * 50)
 village = np.maximum((ids - 50_001) // 50 + 1, 0)
-units = pd.DataFrame({"id": ids, "village": village, "w": rng.integers(0, 2, len(ids)), "y": rng.normal(size=len(ids))})
+units = pd.DataFrame({"id": ids, "village": village})
+units = units.assign(w=rng.integers(0, 2, len(ids)), y=rng.normal(size=len(ids)))
 edges = pd.DataFrame({"id": ids, "hub": village.searchsorted(village)}).query("id != hub")
 experiment = nct.Experiment.from_frames(
-    units, edges, unit="id", cluster="village", treatment="w", outcome="y", directed=True, design=nct.Bernoulli(0.5)
+    units, edges, unit="id", cluster="village", treatment="w", outcome="y", directed=True,
+    design=nct.Bernoulli(0.5),
 )
 try:
     nct.estimate_effects(experiment)
 except nct.InputError as error:
     print(error)
-print(nct.estimate_effects(experiment, variance="cluster").std_error.gt(0).all(), len(experiment.diagnostics()))
+errors = nct.estimate_effects(experiment, variance="cluster").std_error
+print(errors.gt(0).all(), len(experiment.diagnostics()))
 """
 
 

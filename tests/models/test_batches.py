@@ -145,3 +145,26 @@ def test_unlike_experiments_do_not_stack():
         nct.stack([examples.experiment(), examples.experiment(messy=True)])
     with pytest.raises(nct.InputError, match="Experiment 1 has the exposure"):
         nct.stack([examples.experiment(), examples.experiment(q=2)])
+
+
+@pytest.mark.parametrize("design", [nct.TwoStage([0, 1]), nct.TwoStage([0, 0.5])], ids=repr)
+def test_every_kind_of_fit_warns_of_a_loose_pairwise_bound(design):
+    cluster = np.arange(20).repeat(30)
+    rng = np.random.default_rng(0)
+    planned = nct.Experiment(
+        covariates=rng.normal(size=(600, 1)),
+        treatment=None,
+        outcome=None,
+        adjacency=None,
+        cluster=cluster,
+        design=design,
+    )
+    draws = planned.rerandomize(rng.normal(size=(600, 4)), replicates=3)
+    for variance, expected in (("pairwise", True), ("cluster", False)):
+        tree = nct.NetworkCausalTree(variance=variance, max_depth=1, random_state=0)
+        fits = [
+            tree.fit_batch(draws)[0],
+            tree.fit_batch(nct.stack(list(draws)))[0],
+            tree.fit(draws[0]),
+        ]
+        assert ["very loose bound" in " ".join(own.notes_) for own in fits] == [expected] * 3

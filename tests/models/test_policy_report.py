@@ -70,6 +70,7 @@ def test_no_gain_is_shown_over_a_rival_that_was_never_tried():
     policy, experiment = fit(changes={"adjacency": None})
     assert "It cannot be compared with treating nobody" in words(policy)
     assert "treating nobody no estimate" in words(policy)
+    assert policy.value().p_value.isna().tolist() == [False, True]
     ax = policy.plot_gain(experiment, against="nobody", budgets=[0.25, 0.5])
     assert np.isnan(ax.lines[0].get_ydata()).all()
     with pytest.raises(nct.InputError, match="not valued against 'most_named'"):

@@ -1,4 +1,4 @@
-"""Programs and files that were made for the first release keep working. Never remake the samples."""
+"""Programs and files made for the first release keep working. Never remake the samples."""
 
 import json
 import pickle
