@@ -41,17 +41,19 @@ def design_check(sample: Sample, *, pairs: bool) -> dict[str, Any]:
     error = torch.zeros_like(smallest)
     if isinstance(law := sample.study.law, Simulated):
         error = ((1 - smallest) / smallest / law.draws).sqrt()
-    columns = {
-        "n": torch.bincount(sample.cell, minlength=slots)[required],
-        "weight_ratio": total / size,
+    count = torch.bincount(sample.cell, minlength=slots)[required]
+    figures = [count, total / size, (total.square() / squares).nan_to_num(), smallest, error]
+    n, weight_ratio, effective_n, min_probability, mc_error = to_numpy(torch.stack(figures))
+    return {
+        "cell": list(propensities.required_cells),
+        "n": n.astype(np.int64),
+        "weight_ratio": weight_ratio,
         "z": z,
         "passed": ~(abs(z) > LARGEST_Z),
-        "effective_n": (total.square() / squares).nan_to_num(),
-        "min_probability": smallest,
-        "mc_error": error,
+        "effective_n": effective_n,
+        "min_probability": min_probability,
+        "mc_error": mc_error,
     }
-    on_host = {name: to_numpy(values) for name, values in columns.items()}
-    return {"cell": list(propensities.required_cells)} | on_host
 
 
 def _standardise(gap: Tensor, variance: Tensor) -> np.ndarray:

@@ -47,6 +47,9 @@ class TreeBatch:
         >>> trees = nct.NetworkCausalTree(max_depth=1).fit_batch(nct.simulate(replicates=4))
         >>> trees.summary().replicate.unique().tolist()
         [0, 1, 2, 3]
+        >>> tables = trees.splits(), trees.heterogeneity(), trees.cell_means()
+        >>> {table.columns[0] for table in tables}
+        {'replicate'}
     """
 
     _kind: Any

@@ -46,17 +46,24 @@ _NO_SPLIT = (
 class NetworkCausalForest(Model):
     """Each unit's effects, averaged over honest trees that each see half of the clusters.
 
-    The options that are not listed are those of `NetworkCausalTree`, with defaults for deep trees.
-
     Args:
+        effects: what the splits aim at, as for `NetworkCausalTree`.
         report: the effects to predict; by default those in `effects`.
         n_trees: a multiple of 5; each 5 trees share one half of the clusters, which gives the
             intervals. With several stages, each has half as many, but 100 if there are that many.
         stages: how many forests are added up, each fitted to what the earlier ones left. That
             removes most of one forest's pull toward the mean. "auto" chooses from the data.
         covariate_fraction: the share of the covariates that each node may try, drawn anew for each.
-        discovery_fraction: the share of a tree's clusters that its splits are chosen on.
+        criterion: as for a tree. Averaging removes noise, so the default has no penalty.
+        normalize: as for a tree.
+        estimator: as for a tree.
         variance: for the honest criteria, and for `sorted_groups`.
+        max_depth: of the last stage's trees. The earlier ones have at most 4 levels.
+        min_size: the fewest discovery units of every required cell in a leaf.
+        max_bins: a covariate with more distinct values is cut at quantiles.
+        discovery_fraction: the share of a tree's clusters that its splits are chosen on.
+        outcome_model: as for a tree.
+        random_state: seeds the trees' clusters and covariates.
 
     Attributes:
         random_state_: the seed that was used, which repeats the fit.

@@ -64,7 +64,7 @@ def kept_share(engine: Engine, plan: Plan) -> list[str]:
     """A remark on how many units the first trees keep, where ties cross clusters."""
     if engine.sample.study.network.closed:
         return []
-    first = map_fields(lambda values: values[: 2 * BAG], plan)
+    first = map_fields(lambda values: values[: 20 * BAG], plan)
     discovery, estimation = map(len, engine.rows(first))
     if not discovery or not estimation:
         raise InputError(

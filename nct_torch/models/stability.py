@@ -85,6 +85,11 @@ class Stability:
         1.0
         >>> list(stability.rules())
         ['rule', 'frequency', 'in_tree']
+        >>> sorted(stability.covariates().covariate[:2]), len(stability.splits()) >= 2
+        (['x1', 'x2'], True)
+        >>> stability.intervals().node.nunique()
+        4
+        >>> covariates, agreement = stability.plot()
     """
 
     def __init__(

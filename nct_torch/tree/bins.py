@@ -116,8 +116,9 @@ class _Binner:
             torch.index_select(self.study.covariates[feature], 0, self.pool, out=out)
         beyond = torch.addcmul(x, x, x, value=-1).abs_()  # 0 for 0 and 1, NaN for missing
         total = beyond.sum(1)
-        gaps = total.isnan().tolist()
-        binary = ((beyond.nansum(1) if any(gaps) else total) == 0).tolist()
+        gaps, binary = torch.stack([total.isnan(), total == 0]).tolist()
+        if any(gaps):
+            binary = (beyond.nansum(1) == 0).tolist()
 
         coded, numeric = defaultdict(list), []
         for column, feature in enumerate(features):

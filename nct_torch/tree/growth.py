@@ -95,11 +95,11 @@ class TreeGrower:
                 best = search(level, candidates, settings.max_depth - depth)
             nodes = self._decide(depth, best, level.tolerance, searched)
             levels.append(nodes)
-            if not nodes.jump.any():
+            if not len(split := which(nodes.jump)):
                 break
             if depth + 1 < settings.max_depth:
-                self._move_rows(nodes, candidates)
-            self._advance(nodes, best.n_left)
+                self._move_rows(nodes, split, candidates)
+            self._advance(split, best.n_left)
         return _sorted_by_tree(concatenate(levels), torch.cat(trees))
 
     def _bins(self, shared: SharedBins | None) -> tuple[list[Binned], dict[Binned, LeftSums]]:
@@ -206,8 +206,7 @@ class TreeGrower:
         found = test.p_values(self._goes_right(splits), searched, settings.split_alpha or 1)
         return p_value.index_copy_(0, tested, found)
 
-    def _move_rows(self, level: Nodes, candidates: list[Candidates]) -> None:
-        split = which(level.jump)
+    def _move_rows(self, level: Nodes, split: Tensor, candidates: list[Candidates]) -> None:
         children = 2 * len(split)
         left = split.new_full((len(self.tree) + 1,), children)
         left.index_copy_(0, split, 2 * count_up(len(split), split))
@@ -219,9 +218,8 @@ class TreeGrower:
                 own.keep_rows(kept)
         self._squares = self._sum_of_squares()
 
-    def _advance(self, level: Nodes, n_left: Tensor) -> None:
-        """Move on to the children of this level's splits."""
-        split = which(level.jump)
+    def _advance(self, split: Tensor, n_left: Tensor) -> None:
+        """Move on to the children of the nodes that `split`."""
         self.tree = take(self.tree, split).repeat_interleave(2)
         self.count = torch.stack([n_left, self.count - n_left], 1).index_select(0, split).flatten()
         self.key = mix(take(self.key, split)[:, None], count_up(2, split)).flatten()

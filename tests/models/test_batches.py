@@ -6,6 +6,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import nct_torch as nct
+from nct_torch import _tuning as tuning
 from tests import examples
 from tests.situations import SITUATIONS
 
@@ -118,6 +119,8 @@ class Tally(TorchDispatchMode):
 
 @pytest.mark.parametrize(("scenario", "estimator"), [("shared", "ht"), ("mixed", "hajek")])
 def test_operations_and_reads_do_not_grow_with_the_replicates(scenario, estimator, monkeypatch):
+    for name in ("STRIPES", "COUNTED_MASK"):  # large inputs would switch to these kernels
+        monkeypatch.setattr(tuning, name, 0)
     counts = []
     for copies in (2, 32):
         batch = nct.stack([nct.simulate(scenario, effect_size=3)[0]] * copies)
@@ -135,7 +138,7 @@ def test_operations_and_reads_do_not_grow_with_the_replicates(scenario, estimato
             tally.calls[name] for name in ("_local_scalar_dense", "nonzero", "to_host", "equal")
         )
         counts.append((tally.calls.total(), reads))
-    # Large inputs switch a few steps to another kernel. One operation per replicate would add 30.
+    # One operation per replicate would add 30.
     assert counts[0][0] > 100 and counts[1][0] - counts[0][0] < 15
     assert 0 < counts[1][1] <= counts[0][1]
 

@@ -1,5 +1,6 @@
 import json
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -158,8 +159,14 @@ def test_ties_across_clusters_are_noted_and_too_many_refused():
     given = small(cross_cluster="keep")
     given["adjacency"][np.arange(40), np.arange(40) + 40] = 1
     with warnings.catch_warnings(action="ignore", category=nct.DataWarning):
-        notes = " ".join(forest(stages=2).fit(nct.Experiment(**given)).notes_)
-        assert "whose sources all lie on it: about 9" in notes
+        experiment = nct.Experiment(**given)
+        notes = " ".join(forest(stages=1, n_trees=100).fit(experiment).notes_)
+        share = int(re.search(r"whose sources all lie on it: about (\d+)%", notes)[1]) / 100
+        ego, alter = experiment.adjacency.indices()
+        reached = ego[experiment.cluster[ego] != experiment.cluster[alter]].unique()
+        inside = 1 - float(experiment.eligible[reached].sum() / experiment.eligible.sum())
+        # A side has 3 of the 12 clusters, so 2 in 11 of the others' sources lie on it by chance.
+        assert inside < 0.9 and abs(share - (inside + (1 - inside) * 2 / 11)) < 0.05
         dense = examples.arguments(clusters=4, size=12, density=0.9)
         everywhere = nct.Experiment(**dense | {"cluster": np.arange(48) % 6}, cross_cluster="keep")
     with pytest.raises(nct.InputError, match="too many ties run between the clusters"):
