@@ -1,4 +1,4 @@
-"""The figures of docs/forest.md: the forest's errors and coverage, its rivals', and its test."""
+"""The forest in docs/choosing.md: its errors and coverage, its rivals', and its test."""
 
 import argparse
 import json
