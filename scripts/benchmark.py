@@ -179,7 +179,7 @@ def switches(cai: Path, rounds: int, device: str) -> Iterator[Row]:
         'fitting alone, `"adjusted"`': "MERGED_MOMENTS",
         "1,000 bootstrap draws on Cai, defaults": "SHARED_BINS SHARED_ROOTS",
         "1,000 bootstrap draws on Cai, recommended": "DROPPED",
-        "a million units, against LightGBM": "BUCKETED PRUNED",
+        "a million units, against LightGBM": "BUCKETED GAIN_BOUNDS",
     }
     for work, names in served.items():
         for name, share in apart(earned, named[work], names.split(), rounds, device).items():

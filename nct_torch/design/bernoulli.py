@@ -70,6 +70,7 @@ class BernoulliLaw(Law):
         return whole and largest(exposure_map.cuts) < _LARGEST_EXACT_SUM
 
     def joint(self, pairs: Neighbourhoods, alike: bool) -> Tensor:
+        """The first case is the paper's: one p, no weights, and one treated neighbour exposes."""
         if alike and tuning.PRODUCT_FORMULA and pairs.exposure_map.one_is_enough:
             return any_treated_joint(pairs, self.p)
         if alike:

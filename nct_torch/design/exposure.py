@@ -154,7 +154,7 @@ class ExposureMap:
         return cuts * (most + (most == 0))
 
     def level(self, treated: Tensor) -> Tensor:
-        """The exposure g_i: how many of its cuts Σ_j A_ij W_j reaches (the paper's section 2).
+        """The exposure g_i: how many of its cuts Σ_j A_ij W_j reaches (the paper's section 3.2).
 
         `treated` is 0/1, (units,) or (units, draws). The result is int32, shaped alike.
         """

@@ -59,8 +59,9 @@ class Probabilities:
         return cluster_pairs(network, self.law.treatable)
 
     def joint(self, pairs: Overlaps) -> tuple[Tensor, Tensor, Tensor]:
-        """log π_ij(c, e), by the design's own `joint` or by simulation.
+        """log π_ij(c, e), the chance that i is in cell c and j in cell e.
 
+        It comes from the design's `Law.joint` or by simulation, as `exact_or_simulated` chose.
         Pairs that must have the same table are grouped. Returns one pair of each group, each
         pair's group, and the groups' tables (groups, cells, cells).
         """

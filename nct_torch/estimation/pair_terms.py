@@ -25,6 +25,8 @@ def pair_coefficients(
 
         2 (1 - π_i π_j / π_ij) a_i a_j y_i y_j  +  z_ij a_i² π_i y_i²  +  z_ji a_j² π_j y_j²
 
+    a_i is the effect's weight on i's observed cell: 1, -1 or 0 for a contrast. `dependence` is
+    1 - π_i π_j / π_ij, from `observe_pairs`.
     z_ij counts the cells that the effect weighs for j, and that j cannot be in while i is in its
     observed one. Source: Aronow and Samii (2017), with both corrections for zero probabilities.
     """

@@ -14,7 +14,8 @@ _ROUNDING = 1e-12  # a variance this little below 0, beside its unit terms, is 0
 def aronow_samii(rows: Rows, scores: Scores, pairs: PairTerms, groups: Groups) -> Tensor:
     """N² V = Σ_i ψ_i²  +  Σ_i≠j (1 - π_i π_j / π_ij) ψ_i ψ_j  +  Σ_i≠j z_ij π_i ψ_i².
 
-    The sums run over the units of a group, and ψ is the score's residual part. The second and third
+    The sums run over the units of a group, and ψ is the score's residual part. For a contrast, the
+    first is the paper's (1 - π_i) ψ_i² plus the π_i ψ_i² of its bound on the covariance. The others
     are `pair_coefficients`. It is conservative on average, and can be negative in one draw.
     Source: Aronow and Samii (2017), "Estimating average causal effects under general interference".
     """

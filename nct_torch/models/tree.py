@@ -62,7 +62,8 @@ class NetworkCausalTree(TreeDisplay, Model):
             variance of its scores (`"variance"`, which is safer when an average is near 0).
         estimator: `"ht"` (Horvitz-Thompson), `"hajek"`, or `"adjusted"` (augmented
             Horvitz-Thompson).
-        variance: `"pairwise"` (Aronow-Samii), or `"cluster"`, which needs no pairs.
+        variance: `"pairwise"` (Aronow-Samii), or `"cluster"`, which needs no pairs. A split's
+            penalty then leaves out the dependence between units.
         max_depth: the most splits above a leaf.
         min_size: the fewest discovery units of every required cell in a leaf.
         max_bins: a covariate with more distinct values is cut at quantiles; None tries every

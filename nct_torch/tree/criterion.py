@@ -2,6 +2,9 @@
 
 For one effect, a partition into leaves ℓ has Q = Σ_ℓ q_ℓ / N_tr, where q_ℓ is one of the three
 functions below. For several effects, Q = Σ_e γ_e Q_e. A split's gain is what it adds to Q.
+
+τ_ℓ is the leaf's estimate: the mean of its units' scores ψ_i (`estimation/scores.py`). V_ℓ is that
+mean's estimated variance, which `LeftSums.children` adds up for every cutoff.
 """
 
 from collections.abc import Callable

@@ -12,7 +12,7 @@ from nct_torch.tree.bins import Binned, order_categories
 from nct_torch.tree.candidates import Candidates
 from nct_torch.tree.children import HistogramBuilder, LeftSums
 from nct_torch.tree.criterion import Composite
-from nct_torch.tree.pruning import gains_or_bounds
+from nct_torch.tree.gain_bounds import gains_or_bounds
 from nct_torch.tree.structure import LEFT, RIGHT
 
 
@@ -97,7 +97,7 @@ def with_categories_ordered(level: Level, candidates: Candidates) -> tuple[list[
 def _search(level: Level, candidates: Candidates, keep: list[Searched] | None) -> SplitInfo:
     blocks, rank = with_categories_ordered(level, candidates)
     builder = level.builder
-    large = len(builder.rows) * tuning.PRUNED >= builder.nodes
+    large = len(builder.rows) * tuning.GAIN_BOUNDS >= builder.nodes
     if large and level.criterion.penalised and len(blocks) > 2 and not level.known:
         plain = map_chunks(partial(builder.left_sums, penalty=False), blocks, level.tree.device)
         sums = concatenate(plain, 2)
