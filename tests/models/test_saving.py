@@ -56,19 +56,31 @@ def test_a_loaded_forest_equals_the_saved_one(tmp_path):
     assert other.importance().equals(forest.importance())
 
 
-def test_the_stored_samples_of_version_1_still_open():
-    """Never remake these files: users hold ones like them."""
+def assert_as_stored(name, table):
+    """Never remake the samples: users hold files like them."""
+    stored = pd.read_csv(SAMPLES / f"{name}.csv")
+    examples.assert_same(table.replace("", float("nan"))[stored.columns], stored)
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_the_stored_trees_and_forests_still_open(version):
     units = pd.read_csv(SAMPLES / "units.csv")
-    tree, forest = nct.load(SAMPLES / "tree_v1.json"), nct.load(SAMPLES / "forest_v1.json")
-    found = {
-        "tree_v1_summary": tree.summary(),
-        "tree_v1_predictions": tree.predict(units),
-        "forest_v1_intervals": forest.intervals(units),
-        "sweep_v1/results": nct.read_sweep(SAMPLES / "sweep_v1"),
-    }
-    for name, table in found.items():
-        stored = pd.read_csv(SAMPLES / f"{name}.csv")
-        examples.assert_same(table.replace("", float("nan"))[stored.columns], stored)
+    tree = nct.load(SAMPLES / f"tree_{version}.json")
+    forest = nct.load(SAMPLES / f"forest_{version}.json")
+    assert_as_stored(f"tree_{version}_summary", tree.summary())
+    assert_as_stored(f"tree_{version}_predictions", tree.predict(units))
+    assert_as_stored(f"forest_{version}_intervals", forest.intervals(units))
+
+
+def test_the_stored_policy_still_opens():
+    policy = nct.load(SAMPLES / "policy_v2.json")
+    units = pd.read_csv(SAMPLES / "units.csv")
+    assert_as_stored("policy_v2_predictions", policy.predict(units).to_frame())
+    assert_as_stored("policy_v2_value", policy.value())
+
+
+def test_the_stored_sweep_still_opens():
+    assert_as_stored("sweep_v1/results", nct.read_sweep(SAMPLES / "sweep_v1"))
 
 
 @pytest.mark.parametrize(
