@@ -78,8 +78,8 @@ def failed_design_check(check: dict[str, Any], estimator: type[Estimator]) -> li
     mend = "This estimator withstands that better than Horvitz-Thompson, but check the design"
     if not estimator.by_group:
         mend = (
-            "Horvitz-Thompson estimates can then be far off, even in sign. Check the design, or "
-            'use estimator="hajek"'
+            "Horvitz-Thompson estimates can then be far off, even in sign. Check the design "
+            'first: estimator="hajek" withstands a wrong one better, but may still be biased'
         )
     return [
         f"The design check fails: {cells}. The declared design is unlikely to have produced these "

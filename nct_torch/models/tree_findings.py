@@ -52,7 +52,8 @@ def _sample(shown: "TreePresentation") -> list[str]:
     found = count(len(shown.model.discovery_clusters_), "cluster")
     clusters = len(shown.model.estimation_clusters_)
     where = count(clusters, "other") if shown.honest else f"all {clusters:,}"
-    split = f"The tree was grown on {found}, and estimated on {where}."
+    split = f"The tree was grown on {found}, and estimated on {where}"
+    split += f", with {estimated:,} of those units." if shown.honest else "."
     elsewhere = [*shown.provenance.warnings, *shown.result.remarks()]
     notes = [note for note in shown.model.notes_ if note not in elsewhere]
     if (experiment := shown.known_experiment) is None:
@@ -105,7 +106,8 @@ def _effects(shown: "TreePresentation") -> list[str]:
 def _cautions(shown: "TreePresentation") -> list[str]:
     cautions = []
     if _untested(shown):
-        some = "Some of them may be chance. " if confirmed(shown) else ""
+        some = "The subgroups differ as a whole, but some splits may be chance. "
+        some = some if confirmed(shown) else ""
         tested = "untested" if shown.model.fit_params["split_alpha"] is None else "hardly tested"
         cautions.append(
             f"The splits are {tested}: a tree splits even on noise. {some}To keep only those that "

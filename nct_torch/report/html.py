@@ -131,7 +131,8 @@ def _warning(text: str) -> str:
 def findings(found: Findings) -> str:
     """What was found and what to doubt, without the verdict. Warnings come before all else."""
     statements = items(map(typeset, found.statements))
-    parts = [f'<div class="found"><h2>What was found</h2>{statements}</div>']
+    title = "What was found, subject to those doubts" if found.warnings else "What was found"
+    parts = [f'<div class="found"><h2>{title}</h2>{statements}</div>']
     doubts = "".join(map(_warning, [*found.warnings, *found.cautions]))
     kind = "warning" if found.warnings else "caution"
     if doubts:

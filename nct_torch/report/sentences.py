@@ -17,7 +17,10 @@ from nct_torch.report.words import capital, count, format_number, listing, lower
 FEW_CLUSTERS = 10
 
 _UNNAMED = "the outcome"
-_DESIGN_CHECK = "The design check fails"
+_PLAINER = {  # words in a warning's headline, and the verdict's for them
+    "The design check fails": "the data do not fit the declared randomisation",
+    "is large against its spread": "the estimator is too noisy for an outcome so far from 0",
+}
 _MEANINGS = {
     "treatment": "being treated, while not exposed",
     "spillover": "being exposed, while not treated",
@@ -172,8 +175,7 @@ def average_effect(
 def doubted_verdict(warnings: Sequence[str]) -> str:
     """The verdict of any result that has warnings."""
     first = headline(warnings[0])
-    if first == _DESIGN_CHECK:
-        first = "the data do not fit the declared randomisation"
+    first = next((plain for words, plain in _PLAINER.items() if words in first), first)
     return f"These results are in doubt: {lower_first(first)}."
 
 
@@ -188,7 +190,8 @@ def left_out(experiment: Experiment) -> list[str]:
     ]
     if ties:
         cautions.append(
-            f"Some ties were dropped: {listing(ties)}. Spillover along them is ignored."
+            f"Some ties were dropped: {listing(ties)}. Units that count as not exposed may be "
+            "exposed through them."
         )
     if missing := dropped.get("units with no outcome"):
         cautions.append(

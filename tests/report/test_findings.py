@@ -22,12 +22,20 @@ def fitted(experiment, **options):
 def test_a_real_difference_is_confirmed_and_placed():
     effects = {"treatment": lambda x: 1 + 3 * x.x1, "spillover": lambda x: 0 * x.x1 - 1}
     experiment = nct.simulate(true_effects=effects)[0]
-    text = said(fitted(experiment, max_depth=1, normalize="variance"), experiment)
+    tree = fitted(experiment, max_depth=1, normalize="variance")
+    text = said(tree, experiment)
     assert "treatment raises the outcome; spillover lowers the outcome" in text
     assert "confirm that the 2 subgroups differ in treatment." in text
     assert "strongest where x1 = 1" in text
     assert f"describe {int(experiment.eligible.sum()):,} of the 3,000 units" in text
+    assert f"with {tree.summary().n_estimation[0]:,} of those units" in text
     assert f"to {float(experiment.outcome.max()):.4g}." in text
+
+
+def test_a_large_outcome_puts_horvitz_thompson_in_doubt_in_plain_words():
+    given = examples.arguments()
+    experiment = nct.Experiment(**given | {"outcome": given["outcome"] + 100})
+    assert "in doubt: the estimator is too noisy" in said(fitted(experiment, estimator="ht"))
 
 
 def test_noise_is_seldom_called_a_finding():
@@ -68,7 +76,7 @@ def test_a_failed_design_check_reaches_every_file_and_a_loaded_tree(tmp_path):
         text = (tmp_path / name).read_text("utf-8")
         assert "design check fails" in text and re.search("Horvitz-Thompson|,ht,", text), name
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert page.index("even in sign") < page.index("What was found") < page.index("<img")
+    assert page.index("even in sign") < page.index("subject to those") < page.index("<img")
     loaded = nct.load(tmp_path / "tree.json")
     for ax in (loaded.plot(), loaded.plot_effects()):
         drawn = " ".join(" ".join(text.get_text().split()) for text in ax.figure.findobj(Text))
