@@ -2,13 +2,12 @@
 
 import difflib
 import inspect
-import os
 import warnings
 from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
-_PACKAGE = os.path.dirname(__file__)
+_NOT_THE_CALLER = {"nct_torch", "torch", "contextlib", "functools"}  # ours, and our decorators
 
 
 class InputError(ValueError):
@@ -39,7 +38,7 @@ def warn(message: str) -> None:
     """Raise a `DataWarning` that points at the caller's line, not at ours."""
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
         frame = frame.f_back
         level += 1
     warnings.warn(message, DataWarning, stacklevel=level)
