@@ -134,7 +134,7 @@ def forest(town: Town, draws: int) -> dict[str, Any]:
     x = town.x[town.eligible][::10]
     truth = {"treatment": 1 + (x[:, 0] > 0), "spillover": 0.5 + (x[:, 1] > 0) / 2}
     row = {}
-    for stages in (1, 2):
+    for stages in ("auto", 1):
         shares: dict[str, list[float]] = {effect: [] for effect in EFFECTS}
         for number in range(draws):
             model = nct.NetworkCausalForest(stages=stages, random_state=number)
