@@ -22,7 +22,6 @@ from nct_torch._tensors import (
     sum_by,
     take,
 )
-from nct_torch.data.rounding import differ_by_rounding
 from nct_torch.estimation.rows import Rows
 from nct_torch.tree.histograms import Histograms
 from nct_torch.tree.quantiles import quantile_bins, quantile_of
@@ -50,25 +49,24 @@ class Binned:
     def histograms(self) -> Histograms:
         return Histograms(self.bins, self.width)
 
-    def cutoffs(self) -> tuple[Tensor, Tensor]:
-        """The midpoint between each bin and the next that holds a value, and how far both lie.
-
-        That margin is NaN where the two differ by rounding alone, so that no cut belongs there.
-        """
+    def neighbours(self) -> tuple[Tensor, Tensor]:
+        """The largest value up to each bin, and the smallest after it."""
         assert self.top is not None and self.bottom is not None
         following = pad(self.bottom[..., 1:], (0, 1), value=torch.inf)
-        following = following.flip(-1).cummin(-1).values.flip(-1)
-        top = self.top.cummax(-1).values
-        middle = top / 2 + following / 2
-        cutoff = torch.where(middle < following, middle, top)
-        margin = torch.minimum(cutoff - top, following - cutoff).nan_to_num_(0, 0, 0)
-        return cutoff, margin.masked_fill_(differ_by_rounding(top, following), torch.nan)
+        return self.top.cummax(-1).values, following.flip(-1).cummin(-1).values.flip(-1)
 
     def binary(self) -> Tensor:
         """(columns, trees) whether the tree's rows hold only 0 and 1."""
         assert self.top is not None and self.bottom is not None
         zero_or_one = (self.top == self.bottom) & ((self.top == 0) | (self.top == 1))
         return (zero_or_one | (self.top == -torch.inf)).all(2)
+
+
+def cut_between(below: Tensor, above: Tensor) -> tuple[Tensor, Tensor]:
+    """The cutoff midway between two values, and its margin: how far the nearer one lies."""
+    middle = below / 2 + above / 2
+    cutoff = torch.where(middle < above, middle, below)
+    return cutoff, torch.minimum(cutoff - below, above - cutoff).nan_to_num_(0, 0, 0)
 
 
 def narrow(bins: Tensor, width: int) -> Tensor:
@@ -184,14 +182,16 @@ class _Binner:
         return rank if slot is None else take(rank, slot), values
 
     def _ranked(self, features: Tensor, x: Tensor, gaps: list[bool]) -> Iterator[Binned]:
-        """Numbers, in blocks whose widths are alike."""
+        """Numbers, in blocks whose widths are alike, and whose histograms suit a cache."""
         rank, values = self._ranks(x.nan_to_num(torch.inf) if any(gaps) else x)
         infinity = values.new_full((*values.shape[:2], 1), torch.inf)
         distinct = torch.searchsorted(values, infinity).amax((1, 2)).tolist()
         alike = defaultdict(list)
         for column, count in enumerate(distinct):
             bins = min(count, self.max_bins or count)
-            alike[(bins - 1).bit_length(), bins < count, gaps[column]].append(column)
+            width = 1 << (bins - 1).bit_length()
+            run = column * width * self.rows.trees // tuning.CANDIDATES
+            alike[run, width, bins < count, gaps[column]].append(column)
         for (*_, missing), columns in alike.items():
             most = max(distinct[column] for column in columns)
             chosen = slice(None) if len(columns) == len(x) else columns

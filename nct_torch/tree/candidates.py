@@ -13,6 +13,7 @@ from torch import Tensor
 
 from nct_torch import _tuning as tuning
 from nct_torch._tensors import concatenate, count_up, take
+from nct_torch.data.rounding import differ_by_rounding
 from nct_torch.tree.bins import Binned
 
 
@@ -25,8 +26,8 @@ class CandidateInfo:
     last: Tensor  # the last bin of present values on the left
     missing_left: Tensor
     only_missing: Tensor  # the candidate with just this column's missing values on the left, or -1
-    cutoff: Tensor  # (trees, candidates); for categories, the last bin
-    margin: Tensor  # (trees, candidates)
+    below: Tensor  # (trees, candidates) the value before the cut; for categories, the last bin
+    above: Tensor  # (trees, candidates) the value after it; for categories, the same as `below`
     binary: Tensor  # (trees, candidates)
 
 
@@ -40,16 +41,17 @@ def _describe(block: Binned, columns: int, trees: int, start: int, skipped: int)
     only_missing = start + (columns + column) * width if block.gaps else torch.full_like(listed, -1)
     if block.categorical:
         feature = take(block.features, column // (columns // len(block.features)))
-        cutoff = last.double().expand(trees, -1)
-        margin = torch.zeros_like(cutoff)
-        binary = margin.bool()
+        below = above = last.double().expand(trees, -1)
+        binary = torch.zeros_like(below, dtype=torch.bool)
     else:
         feature = take(block.features, column)
-        slot = column * width + last.clamp(min=0)
-        cutoff, margin = (take(own.transpose(0, 1).flatten(1), slot) for own in block.cutoffs())
+        below, above = (own.transpose(0, 1).flatten(1) for own in block.neighbours())
+        if block.gaps:
+            slot = column * width + last.clamp(min=0)
+            below, above = take(below, slot), take(above, slot)
         binary = take(block.binary().T, column)
     return CandidateInfo(
-        feature, skipped + column, last, missing_left, only_missing, cutoff, margin, binary
+        feature, skipped + column, last, missing_left, only_missing, below, above, binary
     )
 
 
@@ -74,7 +76,7 @@ class Candidates:
             parts.append(_describe(block, columns, trees, sum(self.sizes), skipped))
             self.sizes.append(len(parts[-1].last))
         self.info = concatenate(parts, -1)
-        barred = self.info.margin.isnan()
+        barred = differ_by_rounding(self.info.below, self.info.above)
         self.barred = barred if barred.any() else None
         # Ties go to the first covariate, then the lowest cutoff, then the first listed.
         widest = max(block.width for block in blocks)
@@ -90,7 +92,7 @@ def list_candidates(blocks: list[Binned], effects: int, trees: int) -> list[Cand
     runs: list[list[Binned]] = []
     held = 0
     for block in blocks:
-        size = len(block.features) * block.width
+        size = trees * len(block.features) * block.width
         if not runs or held + size > tuning.CANDIDATES:
             runs.append([])
             held = 0

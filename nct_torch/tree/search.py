@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nct_torch import _tuning as tuning
 from nct_torch._tensors import concatenate, count_up, map_chunks, map_fields, take
-from nct_torch.tree.bins import Binned, order_categories
+from nct_torch.tree.bins import Binned, cut_between, order_categories
 from nct_torch.tree.candidates import Candidates
 from nct_torch.tree.children import HistogramBuilder, LeftSums
 from nct_torch.tree.criterion import Composite
@@ -67,7 +67,7 @@ def infeasible(level: Level, candidates: Candidates, sums: LeftSums) -> Tensor:
     """Each child needs `min_size` units of every class, and at least one unit."""
     info = candidates.info
     counts = sums.counts[:-1] if level.min_size else sums.counts.sum(0, keepdim=True)
-    fewest = torch.minimum(counts, counts[..., -1:] - counts).amin(0)
+    fewest = (counts[..., -1:] - counts).clamp_(max=counts).amin(0)
     barred = fewest.lt_(max(level.min_size, 1)).bool()
     if candidates.gaps:  # missing against present is a candidate already, with the missing last
         n = sums.counts.sum(0)
@@ -131,7 +131,8 @@ def pick_best(
     n_missing = counts[:, node, only_missing].sum(0) * (only_missing >= 0)
     missing_left = take(info.missing_left, chosen)
     present_left = ~missing_left & (n_left + n_missing == counts[..., -1].sum(0))
-    cutoff = info.cutoff[level.tree, chosen].masked_fill(present_left, torch.inf)
+    cutoff, margin = cut_between(info.below[level.tree, chosen], info.above[level.tree, chosen])
+    cutoff = cutoff.masked_fill(present_left, torch.inf)
 
     rank = rank[take(info.column, chosen), node]
     sides = (torch.where(rank <= cutoff[:, None], LEFT, RIGHT) * (rank >= 0)).to(torch.int8)
@@ -140,7 +141,7 @@ def pick_best(
         gain=best,
         feature=take(info.feature, chosen),
         cutoff=cutoff,
-        margin=info.margin[level.tree, chosen].masked_fill(cutoff.isinf(), 0),
+        margin=margin.masked_fill(cutoff.isinf(), 0),
         sides=sides,
         missing_left=missing_left,
         n_missing=n_missing,
