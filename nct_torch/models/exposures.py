@@ -110,14 +110,11 @@ def compare_exposures(experiment: Experiment, exposures: Any = None) -> pd.DataF
     planned experiment and spoils no later test. The experiment's `required_cells`,
     `min_probability` and survey weights v apply to every exposure.
 
-    | column | is |
-    | --- | --- |
-    | `eligible`, `eligible_share` | the units that the results would describe |
-    | `rare_share` | the share of those for whom some cell has a probability below 0.01 |
-    | `expected_n` | how many of them the cell holds on average, Σ π |
-    | `effective_n` | the size of a simple random sample that is as precise, (Σ v)² / Σ (v² / π) |
-
-    `effective_n` allows for unequal weights, not for the dependence between units.
+    - `eligible`, `eligible_share`: the units that the results would describe.
+    - `rare_share`: the share of those for whom some cell has a probability below 0.01.
+    - `expected_n`: how many of them the cell holds on average, Σ π.
+    - `effective_n`: the size of a simple random sample that is as precise, (Σ v)² / Σ (v² / π).
+      It allows for unequal weights, not for the dependence between units.
 
     Args:
         experiment: one with or without outcomes.

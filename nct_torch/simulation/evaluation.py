@@ -38,6 +38,17 @@ def evaluate(
     Each `value` comes with its `mc_error`, and the number of `replicates` that it rests on. Bias
     is estimate less truth. Intervals are at 95%, and a missing one does not cover.
 
+    - `split`, `leaves`: the share of trees that split, and the mean number of leaves.
+    - `rules_found`, `found`: the share of the rules that were found; of trees that found this one.
+    - `true_effect`, `estimate`, `std_error`: of one rule; the last two over the trees that found
+      it.
+    - `leaf_bias`, `leaf_mse`, `leaf_coverage`: over the found leaves, on absolute values, as in the
+      paper's tables.
+    - `unit_bias`, `unit_mse`, `unit_coverage`: over all estimation units, as in the paper's
+      appendix.
+    - `mean_bias`, `mean_mse`, `mean_coverage`: likewise, against the mean true effect in each
+      unit's leaf. They are given for the effects that are not contrasts.
+
     Args:
         trees: from `fit_batch`. Or a fitted `NetworkPolicyTree`: the result is then its `value()`,
             with the `true_value` of each gain on the same held-out clusters.
@@ -45,16 +56,6 @@ def evaluate(
         nodes: return `trees.summary()` instead, with the `true_value` of each row: the mean true
             effect of the units that its estimate rests on.
         replicate: the one that a policy was fitted on; by default 0.
-
-    Measures:
-        split, leaves: the share of trees that split, and the mean number of leaves.
-        rules_found, found: the share of the rules that were found; of trees that found this one.
-        true_effect, estimate, std_error: of one rule; the last two over the trees that found it.
-        leaf_bias, leaf_mse, leaf_coverage: over the found leaves, on absolute values, as in the
-            paper's tables.
-        unit_bias, unit_mse, unit_coverage: over all estimation units, as in the paper's appendix.
-        mean_bias, mean_mse, mean_coverage: likewise, against the mean true effect in each unit's
-            leaf. They are given for the effects that are not contrasts.
 
     Example:
         >>> batch = nct.simulate(effect_size=5, replicates=4)
