@@ -118,8 +118,8 @@ def compare_exposures(experiment: Experiment, exposures: Any = None) -> pd.DataF
 
     Args:
         experiment: one with or without outcomes.
-        exposures: `Exposure`s, or whole numbers for thresholds. By default the experiment's own,
-            and thresholds up to twice the expected number of treated friends.
+        exposures: each an `Exposure`, or a whole number for a threshold. By default the
+            experiment's own, and thresholds up to twice the expected number of treated friends.
 
     Example:
         >>> table = nct.compare_exposures(nct.simulate()[0], [1, 2, nct.Exposure(0.5, share=True)])
