@@ -23,10 +23,7 @@ def take(values: Tensor, index: Tensor) -> Tensor:
 
 def which(values: Tensor) -> Tensor:
     """The positions of the values that are not 0."""
-    if not 0 < tuning.COUNTED_MASK // 2**10 < len(values) < tuning.COUNTED_MASK:
-        return values.nonzero().squeeze(1)
-    # On a CPU, counting beats `nonzero`, which branches on every element.
-    return torch.bincount(values.bool().cumsum(0))[:-1].cumsum_(0)
+    return values.nonzero().squeeze(1)
 
 
 def index_type(bound: int) -> torch.dtype:
@@ -74,9 +71,7 @@ def offsets(counts: Tensor) -> Tensor:
 
 def owners(bounds: Tensor, total: int) -> Tensor:
     """The segment that each of `total` elements lies in, given the segments' `offsets`."""
-    if total > tuning.SHORT_SEGMENT * len(bounds):
-        return torch.repeat_interleave(bounds.diff(), output_size=total)
-    return torch.bincount(bounds[1:-1], minlength=total + 1)[:total].cumsum_(0)
+    return torch.repeat_interleave(bounds.diff(), output_size=total)
 
 
 def expand_ranges(start: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,8 +5,6 @@ the moment of use. `scripts/benchmark.py --only switches` measures what each fas
 """
 
 # Fast paths. Each is off at 0.
-COUNTED_MASK = 2**22  # `which` counts, in place of `nonzero`, from 1/1024 of this length up to it
-SHORT_SEGMENT = 16  # `owners` counts, in place of repeating, for segments up to this mean length
 DENSE_KEYS = 8  # `compact` and `classify` use a table, not a sort, up to this many slots a key
 INT32_BOUND = 2**31  # indexes below this are int32, which adds four times as fast as int64
 RADIX_SORT = 2**-15  # covariates are sorted as integers when their length times this reaches 1
@@ -14,10 +12,7 @@ BUCKETED = 2**-16  # one tree's quantiles need no full sort when its rows times 
 GAIN_BOUNDS = 2**-12  # nor most covariates a penalty, when the rows of a node times this reach 1
 DROPPED = 0.7  # the rows of finished nodes are dropped when at most this share is left
 MERGED_MOMENTS = 1  # a node's ridge regression adds up the moments of its children
-STRIPES = 4  # copies of a small histogram that neighbouring items take turns at
 JOINT_BINS = 32  # covariates share an index while their bins have at most this many combinations
-PAIRED_CHANNELS = 1  # two sums travel through a histogram as one complex number
-LISTED_KINDS = 1 / 16  # every kind of pair is listed while there are at most this many a pair
 ROLLED_UP = 1  # a node's estimates come from its leaves' sums by cell, where those suffice
 SHARED_BINS = 1  # many trees on one experiment share the bins of covariates with few values
 SHARED_ROOTS = 200_000  # and their roots' sums, up to this many bins times clusters

@@ -172,9 +172,10 @@ def switches(cai: Path, rounds: int, device: str) -> Iterator[Row]:
     named["1,000 bootstrap draws on Cai, defaults"] = partial(
         workloads.cai_bootstrap, cai, {}, device
     )
+    named["one fit of 2,000 units"] = partial(workloads.one_fit, 2000, 10, 3, {}, device)
     served = {
-        "fitting alone, defaults": "COUNTED_MASK SHORT_SEGMENT DENSE_KEYS INT32_BOUND STRIPES "
-        "JOINT_BINS PAIRED_CHANNELS LISTED_KINDS ROLLED_UP PRODUCT_FORMULA",
+        "fitting alone, defaults": "DENSE_KEYS INT32_BOUND JOINT_BINS ROLLED_UP",
+        "one fit of 2,000 units": "PRODUCT_FORMULA",
         "the same with continuous covariates": "RADIX_SORT",
         'fitting alone, `"adjusted"`': "MERGED_MOMENTS",
         "1,000 bootstrap draws on Cai, defaults": "SHARED_BINS SHARED_ROOTS",

@@ -15,7 +15,7 @@ SIZES = [0, 1, 2, 17, 4096, 5000]
 
 @pytest.fixture(params=["off", "default", "on"])
 def rng(request, monkeypatch):
-    on = {"COUNTED_MASK": 2**40, "SHORT_SEGMENT": 2**40, "DENSE_KEYS": 1000, "RADIX_SORT": 1}
+    on = {"DENSE_KEYS": 1000, "RADIX_SORT": 1}
     for name in on.keys() & vars(tuning).keys() if request.param != "default" else ():
         monkeypatch.setattr(tuning, name, on[name] if request.param == "on" else 0)
     return np.random.default_rng(0)

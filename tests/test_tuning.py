@@ -25,8 +25,7 @@ LIMITED_LOW = {
     "VISITS": 500,
     "MATRICES": 7,
 }
-LIMITED_HIGH = {"STRIPES": 8, "INT32_BOUND": 2**31, "JOINT_BINS": 128, "DENSE_KEYS": 1000}
-LIMITED_HIGH |= {"LISTED_KINDS": 1000}
+LIMITED_HIGH = {"INT32_BOUND": 2**31, "JOINT_BINS": 128, "DENSE_KEYS": 1000}
 LOW |= {name: value for name, value in LIMITED_LOW.items() if name in NAMES}
 HIGH |= {name: value for name, value in LIMITED_HIGH.items() if name in NAMES}
 

@@ -62,9 +62,7 @@ def observe_pairs(tables: JointTables, cell: Tensor) -> DependentPairs:
 
 
 def _list_kinds(key: Tensor, possible: int) -> tuple[Tensor, Tensor]:
-    """The keys of some kinds, and each pair's among them: all kinds, those seen, or one a pair."""
-    if possible <= tuning.LISTED_KINDS * len(key):
-        return count_up(possible, key), key
+    """The keys of some kinds, and each pair's among them: the kinds seen, or one for each pair."""
     if possible <= tuning.DENSE_KEYS * len(key):
         return compact(key, possible)
     return key.long(), count_up(len(key), key)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from nct_torch import _tuning as tuning
-from nct_torch._tensors import count_up, map_fields, take, which
+from nct_torch._tensors import count_up, map_fields, sum_by, take, which
 from nct_torch.data.sample import Sample
 from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.rows import Groups
@@ -23,7 +23,7 @@ from nct_torch.estimation.scores import Scorer
 from nct_torch.estimation.variance import unit_terms
 from nct_torch.tree.bins import Binned, narrow
 from nct_torch.tree.criterion import Leaf
-from nct_torch.tree.histograms import Channels, Grouping, Histograms
+from nct_torch.tree.histograms import Grouping, Histograms
 
 
 @dataclass(frozen=True)
@@ -135,27 +135,24 @@ class HistogramBuilder:
 
     def by_node(self, values: Tensor) -> Tensor:
         """(channels, nodes) sums of `values`, each row counted as often as its cluster."""
-        return self._by_node.sums(self.rows.weigh(values))[:, :-1]
+        return sum_by(self.rows.weigh(values), self._by_node.group, self.nodes + 1)[:, :-1]
 
     def prepare(self) -> None:
         """Gather what the rows and pairs add to their nodes, for `left_sums`."""
         rows = self.rows
         psi = rows.weigh(self.scores.psi)
-        self._of_scores = Channels(
-            psi if rows.weight is None else torch.cat([rows.size[None], psi])
-        )
-        self._of_variance = []
-        if self.penalised:
-            own = unit_terms(rows, self.scores)
-            self._of_variance.append(Channels(own))
+        self._of_scores = psi if rows.weight is None else torch.cat([rows.size[None], psi])
+        self._of_variance = [unit_terms(rows, self.scores)] if self.penalised else []
         if self.pairs is not None:
             self._ends = self.pairs.first.long(), self.pairs.second.long()
             self._pairs_by_node = Grouping(take(self.node, self.pairs.first), self.nodes + 1)
-            self._of_pairs = Channels(self._pair_terms)
-            self._of_variance.append(self._of_variance[0].plus(self._of_pairs, *self._ends))
+            touching = self._of_variance[0].clone()
+            for end in self._ends:
+                touching.scatter_add_(1, end.expand_as(self._pair_terms), self._pair_terms)
+            self._of_variance.append(touching)
 
     def left_sums(self, block: Binned, *, penalty: bool = True) -> LeftSums:
-        [counts] = block.histograms(self._by_class, Channels(self.rows.copies[None]))
+        [counts] = block.histograms(self._by_class, self.rows.copies[None])
         counts = _left_of(block, counts[0].unflatten(0, (self._classes, -1)))
         of_variance = self._of_variance if penalty else []
         scores, *variance = block.histograms(self._by_node, self._of_scores, *of_variance)
@@ -180,17 +177,17 @@ class HistogramBuilder:
         """A pair is on the left when the larger of its two bins is."""
         width = block.width
         if not block.gaps and (width == 2 or block.histograms.share == 1):
-            [table] = block.histograms.of_larger(*self._ends)(self._pairs_by_node, self._of_pairs)
+            [table] = block.histograms.of_larger(*self._ends)(self._pairs_by_node, self._pair_terms)
             return _running(table, None)
         one, other = (take(block.bins, end) for end in self._ends)
         higher = torch.maximum(one, other)
         if not block.gaps:
-            [table] = Histograms(higher, width)(self._pairs_by_node, self._of_pairs)
+            [table] = Histograms(higher, width)(self._pairs_by_node, self._pair_terms)
             return _running(table, None)
         # A pair with a missing end is filed apart, under its other end's bin.
         gapped = higher.clone().eq_(width - 1)
         apart = narrow(torch.minimum(one, other), 2 * width).add_(1).mul_(gapped).add_(higher)
-        [table] = Histograms(apart, 2 * width)(self._pairs_by_node, self._of_pairs)
+        [table] = Histograms(apart, 2 * width)(self._pairs_by_node, self._pair_terms)
         whole, with_gap = table.split(width, 3)
         by_other_end = whole + with_gap
         whole[..., -1] = with_gap.sum(3)

@@ -6,7 +6,6 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import nct_torch as nct
-from nct_torch import _tuning as tuning
 from tests import examples
 from tests.situations import SITUATIONS
 
@@ -119,8 +118,6 @@ class Tally(TorchDispatchMode):
 
 @pytest.mark.parametrize(("scenario", "estimator"), [("shared", "ht"), ("mixed", "hajek")])
 def test_operations_and_reads_do_not_grow_with_the_replicates(scenario, estimator, monkeypatch):
-    for name in ("STRIPES", "COUNTED_MASK"):  # large inputs would switch to these kernels
-        monkeypatch.setattr(tuning, name, 0)
     counts = []
     for copies in (2, 32):
         batch = nct.stack([nct.simulate(scenario, effect_size=3)[0]] * copies)
