@@ -70,8 +70,8 @@ def test_latex_compiles_and_fits_the_page_at_any_size(tree, tmp_path):
     tables = [tree.to_latex(), tree.to_latex(effects=tree.summary().effect), deep.to_latex()]
     assert "(continued)" in tables[2]
     preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
-    (tmp_path / "paper.tex").write_text("\n".join([preamble, *tables, r"\end{document}"]), "utf-8")
-    command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "paper.tex"]
+    (tmp_path / "all.tex").write_text("\n".join([preamble, *tables, r"\end{document}"]), "utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "all.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0 and not re.search("Overfull|too large", done.stdout), done.stdout
 
