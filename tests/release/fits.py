@@ -1,9 +1,11 @@
 """Seeded fits whose numbers every release must repeat."""
 
 import numpy as np
+import torch
 
 import nct_torch as nct
 from tests import examples
+from tests.situations import SITUATIONS
 
 FIGURES = ["estimate", "std_error", "ci_low", "ci_high", "p_value"]
 
@@ -95,8 +97,83 @@ FITS = {
 }
 
 
+def situation(name):
+    return SITUATIONS[name].make(blocks=40).experiment()
+
+
+def network_effects():
+    effects = ["direct", "received", "sent", "net"]
+    rollouts = [nct.Rollout(0.6, 0.2), nct.Rollout(0.6, 0.3, own=(0, 0))]
+    return {
+        f"{name}, {estimator}": nct.estimate_effects(
+            messy(), by="male", effects=asked, estimator=estimator
+        )[[*FIGURES, "n"]]
+        for name, asked in (("network", effects), ("rollouts", rollouts))
+        for estimator in ("ht", "hajek", "adjusted")
+    } | {"curve": nct.coverage_curve(messy())[["estimate", "std_error"]]}
+
+
+def staged_forest():
+    experiment = messy()
+    model = nct.NetworkCausalForest(n_trees=20, random_state=0).fit(experiment)
+    return {"intervals": model.intervals(experiment.covariates[:20])[FIGURES]}
+
+
+def ht_forest():
+    experiment = messy()
+    model = nct.NetworkCausalForest(n_trees=20, stages=1, estimator="ht", random_state=0)
+    model.fit(experiment)
+    return {"importance": model.importance()[["importance"]]}
+
+
+def policy():
+    experiment = messy()
+    model = nct.NetworkPolicyTree(budget=0.3, random_state=0).fit(experiment)
+    return {
+        "value": model.value()[FIGURES],
+        "predictions": model.predict(experiment.covariates[:40]),
+    }
+
+
+def redraws():
+    experiment = messy()
+    outcomes = np.random.default_rng(0).normal(size=(len(experiment), 1)) + [0, 0.5, 1, 1.5]
+    outcomes[:, 2:] += 4 * experiment.covariates.male.to_numpy()[:, None]
+    data = experiment.rerandomize(outcomes, replicates=3)
+    return _of_tree(nct.NetworkCausalTree(max_depth=2, min_size=3, random_state=0).fit_batch(data))
+
+
+def functional():
+    experiment = examples.experiment(1, clusters=3)
+    edges = experiment.adjacency.indices().flip(0)
+    p = torch.linspace(0.2, 0.6, len(experiment), dtype=torch.float64)
+    return {"probabilities": nct.functional.probabilities(p, edges)}
+
+
+def power():
+    curve = nct.power(simulated(), "x1=1", effect_size=[0, 3], replicates=6)
+    return {"found": curve.summary()[["found"]]}
+
+
+SECOND_RELEASE_FITS = {
+    **{
+        name: lambda name=name: tree(situation(name), max_depth=2, min_size=1, estimator="hajek")
+        for name in ("households", "kept ties", "weights", "trimmed", "everything")
+    },
+    "network effects": network_effects,
+    "tree on net": lambda: tree(messy(), effects="net", max_depth=2, split_alpha=0.5),
+    "staged forest": staged_forest,
+    "forest, ht": ht_forest,
+    "policy": policy,
+    "redraws": redraws,
+    "functional": functional,
+    "power": power,
+}
+
+
 def numbers(name):
-    return {key: np.asarray(table, dtype=float) for key, table in FITS[name]().items()}
+    tables = (FITS | SECOND_RELEASE_FITS)[name]()
+    return {key: np.asarray(table, dtype=float) for key, table in tables.items()}
 
 
 def custom_sweep(folder):

@@ -1,4 +1,4 @@
-"""Programs and files made for the first release keep working. Never remake the samples."""
+"""Programs and files made for an earlier release keep working. Never remake the samples."""
 
 import json
 import pickle
@@ -13,13 +13,18 @@ from tests import examples
 from tests.release import fits, surface
 
 SAMPLES = Path(__file__).parents[1] / "samples"
-SURFACE = json.loads((SAMPLES / "surface_v1.json").read_text())
+RELEASED_FITS = dict.fromkeys(fits.FITS, 1) | dict.fromkeys(fits.SECOND_RELEASE_FITS, 2)
 
 
-def test_every_name_takes_the_arguments_that_it_took():
+@pytest.fixture(params=[1, 2])
+def released_surface(request):
+    return json.loads((SAMPLES / f"surface_v{request.param}.json").read_text())
+
+
+def test_every_name_takes_the_arguments_that_it_took(released_surface):
     today = surface.names()
-    assert not SURFACE["names"].keys() - today.keys()
-    for name, released in SURFACE["names"].items():
+    assert not released_surface["names"].keys() - today.keys()
+    for name, released in released_surface["names"].items():
         if released is None:
             continue
         arguments = {argument["name"]: argument for argument in today[name]}
@@ -31,22 +36,22 @@ def test_every_name_takes_the_arguments_that_it_took():
         assert all(new["default"] is not None for new in arguments.values()), name
 
 
-def test_every_flag_stays():
+def test_every_flag_stays(released_surface):
     today = surface.flags()
-    for name, old in SURFACE["flags"].items():
+    for name, old in released_surface["flags"].items():
         assert set(old["choices"]) <= set(today[name]["choices"]), name
         assert old["required"] or not today[name]["required"], name
 
 
-@pytest.mark.parametrize("name", fits.FITS)
+@pytest.mark.parametrize("name", RELEASED_FITS)
 def test_seeded_fits_give_the_released_numbers(name):
-    with np.load(SAMPLES / "numbers_v1.npz") as released:
+    with np.load(SAMPLES / f"numbers_v{RELEASED_FITS[name]}.npz") as released:
         for key, values in fits.numbers(name).items():
             np.testing.assert_allclose(values, released[f"{name}: {key}"], 1e-9, 1e-9, err_msg=key)
 
 
-def unpickled(name):
-    return pickle.loads((SAMPLES / "pickles_v1" / f"{name}.pickle").read_bytes())
+def unpickled(name, release=1):
+    return pickle.loads((SAMPLES / f"pickles_v{release}" / f"{name}.pickle").read_bytes())
 
 
 def test_released_pickles_of_designs_open():
@@ -69,6 +74,36 @@ def test_released_pickles_of_models_open(tmp_path):
     assert "[0] all" in str(tree)
     assert len(nct.bootstrap(tree, experiment, draws=3).trees) == 3
     np.testing.assert_allclose(tree.fit(experiment).predict(experiment), expected["tree"])
+
+
+def test_second_release_pickles_of_designs_exposures_and_effects_open():
+    designs, others = unpickled("designs", 2)
+    for value, text in designs + others:
+        assert repr(value) == text
+    for design, _ in designs:
+        data = nct.simulate(clusters=4, cluster_size=20, link_probability=0.1, design=design)
+        assert data[0].eligible.any()
+
+
+@pytest.mark.parametrize("name", ["tree", "net", "forest", "policy"])
+def test_second_release_pickles_of_models_open(name, tmp_path):
+    experiment = fits.messy()
+    models, _, expected = unpickled("models", 2)
+    model = models[name]
+    np.testing.assert_allclose(model.predict(experiment)[:60], expected[name])
+    model.save(tmp_path / "again.json")
+    np.testing.assert_allclose(
+        nct.load(tmp_path / "again.json").predict(experiment)[:60], expected[name]
+    )
+    assert str(model)
+    assert len(model.fit(experiment).predict(experiment)) == len(experiment)
+
+
+def test_second_release_pickles_keep_their_tables():
+    models, trees, expected = unpickled("models", 2)
+    np.testing.assert_allclose(trees.summary().estimate, expected["batch"])
+    np.testing.assert_allclose(models["policy"].value().estimate, expected["value"])
+    assert "[0] all" in str(trees[1])
 
 
 def test_a_released_sweep_of_custom_data_resumes(tmp_path):
