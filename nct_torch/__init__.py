@@ -6,6 +6,7 @@ Names are imported on first use, so that the command starts without torch.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from nct_torch import _released
 from nct_torch._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
     from nct_torch.simulation.power import power
     from nct_torch.simulation.simulate import simulate
     from nct_torch.simulation.sweep import sweep
+
+_released.install()
 
 _HOMES = {
     "data.batch": ["Batch", "stack"],

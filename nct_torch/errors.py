@@ -1,4 +1,4 @@
-"""The one error and the one warning that the package raises about users' input."""
+"""The errors, warnings and findings that the package reports about users' data."""
 
 import difflib
 import inspect
@@ -7,11 +7,12 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
-_NOT_THE_CALLER = {"nct_torch", "torch", "contextlib", "functools"}  # ours, and our decorators
+# A warning points at the first stack frame that is outside these packages.
+_INTERNAL_PACKAGES = {"nct_torch", "torch", "contextlib", "functools"}
 
 
 class InputError(ValueError):
-    """Input that cannot be analysed. The message says where it is and how to mend it.
+    """Input that cannot be analysed. The message says where the problem is and how to fix it.
 
     Example:
         >>> try:
@@ -23,37 +24,81 @@ class InputError(ValueError):
 
 
 class DataWarning(UserWarning):
-    """Input that can be analysed, but whose results deserve doubt.
+    """A warning that the input can be analysed, but that the results may be wrong.
+
+    Attributes:
+        code: a short, stable name for the kind of problem, such as `"few_clusters"`.
 
     Example:
         >>> import warnings
-        >>> with warnings.catch_warnings(action="error", category=nct.DataWarning):
-        ...     nct.NetworkCausalTree().fit(nct.simulate(clusters=4)[0])  # doctest: +ELLIPSIS
-        Traceback (most recent call last):
-        nct_torch.errors.DataWarning: Very few clusters (2) are left for estimation, ...
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     tree = nct.NetworkCausalTree().fit(nct.simulate(clusters=4)[0])
+        >>> "few_clusters" in [warning.message.code for warning in caught]
+        True
     """
 
+    code: str = "other"
 
-def warn(message: str) -> None:
-    """Raise a `DataWarning` that points at the caller's line, not at ours."""
+
+class Finding(str):
+    """A warning or a note about the data or a fit.
+
+    A finding is a string, so users can print and search it. Code must decide what to do with a
+    finding from its `code`, never from its wording.
+
+    Args:
+        code: a short, stable name for the kind of finding, such as `"design_check"`.
+        headline: one clause that states the finding, without a full stop. Captions show it alone.
+        detail: whole sentences that explain the finding and say what to do about it.
+        subject: what the finding is about, such as a cell or an effect, if several findings can
+            share one code.
+    """
+
+    code: str
+    headline: str
+    detail: str
+    subject: str
+
+    def __new__(cls, code: str, headline: str, detail: str = "", subject: str = "") -> "Finding":
+        finding = super().__new__(cls, f"{headline}. {detail}".rstrip())
+        vars(finding).update(code=code, headline=headline, detail=detail, subject=subject)
+        return finding
+
+    def __getnewargs__(self) -> tuple[str, str, str, str]:  # type: ignore[override]
+        return self.code, self.headline, self.detail, self.subject
+
+
+def unique_findings(findings: Iterable[Finding]) -> list[Finding]:
+    """Keep the first finding of each code and subject."""
+    first: dict[Any, Finding] = {}
+    for finding in findings:
+        key = (finding.code, finding.subject) if isinstance(finding, Finding) else finding
+        first.setdefault(key, finding)
+    return list(first.values())
+
+
+def warn(finding: Finding | str) -> None:
+    """Issue a `DataWarning` that points at the user's line of code."""
     frame = inspect.currentframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INTERNAL_PACKAGES:
         frame = frame.f_back
         level += 1
-    warnings.warn(message, DataWarning, stacklevel=level)
+    warning = DataWarning(finding)
+    warning.code = getattr(finding, "code", "other")
+    warnings.warn(warning, stacklevel=level)
 
 
 def some(values: Iterable[Any], limit: int = 5) -> str:
-    """The first few of `values`, for a message."""
+    """Format the first `limit` values for a message, with an ellipsis if there are more."""
     first = [
-        getattr(value, "item", lambda value=value: value)() for value in islice(values, limit + 1)
+        value.item() if hasattr(value, "item") else value for value in islice(values, limit + 1)
     ]
     return ", ".join(map(repr, first[:limit])) + (", ..." if len(first) > limit else "")
 
 
 def suggest(name: Any, known: Iterable[Any]) -> str:
-    """A sentence that offers the nearest of `known` to a mistyped `name`, or lists them."""
+    """Return a sentence that offers the known name closest to a mistyped one, or lists them."""
     names = list(known)
     folded = {str(item).casefold(): item for item in names}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1)

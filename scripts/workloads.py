@@ -177,12 +177,12 @@ def cai_bootstrap(folder: Path, options: dict[str, Any], device: str) -> Work:
 
     def check(found: nct.Stability) -> None:
         for draw in (0, 999):
-            _check_leaves(fresh(), found.trees[draw], found.weights[draw, 1].cpu().numpy())
+            _check_leaves(fresh(), found.trees[draw], found.cluster_copies[draw, 1].cpu().numpy())
 
     return Work(
         lambda: nct.bootstrap(tree, fresh(), draws=1000, seed=0),
         check,
-        lambda found: _problems(fresh(), found.weights[:, 0]),
+        lambda found: _problems(fresh(), found.cluster_copies[:, 0]),
         3,
     )
 

@@ -6,8 +6,8 @@ import scipy.linalg
 import torch
 
 import nct_torch as nct
-from nct_torch.design.probabilities import Probabilities
-from nct_torch.estimation.effect import EffectSet, whom_to_count
+from nct_torch.design.probabilities import ProbabilityCalculator
+from nct_torch.estimation.effect import EffectSet, common_population
 from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.registry import ESTIMATORS, as_effects
 from nct_torch.estimation.rows import Groups, Rows
@@ -109,7 +109,7 @@ def assert_same(one, other, tolerance=1e-9):
 def raw_figures(experiment, effects, estimator="ht", model=None):
     """Mean scores and pairwise V of one cluster, before an empty cell or a negative V is mended."""
     effects = as_effects(list(effects))
-    sample = experiment.sample.counting(whom_to_count(effects))
+    sample = experiment.sample.for_population(common_population(effects))
     wanted = EffectSet(effects, sample, experiment.table.numbers)
     rows = Rows(sample, torch.tensor([0]), torch.ones(1, len(experiment.clusters), dtype=int))
     given = torch.tensor(model.T)[:, experiment.order] if estimator == "adjusted" else None
@@ -123,7 +123,7 @@ def raw_figures(experiment, effects, estimator="ht", model=None):
 
 def joint_of(experiment):
     """The package's joint probabilities of every pair, as the twin holds them."""
-    law = Probabilities(experiment.study.law, experiment.study.exposure_map)
+    law = ProbabilityCalculator(experiment.study.law, experiment.study.exposure_map)
     pairs = law.dependent_pairs()
     _, group, table = law.joint(pairs)
     table = table[group.long()].exp().numpy()

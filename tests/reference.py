@@ -186,7 +186,7 @@ class Twin:
         return self._tables[effect]
 
     def counted(self, effects):
-        """Whom a fit of all these effects counts."""
+        """Population a fit of all these effects counts."""
         if any(map(is_contrast, effects)):
             return self.eligible & self.seen
         if any(map(is_rollout, effects)):

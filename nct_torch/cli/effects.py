@@ -34,7 +34,7 @@ def effects(**flags: Any) -> None:
     nct effects units.csv friends.csv --unit id --cluster village --treatment treated \\
         --outcome takeup --directed --p 0.22 --recommended --by male --format latex
     """
-    from nct_torch.models.effects_report import EffectsPresentation
+    from nct_torch.report.effects_report import EffectsPresentation
 
     by = list(dict.fromkeys(flags["by"] or ()))
     caused = [

@@ -24,8 +24,8 @@ from nct_torch.cli.input_flags import (
     with_experiment,
 )
 from nct_torch.cli.mechanism import design_name, make_design, make_exposure
-from nct_torch.data.problems import Problems
 from nct_torch.errors import InputError
+from nct_torch.inputs.problems import Problems
 
 __all__ = ["Inputs", "read_edges", "read_inputs", "with_experiment"]
 
@@ -154,8 +154,8 @@ def _column_names(flags: Mapping[str, Any]) -> dict[str, str | None]:
 
 def _with_column_names(message: str, flags: Mapping[str, Any], edges: Any) -> str:
     """Where the two ends of a tie were detected, find the file's columns that hold them."""
-    from nct_torch.data.edge_lists import END_ROLES
-    from nct_torch.data.labels import identity
+    from nct_torch.inputs.edge_lists import END_ROLES
+    from nct_torch.inputs.labels import identity
 
     def first(column: Any) -> list[Any]:
         return [identity(value) for value in column.dropna()[:1000]]
@@ -206,7 +206,7 @@ def read_inputs(flags: Mapping[str, Any], *, columns: Iterable[str] = ()) -> Inp
     options: dict[str, Any] = dict.fromkeys(["unit", "cluster", "treatment", "outcome"])
     options |= given(flags, [*_PASSED_ON, "directed"])
     if flags["treated_if"]:
-        from nct_torch.data.treatments import add_treatment
+        from nct_torch.inputs.treatments import add_treatment
 
         options["treatment"] = add_treatment(units, flags["treated_if"])
     if isinstance(edges, Problems) or "weight" in getattr(edges, "columns", ()):

@@ -11,12 +11,17 @@ import torch
 from torch import Tensor
 
 from nct_torch._lazy import lazy
-from nct_torch._tensors import compact, count_up, offsets, owners, sum_by, take
-from nct_torch.data import array_network, eligibility
-from nct_torch.data.array_network import Entries
-from nct_torch.data.array_table import ReplicateTable, plain_tensor
+from nct_torch.data import eligibility
 from nct_torch.data.batch import Batch, position_in
-from nct_torch.data.building import (
+from nct_torch.data.experiment import Experiment
+from nct_torch.data.limits import check_reach
+from nct_torch.design.designs import Design, MultiArm, Sampled
+from nct_torch.design.frequencies import exact_or_simulated
+from nct_torch.errors import InputError, warn
+from nct_torch.inputs import array_network
+from nct_torch.inputs.array_network import Entries
+from nct_torch.inputs.array_table import ReplicateTable, plain_tensor
+from nct_torch.inputs.building import (
     Options,
     check_mechanism,
     check_min_probability,
@@ -24,19 +29,22 @@ from nct_torch.data.building import (
     network_notes,
     simulation_warning,
 )
-from nct_torch.data.columns import UnitTable
-from nct_torch.data.experiment import Experiment
-from nct_torch.data.frames import listed
-from nct_torch.data.labels import to_numpy
-from nct_torch.data.limits import check_reach
-from nct_torch.data.outcomes import codes_for_missing
-from nct_torch.data.problems import Problems
-from nct_torch.data.schema import Schema, read_labels
-from nct_torch.data.study import Study
-from nct_torch.data.treatments import binary_treatment
-from nct_torch.design.designs import Design, MultiArm, Sampled
-from nct_torch.design.frequencies import exact_or_simulated
-from nct_torch.errors import InputError, warn
+from nct_torch.inputs.columns import UnitTable
+from nct_torch.inputs.frames import listed
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.inputs.outcomes import codes_for_missing
+from nct_torch.inputs.problems import Problems
+from nct_torch.inputs.schema import Schema, read_labels
+from nct_torch.inputs.study import Study
+from nct_torch.inputs.treatments import binary_treatment
+from nct_torch.kernels.tensors import (
+    arange_like,
+    offsets,
+    segment_ids,
+    sum_by,
+    take,
+    unique_inverse,
+)
 from nct_torch.network.graph import Network
 
 
@@ -88,7 +96,10 @@ class ArrayBatch(Batch):
     def _cluster_labels(self) -> list[list[Any]]:
         labels = pd.Series(self._layout.labels, dtype=object).to_numpy()
         by_cluster = labels[to_numpy(self._layout.label)]
-        return [own.tolist() for own in np.split(by_cluster, to_numpy(self.study.replicates[1:-1]))]
+        return [
+            own.tolist()
+            for own in np.split(by_cluster, to_numpy(self.study.replicate_bounds[1:-1]))
+        ]
 
     def cluster_labels(self, number: int) -> list[Any]:
         return list(self._cluster_labels[number])
@@ -123,7 +134,7 @@ def _lay_out(table: ReplicateTable, adjacency: Any, options: Options) -> Layout:
 
     count = len(table.replicate_labels)
     key = torch.add(label, table.replicate, alpha=len(labels))
-    keys, cluster = compact(key, count * len(labels))
+    keys, cluster = unique_inverse(key, count * len(labels))
     table.sort_by(cluster)
     bounds = offsets(torch.bincount(cluster))
     replicates = offsets(torch.bincount(keys // len(labels)))
@@ -266,25 +277,27 @@ def build_batch(
 
     network = layout.network
     first_unit = take(take(network.bounds, layout.replicates), table.stored(table.replicate))
-    position = count_up(network.size, outcome).sub_(first_unit)
+    position = arange_like(network.size, outcome).sub_(first_unit)
     study = Study(
         schema=schema,
         covariates=matrix,
-        own=own.long(),
+        own_treatment=own.long(),
         exposing=exposing,
         outcome=outcome.to(options.dtype),
         network=network,
-        replicates=layout.replicates,
+        replicate_bounds=layout.replicates,
         law=exact_or_simulated(law, exposure, network, position, options.draws),
         exposure=exposure,
         max_pairs=options.max_pairs,
         required_cells=required_cells,
         min_probability=min_probability,
-        sample_weight=weight,
+        survey_weight=weight,
     )
 
     def name_cluster(number: int) -> str:
-        owner = table.replicate_labels[int(owners(layout.replicates, network.clusters)[number])]
+        owner = table.replicate_labels[
+            int(segment_ids(layout.replicates, network.clusters)[number])
+        ]
         return f"{layout.labels[int(layout.label[number])]!r} of replicate {owner!r}"
 
     check_reach(study, name_cluster)

@@ -13,17 +13,17 @@ from torch import Tensor
 
 from nct_torch._lazy import lazy
 from nct_torch._options import DRAWS, MAX_PAIRS, CrossCluster, OnProblem
-from nct_torch._tensors import offsets, take
-from nct_torch.data.columns import UnitTable
-from nct_torch.data.devices import check_device
+from nct_torch.data.cell_probabilities import CellProbabilities
 from nct_torch.data.eligibility import check_someone_is_exposed
 from nct_torch.data.experiment import Experiment, check_is_experiment, options_among
-from nct_torch.data.propensities import Propensities
 from nct_torch.data.sample import Sample
-from nct_torch.data.study import Study, join_studies
 from nct_torch.design.designs import Design
 from nct_torch.design.exposure import Cell, Exposure, cells_of
 from nct_torch.errors import InputError
+from nct_torch.inputs.columns import UnitTable
+from nct_torch.inputs.devices import check_device
+from nct_torch.inputs.study import Study, join_studies
+from nct_torch.kernels.tensors import offsets, take
 
 
 def position_in(length: int, index: Any) -> int:
@@ -118,7 +118,7 @@ class Batch:
         return build_batch(covariates, adjacency, replicate, options, check_device(device, dtype))
 
     def __len__(self) -> int:
-        return len(self.study.replicates) - 1
+        return len(self.study.replicate_bounds) - 1
 
     def __getitem__(self, index: int) -> Experiment:
         number = position_in(len(self), index)
@@ -139,9 +139,9 @@ class Batch:
         """By default those possible for some unit. The first replicate mostly settles that."""
         if self.study.required_cells is not None:
             return self.study.required_cells
-        cells = Propensities(self.study.part(0, 1)).possible_cells
+        cells = CellProbabilities(self.study.part(0, 1)).possible_cells
         if len(cells) < len(cells_of(self.study.exposure)):
-            cells = Propensities(self.study).possible_cells
+            cells = CellProbabilities(self.study).possible_cells
         check_someone_is_exposed(cells, self.study.exposure)
         return cells
 
@@ -171,12 +171,18 @@ class Batch:
 
     def costs(self, *, pairs: bool) -> Tensor:
         """(replicates,) roughly how many numbers each takes."""
-        return take(offsets(self.study.cluster_costs(pairs=pairs)), self.study.replicates).diff()
+        return take(
+            offsets(self.study.cluster_costs(pairs=pairs)), self.study.replicate_bounds
+        ).diff()
 
     def cluster_labels(self, number: int) -> list[Any]:
         if self.experiments is not None:
             return self.experiments[number].clusters
-        return list(range(int(self.study.replicates[number + 1] - self.study.replicates[number])))
+        return list(
+            range(
+                int(self.study.replicate_bounds[number + 1] - self.study.replicate_bounds[number])
+            )
+        )
 
     def every_cluster_label(self) -> list[list[Any]] | None:
         """Of each replicate; None if they are 0, 1, ... in all."""

@@ -5,9 +5,10 @@ import zlib
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import count_up, mix, offsets, take
 from nct_torch.data.sample import Sample
 from nct_torch.design.frequencies import declared
+from nct_torch.kernels.random import hash_key
+from nct_torch.kernels.tensors import arange_like, offsets, take
 
 VERSION = 2
 _ONE = 0x3F800000  # the bits of 1 in float32
@@ -25,26 +26,27 @@ def checksums(sample: Sample) -> Tensor:
     """
     study, network = sample.study, sample.study.network
     # Rounding to float32 hides the last digits, which depend on how the work was cut up.
-    by_type = mix(_bits(sample.propensities.log_p.exp().float()).long(), 0)
-    by_type = mix(by_type, count_up(sample.cells, by_type)).sum(1)
+    by_type = hash_key(_bits(sample.probabilities.log_probability.exp().float()).long(), 0)
+    by_type = hash_key(by_type, arange_like(sample.cells, by_type)).sum(1)
     fixed = take(
-        by_type + zlib.crc32(type(declared(study.law)).__name__.encode()), sample.propensities.type
+        by_type + zlib.crc32(type(declared(study.law)).__name__.encode()),
+        sample.probabilities.unit_type,
     )
-    first_cluster = study.replicates[:-1].repeat_interleave(study.replicates.diff())
-    place = count_up(network.clusters, fixed) - first_cluster
-    fixed += take(mix(place, 1), network.cluster)
+    first_cluster = study.replicate_bounds[:-1].repeat_interleave(study.replicate_bounds.diff())
+    place = arange_like(network.clusters, fixed) - first_cluster
+    fixed += take(hash_key(place, 1), network.cluster)
     columns = [
         network.in_degree,
-        sample.counting("eligible").counted,
+        sample.for_population("eligible").counted,
         *map(_bits, study.covariates),
     ]
-    if study.sample_weight is not None:  # weights of 1, as in a stack, are no weights
-        columns.append(_bits(study.sample_weight.float()) - _ONE)
+    if study.survey_weight is not None:  # weights of 1, as in a stack, are no weights
+        columns.append(_bits(study.survey_weight.float()) - _ONE)
     for number, column in enumerate(columns):
         fixed.add_(column, alpha=pow(_ODD, number + 2, 2**63))
 
     drawn = _bits(sample.all_outcomes.nan_to_num()).long().add_(sample.all_cells, alpha=_ODD)
-    hashes = mix(drawn.view(sample.draws, -1).add_(fixed), 0)
+    hashes = hash_key(drawn.view(sample.draws, -1).add_(fixed), 0)
     if sample.draws > 1:
         return hashes.sum(1)
     return take(offsets(hashes[0]), study.starts).diff()
@@ -52,5 +54,5 @@ def checksums(sample: Sample) -> Tensor:
 
 def checksum_of_version_1(sample: Sample) -> int:
     """What the first release stored: it covers eligible units' outcomes and cells, in any order."""
-    sample = sample.counting("eligible")
+    sample = sample.for_population("eligible")
     return int(_bits(sample.outcome).add(sample.cell, alpha=0x9E3779B1).sum())

@@ -1,4 +1,4 @@
-"""Whom the results describe, in words."""
+"""Population the results describe, in words."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from nct_torch._tensors import take
-from nct_torch.data.labels import to_numpy
 from nct_torch.data.sample import Sample
 from nct_torch.design.exposure import Cell, Exposure, cells_of
 from nct_torch.design.named_effects import NAMED_CELLS
 from nct_torch.errors import InputError, some
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.kernels.tensors import take
 
 _NOTABLE = 0.25  # standard deviations between the means of those kept and those left out
 
@@ -50,18 +50,20 @@ def _effects_among(cells: Sequence[Cell]) -> str:
 
 def nobody_is_eligible(sample: Sample, mechanism: str) -> InputError:
     """The refusal, with the groups of units that there are."""
-    propensities, study = sample.propensities, sample.study
-    observed = sample.counting("observed")
+    probabilities, study = sample.probabilities, sample.study
+    observed = sample.for_population("with_outcome")
     if not len(observed.unit):
         return InputError("No unit is eligible: none has an outcome and a positive weight.")
-    unit_type = take(propensities.type, observed.unit)
-    if (best := float(take(propensities.log_smallest, unit_type).max().exp())) > 0:
+    unit_type = take(probabilities.unit_type, observed.unit)
+    if (best := float(take(probabilities.log_smallest, unit_type).max().exp())) > 0:
         return InputError(
             f"No unit is eligible: under {mechanism}, none has every required cell's probability "
             f"at min_probability={study.min_probability:g} or more. The best has {best:.3g}. Lower "
             "it, or choose another exposure."
         )
-    patterns, sizes = propensities.log_p.isfinite()[unit_type].unique(dim=0, return_counts=True)
+    patterns, sizes = probabilities.log_probability.isfinite()[unit_type].unique(
+        dim=0, return_counts=True
+    )
     lines = []
     for size, pattern in sorted(zip(sizes.tolist(), patterns.tolist(), strict=True), reverse=True):
         cells = [cell for cell, kept in zip(cells_of(study.exposure), pattern, strict=True) if kept]
@@ -71,14 +73,14 @@ def nobody_is_eligible(sample: Sample, mechanism: str) -> InputError:
         )
     heading = (
         f"No unit is eligible: under {mechanism}, none can be in all of the cells "
-        f"{some(propensities.required_cells, 20)}. Analyse one group at a time:"
+        f"{some(probabilities.required_cells, 20)}. Analyse one group at a time:"
     )
     return InputError("\n".join([heading, *lines[:8]]))
 
 
 def cells_note(sample: Sample) -> list[str]:
-    propensities = sample.propensities
-    required = propensities.required_cells
+    probabilities = sample.probabilities
+    required = probabilities.required_cells
     if len(required) == sample.cells:
         return []
     cause = "are required" if sample.study.required_cells else "are possible under this design"
@@ -87,9 +89,9 @@ def cells_note(sample: Sample) -> list[str]:
 
 def _trimmed(sample: Sample) -> torch.Tensor:
     """Those who would be eligible but for `min_probability`."""
-    propensities = sample.propensities
-    possible = take(propensities.log_smallest.isfinite(), propensities.type)
-    return sample.counting("observed").counted & possible & ~propensities.eligible
+    probabilities = sample.probabilities
+    possible = take(probabilities.log_smallest.isfinite(), probabilities.unit_type)
+    return sample.for_population("with_outcome").counted & possible & ~probabilities.eligible
 
 
 def trimming_note(sample: Sample) -> tuple[int, list[str]]:

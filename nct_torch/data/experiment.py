@@ -13,19 +13,19 @@ from torch import Tensor
 from nct_torch._lazy import lazy
 from nct_torch._options import DRAWS, MAX_PAIRS, CrossCluster, OnProblem
 from nct_torch.data import eligibility
-from nct_torch.data.building import Options, build_study, simulation_warning
-from nct_torch.data.columns import UnitTable
 from nct_torch.data.design_check import design_check
-from nct_torch.data.devices import check_device
-from nct_torch.data.frames import Given, from_arrays, from_tables
 from nct_torch.data.limits import TooManyPairs, check_pairs
-from nct_torch.data.outcomes import codes_for_missing
 from nct_torch.data.sample import Sample
-from nct_torch.data.study import Study
 from nct_torch.design.designs import Design, Sampled
 from nct_torch.design.exposure import Cell, Exposure, cells_of
 from nct_torch.design.probabilities import from_logs
 from nct_torch.errors import InputError, warn
+from nct_torch.inputs.building import Options, build_study, simulation_warning
+from nct_torch.inputs.columns import UnitTable
+from nct_torch.inputs.devices import check_device
+from nct_torch.inputs.frames import Given, from_arrays, from_tables
+from nct_torch.inputs.outcomes import codes_for_missing
+from nct_torch.inputs.study import Study
 
 if TYPE_CHECKING:
     from nct_torch.data.batch import Batch
@@ -232,7 +232,7 @@ class Experiment:
         self.planned = options.outcome is None
         if study.required_cells is None:
             eligibility.check_someone_is_exposed(
-                self.sample.propensities.possible_cells, self.exposure
+                self.sample.probabilities.possible_cells, self.exposure
             )
         if not self.sample.unit.numel():
             mechanism = f"{self.design!r} and {self.exposure!r}"
@@ -267,7 +267,7 @@ class Experiment:
         if trimmed:
             self.dropped["units below min_probability"] = trimmed
         self.notes = notes + eligibility.cells_note(self.sample) + trimming
-        if study.sample_weight is not None:
+        if study.survey_weight is not None:
             self.notes.append("Units count by their survey weights.")
         self.warnings = codes_for_missing(study.outcome) + study.law.warnings(study.network)
         return losses + trimming + self.warnings
@@ -355,7 +355,7 @@ class Experiment:
     @property
     def required_cells(self) -> list[Cell]:
         """The cells that an eligible unit could have been in."""
-        return list(self.sample.propensities.required_cells)
+        return list(self.sample.probabilities.required_cells)
 
     @property
     def exact(self) -> bool:

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import torch
 
-from nct_torch._tensors import offsets, sum_by, take
-from nct_torch.data.study import Study
 from nct_torch.errors import InputError
+from nct_torch.inputs.study import Study
+from nct_torch.kernels.tensors import offsets, sum_by, take
 
 
 class TooManyPairs(InputError):
@@ -31,7 +31,7 @@ class TooManyPairs(InputError):
 def check_pairs(study: Study) -> None:
     """A replicate may have `max_pairs` dependent pairs, and one block half as many meetings."""
     pairs, meetings = study.pair_counts()
-    first_block = torch.searchsorted(study.blocks, study.replicates)
+    first_block = torch.searchsorted(study.blocks, study.replicate_bounds)
     totals = take(offsets(pairs), first_block).diff()
     total, most = torch.stack([totals.max(), meetings.max()]).tolist()
     if most > study.max_pairs // 2:

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from nct_torch._lazy import lazy
 from nct_torch._options import check_whole, draw_seed
-from nct_torch._tensors import count_up, mix, seed_key, take
 from nct_torch.data.batch import Batch, position_in
 from nct_torch.data.experiment import Experiment
 from nct_torch.data.sample import Sample
@@ -17,6 +16,8 @@ from nct_torch.design.exposure import Cell
 from nct_torch.design.frequencies import declared
 from nct_torch.design.sampled import SampledLaw
 from nct_torch.errors import InputError
+from nct_torch.kernels.random import hash_key, seed_key
+from nct_torch.kernels.tensors import arange_like, take
 
 _ROLE = "table of potential outcomes"
 
@@ -38,7 +39,7 @@ class Redraws(Batch):
         study = dataclasses.replace(experiment.study, outcome=outcome)
         vars(study)["exposure_map"] = experiment.study.exposure_map
         super().__init__(study, experiment.design)
-        self._propensities = experiment.sample.propensities.for_redraws(study)
+        self._probabilities = experiment.sample.probabilities.for_redraws(study)
 
     def __len__(self) -> int:
         return self.count
@@ -48,7 +49,10 @@ class Redraws(Batch):
         own, exposing = self._draw(number, number + 1)
         sample = self._observe(own, exposing)
         study = dataclasses.replace(
-            self.study, own=own[:, 0].long(), exposing=exposing[:, 0], outcome=sample.all_outcomes
+            self.study,
+            own_treatment=own[:, 0].long(),
+            exposing=exposing[:, 0],
+            outcome=sample.all_outcomes,
         )
         experiment = Experiment.of_study(study, self.design, self.experiment)
         experiment.sample = sample.of_same_design(study)
@@ -60,23 +64,23 @@ class Redraws(Batch):
         network = self.study.network
         law = declared(self.study.law)
         key = seed_key(self.seed, self.study.device)
-        number = count_up(last - first, key) + first
+        number = arange_like(last - first, key) + first
         if isinstance(law, SampledLaw):  # one of the draws that the probabilities rest on
-            number = mix(key, number) % law.assignments.shape[1]
-        return law.draw(network, mix(key, count_up(network.size, key)), number)
+            number = hash_key(key, number) % law.assignments.shape[1]
+        return law.draw(network, hash_key(key, arange_like(network.size, key)), number)
 
     @torch.inference_mode()
     def _observe(self, own: Tensor, exposing: Tensor) -> Sample:
         cell = self.study.exposure_map.cell(own, exposing).T.contiguous()
         # A unit whose arm is in no cell has no weight in any score, so any outcome will do.
         cells = self.potential_outcomes.shape[1]
-        slot = cell.clamp(max=cells - 1).add_(count_up(len(own), own).int(), alpha=cells)
+        slot = cell.clamp(max=cells - 1).add_(arange_like(len(own), own).int(), alpha=cells)
         outcome = take(self.potential_outcomes.flatten(), slot.flatten())
-        return Sample(self._propensities, cell.flatten(), outcome)
+        return Sample(self._probabilities, cell.flatten(), outcome)
 
     @property
     def required_cells(self) -> tuple[Cell, ...]:  # type: ignore[override]
-        return self._propensities.required_cells
+        return self._probabilities.required_cells
 
     @lazy
     def sample(self) -> Sample:

@@ -9,14 +9,18 @@ import torch
 from torch import Tensor
 
 from nct_torch._lazy import lazy
-from nct_torch._tensors import compact, count_up, owners, take, which
-from nct_torch.data.dependence import DependentPairs, join_pairs, observe_pairs
-from nct_torch.data.propensities import Propensities
-from nct_torch.data.study import Study
+from nct_torch.data.cell_probabilities import (
+    CellProbabilities,
+    DependentPairs,
+    join_pairs,
+    observe_pairs,
+)
+from nct_torch.inputs.study import Study
+from nct_torch.kernels.tensors import arange_like, segment_ids, take, unique_inverse, which
 
 # From the fewest units to the most: those eligible, those with an outcome, everyone, and even those
 # whose survey weight is 0.
-Whom = Literal["eligible", "observed", "everyone", "all"]
+Population = Literal["eligible", "with_outcome", "positive_weight", "all_units"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,51 +31,60 @@ class Sample:
     whatever the study stores.
     """
 
-    propensities: Propensities
+    probabilities: CellProbabilities
     all_cells: Tensor  # (draws * units,) `cells` for a unit in none
     all_outcomes: Tensor  # (draws * units,) missing for the same units in every draw
-    whom: Whom = "eligible"
+    population: Population = "eligible"
 
     @staticmethod
     @torch.inference_mode()
     def of(study: Study) -> "Sample":
-        cell = study.exposure_map.cell(study.own, study.exposing)
-        return Sample(Propensities(study), cell, study.outcome)
+        cell = study.exposure_map.cell(study.own_treatment, study.exposing)
+        return Sample(CellProbabilities(study), cell, study.outcome)
 
     @lazy
-    def _others(self) -> dict[Whom, "Sample"]:
+    def _others(self) -> dict[Population, "Sample"]:
         return {}
 
-    def counting(self, whom: Whom) -> "Sample":
+    def for_population(self, population: Population) -> "Sample":
         """The same data, with other units counted."""
-        if whom == self.whom:
+        if population == self.population:
             return self
-        if whom not in self._others:
-            self._others[whom] = dataclasses.replace(self, whom=whom)
-        return self._others[whom]
+        if population not in self._others:
+            self._others[population] = dataclasses.replace(self, population=population)
+        return self._others[population]
 
     def of_same_design(self, study: Study) -> "Sample":
         """These data as those of a `study` that has the same network, design and weights."""
         vars(study)["exposure_map"] = self.study.exposure_map
-        propensities = copy.copy(self.propensities)
-        propensities.study = study
-        return dataclasses.replace(self, propensities=propensities)
+        probabilities = copy.copy(self.probabilities)
+        probabilities.study = study
+        return dataclasses.replace(self, probabilities=probabilities)
 
     def with_outcome(self, values: Tensor) -> "Sample":
         """The same units and pairs with other outcomes, given for all units."""
         missing = self.all_outcomes.isnan()
         other = dataclasses.replace(self, all_outcomes=values.masked_fill(missing, torch.nan))
-        shared = ("counted", "unit", "bounds", "cell", "inverse", "weight", "pairs", "foreign")
+        shared = (
+            "counted",
+            "unit",
+            "bounds",
+            "cell",
+            "inverse_probability",
+            "survey_weight",
+            "pairs",
+            "foreign",
+        )
         vars(other).update({name: vars(self)[name] for name in shared if name in vars(self)})
         return other
 
     @property
     def study(self) -> Study:
-        return self.propensities.study
+        return self.probabilities.study
 
     @property
     def cells(self) -> int:
-        return self.propensities.log_p.shape[1]
+        return self.probabilities.log_probability.shape[1]
 
     @property
     def draws(self) -> int:
@@ -83,13 +96,13 @@ class Sample:
         outcome = self.all_outcomes[: self.study.network.size]
         return outcome.isnan() if outcome.sum().isnan() else None
 
-    def _counts(self, whom: Whom) -> Tensor:
-        eligible = self.propensities.eligible
-        counted = eligible if whom == "eligible" else torch.ones_like(eligible)
-        if whom in ("eligible", "observed") and self._missing is not None:
+    def _counts(self, population: Population) -> Tensor:
+        eligible = self.probabilities.eligible
+        counted = eligible if population == "eligible" else torch.ones_like(eligible)
+        if population in ("eligible", "with_outcome") and self._missing is not None:
             counted = counted & ~self._missing
-        if whom != "all" and self.study.sample_weight is not None:
-            counted = counted & (self.study.sample_weight > 0)
+        if population != "all_units" and self.study.survey_weight is not None:
+            counted = counted & (self.study.survey_weight > 0)
         return counted
 
     @property
@@ -100,7 +113,7 @@ class Sample:
     @lazy
     def counted(self) -> Tensor:
         """(units of the study,) whether this sample counts each unit."""
-        return self._counts(self.whom)
+        return self._counts(self.population)
 
     @lazy
     def _position(self) -> Tensor:
@@ -115,7 +128,9 @@ class Sample:
         """`values` once for each draw, and `step` larger each time."""
         if self.draws == 1:
             return values
-        return (values + (count_up(self.draws, values) * step).to(values.dtype)[:, None]).flatten()
+        return (
+            values + (arange_like(self.draws, values) * step).to(values.dtype)[:, None]
+        ).flatten()
 
     def _bounds_in_each_draw(self, bounds: Tensor, step: int) -> Tensor:
         if self.draws == 1:
@@ -134,9 +149,9 @@ class Sample:
         return self._bounds_in_each_draw(bounds, len(self._position))
 
     @lazy
-    def replicates(self) -> Tensor:
+    def replicate_bounds(self) -> Tensor:
         """(replicates + 1,) the first cluster of each. Each draw is a replicate."""
-        return self._bounds_in_each_draw(self.study.replicates, self.study.network.clusters)
+        return self._bounds_in_each_draw(self.study.replicate_bounds, self.study.network.clusters)
 
     @lazy
     def cell(self) -> Tensor:
@@ -153,29 +168,31 @@ class Sample:
         return outcome if self._missing is None else outcome.nan_to_num()
 
     @lazy
-    def inverse(self) -> Tensor:
+    def inverse_probability(self) -> Tensor:
         """1 / π of the observed cell; 0 for a unit in none."""
-        unit_type = take(self.propensities.type, self.unit)
+        unit_type = take(self.probabilities.unit_type, self.unit)
         slot = torch.add(self.cell, unit_type, alpha=self.cells + 1)
-        return take(self.propensities.inverse.flatten(), slot)
+        return take(self.probabilities.inverse_probability.flatten(), slot)
 
     @lazy
-    def weight(self) -> Tensor | None:
+    def survey_weight(self) -> Tensor | None:
         """The survey weights v, if there are any."""
-        given = self.study.sample_weight
+        given = self.study.survey_weight
         return None if given is None else take(given, self.unit)
 
     def log_probabilities(self) -> Tensor:
         """(units of the study, cells)."""
-        return self.propensities.log_p.index_select(0, self.propensities.type)
+        return self.probabilities.log_probability.index_select(0, self.probabilities.unit_type)
 
     @lazy
     @torch.inference_mode()
     def pairs(self) -> DependentPairs:
         cell = self.cell.view(self.draws, -1)
-        if self.propensities.kept is not None:
-            return observe_pairs(self.propensities.kept_tables(self.counted, self.whom), cell)
-        parts = self.propensities.map_tables(self.counted, lambda own: observe_pairs(own, cell))
+        if self.probabilities.kept is not None:
+            return observe_pairs(
+                self.probabilities.kept_tables(self.counted, self.population), cell
+            )
+        parts = self.probabilities.map_tables(self.counted, lambda own: observe_pairs(own, cell))
         return join_pairs(parts)
 
     @lazy
@@ -186,7 +203,7 @@ class Sample:
         crosses = (source != take(network.cluster, network.ego)) & take(self.counted, network.ego)
         unit = take(self.counted.cumsum(0) - 1, network.ego)
         key = take(unit * network.clusters + source, which(crosses))
-        key, _ = compact(key, network.size * network.clusters)
+        key, _ = unique_inverse(key, network.size * network.clusters)
         return (
             self._in_each_draw(key // network.clusters, len(self._position)),
             self._in_each_draw(key % network.clusters, network.clusters),
@@ -195,4 +212,4 @@ class Sample:
     @lazy
     def cluster(self) -> Tensor:
         """Each counted unit's cluster."""
-        return owners(self.bounds, len(self.unit))
+        return segment_ids(self.bounds, len(self.unit))

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import compact, count_up, largest, take
 from nct_torch.design.convolution import Neighbourhoods
 from nct_torch.design.exposure import ExposureMap
 from nct_torch.errors import InputError
+from nct_torch.kernels.tensors import arange_like, max_int, take, unique_inverse
 from nct_torch.network.graph import Network
 
 NEITHER = 2  # the own treatment of a unit whose arm is neither treated nor control
@@ -76,7 +76,7 @@ class Law:
 
     def types(self, exposure_map: ExposureMap) -> Types:
         network = exposure_map.base
-        return Types(count_up(network.size, network.bounds), network.size, alike=False)
+        return Types(arange_like(network.size, network.bounds), network.size, alike=False)
 
     def warnings(self, network: Network) -> list[str]:
         """Reasons to doubt the declared design that need no data."""
@@ -139,7 +139,7 @@ def check_chances(name: str, chances: Iterable[Any], *, whole: bool) -> tuple[fl
 def types_by_degree(cluster_kind: Tensor, exposure_map: ExposureMap) -> Types:
     """Types for units that differ only in their cluster's kind and their number of sources."""
     kinds, kind = cluster_kind.unique(return_inverse=True)
-    span = largest(exposure_map.sources) + 1
+    span = max_int(exposure_map.sources) + 1
     key = exposure_map.sources
     if len(kinds) > 1:
         key = take(kind * span, exposure_map.base.cluster).add_(key)
@@ -147,9 +147,9 @@ def types_by_degree(cluster_kind: Tensor, exposure_map: ExposureMap) -> Types:
         return Types(key, len(kinds) * span, alike=True)
     # A share's cuts depend on the sources that cannot be treated, too.
     degree = exposure_map.network.out_degree
-    degrees = largest(degree) + 1
+    degrees = max_int(degree) + 1
     key = (key * degrees + degree) * 2 + exposure_map.treatable
-    distinct, key = compact(key, len(kinds) * span * degrees * 2)
+    distinct, key = unique_inverse(key, len(kinds) * span * degrees * 2)
     return Types(key, len(distinct), alike=True)
 
 

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from nct_torch import _tuning as tuning
-from nct_torch._tensors import compact, largest, sum_by, take, uniform, which
 from nct_torch.design.base import Design, Law, Types, Units, as_draw, types_by_degree
 from nct_torch.design.binomials import any_treated_joint, binomial_joint, log_coin
 from nct_torch.design.convolution import Neighbourhoods, Parts, Sources, joint_probability
 from nct_torch.design.exposure import ExposureMap
 from nct_torch.errors import InputError
+from nct_torch.kernels.random import uniform
+from nct_torch.kernels.tensors import max_int, sum_by, take, unique_inverse, which
 from nct_torch.network.graph import Network
 
 _LARGEST_EXACT_SUM = 32  # whole-number edge weights are convolved for cut points up to this
@@ -67,7 +68,7 @@ class BernoulliLaw(Law):
         if exposure_map.exposure.over != "edge_weights" or weight is None:
             return exposure_map.exposure.over != "inverse_distance" or exposure_map.base.complete
         whole = torch.equal(weight, weight.round())
-        return whole and largest(exposure_map.cuts) < _LARGEST_EXACT_SUM
+        return whole and max_int(exposure_map.cuts) < _LARGEST_EXACT_SUM
 
     def joint(self, pairs: Neighbourhoods, alike: bool) -> Tensor:
         """The first case is the paper's: one p, no weights, and one treated neighbour exposes."""
@@ -97,7 +98,7 @@ class BernoulliLaw(Law):
             return super().types(exposure_map)
         chances, chance = self.p.unique(return_inverse=True)
         key = network.cluster * len(chances) + chance
-        distinct, key = compact(key, network.clusters * len(chances))
+        distinct, key = unique_inverse(key, network.clusters * len(chances))
         return Types(key, len(distinct), alike=False)
 
 

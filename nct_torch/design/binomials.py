@@ -7,8 +7,8 @@ independent, and each count is binomial. The tests hold this equal to the genera
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import count_up, expand_ranges, log_sum_by, offsets, take
 from nct_torch.design.convolution import Neighbourhoods, log_choose
+from nct_torch.kernels.tensors import arange_like, expand_ranges, log_sum_by, offsets, take
 
 
 def log_coin(p: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ def binomial_joint(pairs: Neighbourhoods, p: Tensor) -> Tensor:
     group = torch.cat([pair, pair + count])
     end, own = expand_ranges(torch.zeros_like(group), take(cap, group) + 1)
     group = take(group, end)
-    other_treated = count_up(2, end)[:, None]
+    other_treated = arange_like(2, end)[:, None]
     named_other = take(torch.cat([roles.forward, roles.back]), group)
     total = own + take(shared.repeat(2), end) + other_treated * named_other
     level = (total[:, None] >= take(cuts.transpose(0, 1).flatten(1), group)).sum(1)
@@ -87,6 +87,6 @@ def binomial_joint(pairs: Neighbourhoods, p: Tensor) -> Tensor:
     first = first + second_coin + log_shared[:, None, None]  # (cases, second's w, first's g)
     second = second + first_coin  # (cases, first's w, second's g)
     table = first.mT[:, None, :, :, None] + second[:, :, None, None]
-    slot = pair[:, None] * 4 * levels**2 + count_up(4 * levels**2, pair)
+    slot = pair[:, None] * 4 * levels**2 + arange_like(4 * levels**2, pair)
     joint = log_sum_by(table.flatten(), slot.flatten(), count * 4 * levels**2)
     return joint.view(-1, 2, levels, 2, levels)

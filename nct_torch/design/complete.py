@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import compact, count_up, expand_ranges, largest, mix, offsets, sum_by, take
 from nct_torch.design.base import Design, Law, Types, Units, as_draw, types_by_degree
 from nct_torch.design.convolution import (
     Neighbourhoods,
@@ -17,6 +16,16 @@ from nct_torch.design.convolution import (
 )
 from nct_torch.design.exposure import ExposureMap
 from nct_torch.errors import InputError
+from nct_torch.kernels.random import hash_key
+from nct_torch.kernels.tensors import (
+    arange_like,
+    expand_ranges,
+    max_int,
+    offsets,
+    sum_by,
+    take,
+    unique_inverse,
+)
 from nct_torch.network.graph import Network
 
 _ROLES = 5  # as in `Neighbourhoods.by_role`
@@ -28,8 +37,8 @@ def nearest_count(share: Tensor | float, size: Tensor) -> Tensor:
 
 def _strata_in_clusters(network: Network, label: Tensor) -> tuple[Tensor, Tensor, int]:
     """The sorted keys `cluster * labels + label` that occur, each unit's among them, and labels."""
-    labels = largest(label) + 1
-    keys, group = compact(network.cluster * labels + label, network.clusters * labels)
+    labels = max_int(label) + 1
+    keys, group = unique_inverse(network.cluster * labels + label, network.clusters * labels)
     return keys, group, labels
 
 
@@ -59,7 +68,7 @@ class Complete(Design):
             label, _ = units.codes(self.strata, "strata")
         keys, group, labels = _strata_in_clusters(network, label)
         first_in_cluster = torch.searchsorted(keys, keys // labels * labels)
-        stratum = take(count_up(len(keys), keys) - first_in_cluster, group)
+        stratum = take(arange_like(len(keys), keys) - first_in_cluster, group)
         size = take(torch.bincount(group), group)
         seen = None if observed is None else take(sum_by(observed.long(), group, len(keys)), group)
         return CompleteLaw(stratum, size, self._number_treated(units, size, seen))
@@ -93,9 +102,9 @@ class CompleteLaw(Law):
 
     def draw(self, network: Network, key: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
         _, group, _ = _strata_in_clusters(network, self.stratum)
-        lots = mix(key, draws[:, None]) & (2**36 - 1)
+        lots = hash_key(key, draws[:, None]) & (2**36 - 1)
         order = ((group << 36) + lots).argsort(dim=1, stable=True)
-        places = count_up(network.size, key).expand_as(order)
+        places = arange_like(network.size, key).expand_as(order)
         place = torch.empty_like(order).scatter_(1, order, places)
         first_place = take(offsets(torch.bincount(group)), group)
         return as_draw((place < first_place + self.treated).T.contiguous())
@@ -120,18 +129,18 @@ class CompleteLaw(Law):
         if strata == 1:
             kind = self.size * (network.size + 1) + self.treated
             return types_by_degree(take(kind, network.bounds[:-1]), exposure_map)
-        span = largest(exposure_map.sources) + 1
+        span = max_int(exposure_map.sources) + 1
         for stratum in range(strata):
             inside = exposure_map.network.sum_over_alters((self.stratum == stratum).long())
-            keys, key = compact(key * span + inside, len(keys) * span)
+            keys, key = unique_inverse(key * span + inside, len(keys) * span)
         return Types(key, len(keys), alike=False)
 
     def _hypergeometric(self, sources: Sources) -> Parts:
         """Each stratum that holds some of a pair's sources is a part: a multivariate
         hypergeometric draw of how many are treated in each role."""
-        strata = largest(self.stratum) + 1
+        strata = max_int(self.stratum) + 1
         key = sources.pair * strata + take(self.stratum, sources.unit)
-        keys, part = compact(key, (largest(sources.pair) + 1) * strata)
+        keys, part = unique_inverse(key, (max_int(sources.pair) + 1) * strata)
         member = torch.empty_like(keys).scatter_(0, part, sources.unit)
 
         to_first, to_second, own = sources.step
@@ -141,7 +150,7 @@ class CompleteLaw(Law):
         steps = keys.new_zeros(3, _ROLES * len(keys)).scatter_(1, slot.expand(3, -1), sources.step)
 
         # Draw the roles in turn, listing only the counts that leave the rest of the draw possible.
-        part = count_up(len(keys), keys)
+        part = arange_like(len(keys), keys)
         left = take(self.size, member)
         to_treat = take(self.treated, member)
         tally = keys.new_zeros(3, len(keys))

@@ -15,19 +15,19 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from nct_torch import _tuning as tuning
-from nct_torch._tensors import (
-    compact,
-    count_up,
+from nct_torch.design.exposure import ExposureMap
+from nct_torch.kernels.tensors import (
+    arange_like,
     expand_ranges,
-    largest,
     log_sum_by,
+    max_int,
     offsets,
     sum_by,
     take,
+    unique_inverse,
     which,
 )
-from nct_torch.design.exposure import ExposureMap
-from nct_torch.network.pairs import FIRST_NAMED, SECOND_NAMED, SHARED
+from nct_torch.network.dependent_pairs import FIRST_NAMED, SECOND_NAMED, SHARED
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class Neighbourhoods:
             [second, zero if self.second is None else one, roles.forward, zero, 2 * one],
         ]
         table = torch.stack([torch.stack(group) for group in groups], 2).flatten(1)
-        return Sources(count_up(5 * len(one), one) // 5, table[0], table[1], table[2:])
+        return Sources(arange_like(5 * len(one), one) // 5, table[0], table[1], table[2:])
 
     def by_member(self) -> Sources:
         """A group of one for each unit in the two closed neighbourhoods."""
@@ -119,12 +119,12 @@ class Neighbourhoods:
         keys, steps = [], []
         for side, end in enumerate([self.first] if self.second is None else self.ends):
             pair, alter, weight = network.alters_of(end)
-            keys += [pair * network.size + alter, count_up(len(end), end) * network.size + end]
+            keys += [pair * network.size + alter, arange_like(len(end), end) * network.size + end]
             step = end.new_zeros(3, len(alter) + len(end))
             step[side, : len(alter)] = 1 if weight is None else weight.long()
             step[2, len(alter) :] = side + 1
             steps.append(step)
-        key, member = compact(torch.cat(keys), len(self.first) * network.size)
+        key, member = unique_inverse(torch.cat(keys), len(self.first) * network.size)
         step = sum_by(torch.cat(steps, 1), member, len(key))
         return Sources(key // network.size, key % network.size, torch.ones_like(key), step)
 
@@ -147,7 +147,7 @@ def joint_probability(pairs: Neighbourhoods, parts: Parts) -> Tensor:
     """
     cuts = pairs.cuts()
     caps = cuts[:, -1]
-    width = largest(caps) + 1
+    width = max_int(caps) + 1
     total = _convolve(_merge_equal(parts, caps, width), caps, width)
 
     levels = pairs.exposure_map.levels
@@ -167,7 +167,7 @@ def _merge_equal(parts: Parts, caps: Tensor, width: int) -> Parts:
     """Stop each count at its cap, and add up the outcomes of a part that then agree."""
     counts = torch.minimum(parts.tally[:2], take(take(caps, parts.pair), parts.part))
     key = ((parts.part * width + counts[0]) * width + counts[1]) * 4 + parts.tally[2]
-    key, outcome = compact(key, len(parts.pair) * width * width * 4)
+    key, outcome = unique_inverse(key, len(parts.pair) * width * width * 4)
     rest = key >> 2
     tally = torch.stack([rest // width % width, rest % width, key & 3])
     return Parts(parts.pair, rest // width**2, tally, log_sum_by(parts.log_p, outcome, len(key)))
@@ -208,11 +208,14 @@ def _convolve_in_halves(parts: Parts, caps: Tensor, width: int, split: int, star
     low = Parts(parts.pair[:split], parts.part[:cut], parts.tally[:, :cut], parts.log_p[:cut])
     low = _convolve(low, caps[:, :half], width)
     high = Parts(
-        parts.pair[split:] - half, parts.part[cut:] - split, parts.tally[:, cut:], parts.log_p[cut:]
+        parts.pair[split:] - half,
+        parts.part[cut:] - split,
+        parts.tally[:, cut:],
+        parts.log_p[cut:],
     )
     high = _convolve(high, caps[:, half:], width)
     return Parts(
-        count_up(caps.shape[1], caps),
+        arange_like(caps.shape[1], caps),
         torch.cat([low.part, high.part + half]),
         torch.cat([low.tally, high.tally], 1),
         torch.cat([low.log_p, high.log_p]),

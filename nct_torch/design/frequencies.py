@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from nct_torch import _tuning as tuning
-from nct_torch._tensors import count_up, mix
 from nct_torch.design.base import Law
 from nct_torch.design.exposure import Exposure, ExposureMap
 from nct_torch.design.sampled import SampledLaw
+from nct_torch.kernels.random import hash_key
+from nct_torch.kernels.tensors import arange_like
 from nct_torch.network.graph import Network
 
 
@@ -40,7 +41,7 @@ def exact_or_simulated(
         return Simulated(law, position, law.assignments.shape[1])
     if law.has_formula(ExposureMap(exposure, network)):
         return law
-    return Simulated(law, mix(position, 0), draws)
+    return Simulated(law, hash_key(position, 0), draws)
 
 
 def declared(law: Law) -> Law:
@@ -62,16 +63,16 @@ class Frequencies:
     def __init__(self, law: Simulated, exposure_map: ExposureMap):
         self.draws = law.draws
         network = exposure_map.base
-        cells = count_up(2 * exposure_map.levels, law.key)[:, None]
+        cells = arange_like(2 * exposure_map.levels, law.key)[:, None]
         step = 64 * max(1, tuning.SIMULATED_CELLS // (64 * network.size))
         words = []
-        for draws in count_up(law.draws, law.key).split(step):
+        for draws in arange_like(law.draws, law.key).split(step):
             cell = exposure_map.cell(*law.law.draw(network, law.key, draws))
             cell = torch.nn.functional.pad(cell, (0, -len(draws) % 64), value=-1)
             # Eight bools are one word, each in the lowest bit of a byte. Eight shifts then
             # interleave eight such words.
             spread = (cell[:, None] == cells).contiguous().view(torch.int64).unflatten(2, (-1, 8))
-            words.append((spread << count_up(8, cell)).sum(3))
+            words.append((spread << arange_like(8, cell)).sum(3))
         self.words = torch.cat(words, 2)  # (units, cells, words)
 
     def marginal(self) -> Tensor:

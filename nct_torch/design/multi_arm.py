@@ -8,11 +8,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import mix, take, uniform
 from nct_torch.design.base import NEITHER, Design, Law, Units, check_chances
 from nct_torch.design.bernoulli import BernoulliLaw
 from nct_torch.design.convolution import Neighbourhoods
 from nct_torch.errors import InputError, some
+from nct_torch.kernels.random import hash_key, uniform
+from nct_torch.kernels.tensors import take
 from nct_torch.network.graph import Network
 
 
@@ -101,7 +102,7 @@ class MultiArmLaw(BernoulliLaw):
     def draw(self, network: Network, key: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
         _, exposing = super().draw(network, key, draws)
         limits = self.p.new_tensor(self.own).cumsum(1)[exposing.long()]
-        lot = uniform(mix(key, -2)[:, None], draws)
+        lot = uniform(hash_key(key, -2)[:, None], draws)
         return (lot[..., None] >= limits).sum(2).to(torch.int8), exposing
 
     def joint(self, pairs: Neighbourhoods, alike: bool) -> Tensor:

@@ -5,13 +5,21 @@ from torch import Tensor
 
 from nct_torch import _tuning as tuning
 from nct_torch._lazy import lazy
-from nct_torch._tensors import classify, count_up, cut_by_cost, largest, map_fields, nest, take
 from nct_torch.design.base import Law
 from nct_torch.design.bernoulli import BernoulliLaw, any_source_treated
 from nct_torch.design.convolution import Neighbourhoods
 from nct_torch.design.exposure import ExposureMap
 from nct_torch.design.frequencies import Frequencies, Simulated
-from nct_torch.network.pairs import Overlaps, cluster_pairs, overlapping_pairs
+from nct_torch.kernels.chunks import cut_by_cost
+from nct_torch.kernels.tensors import (
+    arange_like,
+    flat_index,
+    group_equal_keys,
+    map_fields,
+    max_int,
+    take,
+)
+from nct_torch.network.dependent_pairs import Overlaps, cluster_pairs, overlapping_pairs
 
 
 def from_logs(log_p: Tensor, dtype: torch.dtype) -> Tensor:
@@ -19,7 +27,7 @@ def from_logs(log_p: Tensor, dtype: torch.dtype) -> Tensor:
     return log_p.exp().to(dtype).clamp(min=torch.finfo(dtype).tiny) * log_p.isfinite()
 
 
-class Probabilities:
+class ProbabilityCalculator:
     """The probabilities that a law induces through an exposure, as logarithms: -inf is a true 0.
 
     Attributes:
@@ -31,7 +39,7 @@ class Probabilities:
         self.exposure_map = exposure_map
         types = law.types(exposure_map)
         self._alike = types.alike
-        self._example, self.type = classify(types.key, types.bound)
+        self._example, self.unit_type = group_equal_keys(types.key, types.bound)
 
     @lazy
     def _frequencies(self) -> Frequencies | None:
@@ -74,14 +82,18 @@ class Probabilities:
 
     def _group(self, pairs: Overlaps) -> tuple[Tensor, Tensor]:
         types = len(self._example)
-        key = nest(take(self.type, pairs.first), take(self.type, pairs.second), types, types)
+        key = flat_index(
+            take(self.unit_type, pairs.first), take(self.unit_type, pairs.second), types, types
+        )
         if self._alike:
-            codes = largest(pairs.code) + 1
-            return classify(nest(pairs.code, key, types**2, codes), types**2 * codes)
-        each = count_up(len(key), key)
+            codes = max_int(pairs.code) + 1
+            return group_equal_keys(flat_index(pairs.code, key, types**2, codes), types**2 * codes)
+        each = arange_like(len(key), key)
         if types == self.exposure_map.base.size:
             return each, each
-        return classify(torch.where(pairs.code > 0, types**2 + each, key), types**2 + len(key))
+        return group_equal_keys(
+            torch.where(pairs.code > 0, types**2 + each, key), types**2 + len(key)
+        )
 
     def _exact(self, pairs: Neighbourhoods) -> Tensor:
         """The law's tables (pairs, cells, cells), as many at a time as memory allows."""

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from nct_torch._options import DRAWS, check_whole
-from nct_torch._tensors import count_up, ratio, sum_by, take, uniform
 from nct_torch.design.base import Design, Law, Units, as_draw
 from nct_torch.errors import InputError
+from nct_torch.kernels.random import uniform
+from nct_torch.kernels.tensors import arange_like, safe_divide, sum_by, take
 from nct_torch.network.graph import Network
 
 _LARGEST_Z = 6.0  # rare enough among the millions of pairs of clusters that may be compared
@@ -91,7 +92,7 @@ class SampledLaw(Law):
 
     def warnings(self, network: Network) -> list[str]:
         """Compare clusters by how many they treat, and by whom: a score for each place in one."""
-        place = count_up(network.size, network.bounds) - take(network.bounds, network.cluster)
+        place = arange_like(network.size, network.bounds) - take(network.bounds, network.cluster)
         marks = torch.stack([torch.ones_like(place).double(), uniform(place, 0) - 0.5])
         draws = self.assignments[:, :_MOST_COMPARED].T.split(max(1, 2**22 // network.size))
         sums = [sum_by(part[:, None] * marks, network.cluster, network.clusters) for part in draws]
@@ -108,7 +109,7 @@ def _correlated(sums: Tensor) -> bool:
     """Whether the columns of (draws, clusters) are correlated, on average or in any one pair."""
     draws = len(sums)
     spread = sums.std(0)
-    z = ratio(sums - sums.mean(0), spread * (spread > 1e-9))
+    z = safe_divide(sums - sums.mean(0), spread * (spread > 1e-9))
     products = z.sum(1).square() - z.square().sum(1)  # over all pairs of clusters
     if products.sum().abs() > _LARGEST_Z * products.norm() + 1e-6:
         return True

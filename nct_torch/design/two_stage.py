@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from nct_torch._options import Within, check_choice
-from nct_torch._tensors import mix, sum_by, take, uniform
 from nct_torch.design.base import Design, Law, Types, Units, as_draw, check_chances, types_by_degree
 from nct_torch.design.bernoulli import BernoulliLaw
 from nct_torch.design.complete import CompleteLaw, nearest_count
 from nct_torch.design.convolution import Neighbourhoods
 from nct_torch.design.exposure import ExposureMap
 from nct_torch.errors import InputError
+from nct_torch.kernels.random import hash_key, uniform
+from nct_torch.kernels.tensors import sum_by, take
 from nct_torch.network.graph import Network
 
 
@@ -114,7 +115,7 @@ class TwoStageLaw(Law):
         return self.among
 
     def draw(self, network: Network, key: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-        lot = uniform(mix(take(key, network.bounds[:-1]), -3)[:, None], draws)
+        lot = uniform(hash_key(take(key, network.bounds[:-1]), -3)[:, None], draws)
         chosen = torch.bucketize(lot, lot.new_tensor(self.chances).cumsum(0)[:-1], right=True)
         options = torch.stack([law.draw(network, key, draws)[1] for law in self.laws])
         return as_draw(options.gather(0, chosen[network.cluster][None])[0])

@@ -67,11 +67,11 @@ class Contrast(Effect):
 
     def check(self, sample: Sample) -> None:
         _check_levels(self, sample.cells // 2)
-        required = sample.propensities.required_cells
+        required = sample.probabilities.required_cells
         for cell in self.cells:
             if cell in required:
                 continue
-            if cell in sample.propensities.possible_cells:
+            if cell in sample.probabilities.possible_cells:
                 cause = "which is not among required_cells. Add it there"
             else:
                 cause = "which is impossible under this design and exposure. Change those"

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import sum_by, take
 from nct_torch.data.design_check import design_check
 from nct_torch.data.sample import Sample
 from nct_torch.estimation.effect import EffectSet
 from nct_torch.estimation.estimators import Estimator
+from nct_torch.kernels.tensors import sum_by, take
 
 _LARGE_MEAN = 2.0  # in standard deviations: Horvitz-Thompson's variance is then five times Hájek's
 _FEW_CLUSTERS = 5
@@ -25,10 +25,14 @@ def analysis_warnings(effects: EffectSet, estimator: type[Estimator], pairs: boo
     sample = effects.sample
     found = [text for effect in effects.effects for text in effect.warnings(sample)]
     if effects.weighs_cells:
-        checked = sample.counting("observed") if sample.whom == "everyone" else sample
+        checked = (
+            sample.for_population("with_outcome")
+            if sample.population == "positive_weight"
+            else sample
+        )
         check = design_check(checked, pairs=pairs)
         found += failed_design_check(check, estimator)
-        if sample.whom == "eligible":
+        if sample.population == "eligible":
             found += dominant_weights(sample, check)
     found += design_warnings(effects, pairs) + large_outcome(sample.outcome, estimator)
     return list(dict.fromkeys(found))
@@ -37,7 +41,7 @@ def analysis_warnings(effects: EffectSet, estimator: type[Estimator], pairs: boo
 def design_warnings(effects: EffectSet, pairs: bool) -> list[str]:
     """The warnings that follow from the design and the network, whatever was drawn."""
     sample = effects.sample
-    if sample.whom != "eligible":
+    if sample.population != "eligible":
         return far_from_design(effects)
     loose = loose_bound(sample) if pairs else []
     return loose + rare_cells(sample) + far_from_design(effects)
@@ -89,9 +93,11 @@ def failed_design_check(check: dict[str, Any], estimator: type[Estimator]) -> li
 
 def dominant_weights(sample: Sample, check: dict[str, Any]) -> list[str]:
     slots = sample.cells + 1
-    heaviest = sample.inverse.new_zeros(slots)
-    heaviest.scatter_reduce_(0, sample.cell.long(), sample.inverse, "amax")
-    shares = (heaviest / sum_by(sample.inverse, sample.cell, slots))[sample.propensities.required]
+    heaviest = sample.inverse_probability.new_zeros(slots)
+    heaviest.scatter_reduce_(0, sample.cell.long(), sample.inverse_probability, "amax")
+    shares = (heaviest / sum_by(sample.inverse_probability, sample.cell, slots))[
+        sample.probabilities.required
+    ]
     columns = check["cell"], check["n"], check["effective_n"], shares.tolist()
     return [
         f"A few weights dominate cell {cell}: its {n:,} units count as {effective_n:.0f}, and one "
@@ -107,7 +113,7 @@ def loose_bound(sample: Sample) -> list[str]:
     if sample.study.law.independent:
         return []
     pairs = sample.pairs
-    zeros = pairs.kinds.excluded[..., sample.propensities.required].any(2).sum(1)
+    zeros = pairs.kinds.excluded[..., sample.probabilities.required].any(2).sum(1)
     if take(zeros, pairs.kind).sum() <= _MANY_ZEROS * len(sample.unit):
         return []
     return [
@@ -121,10 +127,10 @@ def rare_cells(sample: Sample) -> list[str]:
 
     That depends on the design alone. No variance estimate can see what was never drawn.
     """
-    propensities = sample.propensities
-    smallest, order = propensities.log_smallest.exp().sort()
-    of_type = torch.bincount(take(propensities.type, sample.unit), minlength=len(order))
-    units = take(of_type, order).double() / (len(sample.replicates) - 1)
+    probabilities = sample.probabilities
+    smallest, order = probabilities.log_smallest.exp().sort()
+    of_type = torch.bincount(take(probabilities.unit_type, sample.unit), minlength=len(order))
+    units = take(of_type, order).double() / (len(sample.replicate_bounds) - 1)
     rare = units * (smallest < _RARE * (1 - 1e-9))
     expected = rare * smallest
     left = (_UNSEEN_UNITS - (expected.cumsum(0) - expected)).clamp(min=0)
@@ -145,7 +151,8 @@ def effective_sizes(effects: EffectSet) -> Tensor:
     sample = effects.sample
     a = take(effects.weights[:, :-1], sample.unit)
     inverse = take(
-        sample.propensities.inverse[:, :-1].T, take(sample.propensities.type, sample.unit)
+        sample.probabilities.inverse_probability[:, :-1].T,
+        take(sample.probabilities.unit_type, sample.unit),
     )
     return a.abs().sum((1, 2)).square() / (a.square() * inverse).sum((1, 2))
 
@@ -153,7 +160,7 @@ def effective_sizes(effects: EffectSet) -> Tensor:
 def far_from_design(effects: EffectSet) -> list[str]:
     if effects.alike:
         return []
-    replicates = len(effects.sample.replicates) - 1
+    replicates = len(effects.sample.replicate_bounds) - 1
     units = len(effects.sample.unit) // replicates
     sizes = (effective_sizes(effects) / replicates).tolist()
     return [

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, get_args
 from torch import Tensor
 
 from nct_torch._lazy import lazy
-from nct_torch._tensors import take
-from nct_torch.data.sample import Sample, Whom
+from nct_torch.data.sample import Population, Sample
 from nct_torch.design.exposure import Cell
 from nct_torch.errors import InputError
 from nct_torch.estimation.rows import Rows
+from nct_torch.kernels.tensors import take
 
 # From a number, a value per unit or a column's name, and its role, to a value per unit of a study.
 PerUnit = Callable[[Any, str], Tensor]
@@ -25,7 +25,7 @@ class Effect:
     Effects compare and hash by value, and `str` gives a name that `parse` reads back.
     """
 
-    counts: ClassVar[Whom] = "eligible"
+    population: ClassVar[Population] = "eligible"
     names: ClassVar[Sequence[str]] = ()  # to suggest after a typing error
 
     @classmethod
@@ -53,9 +53,9 @@ class Effect:
         raise NotImplementedError
 
 
-def whom_to_count(effects: Sequence[Effect]) -> Whom:
+def common_population(effects: Sequence[Effect]) -> Population:
     """The units that all of these effects count."""
-    return min((effect.counts for effect in effects), key=get_args(Whom).index)
+    return min((effect.population for effect in effects), key=get_args(Population).index)
 
 
 class EffectSet:
@@ -74,7 +74,7 @@ class EffectSet:
             effect.check(sample)
         tables = [effect.cell_weights(sample, per_unit or self._numbers_only) for effect in effects]
         self.scored = [number for number, table in enumerate(tables) if table is None]
-        none = sample.propensities.log_p.new_zeros(sample.cells)
+        none = sample.probabilities.log_probability.new_zeros(sample.cells)
         filled = [none if table is None else table for table in tables]
         self.alike = all(table.dim() == 1 for table in filled)
         units = () if self.alike else (sample.study.network.size,)
@@ -86,7 +86,7 @@ class EffectSet:
     def _numbers_only(self, given: Any, role: str) -> Tensor:
         if not isinstance(given, numbers.Real):
             raise InputError(f"The {role} must be one number here, not {type(given).__name__}.")
-        return self.sample.propensities.log_p.new_full(
+        return self.sample.probabilities.log_probability.new_full(
             (self.sample.study.network.size,), float(given)
         )
 

@@ -3,16 +3,18 @@
 import dataclasses
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from nct_torch._options import Variance
-from nct_torch._tensors import sum_by
 from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.rows import CellSums, Groups, cell_sums
 from nct_torch.estimation.scores import Scorer, Scores
 from nct_torch.estimation.variance import aronow_samii, cluster_robust, satterthwaite
+from nct_torch.kernels.tensors import sum_by
 
 
 class Note(IntEnum):
@@ -88,7 +90,7 @@ def group_moments(
     rows = scorer.rows
     plain, scores = scorer.scores(groups, for_variance=variance is not None)
     size = cell_sums(rows, groups).size.sum(1)
-    estimate = sum_by(rows.weigh(plain.psi), groups.of_row, groups.count) / size
+    estimate = sum_by(rows.times_copies(plain.psi), groups.of_row, groups.count) / size
     if variance is None:
         return Moments.bare(estimate), scores
 
@@ -138,3 +140,22 @@ def finish(scorer: Scorer, sums: CellSums, moments: Moments) -> Estimates:
         cell_n=sums.count[:, :-1].long(),
         cell_mean=(sums.outcome / sums.total)[:, :-1],
     )
+
+
+NOTES = {
+    Note.NONE: "",
+    Note.EMPTY_CELL: "a cell of this effect has no unit here",
+    Note.LONE_UNIT: "no standard error: a cell of this effect has only one unit here",
+    Note.NEGATIVE: "the pairwise variance was negative, so this is the cluster variance",
+    Note.ONE_CLUSTER: "no standard error: the cluster variance needs two clusters",
+    Note.NEGATIVE_ONE_CLUSTER: (
+        "no standard error: the pairwise variance was negative, and there is one cluster"
+    ),
+    Note.NO_SPREAD: "the variance estimate is 0: the outcomes here do not vary",
+    Note.NO_PAIRWISE: "the cluster variance, as this effect has no pairwise one",
+    Note.THIN_CELL: "a cell that this effect weighs has too few units here to trust the interval",
+}
+
+
+def note_column(estimates: Any) -> np.ndarray:
+    return np.array([NOTES[note] for note in Note], dtype=object)[estimates.note.ravel()]

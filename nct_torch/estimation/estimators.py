@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import ratio, sum_by, take
 from nct_torch.estimation.outcome_models import outcome_model_for
 from nct_torch.estimation.rows import CellSums, Groups, Rows, cell_sums
+from nct_torch.kernels.tensors import safe_divide, sum_by, take
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Hajek(Estimator):
 
     def cell_means(self, sums: CellSums) -> Tensor:
         """An empty cell takes the mean of the others, so that a shift of Y changes nothing."""
-        pooled = ratio(sums.outcome.sum(1, keepdim=True), sums.total.sum(1, keepdim=True))
+        pooled = safe_divide(sums.outcome.sum(1, keepdim=True), sums.total.sum(1, keepdim=True))
         return torch.where(sums.total > 0, sums.outcome / sums.total, pooled)
 
     def predict(self, rows: Rows, groups: Groups) -> Prediction:
@@ -91,12 +91,12 @@ class Hajek(Estimator):
         """The mean outcome of the other clusters on this side of the honest split."""
 
         def in_others(values: Tensor) -> Tensor:
-            own = sum_by(rows.by_survey(values), rows.member, len(rows.member_tree))
+            own = sum_by(rows.times_survey_weight(values), rows.member, len(rows.member_tree))
             whole = sum_by(own * rows.member_copies, rows.member_tree, rows.trees)
             return take(whole, rows.member_tree) - own
 
         observed = (rows.cell < rows.sample.cells).double()
-        return take(ratio(in_others(rows.outcome), in_others(observed)), rows.member)
+        return take(safe_divide(in_others(rows.outcome), in_others(observed)), rows.member)
 
 
 @dataclass(frozen=True)
@@ -113,13 +113,18 @@ class _CellMeans(Prediction):
         groups, slots = self.sums.total.shape
         slot = rows.cell.add(self.column, alpha=slots)
         size = self.sums.size.sum(1, keepdim=True).expand(-1, slots)
-        if rows.sample.whom != "eligible":
-            propensities = rows.sample.propensities
-            possible = take(propensities.log_p.isfinite().T, take(propensities.type, rows.position))
+        if rows.sample.population != "eligible":
+            probabilities = rows.sample.probabilities
+            possible = take(
+                probabilities.log_probability.isfinite().T,
+                take(probabilities.unit_type, rows.position),
+            )
             size = sum_by(possible * rows.size, self.column, groups).T
             size = torch.nn.functional.pad(size, (0, 1))
-        others = take(self.sums.total.flatten(), slot) - rows.by_survey(rows.inverse)
-        return ratio(take(size.flatten(), slot), others)  # others is T_c (1 - h_i)
+        others = take(self.sums.total.flatten(), slot) - rows.times_survey_weight(
+            rows.inverse_probability
+        )
+        return safe_divide(take(size.flatten(), slot), others)  # others is T_c (1 - h_i)
 
 
 class Adjusted(Estimator):
@@ -142,5 +147,10 @@ class Adjusted(Estimator):
     def baseline(self, rows: Rows) -> Tensor:
         """The outcome that the model expects under the design: Σ_c π_i(c) m_i(c)."""
         m = self.model.predict(rows, Groups(rows.trees, rows.tree, self.discovery.tree))
-        propensities = rows.sample.propensities
-        return (take(propensities.log_p.exp().T, take(propensities.type, rows.position)) * m).sum(0)
+        probabilities = rows.sample.probabilities
+        return (
+            take(
+                probabilities.log_probability.exp().T, take(probabilities.unit_type, rows.position)
+            )
+            * m
+        ).sum(0)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import largest, sum_by, take
 from nct_torch.estimation.estimates import Estimates
 from nct_torch.estimation.pair_terms import GroupPairs
 from nct_torch.estimation.rows import Groups, Rows
 from nct_torch.estimation.variance import cluster_deviations
+from nct_torch.kernels.tensors import max_int, sum_by, take
 
 MOST_LEAVES = 256  # a tree with more has no test
 
@@ -32,7 +32,7 @@ class Leaves:
         count = sum_by(is_leaf.long(), tree, trees)
         is_leaf = is_leaf & take(count <= MOST_LEAVES, tree)
         count *= count <= MOST_LEAVES
-        width = max(largest(count), 1)
+        width = max(max_int(count), 1)
         rank = is_leaf.cumsum(0) - 1 - take(count.cumsum(0) - count, tree)
         place = rank * is_leaf + tree * width
 
@@ -74,8 +74,8 @@ def wald_by_clusters(leaves: Leaves, rows: Rows, psi: Tensor, leaf: Tensor) -> T
     member, group, deviation = cluster_deviations(rows, psi, groups)
     slot = take(rows.member_place, member) * width + group % width
     deviation = deviation * take(rows.member_copies, member).sqrt()
-    table = sum_by(deviation, slot, rows.weights.numel() * width).view(
-        -1, *rows.weights.shape, width
+    table = sum_by(deviation, slot, rows.cluster_copies.numel() * width).view(
+        -1, *rows.cluster_copies.shape, width
     )
     table = torch.nn.functional.normalize(table, dim=2, eps=1e-300)
 

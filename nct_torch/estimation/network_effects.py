@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import sum_by, take
 from nct_torch.data.design_check import LARGEST_Z
 from nct_torch.data.sample import Sample
 from nct_torch.design.bernoulli import BernoulliLaw
@@ -18,13 +17,14 @@ from nct_torch.design.frequencies import declared
 from nct_torch.errors import InputError
 from nct_torch.estimation.effect import Effect
 from nct_torch.estimation.rows import Rows
+from nct_torch.kernels.tensors import sum_by, take
 
 
 @dataclass(frozen=True)
 class NetworkEffect(Effect):
     name: str
 
-    counts = "everyone"
+    population = "positive_weight"
     names = ("direct", "received", "sent", "net")
 
     def __str__(self) -> str:

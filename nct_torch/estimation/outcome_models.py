@@ -14,11 +14,10 @@ from torch import Tensor
 
 from nct_torch import _tuning as tuning
 from nct_torch._lazy import lazy
-from nct_torch._tensors import compact, count_up, ratio, sum_by, take, which
-from nct_torch.data.labels import to_numpy
 from nct_torch.errors import InputError
-from nct_torch.estimation.ridge import solve_ridge
 from nct_torch.estimation.rows import Groups, Rows
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.kernels.tensors import arange_like, safe_divide, sum_by, take, unique_inverse, which
 
 FOLDS = 5
 _MOST_FEATURES = 300
@@ -45,7 +44,7 @@ class OutcomeModel:
             study.covariates, study.schema.categories, self._has_gaps, strict=True
         ):
             own = take(values, rows.position).double()[None]
-            dummies = None if labels is None else own == count_up(len(labels), own)[:, None]
+            dummies = None if labels is None else own == arange_like(len(labels), own)[:, None]
             columns.append(own if dummies is None else dummies.double())
             if gaps:
                 columns.append(own.isnan().double())
@@ -61,7 +60,7 @@ class OutcomeModel:
         train, known = self.train, self._raw(self.train)
 
         def add_up(values: Tensor) -> Tensor:
-            return sum_by(train.weigh(values), train.tree, train.trees)
+            return sum_by(train.times_copies(values), train.tree, train.trees)
 
         count = add_up(known.isfinite().double()) if any(self._has_gaps) else train.tree_count
         mean = add_up(known.nan_to_num()) / count.clamp(min=1)
@@ -97,12 +96,12 @@ class Ridge(OutcomeModel):
         # The rows are training rows themselves, unless the groups of those are given too.
         train = rows if groups.of_training is None else self.train
         of_training = groups.of_row if groups.of_training is None else groups.of_training
-        present, group = compact(torch.cat([of_training, groups.of_row]), groups.count)
+        present, group = unique_inverse(torch.cat([of_training, groups.of_row]), groups.count)
         moments = self._moments(train, group[: len(train)], len(present))
 
         key = group[len(train) :] * (FOLDS + 1) + self.fold(rows)
-        needed, model = compact(key, len(present) * (FOLDS + 1))
-        kept = (count_up(FOLDS, needed) != (needed % (FOLDS + 1))[:, None]).double()
+        needed, model = unique_inverse(key, len(present) * (FOLDS + 1))
+        kept = (arange_like(FOLDS, needed) != (needed % (FOLDS + 1))[:, None]).double()
         trained = kept[:, None] @ moments.index_select(0, needed // (FOLDS + 1)).flatten(2)
         trained = trained.view(len(needed), *moments.shape[2:])
         intercept, slopes = solve_ridge(trained[..., _symmetric(len(x) + 2, x.device)])
@@ -116,7 +115,9 @@ class Ridge(OutcomeModel):
     def _level(self) -> Tensor:
         """(trees,) what is taken off the outcome, so that its squares do not swamp its spread."""
         train = self.train
-        return ratio(sum_by(train.weigh(train.outcome), train.tree, train.trees), train.tree_count)
+        return safe_divide(
+            sum_by(train.times_copies(train.outcome), train.tree, train.trees), train.tree_count
+        )
 
     def _moments(self, train: Rows, group: Tensor, groups: int) -> Tensor:
         """(groups, folds, cells, products) sums of the products of [1, features, outcome].
@@ -134,7 +135,7 @@ class Ridge(OutcomeModel):
         ones = torch.ones_like(train.outcome)
         centred = train.outcome - take(self._level, train.tree)
         columns = torch.cat([ones[None], self.features(train), centred[None]])
-        weighed = train.weigh(columns)
+        weighed = train.times_copies(columns)
         products = [
             sum_by(weighed[: row + 1] * column, slot, groups * FOLDS * slots)
             for row, column in enumerate(columns)
@@ -246,3 +247,44 @@ def outcome_model_for(train: Rows, given: Tensor | SeededRegressor | None) -> Ou
     if given is None:
         return Ridge(train)
     return Given(train, given) if isinstance(given, Tensor) else Regressor(train, given)
+
+
+_PENALTIES = [float("inf"), *(10 ** (power / 2) for power in range(8, -5, -1))]
+_DF_COST = 1.4  # the usual inflation of degrees of freedom, which stops undersmoothing
+
+
+def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    flat = matrices.flatten(0, -3)
+    values, vectors = zip(*map(torch.linalg.eigh, flat.split(tuning.MATRICES)), strict=True)
+    return torch.cat(values).view(matrices.shape[:-1]), torch.cat(vectors).view(matrices.shape)
+
+
+def solve_ridge(moments: Tensor) -> tuple[Tensor, Tensor]:
+    """Intercepts (models, cells) and slopes, each with the penalty that GCV prefers.
+
+    `moments` (models, cells, width, width) holds the sums of products of [1, features, outcome].
+    A cell with no unit takes its model's mean outcome.
+    """
+    n = moments[..., 0, 0]
+    pooled = moments[..., 0, -1].sum(1, keepdim=True) / n.sum(1, keepdim=True).clamp(min=1)
+    means = moments[..., 0, 1:] / n.clamp(min=1)[..., None]
+    centred = moments[..., 1:, 1:] - n[..., None, None] * means[..., :, None] * means[..., None, :]
+
+    # Scale the features within the cell, and rotate them to be uncorrelated.
+    spread = centred.diagonal(dim1=-2, dim2=-1)[..., :-1] / n.clamp(min=1)[..., None]
+    unit = spread.masked_fill(spread < 1e-9, torch.inf).rsqrt()
+    values, vectors = _eigh(centred[..., :-1, :-1] * unit[..., None] * unit[..., None, :])
+    along = (vectors.mT @ (centred[..., :-1, -1] * unit)[..., None])[..., 0]
+    values = values.clamp(min=0)[..., None, :]
+
+    # Generalised cross-validation: the residual sum of squares over (n - df)².
+    shrink = 1 / (values + values.new_tensor(_PENALTIES)[:, None])  # (..., penalties, features)
+    explained = (along.square()[..., None, :] * shrink * (2 - values * shrink)).sum(-1)
+    squares = centred[..., -1, -1:] - explained
+    room = n[..., None] - 1 - _DF_COST * (values * shrink).sum(-1)
+    best = (squares / room.square()).masked_fill(room < 1, torch.inf).argmin(-1)
+
+    chosen = shrink.gather(-2, best[..., None, None].expand_as(values))[..., 0, :]
+    slopes = (vectors @ (along * chosen)[..., None])[..., 0] * unit
+    intercept = means[..., -1] - (slopes * means[..., :-1]).sum(-1)
+    return torch.where(n > 0, intercept, pooled), slopes

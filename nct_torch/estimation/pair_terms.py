@@ -9,9 +9,18 @@ import torch
 from torch import Tensor
 
 from nct_torch import _tuning as tuning
-from nct_torch._tensors import compact, concatenate, count_up, map_chunks, nest, sum_by, take, which
 from nct_torch.estimation.effect import EffectSet
 from nct_torch.estimation.rows import Groups, Rows
+from nct_torch.kernels.chunks import map_chunks
+from nct_torch.kernels.tensors import (
+    arange_like,
+    concatenate,
+    flat_index,
+    sum_by,
+    take,
+    unique_inverse,
+    which,
+)
 
 T = TypeVar("T")
 
@@ -63,15 +72,19 @@ class PairTerms:
             # Four cases of each kind: neither outcome is 0, the second is, the first is, both are.
             useful = torch.stack([useful, by_first, by_second, torch.zeros_like(cross)], 1)
             zeros = take(zero, every.second).add_(take(zero, every.first), alpha=2)
-            case = nest(every.kind, zeros, 4, len(cross))
+            case = flat_index(every.kind, zeros, 4, len(cross))
         terms = every.at(which(take(useful.flatten(), case)))
         if not (raw and shared):
             return terms
-        value = sample.outcome * sample.inverse * (1 if sample.weight is None else sample.weight)
-        square = value.square() / sample.inverse.clamp(min=1)
+        value = (
+            sample.outcome
+            * sample.inverse_probability
+            * (1 if sample.survey_weight is None else sample.survey_weight)
+        )
+        square = value.square() / sample.inverse_probability.clamp(min=1)
         finished = terms.parts(slice(None), value, value, square).sum(0, keepdim=True)
         return PairTerms(
-            terms.first, terms.second, count_up(len(terms.kind), value).int(), finished
+            terms.first, terms.second, arange_like(len(terms.kind), value).int(), finished
         )
 
     def at(self, chosen: Tensor) -> "PairTerms":
@@ -109,8 +122,8 @@ class PairTerms:
         if len(self.table) == 1:
             finished = take(self.table, self.kind).mul_(take(rows.copies, self.first))
             return [use(slice(None), finished)]
-        weighed = rows.weigh(value)
-        square = (weighed * value).div_(rows.inverse.clamp(min=1))
+        weighed = rows.times_copies(value)
+        square = (weighed * value).div_(rows.inverse_probability.clamp(min=1))
         step = tuning.PAIR_TERMS
         runs = [slice(start, start + step) for start in range(0, max(len(self.first), 1), step)]
         return map_chunks(
@@ -128,8 +141,8 @@ class PairTerms:
         def add_up(run: slice, parts: Tensor) -> GroupPairs:
             own = take(groups.of_row, self.first[run])
             distance = take(groups.of_row, self.second[run]).sub_(own).add_(span)
-            key = nest(own, distance, 2 * span, groups.count)
-            key, entry = compact(key, 2 * span * groups.count)
+            key = flat_index(own, distance, 2 * span, groups.count)
+            key, entry = unique_inverse(key, 2 * span * groups.count)
             one = key // (2 * span)
             return GroupPairs(one, one + key % (2 * span) - span, sum_by(parts, entry, len(key)))
 
@@ -156,4 +169,4 @@ def _every_pair(effects: EffectSet) -> PairTerms:
     table = pair_coefficients(
         take(dependence, pairs.kind), take(a, pairs.first), take(a, pairs.second), z_ij, z_ji
     )
-    return PairTerms(pairs.first, pairs.second, count_up(len(pairs.kind), a).int(), table)
+    return PairTerms(pairs.first, pairs.second, arange_like(len(pairs.kind), a).int(), table)

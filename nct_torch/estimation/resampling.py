@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import sum_by, take
 from nct_torch.estimation.rows import CellSums, Groups
 from nct_torch.estimation.scores import Scorer
+from nct_torch.kernels.tensors import sum_by, take
 
 
 def resampled_effects(scorer: Scorer, groups: Groups, copies: Tensor) -> Tensor:
@@ -23,7 +23,7 @@ def resampled_effects(scorer: Scorer, groups: Groups, copies: Tensor) -> Tensor:
         return copies.double() @ by_cluster
 
     in_cell = torch.nn.functional.one_hot(rows.cell.long(), rows.sample.cells + 1).T.double()
-    weight = in_cell * rows.by_survey(rows.inverse)
+    weight = in_cell * rows.times_survey_weight(rows.inverse_probability)
     count = totals(in_cell)
     by_cell = count, totals(in_cell * rows.size), totals(weight), totals(weight * rows.outcome)
     means = estimator.cell_means(CellSums(*(own.flatten(1).T for own in by_cell)))

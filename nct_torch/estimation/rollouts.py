@@ -13,16 +13,16 @@ import pandas as pd
 from torch import Tensor
 
 from nct_torch._options import DRAWS
-from nct_torch._tensors import count_up, take, which
-from nct_torch.data.labels import to_numpy
 from nct_torch.data.sample import Sample
-from nct_torch.data.study import Study
 from nct_torch.design.bernoulli import BernoulliLaw
 from nct_torch.design.exposure import ExposureMap, cells_of
 from nct_torch.design.frequencies import exact_or_simulated
-from nct_torch.design.probabilities import Probabilities
+from nct_torch.design.probabilities import ProbabilityCalculator
 from nct_torch.errors import InputError
 from nct_torch.estimation.effect import Effect, PerUnit
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.inputs.study import Study
+from nct_torch.kernels.tensors import arange_like, take, which
 
 _ROUNDING = 1e-12  # two probabilities this close, beside their size, are equal
 _UNSAVED = re.compile(r"<[\d,]+ values [0-9a-f]+>")
@@ -49,7 +49,7 @@ class Rollout(Effect):
         ('Rollout(0.6, 0.2, own=(0, 0))', True)
     """
 
-    counts = "observed"
+    population = "with_outcome"
 
     def __init__(self, p: Any, baseline: Any, *, own: Sequence[int] | None = None):
         if own is not None:
@@ -124,13 +124,13 @@ def cell_chances(study: Study, p: Tensor, own: int | None = None) -> Tensor:
     law: Any = BernoulliLaw(p)
     if not law.has_formula(exposure_map):
         first = study.starts[:-1].repeat_interleave(study.starts.diff())
-        position = count_up(network.size, p) - first
+        position = arange_like(network.size, p) - first
         law = exact_or_simulated(law, study.exposure, network, position, DRAWS)
-    probabilities = Probabilities(law, exposure_map)
+    probabilities = ProbabilityCalculator(law, exposure_map)
     chances = probabilities.marginal.exp().T.unflatten(0, (2, -1))  # by own treatment, then level
     if own is not None:
-        chances = chances.sum(0) * (count_up(2, p) == own)[:, None, None]
-    return take(chances.flatten(0, 1), probabilities.type)
+        chances = chances.sum(0) * (arange_like(2, p) == own)[:, None, None]
+    return take(chances.flatten(0, 1), probabilities.unit_type)
 
 
 def chance_difference(one: Tensor, other: Tensor) -> Tensor:
@@ -141,7 +141,9 @@ def chance_difference(one: Tensor, other: Tensor) -> Tensor:
 
 def check_support(effect: Effect, weights: Tensor, sample: Sample) -> Tensor:
     """The `weights` (cells, units), if the design could show every cell that they weigh."""
-    impossible = take(sample.propensities.log_p.isinf().T, sample.propensities.type)
+    impossible = take(
+        sample.probabilities.log_probability.isinf().T, sample.probabilities.unit_type
+    )
     unsupported = ((weights != 0) & impossible & sample.counted).sum(1)
     if unsupported.any():
         cell = int(which(unsupported)[0])

@@ -7,8 +7,16 @@ import torch
 from torch import Tensor
 
 from nct_torch._lazy import lazy
-from nct_torch._tensors import expand_ranges, offsets, sum_by, take, which
 from nct_torch.data.sample import Sample
+from nct_torch.kernels.tensors import (
+    arange_like,
+    expand_ranges,
+    max_int,
+    offsets,
+    sum_by,
+    take,
+    which,
+)
 
 
 class Rows:
@@ -34,13 +42,13 @@ class Rows:
     ):
         self.sample = sample
         self.replicate = replicate
-        self.weights = weights
+        self.cluster_copies = weights
         self.trees, width = weights.shape
 
         self.member_place = which(weights.flatten())  # in `weights`
         self.member_tree = self.member_place // width
         self.member_copies = take(weights.flatten(), self.member_place).double()
-        self._first_cluster = take(take(sample.replicates, replicate), self.member_tree)
+        self._first_cluster = take(take(sample.replicate_bounds, replicate), self.member_tree)
         self.member_cluster = self._first_cluster + self.member_place % width
         self._start = take(sample.bounds, self.member_cluster).int()
         self._span = take(sample.bounds.diff(), self.member_cluster)
@@ -56,8 +64,10 @@ class Rows:
         self.position = take(sample.unit, self.unit)
         self.cell = take(sample.cell, self.unit)
         self.outcome = take(sample.outcome, self.unit)
-        self.inverse = take(sample.inverse, self.unit)
-        self.weight = None if sample.weight is None else take(sample.weight, self.unit)
+        self.inverse_probability = take(sample.inverse_probability, self.unit)
+        self.survey_weight = (
+            None if sample.survey_weight is None else take(sample.survey_weight, self.unit)
+        )
         self.origin: tuple[Rows, Tensor] | None = None
         self._once = bool((self.member_copies == 1).all())
 
@@ -75,7 +85,7 @@ class Rows:
 
     def _place_of(self, member: Tensor, cluster: Tensor) -> Tensor:
         """Where in `weights` these clusters are, for the trees of these members."""
-        origin = self.member_tree * self.weights.shape[1] - self._first_cluster
+        origin = self.member_tree * self.cluster_copies.shape[1] - self._first_cluster
         return take(origin, member) + cluster
 
     def __len__(self) -> int:
@@ -85,7 +95,16 @@ class Rows:
         """Some of the rows. What is known of members and trees stays that of all."""
         vars(self).update(tree_count=self.tree_count, tree_size=self.tree_size)
         other = copy.copy(self)
-        for name in ("member", "unit", "tree", "position", "cell", "outcome", "inverse", "weight"):
+        for name in (
+            "member",
+            "unit",
+            "tree",
+            "position",
+            "cell",
+            "outcome",
+            "inverse_probability",
+            "survey_weight",
+        ):
             if (values := getattr(self, name)) is not None:
                 setattr(other, name, take(values, index))
         for name in ("copies", "size"):
@@ -107,8 +126,10 @@ class Rows:
         if self.sample.study.network.closed:
             return first, second + shift
         place = self._place_of(member, take(self.sample.cluster, second))
-        shifts = shift.new_zeros(self.weights.numel()).scatter_(0, self.member_place, self._shift)
-        held = take(self.weights.flatten(), place) > 0
+        shifts = shift.new_zeros(self.cluster_copies.numel()).scatter_(
+            0, self.member_place, self._shift
+        )
+        held = take(self.cluster_copies.flatten(), place) > 0
         second = (second + take(shifts, place)) * held
         if self._renumber is not None:
             first = take(self._renumber, first)
@@ -122,18 +143,18 @@ class Rows:
             return torch.ones_like(self.outcome)
         return take(self.member_copies, self.member)
 
-    def weigh(self, values: Tensor) -> Tensor:
+    def times_copies(self, values: Tensor) -> Tensor:
         """`values` (..., rows) times the copies."""
         return values if self._once else values * self.copies
 
-    def by_survey(self, values: Tensor) -> Tensor:
+    def times_survey_weight(self, values: Tensor) -> Tensor:
         """`values` (..., rows) times the survey weights v."""
-        return values if self.weight is None else values * self.weight
+        return values if self.survey_weight is None else values * self.survey_weight
 
     @lazy
     def size(self) -> Tensor:
         """What each row adds to N."""
-        return self.by_survey(self.copies)
+        return self.times_survey_weight(self.copies)
 
     @lazy
     def tree_count(self) -> Tensor:
@@ -143,7 +164,11 @@ class Rows:
     @lazy
     def tree_size(self) -> Tensor:
         """(trees,) N: the number of units, or the sum of their survey weights."""
-        return self.tree_count if self.weight is None else sum_by(self.size, self.tree, self.trees)
+        return (
+            self.tree_count
+            if self.survey_weight is None
+            else sum_by(self.size, self.tree, self.trees)
+        )
 
     @lazy
     def ties(self) -> tuple[Tensor, Tensor]:
@@ -157,7 +182,7 @@ class Rows:
 
     def rank_among(self, other: "Rows") -> Tensor:
         """The rank of each row's cluster among its tree's in `other`; -1 if it is not there."""
-        held = other.weights > 0
+        held = other.cluster_copies > 0
         return take(take((held.cumsum(1) * held - 1).flatten(), self.member_place), self.member)
 
 
@@ -191,6 +216,14 @@ def cell_sums(rows: Rows, groups: Groups) -> CellSums:
         return sum_by(values, slot, groups.count * slots).view(-1, slots)
 
     count = add_up(rows.copies)
-    weight = rows.weigh(rows.by_survey(rows.inverse))
-    size = count if rows.weight is None else add_up(rows.size)
+    weight = rows.times_copies(rows.times_survey_weight(rows.inverse_probability))
+    size = count if rows.survey_weight is None else add_up(rows.size)
     return CellSums(count, size, add_up(weight), add_up(weight * rows.outcome))
+
+
+def usable_clusters(sample: Sample) -> Tensor:
+    """(replicates, clusters): which clusters exist and hold a unit that is counted."""
+    bounds = sample.replicate_bounds
+    cluster = bounds[:-1, None] + arange_like(max_int(bounds.diff()), bounds)
+    sizes = sample.bounds.diff()
+    return (cluster < bounds[1:, None]) & (sizes[cluster.clamp(max=len(sizes) - 1)] > 0)

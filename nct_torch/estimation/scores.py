@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from nct_torch._lazy import lazy
-from nct_torch._tensors import offsets, take
 from nct_torch.estimation.effect import EffectSet
 from nct_torch.estimation.estimators import Estimator, Prediction
 from nct_torch.estimation.rows import Groups, Rows
+from nct_torch.kernels.tensors import offsets, take
 
 _ROUNDING = 1e-12  # a difference this small, beside what was subtracted, is 0
 
@@ -86,9 +86,9 @@ class Scorer:
         error, expected, factor = rows.outcome, None, None
         if prediction is not None:
             error = _difference(rows.outcome, prediction.observed(rows))
-            expected = rows.by_survey(self._expected(prediction))
+            expected = rows.times_survey_weight(self._expected(prediction))
             factor = prediction.variance_factor(rows) if for_variance else None
-        inverse = rows.by_survey(rows.inverse)
+        inverse = rows.times_survey_weight(rows.inverse_probability)
         plain = self._with_own_scores(score(self._observed_weights, error, inverse, expected))
         if factor is None:
             return plain, plain
@@ -117,8 +117,10 @@ class Scorer:
     def _own_scores(self) -> Tensor:
         """Of the effects that give their own. They involve neighbours, counted or not."""
         rows = whole = self.rows
-        if rows.sample.whom != "everyone" or rows.weight is not None:
-            whole = Rows(rows.sample.counting("all"), rows.replicate, rows.weights)
+        if rows.sample.population != "positive_weight" or rows.survey_weight is not None:
+            whole = Rows(
+                rows.sample.for_population("all_units"), rows.replicate, rows.cluster_copies
+            )
         baseline = torch.as_tensor(self.estimator.baseline(whole), device=whole.outcome.device)
         residual = _difference(whole.outcome, baseline.double()) * (whole.cell < whole.sample.cells)
         effects = [self.effects.effects[number] for number in self.effects.scored]
@@ -127,4 +129,4 @@ class Scorer:
             first_row = offsets(whole.member_size)[:-1]
             shift = first_row - take(whole.position, first_row)
             psi = take(psi, rows.position + take(shift, rows.member))
-        return rows.by_survey(psi)
+        return rows.times_survey_weight(psi)

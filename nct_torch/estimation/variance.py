@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import compact, largest, ratio, sum_by, take
 from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.rows import Groups, Rows
 from nct_torch.estimation.scores import Scores
+from nct_torch.kernels.tensors import max_int, safe_divide, sum_by, take, unique_inverse
 
 _ROUNDING = 1e-12  # a variance this little below 0, beside its unit terms, is 0
 
@@ -28,7 +28,7 @@ def aronow_samii(rows: Rows, scores: Scores, pairs: PairTerms, groups: Groups) -
 
 def unit_terms(rows: Rows, scores: Scores) -> Tensor:
     """(effects, rows) ψ_i², the first sum of `aronow_samii`."""
-    return rows.weigh(scores.residual.square())
+    return rows.times_copies(scores.residual.square())
 
 
 def satterthwaite(rows: Rows, scores: Scores, groups: Groups) -> Tensor:
@@ -61,8 +61,8 @@ def cluster_robust(rows: Rows, scores: Scores, groups: Groups) -> tuple[Tensor, 
 def centre(rows: Rows, psi: Tensor, groups: Groups) -> Tensor:
     """ψ_i less its group's mean."""
     size = sum_by(rows.size, groups.of_row, groups.count)
-    mean = ratio(sum_by(rows.weigh(psi), groups.of_row, groups.count), size)
-    centred = psi - rows.by_survey(take(mean, groups.of_row))
+    mean = safe_divide(sum_by(rows.times_copies(psi), groups.of_row, groups.count), size)
+    centred = psi - rows.times_survey_weight(take(mean, groups.of_row))
     return centred.mul_(centred.abs() > _ROUNDING * psi.abs())
 
 
@@ -73,8 +73,8 @@ def cluster_deviations(rows: Rows, psi: Tensor, groups: Groups) -> tuple[Tensor,
     # A member's groups lie close together, so counting from its lowest keeps the keys dense.
     lowest = group.new_full((members,), groups.count).scatter_reduce_(0, rows.member, group, "amin")
     above = group - take(lowest, rows.member)
-    span = largest(above) + 1
-    key, entry = compact(above.add_(rows.member, alpha=span), members * span)
+    span = max_int(above) + 1
+    key, entry = unique_inverse(above.add_(rows.member, alpha=span), members * span)
     member = key // span
     deviation = sum_by(centre(rows, psi, groups), entry, len(key))
     return member, take(lowest, member) + key % span, deviation

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import ratio
 from nct_torch.errors import InputError
 from nct_torch.estimation.contrasts import as_contrast, sign_table
 from nct_torch.estimation.scores import score
@@ -20,6 +19,7 @@ from nct_torch.functional.estimates import (
 )
 from nct_torch.functional.inputs import check_batches, read_data, read_membership
 from nct_torch.functional.pairs import Joint
+from nct_torch.kernels.tensors import safe_divide
 
 
 def scores(
@@ -53,7 +53,7 @@ def scores(
     a, eligible = _weights(effect, required_cells, probabilities)
     seen = in_cell(cell, probabilities.shape[-1])
     pi = observed(probabilities, seen)
-    inverse = ratio(torch.ones_like(pi), pi)
+    inverse = safe_divide(torch.ones_like(pi), pi)
     return score(observed(a, seen), outcome.where(eligible, 0), inverse, None).psi
 
 

@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from nct_torch._tensors import count_up
 from nct_torch.design.exposure import Exposure
+from nct_torch.kernels.tensors import arange_like
 
 
 class Ties(NamedTuple):
@@ -64,7 +64,7 @@ def lay_out(ties: Ties) -> Blocks:
     rounds = 1
     while 2 ** (rounds - 1) < widest:
         rounds += 1
-    powers = 2 ** count_up(rounds, ties.degree)
+    powers = 2 ** arange_like(rounds, ties.degree)
     halvings = (ties.degree[:, None] > powers).sum(1)
     length = powers[halvings]
     if bounded:
@@ -76,7 +76,7 @@ def lay_out(ties: Ties) -> Blocks:
 
     order = length.argsort(descending=True, stable=True)
     start = torch.zeros_like(length).scatter(0, order, _starts(length[order]))
-    owner = start.new_zeros(lengths[0]).scatter(0, start, count_up(units, start))
+    owner = start.new_zeros(lengths[0]).scatter(0, start, arange_like(units, start))
     rank = _starts(ties.counted.long()) - _starts(ties.degree)[ties.ego]
     slot = torch.where(ties.counted, start[ties.ego] + rank, lengths[0])
     source = start.new_full((lengths[0] + 1,), units).scatter(0, slot, ties.alter)[:-1]
@@ -116,7 +116,7 @@ def _convolve(one: Tensor, other: Tensor, cap: int) -> Tensor:
 
 def _bin(law: Tensor, cuts: Tensor) -> Tensor:
     """The probabilities of counts (..., counts, laws), added up by level (..., levels, laws)."""
-    count = count_up(law.shape[-2], cuts)[:, None]
+    count = arange_like(law.shape[-2], cuts)[:, None]
     level = (count >= cuts[:, None]).sum(0)
     return torch.stack([(law * (level == g)).sum(-2) for g in range(len(cuts) + 1)], -2)
 

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from nct_torch._options import check_choice
-from nct_torch._tensors import count_up, ratio
 from nct_torch.estimation.pair_terms import pair_coefficients
 from nct_torch.estimation.scores import score
 from nct_torch.functional.counts import sum_within
 from nct_torch.functional.inputs import check_batches, read_cluster, refuse
 from nct_torch.functional.pairs import Joint, check_joint
+from nct_torch.kernels.tensors import arange_like, safe_divide
 
 Estimator = Literal["ht", "hajek"]
 
@@ -43,7 +43,7 @@ class Effect(NamedTuple):
 
 def in_cell(cell: Tensor, cells: int) -> Tensor:
     """(..., units, cells): whether each unit was seen in each cell. Cell -1 is none of them."""
-    return cell[..., None] == count_up(cells, cell)
+    return cell[..., None] == arange_like(cells, cell)
 
 
 def observed(by_cell: Tensor, seen: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ def estimate_effect(
             "A unit is in a cell of probability 0. Make `cell` and `probabilities` from the same "
             "edge_index and exposure, with the p that was really used.",
         )
-    inverse = ratio(torch.ones_like(pi), pi)
+    inverse = safe_divide(torch.ones_like(pi), pi)
     m = outcome.new_zeros(1, cells)
     if estimator == "hajek":
         m = _cell_means(outcome, seen, weight * inverse)
@@ -88,7 +88,7 @@ def estimate_effect(
     expected = (a * m).sum(-1)
     scores = score(a_observed, error, inverse, expected)
     size = weight.sum(-1)
-    estimate = ratio((weight * scores.psi).sum(-1), size)
+    estimate = safe_divide((weight * scores.psi).sum(-1), size)
     if estimator == "hajek":
         factor = _variance_factor(seen, probabilities > 0, weight, inverse)
         scores = score(a_observed, error * factor, inverse, expected)
@@ -106,7 +106,7 @@ def estimate_effect(
     else:
         n2_variance = torch.zeros_like(estimate)
         no_variance = torch.ones_like(no_variance)
-    return blank(Effect(estimate, ratio(n2_variance, size.square())), size == 0, no_variance)
+    return blank(Effect(estimate, safe_divide(n2_variance, size.square())), size == 0, no_variance)
 
 
 def blank(effect: Effect, no_estimate: Tensor, no_variance: Tensor) -> Effect:
@@ -122,15 +122,15 @@ def _cell_means(outcome: Tensor, seen: Tensor, weight: Tensor) -> Tensor:
     by_cell = seen * weight[..., None]
     totals = by_cell.sum(-2, keepdim=True)
     sums = (by_cell * outcome[..., None]).sum(-2, keepdim=True)
-    pooled = ratio(sums.sum(-1, keepdim=True), totals.sum(-1, keepdim=True))
-    return torch.where(totals > 0, ratio(sums, totals), pooled)
+    pooled = safe_divide(sums.sum(-1, keepdim=True), totals.sum(-1, keepdim=True))
+    return torch.where(totals > 0, safe_divide(sums, totals), pooled)
 
 
 def _variance_factor(seen: Tensor, possible: Tensor, weight: Tensor, inverse: Tensor) -> Tensor:
     """Hájek's (N / T_c) / (1 − h_i), where N counts the units for which the cell is possible."""
     size = (possible * weight[..., None]).sum(-2, keepdim=True)
     totals = (seen * (weight * inverse)[..., None]).sum(-2, keepdim=True)
-    return ratio(observed(size, seen), observed(totals, seen) - weight * inverse)
+    return safe_divide(observed(size, seen), observed(totals, seen) - weight * inverse)
 
 
 def aronow_samii(
@@ -148,7 +148,7 @@ def aronow_samii(
     pi_ij = observed(given_i, seen[..., j, :])
     z_ij = ((given_i == 0) & needed[..., j, :]).sum(-1)
     z_ji = ((given_j == 0) & needed[..., i, :]).sum(-1)
-    dependence = 1 - ratio(pi[..., i] * pi[..., j], pi_ij)
+    dependence = 1 - safe_divide(pi[..., i] * pi[..., j], pi_ij)
     # The scores stand for a_i here, so that only π_i and π_j are left to multiply.
     arguments = torch.broadcast_tensors(dependence, psi[..., i], psi[..., j], z_ij, z_ji)
     cross, by_i, by_j = pair_coefficients(*arguments)
@@ -159,7 +159,7 @@ def aronow_samii(
 def cluster_robust(psi: Tensor, weight: Tensor, cluster: Tensor) -> tuple[Tensor, Tensor]:
     """N² V̂ = K/(K−1) Σ_k (Σ_{i∈k} (ψ_i − ψ̄))², and K, the clusters that have any weight."""
     units = cluster.shape[-1]
-    mean = ratio((weight * psi).sum(-1, keepdim=True), weight.sum(-1, keepdim=True))
+    mean = safe_divide((weight * psi).sum(-1, keepdim=True), weight.sum(-1, keepdim=True))
     deviation = sum_within(weight * (psi - mean), cluster, units)
     clusters = (sum_within(weight, cluster, units) > 0).sum(-1).to(psi.dtype)
-    return ratio(clusters, clusters - 1) * deviation.square().sum(-1), clusters
+    return safe_divide(clusters, clusters - 1) * deviation.square().sum(-1), clusters

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from nct_torch._options import check_whole
-from nct_torch._tensors import count_up
 from nct_torch.design.exposure import Exposure, ExposureMap, check_exposure
 from nct_torch.errors import InputError
 from nct_torch.functional.counts import Blocks, Ties, lay_out, sum_within
 from nct_torch.functional.inputs import check_dense, is_integer, refuse
+from nct_torch.kernels.tensors import arange_like
 from nct_torch.network.graph import Network
 
 _SLACK = 1e-9  # as in `ExposureMap.cuts`: 3 of 10 reaches a cut at 0.3, whatever the rounding
@@ -84,7 +84,7 @@ def read_graph(
 
 def network_of(ego: Tensor, alter: Tensor, units: int, copies: int) -> Network:
     """The engine's network, with a block for each copy of these edges."""
-    bounds = count_up(copies + 1, ego) * units
+    bounds = arange_like(copies + 1, ego) * units
     start = bounds[:-1, None]
     empty = Network(bounds, units * copies, ego[:0], alter[:0])
     return empty.with_edges((ego + start).flatten(), (alter + start).flatten())

@@ -7,11 +7,11 @@ from torch import Tensor
 from nct_torch._options import MAX_PAIRS
 from nct_torch.design.bernoulli import BernoulliLaw
 from nct_torch.design.exposure import Exposure, ExposureMap
-from nct_torch.design.probabilities import Probabilities, from_logs
+from nct_torch.design.probabilities import ProbabilityCalculator, from_logs
 from nct_torch.errors import InputError
 from nct_torch.functional.graph import network_of, read_reach
 from nct_torch.functional.inputs import read_p, refuse, working_dtype
-from nct_torch.network.pairs import meetings
+from nct_torch.network.dependent_pairs import meetings
 
 
 class Joint(NamedTuple):
@@ -62,7 +62,7 @@ def joint_probabilities(p: Tensor, edge_index: Any, *, exposure: Exposure | None
         )
     # The reach already lists those two hops away.
     over_reach = Exposure(ties.exposure.cuts, share=ties.exposure.share)
-    law = Probabilities(
+    law = ProbabilityCalculator(
         BernoulliLaw(p.detach().double().flatten()), ExposureMap(over_reach, network)
     )
     pairs = law.dependent_pairs()

@@ -5,8 +5,8 @@ import os
 import numpy as np
 import pandas as pd
 
-from nct_torch.data.labels import locate
 from nct_torch.errors import InputError, some
+from nct_torch.inputs.labels import locate
 from nct_torch.io.tables import read_table
 
 

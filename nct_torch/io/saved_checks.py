@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nct_torch.data.schema import Schema
 from nct_torch.estimation.estimates import Note
-from nct_torch.tree.ensemble import BAG
-from nct_torch.tree.structure import RIGHT, UNSEEN, Stop
+from nct_torch.forest.ensemble import BAG
+from nct_torch.inputs.schema import Schema
+from nct_torch.tree.nodes import RIGHT, UNSEEN, Stop
 
 DEEPEST = 500
 FARTHEST_DAY = 10**7  # from 1970; a date must be one that can be printed
@@ -20,7 +20,10 @@ FARTHEST_DAY = 10**7  # from 1970; a date must be one that can be printed
 # The type and the number of axes of the fields that the code indexes by or computes with.
 # Any other field need only have a row per node, or per tree.
 _FIELDS = {
-    ("whole", 1): "jump depth feature stop n_discovery n size dominant checksum checksum_version",
+    (
+        "whole",
+        1,
+    ): "left_offset depth feature stop n_discovery n size dominant checksum checksum_version",
     ("whole", 2): "sides note cell_n",
     ("flag", 1): "missing_left missing_seen larger_left binary by_variance",
     ("real", 1): "cutoff gain p_value margin",
@@ -60,17 +63,17 @@ def _check_range(values: Tensor, low: int, high: int, name: str) -> None:
     require(((values >= low) & (values <= high)).all(), f"{name} is out of range")
 
 
-def _check_structure(jump: Tensor, depth: Tensor, size: Tensor) -> None:
+def _check_structure(left_offset: Tensor, depth: Tensor, size: Tensor) -> None:
     """Every node but a root is the child of one split above it in its own tree."""
-    count = len(jump)
+    count = len(left_offset)
     _check_range(size, 1, count, "a tree's size")
     require(size.sum() == count, "the trees' sizes do not add up to their nodes")
-    _check_range(jump, 0, count, "jump")
+    _check_range(left_offset, 0, count, "left_offset")
     _check_range(depth, 0, DEEPEST, "depth")
     end = size.cumsum(0)
     root = end - size
-    split = jump.nonzero()[:, 0]
-    left = split + jump[split]
+    split = left_offset.nonzero()[:, 0]
+    left = split + left_offset[split]
     require((left + 1 < end.repeat_interleave(size)[split]).all(), "a child is outside its tree")
     reached = torch.cat([root, left, left + 1]).bincount(minlength=count)
     require((reached == 1).all(), "a node does not have one parent")
@@ -79,7 +82,7 @@ def _check_structure(jump: Tensor, depth: Tensor, size: Tensor) -> None:
 
 
 def _check_splits(nodes: Mapping[str, Tensor], schema: Schema) -> None:
-    split = nodes["jump"] > 0
+    split = nodes["left_offset"] > 0
     _check_range(nodes["feature"], 0, max(len(schema.names) - 1, 0), "a covariate's number")
     _check_range(nodes["sides"], UNSEEN, RIGHT, "a category's side")
     require(nodes["sides"].shape[1] == schema.most_categories, "sides has the wrong width")
@@ -107,11 +110,13 @@ def check_records(
     """`records` holds the fields of "trees", with a row per tree, and others, with one per node."""
     nodes = records["nodes"]
     trees = records["trees"]
-    require(nodes["jump"].dim() == trees["size"].dim() == 1, "the nodes are not a list")
+    require(nodes["left_offset"].dim() == trees["size"].dim() == 1, "the nodes are not a list")
     require(len(trees["size"]), "there is no tree")
     for key, record in records.items():
-        _check_fields(record, len(trees["size"] if key == "trees" else nodes["jump"]), effects)
-    _check_structure(nodes["jump"], nodes["depth"], trees["size"])
+        _check_fields(
+            record, len(trees["size"] if key == "trees" else nodes["left_offset"]), effects
+        )
+    _check_structure(nodes["left_offset"], nodes["depth"], trees["size"])
     _check_range(nodes["stop"], min(Stop), max(Stop), "stop")
     _check_range(records["estimates"]["note"], min(Note), max(Note), "note")
     cells = records["estimates"]["cell_n"].shape

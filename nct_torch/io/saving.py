@@ -11,16 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nct_torch.data.labels import plain
-from nct_torch.data.schema import Schema
 from nct_torch.errors import InputError
 from nct_torch.estimation.estimates import Estimates
+from nct_torch.inputs.labels import plain
+from nct_torch.inputs.schema import Schema
 from nct_torch.io.atomic import write_atomically
 from nct_torch.io.saved_checks import check_header, check_records, is_list_of, require
-from nct_torch.tree.structure import Fitted, Nodes, PerTree
+from nct_torch.tree.nodes import FittedTrees, Nodes, PerTree
 
 FORMAT = "nct-torch model"
-VERSION = 2
+VERSION = 3
 DTYPES = {
     str(d).removeprefix("torch."): d
     for d in (torch.bool, torch.int8, torch.int64, torch.float32, torch.float64)
@@ -102,7 +102,7 @@ def decode_schema(stored: dict[str, Any]) -> Schema:
     return schema
 
 
-def encode_trees(fitted: Fitted, schema: Schema) -> dict[str, Any]:
+def encode_trees(fitted: FittedTrees, schema: Schema) -> dict[str, Any]:
     records = {"nodes": fitted.nodes, "estimates": fitted.estimates, "trees": fitted.trees}
     return encode_schema(schema) | {
         key: {own.name: encode_tensor(getattr(record, own.name)) for own in fields(record)}  # type: ignore
@@ -119,7 +119,7 @@ def _upgrade_version_1(records: dict[str, dict[str, Tensor]]) -> None:
     trees["checksum_version"] = torch.ones_like(trees["size"])
 
 
-def decode_trees(stored: dict[str, Any]) -> tuple[Fitted, Schema]:
+def decode_trees(stored: dict[str, Any]) -> tuple[FittedTrees, Schema]:
     """Raises a `ValueError`, `TypeError` or `KeyError` for content that no fit could have."""
     schema = decode_schema(stored)
     records = {
@@ -127,10 +127,14 @@ def decode_trees(stored: dict[str, Any]) -> tuple[Fitted, Schema]:
         for key in ("nodes", "estimates", "trees")
     }
     nodes = records["nodes"]
+    if "jump" in nodes:  # its name in versions 1 and 2
+        nodes["left_offset"] = nodes.pop("jump")
     if "margin" not in nodes:
         _upgrade_version_1(records)
     check_records(records, schema, len(stored["effects"]))
-    fitted = Fitted(Nodes(**nodes), Estimates(**records["estimates"]), PerTree(**records["trees"]))
+    fitted = FittedTrees(
+        Nodes(**nodes), Estimates(**records["estimates"]), PerTree(**records["trees"])
+    )
     return fitted, schema
 
 

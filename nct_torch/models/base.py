@@ -6,6 +6,7 @@ import inspect
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from nct_torch.errors import InputError, suggest
 from nct_torch.estimation.registry import as_effects
 from nct_torch.io.saved_checks import require
 from nct_torch.io.saving import DTYPES, decode_trees, dtype_name, encode_trees, write_model
-from nct_torch.models.result import Result
+from nct_torch.report.result import Result
 from nct_torch.tree.settings import Settings
 
 # The first release kept its warnings among its notes. They began like this.
@@ -51,6 +52,8 @@ class Model:
     _result: Result
     notes_: list[str]
     missing_codes: Sequence[str] = ()  # what meant missing in the file that the command read
+    # How the command read the files of the fit, as JSON. `nct predict` reads new files alike.
+    file_reading: Mapping[str, Any] = MappingProxyType({})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Pickles of the first release spell some attributes otherwise, and lack later options."""
@@ -180,6 +183,7 @@ class Model:
             "notes": self.notes_,
             "warnings": list(result.warnings),
             "missing": list(self.missing_codes),
+            "file_reading": dict(self.file_reading),
             "record": self._record(),
         }
         write_model(path, header | encode_trees(result.fitted, result.schema))
@@ -188,6 +192,7 @@ class Model:
     def from_stored(cls, stored: dict[str, Any]) -> Self:
         model = cls(**stored["options"])
         model.missing_codes = stored["missing"]
+        model.file_reading = dict(stored.get("file_reading", {}))
         fitted, schema = decode_trees(stored)
         settings = model.settings(stored["seed"])
         settings = dataclasses.replace(settings, report=as_effects(stored["effects"]))

@@ -10,22 +10,16 @@ import torch
 from torch import Tensor
 
 from nct_torch._options import check_whole
-from nct_torch._tensors import cut_by_cost, largest, map_chunks
 from nct_torch.data.batch import Batch, position_in
 from nct_torch.data.limits import TooManyPairs
 from nct_torch.data.sample import Sample
 from nct_torch.design.exposure import cells_of
 from nct_torch.errors import InputError, warn
 from nct_torch.estimation.diagnostics import design_warnings, few_clusters, large_outcome
-from nct_torch.models.options import check_outcome_model
-from nct_torch.models.planning import (
-    chosen_clusters,
-    chunk_budget,
-    histogram_cost,
-    honest_plan,
-    name_sides,
-)
-from nct_torch.models.result import Result
+from nct_torch.estimation.groups import check_outcome_model
+from nct_torch.kernels.chunks import chunk_budget, cut_by_cost, map_chunks
+from nct_torch.kernels.tensors import max_int
+from nct_torch.report.result import Result
 from nct_torch.report.tables import (
     cell_means_table,
     heterogeneity_table,
@@ -33,8 +27,9 @@ from nct_torch.report.tables import (
     summary_table,
 )
 from nct_torch.tree.fitting import Engine, share_bins
+from nct_torch.tree.nodes import FittedTrees, join_fitted
+from nct_torch.tree.planning import chosen_clusters, histogram_cost, honest_plan, name_sides
 from nct_torch.tree.settings import Settings
-from nct_torch.tree.structure import Fitted, join_fitted
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -142,9 +137,9 @@ class _BatchFit:
             batch.matrix,
         )
         self._values: dict[int, Tensor] = {}  # that effects name, by identity
-        self.width = largest(batch.study.replicates.diff())
+        self.width = max_int(batch.study.replicate_bounds.diff())
         self.bins = None
-        if len(batch) > len(batch.study.replicates) - 1:  # its replicates share their units
+        if len(batch) > len(batch.study.replicate_bounds) - 1:  # its replicates share their units
             self.bins = share_bins(batch.sample_of(0, 1), settings)
 
     def _per_unit(self, given: Any, role: str) -> Tensor:
@@ -162,15 +157,15 @@ class _BatchFit:
         try:
             return Engine(sample, self.settings, model, per_unit, bins=self.bins)
         except TooManyPairs as error:
-            starts = sample.study.replicates
+            starts = sample.study.replicate_bounds
             number = int(torch.searchsorted(starts, error.cluster, right=True)) - 1
             refusal = self.batch[first + number].explain(error, error.cluster - int(starts[number]))
             raise InputError(f"Replicate {first + number}: {refusal}") from None
 
     @torch.inference_mode()
-    def __call__(self, chunk: tuple[int, int]) -> tuple[Fitted, Tensor, list[str]]:
+    def __call__(self, chunk: tuple[int, int]) -> tuple[FittedTrees, Tensor, list[str]]:
         first, last = chunk
-        sample = self.batch.sample_of(first, last).counting(self.settings.counts)
+        sample = self.batch.sample_of(first, last).for_population(self.settings.population)
         plan = honest_plan(
             sample,
             self.chosen and self.chosen[first:last],

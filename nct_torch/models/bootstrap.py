@@ -4,21 +4,18 @@ import torch
 from torch import Tensor
 
 from nct_torch._options import Resample, check_choice, check_whole, draw_seed
-from nct_torch._tensors import count_up, mix, seed_key, uniform
 from nct_torch.data.experiment import Experiment
-from nct_torch.data.labels import locate
 from nct_torch.errors import InputError, warn
+from nct_torch.estimation.rows import usable_clusters
+from nct_torch.inputs.labels import locate
+from nct_torch.kernels.random import hash_key, seed_key, uniform
+from nct_torch.kernels.tensors import arange_like
 from nct_torch.models.batches import TreeBatch
-from nct_torch.models.planning import (
-    draw_clusters,
-    engine_for,
-    fit_shared,
-    two_sides,
-    usable_clusters,
-)
-from nct_torch.models.result import Result
 from nct_torch.models.stability import Stability, resample_clusters
 from nct_torch.models.tree import NetworkCausalTree
+from nct_torch.report.result import Result
+from nct_torch.tree.fitting import engine_for, fit_shared
+from nct_torch.tree.planning import draw_clusters, two_sides
 from nct_torch.tree.settings import Plan
 
 __all__ = ["Stability", "bootstrap"]
@@ -42,12 +39,12 @@ def _fitted_sides(tree: NetworkCausalTree, experiment: Experiment, usable: Tenso
 
 def _plan(copies: Tensor, usable: Tensor, fraction: float, held_out: bool, key: Tensor) -> Plan:
     """Split each draw's clusters anew. All the copies of a cluster stay on one side."""
-    number = count_up(len(copies), copies)
+    number = arange_like(len(copies), copies)
     drawn = copies > 0
-    for_discovery = draw_clusters(drawn, fraction, mix(mix(key, -3), number))
+    for_discovery = draw_clusters(drawn, fraction, hash_key(hash_key(key, -3), number))
     discovery = copies * for_discovery
     # A cluster that was not drawn still holds sources of others, so it takes a side too.
-    lots = uniform(mix(mix(key, -5), number)[:, None], count_up(len(usable), copies))
+    lots = uniform(hash_key(hash_key(key, -5), number)[:, None], arange_like(len(usable), copies))
     sides = two_sides(torch.where(drawn, for_discovery, usable & (lots < fraction)), held_out)
     estimation = copies - discovery if held_out else copies
     return Plan(torch.zeros_like(number), discovery, estimation, number, sides)
@@ -107,7 +104,7 @@ def bootstrap(
     key = seed_key(seed, device)
     copies = usable.long().expand(draws, -1)
     if resample == "clusters":
-        copies = resample_clusters(usable, mix(mix(key, -2), count_up(draws, usable)))
+        copies = resample_clusters(usable, hash_key(hash_key(key, -2), arange_like(draws, usable)))
     fraction = len(tree.discovery_clusters_) / int(usable.sum())
     plan = _plan(copies, usable, fraction, params["estimate_on"] == "held_out", key)
     result = Result(fit_shared(engine, plan), own.schema, engine.settings, own.dtype, own.warnings)

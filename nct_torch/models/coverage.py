@@ -12,19 +12,19 @@ from torch import Tensor
 
 from nct_torch._options import Variance, check_share
 from nct_torch.data.experiment import Experiment, check_is_experiment
-from nct_torch.data.labels import to_numpy
 from nct_torch.data.sample import Sample
 from nct_torch.design.designs import TwoStage
 from nct_torch.errors import InputError, some, warn
 from nct_torch.estimation.diagnostics import _FAR, effective_sizes, far_from_design
 from nct_torch.estimation.effect import Effect, EffectSet, PerUnit
+from nct_torch.estimation.groups import effects_in_groups, effects_table, read_groups
 from nct_torch.estimation.rollouts import cell_chances, check_support
-from nct_torch.models.effects import effects_in_groups, effects_table, read_groups
-from nct_torch.models.planning import chunk_budget
-from nct_torch.models.presentation import estimator_in_print
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.kernels.chunks import chunk_budget
 from nct_torch.report.coverage_plot import draw_coverage
 from nct_torch.report.drawing import stamp
 from nct_torch.report.findings import Provenance
+from nct_torch.report.presentation import estimator_in_print
 from nct_torch.report.words import percent
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class MeanOutcome(Effect):
     coverage: float
     own: int | None = None
 
-    counts = "observed"
+    population = "with_outcome"
 
     def __str__(self) -> str:
         return f"the mean outcome{_WHOSE[self.own]} at a coverage of {self.coverage:g}"
@@ -140,7 +140,7 @@ def coverage_curve(
         estimates, found = effects_in_groups(
             experiment, everyone, 1, run, estimator, variance, outcome_model
         )
-        weighed = EffectSet(run, experiment.sample.counting(MeanOutcome.counts))
+        weighed = EffectSet(run, experiment.sample.for_population(MeanOutcome.population))
         table = effects_table(estimates, label, run, level).drop(columns=["group", "effect"])
         tables.append(table.assign(effective_n=to_numpy(effective_sizes(weighed))))
         one_by_one = far_from_design(weighed)  # these become one warning for the whole curve

@@ -11,17 +11,17 @@ import pandas as pd
 import torch
 
 from nct_torch._options import DRAWS
-from nct_torch._tensors import count_up, take
-from nct_torch.data.building import check_open_clusters
 from nct_torch.data.eligibility import check_required_cells
 from nct_torch.data.experiment import Experiment, check_is_experiment
-from nct_torch.data.labels import to_numpy
 from nct_torch.data.limits import check_reach
 from nct_torch.data.sample import Sample
 from nct_torch.design.exposure import Exposure, Threshold, cells_of, check_exposure
 from nct_torch.design.frequencies import Simulated, declared, exact_or_simulated
 from nct_torch.errors import InputError, warn
 from nct_torch.estimation.diagnostics import _RARE
+from nct_torch.inputs.building import check_open_clusters
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.kernels.tensors import arange_like, take
 from nct_torch.report.exposure_plot import draw_exposures
 
 _MOST_THRESHOLDS = 8
@@ -66,7 +66,7 @@ def _sample_under(experiment: Experiment, exposure: Exposure) -> Sample:
             "`weight` (--weight)."
         )
     draws = study.law.draws if isinstance(study.law, Simulated) else DRAWS
-    position = count_up(network.size, study.own)
+    position = arange_like(network.size, study.own_treatment)
     study = dataclasses.replace(
         study,
         exposure=exposure,
@@ -75,7 +75,7 @@ def _sample_under(experiment: Experiment, exposure: Exposure) -> Sample:
     )
     check_reach(study, lambda number: repr(experiment.clusters[number]))
     sample = Sample.of(study)
-    if study.required_cells or any(level for _, level in sample.propensities.possible_cells):
+    if study.required_cells or any(level for _, level in sample.probabilities.possible_cells):
         return sample
     # An exposure that reaches nobody would otherwise seem to keep everyone.
     return Sample.of(dataclasses.replace(study, required_cells=tuple(cells_of(exposure))))
@@ -83,11 +83,15 @@ def _sample_under(experiment: Experiment, exposure: Exposure) -> Sample:
 
 def _cell_sizes(sample: Sample) -> pd.DataFrame:
     """A row per required cell."""
-    propensities = sample.propensities
-    unit_type = take(propensities.type, sample.unit)
-    chance = propensities.log_p[:, propensities.required].exp()[unit_type]
-    inverse = propensities.inverse[:, propensities.required][unit_type]
-    v = torch.ones_like(chance[:, :1]) if sample.weight is None else sample.weight[:, None]
+    probabilities = sample.probabilities
+    unit_type = take(probabilities.unit_type, sample.unit)
+    chance = probabilities.log_probability[:, probabilities.required].exp()[unit_type]
+    inverse = probabilities.inverse_probability[:, probabilities.required][unit_type]
+    v = (
+        torch.ones_like(chance[:, :1])
+        if sample.survey_weight is None
+        else sample.survey_weight[:, None]
+    )
     rare = chance.amin(1) < _RARE * (1 - 1e-9)
     return pd.DataFrame(
         {
@@ -95,7 +99,7 @@ def _cell_sizes(sample: Sample) -> pd.DataFrame:
             "eligible": len(sample.unit),
             "eligible_share": len(sample.unit) / sample.study.network.size,
             "rare_share": float(rare.double().mean()),
-            "cell": list(propensities.required_cells),
+            "cell": list(probabilities.required_cells),
             "expected_n": to_numpy(chance.sum(0)),
             "effective_n": to_numpy((v.sum() ** 2 / (v.square() * inverse).sum(0)).nan_to_num()),
         }

@@ -17,23 +17,22 @@ from nct_torch._options import (
     check_whole,
     draw_seed,
 )
-from nct_torch._tensors import seed_key
 from nct_torch.data.experiment import Experiment, check_is_experiment
-from nct_torch.data.labels import locate, to_numpy
 from nct_torch.design.exposure import Cell
 from nct_torch.errors import InputError, warn
+from nct_torch.forest.bags import check_size, forest_plan, kept_share, one_stage_because
+from nct_torch.forest.calibration import ForestCheck
+from nct_torch.forest.ensemble import Ensemble
+from nct_torch.forest.stages import StagedFit
+from nct_torch.inputs.labels import locate, to_numpy
 from nct_torch.io.saved_checks import check_bags
 from nct_torch.io.saving import decode_tensor, encode_tensor
+from nct_torch.kernels.random import seed_key
 from nct_torch.models.base import Model
-from nct_torch.models.forest_checks import ForestCheck
-from nct_torch.models.forest_plan import check_size, forest_plan, kept_share, one_stage_because
-from nct_torch.models.forest_report import ForestPresentation
-from nct_torch.models.forest_stages import StagedFit
-from nct_torch.models.options import Effects, settings_from
-from nct_torch.models.planning import engine_for, fit_shared, fit_warnings
-from nct_torch.models.result import Result
-from nct_torch.tree.ensemble import Ensemble
-from nct_torch.tree.settings import Settings
+from nct_torch.report.forest_report import ForestPresentation
+from nct_torch.report.result import Result
+from nct_torch.tree.fitting import engine_for, fit_shared, fit_warnings
+from nct_torch.tree.settings import Effects, Settings, settings_from
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -168,7 +167,7 @@ class NetworkCausalForest(Model):
             fitted = fit_shared(engine, plan)
 
         warnings = fit_warnings(experiment, engine)
-        if not fitted.nodes.jump.any():
+        if not fitted.nodes.left_offset.any():
             warnings.append(_NO_SPLIT)
         for text in warnings + (remarks if self.stages != "auto" else []):
             warn(text)
@@ -255,7 +254,7 @@ class NetworkCausalForest(Model):
         cluster = self._clusters_of(experiment, purpose)
         cluster = cluster[torch.as_tensor(experiment.order, device=cluster.device)]
         settings = self.result.settings
-        counted = experiment.sample.counting(settings.counts).unit
+        counted = experiment.sample.for_population(settings.population).unit
         covariates = experiment.study.covariates.to(cluster.device)
         standing = self._ensemble.standing(covariates, cluster, counted.to(cluster.device))
         model = self.fit_params["outcome_model"]

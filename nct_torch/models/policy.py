@@ -1,4 +1,4 @@
-"""Whom to treat: a short rule, chosen on some clusters and valued on the others."""
+"""Population to treat: a short rule, chosen on some clusters and valued on the others."""
 
 import copy
 import dataclasses
@@ -18,32 +18,25 @@ from nct_torch._options import (
     check_whole,
     draw_seed,
 )
-from nct_torch._tensors import count_up, sum_by, take
-from nct_torch.data.containers import as_table
 from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.design.exposure import Cell
 from nct_torch.errors import InputError, warn
 from nct_torch.estimation.diagnostics import few_clusters
-from nct_torch.estimation.policy_effects import Cost
 from nct_torch.estimation.registry import as_effect
 from nct_torch.estimation.rows import Groups, Rows
 from nct_torch.estimation.scores import Scorer
+from nct_torch.inputs.containers import as_table
 from nct_torch.io.saving import encode_tensor
-from nct_torch.models.options import settings_from
-from nct_torch.models.planning import (
-    chosen_clusters,
-    engine_for,
-    fit_warnings,
-    honest_plan,
-    name_sides,
-)
+from nct_torch.kernels.tensors import arange_like, sum_by, take
 from nct_torch.models.policy_display import PolicyDisplay
 from nct_torch.models.policy_tables import EFFECTS, FIGURES, UNSAVED_COST, PolicyTables
-from nct_torch.models.policy_value import value_of_rule
-from nct_torch.models.result import Result
-from nct_torch.tree.budget import BudgetSearch, allocate
-from nct_torch.tree.coverage import covering
-from nct_torch.tree.settings import Settings
+from nct_torch.policy.budget import BudgetSearch, allocate
+from nct_torch.policy.complete_rules import covering
+from nct_torch.policy.value import Cost, value_of_rule
+from nct_torch.report.result import Result
+from nct_torch.tree.fitting import engine_for, fit_warnings
+from nct_torch.tree.planning import chosen_clusters, honest_plan, name_sides
+from nct_torch.tree.settings import Settings, settings_from
 
 
 def with_candidates(experiment: Experiment, in_degree: bool) -> Experiment:
@@ -224,11 +217,11 @@ class NetworkPolicyTree(PolicyDisplay, PolicyTables):
             found, held_out = engine.rows(plan)
             estimator = engine.estimator(found, engine.outcome_model)
             fitted = engine.fit_rows(plan, found, held_out, estimator, search)
-            position = count_up(len(data), cost)
+            position = arange_like(len(data), cost)
             leaf = fitted.nodes.leaves(data.study.covariates, position, torch.zeros_like(position))
             scores, _ = Scorer(engine.targets, estimator, found).scores(Groups(1, found.tree))
             by_node = self._allocate(scores.psi, found, leaf, cost, len(fitted.tree))
-            price = cost * (1 if data.study.sample_weight is None else data.study.sample_weight)
+            price = cost * (1 if data.study.survey_weight is None else data.study.survey_weight)
             with experiment.explaining():
                 rivals, value, far = value_of_rule(
                     held_out, estimator, self.variance, take(by_node["probability"], leaf), price
@@ -255,7 +248,7 @@ class NetworkPolicyTree(PolicyDisplay, PolicyTables):
         self, scores: Tensor, found: Rows, leaf: Tensor, cost: Tensor, nodes: int
     ) -> dict[str, Tensor]:
         """Leaves are ranked on the discovery clusters. The budget is spent on all the units."""
-        weight = found.sample.study.sample_weight
+        weight = found.sample.study.survey_weight
         weight = torch.ones_like(cost) if weight is None else weight
         share = sum_by(weight, leaf, nodes) / weight.sum()
         cost_share = sum_by(weight * cost, leaf, nodes) / (weight @ cost)

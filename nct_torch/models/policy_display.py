@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from nct_torch.data.experiment import Experiment
-from nct_torch.models.policy_findings import verdict
-from nct_torch.models.policy_report import PolicyPresentation
+from nct_torch.report.policy_findings import verdict
+from nct_torch.report.policy_report import PolicyPresentation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

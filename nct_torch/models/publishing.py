@@ -15,13 +15,13 @@ from nct_torch.data.experiment import Experiment
 from nct_torch.errors import DataWarning, InputError
 from nct_torch.io.export import csv_file
 from nct_torch.io.folders import replace_files
-from nct_torch.models.presentation import Presentation
 from nct_torch.models.stability import Stability
 from nct_torch.report import html, methods
 from nct_torch.report.data_sections import add_data, add_design_check
 from nct_torch.report.effect_plots import draw_stability
 from nct_torch.report.page import Report
 from nct_torch.report.paper_table import escape_markdown
+from nct_torch.report.presentation import Presentation
 
 _SAVED_MODELS = ("tree.json", "forest.json", "policy.json")
 # What the first release wrote, which kept no record of its files

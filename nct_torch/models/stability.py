@@ -11,29 +11,21 @@ from torch import Tensor
 from nct_torch import _tuning as tuning
 from nct_torch._lazy import lazy
 from nct_torch._options import Resample, check_share
-from nct_torch._tensors import (
-    count_up,
-    largest,
-    map_chunks,
-    mix,
-    seed_key,
-    sum_by,
-    take,
-    uniform,
-    which,
-)
-from nct_torch.data.labels import to_numpy
 from nct_torch.estimation.resampling import resampled_effects
 from nct_torch.estimation.rows import Groups
 from nct_torch.estimation.scores import Scorer
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.kernels.chunks import map_chunks
+from nct_torch.kernels.random import hash_key, seed_key, uniform
+from nct_torch.kernels.tensors import arange_like, max_int, sum_by, take, which
 from nct_torch.models.batches import TreeBatch
-from nct_torch.models.planning import two_sides
-from nct_torch.models.result import Result
 from nct_torch.report.drawing import stamp
 from nct_torch.report.effect_plots import draw_stability
 from nct_torch.report.findings import Provenance
 from nct_torch.report.recurrence import covariates_used, leaf_rules, recurrence, splits_made
+from nct_torch.report.result import Result
 from nct_torch.tree.fitting import Engine
+from nct_torch.tree.planning import two_sides
 from nct_torch.tree.settings import Plan
 
 _MEANING = {
@@ -45,7 +37,7 @@ _MEANING = {
 def resample_clusters(among: Tensor, key: Tensor) -> Tensor:
     """(draws, clusters) copies of each cluster, when as many as are `among` are drawn anew."""
     places = which(among)
-    lots = uniform(key[:, None], count_up(len(places), key))
+    lots = uniform(key[:, None], arange_like(len(places), key))
     picks = places[(lots * len(places)).long()]
     return picks.new_zeros(len(key), len(among)).scatter_add_(1, picks, torch.ones_like(picks))
 
@@ -134,14 +126,14 @@ class Stability:
     def _agreement(self) -> np.ndarray:
         sample, draws = self._engine.sample, self.trees.result.fitted
         own = self._leaves(sample.unit)
-        width = largest(own) + 1
+        width = max_int(own) + 1
         table = own.new_zeros(len(draws.tree) * width)
 
         def tally(run: Tensor) -> Tensor:
             leaf = draws.leaves_in_all(sample.study.covariates, take(sample.unit, run))
             return torch.bincount((leaf * width + take(own, run)).flatten(), minlength=len(table))
 
-        runs = count_up(len(own), own).split(max(1, tuning.VISITS // len(self.trees)))
+        runs = arange_like(len(own), own).split(max(1, tuning.VISITS // len(self.trees)))
         for start in range(0, len(runs), 16):
             table += sum(map_chunks(tally, runs[start : start + 16], own.device))
         return to_numpy(adjusted_rand(table.view(-1, width).double(), draws.tree, len(self.trees)))
@@ -157,7 +149,7 @@ class Stability:
     def _leaf_draws(self) -> Tensor:
         """(draws, nodes, effects) estimates in the fitted leaves."""
         engine = self._engine
-        number = count_up(len(self.trees), self._sides)
+        number = arange_like(len(self.trees), self._sides)
         honest = not (self._sides[0] & self._sides[1]).any()
         copies = self._sides[:, None].long()
         plan = Plan(
@@ -169,7 +161,7 @@ class Stability:
         )
         nodes = len(self.fitted.view.tree)
         groups = Groups(nodes, self._leaves(estimation.position), self._leaves(discovery.position))
-        key = mix(mix(seed_key(self.seed, number.device), -4), number)
+        key = hash_key(hash_key(seed_key(self.seed, number.device), -4), number)
         return resampled_effects(scorer, groups, resample_clusters(self._sides[1], key))
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -19,36 +19,32 @@ from nct_torch._options import (
     check_share,
     draw_seed,
 )
-from nct_torch._tensors import count_up
 from nct_torch.data.batch import Batch
 from nct_torch.data.experiment import Experiment, check_is_experiment
-from nct_torch.data.labels import to_numpy
 from nct_torch.design.exposure import Cell
 from nct_torch.errors import InputError, warn
 from nct_torch.estimation.diagnostics import few_clusters
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.kernels.tensors import arange_like
 from nct_torch.models.base import Model
 from nct_torch.models.batches import TreeBatch, fit_replicates
-from nct_torch.models.options import Effects, settings_from
-from nct_torch.models.planning import (
-    chosen_clusters,
-    engine_for,
-    fit_warnings,
-    honest_plan,
-    kept_note,
-    name_sides,
-)
-from nct_torch.models.result import BY_VARIANCE, Result
-from nct_torch.models.tree_display import TreeDisplay
+from nct_torch.report.result import BY_VARIANCE, Result
 from nct_torch.report.tables import (
     cell_means_table,
     heterogeneity_table,
     splits_table,
     summary_table,
 )
-from nct_torch.tree.settings import Settings
+from nct_torch.report.tree_report import TreePresentation
+from nct_torch.tree.fitting import engine_for, fit_warnings, kept_note
+from nct_torch.tree.planning import chosen_clusters, honest_plan, name_sides
+from nct_torch.tree.settings import Effects, Settings, settings_from
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class NetworkCausalTree(TreeDisplay, Model):
+class NetworkCausalTree(Model):
     """Finds subgroups whose effects differ on some clusters, and estimates them on the others.
 
     Args:
@@ -290,7 +286,7 @@ class NetworkCausalTree(TreeDisplay, Model):
 
     def _route(self, covariates: Any) -> tuple[np.ndarray, pd.Index]:
         matrix, index = self.result.read(covariates)
-        position = count_up(len(index), matrix)
+        position = arange_like(len(index), matrix)
         leaf = self.result.fitted.nodes.leaves(matrix, position, torch.zeros_like(position))
         return to_numpy(leaf), index
 
@@ -346,3 +342,98 @@ class NetworkCausalTree(TreeDisplay, Model):
         return self.result.by_unit(
             X, index, own.estimate[leaf], own.std_error[leaf], own.df[leaf], level
         )
+
+    def presentation(
+        self, experiment: Experiment | None = None, **options: Any
+    ) -> TreePresentation:
+        """What the commands and `write_report` work from. It is not for users' programs."""
+        return TreePresentation(self, experiment, **options)
+
+    def heading(self) -> str:
+        return self.presentation().heading()
+
+    def plot(self, *, effects: Any = None, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+        """Draw the tree, with a coloured tile for each effect in each node.
+
+        Args:
+            effects: those to show; by default those that the splits aim at.
+            level: of the intervals.
+            ax: the axes to draw on. New ones are as wide as a journal's column, and their figure
+                saves at 300 dpi and with TrueType fonts.
+
+        Example:
+            >>> tree = nct.NetworkCausalTree(max_depth=1).fit(nct.simulate(clusters=10)[0])
+            >>> tree.plot().figure.savefig("tree.pdf")
+        """
+        return self.presentation(effects=effects, level=level).plot(ax)
+
+    def plot_effects(
+        self,
+        *,
+        effects: Any = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the effects in the whole sample and in each leaf, with their intervals.
+
+        Args:
+            effects: those to show; by default those that the splits aim at.
+            level: of the intervals.
+            simultaneous: whether an effect's intervals hold for all leaves at once.
+            ax: as for `plot`.
+
+        Example:
+            >>> tree = nct.NetworkCausalTree(max_depth=1).fit(nct.simulate(clusters=10)[0])
+            >>> tree.plot_effects(effects="total").figure.savefig("effects.png")
+        """
+        shown = self.presentation(effects=effects, level=level, simultaneous=simultaneous)
+        return shown.plot_effects(ax)
+
+    def to_latex(
+        self, *, effects: Any = None, level: float = 0.95, simultaneous: bool = False
+    ) -> str:
+        r"""The leaves as a LaTeX table, which needs the package booktabs.
+
+        It has each leaf's N, control mean, estimates, standard errors and intervals, the test that
+        the leaves differ, and notes that name the estimator and any warning.
+
+        Args:
+            effects: those to show; by default those that the splits aim at.
+            level: of the intervals.
+            simultaneous: whether an effect's intervals hold for all leaves at once.
+
+        Example:
+            >>> tree = nct.NetworkCausalTree(max_depth=1).fit(nct.simulate(clusters=10)[0])
+            >>> print(tree.to_latex().splitlines()[0])
+            % Needs \usepackage{booktabs}.
+        """
+        shown = self.presentation(effects=effects, level=level, simultaneous=simultaneous)
+        return shown.paper_table().latex()
+
+    def to_markdown(
+        self, *, effects: Any = None, level: float = 0.95, simultaneous: bool = False
+    ) -> str:
+        """The table of `to_latex`, as Markdown.
+
+        Args:
+            effects: those to show; by default those that the splits aim at.
+            level: of the intervals.
+            simultaneous: whether an effect's intervals hold for all leaves at once.
+
+        Example:
+            >>> tree = nct.NetworkCausalTree(max_depth=1).fit(nct.simulate(clusters=10)[0])
+            >>> print(tree.to_markdown().splitlines()[2])
+            | Subgroup | N | Control mean | treatment | spillover |
+        """
+        shown = self.presentation(effects=effects, level=level, simultaneous=simultaneous)
+        return shown.paper_table().markdown()
+
+    def __str__(self) -> str:
+        if not hasattr(self, "notes_"):
+            return repr(self)
+        shown = self.presentation()
+        return f"{shown.heading()}\n\n{shown.findings()}\n\n{shown.text()}"
+
+    def _repr_html_(self) -> str | None:
+        return self.presentation().notebook() if hasattr(self, "notes_") else None

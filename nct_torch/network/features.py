@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from nct_torch import _tuning as tuning
-from nct_torch._tensors import compact, cut_by_cost, sum_by, take, which
+from nct_torch.kernels.chunks import cut_by_cost
+from nct_torch.kernels.tensors import sum_by, take, unique_inverse, which
 from nct_torch.network.graph import Network
 
 
@@ -16,7 +17,7 @@ def _step(network: Network, origin: Tensor, reached: Tensor) -> Tensor:
     for start, stop in cut_by_cost(take(network.out_degree, reached), tuning.WALKS):
         path, alter, _ = network.alters_of(reached[start:stop])
         key = alter * network.size + take(origin[start:stop], path)
-        keys.append(compact(key, network.size**2)[0])
+        keys.append(unique_inverse(key, network.size**2)[0])
     return torch.cat(keys).unique()
 
 

@@ -8,7 +8,15 @@ import torch
 from torch import Tensor
 
 from nct_torch._lazy import lazy
-from nct_torch._tensors import compact, expand_ranges, offsets, owners, sum_by, take, which
+from nct_torch.kernels.tensors import (
+    expand_ranges,
+    offsets,
+    segment_ids,
+    sum_by,
+    take,
+    unique_inverse,
+    which,
+)
 
 
 @dataclass(frozen=True)
@@ -34,7 +42,7 @@ class Network:
     @lazy
     def cluster(self) -> Tensor:
         """Each unit's cluster."""
-        return owners(self.bounds, self.size)
+        return segment_ids(self.bounds, self.size)
 
     @lazy
     def cluster_size(self) -> Tensor:
@@ -95,7 +103,7 @@ class Network:
     def with_edges(self, ego: Tensor, alter: Tensor) -> "Network":
         """The same units with other edges, given in any order. Loops and repeats are left out."""
         key = take(alter * self.size + ego, which(ego != alter))
-        key, _ = compact(key, self.size**2)
+        key, _ = unique_inverse(key, self.size**2)
         size = max(self.size, 1)
         return Network(self.bounds, self.size, key % size, key // size, closed=self.closed)
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nct_torch.data.schema import Schema
+from nct_torch.inputs.schema import Schema
 from nct_torch.report.cutoffs import date_texts, number_texts
-from nct_torch.tree.structure import LEFT, RIGHT
+from nct_torch.tree.nodes import LEFT, RIGHT
 
 
 def _distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -36,7 +36,7 @@ class Conditions:
 
     def __init__(self, nodes: Any, schema: Schema):
         self.schema = schema
-        splits = np.flatnonzero(nodes.jump)
+        splits = np.flatnonzero(nodes.left_offset)
         keys = [nodes.feature, nodes.cutoff, nodes.margin, nodes.binary]
         columns = [key[splits] for key in keys]
         if nodes.sides.shape[1]:
@@ -46,8 +46,10 @@ class Conditions:
             key[splits[first]] for key in keys
         )
 
-        self.of_node = np.full(len(nodes.jump), -1)  # the one that leads to it; -1 for a root
-        left = splits + nodes.jump[splits]
+        self.of_node = np.full(
+            len(nodes.left_offset), -1
+        )  # the one that leads to it; -1 for a root
+        left = splits + nodes.left_offset[splits]
         seen = nodes.missing_seen[splits]
         self.of_node[left] = 4 * kind + (seen & nodes.missing_left[splits])
         self.of_node[left + 1] = 4 * kind + 2 + (seen & ~nodes.missing_left[splits])

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from nct_torch.data.dates import from_days, to_float_days
+from nct_torch.inputs.dates import from_days, to_float_days
 
 _EXACT_POWERS = 22  # of ten, in float64
 _STEPS_OF_TIME = (("m", 1440), ("m", 60), ("m", 1), ("s", 1), ("ms", 1), ("us", 1))

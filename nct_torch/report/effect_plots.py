@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nct_torch.data.schema import Schema
+from nct_torch.inputs.schema import Schema
 from nct_torch.report.drawing import COLOURS, COLUMN, FONT, MARKERS, PAGE, SMALL, new_axes, tidy
 from nct_torch.report.fonts import length, literal
 from nct_torch.report.words import typeset, wrap

@@ -7,9 +7,9 @@ import numpy as np
 
 from nct_torch._options import IN_DEGREE
 from nct_torch.report.conditions import Conditions
-from nct_torch.report.rules import TreeView
+from nct_torch.report.tree_view import TreeView
 from nct_torch.report.words import one_line
-from nct_torch.tree.structure import LEFT, RIGHT
+from nct_torch.tree.nodes import LEFT, RIGHT
 
 Group = list[int]  # those who meet the condition that leads to each of these nodes
 

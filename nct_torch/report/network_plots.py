@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nct_torch._tensors import sum_by, take
 from nct_torch.data.experiment import Experiment, check_is_experiment
-from nct_torch.data.labels import locate, to_numpy
 from nct_torch.errors import InputError, some
+from nct_torch.inputs.labels import locate, to_numpy
+from nct_torch.kernels.tensors import sum_by, take
 from nct_torch.report.drawing import COLOURS, COLUMN, FONT, PAGE, SMALL, new_axes, tidy
 from nct_torch.report.fonts import literal
 from nct_torch.report.sentences import cell_words

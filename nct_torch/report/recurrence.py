@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import pandas as pd
 
-from nct_torch.report.rules import TreeView
+from nct_torch.report.tree_view import TreeView
 
 # Gives each (node, name) that some trees contain.
 Finder = Callable[[TreeView], Iterable[tuple[int, str]]]

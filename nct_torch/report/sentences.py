@@ -7,10 +7,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from nct_torch.data.experiment import Experiment
-from nct_torch.data.schema import Schema
 from nct_torch.estimation.network_effects import NetworkEffect
 from nct_torch.estimation.registry import as_effect
 from nct_torch.estimation.rollouts import Rollout
+from nct_torch.inputs.schema import Schema
 from nct_torch.report.findings import headline
 from nct_torch.report.words import capital, count, format_number, listing, lower_first, percent
 
@@ -124,7 +124,7 @@ def _who_counts(experiment: Experiment, units: int) -> str:
 
 
 def whom(experiment: Experiment, units: int) -> str:
-    """Whom results describe that rest on this many units, with the experiment's own notes."""
+    """Population results describe that rest on this many units, with the experiment's own notes."""
     clusters = count(len(experiment.clusters), "cluster")
     if units >= len(experiment):
         sample = f"all {count(units, 'unit')}, in {clusters}"

@@ -7,28 +7,10 @@ import pandas as pd
 import scipy.special
 
 from nct_torch._options import check_share
-from nct_torch.estimation.estimates import Note
+from nct_torch.estimation.estimates import note_column
 from nct_torch.estimation.heterogeneity import MOST_LEAVES
 from nct_torch.estimation.inference import inference_columns
-from nct_torch.report.rules import TreeView
-
-NOTES = {
-    Note.NONE: "",
-    Note.EMPTY_CELL: "a cell of this effect has no unit here",
-    Note.LONE_UNIT: "no standard error: a cell of this effect has only one unit here",
-    Note.NEGATIVE: "the pairwise variance was negative, so this is the cluster variance",
-    Note.ONE_CLUSTER: "no standard error: the cluster variance needs two clusters",
-    Note.NEGATIVE_ONE_CLUSTER: (
-        "no standard error: the pairwise variance was negative, and there is one cluster"
-    ),
-    Note.NO_SPREAD: "the variance estimate is 0: the outcomes here do not vary",
-    Note.NO_PAIRWISE: "the cluster variance, as this effect has no pairwise one",
-    Note.THIN_CELL: "a cell that this effect weighs has too few units here to trust the interval",
-}
-
-
-def note_column(estimates: Any) -> np.ndarray:
-    return np.array([NOTES[note] for note in Note], dtype=object)[estimates.note.ravel()]
+from nct_torch.report.tree_view import TreeView
 
 
 def summary_table(view: TreeView, level: float, simultaneous: bool) -> pd.DataFrame:
@@ -95,7 +77,7 @@ def splits_table(view: TreeView) -> pd.DataFrame:
     nodes = view.nodes
     schema = view.schema
     split = np.flatnonzero(~view.is_leaf)
-    left = split + nodes.jump[split]
+    left = split + nodes.left_offset[split]
     features = nodes.feature[split]
     numeric = np.array([schema.categories[feature] is None for feature in features], dtype=bool)
     return pd.DataFrame(

@@ -7,7 +7,7 @@ import numpy as np
 from nct_torch.report.findings import TERMINAL_WIDTH
 from nct_torch.report.groups import GroupEffects
 from nct_torch.report.paper_table import align
-from nct_torch.report.rules import TreeView
+from nct_torch.report.tree_view import TreeView
 from nct_torch.report.words import format_estimate, format_p, one_line, percent, wrap
 
 CELLS_LEGEND = "Each cell's mean outcome, weighted by inverse probability, and its (units)."

@@ -10,8 +10,8 @@ import numpy as np
 from nct_torch.report.drawing import COLUMN, FONT, SMALL, drop_layout, new_axes
 from nct_torch.report.fonts import length, literal
 from nct_torch.report.groups import GroupEffects
-from nct_torch.report.rules import TreeView
 from nct_torch.report.text import walk
+from nct_torch.report.tree_view import TreeView
 from nct_torch.report.words import (
     format_interval,
     format_number,

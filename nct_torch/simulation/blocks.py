@@ -2,17 +2,20 @@
 
 from typing import Any, NamedTuple
 
-from nct_torch._tensors import count_up, mix, seed_key
 from nct_torch.data.batch import Batch
-from nct_torch.data.labels import to_numpy
 from nct_torch.data.sample import Sample
 from nct_torch.errors import InputError
-from nct_torch.models.planning import chunk_budget, draw_clusters, usable_clusters
+from nct_torch.estimation.rows import usable_clusters
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.kernels.chunks import chunk_budget
+from nct_torch.kernels.random import hash_key, seed_key
+from nct_torch.kernels.tensors import arange_like
 from nct_torch.models.tree import NetworkCausalTree
 from nct_torch.simulation.averages import Records
 from nct_torch.simulation.grid import DataSet, make_tree
 from nct_torch.simulation.measures import compare, measure
 from nct_torch.simulation.simulate import SimulatedBatch, simulate
+from nct_torch.tree.planning import draw_clusters
 
 
 class Block(NamedTuple):
@@ -35,9 +38,9 @@ def own_discovery(
 
     `sample` is that of the whole batch or, if all have the same units, of one replicate.
     """
-    counts = tree.settings(seed, batch.required_cells).counts
-    usable = usable_clusters(sample.counting(counts)).expand(len(batch), -1)
-    keys = mix(seed_key(seed, usable.device), start + count_up(len(batch), usable))
+    counts = tree.settings(seed, batch.required_cells).population
+    usable = usable_clusters(sample.for_population(counts)).expand(len(batch), -1)
+    keys = hash_key(seed_key(seed, usable.device), start + arange_like(len(batch), usable))
     drawn = draw_clusters(usable, tree.discovery_fraction, keys)
     labels = batch.cluster_labels(0)
     return [[labels[place] for place in own.nonzero()[0]] for own in to_numpy(drawn)]

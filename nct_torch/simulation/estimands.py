@@ -6,18 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import count_up, sum_by, take, which
+from nct_torch.data.cell_probabilities import JointTables
 from nct_torch.data.experiment import Experiment
 from nct_torch.data.limits import TooManyPairs
-from nct_torch.data.propensities import JointTables
 from nct_torch.data.sample import Sample
 from nct_torch.errors import InputError
 from nct_torch.estimation.contrasts import Contrast, sign_table
 from nct_torch.estimation.effect import Effect, PerUnit
 from nct_torch.estimation.network_effects import NetworkEffect
 from nct_torch.estimation.rollouts import cell_chances
-from nct_torch.models.planning import chosen_clusters
+from nct_torch.kernels.tensors import arange_like, sum_by, take, which
 from nct_torch.network.graph import Network
+from nct_torch.tree.planning import chosen_clusters
 
 
 def unit_effects(
@@ -67,7 +67,7 @@ def network_effects(sample: Sample, means: Tensor) -> dict[str, Tensor]:
         return ego, alter, torch.einsum("tc,tce,te->t", outcome[ego], both_ways[table], z[alter])
 
     try:
-        parts = sample.propensities.map_tables(torch.ones_like(direct).bool(), along_ties)
+        parts = sample.probabilities.map_tables(torch.ones_like(direct).bool(), along_ties)
     except TooManyPairs:
         raise InputError(
             "The true values of direct, received, sent and net need more dependent pairs than "
@@ -82,7 +82,7 @@ def network_effects(sample: Sample, means: Tensor) -> dict[str, Tensor]:
 def _ties_among(ego: Tensor, alter: Tensor, network: Network, ties: Tensor) -> Tensor:
     """The positions of the pairs in which the ego named the alter. `ties` are the edges' keys."""
     if network.complete:
-        return count_up(len(ego), ego)
+        return arange_like(len(ego), ego)
     if not len(ties):
         return ties
     key = alter * network.size + ego
@@ -92,9 +92,9 @@ def _ties_among(ego: Tensor, alter: Tensor, network: Network, ties: Tensor) -> T
 def mean_over(values: Tensor, experiment: Experiment, clusters: Any = None) -> float:
     """The mean of `values` (units,) over the units that a rollout counts, in these clusters."""
     study = experiment.study
-    weight = experiment.sample.counting("observed").counted.double()
-    if study.sample_weight is not None:
-        weight = weight * study.sample_weight
+    weight = experiment.sample.for_population("with_outcome").counted.double()
+    if study.survey_weight is not None:
+        weight = weight * study.survey_weight
     if clusters is not None:
         try:
             chosen = chosen_clusters(clusters, experiment.clusters)

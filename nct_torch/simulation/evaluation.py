@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 import torch
 
-from nct_torch._tensors import count_up
 from nct_torch.data.batch import position_in
 from nct_torch.data.experiment import Experiment
 from nct_torch.errors import InputError
 from nct_torch.estimation.rows import Rows
+from nct_torch.kernels.tensors import arange_like
 from nct_torch.models.batches import TreeBatch
-from nct_torch.models.planning import chosen_clusters
 from nct_torch.models.policy import NetworkPolicyTree
-from nct_torch.models.policy_value import rival_rules
+from nct_torch.policy.value import rival_rules
 from nct_torch.simulation.averages import Averages
 from nct_torch.simulation.estimands import mean_over, rule_gains
 from nct_torch.simulation.known import KnownBatch, cell_means
 from nct_torch.simulation.measures import compare, measure, node_truth
+from nct_torch.tree.planning import chosen_clusters
 
 
 def evaluate(
@@ -119,10 +119,10 @@ def _rivals(
     cost = policy.fit_params["cost"]
     cost = policy.cost if isinstance(cost, str) else cost  # a saved fit keeps only a description
     price = experiment.table.numbers(1.0 if cost is None else cost, "cost")
-    if experiment.study.sample_weight is not None:
-        price = price * experiment.study.sample_weight
-    cluster = count_up(len(experiment.clusters), chance)
+    if experiment.study.survey_weight is not None:
+        price = price * experiment.study.survey_weight
+    cluster = arange_like(len(experiment.clusters), chance)
     chosen = cluster.new_tensor(chosen_clusters(policy.estimation_clusters_, experiment.clusters))
     copies = torch.isin(cluster, chosen).long()[None]
-    held_out = Rows(experiment.sample.counting("everyone"), cluster[:1], copies)
+    held_out = Rows(experiment.sample.for_population("positive_weight"), cluster[:1], copies)
     return rival_rules(held_out, chance, price)

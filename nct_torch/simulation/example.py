@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from nct_torch.data.labels import to_numpy
 from nct_torch.design.designs import Bernoulli
+from nct_torch.inputs.labels import to_numpy
 from nct_torch.simulation.simulate import simulate
 
 STORY = """A made-up experiment: 40% of 6,000 farmers in 60 villages are trained.

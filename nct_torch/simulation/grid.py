@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from nct_torch._tensors import map_fields
 from nct_torch.data.experiment import Experiment
-from nct_torch.data.labels import to_numpy
 from nct_torch.design.base import map_law
 from nct_torch.design.designs import Design
 from nct_torch.design.exposure import Cell, Exposure
 from nct_torch.errors import InputError, suggest
 from nct_torch.estimation.contrasts import named_within
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.kernels.tensors import map_fields
 from nct_torch.models.tree import NetworkCausalTree
 from nct_torch.simulation.population import CLUSTER_SIZE, CLUSTERS
 from nct_torch.simulation.simulate import SimulatedBatch, simulate

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import count_up
 from nct_torch.data.redraws import Redraws
 from nct_torch.data.sample import Sample
 from nct_torch.estimation.contrasts import Contrast
 from nct_torch.estimation.effect import Effect
+from nct_torch.kernels.tensors import arange_like
 from nct_torch.simulation.estimands import unit_effects
 from nct_torch.simulation.simulate import SimulatedBatch
 
@@ -73,4 +73,4 @@ class TrueEffects:
 
         means = cell_means(self.batch, first, last)
         values = unit_effects(self.effects, sample, means, per_unit)
-        return count_up(len(means), means), values.round(decimals=_decimals(self.batch))
+        return arange_like(len(means), means), values.round(decimals=_decimals(self.batch))

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import compact, cut_by_cost, sum_by, take
 from nct_torch.data.batch import Batch
-from nct_torch.data.labels import to_numpy
 from nct_torch.data.sample import Sample
 from nct_torch.estimation.rows import Rows
-from nct_torch.models.planning import chunk_budget
-from nct_torch.tree.structure import Fitted
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.kernels.chunks import chunk_budget, cut_by_cost
+from nct_torch.kernels.tensors import sum_by, take, unique_inverse
+from nct_torch.tree.nodes import FittedTrees
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,12 @@ def runs_of(batch: Batch) -> list[tuple[int, int]]:
 
 
 def group_units(
-    fitted: Fitted, sample: Sample, replicate: Tensor, estimation: Tensor, kind: Tensor, kinds: int
+    fitted: FittedTrees,
+    sample: Sample,
+    replicate: Tensor,
+    estimation: Tensor,
+    kind: Tensor,
+    kinds: int,
 ) -> LeafGroups:
     """Send the counted units down the trees.
 
@@ -58,12 +63,12 @@ def group_units(
         kind: (units of the study,) below `kinds`.
     """
     exists = torch.arange(estimation.shape[1], device=kind.device)
-    exists = exists < take(sample.replicates.diff(), replicate)[:, None]
+    exists = exists < take(sample.replicate_bounds.diff(), replicate)[:, None]
     everyone = Rows(sample, replicate, exists.long())
     roots = take(fitted.bounds, everyone.tree)
     leaf = fitted.nodes.leaves(sample.study.covariates, everyone.position, roots)
     key = leaf * kinds + take(kind, everyone.position)
-    key, group = compact(key, len(fitted.tree) * kinds)
+    key, group = unique_inverse(key, len(fitted.tree) * kinds)
 
     held_out = _held_out(everyone, estimation).double()
     columns = [
@@ -72,7 +77,7 @@ def group_units(
         key % kinds,
         torch.bincount(group),
         sum_by(held_out, group, len(key)),
-        sum_by(everyone.by_survey(held_out), group, len(key)),
+        sum_by(everyone.times_survey_weight(held_out), group, len(key)),
     ]
     return LeafGroups(len(replicate), len(fitted.tree), *map(to_numpy, columns))
 

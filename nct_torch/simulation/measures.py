@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from nct_torch._tensors import count_up
 from nct_torch.data.checksums import VERSION, checksums
-from nct_torch.data.labels import to_numpy
 from nct_torch.errors import InputError
 from nct_torch.estimation.contrasts import Contrast
 from nct_torch.estimation.inference import critical_value
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.kernels.tensors import arange_like
 from nct_torch.models.batches import TreeBatch
 from nct_torch.simulation.averages import EVERY_EFFECT, Key, Records
 from nct_torch.simulation.known import KnownBatch, TrueEffects
 from nct_torch.simulation.leaves import LeafGroups, group_units, runs_of
-from nct_torch.tree.structure import Fitted
+from nct_torch.tree.nodes import FittedTrees
 
 LEVEL = 0.95
 MOST_RULES = 16  # an effect with more distinct values in a replicate is continuous: it has no rules
@@ -28,7 +28,7 @@ Term = tuple[str, int, np.ndarray, np.ndarray]  # measure, rule, each replicate'
 class Run:
     """The trees of some replicates, beside the truth."""
 
-    fitted: Fitted
+    fitted: FittedTrees
     groups: LeafGroups
     truth: np.ndarray  # (effects, groups)
 
@@ -51,7 +51,7 @@ def compare(
     other = InputError(
         "These trees were not fitted on this batch. Give the batch that went to fit_batch."
     )
-    shape = len(batch), int(study.replicates.diff().max())
+    shape = len(batch), int(study.replicate_bounds.diff().max())
     if trees.sides[:, 0].shape != shape or trees.sides.device != study.device:
         raise other
     if result.schema != study.schema:
@@ -59,12 +59,12 @@ def compare(
     true_effects = TrueEffects(batch, result.settings.report)
     for first, last in runs or runs_of(batch):
         fitted = result.fitted.part(first, last)
-        sample = batch.sample_of(first, last).counting(result.settings.counts)
+        sample = batch.sample_of(first, last).for_population(result.settings.population)
         differs = fitted.trees.checksum != checksums(sample)
         if (differs & (fitted.trees.checksum_version == VERSION)).any():
             raise other
         kind, values = true_effects.of(sample, first, last)
-        replicate = count_up(last - first, kind)
+        replicate = arange_like(last - first, kind)
         estimation = trees.sides[first:last, 1]
         groups = group_units(fitted, sample, replicate, estimation, kind, values.shape[1])
         if (groups.by_leaf(groups.held_out) != to_numpy(fitted.estimates.n))[groups.leaf].any():

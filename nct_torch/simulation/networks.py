@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 
-from nct_torch._tensors import offsets
+from nct_torch.kernels.tensors import offsets
 from nct_torch.network.graph import Network
 from nct_torch.simulation.scenarios import NetworkName
 

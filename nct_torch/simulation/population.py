@@ -10,14 +10,14 @@ from torch import Tensor
 
 from nct_torch._lazy import lazy
 from nct_torch._options import check_choice, check_share, check_whole
-from nct_torch._tensors import map_fields, offsets
-from nct_torch.data.columns import UnitTable
-from nct_torch.data.containers import as_frame
-from nct_torch.data.covariates import join_covariates, read_covariates
 from nct_torch.data.experiment import Experiment
-from nct_torch.data.labels import to_numpy
-from nct_torch.data.schema import Schema
 from nct_torch.errors import InputError
+from nct_torch.inputs.columns import UnitTable
+from nct_torch.inputs.containers import as_frame
+from nct_torch.inputs.covariates import join_covariates, read_covariates
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.inputs.schema import Schema
+from nct_torch.kernels.tensors import map_fields, offsets
 from nct_torch.network.graph import Network, join_networks
 from nct_torch.simulation.networks import draw_links, network_of
 from nct_torch.simulation.scenarios import COVARIATES, NetworkName, Scenario

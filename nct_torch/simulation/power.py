@@ -13,12 +13,11 @@ from tqdm import tqdm
 
 from nct_torch._options import check_share, check_whole
 from nct_torch.data.experiment import Experiment, check_is_experiment
-from nct_torch.data.labels import to_numpy
 from nct_torch.errors import InputError
 from nct_torch.estimation.contrasts import Contrast, as_contrast
 from nct_torch.estimation.inference import critical_value
+from nct_torch.inputs.labels import to_numpy
 from nct_torch.models.batches import TreeBatch
-from nct_torch.models.options import named_effects, target_weights
 from nct_torch.models.tree import NetworkCausalTree
 from nct_torch.simulation.blocks import own_discovery
 from nct_torch.simulation.leaves import group_units, runs_of
@@ -27,6 +26,7 @@ from nct_torch.simulation.repeats import warnings_once
 from nct_torch.simulation.subgroups import read_subgroup
 from nct_torch.simulation.trials import Outcomes, Trials, check_finite
 from nct_torch.simulation.truth import check_effects
+from nct_torch.tree.settings import named_effects, target_weights
 
 _PILOT = 20  # draws that set the default effect sizes
 _STEPS = 6  # from 0 to the largest of those

@@ -9,9 +9,9 @@ import pandas as pd
 
 from nct_torch._options import check_share
 from nct_torch.errors import InputError
-from nct_torch.models.presentation import estimator_in_print
 from nct_torch.report.drawing import COLOURS, FONT, MARKERS, PAGE, SMALL, new_axes, stamp, tidy
 from nct_torch.report.findings import Findings, Provenance
+from nct_torch.report.presentation import estimator_in_print
 from nct_torch.report.words import percent
 from nct_torch.simulation.trials import Outcomes
 

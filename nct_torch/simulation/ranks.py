@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from nct_torch.data.devices import check_device
 from nct_torch.errors import InputError
+from nct_torch.inputs.devices import check_device
 
 T = TypeVar("T")
 

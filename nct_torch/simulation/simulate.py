@@ -11,15 +11,10 @@ import torch
 from torch import Tensor
 
 from nct_torch._options import DRAWS, MAX_PAIRS, check_choice, check_whole
-from nct_torch._tensors import count_up, mix, take
 from nct_torch.data.batch import Batch, position_in
-from nct_torch.data.building import check_mechanism, check_min_probability, check_open_clusters
-from nct_torch.data.devices import check_device
 from nct_torch.data.eligibility import check_required_cells
 from nct_torch.data.experiment import Experiment
-from nct_torch.data.labels import to_numpy
 from nct_torch.data.limits import check_reach
-from nct_torch.data.study import Study
 from nct_torch.design.base import Law, map_law
 from nct_torch.design.designs import Bernoulli, Design
 from nct_torch.design.exposure import Cell, Exposure
@@ -28,6 +23,12 @@ from nct_torch.design.sampled import SampledLaw
 from nct_torch.errors import InputError
 from nct_torch.estimation.contrasts import NAMED
 from nct_torch.estimation.registry import as_effects
+from nct_torch.inputs.building import check_mechanism, check_min_probability, check_open_clusters
+from nct_torch.inputs.devices import check_device
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.inputs.study import Study
+from nct_torch.kernels.random import hash_key
+from nct_torch.kernels.tensors import arange_like, take
 from nct_torch.simulation.estimands import mean_over, rule_gains, unit_effects
 from nct_torch.simulation.population import Population
 from nct_torch.simulation.scenarios import SCENARIOS, NetworkName, ScenarioName
@@ -49,7 +50,7 @@ class _OnRealNetwork(Sequence[Experiment]):
         self.real = real
 
     def __len__(self) -> int:
-        return len(self.study.replicates) - 1
+        return len(self.study.replicate_bounds) - 1
 
     def __getitem__(self, index: Any) -> Any:
         number = position_in(len(self), index)
@@ -92,7 +93,7 @@ class SimulatedBatch(Batch):
                 return self.matrix(given, role)[self.units_of(number, number + 1), 0]
             return experiment.table.numbers(given, role)
 
-        sample = experiment.sample.counting("observed")
+        sample = experiment.sample.for_population("with_outcome")
         values = unit_effects(listed, sample, self.cell_means(number, number + 1), per_unit)
         by_row = to_numpy(values.T[experiment.place]) + 0.0  # so that no 0 prints as -0
         return pd.DataFrame(by_row, columns=list(map(str, listed)))
@@ -144,7 +145,7 @@ def _assign(law: Law, people: Population, position: Tensor) -> tuple[Tensor, Ten
     if isinstance(law, SampledLaw):
         own = exposing = law.assignments.gather(1, key[:, None] % law.assignments.shape[1])
     else:
-        own, exposing = law.draw(people.network, mix(key, position), position[:1])
+        own, exposing = law.draw(people.network, hash_key(key, position), position[:1])
     return own[:, 0].long(), exposing[:, 0].contiguous()
 
 
@@ -169,25 +170,25 @@ def _draw_study(
             check_open_clusters(design, exposure, "A network with ties between its clusters")
         cells = real.required_cells if cells is None else cells
         min_probability = real.min_probability if min_probability is None else min_probability
-        if real.sample_weight is not None:
-            weight = people.in_each_replicate(real.sample_weight)
+        if real.survey_weight is not None:
+            weight = people.in_each_replicate(real.survey_weight)
     law = _law_of(design, people)
-    position = people.in_each_replicate(count_up(people.units, people.covariates))
+    position = people.in_each_replicate(arange_like(people.units, people.covariates))
     own, exposing = _assign(law, people, position)
     study = Study(
         schema=people.schema,
         covariates=people.covariates,
-        own=own,
+        own_treatment=own,
         exposing=exposing,
         outcome=people.covariates.new_empty(len(own)),
         network=people.network,
-        replicates=count_up(len(people.rngs) + 1, own) * len(people.sizes),
+        replicate_bounds=arange_like(len(people.rngs) + 1, own) * len(people.sizes),
         law=exact_or_simulated(law, exposure, people.network, position, DRAWS),
         exposure=exposure,
         max_pairs=MAX_PAIRS if real is None else real.max_pairs,
         required_cells=check_required_cells(cells, exposure),
         min_probability=0.0 if min_probability is None else check_min_probability(min_probability),
-        sample_weight=weight,
+        survey_weight=weight,
     )
     check_reach(study, lambda number: f"number {number % len(people.sizes)}")
     return study
@@ -285,7 +286,7 @@ def simulate(
     else:
         truth = own_truth(effects, people.tables, float(effect_size), levels)
     study = _draw_study(people, design, exposure, required_cells, min_probability)
-    treated = study.own == 1  # an arm in no cell responds like control
+    treated = study.own_treatment == 1  # an arm in no cell responds like control
     cell = study.exposure_map.level(study.exposing).add_(treated, alpha=levels)
     mean = take(truth.means.flatten(), cell.add_(truth.kind, alpha=2 * levels))
     study.outcome.copy_(mean + _baseline(baseline, people))

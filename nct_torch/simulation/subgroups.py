@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from nct_torch.data.columns import as_numbers
 from nct_torch.data.experiment import Experiment
-from nct_torch.data.labels import encode, identity
 from nct_torch.errors import InputError, some, suggest, warn
+from nct_torch.inputs.columns import as_numbers
+from nct_torch.inputs.labels import encode, identity
 
 _ROLE = "subgroup"
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}

@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import count_up, mix, seed_key, take, uniform
 from nct_torch.data.experiment import Experiment
 from nct_torch.data.redraws import Redraws
 from nct_torch.data.sample import Sample
 from nct_torch.errors import InputError
 from nct_torch.estimation.contrasts import Contrast
+from nct_torch.kernels.random import hash_key, seed_key, uniform
+from nct_torch.kernels.tensors import arange_like, take
 from nct_torch.simulation.truth import means_from_contrasts
 
 _UNIT_NOISE = -11  # counters that keep the noise apart from the treatments, which count from 0
@@ -91,10 +92,12 @@ class Trials(Redraws):
         """Standard normal, with the share `icc` of its variance common to a cluster."""
         network = self.study.network
         key = seed_key(self.seed, self.study.device)
-        draws = count_up(last - first, key) + first
-        noise = _normal(mix(mix(key, _UNIT_NOISE), count_up(network.size, key)), draws)
+        draws = arange_like(last - first, key) + first
+        noise = _normal(hash_key(hash_key(key, _UNIT_NOISE), arange_like(network.size, key)), draws)
         if icc := self.outcomes.icc:
-            common = _normal(mix(mix(key, _CLUSTER_NOISE), count_up(network.clusters, key)), draws)
+            common = _normal(
+                hash_key(hash_key(key, _CLUSTER_NOISE), arange_like(network.clusters, key)), draws
+            )
             noise = math.sqrt(1 - icc) * noise + math.sqrt(icc) * take(common, network.cluster)
         return noise.flatten()
 

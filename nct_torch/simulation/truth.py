@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import count_up
-from nct_torch.data.columns import UnitTable
 from nct_torch.errors import InputError
 from nct_torch.estimation.contrasts import NAMED, Contrast, as_contrast, sign_table
+from nct_torch.inputs.columns import UnitTable
+from nct_torch.kernels.tensors import arange_like
 from nct_torch.simulation.scenarios import Scenario
 
 EffectFunctions = Mapping[Any, Callable[[pd.DataFrame], Any] | float]
@@ -113,4 +113,4 @@ def own_truth(
         for contrast in effects
     }
     means = means_from_contrasts(given, levels)
-    return Truth(count_up(len(means), means), means)
+    return Truth(arange_like(len(means), means), means)

@@ -11,20 +11,20 @@ from torch.nn.functional import pad
 
 from nct_torch import _tuning as tuning
 from nct_torch._lazy import lazy
-from nct_torch._tensors import (
-    compact,
-    count_up,
-    largest,
-    map_chunks,
-    nest,
+from nct_torch.estimation.rows import Rows
+from nct_torch.kernels.chunks import map_chunks
+from nct_torch.kernels.histograms import Histograms
+from nct_torch.kernels.sorting import quantile_bins, quantile_of
+from nct_torch.kernels.tensors import (
+    arange_like,
+    flat_index,
+    max_int,
     offsets,
-    ratio,
+    safe_divide,
     sum_by,
     take,
+    unique_inverse,
 )
-from nct_torch.estimation.rows import Rows
-from nct_torch.tree.histograms import Histograms
-from nct_torch.tree.quantiles import quantile_bins, quantile_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ def _sort(x: Tensor) -> tuple[Tensor, Tensor]:
         return x.sort()
     _, replicates, units = x.shape
     whole = torch.int64 if x.dtype == torch.float64 else torch.int32
-    replicate = count_up(replicates, x).to(torch.int16 if replicates < 2**15 else whole)
+    replicate = arange_like(replicates, x).to(torch.int16 if replicates < 2**15 else whole)
     replicate = replicate.repeat_interleave(units)
     orders = []
     for bits in x.flatten(1).view(whole):
@@ -89,7 +89,7 @@ def _sort(x: Tensor) -> tuple[Tensor, Tensor]:
         if replicates > 1:
             order = take(order, take(replicate, order).argsort(stable=True))
         orders.append(order)
-    order = torch.stack(orders).view(x.shape).sub_(count_up(replicates, x)[:, None] * units)
+    order = torch.stack(orders).view(x.shape).sub_(arange_like(replicates, x)[:, None] * units)
     return x.gather(2, order), order
 
 
@@ -102,8 +102,8 @@ class _Binner:
         self.study = rows.sample.study
         self.pool = rows.position
         self.from_pool: Tensor | None = None
-        if rows.trees > len(self.study.replicates) - 1:
-            self.pool, self.from_pool = compact(rows.position, self.study.network.size)
+        if rows.trees > len(self.study.replicate_bounds) - 1:
+            self.pool, self.from_pool = unique_inverse(rows.position, self.study.network.size)
 
     def _on_rows(self, values: Tensor) -> Tensor:
         return values if self.from_pool is None else take(values, self.from_pool)
@@ -169,10 +169,10 @@ class _Binner:
         replicates = len(sizes)
         slot = None
         if replicates > 1:
-            longest = largest(sizes)
-            shift = count_up(replicates, sizes) * longest - offsets(sizes)[:-1]
+            longest = max_int(sizes)
+            shift = arange_like(replicates, sizes) * longest - offsets(sizes)[:-1]
             slot = shift.repeat_interleave(sizes, output_size=len(self.pool))
-            slot += count_up(len(self.pool), sizes)
+            slot += arange_like(len(self.pool), sizes)
             padded = x.new_full((len(x), replicates * longest), torch.inf)
             x = padded.scatter_(1, slot.expand_as(x), x)
         ordered, order = _sort(x.view(len(x), replicates, -1))
@@ -254,17 +254,21 @@ def order_categories(
     """
     columns, effects, width = len(block.features), len(psi), block.width
     categories = width - block.gaps
-    slot = nest(node, block.bins, width, nodes + 1).long()
+    slot = flat_index(node, block.bins, width, nodes + 1).long()
     sizes = sum_by(rows.size.expand_as(slot), slot, (nodes + 1) * width).view(columns, 1, -1, width)
-    sums = sum_by(rows.weigh(psi).expand(columns, -1, -1), slot[:, None], (nodes + 1) * width)
-    means = ratio(sums.view(columns, effects, -1, width), sizes)[..., :categories]
+    sums = sum_by(
+        rows.times_copies(psi).expand(columns, -1, -1), slot[:, None], (nodes + 1) * width
+    )
+    means = safe_divide(sums.view(columns, effects, -1, width), sizes)[..., :categories]
     absent = (sizes == 0)[..., :categories]
 
     # Means that agree to within rounding keep the categories' own order.
-    scale = ratio(sum_by(rows.weigh(psi.abs()), node, nodes + 1), sizes[0, 0].sum(1))
-    means = (ratio(means, scale[..., None]) * 1e9).round().masked_fill(absent, torch.inf)
+    scale = safe_divide(sum_by(rows.times_copies(psi.abs()), node, nodes + 1), sizes[0, 0].sum(1))
+    means = (safe_divide(means, scale[..., None]) * 1e9).round().masked_fill(absent, torch.inf)
     order = means.argsort(dim=3, stable=True)
-    rank = torch.empty_like(order).scatter_(3, order, count_up(categories, order).expand_as(order))
+    rank = torch.empty_like(order).scatter_(
+        3, order, arange_like(categories, order).expand_as(order)
+    )
 
     table = narrow(pad(rank, (0, width - categories), value=width - 1), width)
     bins = table.flatten(2).gather(2, slot[:, None].expand(-1, effects, -1)).flatten(0, 1)

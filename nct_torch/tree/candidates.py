@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from nct_torch import _tuning as tuning
-from nct_torch._tensors import concatenate, count_up, take
-from nct_torch.data.rounding import differ_by_rounding
+from nct_torch.inputs.rounding import differ_by_rounding
+from nct_torch.kernels.tensors import arange_like, concatenate, take
 from nct_torch.tree.bins import Binned
 
 
@@ -34,7 +34,7 @@ class CandidateInfo:
 def _describe(block: Binned, columns: int, trees: int, start: int, skipped: int) -> CandidateInfo:
     """`start` candidates and `skipped` columns come before this block's."""
     width = block.width
-    listed = count_up((1 + block.gaps) * columns * width, block.features)
+    listed = arange_like((1 + block.gaps) * columns * width, block.features)
     column = listed // width % columns
     missing_left = listed >= columns * width
     last = listed % width - missing_left.long()

@@ -1,27 +1,34 @@
 """The method from end to end: choose splits on the discovery clusters, estimate on the others."""
 
 import dataclasses
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from nct_torch import _tuning as tuning
-from nct_torch._tensors import take
 from nct_torch.data import checksums
+from nct_torch.data.experiment import Experiment
 from nct_torch.data.sample import Sample
+from nct_torch.errors import InputError
+from nct_torch.estimation.diagnostics import analysis_warnings
 from nct_torch.estimation.effect import EffectSet, PerUnit
 from nct_torch.estimation.estimators import Estimator
+from nct_torch.estimation.groups import outcome_model_of, per_unit_of
 from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.registry import ESTIMATORS
 from nct_torch.estimation.rows import Rows
 from nct_torch.estimation.scores import Scorer
-from nct_torch.tree.children import HistogramBuilder
+from nct_torch.kernels.chunks import chunk_budget, even_chunks, map_chunks
+from nct_torch.kernels.tensors import map_fields, take
+from nct_torch.tree.child_sums import HistogramBuilder
 from nct_torch.tree.growth import Search, TreeGrower
 from nct_torch.tree.node_estimates import NodeEstimator
+from nct_torch.tree.nodes import FittedTrees, PerTree, join_fitted
+from nct_torch.tree.planning import histogram_cost
 from nct_torch.tree.settings import Plan, Settings
 from nct_torch.tree.sharing import SharedBins
-from nct_torch.tree.structure import Fitted, PerTree
 
 
 class Engine:
@@ -50,7 +57,7 @@ class Engine:
         shared: bool = False,
         bins: SharedBins | None = None,
     ):
-        self.sample = sample = sample.counting(settings.counts)
+        self.sample = sample = sample.for_population(settings.population)
         self.settings = settings
         self.outcome_model = outcome_model
         self.shared = shared
@@ -79,7 +86,7 @@ class Engine:
             scorer = Scorer(self.targets, self.estimator(rows), rows)
             pairs = self.target_pairs and self.target_pairs.on(rows)
             penalised = self.settings.criterion != "in_sample"
-            clusters = rows.weights.shape[1]
+            clusters = rows.cluster_copies.shape[1]
             bins.share_roots(HistogramBuilder(scorer, pairs, rows.member, clusters, penalised))
         return bins
 
@@ -92,7 +99,7 @@ class Engine:
         return discovery, Rows(self.sample, plan.replicate, plan.estimation, sides[:, 1])
 
     @torch.inference_mode()  # small operations skip autograd's bookkeeping
-    def fit(self, plan: Plan) -> Fitted:
+    def fit(self, plan: Plan) -> FittedTrees:
         discovery, estimation = self.rows(plan)
         return self.fit_rows(
             plan, discovery, estimation, self.estimator(discovery, self.outcome_model)
@@ -105,7 +112,7 @@ class Engine:
         estimation: Rows,
         estimator: Estimator,
         search: Search | None = None,
-    ) -> Fitted:
+    ) -> FittedTrees:
         """`fit`, for a caller that goes on to use the rows and the estimator."""
         settings = self.settings
         grower = TreeGrower(
@@ -144,7 +151,7 @@ class Engine:
             wald=wald,
             checksum_version=torch.full_like(size, checksums.VERSION),
         )
-        return Fitted(nodes, estimates, per_tree)
+        return FittedTrees(nodes, estimates, per_tree)
 
 
 @torch.inference_mode()
@@ -152,4 +159,60 @@ def share_bins(sample: Sample, settings: Settings) -> SharedBins | None:
     """Bins for many trees on the one replicate of this sample, where they can be shared."""
     if not (tuning.SHARED_BINS and sample.study.network.closed and settings.max_depth):
         return None
-    return SharedBins(sample.counting(settings.counts), settings.max_bins)
+    return SharedBins(sample.for_population(settings.population), settings.max_bins)
+
+
+def engine_for(
+    experiment: Experiment, settings: Settings, outcome_model: Any, *, shared: bool = False
+) -> Engine:
+    """The engine on one experiment. `outcome_model` is the user's option."""
+    model = outcome_model_of(experiment, outcome_model, settings.estimator, settings.seed)
+    with experiment.explaining():
+        return Engine(experiment.sample, settings, model, per_unit_of(experiment), shared=shared)
+
+
+def fit_warnings(experiment: Experiment, engine: Engine) -> list[str]:
+    """What is to be doubted in any fit by this engine."""
+    has_pairs = engine.target_pairs is not None or engine.reported_pairs is not None
+    sets = [engine.reported]
+    if engine.targets.weighs_cells and not {*engine.targets.effects} <= {*engine.reported.effects}:
+        sets.append(engine.targets)
+    found = [text for own in sets for text in analysis_warnings(own, engine.estimator, has_pairs)]
+    return list(dict.fromkeys(experiment.warnings + found))
+
+
+def kept_note(engine: Engine, plan: Plan) -> list[str]:
+    """How many units an honest split keeps, where ties cross clusters. It must keep some."""
+    if engine.sample.study.network.closed or (plan.sides is not None and plan.sides.all()):
+        return []
+    discovery, estimation = map(len, engine.rows(plan))
+    if not discovery or not estimation:
+        raise InputError(
+            "No unit on one side of the honest split has all its sources on that side: too many "
+            "ties run between the clusters. Use larger clusters, or estimate_effects."
+        )
+    total = len(engine.sample.unit)
+    return [
+        f"Each side of the split keeps only the units whose sources all lie on it: "
+        f"{discovery + estimation:,} of {total:,} ({(discovery + estimation) / total:.0%}). The "
+        "results describe those."
+    ]
+
+
+def fit_shared(engine: Engine, plan: Plan) -> FittedTrees:
+    """Many trees on one experiment, a chunk at a time."""
+    study, trees = engine.sample.study, len(plan.replicate)
+    units = len(engine.sample.unit)
+    pair_lists = [own for own in (engine.target_pairs, engine.reported_pairs) if own]
+    pairs = max((len(own.first) for own in pair_lists), default=0)
+    if engine.targets.scored or engine.reported.scored:
+        pairs += len(study.network.ego)
+    held = float((plan.discovery + plan.estimation > 0).double().mean())
+    cost = held * (2 * units + pairs)
+    cost += histogram_cost(engine.settings, len(study.covariates), held * units)
+    step = math.ceil(trees / even_chunks(trees * cost / chunk_budget(study.device)))
+
+    def fit(start: int) -> FittedTrees:
+        return engine.fit(map_fields(lambda values: values[start : start + step], plan))
+
+    return join_fitted(map_chunks(fit, range(0, trees, step), study.device))

@@ -7,28 +7,27 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from nct_torch._tensors import (
-    choose,
-    concatenate,
-    count_up,
-    map_fields,
-    mix,
-    ratio,
-    seed_key,
-    take,
-    which,
-)
 from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.scores import Scorer
+from nct_torch.kernels.random import hash_key, seed_key
+from nct_torch.kernels.tensors import (
+    arange_like,
+    concatenate,
+    map_fields,
+    safe_divide,
+    take,
+    where_fields,
+    which,
+)
 from nct_torch.tree.bins import Binned, make_bins
 from nct_torch.tree.candidates import Candidates, list_candidates
-from nct_torch.tree.children import HistogramBuilder, LeftSums
+from nct_torch.tree.child_sums import HistogramBuilder, LeftSums
 from nct_torch.tree.criterion import CRITERIA, Composite, composite_weights, penalty_factor
+from nct_torch.tree.nodes import Nodes, Stop
 from nct_torch.tree.search import Level, Searched, SplitInfo, best_splits
 from nct_torch.tree.settings import Settings
 from nct_torch.tree.sharing import SharedBins
 from nct_torch.tree.significance import SplitTest
-from nct_torch.tree.structure import Nodes, Stop
 
 # From a level, its candidates and how many levels may still be split, to each node's split.
 Search = Callable[[Level, list[Candidates], int], SplitInfo]
@@ -57,21 +56,21 @@ class TreeGrower:
         self.rows = rows = scorer.rows
         penalised = settings.criterion != "in_sample"
         self.builder = HistogramBuilder(scorer, pairs, rows.tree, rows.trees, penalised)
-        self.tree = count_up(rows.trees, number)
+        self.tree = arange_like(rows.trees, number)
         self.count = rows.tree_count
-        self.key = mix(seed_key(settings.seed, number.device), number)
+        self.key = hash_key(seed_key(settings.seed, number.device), number)
 
         self._squares = self._sum_of_squares()
-        tau = ratio(self.builder.by_node(self.builder.scores.psi), rows.tree_size)
-        mean_square = ratio(self._squares, rows.tree_size)
+        tau = safe_divide(self.builder.by_node(self.builder.scores.psi), rows.tree_size)
+        mean_square = safe_divide(self._squares, rows.tree_size)
         self.weights = composite_weights(settings.weights, settings.normalize, tau, mean_square)
         self.factor = penalty_factor(rows.tree_size, n_estimation)
 
     def _sum_of_squares(self) -> Tensor:
         """(effects, nodes) Σ v ψ². The scores hold v ψ."""
         squares = self.builder.scores.psi.square()
-        if self.rows.weight is not None:
-            squares = ratio(squares, self.rows.weight)
+        if self.rows.survey_weight is not None:
+            squares = safe_divide(squares, self.rows.survey_weight)
         return self.builder.by_node(squares)
 
     def grow(self, shared: SharedBins | None, search: Search | None = None) -> tuple[Nodes, Tensor]:
@@ -95,7 +94,7 @@ class TreeGrower:
                 best = search(level, candidates, settings.max_depth - depth)
             nodes = self._decide(depth, best, level.tolerance, searched)
             levels.append(nodes)
-            if not len(split := which(nodes.jump)):
+            if not len(split := which(nodes.left_offset)):
                 break
             if depth + 1 < settings.max_depth:
                 self._move_rows(nodes, split, candidates)
@@ -130,7 +129,7 @@ class TreeGrower:
             return None
         total = len(self.rows.sample.study.covariates)
         wanted = max(1, math.ceil(self.settings.covariate_fraction * total - 1e-9))
-        lots = mix(self.key[:, None], count_up(total, self.key) + 2)
+        lots = hash_key(self.key[:, None], arange_like(total, self.key) + 2)
         return lots <= lots.sort(1).values[:, wanted - 1 : wanted]
 
     def _leaves(self, depth: int, stop: Stop) -> Nodes:
@@ -139,7 +138,7 @@ class TreeGrower:
         no = zero.bool()
         categories = self.rows.sample.study.schema.most_categories
         return Nodes(
-            jump=zero,
+            left_offset=zero,
             depth=zero + depth,
             feature=zero,
             cutoff=real + torch.inf,
@@ -183,9 +182,9 @@ class TreeGrower:
 
         # `jump` counts within a list of levels, until the nodes are sorted by tree.
         split = stop == int(Stop.SPLIT)
-        jump = len(split) - count_up(len(split), stop) + 2 * (split.cumsum(0) - 1)
-        nodes = choose(split, splits, leaves)
-        return dataclasses.replace(nodes, jump=jump * split, stop=stop, p_value=p_value)
+        jump = len(split) - arange_like(len(split), stop) + 2 * (split.cumsum(0) - 1)
+        nodes = where_fields(split, splits, leaves)
+        return dataclasses.replace(nodes, left_offset=jump * split, stop=stop, p_value=p_value)
 
     def _goes_right(self, nodes: Nodes) -> Tensor:
         """Finished rows go some way from the last real node, which does not matter."""
@@ -199,7 +198,9 @@ class TreeGrower:
         if not len(tested):
             return p_value
         number = tested.new_full((len(self.tree) + 1,), len(tested))
-        node = take(number.index_copy_(0, tested, count_up(len(tested), tested)), self.builder.node)
+        node = take(
+            number.index_copy_(0, tested, arange_like(len(tested), tested)), self.builder.node
+        )
         psi = self.builder.scores.psi
         test = SplitTest(self.rows, node, len(tested), psi, settings.weights, settings.seed)
         searched = [map_fields(lambda own: own.index_select(0, tested), own) for own in searched]
@@ -209,7 +210,7 @@ class TreeGrower:
     def _move_rows(self, level: Nodes, split: Tensor, candidates: list[Candidates]) -> None:
         children = 2 * len(split)
         left = split.new_full((len(self.tree) + 1,), children)
-        left.index_copy_(0, split, 2 * count_up(len(split), split))
+        left.index_copy_(0, split, 2 * arange_like(len(split), split))
         child = take(left.int(), self.builder.node).add_(self._goes_right(level).int())
         kept = self.builder.move(child.clamp_(max=children), children)
         if kept is not None:
@@ -222,12 +223,12 @@ class TreeGrower:
         """Move on to the children of the nodes that `split`."""
         self.tree = take(self.tree, split).repeat_interleave(2)
         self.count = torch.stack([n_left, self.count - n_left], 1).index_select(0, split).flatten()
-        self.key = mix(take(self.key, split)[:, None], count_up(2, split)).flatten()
+        self.key = hash_key(take(self.key, split)[:, None], arange_like(2, split)).flatten()
 
 
 def _sorted_by_tree(nodes: Nodes, tree: Tensor) -> tuple[Nodes, Tensor]:
     tree, order = tree.sort(stable=True)
-    own = count_up(len(order), order)
+    own = arange_like(len(order), order)
     place = torch.empty_like(order).scatter_(0, order, own)
-    nodes = dataclasses.replace(nodes, jump=take(place, own + nodes.jump) - place)
+    nodes = dataclasses.replace(nodes, left_offset=take(place, own + nodes.left_offset) - place)
     return map_fields(lambda values: values.index_select(0, order), nodes), tree

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from nct_torch import _tuning as tuning
 from nct_torch._options import Variance
-from nct_torch._tensors import largest, map_fields, offsets, sum_by, take
 from nct_torch.estimation.estimates import Estimates, Moments, finish, group_moments
 from nct_torch.estimation.heterogeneity import Leaves, wald_by_clusters, wald_by_pairs
 from nct_torch.estimation.pair_terms import GroupPairs, PairTerms
 from nct_torch.estimation.rows import CellSums, Groups, Rows, cell_sums
 from nct_torch.estimation.scores import Scorer, Scores, combine_cells
 from nct_torch.estimation.variance import add_terms
-from nct_torch.tree.structure import Nodes
+from nct_torch.kernels.tensors import map_fields, max_int, offsets, sum_by, take
+from nct_torch.tree.nodes import Nodes
 
 
 class NodeEstimator:
@@ -37,9 +37,9 @@ class NodeEstimator:
         self.variance = variance
         self.nodes = nodes
         self.size = size
-        self.deepest = largest(nodes.depth)
+        self.deepest = max_int(nodes.depth)
         self._paths = self._descend(scorer.rows)
-        self._leaves = Groups(len(nodes.jump), self._paths[-1])
+        self._leaves = Groups(len(nodes.left_offset), self._paths[-1])
         self._scores: Scores | None = None  # within the leaves
         self._between: GroupPairs | None = None
 
@@ -97,14 +97,14 @@ class NodeEstimator:
 
         # The scores ignore the node, so a pair counts from the lowest node with both ends upward.
         rows, nodes = self.scorer.rows, self._leaves.count
-        value = rows.by_survey(rows.outcome * rows.inverse)
-        self._between = self.pairs.between(rows, value, self._leaves, largest(self.size))
+        value = rows.times_survey_weight(rows.outcome * rows.inverse_probability)
+        self._between = self.pairs.between(rows, value, self._leaves, max_int(self.size))
         one, other = self._between.one, self._between.other
         for _ in range(2 * self.deepest):  # a node comes after its parent
             one, other = torch.minimum(one, other), torch.maximum(one, other)
             other = torch.where(other > one, take(self.nodes.parent, other), other)
         slot = torch.add(self._leaves.of_row, rows.cell, alpha=nodes)
-        squares = sum_by(rows.weigh(value.square()), slot, effects.weights.shape[1] * nodes)
+        squares = sum_by(rows.times_copies(value.square()), slot, effects.weights.shape[1] * nodes)
         over_units = effects.weights.square() @ squares.view(-1, nodes)
         over_pairs = sum_by(self._between.parts.sum(0), one, nodes)
         n2_variance = add_terms(*self._roll_up(torch.stack([over_units, over_pairs])))
@@ -115,13 +115,13 @@ class NodeEstimator:
         rows, effects = self.scorer.rows, self.scorer.effects
         estimates: Estimates = self.estimates
         leaves = Leaves.of(
-            estimates, self._sums.size.sum(1), self.nodes.jump == 0, tree, rows.trees
+            estimates, self._sums.size.sum(1), self.nodes.left_offset == 0, tree, rows.trees
         )
         by_pairs = None
         if self.pairs is not None:
             if self._between is None:
                 assert self._scores is not None
-                span = largest(self.size)
+                span = max_int(self.size)
                 self._between = self.pairs.between(rows, self._scores.value, self._leaves, span)
             by_pairs = wald_by_pairs(leaves, self._between)
             if not effects.scored:

@@ -1,5 +1,6 @@
 """The best split of every node of a level. The search sees scores, never what they mean."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import partial
 
@@ -7,13 +8,13 @@ import torch
 from torch import Tensor
 
 from nct_torch import _tuning as tuning
-from nct_torch._tensors import concatenate, count_up, map_chunks, map_fields, take
+from nct_torch.kernels.chunks import map_chunks
+from nct_torch.kernels.tensors import arange_like, concatenate, map_fields, take
 from nct_torch.tree.bins import Binned, cut_between, order_categories
 from nct_torch.tree.candidates import Candidates
-from nct_torch.tree.children import HistogramBuilder, LeftSums
-from nct_torch.tree.criterion import Composite
-from nct_torch.tree.gain_bounds import gains_or_bounds
-from nct_torch.tree.structure import LEFT, RIGHT
+from nct_torch.tree.child_sums import HistogramBuilder, LeftSums
+from nct_torch.tree.criterion import Composite, Leaf, in_sample
+from nct_torch.tree.nodes import LEFT, RIGHT
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ def pick_best(
     chosen = candidates.by_preference[tied.mul_(candidates.preference).amax(1).long() - 1]
 
     info = candidates.info
-    node = count_up(len(chosen), chosen)
+    node = arange_like(len(chosen), chosen)
     only_missing = take(info.only_missing, chosen)
     n_left = counts[:, node, chosen].sum(0)
     n_missing = counts[:, node, only_missing].sum(0) * (only_missing >= 0)
@@ -162,4 +163,41 @@ def best_splits(
     every = map_fields(lambda *parts: torch.stack(parts), *found)
     tied = every.gain >= every.gain.amax(0) - level.tolerance
     first = every.feature.masked_fill(~tied, 2**62).argmin(0)
-    return map_fields(lambda values: values[first, count_up(len(first), first)], every)
+    return map_fields(lambda values: values[first, arange_like(len(first), first)], every)
+
+
+def gains_or_bounds(
+    builder: HistogramBuilder,
+    criterion: Composite,
+    blocks: list[Binned],
+    plain: list[LeftSums],
+    barred: Tensor,
+    tolerance: Tensor,
+) -> Tensor:
+    """(nodes, candidates) each gain or, for a candidate that cannot be the best, a bound on it.
+
+    `plain` are the blocks' sums without the variance's, and `barred` the infeasible candidates.
+    """
+    unpenalised = dataclasses.replace(criterion, q=in_sample)
+    gain = unpenalised.gain(*concatenate(plain, 2).children()).masked_fill_(barred, -torch.inf)
+    sizes = [own.psi.shape[2] for own in plain]
+    gains, barreds = gain.split(sizes, 1), barred.split(sizes, 1)
+    tops = torch.stack([own.amax(1) for own in gains])  # (blocks, nodes)
+
+    def exact(number: int) -> tuple[Tensor, Leaf]:
+        left, right = builder.with_penalty(blocks[number], plain[number]).children()
+        return criterion.gain(left, right).masked_fill_(barreds[number], -torch.inf), left
+
+    first = tops.argmax(0).unique().tolist()
+    found = dict(zip(first, map_chunks(exact, first, gain.device), strict=True))
+    node = Leaf(*(own[..., -1:] for own in found[first[0]][1]))
+    penalty = unpenalised.value(node) - criterion.value(node)
+    best = torch.stack([own.amax(1) for own, _ in found.values()]).amax(0)
+    in_reach = (tops + penalty[:, 0] >= best - 2 * tolerance) & (tops > -torch.inf)
+    others = [number for number in in_reach.any(1).nonzero()[:, 0].tolist() if number not in found]
+    found |= dict(zip(others, map_chunks(exact, others, gain.device), strict=True))
+
+    gain += penalty
+    for number, (own, _) in found.items():
+        gains[number].copy_(own)
+    return gain

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from nct_torch import _tuning as tuning
-from nct_torch._tensors import map_fields, sum_by, take
 from nct_torch.data.sample import Sample
 from nct_torch.estimation.rows import Rows
+from nct_torch.kernels.tensors import map_fields, sum_by, take
 from nct_torch.tree.bins import Binned, make_bins
-from nct_torch.tree.children import HistogramBuilder, LeftSums
+from nct_torch.tree.child_sums import HistogramBuilder, LeftSums
 
 _MOST_COUNTS = 2**20  # bins times clusters, past which a covariate is not worth sharing
 
@@ -30,7 +30,9 @@ class SharedBins:
     def __init__(self, sample: Sample, max_bins: int | None):
         study = sample.study
         clusters = study.network.clusters
-        self.rows = Rows(sample, study.replicates[:1], study.replicates.new_ones(1, clusters))
+        self.rows = Rows(
+            sample, study.replicate_bounds[:1], study.replicate_bounds.new_ones(1, clusters)
+        )
         features = list(range(len(study.covariates)))
         blocks = make_bins(self.rows, features, max_bins, 2 * len(self.rows))
         self._blocks = [own for own in blocks if own.exact and own.width * clusters <= _MOST_COUNTS]
@@ -54,7 +56,7 @@ class SharedBins:
 
     def on(self, rows: Rows) -> tuple[list[Binned], dict[Binned, LeftSums]]:
         """The blocks on these rows, and the left sums at their roots where they are known."""
-        copies = rows.weights.double()
+        copies = rows.cluster_copies.double()
         unit = rows.unit.long() if rows.sample.draws == 1 else rows.unit.long() % len(self.rows)
         blocks, known = [], {}
         for number, (block, counts) in enumerate(zip(self._blocks, self._counts, strict=True)):

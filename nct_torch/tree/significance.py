@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from nct_torch import _tuning as tuning
-from nct_torch._tensors import count_up, largest, mix, nest, offsets, seed_key, sum_by, take, which
 from nct_torch.estimation.rows import Groups, Rows
 from nct_torch.estimation.variance import centre
+from nct_torch.kernels.random import hash_key, seed_key
+from nct_torch.kernels.tensors import arange_like, flat_index, max_int, offsets, sum_by, take, which
 from nct_torch.tree.bins import Binned
 from nct_torch.tree.search import Searched
 
@@ -63,9 +64,9 @@ class SplitTest:
         self.node = node
         self.nodes = nodes
         group = rows.rank_among(rows) % _MOST_GROUPS
-        self.groups = largest(group) + 1
+        self.groups = max_int(group) + 1
         self._place = torch.add(node, group, alpha=nodes + 1)
-        self.centred = rows.weigh(centre(rows, psi, Groups(nodes + 1, node)))
+        self.centred = rows.times_copies(centre(rows, psi, Groups(nodes + 1, node)))
         self.floor = 1e-9 * sum_by(self.centred.square(), node, nodes + 1)[:, :nodes].sqrt()
         self.omega = psi.new_tensor(omega)
         self.seed = seed
@@ -96,7 +97,7 @@ class SplitTest:
 
     def sizes_by_bin(self, bins: Tensor, width: int) -> Tensor:
         """(columns, nodes, width)."""
-        slot = nest(self.node, bins, width, self.nodes + 1).long()
+        slot = flat_index(self.node, bins, width, self.nodes + 1).long()
         sizes = sum_by(self.rows.size.expand_as(slot), slot, (self.nodes + 1) * width)
         return sizes.unflatten(1, (-1, width))[:, : self.nodes]
 
@@ -136,15 +137,15 @@ def _rounds(seed: int, groups: int, device: torch.device) -> list[tuple[slice, T
 
     A flip and its opposite give the same statistic, and few clusters have few flips.
     """
-    key = mix(seed_key(seed, device), -1)
-    keys = mix(key, count_up(groups, key))
-    signs = (mix(keys[:, None], count_up(DRAWS, key)) & 2).double() - 1
+    key = hash_key(seed_key(seed, device), -1)
+    keys = hash_key(key, arange_like(groups, key))
+    signs = (hash_key(keys[:, None], arange_like(DRAWS, key)) & 2).double() - 1
     signs *= signs[0].clone()
     rounds = []
     for draws in map(slice, _ROUNDS, _ROUNDS[1:]):
-        codes = ((signs[:, draws] > 0).long() << count_up(groups, key)[:, None]).sum(0)
+        codes = ((signs[:, draws] > 0).long() << arange_like(groups, key)[:, None]).sum(0)
         distinct, flip = codes.unique(return_inverse=True)
-        flips = ((distinct >> count_up(groups, key)[:, None]) & 1).double() * 2 - 1
+        flips = ((distinct >> arange_like(groups, key)[:, None]) & 1).double() * 2 - 1
         rounds.append((draws, flips, flip))
     return rounds
 
@@ -161,7 +162,7 @@ class _Rivals:
         self.owner = torch.repeat_interleave(tiles)
         shift = offsets(tiles)[:-1] * tile - offsets(rivals)[:-1]
         place = torch.empty_like(order).scatter_(
-            0, order, count_up(len(node), node) + take(shift, node)
+            0, order, arange_like(len(node), node) + take(shift, node)
         )
         self.u = u.new_zeros(len(u), len(self.owner) * tile, u.shape[2]).index_copy_(1, place, u)
         self.u = self.u.unflatten(1, (len(self.owner), tile))

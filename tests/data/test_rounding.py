@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from nct_torch.data.rounding import differ_by_rounding
+from nct_torch.inputs.rounding import differ_by_rounding
 
 ONE = np.float32(1)
 

@@ -47,7 +47,7 @@ def test_a_prediction_is_the_mean_of_the_trees_leaves():
         for unit in experiment.covariates.to_numpy():
             node, value = root, view.estimates.estimate[root]
             while not view.is_leaf[node]:
-                node += view.nodes.jump[node] + (
+                node += view.nodes.left_offset[node] + (
                     unit[view.nodes.feature[node]] > view.nodes.cutoff[node]
                 )
                 value = np.where(

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import nct_torch as nct
 from nct_torch import _tuning as tuning
+from nct_torch.forest.ensemble import little_bags
 from nct_torch.io.saving import write_model
-from nct_torch.tree.ensemble import little_bags
 from tests import examples
 
 

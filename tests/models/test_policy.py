@@ -1,4 +1,4 @@
-"""Whom to treat: the rule, its budget and its value, against dense formulas."""
+"""Population to treat: the rule, its budget and its value, against dense formulas."""
 
 import itertools
 import json

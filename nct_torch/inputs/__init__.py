@@ -1,0 +1,1 @@
+"""Conversion of users' tables, arrays and graphs into checked tensors."""

@@ -1,0 +1,1 @@
+"""Choosing whom to treat within a budget, and measuring the value of that rule."""
