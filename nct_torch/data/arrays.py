@@ -27,6 +27,7 @@ from nct_torch.inputs.building import (
     check_min_probability,
     check_options,
     network_notes,
+    read_outcomes,
     simulation_warning,
 )
 from nct_torch.inputs.columns import UnitTable
@@ -219,7 +220,7 @@ def _warn_of_losses(study: Study, layout: Layout, options: Options) -> None:
     if counts := {reason: int(own.sum()) for reason, own in layout.dropped.items()}:
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.items())
         warn(f"Dropped {sum(counts.values()):,} edges in all replicates: {reasons}.")
-    if options.missing_outcome == "drop" and (missing := int(study.outcome.isnan().sum())):
+    if options.missing_outcome == "drop" and (missing := study.count_missing_outcomes()):
         warn(
             f"Left out {missing:,} units whose outcome is missing. They still expose their friends."
         )
@@ -256,12 +257,7 @@ def build_batch(
     with problems:
         own, exposing = _read_treatment(table, options, labelled)
     with problems:
-        outcome = table.numbers(
-            options.outcome,
-            "outcome",
-            missing=options.missing_outcome == "drop",
-            mend="Fill it in, or leave these units out with missing_outcome='drop'",
-        )
+        outcome, takeup, analysed = read_outcomes(table, options)
     with problems:
         if options.sample_weight is not None:
             weight = _read_weights(table, options.sample_weight)
@@ -292,6 +288,8 @@ def build_batch(
         required_cells=required_cells,
         min_probability=min_probability,
         survey_weight=weight,
+        takeup=takeup,
+        analysed=analysed,
     )
 
     def name_cluster(number: int) -> str:

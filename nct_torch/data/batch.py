@@ -72,6 +72,8 @@ class Batch:
         required_cells: Sequence[Cell] | None = None,
         min_probability: float = 0.0,
         sample_weight: Any = None,
+        takeup: Any = None,
+        count: Any = None,
         treated_value: Any = None,
         labels: Mapping[str, str] | None = None,
         value_labels: Mapping[str, Mapping[Any, str]] | None = None,

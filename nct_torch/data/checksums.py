@@ -44,6 +44,10 @@ def checksums(sample: Sample) -> Tensor:
         columns.append(_bits(study.survey_weight.float()) - _ONE)
     for number, column in enumerate(columns):
         fixed.add_(column, alpha=pow(_ODD, number + 2, 2**63))
+    if study.takeup is not None:
+        fixed.add_(study.takeup.long(), alpha=pow(_ODD, 2**20, 2**63))
+    if study.analysed is not None:
+        fixed.add_(~study.analysed, alpha=pow(_ODD, 2**20 + 1, 2**63))
 
     drawn = _bits(sample.all_outcomes.nan_to_num()).long().add_(sample.all_cells, alpha=_ODD)
     hashes = hash_key(drawn.view(sample.draws, -1).add_(fixed), 0)

@@ -52,6 +52,8 @@ class Experiment:
         min_probability: and if each has at least this probability. 0.01 suits dense networks.
             Intervals then take Student's quantile, as the weights near that limit are heavy.
         sample_weight: survey weights, fixed before the draw. Only their ratios matter.
+        takeup: 1 for each unit that took the treatment up and 0 for the others.
+        count: 1 or True for the units to analyse. The others still expose their friends.
         treated_value: the value that means treated, or its label, where the two are not 0 and 1.
         labels: words to show for covariates, effects and the outcome, by name. They are added to
             the table's `attrs["labels"]`; `{}` means none at all.
@@ -95,6 +97,8 @@ class Experiment:
         required_cells: Sequence[Cell] | None = None,
         min_probability: float = 0.0,
         sample_weight: Any = None,
+        takeup: Any = None,
+        count: Any = None,
         treated_value: Any = None,
         labels: Mapping[str, str] | None = None,
         value_labels: Mapping[str, Mapping[Any, str]] | None = None,
@@ -114,7 +118,7 @@ class Experiment:
         units: Any,
         edges: Any,
         *,
-        unit: str | None,
+        unit: str | None = None,
         cluster: str | None,
         treatment: str | None,
         outcome: str | None,
@@ -133,6 +137,8 @@ class Experiment:
         required_cells: Sequence[Cell] | None = None,
         min_probability: float = 0.0,
         sample_weight: Any = None,
+        takeup: Any = None,
+        count: Any = None,
         treated_value: Any = None,
         labels: Mapping[str, str] | None = None,
         value_labels: Mapping[str, Mapping[Any, str]] | None = None,
@@ -176,6 +182,7 @@ class Experiment:
                 "The exposure over edge weights needs their column. Name it in `weight` (--weight)."
             )
         after = {"treatment": treatment, "outcome": outcome}
+        after["take-up"] = takeup if isinstance(takeup, str) else None
         given = from_tables(
             units,
             edges,
@@ -257,7 +264,7 @@ class Experiment:
             losses.append(
                 f"Dropped {sum(edges.values()):,} edges: {counts}. {left:,} links remain."
             )
-        if missing := int(study.outcome.isnan().sum()):
+        if missing := study.count_missing_outcomes():
             self.dropped["units with no outcome"] = missing
             losses.append(
                 f"Left out {missing:,} units whose outcome is missing. They still expose their "
@@ -267,6 +274,12 @@ class Experiment:
         if trimmed:
             self.dropped["units below min_probability"] = trimmed
         self.notes = notes + eligibility.cells_note(self.sample) + trimming
+        if study.analysed is not None and (others := int((~study.analysed).sum())):
+            self.dropped["units not counted"] = others
+            self.notes.append(
+                f"Only {len(self) - others:,} of the {len(self):,} units are counted. The others "
+                "still expose their friends."
+            )
         if study.survey_weight is not None:
             self.notes.append("Units count by their survey weights.")
         self.warnings = codes_for_missing(study.outcome) + study.law.warnings(study.network)

@@ -36,7 +36,7 @@ class Redraws(Batch):
         self.seed = draw_seed("seed", seed)
         self.potential_outcomes, missing = _read_outcomes(experiment, potential_outcomes)
         outcome = torch.zeros_like(experiment.study.outcome).masked_fill(missing, torch.nan)
-        study = dataclasses.replace(experiment.study, outcome=outcome)
+        study = dataclasses.replace(experiment.study, outcome=outcome, takeup=None)
         vars(study)["exposure_map"] = experiment.study.exposure_map
         super().__init__(study, experiment.design)
         self._probabilities = experiment.sample.probabilities.for_redraws(study)

@@ -103,6 +103,8 @@ class Sample:
             counted = counted & ~self._missing
         if population != "all_units" and self.study.survey_weight is not None:
             counted = counted & (self.study.survey_weight > 0)
+        if population != "all_units" and self.study.analysed is not None:
+            counted = counted & self.study.analysed
         return counted
 
     @property

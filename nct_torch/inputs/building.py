@@ -43,6 +43,8 @@ class Options:
     required_cells: Any
     min_probability: float
     sample_weight: Any
+    takeup: Any
+    count: Any
     treated_value: Any
     labels: Any
     value_labels: Any
@@ -189,6 +191,34 @@ def _read_weights(table: UnitTable, given: Any) -> Tensor:
     return weight / weight.mean()
 
 
+def read_outcomes(
+    table: UnitTable, options: Options
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """Return the outcome, the take-up and the mask of analysed units, each of shape (units,)."""
+    analysed = takeup = None
+    if options.count is not None:
+        values = table.numbers(options.count, "count")
+        table.refuse(
+            (values != 0) & (values != 1), options.count, "count", "is not 0 or 1. Recode it"
+        )
+        analysed = values.bool()
+    source = 0.0 if options.outcome is None else options.outcome
+    fix = "Fill it in, or leave these units out with missing_outcome='drop'"
+    drop = options.missing_outcome == "drop"
+    outcome = table.numbers(source, "outcome", missing=drop or analysed is not None, mend=fix)
+    if analysed is not None and not drop:
+        table.refuse(outcome.isnan() & analysed, source, "outcome", f"is missing. {fix}")
+    if options.takeup is not None:
+        takeup = table.numbers(options.takeup, "take-up", missing=True)
+        needed = ~outcome.isnan() if analysed is None else ~outcome.isnan() & analysed
+        table.refuse(takeup.isnan() & needed, options.takeup, "take-up", "is missing. Fill it in")
+        takeup = takeup.nan_to_num().to(options.dtype)
+        table.refuse(
+            (takeup != 0) & (takeup != 1), options.takeup, "take-up", "is not 0 or 1. Recode it"
+        )
+    return outcome, takeup, analysed
+
+
 def build_study(given: Given, options: Options) -> tuple[Study, Clustered]:
     table, problems, design = given.table, given.problems, options.design
     exposure = check_mechanism(design, options.exposure)
@@ -209,12 +239,7 @@ def build_study(given: Given, options: Options) -> tuple[Study, Clustered]:
                 treatment = binary_treatment(table, treatment, options.treated_value, labelled)
             own, exposing = design.read_treatment(table, treatment)
     with problems:
-        outcome = table.numbers(
-            0.0 if options.outcome is None else options.outcome,
-            "outcome",
-            missing=options.missing_outcome == "drop",
-            mend="Fill it in, or leave these units out with missing_outcome='drop'",
-        )
+        outcome, takeup, analysed = read_outcomes(table, options)
     with problems:
         if options.sample_weight is not None:
             weight = _read_weights(table, options.sample_weight)
@@ -249,6 +274,8 @@ def build_study(given: Given, options: Options) -> tuple[Study, Clustered]:
         required_cells=required_cells,
         min_probability=min_probability,
         survey_weight=weight,
+        takeup=takeup,
+        analysed=analysed,
     )
     check_reach(study, lambda number: repr(clustered.clusters[number]))
     return study, clustered

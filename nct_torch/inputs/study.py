@@ -42,6 +42,13 @@ class Study:
     required_cells: tuple[Cell, ...] | None = None  # None for all that are possible for some unit
     min_probability: float = 0.0
     survey_weight: Tensor | None = None  # (units,) with mean 1 in each replicate
+    takeup: Tensor | None = None  # (units,) 1.0 for a unit that took the treatment up, else 0.0
+    analysed: Tensor | None = None  # (units,) bool: the user's `count`; None to analyse all units
+
+    def count_missing_outcomes(self) -> int:
+        """Return the number of units that would be analysed if they had an outcome."""
+        missing = self.outcome.isnan()
+        return int((missing if self.analysed is None else missing & self.analysed).sum())
 
     @property
     def device(self) -> torch.device:
@@ -80,6 +87,8 @@ class Study:
             replicate_bounds=self.replicate_bounds.new_tensor([0, last - first]),
             law=map_law(lambda values: values[units], self.law),
             survey_weight=None if self.survey_weight is None else self.survey_weight[units],
+            takeup=None if self.takeup is None else self.takeup[units],
+            analysed=None if self.analysed is None else self.analysed[units],
         )
 
     def part(self, first: int, last: int) -> "Study":
@@ -132,6 +141,7 @@ def _must_agree(study: Study) -> dict[str, object]:
         "required_cells": study.required_cells,
         "min_probability": study.min_probability,
         "adjacency": "None" if study.network.complete else "of a network",
+        "takeup": "None" if study.takeup is None else "of its units",
     }
 
 
@@ -150,6 +160,11 @@ def join_studies(studies: Sequence[Study]) -> Study:
         given = study.survey_weight
         return torch.ones_like(study.outcome).double() if given is None else given
 
+    def analysed_of(study: Study) -> Tensor:
+        return torch.ones_like(study.exposing) if study.analysed is None else study.analysed
+
+    takeups = [study.takeup for study in studies if study.takeup is not None]
+    restricted = any(study.analysed is not None for study in studies)
     weighted = any(study.survey_weight is not None for study in studies)
     schema, covariates = join_covariates(
         [study.schema for study in studies], [study.covariates for study in studies]
@@ -166,4 +181,6 @@ def join_studies(studies: Sequence[Study]) -> Study:
         law=map_law(lambda *values: torch.cat(values), *(study.law for study in studies)),
         max_pairs=max(study.max_pairs for study in studies),
         survey_weight=torch.cat(list(map(weight_of, studies))) if weighted else None,
+        takeup=torch.cat(takeups) if takeups else None,
+        analysed=torch.cat(list(map(analysed_of, studies))) if restricted else None,
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nct_torch.errors import InputError, some
-from nct_torch.inputs.columns import UnitTable
+from nct_torch.inputs.columns import UnitTable, column_of
 from nct_torch.inputs.labels import encode, identity, locate
 from nct_torch.inputs.problems import Problems
 from nct_torch.inputs.schema import Schema
@@ -109,3 +109,13 @@ def add_treatment(units: pd.DataFrame, conditions: Sequence[tuple[str, Any]]) ->
     name = " and ".join(parts)
     units[name] = np.where(unknown & ~fails, np.nan, ~fails)
     return name
+
+
+def has_value(units: pd.DataFrame, column: str, values: Sequence[Any]) -> np.ndarray:
+    """Return 1.0 where a column has one of the `values`, 0.0 where not, and NaN where missing."""
+    name = f"The column {column!r}"
+    codes, labels = encode(column_of(units, column, "units"), name)
+    words = units.attrs.get("value_labels", {}).get(column, {})
+    in_file = units.attrs.get("value_codes", {}).get(column, {})
+    places = [_place_of_value(value, labels, words, in_file, name) for value in values]
+    return np.where(codes < 0, np.nan, np.isin(codes, places))
