@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from nct_torch.design.convolution import Neighbourhoods
-from nct_torch.design.exposure import ExposureMap
-from nct_torch.errors import InputError
+from nct_torch.design.exposure import AssignedArm, Exposure, ExposureMap, check_exposure
+from nct_torch.errors import Finding, InputError
 from nct_torch.kernels.tensors import arange_like, max_int, take, unique_inverse
 from nct_torch.network.graph import Network
 
@@ -58,6 +58,8 @@ class Law:
     `draw`: without a formula, its probabilities are simulated.
     """
 
+    has_pairwise_variance: ClassVar[bool] = True  # If False, analyses use the cluster variance.
+
     def draw(self, network: Network, key: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
         """Own treatments (int8) and exposing ones (bool), (units, draws), from a key per unit."""
         raise NotImplementedError
@@ -78,7 +80,7 @@ class Law:
         network = exposure_map.base
         return Types(arange_like(network.size, network.bounds), network.size, alike=False)
 
-    def warnings(self, network: Network) -> list[str]:
+    def warnings(self, network: Network) -> list[Finding]:
         """Reasons to doubt the declared design that need no data."""
         return []
 
@@ -97,6 +99,17 @@ class Design:
     """How treatment was assigned, independently between clusters."""
 
     independent: ClassVar[bool] = False  # whether the units within a cluster are independent too
+
+    per_unit_arguments: ClassVar[tuple[str, ...]] = ()  # Attributes that may hold a value per unit.
+
+    def resolve_exposure(self, exposure: Any) -> Exposure:
+        """Return the exposure to use with this design, given the user's `exposure` argument."""
+        if isinstance(exposure, AssignedArm):
+            raise InputError(
+                f"The exposure {exposure!r} needs a TwoStage design with `assigned`, not {self!r}. "
+                "Give another exposure, such as nct.Threshold(1)."
+            )
+        return check_exposure(exposure)
 
     def law(self, units: Units, observed: Tensor | None) -> Law:
         """The design on these units, checked against the exposing treatments if `observed`."""

@@ -35,6 +35,7 @@ class Bernoulli(Design):
     p: Any
 
     independent = True
+    per_unit_arguments = ("p",)
 
     def __post_init__(self) -> None:
         if isinstance(self.p, numbers.Real) and not 0 <= float(self.p) <= 1:

@@ -57,6 +57,8 @@ class Complete(Design):
         80
     """
 
+    per_unit_arguments = ("treated", "strata")
+
     def __init__(self, treated: Any = None, *, strata: Any = None):
         self.treated = treated
         self.strata = strata

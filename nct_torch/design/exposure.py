@@ -85,6 +85,20 @@ class Threshold(Exposure):
         return f"Threshold({self.cuts[0]:.0f})"
 
 
+class AssignedArm(Exposure):
+    """The exposure of `TwoStage(..., assigned=...)`: a unit's level is the arm of its cluster.
+
+    Level k is the arm that has the saturation `saturations[k]`. The design creates this object.
+    """
+
+    def __init__(self, saturations: Sequence[float]):
+        super().__init__(range(1, len(saturations)), over="cluster")
+        self.saturations = tuple(saturations)
+
+    def __repr__(self) -> str:
+        return f"AssignedArm([{', '.join(f'{share:.12g}' for share in self.saturations)}])"
+
+
 def check_exposure(exposure: object) -> Exposure:
     """The exposure given, or the default one."""
     if exposure is None:
@@ -158,6 +172,8 @@ class ExposureMap:
 
         `treated` is 0/1, (units,) or (units, draws). The result is int32, shaped alike.
         """
+        if isinstance(self.exposure, AssignedArm):
+            return treated.to(torch.int32, copy=True)
         total = self.network.sum_over_alters(treated.to(torch.uint8).double())
         level = torch.zeros_like(total, dtype=torch.int32)
         for cut in self.cuts:

@@ -37,6 +37,8 @@ class Sampled(Design):
         False
     """
 
+    per_unit_arguments = ("assignments",)
+
     def __init__(
         self,
         assignments: Callable[[int, np.random.Generator], Any] | Any,

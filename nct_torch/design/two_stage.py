@@ -1,4 +1,4 @@
-"""Each cluster draws a saturation, and then treats that share."""
+"""Two-stage designs: each cluster draws a saturation, and then treats that share of its units."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,17 +10,22 @@ from torch import Tensor
 from nct_torch._options import Within, check_choice
 from nct_torch.design.base import Design, Law, Types, Units, as_draw, check_chances, types_by_degree
 from nct_torch.design.bernoulli import BernoulliLaw
+from nct_torch.design.binomials import log_coin
 from nct_torch.design.complete import CompleteLaw, nearest_count
 from nct_torch.design.convolution import Neighbourhoods
-from nct_torch.design.exposure import ExposureMap
-from nct_torch.errors import InputError
+from nct_torch.design.exposure import AssignedArm, Exposure, ExposureMap
+from nct_torch.errors import Finding, InputError, some
 from nct_torch.kernels.random import hash_key, uniform
-from nct_torch.kernels.tensors import sum_by, take
+from nct_torch.kernels.tensors import arange_like, safe_divide, sum_by, take
 from nct_torch.network.graph import Network
 
+_ARM_ROLE = "assigned arm"
+_SHARE_TOLERANCE = 1e-6  # A share that was stored in single precision still matches its arm.
+_LARGEST_SHARE_GAP = 0.1  # An arm whose observed share is further from its saturation is reported.
 
-def _in_cluster(mask: Tensor, network: Network) -> Tensor:
-    """For each unit, how many of its cluster the mask holds."""
+
+def _count_in_cluster(mask: Tensor, network: Network) -> Tensor:
+    """Return, for each unit, the number of units in its cluster for which `mask` is true."""
     return take(sum_by(mask.long(), network.cluster, network.clusters), network.cluster)
 
 
@@ -29,18 +34,30 @@ class TwoStage(Design):
 
     Args:
         saturations: the shares that a cluster may draw. `[0, 1]` treats whole clusters.
-        probabilities: the chance of each saturation; equal by default.
-        within: `"bernoulli"` treats units independently; `"complete"` treats the nearest whole
-            number.
-        among: only these units can be treated, and a saturation is a share of them: 0 or 1 for
-            each unit, or a column's name.
+        probabilities: the probability of drawing each saturation. By default they are equal.
+        within: how units are treated within a cluster. `"bernoulli"` treats each independently,
+            and `"complete"` treats the whole number of units that is nearest to the share.
+        among: which units can be treated, as 0 or 1 for each unit or as a column's name. A
+            saturation is then a share of these units. By default every unit can be treated.
+        assigned: the arm that each unit's cluster drew, as a value per unit or a column's name.
+            The values are either the saturations themselves or their positions in `saturations`,
+            counted from 0. The arm is then the exposure level, as in Hudgens and Halloran (2008),
+            so `exposure` must be left out, and standard errors use the cluster variance. With
+            `within="complete"`, each cluster's observed number treated is taken to be the number
+            that its arm prescribed, even if that differs from the nominal share.
 
     Example:
         >>> households = nct.TwoStage([0, 0.5], within="complete")
         >>> poor_of_treated_villages = nct.TwoStage([0, 1], among="poor")
+        >>> nct.simulate(design=nct.TwoStage([0, 0.4, 0.8], assigned="arm"))[0].required_cells
+        [(0, 0), (0, 1), (0, 2), (1, 1), (1, 2)]
     """
 
-    among: Any = None  # pickles of the first release lack it
+    per_unit_arguments = ("among", "assigned")
+
+    # Objects that were pickled by earlier releases lack these attributes.
+    among: Any = None
+    assigned: Any = None
 
     def __init__(
         self,
@@ -49,48 +66,81 @@ class TwoStage(Design):
         probabilities: Sequence[float] | None = None,
         within: Within = "bernoulli",
         among: Any = None,
+        assigned: Any = None,
     ):
         check_choice("within", within, Within)
         self.saturations = check_chances("saturations", saturations, whole=False)
-        count = len(self.saturations)
-        chances = [1 / count] * count if probabilities is None else probabilities
-        self.probabilities = check_chances("probabilities", chances, whole=True)
+        n_arms = len(self.saturations)
+        if probabilities is None:
+            probabilities = [1 / n_arms] * n_arms
+        self.probabilities = check_chances("probabilities", probabilities, whole=True)
         self.within = within
         self.among = among
-        if len(self.probabilities) != count:
+        self.assigned = assigned
+        if len(self.probabilities) != n_arms:
             raise InputError(
-                f"There are {count} saturations but {len(self.probabilities)} probabilities."
+                f"There are {n_arms} saturations but {len(self.probabilities)} probabilities."
             )
+        if assigned is not None and (n_arms < 2 or 0 in self.probabilities):
+            raise InputError(
+                "With `assigned`, the design needs two or more saturations, each with a positive "
+                "probability. List only the arms that a cluster could draw."
+            )
+
+    def resolve_exposure(self, exposure: Any) -> Exposure:
+        if self.assigned is None:
+            return super().resolve_exposure(exposure)
+        if exposure is not None and not isinstance(exposure, AssignedArm):
+            raise InputError(
+                f"With `assigned`, a unit's exposure level is its cluster's arm, so {exposure!r} "
+                "cannot be used too. Leave out either `exposure` or `assigned`."
+            )
+        return AssignedArm(self.saturations)
+
+    def read_treatment(self, units: Units, treatment: Any) -> tuple[Tensor, Tensor]:
+        own_treatment, exposing = super().read_treatment(units, treatment)
+        return own_treatment, exposing if self.assigned is None else self._read_arms(units)
 
     def law(self, units: Units, observed: Tensor | None) -> Law:
         network = units.network
-        among = self._among(units, observed)
-        size = _in_cluster(among, network)
-        drawn = [
-            (share, chance)
-            for share, chance in zip(self.saturations, self.probabilities, strict=True)
-            if chance
-        ]
-        shares, chances = zip(*drawn, strict=True)
-        if observed is not None and (self.within == "complete" or set(shares) <= {0, 1}):
-            seen = _in_cluster(observed, network)
-            fits = torch.stack([seen == nearest_count(share, size) for share in shares]).any(0)
-            problem = (
-                "of the cluster fits none of the saturations. Check them, `within` and `among`"
+        treatable = self._read_treatable(units, observed)
+        n_treatable = _count_in_cluster(treatable, network)
+        arms = [arm for arm, probability in enumerate(self.probabilities) if probability]
+        saturations = tuple(self.saturations[arm] for arm in arms)
+        n_treated = [nearest_count(saturation, n_treatable) for saturation in saturations]
+        observed_arm = torch.full_like(network.cluster, -1)
+
+        if observed is not None:
+            n_observed = _count_in_cluster(observed, network)
+            if self.assigned is not None:
+                observed_arm = self._read_arms(units)
+                self._check_arms(units, observed_arm, observed, treatable)
+                n_treated = [n_observed.where(observed_arm == arm, n_treated[arm]) for arm in arms]
+            elif self.within == "complete" or set(saturations) <= {0, 1}:
+                problem = (
+                    "of the cluster fits none of the saturations. Check them, `within` and "
+                    "`among`, or give each cluster's arm in `assigned`"
+                )
+                fits_no_arm = (torch.stack(n_treated) != n_observed).all(0)
+                units.refuse(fits_no_arm, 0, "number treated", problem)
+
+        second_stages: tuple[Law, ...]
+        if self.within == "bernoulli":
+            second_stages = tuple(BernoulliLaw(treatable.double() * share) for share in saturations)
+        else:
+            # The units that cannot be treated form a second stratum, in which nobody is drawn.
+            stratum = (~treatable).long()
+            stratum_size = torch.where(treatable, n_treatable, network.cluster_size - n_treatable)
+            second_stages = tuple(
+                CompleteLaw(stratum, stratum_size, count * treatable) for count in n_treated
             )
-            units.refuse(~fits, 0, "number treated", problem)
+        probabilities = tuple(self.probabilities[arm] for arm in arms)
+        among = None if self.among is None else treatable
+        if self.assigned is None:
+            return TwoStageLaw(second_stages, probabilities, saturations, among)
+        return AssignedArmsLaw(second_stages, probabilities, saturations, among, observed_arm)
 
-        def second_stage(share: float) -> Law:
-            if self.within == "bernoulli":
-                return BernoulliLaw(among.double() * share)
-            # Those who cannot be treated are a stratum of their own.
-            stratum_size = torch.where(among, size, network.cluster_size - size)
-            return CompleteLaw((~among).long(), stratum_size, nearest_count(share, size) * among)
-
-        laws = tuple(map(second_stage, shares))
-        return TwoStageLaw(laws, chances, None if self.among is None else among)
-
-    def _among(self, units: Units, observed: Tensor | None) -> Tensor:
+    def _read_treatable(self, units: Units, observed: Tensor | None) -> Tensor:
         if self.among is None:
             return torch.ones_like(units.network.cluster, dtype=torch.bool)
         role = "`among`"
@@ -101,42 +151,172 @@ class TwoStage(Design):
             units.refuse(observed & (values == 0), self.among, role, problem)
         return values.bool()
 
+    def _read_arms(self, units: Units) -> Tensor:
+        """Return each unit's arm as a position in `saturations`.
+
+        The values are read as saturations if each of them equals exactly one saturation, and as
+        positions otherwise.
+        """
+        values = units.numbers(self.assigned, _ARM_ROLE)
+        matches = (values[:, None] - values.new_tensor(self.saturations)).abs() < _SHARE_TOLERANCE
+        is_saturation = matches.sum(1) == 1
+        if is_saturation.all():
+            return matches.byte().argmax(1)
+        is_position = torch.isin(values, arange_like(len(self.saturations), values).double())
+        is_valid = is_saturation if is_saturation.sum() > is_position.sum() else is_position
+        problem = (
+            f"is not an arm of the design. Use either the saturations {some(self.saturations, 20)} "
+            f"or their positions 0 to {len(self.saturations) - 1} throughout"
+        )
+        units.refuse(~is_valid, self.assigned, _ARM_ROLE, problem)
+        return values.long()
+
+    def _check_arms(self, units: Units, arm: Tensor, treated: Tensor, treatable: Tensor) -> None:
+        """Refuse arms that vary within a cluster, or that rule out an observed treatment."""
+        network = units.network
+        arm_of_first_unit = take(arm, take(network.bounds, network.cluster))
+        problem = "differs from that of its cluster's first unit. Give each cluster a single arm"
+        units.refuse(arm != arm_of_first_unit, self.assigned, _ARM_ROLE, problem)
+        saturation = take(arm.new_tensor(self.saturations, dtype=torch.float64), arm)
+        is_ruled_out = treatable & (saturation == (~treated).double())
+        problem = (
+            "names an arm that treats nobody or everyone, which contradicts the treatment. Check "
+            "both, and the order of the saturations"
+        )
+        units.refuse(is_ruled_out, self.assigned, _ARM_ROLE, problem)
+
 
 @dataclass(frozen=True)
 class TwoStageLaw(Law):
-    """Each cluster draws one of several laws, none of which tells its treatable units apart."""
+    """A mixture in which each cluster draws one of the `second_stages`.
 
-    laws: tuple[Law, ...]
-    chances: tuple[float, ...]
-    among: Tensor | None = None  # (units,)
+    Each second stage gives all the treatable units of a cluster the same probability of treatment.
+    """
+
+    second_stages: tuple[Law, ...]
+    arm_probabilities: tuple[float, ...]
+    saturations: tuple[float, ...]
+    among: Tensor | None  # (units,) whether each unit can be treated; None if all can
 
     @property
     def treatable(self) -> Tensor | None:
         return self.among
 
+    def _draw_arms(self, network: Network, key: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each unit's arm and whether the unit is treated, both (units, draws)."""
+        uniforms = uniform(hash_key(take(key, network.bounds[:-1]), -3)[:, None], draws)
+        thresholds = uniforms.new_tensor(self.arm_probabilities).cumsum(0)[:-1]
+        arm = torch.bucketize(uniforms, thresholds, right=True)[network.cluster]
+        by_arm = torch.stack([law.draw(network, key, draws)[1] for law in self.second_stages])
+        return arm, by_arm.gather(0, arm[None])[0]
+
     def draw(self, network: Network, key: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-        lot = uniform(hash_key(take(key, network.bounds[:-1]), -3)[:, None], draws)
-        chosen = torch.bucketize(lot, lot.new_tensor(self.chances).cumsum(0)[:-1], right=True)
-        options = torch.stack([law.draw(network, key, draws)[1] for law in self.laws])
-        return as_draw(options.gather(0, chosen[network.cluster][None])[0])
+        return as_draw(self._draw_arms(network, key, draws)[1])
 
     def has_formula(self, exposure_map: ExposureMap) -> bool:
-        return self.laws[0].has_formula(exposure_map)
+        return self.second_stages[0].has_formula(exposure_map)
 
     def joint(self, pairs: Neighbourhoods, alike: bool) -> Tensor:
-        """The mixture, over saturations, of the second stage's π_ij."""
-        joints = torch.stack([law.joint(pairs, alike) for law in self.laws], -1)
-        return (joints + joints.new_tensor(self.chances).log()).logsumexp(-1)
+        """Return the second stages' π_ij, averaged with the probabilities of the arms."""
+        by_arm = torch.stack([law.joint(pairs, alike) for law in self.second_stages], -1)
+        return (by_arm + by_arm.new_tensor(self.arm_probabilities).log()).logsumexp(-1)
 
     def cost(self, pairs: Neighbourhoods, alike: bool) -> Tensor | int:
-        return self.laws[0].cost(pairs, alike)
+        return self.second_stages[0].cost(pairs, alike)
 
     def types(self, exposure_map: ExposureMap) -> Types:
         if exposure_map.weighted:
             return super().types(exposure_map)
         network = exposure_map.base
-        sizes = network.bounds.diff()
+        n_treatable = network.bounds.diff()
         if self.among is not None:
-            sizes = sum_by(self.among.long(), network.cluster, network.clusters)
-        # A coin's chance does not depend on how many toss it, so long as anyone does.
-        return types_by_degree(sizes.sign() if self.laws[0].independent else sizes, exposure_map)
+            n_treatable = sum_by(self.among.long(), network.cluster, network.clusters)
+        if self.second_stages[0].independent:
+            # Under independent draws it matters only whether a cluster has any treatable unit.
+            return types_by_degree(n_treatable.sign(), exposure_map)
+        return types_by_degree(n_treatable, exposure_map)
+
+
+@dataclass(frozen=True)
+class AssignedArmsLaw(TwoStageLaw):
+    """A two-stage law in which a unit's cell is its own treatment w and its cluster's arm a.
+
+    Then π_i((w, a)) = P(a) P(w | a), as in Hudgens and Halloran (2008).
+    """
+
+    observed_arm: Tensor  # (units,) -1 if no treatment has been observed
+
+    # Two units of a cluster are never in different arms, so the pairwise bound is far too wide.
+    has_pairwise_variance = False
+
+    def draw(self, network: Network, key: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
+        arm, treated = self._draw_arms(network, key, draws)
+        return treated.to(torch.int8), arm
+
+    def has_formula(self, exposure_map: ExposureMap) -> bool:
+        return True
+
+    def treatment_probabilities(self, units: Tensor, n_known: Any = 0, n_hit: Any = 0) -> Tensor:
+        """Return P(W_i = 1 | a) for the given units, with shape (units, arms).
+
+        The probability is conditional on `n_hit` of `n_known` other units of the same stratum
+        being treated, which matters only under complete randomisation.
+        """
+        columns = []
+        for law in self.second_stages:
+            if isinstance(law, CompleteLaw):
+                n_left_to_treat = (take(law.treated, units) - n_hit).double()
+                columns.append(safe_divide(n_left_to_treat, take(law.size, units) - 1.0 * n_known))
+            elif isinstance(law, BernoulliLaw):
+                columns.append(take(law.p, units))
+        return torch.stack(columns, 1).clamp(0, 1)
+
+    def joint(self, pairs: Neighbourhoods, alike: bool) -> Tensor:
+        """Return log π_ij((w, a), (v, a)) = log P(a) P(w | a) P(v | w, a), and -inf across arms."""
+        first, second = pairs.ends
+        log_first = log_coin(self.treatment_probabilities(first))  # (pairs, w, arms)
+        log_first = log_first + log_first.new_tensor(self.arm_probabilities).log()
+        if pairs.second is None:
+            log_second = log_coin(torch.zeros_like(log_first[:, 0]))[:, None]
+        else:
+            in_one_stratum = torch.ones_like(first)
+            if self.among is not None:
+                in_one_stratum = (take(self.among, first) == take(self.among, second)).long()
+            given_first = [
+                log_coin(self.treatment_probabilities(second, in_one_stratum, w * in_one_stratum))
+                for w in (0, 1)
+            ]
+            log_second = torch.stack(given_first, 1)  # (pairs, w, v, arms)
+        same_arm = torch.eye(len(self.saturations), device=first.device).log()
+        return (log_first[:, :, None] + log_second).mT[..., None] + same_arm[:, None]
+
+    def cost(self, pairs: Neighbourhoods, alike: bool) -> Tensor | int:
+        return 0
+
+    def types(self, exposure_map: ExposureMap) -> Types:
+        network = exposure_map.base
+        key = 2 * network.cluster + (0 if self.among is None else self.among)
+        return Types(key, 2 * network.clusters, alike=True)
+
+    def warnings(self, network: Network) -> list[Finding]:
+        """Report each arm that treats a very different share from its saturation.
+
+        Under complete randomisation the probabilities use the observed shares, so the design
+        check cannot notice that the saturations were listed in the wrong order.
+        """
+        findings = []
+        for arm, law in enumerate(self.second_stages):
+            in_arm = (self.observed_arm == arm) & (True if self.among is None else self.among)
+            if not isinstance(law, CompleteLaw) or not in_arm.any():
+                continue
+            size, saturation = law.size[in_arm].double(), self.saturations[arm]
+            observed_share = float((law.treated[in_arm] / size).mean())
+            nominal_share = float((nearest_count(saturation, size) / size).mean())
+            if abs(observed_share - nominal_share) > _LARGEST_SHARE_GAP:
+                headline = (
+                    f"The clusters of arm {arm} treated {observed_share:.0%} of their units, but "
+                    f"its saturation is {saturation:.0%}"
+                )
+                detail = "Check the saturations, their order, and the column of arms."
+                findings.append(Finding("arm_share", headline, detail, subject=str(arm)))
+        return findings
