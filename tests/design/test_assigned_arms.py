@@ -89,7 +89,7 @@ def test_probabilities_and_estimates_match_enumeration(saturations, within, rest
 
 
 def two_arms(assigned, saturations=(0.2, 0.8), **options):
-    rank = np.concatenate([np.arange(size) / size for size in SIZES])
+    rank = np.concatenate([np.arange(0.5, size) / size for size in SIZES])
     treatment = rank < np.where(CLUSTER % 2, 0.8, 0.2)
     design = nct.TwoStage(saturations, assigned=assigned, within="complete")
     return make_experiment(treatment, np.sin(np.arange(len(rank))), design, **options)

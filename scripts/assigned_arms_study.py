@@ -1,0 +1,100 @@
+"""Measure how often intervals cover the true effects in two-stage experiments.
+
+The first table compares assigned arms. The second compares the same saturations as a rollout, when
+the arms were not recorded. Each row holds the outcomes fixed and redraws the design 1,000 times.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import nct_torch as nct
+
+EFFECTS = ["treatment", "treatment_exposed", "spillover", "spillover_treated", "total"]
+WORLDS = [  # The number of clusters, the saturations, and the second stage.
+    (400, (0.4, 0.8), "complete"),
+    (400, (0.4, 0.8), "bernoulli"),
+    (60, (0.4, 0.8), "complete"),
+    (60, (0.4, 0.8), "bernoulli"),
+    (90, (0, 0.5, 1), "complete"),
+]
+
+
+def planned_experiment(cluster, design):
+    return nct.Experiment(
+        covariates=None,
+        treatment=None,
+        outcome=None,
+        adjacency=None,
+        cluster=cluster,
+        design=design,
+    )
+
+
+def coverage_by_arm(n_clusters, saturations, within, draws):
+    """Return the coverage of Hájek intervals, with cluster effects and effects that vary."""
+    rng = np.random.default_rng(0)
+    cluster = np.repeat(np.arange(n_clusters), rng.integers(8, 40, n_clusters))
+    design = nct.TwoStage(saturations, within=within, assigned="arm")
+    experiment = planned_experiment(cluster, design)
+    baseline = 5 + rng.normal(size=len(cluster)) + 0.5 * rng.normal(size=n_clusters)[cluster]
+    gain = 1 + 0.5 * rng.normal(size=len(cluster))
+    outcomes = {(w, arm): baseline + gain * (w + saturations[arm]) for w, arm in experiment.cells}
+    batch = experiment.rerandomize(np.column_stack(list(outcomes.values())), replicates=draws)
+    tree = nct.NetworkCausalTree(
+        max_depth=0, estimate_on="all", estimator="hajek", variance="cluster", effects="total"
+    )
+    table = tree.fit_batch(batch).summary()
+    contrasts = {name: nct.Contrast.parse(name) for name in EFFECTS}
+    truth = table.effect.map(
+        {name: (outcomes[c.cell] - outcomes[c.reference]).mean() for name, c in contrasts.items()}
+    )
+    return truth.between(table.ci_low, table.ci_high).groupby(table.effect).mean()
+
+
+def rollout_coverage(n_clusters, saturations, within, draws):
+    """Return the mean estimate and coverage. The outcome is 10 times the others' share treated."""
+    rng = np.random.default_rng(0)
+    size, (low, high) = 25, saturations
+    share = rng.choice(saturations, (draws, n_clusters, 1))
+    uniforms = rng.random((draws, n_clusters, size))
+    if within == "complete":
+        uniforms = (uniforms.argsort(2) + 0.5) / size
+    treated = (uniforms < share).astype(int)
+    others = (treated.sum(2, keepdims=True) - treated) / (size - 1)
+    batch = nct.Batch.from_arrays(
+        covariates=None,
+        treatment=treated.ravel(),
+        outcome=(10 * others + rng.normal(size=others.shape)).ravel(),
+        adjacency=None,
+        cluster=np.tile(np.repeat(np.arange(n_clusters), size), draws),
+        replicate=np.repeat(np.arange(draws), n_clusters * size),
+        design=nct.TwoStage(saturations, within=within),
+    )
+    rollout = nct.Rollout(high, low)
+    tree = nct.NetworkCausalTree(
+        max_depth=0, estimate_on="all", estimator="hajek", effects=rollout, report=rollout
+    )
+    table = tree.fit_batch(batch).summary()
+    truth = 10 * (high - low)
+    covered = (table.ci_low <= truth) & (truth <= table.ci_high)
+    return pd.Series({"truth": truth, "mean": table.estimate.mean(), "coverage": covered.mean()})
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--only", choices=["arms", "rollouts"])
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", nct.DataWarning)
+    studies = {"arms": (coverage_by_arm, WORLDS), "rollouts": (rollout_coverage, WORLDS[:4])}
+    for name, (measure, worlds) in studies.items():
+        if arguments.only in (None, name):
+            rows = {str(world): measure(*world, arguments.draws) for world in worlds}
+            print(pd.DataFrame(rows).T.round(3).to_string(), end="\n\n")
+
+
+if __name__ == "__main__":
+    main()
