@@ -203,7 +203,7 @@ def _on_all_replicates(design: Design, table: ReplicateTable) -> Design:
     if isinstance(design, Sampled) and callable(design.assignments):
         design.assignments = design.assignments(design.draws, np.random.default_rng(design.seed))
     units, rest = divmod(len(table.frame), len(table.replicate_labels))
-    for name in ("p", "treated", "strata", "among", "assignments"):
+    for name in design.per_unit_arguments:
         values: Any = None if isinstance(design, MultiArm) else getattr(design, name, None)
         if rest or np.shape(values)[-1:] != (units,):
             continue
@@ -267,7 +267,7 @@ def build_batch(
     with problems:
         if layout and exposing is not None:
             units: UnitTable = table
-            law = _on_all_replicates(options.design, table).law(units, exposing)
+            law = _on_all_replicates(options.design, table).law(units, own == 1)
     problems.refuse()
     assert layout is not None and exposing is not None
 

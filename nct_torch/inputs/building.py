@@ -12,7 +12,7 @@ from nct_torch._options import CrossCluster, OnProblem, check_choice, check_whol
 from nct_torch.data.eligibility import check_required_cells
 from nct_torch.data.limits import check_reach
 from nct_torch.design.designs import Design, MultiArm
-from nct_torch.design.exposure import Exposure, check_exposure
+from nct_torch.design.exposure import Exposure
 from nct_torch.design.frequencies import exact_or_simulated
 from nct_torch.errors import InputError
 from nct_torch.inputs.columns import UnitTable
@@ -65,7 +65,7 @@ def check_mechanism(design: Any, exposure: Any) -> Exposure:
     """Refuse anything but a design and an exposure; return the exposure, or the default one."""
     if not isinstance(design, Design):
         raise InputError(f"design must be a design such as nct.Bernoulli(0.5), not {design!r}.")
-    return check_exposure(exposure)
+    return design.resolve_exposure(exposure)
 
 
 def check_min_probability(value: Any) -> float:
@@ -249,7 +249,7 @@ def build_study(given: Given, options: Options) -> tuple[Study, Clustered]:
             table, given.covariates, from_network, options.dtype, labelled
         )
     with problems:
-        law = design.law(table, exposing) if clustered else None
+        law = design.law(table, None if exposing is None else own == 1) if clustered else None
     problems.refuse()
     assert clustered is not None and law is not None
     table.settle(schema, matrix)

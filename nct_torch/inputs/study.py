@@ -161,7 +161,7 @@ def join_studies(studies: Sequence[Study]) -> Study:
         return torch.ones_like(study.outcome).double() if given is None else given
 
     def analysed_of(study: Study) -> Tensor:
-        return torch.ones_like(study.exposing) if study.analysed is None else study.analysed
+        return torch.ones_like(study.outcome).bool() if study.analysed is None else study.analysed
 
     takeups = [study.takeup for study in studies if study.takeup is not None]
     restricted = any(study.analysed is not None for study in studies)
