@@ -1,1 +1,1 @@
-"""Arguments in, results out. Nothing here imports torch or pandas until a command runs."""
+"""The `nct` command. These modules import torch and pandas only once a command runs."""

@@ -8,9 +8,9 @@ import click
 
 import nct_torch as nct
 from nct_torch._options import IN_DEGREE
-from nct_torch.cli.flags import Flags, given, refuse, with_flags
-from nct_torch.cli.input_flags import EDGES_READING, NETWORK, PROBLEMS
-from nct_torch.cli.inputs import read_edges
+from nct_torch.cli.experiment_flags import EDGES_READING, NETWORK, TIES
+from nct_torch.cli.experiment_loading import read_edges
+from nct_torch.cli.flags import Flags, add_flags, given_options, refuse_flags
 
 HOW_TO_GET_IT = (
     f"The fit uses {IN_DEGREE}, how many named each unit. Give their network after UNITS, with "
@@ -21,7 +21,7 @@ _PROBLEMS = ("ids_within_cluster", "unknown_units", "cross_cluster")
 _FLAGS: Flags = {
     "cluster": (click.STRING, "With EDGES: the column of clusters. [none: every tie counts]"),
     **NETWORK,
-    **{name: PROBLEMS[name] for name in _PROBLEMS},
+    **{name: TIES[name] for name in _PROBLEMS},
     **EDGES_READING,
 }
 
@@ -29,7 +29,7 @@ _FLAGS: Flags = {
 def with_network(command: Callable[..., Any]) -> Any:
     """Give a command [EDGES], and the flags that say how to read it."""
     direction = "Whether a tie runs one way or both. [required with EDGES]"
-    command = with_flags(_FLAGS)(command)
+    command = add_flags("Network", _FLAGS)(command)
     command = click.option("--directed/--undirected", default=None, help=direction)(command)
     return click.argument("edges", type=click.Path(), required=False)(command)
 
@@ -37,7 +37,7 @@ def with_network(command: Callable[..., Any]) -> Any:
 def check_network(flags: Mapping[str, Any], needed: bool) -> None:
     """`needed` says whether the fit splits on `in_degree`."""
     if flags["edges"] is None:
-        refuse(flags, _FLAGS, "without EDGES")
+        refuse_flags(flags, _FLAGS, "without EDGES")
         if flags["directed"] is not None:
             raise click.UsageError("--directed and --undirected need EDGES. Give that file too.")
     elif not needed:
@@ -45,14 +45,14 @@ def check_network(flags: Mapping[str, Any], needed: bool) -> None:
     elif flags["unit"] is None or flags["directed"] is None:
         raise click.UsageError("EDGES needs --unit, and --directed or --undirected.")
     elif flags["cluster"] is None:
-        refuse(flags, ["ids_within_cluster", "cross_cluster"], "without --cluster")
+        refuse_flags(flags, ["ids_within_cluster", "cross_cluster"], "without --cluster")
 
 
 def count_in_degree(units: Any, flags: Mapping[str, Any]) -> Any:
     """How many named each of the `units`, in their order."""
     edges = read_edges(defaultdict(lambda: None, flags), units)
     cluster = flags["cluster"]
-    ids = units[list(dict.fromkeys(given(flags, ["unit", "cluster"]).values()))]
+    ids = units[list(dict.fromkeys(given_options(flags, ["unit", "cluster"]).values()))]
     if cluster is None:
         cluster = f"all {flags['unit']}"
         ids = ids.assign(**{cluster: 0})
@@ -65,6 +65,6 @@ def count_in_degree(units: Any, flags: Mapping[str, Any]) -> Any:
         design=nct.Bernoulli(0.5),  # any would do: only the network is used
         network_covariates=[IN_DEGREE],
         weight="weight" if "weight" in edges else None,
-        **given(flags, ["unit", "directed", *_PROBLEMS]),
+        **given_options(flags, ["unit", "directed", *_PROBLEMS]),
     )
     return planned.covariates[IN_DEGREE].to_numpy()

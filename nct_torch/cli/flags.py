@@ -1,26 +1,59 @@
-"""Flags that several commands share. One that is not given is None, and leaves the default."""
+"""How commands declare their flags, parse the values and group the help under headings.
+
+A flag that the user does not give has the value None. It is then not passed to the library, so
+every default is defined in one place, in Python.
+"""
 
 import csv
+import math
 import operator
+import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import click
 
-from nct_torch._options import Criterion, EstimateOn, Estimator, Normalize, Variance
+# Maps each option's Python name to its type and its help. The type `bool` makes a switch.
+Flags = Mapping[str, tuple[Any, str]]
+# Maps each option's Python name to the value that the user gave, or to None.
+FlagValues = Mapping[str, Any]
 
-UNLIMITED = "none"
+NO_LIMIT = "none"  # Stands for Python's None, in the options where None means no limit.
+COMMON_HEADING = "Common options"
+# A command lists these flags first, in this order, whichever heading they were declared under.
+_COMMON_FLAGS = (
+    "study",
+    "unit",
+    "cluster",
+    "treatment",
+    "outcome",
+    "covariates",
+    "directed",
+    "p",
+    "out",
+    "format",
+    "help",
+)
+
+
+def flag_name(option: str) -> str:
+    """Return the flag for a Python option, such as `--max-depth` for `max_depth`."""
+    return "--" + option.replace("_", "-")
 
 
 def choice(literal: Any) -> click.Choice:
+    """Return the parameter type that accepts the strings of a `Literal`."""
     return click.Choice(get_args(literal))
 
 
-def split(text: str, separator: str = ",") -> list[str]:
-    """The items of a list. Double quotes or brackets keep an item with a comma in it whole."""
+def split_list(text: str, separator: str = ",") -> list[str]:
+    """Split a list into its items. A separator inside double quotes or parentheses is kept."""
     items: list[str] = []
-    for piece in next(csv.reader([text], delimiter=separator, skipinitialspace=True), []):
+    for piece in next(
+        csv.reader([" ".join(text.splitlines())], delimiter=separator, skipinitialspace=True), []
+    ):
         if items and items[-1].count("(") > items[-1].count(")"):
             items[-1] += separator + piece
         else:
@@ -28,154 +61,214 @@ def split(text: str, separator: str = ",") -> list[str]:
     return [item.strip() for item in items if item.strip()]
 
 
-class Listed(click.ParamType):
-    """Values separated by commas."""
+class Parsed(click.ParamType):
+    """A parameter type that is defined by a parsing function.
 
-    name = "list"
+    Args:
+        metavar: the placeholder for the value in the help.
+        parse: takes the text from the command line, or a value from a study file. It raises
+            `click.BadParameter` if it cannot read the value.
+        repeatable: whether the flag may be repeated. Its lists or dictionaries are then joined.
+    """
 
-    def __init__(self, each: click.ParamType = click.STRING):
-        self.each = each
+    def __init__(self, metavar: str, parse: Callable[[Any], Any], *, repeatable: bool = False):
+        self.name = metavar
+        self.parse = parse
+        self.repeatable = repeatable
 
     def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
-        return f"{self.each.get_metavar(param, ctx) or self.each.name.upper()},..."
-
-    def convert(
-        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
-    ) -> list[Any]:
-        return [self.each.convert(item, param, ctx) for item in split(value)]
-
-
-class OrNone(click.ParamType):
-    def __init__(self, kind: click.ParamType):
-        self.kind = kind
-        self.name = f"{kind.name}|{UNLIMITED}"
+        return self.name
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return (
-            UNLIMITED if str(value).lower() == UNLIMITED else self.kind.convert(value, param, ctx)
-        )
+        return self.parse(value)
 
 
-class IntegerOrAuto(click.ParamType):
-    name = "integer|auto"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return "auto" if str(value).lower() == "auto" else click.INT.convert(value, param, ctx)
-
-
-class Weighted(click.ParamType):
-    """Names with numbers, as in a=0.3,b=0.7. A name on its own has 1."""
-
-    def __init__(self, separator: str = ","):
-        self.separator = separator
-        self.name = f"name[=number]{separator}..."
-
-    def convert(
-        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
-    ) -> dict[str, float]:
-        numbers = {}
-        for item in split(value, self.separator):
-            name, equals, number = item.rpartition("=")
-            if not equals or number.endswith(")"):  # that sign is a rollout's, as in own=(0, 0)
-                numbers[item] = 1.0
-            else:
-                numbers[name.strip()] = click.FLOAT(number, param, ctx)
-        return numbers
+def _metavar(kind: click.ParamType) -> str:
+    if isinstance(kind, click.Choice):
+        return f"[{'|'.join(kind.choices)}]"
+    return kind.name if isinstance(kind, Parsed) else kind.name.upper()
 
 
-Flags = Mapping[str, tuple[Any, str]]  # each keyword's type and help; the type bool makes a switch
+def _parse_number(value: Any) -> float:
+    if not math.isfinite(number := click.FLOAT(value)):
+        raise click.BadParameter(f"{value!r} is not a finite number.")
+    return number
 
-TREE: Flags = {
-    "effects": (
-        Weighted(),
-        "What the splits aim at: names such as total or net, cells such as '(1,2)-(0,0)', or "
-        "'Rollout(0.6, 0.2)'. [treatment,spillover]",
-    ),
-    "report": (Listed(), "The effects to estimate. [the five named ones]"),
-    "criterion": (choice(Criterion), "What a split must improve. [honest]"),
-    "normalize": (choice(Normalize), "How several effects are put on one scale. [effect]"),
-    "estimator": (choice(Estimator), "Horvitz-Thompson, Hajek, or adjusted for covariates. [ht]"),
-    "variance": (choice(Variance), "The cluster variance needs no pairs of units. [pairwise]"),
-    "max_depth": (click.INT, "The most splits above a leaf. [3]"),
-    "min_size": (click.INT, "The fewest discovery units of every cell in a leaf. [10]"),
-    "max_bins": (OrNone(click.INT), "The most bins of a covariate; none tries every cutoff. [256]"),
-    "discovery_fraction": (
-        click.FLOAT,
-        "The share of clusters that the splits are chosen on. [0.5]",
-    ),
-    "estimate_on": (
-        choice(EstimateOn),
-        "The clusters to estimate on; all is not honest. [held_out]",
-    ),
-    "split_alpha": (OrNone(click.FLOAT), "Keep only splits with a p-value up to this. [none]"),
-}
-PLACE: Flags = {
-    "device": (click.STRING, "cpu, cuda or cuda:N. [cpu]"),
-    "dtype": (click.Choice(["float64", "float32"]), "How the data are stored. [float64]"),
-}
-READING: Flags = {
-    "encoding": (click.STRING, "A text file's code page, such as cp1250 or gbk."),
-    "separator": (click.STRING, "One character, tab or space. [detected]"),
-    "decimal": (click.Choice([".", ","]), "The decimal mark. [detected]"),
-    "sheet": (click.STRING, "An Excel sheet's name."),
-    "missing": (Listed(), "More values that mean missing, such as -99."),
-}
-FORMAT: Flags = {
-    "format": (click.Choice(["text", "csv", "json"]), "Of the results on standard output. [text]")
-}
-PAPER_FORMAT: Flags = {
-    "format": (
-        click.Choice(["text", "csv", "json", "latex", "markdown"]),
-        "Of the results on standard output; the last two are tables for a paper. [text]",
+
+def _parse_integer(value: Any) -> int:
+    if abs(number := click.INT(value)) >= 2**63:
+        raise click.BadParameter(f"{value} is too large.")
+    return number
+
+
+def _parse_number_or_column(value: Any) -> float | str:
+    try:
+        return _parse_number(value)
+    except click.BadParameter:
+        if re.fullmatch(r"[\d.,/ ]+%?", value):
+            raise click.BadParameter(
+                f"{value!r} is not a plain number. Write a share with a decimal point, such as 0.4."
+            ) from None
+        return value
+
+
+NUMBER = Parsed("NUMBER", _parse_number)
+INTEGER = Parsed("INTEGER", _parse_integer)
+NUMBER_OR_COLUMN = Parsed("NUMBER|COLUMN", _parse_number_or_column)
+COLUMN = Parsed("COLUMN", str)
+
+
+def or_keyword(kind: click.ParamType, keyword: str) -> Parsed:
+    """Return a type that accepts `keyword`, such as "auto", as well as the values of `kind`."""
+    return Parsed(
+        f"{_metavar(kind)}|{keyword}",
+        lambda value: keyword if str(value).lower() == keyword else kind(value),
     )
-}
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+def list_of(kind: click.ParamType = click.STRING) -> Parsed:
+    """Return a type that accepts values of `kind` separated by commas."""
+
+    def parse(value: str | list[Any]) -> list[Any]:
+        return [kind(item) for item in (split_list(value) if isinstance(value, str) else value)]
+
+    return Parsed(f"{_metavar(kind)},...", parse, repeatable=True)
+
+
+def weighted_names(separator: str = ",") -> Parsed:
+    """Return a type that reads `a=0.3,b=0.7` as a dictionary. A name alone has the weight 1."""
+
+    def parse(value: str | list[Any] | dict[str, Any]) -> dict[str, float]:
+        if isinstance(value, dict):
+            return {name: NUMBER(str(weight)) for name, weight in value.items()}
+        weights = {}
+        for item in split_list(value, separator) if isinstance(value, str) else map(str, value):
+            name, equals_sign, weight = item.rpartition("=")
+            # In "Rollout(0.6, 0.2, own=(0, 0))", the equals sign is part of the name.
+            if not equals_sign or weight.endswith(")"):
+                weights[item] = 1.0
+            else:
+                weights[name.strip()] = NUMBER(weight)
+        return weights
+
+    return Parsed(f"NAME[=NUMBER]{separator}...", parse, repeatable=True)
+
+
+class Comparison(NamedTuple):
+    """A name, a sign and a value as the user wrote them, such as `age>=50` or `age=Age`."""
+
+    name: str
+    sign: str
+    value: str
+
+    def __str__(self) -> str:
+        name = f'"{self.name}"' if re.search(r"[,=<>!()]", self.name) else self.name
+        value = f'"{self.value}"' if re.search(r"^[=\s]|,.*[=<>]|\s$", self.value) else self.value
+        return f"{name}{self.sign}{value}"
+
+
+def comparisons(form: str, signs: str = "=") -> Parsed:
+    """Return a type that reads `a=1,b=2` as a list of `Comparison`s.
+
+    A value may contain commas, and a name may contain cells such as (1,0). Any other name with a
+    comma or a sign in it needs double quotes.
+
+    Args:
+        form: the form of one item, for the help and for errors.
+        signs: a regular expression for the signs that may stand between a name and its value.
+    """
+    name = rf'(?:"[^"]*"|\([^()=]*\)|(?!{signs})[^,()"])+'
+    outside_quotes = r'(?=(?:[^"]*"[^"]*")*[^"]*$)'
+
+    def unquote(text: str) -> str:
+        return re.sub(r'^"([^"]*)"$', r"\1", text.strip())
+
+    def parse_item(item: str) -> Comparison:
+        if not (match := re.fullmatch(rf"({name})({signs})(.+)", item, re.DOTALL)):
+            raise click.BadParameter(f"{item!r} is not of the form {form}.")
+        return Comparison(unquote(match[1]), match[2].replace("==", "="), unquote(match[3]))
+
+    def parse(value: str | list[Any] | dict[str, Any]) -> list[Comparison]:
+        if isinstance(value, dict):
+            return [Comparison(key, "=", str(item)) for key, item in value.items()]
+        if isinstance(value, str):
+            value = re.split(rf",(?={name}(?:{signs})){outside_quotes}", value) if value else []
+        return [parse_item(str(item)) for item in value]
+
+    return Parsed(f"{form},...", parse, repeatable=True)
+
+
+class Option(click.Option):
+    """A flag that knows the heading under which the help lists it."""
+
+    def __init__(self, *args: Any, heading: str, **kwargs: Any):
+        super().__init__(*args, **kwargs)
+        self.heading = heading
+
+
+class Command(click.Command):
+    """A command whose help lists the common flags first, and the others under their headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        params = {param.name: param for param in self.get_params(ctx)}
+        sections = defaultdict(list)
+        sections[COMMON_HEADING] = [params.pop(name) for name in _COMMON_FLAGS if name in params]
+        for param in params.values():
+            if isinstance(param, click.Option):
+                sections[getattr(param, "heading", "Other options")].append(param)
+        for heading, options in sections.items():
+            with formatter.section(heading):
+                records = (option.get_help_record(ctx) for option in options)
+                formatter.write_dl(list(filter(None, records)))
 
 
 def _join_repeats(ctx: click.Context, param: click.Parameter, values: tuple[Any, ...]) -> Any:
-    """A list may be given in several flags."""
+    """Join the values of a repeated flag. An empty list counts as a flag that was not given."""
     if not values:
         return None
-    return reduce(operator.or_ if isinstance(values[0], dict) else operator.add, values)
+    return reduce(operator.or_ if isinstance(values[0], dict) else operator.add, values) or None
 
 
-def with_flags(*groups: Flags, required: Iterable[str] = ()) -> Callable[[Any], Any]:
+def add_flags(heading: str, *tables: Flags, required: Iterable[str] = ()) -> Callable[[Any], Any]:
+    """Return a decorator that gives a command the flags of `tables`, under one heading.
+
+    If a flag's type is a string, it is the spelling of a pair of opposite switches, such as
+    "--directed/--undirected".
+    """
+
     def decorate(command: Any) -> Any:
-        for name, (kind, text) in reversed([item for group in groups for item in group.items()]):
-            options: dict[str, Any] = (
-                {"is_flag": True, "default": None} if kind is bool else {"type": kind}
-            )
-            if isinstance(kind, Listed | Weighted):
-                options |= {"multiple": True, "callback": _join_repeats}
-            command = click.option(
-                flag(name), name, help=text, required=name in required, **options
-            )(command)
+        for name, (kind, text) in reversed([item for table in tables for item in table.items()]):
+            settings: dict[str, Any] = {"type": kind}
+            if kind is bool or isinstance(kind, str):
+                settings = {"is_flag": True, "default": None}
+            elif isinstance(kind, Parsed) and kind.repeatable:
+                settings |= {"multiple": True, "callback": _join_repeats}
+            settings |= {"heading": heading, "help": text, "required": name in required}
+            spelling = kind if isinstance(kind, str) else flag_name(name)
+            command = click.option(spelling, name, cls=Option, **settings)(command)
         return command
 
     return decorate
 
 
-def given(flags: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
-    """The keywords of those flags that were given."""
+def given_options(flags: FlagValues, names: Iterable[str]) -> dict[str, Any]:
+    """Return those of the named flags that the user gave, as keyword arguments for the library."""
 
-    def value(name: str, item: Any) -> Any:
+    def python_value(name: str, value: Any) -> Any:
         if name == "dtype":
             import torch
 
-            return getattr(torch, item)
+            return getattr(torch, value)
         if name not in ("max_bins", "split_alpha"):
-            return item
-        if isinstance(item, list):
-            return [value(name, own) for own in item]
-        return None if item == UNLIMITED else item
+            return value
+        if isinstance(value, list):
+            return [python_value(name, item) for item in value]
+        return None if value == NO_LIMIT else value
 
-    return {name: value(name, flags[name]) for name in names if flags.get(name) is not None}
+    return {name: python_value(name, flags[name]) for name in names if flags.get(name) is not None}
 
 
-def refuse(flags: Mapping[str, Any], names: Iterable[str], reason: str) -> None:
-    """A flag that would do nothing is an error."""
-    if useless := [flag(name) for name in names if flags.get(name) is not None]:
-        raise click.UsageError(f"{', '.join(useless)} cannot be used {reason}.")
+def refuse_flags(flags: FlagValues, names: Iterable[str], reason: str) -> None:
+    """Raise a usage error if the user gave any of the named flags, since it would be ignored."""
+    if ignored := [flag_name(name) for name in names if flags.get(name) is not None]:
+        raise click.UsageError(f"{', '.join(ignored)} cannot be used {reason}.")

@@ -1,4 +1,4 @@
-"""The command `nct`."""
+"""The entry point of the `nct` command."""
 
 import atexit
 import contextlib
@@ -11,23 +11,22 @@ from typing import Any
 import click
 
 from nct_torch._version import __version__
-from nct_torch.cli.demo import demo
-from nct_torch.cli.effects import effects
-from nct_torch.cli.exposures import exposures
-from nct_torch.cli.fit import fit
-from nct_torch.cli.output import in_flags
-from nct_torch.cli.power import power
+from nct_torch.cli.effect_commands import effects
+from nct_torch.cli.model_commands import demo, fit, target
+from nct_torch.cli.output import WarningLog, translate_to_flags
+from nct_torch.cli.planning_commands import exposures, power, sweep
 from nct_torch.cli.predict import predict
-from nct_torch.cli.sweep import sweep
-from nct_torch.cli.target import target
 from nct_torch.errors import DataWarning, InputError
+
+# The help lists the commands in this order.
+_COMMANDS = [demo, effects, fit, target, predict, exposures, power, sweep]
 
 
 @contextlib.contextmanager
-def _seldom_collecting() -> Iterator[None]:
-    """Importing torch makes many lasting objects, which Python would search again and again.
+def _rare_garbage_collection() -> Iterator[None]:
+    """Collect garbage rarely, and not at exit, which saves about a second of every command.
 
-    Not doing so, neither now nor at exit, saves about a second of every command.
+    Importing torch creates many long-lived objects, which the collector would scan repeatedly.
     """
     thresholds = gc.get_threshold()
     gc.set_threshold(100_000)
@@ -38,37 +37,36 @@ def _seldom_collecting() -> Iterator[None]:
         gc.set_threshold(*thresholds)
 
 
-class _Commands(click.Group):
-    """Errors and warnings go to standard error as plain sentences."""
+class _MainGroup(click.Group):
+    """The group of commands. It prints errors and warnings as sentences, without tracebacks."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> Any:
-        # A redirected stream on Windows would otherwise refuse most of Unicode.
+        # On Windows, a redirected stream would otherwise refuse most Unicode characters.
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(encoding="utf-8")
-        said: list[str] = []
-        ctx.obj = said
-
-        def show(message: Any, *_: Any, **__: Any) -> None:
-            if (text := in_flags(str(message))) not in said:
-                said.append(text)
-                click.echo(f"Warning: {text}", err=True)
-
-        with warnings.catch_warnings(), _seldom_collecting():
+        log = ctx.ensure_object(WarningLog)
+        with warnings.catch_warnings(), _rare_garbage_collection():
             warnings.simplefilter("always", DataWarning)
-            warnings.showwarning = show
+            warnings.showwarning = log.add
             try:
                 return super().invoke(ctx)
             except InputError as error:
-                raise click.ClickException(in_flags(str(error))) from None
+                raise click.ClickException(translate_to_flags(str(error))) from None
             except MemoryError:
                 raise click.ClickException(
-                    "Out of memory. Try --variance cluster, or fewer covariates."
+                    "Out of memory. Try --variance cluster, fewer covariates, or smaller numbers "
+                    "of draws, trees or replicates."
                 ) from None
+            finally:
+                log.print_pending()
 
 
 @click.group(
-    cls=_Commands,
-    commands=[demo, effects, exposures, fit, power, predict, sweep, target],
+    cls=_MainGroup,
+    commands=_COMMANDS,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="nct")

@@ -1,80 +1,284 @@
-"""Results and messages as the command shows them."""
+"""What a command prints and writes: results, warnings, and the files of `--out` and `--save`."""
 
+import contextlib
+import errno
 import re
-from typing import TYPE_CHECKING, Any
+import shlex
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from pathlib import Path, PurePath
+from typing import Any
 
 import click
 
-from nct_torch.cli.flags import flag
+import nct_torch as nct
+from nct_torch.cli.flags import Flags, flag_name
+from nct_torch.cli.study_file import study_text
+from nct_torch.errors import Finding, InputError
+from nct_torch.io.writing import REPORT, as_csv, as_json, can_replace, replace_files
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-# Options that a message gives a value, as in estimator="hajek"
-_SETTINGS = (
-    "unknown_units|cross_cluster|missing_outcome|estimator|variance|normalize|estimate_on|over|"
-    "device|among|stages|within|resample|draws"
-)
-# Options whose names are no ordinary words, and so are flags wherever they stand
-_NAMES = (
-    "discovery_fraction|max_pairs|min_size|split_alpha|max_depth|max_bins|n_trees|"
-    "covariate_fraction|random_state|required_cells|min_probability|sample_weight|"
-    "outcome_mean|outcome_sd|effect_size|base_effect|"
-    "ids_within_cluster|treated_value|value_labels"
-)
-_VALUE = r""""([^"]*)"|'([^']*)'|\[([^\]]*)\]|(-?[\w.]*\w)"""
-_SETTING = re.compile(rf"(?<![\w'])`?({_SETTINGS}|{_NAMES})=(?:{_VALUE})`?")
-_NAME = re.compile(rf"(?<!['\w])`?({_NAMES})\b(?!')`?")
-# Such as a design's repr, which stays as it is
-_CALL = re.compile(r"(\b[A-Z]\w+\((?:[^()]|\([^()]*\))*\))")
-_PHRASES = {
-    "Exposure(0.5, share=True)": "--cuts 0.5 --share",
-    "use estimate_effects": "use nct effects",
-    "`among`": "--among",
-    "`report`": "--report",
-    "`within`": "--within",
-    "`draws`": "--draws",
-    "`by`": "--by",
+FORMAT: Flags = {
+    "format": (
+        click.Choice(["text", "csv", "json"]),
+        "The format of the results on standard output. [default: text]",
+    )
+}
+PAPER_FORMAT: Flags = {
+    "format": (
+        click.Choice(["text", "csv", "json", "latex", "markdown"]),
+        "The format of the results on standard output. The last two are tables for a paper. "
+        "[default: text]",
+    )
 }
 
 
-def _as_flag(setting: re.Match[str]) -> str:
-    name, *spellings = setting.groups()
-    value = next(spelling for spelling in spellings if spelling is not None)
-    if value == "True":
-        return flag(name)
-    if setting[4] is not None:
-        value = value.replace(" ", "")
-    return f'{flag(name)} "{value}"' if re.search(r"[ ()]", value) else f"{flag(name)} {value}"
+def out_flag(contents: str) -> Flags:
+    """Return the flag `--out` for a command that writes `contents`."""
+    return {"out": (click.Path(file_okay=False), f"Write {contents} in this folder.")}
 
 
-def in_flags(message: str) -> str:
-    """The library names its keywords; here they are flags."""
-    message = re.sub(r"`\w+(=[^`]+)?`( and `\w+`)? \((--[^)]+)\)", r"\3", message)
-    for phrase, in_command in _PHRASES.items():
-        message = message.replace(phrase, in_command)
-    parts = _CALL.split(message)
-    for place in range(0, len(parts), 2):
-        parts[place] = _NAME.sub(lambda name: flag(name[1]), _SETTING.sub(_as_flag, parts[place]))
-    return "".join(parts)
+# Translating the library's messages, which name Python options and functions
+
+# A call such as TwoStage(saturations=(0, 1)) is the name of an object, and is not translated.
+_CALL = r"\b[A-Z]\w+\((?:[^()]|\([^()]*\))*\)"
+_QUOTED = r"(?<!\w)'[^']*'(?!\w)"
+_VALUE = r"""(?P<value>"[^"]*"|'[^']*'|\[[^\]]*\]|-?[\w.]*\w)"""
+_OPTION = (
+    r"(?<![\w/\\.-])(?P<backtick>`)?"  # The name must not be part of a path or of a flag.
+    rf"(?P<option>[a-z_]+)\b(?:={_VALUE})?"
+    r"(?(backtick)`|(?![/\\]|\.\w))"
+)
+_PYTHON_TERM = re.compile(f"{_CALL}|{_QUOTED}|{_OPTION}")
+# These are options, but messages use the words for the covariates of the same names.
+_COVARIATE_NAMES = ("in_degree", "cluster_size")
+_FUNCTIONS = {
+    "check": "check",
+    "compare_exposures": "exposures",
+    "discover": "discover",
+    "estimate_effects": "effects",
+    "power": "power",
+    "randomization_test": "effects --randomization-test",
+    "sweep": "sweep",
+}
+_PHRASES = {
+    "Exposure(0.5, share=True)": "--cuts 0.5 --share",
+    "use estimate_effects": "use nct effects",
+    "`units`": "UNITS",
+    "use MultiArm": "use --arms",
+    "remove those clusters from the table": "remove those clusters with --keep-if 'COLUMN!=VALUE'",
+}
 
 
-def show_table(table: "pd.DataFrame", kind: str) -> None:
-    from nct_torch.io.export import as_csv, as_json
+def translate_to_flags(message: str) -> str:
+    """Return a message from the library with flags and commands in place of Python's names.
 
-    if kind == "text":
-        click.echo(table.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+    The library writes an option in backticks, or with its value as in `estimator="hajek"`. An
+    option with an underscore in its name is recognised without either. Text in single quotes is
+    the user's own, and is left alone.
+    """
+    commands = getattr(click.get_current_context().find_root().command, "commands", {})
+    params = [param for command in commands.values() for param in command.params]
+    options = {param.name for param in params if isinstance(param, click.Option)}
+
+    def translate(match: re.Match[str]) -> str:
+        option, value = match["option"], match["value"]
+        if option not in options:
+            return match[0]
+        if value is None:
+            is_option = match["backtick"] or ("_" in option and option not in _COVARIATE_NAMES)
+            return flag_name(option) if is_option else match[0]
+        if value == "True":
+            return flag_name(option)
+        if value == "False":
+            return {"directed": "--undirected", "in_degree": "--no-in-degree"}.get(option, match[0])
+        if value.startswith("["):
+            value = re.sub(r"""[ '"]""", "", value[1:-1])
+        value = "none" if value == "None" else value.strip("'\"")
+        return f"{flag_name(option)} " + (f'"{value}"' if re.search("[ ()]", value) else value)
+
+    message = re.sub(r"`\w+(=[^`]+)?`( and `\w+`)? \((--[^)]+)\)", r"\3", message)  # TEMPORARY
+    for phrase, replacement in _PHRASES.items():
+        message = message.replace(phrase, replacement)
+    for function, command in _FUNCTIONS.items():
+        message = re.sub(rf"`?\bnct\.{function}\b(\(\w*\))?`?", f"nct {command}", message)
+    return _PYTHON_TERM.sub(translate, message)
+
+
+# Printing
+
+
+def print_message(text: str) -> None:
+    """Print to standard error. If that stream is closed or full, the command still goes on."""
+    with contextlib.suppress(OSError):
+        click.echo(text, err=True)
+
+
+class WarningLog:
+    """The warnings of one command, each of which is printed once.
+
+    Warnings wait until the results are printed, because results in text state some of them. Only
+    the others go to standard error.
+
+    Attributes:
+        warnings: every distinct warning so far.
+        print_at_once: whether to print warnings without waiting, as a long run should.
+    """
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+        self.print_at_once = False
+        self._printed_count = 0
+
+    def add(self, warning: Warning | str, *_: Any, **__: Any) -> None:
+        """Record a warning. This method stands in for `warnings.showwarning`."""
+        finding = next(iter(getattr(warning, "args", ())), None)
+        text = finding if isinstance(finding, Finding) else str(warning)
+        if text not in self.warnings:
+            self.warnings.append(text)
+        if self.print_at_once:
+            self.print_pending()
+
+    def print_pending(self, *, except_for: Iterable[str] = ()) -> None:
+        """Print the warnings that are waiting, apart from those that the results will state."""
+        stated = set(except_for)
+        stated_topics = {(item.code, item.subject) for item in stated if isinstance(item, Finding)}
+        for text in self.warnings[self._printed_count :]:
+            topic = (text.code, text.subject) if isinstance(text, Finding) else None
+            if text not in stated and topic not in stated_topics:
+                print_message(f"Warning: {translate_to_flags(text)}")
+        self._printed_count = len(self.warnings)
+
+
+def warning_log() -> WarningLog:
+    return click.get_current_context().ensure_object(WarningLog)
+
+
+def print_result(text: str, *, stated_warnings: Iterable[str] = ()) -> None:
+    """Print to standard output, after the warnings that are not among `stated_warnings`."""
+    warning_log().print_pending(except_for=stated_warnings)
+    try:
+        click.echo(text.removesuffix("\n"))
+    except OSError as error:
+        if error.errno == errno.EPIPE:  # click exits quietly when a reader such as `head` stops.
+            raise
+        raise InputError(f"Cannot write to standard output: {error.strerror}.") from None
+
+
+def print_table(table: Any, output_format: str | None) -> None:
+    """Print a DataFrame as text, which is the default, or as CSV or JSON."""
+    if output_format in (None, "text"):
+        print_result(table.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
     else:
-        click.echo((as_csv if kind == "csv" else as_json)(table), nl=False)
+        print_result(as_csv(table) if output_format == "csv" else as_json(table))
 
 
-def show_results(shown: Any, heading: str, kind: str) -> None:
-    """A presentation on standard output, in the format asked for."""
-    if kind == "text":
-        click.echo(f"{heading}\n\n{shown.findings().reworded(in_flags)}\n\n{shown.text()}")
-    elif kind == "latex":
-        click.echo(shown.paper_table().latex(), nl=False)
-    elif kind == "markdown":
-        click.echo(shown.paper_table().markdown(), nl=False)
+def print_findings(findings: Any, details: str, heading: str = "") -> None:
+    """Print the sentences that summarise a result, between a heading and the detailed text."""
+    parts = [heading, str(findings.reworded(translate_to_flags)), details]
+    stated = [*findings.warnings, *findings.cautions, *findings.statements]
+    print_result("\n\n".join(filter(None, parts)), stated_warnings=stated)
+
+
+def print_presentation(presentation: Any, heading: str, output_format: str | None) -> None:
+    """Print the results of a model, or the average effects, in the format that was asked for."""
+    if output_format in (None, "text"):
+        print_findings(presentation.findings(), presentation.text(), heading)
+    elif output_format == "latex":
+        print_result(presentation.paper_table().latex())
+    elif output_format == "markdown":
+        print_result(presentation.paper_table().markdown())
     else:
-        show_table(shown.provenance.added_to(shown.table()), kind)
+        print_table(presentation.provenance.added_to(presentation.table()), output_format)
+
+
+# Writing files
+
+
+def _input_paths(ctx: click.Context) -> list[Path]:
+    """Return the data files that the command reads."""
+    names = ("units", "edges", "assignments", "matrix_ids")
+    return [Path(ctx.params[name]).expanduser() for name in names if ctx.params.get(name)]
+
+
+def check_save_path(ctx: click.Context) -> None:
+    """Refuse a `--save` that would replace anything but an earlier saved fit."""
+    if ctx.params["save"] is None or not (path := Path(ctx.params["save"])).exists():
+        return
+    if path.is_file():
+        with contextlib.suppress(InputError):
+            if path.stat().st_size == 0 or nct.load(path) is not None:
+                return
+    raise InputError(
+        f"--save would overwrite {path}, which is not a saved fit. Choose another name, such as "
+        "fit.json."
+    )
+
+
+def write_folder(ctx: click.Context, files: Mapping[str, bytes], run_kind: str) -> None:
+    """Write `files` in the folder of `--out`, with the study file that repeats the command.
+
+    Args:
+        run_kind: the files of an earlier run of the same kind are replaced.
+    """
+    folder = Path(ctx.params["out"])
+    study = study_text(ctx, folder).encode()
+    # The folder may already hold the user's own study file, or that of another command.
+    study_name = "study.toml"
+    if not can_replace(folder / study_name, study, run_kind):
+        study_name = f"study-{ctx.command.name}.toml"
+    replace_files(folder, {**files, study_name: study}, run_kind=run_kind, inputs=_input_paths(ctx))
+    written = "report.html" if "report.html" in files else ", ".join(files) or "the results"
+    ctx.call_on_close(lambda: print_message(f"Wrote {written} and {study_name} in {folder}"))
+
+
+def write_report(
+    ctx: click.Context, presentation: Any, notes: Iterable[str], run_kind: str = REPORT
+) -> None:
+    """Write a report in the folder of `--out`. `notes` say how the data were read.
+
+    The page shows only the names of files, so that it does not reveal where the user keeps them.
+    """
+    from nct_torch.models.publishing import publish
+
+    names = _short_names(ctx)
+    arguments = [_shorten_argument(argument, names) for argument in ctx.meta["arguments"]]
+    command = shlex.join(["nct", str(ctx.command.name), *arguments])
+    notes = [_shorten_paths(translate_to_flags(note), names) for note in notes]
+    import tempfile  # TEMPORARY
+
+    with tempfile.TemporaryDirectory() as scratch:
+        publish(scratch, presentation, notes, command, translate_to_flags)
+        files = {path.name: path.read_bytes() for path in Path(scratch).glob("[!.]*")}
+    write_folder(ctx, files, run_kind)
+
+
+def _short_names(ctx: click.Context) -> dict[str, str]:
+    """Map each path that the command was given to its name, with its folder if names clash."""
+    paths = {
+        str(value): PurePath(value)
+        for param in ctx.command.params
+        if isinstance(param.type, click.Path) and (value := ctx.params.get(str(param.name)))
+    }
+    name_counts = Counter(path.name for path in set(paths.values()))
+    return {
+        typed: "/".join(path.parts[-2:]) if name_counts[path.name] > 1 else path.name or typed
+        for typed, path in paths.items()
+    }
+
+
+def _shorten_paths(text: str, names: dict[str, str]) -> str:
+    """Replace the paths in `text` by short names, whether as typed or as Python prints them."""
+    spellings = {str(PurePath(typed)): name for typed, name in names.items()} | names
+    any_path = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
+    return re.sub(rf"(?<![\w/\\.])(?:{any_path})", lambda match: spellings[match[0]], text)
+
+
+def _shorten_argument(argument: str, names: dict[str, str]) -> str:
+    """Shorten a path outside the working folder. One inside it stays, so the command still runs."""
+    flag, equals_sign, value = argument.partition("=")
+    if not argument.startswith("--"):
+        flag, equals_sign, value = "", "", argument
+    path = PurePath(value)
+    if value in names and (path.is_absolute() or ".." in path.parts):
+        return f"{flag}{equals_sign}{names[value]}"
+    return argument

@@ -7,8 +7,9 @@ import click
 import nct_torch as nct
 from nct_torch._options import IN_DEGREE
 from nct_torch.cli.degrees import HOW_TO_GET_IT, check_network, count_in_degree, with_network
-from nct_torch.cli.flags import FORMAT, READING, Flags, given, refuse, with_flags
-from nct_torch.cli.output import in_flags, show_table
+from nct_torch.cli.experiment_flags import READING
+from nct_torch.cli.flags import Command, Flags, add_flags, given_options, refuse_flags
+from nct_torch.cli.output import FORMAT, print_table, translate_to_flags
 from nct_torch.errors import InputError, warn
 
 _FLAGS: Flags = {
@@ -21,7 +22,7 @@ _FLAGS: Flags = {
 def _read_units(path: str, model: Any, flags: dict[str, Any]) -> Any:
     schema = model.result.schema
     used = model.result.used
-    ids = list(given(flags, ["unit", "cluster"]).values())
+    ids = list(given_options(flags, ["unit", "cluster"]).values())
     names = [schema.names[column] for column in used]
     categorical = [
         name
@@ -31,7 +32,7 @@ def _read_units(path: str, model: Any, flags: dict[str, Any]) -> Any:
     check_network(flags, IN_DEGREE in names)
     if flags["edges"] is not None:
         names.remove(IN_DEGREE)
-    reading: dict[str, Any] = given(flags, READING)
+    reading: dict[str, Any] = given_options(flags, READING)
     reading["missing"] = [*model.missing_codes, *(flags["missing"] or ())]
     columns = names if names or ids else None
     try:
@@ -45,10 +46,10 @@ def _read_units(path: str, model: Any, flags: dict[str, Any]) -> Any:
     return table
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("saved", type=click.Path())
 @click.argument("units", type=click.Path())
-@with_flags(_FLAGS, FORMAT, READING)
+@add_flags("Predictions and files", _FLAGS, FORMAT, READING)
 @with_network
 def predict(saved: str, units: str, **flags: Any) -> None:
     """Apply a SAVED fit to a table of UNITS, which needs only the covariates that it splits on.
@@ -57,10 +58,10 @@ def predict(saved: str, units: str, **flags: Any) -> None:
     treatment. If the fit splits on in_degree, that is counted from EDGES, or else read from UNITS.
     """
     if not flags["intervals"]:
-        refuse(flags, ["level"], "without --intervals")
+        refuse_flags(flags, ["level"], "without --intervals")
     model = nct.load(saved)
     table = _read_units(units, model, flags)
-    shown = model.presentation(**given(flags, ["level"]))
+    shown = model.presentation(**given_options(flags, ["level"]))
     for warning in shown.provenance.warnings:
         warn(warning)
     results = shown.predictions(table, intervals=bool(flags["intervals"]))
@@ -70,7 +71,11 @@ def predict(saved: str, units: str, **flags: Any) -> None:
     results.insert(0, f"{name}_id" if name in results else name, own)
     kind = flags["format"] or "text"
     if kind == "text":
-        show_table(results, kind)
-        click.echo(in_flags(f"\n{shown.provenance.method} {shown.provenance.in_doubt()}".rstrip()))
+        print_table(results, kind)
+        click.echo(
+            translate_to_flags(
+                f"\n{shown.provenance.method} {shown.provenance.in_doubt()}".rstrip()
+            )
+        )
     else:
-        show_table(shown.provenance.added_to(results), kind)
+        print_table(shown.provenance.added_to(results), kind)

@@ -171,11 +171,11 @@ def test_labels_reach_the_saved_fit():
     ("arguments", "messages"),
     [
         ("survey.csv ties.csv --treatment treated", ["with --ids-within-cluster"]),
-        ("units.csv ties.csv --treatment arm", ["--treated-value 'Treatment'"]),
+        ("units.csv ties.csv --treatment arm", ["--treated-value Treatment"]),
         ("units.csv ties.csv --treated-if intensive=2,delay=x", ["no value '2'", "no value 'x'"]),
         ("units.csv ties.csv --treated-if \"delay=__import__('os')\"", ["has no value"]),
         ("units.csv ties.csv --treated-if delay", ["COLUMN=VALUE"]),
-        ("units.csv ties.csv --treated-if male=1", ["cannot be a covariate"]),
+        ("units.csv ties.csv --treated-if male=1", ["fixed before treatment"]),
         ("units.csv", ["'--treatment'", "need EDGES"]),
         ("units.csv nowhere.csv --treatment treatd", ["'treatd'", "nowhere.csv"]),
         ("units.csv nowhere.csv --treatment arm", ["--treated-value", "nowhere.csv"]),

@@ -1,6 +1,7 @@
 import io
 import json
 
+import click
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +9,7 @@ from click.testing import CliRunner
 
 import nct_torch as nct
 from nct_torch.cli.main import main
-from nct_torch.cli.output import in_flags
+from nct_torch.cli.output import translate_to_flags
 from tests import examples
 
 DATA = "units.csv edges.csv --unit id --cluster village --treatment treated --outcome y --directed"
@@ -103,12 +104,23 @@ def test_a_report_shows_no_full_path(tmp_path):
         ("Give treated_value='In care'.", 'Give --treated-value "In care".'),
         ("Check `sample_weight` and `among`.", "Check --sample-weight and --among."),
         ("The column 'sample_weight' is among them.", "The column 'sample_weight' is among them."),
+        (
+            "List it in `missing`, or use `nct.discover`.",
+            "List it in --missing, or use nct discover.",
+        ),
+        (
+            "A unit's `among` isn't 'min_size or max_depth'.",
+            "A unit's --among isn't 'min_size or max_depth'.",
+        ),
+        ("Cannot read data/min_size or max_depth.csv.",) * 2,
+        ("The rule uses in_degree.",) * 2,
         ("Under TwoStage(saturations=(0, 1), among='poor').",) * 2,
         ("Try Exposure([1], over='cluster').", "Try Exposure([1], over='cluster')."),
     ],
 )
 def test_messages_name_flags(message, expected):
-    assert in_flags(message) == expected
+    with click.Context(main):
+        assert translate_to_flags(message) == expected
 
 
 def test_rollouts_and_network_effects_are_spelt_as_python_spells_them(data):

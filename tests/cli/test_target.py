@@ -13,7 +13,6 @@ from click.testing import CliRunner
 
 import nct_torch as nct
 from nct_torch.cli.main import main
-from nct_torch.cli.target import target
 from tests import examples
 
 COLUMNS = "--treatment treated --outcome y --covariates male,age,z,region --p p --random-state 0"
@@ -47,7 +46,7 @@ def experiment(tmp_path, monkeypatch):
 
 def test_every_option_has_a_flag():
     assert set(inspect.signature(nct.NetworkPolicyTree).parameters) <= {
-        own.name for own in target.params
+        param.name for param in main.commands["target"].params
     }
 
 
@@ -131,7 +130,7 @@ def test_predict_counts_in_degree_as_the_fit_did(experiment):
         (f"{TARGET} --budget 30", "--budget must be above 0 and at most 1"),
         (f"{TARGET} --cost prize", "no column 'prize'"),
         (f"{TARGET} --cost z", "is negative"),
-        (f"{TARGET} --cost y", "known before treatment"),
+        (f"{TARGET} --cost y", "fixed before treatment"),
         (f"{TARGET} --no-in-degree --network-covariates in_degree", "Remove one"),
         (TARGET.replace("--cluster village", ""), "closed clusters"),
         (TARGET.replace("--p p", "--design complete"), "needs a Bernoulli design, not Complete"),

@@ -4,8 +4,7 @@ import signal
 import pytest
 
 import nct_torch as nct
-from nct_torch.io import folders
-from nct_torch.io.folders import RECORD, replace_files
+from nct_torch.io.writing import replace_files
 
 OLD = {"summary.csv": b"old", "stability.csv": b"old", "report.html": b"old"}
 NEW = {"summary.csv": b"new", "leaves.tex": b"new", "report.html": b"new"}
@@ -13,7 +12,11 @@ MINE = {"notes.txt": b"mine"}
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir() if path.name != RECORD}
+    return {
+        path.name: path.read_bytes()
+        for path in folder.iterdir()
+        if path.suffix != ".json" or path.name[0] != "."
+    }
 
 
 @pytest.fixture
@@ -32,7 +35,7 @@ def at_rename(monkeypatch, number, action):
             action()
         real(source, target)
 
-    monkeypatch.setattr(folders.os, "replace", replace)
+    monkeypatch.setattr(os, "replace", replace)
 
 
 @pytest.mark.parametrize("number", range(12))
@@ -77,16 +80,33 @@ def test_files_that_the_user_edited_or_made_are_never_lost(folder):
     assert "kept as summary.kept.csv" in said and "also holds 'stability.csv'" in said
 
 
-def test_a_folder_with_no_record_is_overwritten_only_under_the_released_names(folder):
-    (folder / RECORD).write_text("[damaged")
-    (folder / "leaves.tex").write_bytes(b"my table")
-    replace_files(folder, NEW, unrecorded=OLD)
-    assert contents(folder) == OLD | NEW | MINE | {"leaves.kept.tex": b"my table"}
+@pytest.mark.parametrize("manifest", [None, "[damaged"])
+def test_nothing_is_overwritten_in_a_folder_without_a_usable_manifest(tmp_path, manifest):
+    if manifest:
+        (tmp_path / ".nct-files.json").write_text(manifest)
+    (tmp_path / "summary.csv").write_bytes(b"mine")
+    with pytest.warns(nct.DataWarning, match="kept as summary.kept.csv"):
+        replace_files(tmp_path, NEW)
+    assert contents(tmp_path) == NEW | {"summary.kept.csv": b"mine"}
+
+
+def test_runs_of_different_kinds_share_a_folder(folder):
+    for content in (b"first", b"second"):
+        replace_files(folder, {"power.csv": content}, run_kind="power")
+    replace_files(folder, NEW)
+    assert contents(folder) == NEW | MINE | {"power.csv": b"second"}
+
+
+def test_an_input_file_is_neither_renamed_nor_removed(folder):
+    with pytest.raises(nct.InputError, match="an input file has that name"):
+        replace_files(folder, NEW, inputs=[folder / "summary.csv"])
+    replace_files(folder, NEW, inputs=[folder / "stability.csv"])
+    assert contents(folder) == NEW | MINE | {"stability.csv": b"old"}
 
 
 def test_a_saved_model_outlasts_a_run_of_another_kind(tmp_path):
     for files in ({"tree.json": b"1"}, {"forest.json": b"2"}, {"tree.json": b"3"}):
-        replace_files(tmp_path, files, lasting=["tree.json", "forest.json"])
+        replace_files(tmp_path, files)
     assert contents(tmp_path) == {"tree.json": b"3", "forest.json": b"2"}
 
 
