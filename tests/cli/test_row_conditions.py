@@ -50,7 +50,7 @@ def files(tmp_path, monkeypatch):
     ("conditions", "query"),
     [
         ("consent=yes", "consent == 'yes'"),
-        ("village!=2,village!=5,age>=2", "village not in (2, 5) and age >= 2"),
+        ("village!=2,village!=5,age>=23", "village not in (2, 5) and age >= 23"),
         ("village=1,village=2,village=3,z<1", "village in (1, 2, 3) and z < 1"),
     ],
 )
@@ -73,8 +73,8 @@ def test_keep_if_can_choose_one_wave_of_a_panel():
 
 
 def test_keep_if_says_what_it_removed():
-    messages = run(f"{EFFECTS} --p p --keep-if 'age>=2'").stderr
-    assert f"removed {(~(UNITS.age >= 2)).sum()} of {len(UNITS)} rows" in messages
+    messages = run(f"{EFFECTS} --p p --keep-if 'age>=23'").stderr
+    assert f"removed {(~(UNITS.age >= 23)).sum()} of {len(UNITS)} rows" in messages
     assert f"{UNITS.age.isna().sum()} rows because of missing values" in messages
 
 
