@@ -1,36 +1,43 @@
-"""What all plots share. matplotlib is imported only to draw."""
+"""The colours, sizes and helpers that all plots share.
+
+matplotlib takes long to import, so it is imported inside the functions that draw.
+"""
 
 import io
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nct_torch.report.findings import Provenance
-from nct_torch.report.fonts import fitted, literal, quiet_glyphs
+from nct_torch.report.words import wrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Okabe and Ito's palette, which stays distinct under colour blindness
+# Okabe and Ito's palette, whose colours stay distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
 MARKERS = "osD^vP*X"
 
-# Figures are made at the size at which they are printed: widths in inches, type in points.
-COLUMN = 3.5
-PAGE = 7.0
-FONT = 8.0
-SMALL = 7.0
-_NOTE_LINE = 1.25 * SMALL
-_NOTE_INK = "0.3"
-_DOUBT_INK = "#A63603"
+# Figures are drawn at their printed size. Widths are in inches, and font sizes in points.
+COLUMN_WIDTH = 3.5
+PAGE_WIDTH = 7.0
+FONT_SIZE = 8.0
+SMALL_FONT_SIZE = 7.0
+
+WARNING_ID = "warning"  # The `gid` of the part of a footnote that holds the warnings.
+_FOOTNOTE_COLOURS = {"method": "0.3", WARNING_ID: "#A63603"}
 
 
 def new_axes(ax: Any, size: tuple[float, float], panels: int = 1, *, pyplot: bool = True) -> Any:
-    """The user's axes, or new ones in a figure of this size. Only `pyplot` can open a window."""
+    """Return `ax` if the user gave one, or else the axes of a new figure of `size` inches.
+
+    With `pyplot=False` the figure is not registered with pyplot, so it never opens a window.
+    """
     if ax is not None:
         return ax
-    from nct_torch.report.paper_figure import PaperFigure
+    from nct_torch.report.figure_fonts import PaperFigure
 
     if pyplot:
         from matplotlib import pyplot as plt
@@ -40,19 +47,54 @@ def new_axes(ax: Any, size: tuple[float, float], panels: int = 1, *, pyplot: boo
         figure = PaperFigure(figsize=size, layout="constrained")
     axes = figure.subplots(1, panels)
     for panel in np.atleast_1d(axes):
-        panel.tick_params(labelsize=FONT, length=2.5)
-        panel.xaxis.label.set_fontsize(FONT)
-        panel.yaxis.label.set_fontsize(FONT)
+        panel.tick_params(labelsize=FONT_SIZE, length=2.5)
+        panel.xaxis.label.set_fontsize(FONT_SIZE)
+        panel.yaxis.label.set_fontsize(FONT_SIZE)
     return axes
 
 
-def tidy(ax: "Axes", grid: Any) -> None:
+def style_axes(ax: "Axes", grid_axis: Any) -> None:
+    """Remove the top and right borders, and draw a faint grid for the "x" or the "y" axis."""
     ax.spines[["top", "right"]].set_visible(False)
-    ax.grid(axis=grid, alpha=0.25)
+    ax.grid(axis=grid_axis, alpha=0.25)
     ax.set_axisbelow(True)
 
 
-def _make_room_below(figure: Any, points: float) -> None:
+def legend_above(ax: Any, *entries: Any, **options: Any) -> Any:
+    """Add a compact legend above the right end of the axes, and return it."""
+    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "frameon": False, "borderpad": 0}
+    spacing = {"handletextpad": 0.3, "columnspacing": 1, "handlelength": 1}
+    return ax.legend(*entries, **place | spacing | {"fontsize": SMALL_FONT_SIZE} | options)
+
+
+def plain_text_style(texts: Iterable[str]) -> dict[str, Any]:
+    """Return text properties that draw these texts literally, in fonts that have their characters.
+
+    Without them, matplotlib would read the dollar signs in a user's label as mathematics.
+    """
+    from nct_torch.report.figure_fonts import families_for
+
+    return {"parse_math": False, "usetex": False, "fontfamily": families_for("".join(texts))}
+
+
+def drawn_width(text: str, font_size: float, style: dict[str, Any]) -> float:
+    """Return the width of the text's longest line in points, plus 3% for font hinting."""
+    from nct_torch.report.figure_fonts import width_at_one_point
+
+    families = tuple(style["fontfamily"])
+    return 1.03 * font_size * max(width_at_one_point(line, families) for line in text.split("\n"))
+
+
+def wrap_to_width(text: str, points: float, font_size: float, style: dict[str, Any]) -> str:
+    """Break the text into lines that are at most `points` wide, as far as its words allow."""
+    points *= 0.95  # At a screen's resolution, hinting makes small type wider.
+    characters = int(2 * points / font_size)
+    while characters > 20 and drawn_width(wrap(text, characters), font_size, style) > points:
+        characters -= 4
+    return wrap(text, max(characters, 20))
+
+
+def _extend_downwards(figure: Any, points: float) -> None:
     width, height = figure.get_size_inches()
     figure.set_size_inches(width, height + points / 72)
     share = points / (72 * height + points)
@@ -62,38 +104,44 @@ def _make_room_below(figure: Any, points: float) -> None:
         figure.axes[0].set_position((0, share, 1, 1 - share))
 
 
-def stamp(ax: Any, provenance: Provenance, legend: str = "") -> None:
-    """Write under a plot how its estimates were made, and whether they are in doubt."""
-    from nct_torch.report.paper_figure import PaperFigure
+def add_footnote(ax: Any, provenance: Provenance, legend: str = "") -> None:
+    """Write below a plot how its estimates were made, then `legend`, then any warnings.
+
+    A figure that this package created grows to make room. A user's figure keeps its size, and the
+    footnote is attached below the axes.
+    """
+    from nct_torch.report.figure_fonts import PaperFigure
 
     figure = ax.figure
-    ours = isinstance(figure, PaperFigure) and not figure.stamped
-    width = (figure.bbox if ours else ax.bbox).width * 72 / figure.dpi
+    may_resize = isinstance(figure, PaperFigure) and not figure.has_footnote
+    width = (figure.bbox if may_resize else ax.bbox).width * 72 / figure.dpi
+    notes = {"method": f"{provenance.method} {legend}".strip(), WARNING_ID: provenance.in_doubt()}
+    style = plain_text_style(notes.values())
     notes = {
-        _NOTE_INK: f"{provenance.method} {legend}".strip(),
-        _DOUBT_INK: provenance.in_doubt(),
+        kind: wrap_to_width(text, width - 6, SMALL_FONT_SIZE, style)
+        for kind, text in notes.items()
+        if text
     }
-    font = literal(notes.values())
-    notes = {ink: fitted(text, width - 6, SMALL, font) for ink, text in notes.items() if text}
-    heights = [_NOTE_LINE * (text.count("\n") + 1) + 1 for text in notes.values()]
-    style = font | {"fontsize": SMALL, "va": "top", "linespacing": 1.2}
-    if ours:
-        figure.stamped = True
-        _make_room_below(figure, sum(heights) + 5)
-    down = 3.0
-    for (ink, text), height in zip(notes.items(), heights, strict=True):
-        if ours:
-            place = (3 / 72, (sum(heights) + 5 - down) / 72)
-            figure.text(*place, text, transform=figure.dpi_scale_trans, color=ink, **style)
+    heights = [1.25 * SMALL_FONT_SIZE * (text.count("\n") + 1) + 1 for text in notes.values()]
+    total_height = sum(heights) + 5
+    style |= {"fontsize": SMALL_FONT_SIZE, "va": "top", "linespacing": 1.2}
+    if may_resize:
+        figure.has_footnote = True
+        _extend_downwards(figure, total_height)
+    top = 3.0
+    for (kind, text), height in zip(notes.items(), heights, strict=True):
+        style |= {"color": _FOOTNOTE_COLOURS[kind], "gid": kind}
+        if may_resize:
+            inches = (3 / 72, (total_height - top) / 72)
+            figure.text(*inches, text, transform=figure.dpi_scale_trans, **style)
         else:
-            below = ("axes fraction", ax.xaxis.label if ax.axison else "axes fraction")
-            offset = {"xytext": (0, -down), "textcoords": "offset points"}
-            ax.annotate(text, (0, 0), xycoords=below, color=ink, **offset, **style)
-        down += height
+            anchor = ("axes fraction", ax.xaxis.label if ax.axison else "axes fraction")
+            ax.annotate(text, (0, 0), (0, -top), anchor, "offset points", **style)
+        top += height
 
 
-def drop_layout(figure: Any) -> None:
-    """Leave no layout engine. "none" would leave a placeholder, which still draws twice."""
+def remove_layout_engine(figure: Any) -> None:
+    """Remove the layout engine. Setting it to "none" leaves a placeholder that draws twice."""
     from matplotlib import rc_context
 
     with rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
@@ -101,15 +149,17 @@ def drop_layout(figure: Any) -> None:
 
 
 def freeze_layout(figure: "Figure") -> None:
-    """Lay the figure out once. Otherwise each format does it again, and draws twice."""
+    """Compute the layout once, so that saving in several formats does not repeat the work."""
+    from nct_torch.report.figure_fonts import ignoring_missing_glyphs
+
     if (engine := figure.get_layout_engine()) is not None:
-        with quiet_glyphs():
+        with ignoring_missing_glyphs():
             engine.execute(figure)
-    drop_layout(figure)
+    remove_layout_engine(figure)
 
 
-def render(figure: "Figure", kind: str, dpi: int | None = None) -> bytes:
-    """The figure as a file's bytes, the same in every run. In SVG, text stays text."""
+def render(figure: "Figure", file_format: str, dpi: int | None = None) -> bytes:
+    """Return the figure as the bytes of an SVG, PDF or PNG file, identical in every run."""
     from matplotlib import rc_context
 
     options: dict[str, dict[str, Any]] = {
@@ -120,5 +170,9 @@ def render(figure: "Figure", kind: str, dpi: int | None = None) -> bytes:
     resolution: dict[str, Any] = {} if dpi is None else {"dpi": dpi}
     content = io.BytesIO()
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "nct", "pdf.fonttype": 42}):
-        figure.savefig(content, format=kind, **resolution, **options[kind])
+        figure.savefig(content, format=file_format, **resolution, **options[file_format])
     return content.getvalue()
+
+
+COLUMN, PAGE, FONT, SMALL = COLUMN_WIDTH, PAGE_WIDTH, FONT_SIZE, SMALL_FONT_SIZE  # TEMPORARY
+tidy, stamp = style_axes, add_footnote  # TEMPORARY

@@ -1,46 +1,56 @@
-"""What a result says, how it was made, and what to doubt: the words that go wherever it goes."""
+"""The sentences that open every report: the verdict, what was found, and what to doubt."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
-from nct_torch.report.words import wrap
+from nct_torch.data.experiment import Experiment
+from nct_torch.errors import Finding, unique_findings
+from nct_torch.report.words import TERMINAL_WIDTH, count, join_words, paragraphs, wrap
 
-TERMINAL_WIDTH = 100
-_END_OF_CLAUSE = re.compile(r": |; |, so |, which |, whose |\. |\.$")
+FEW_CLUSTERS = 10  # Estimates from fewer clusters than this get a caution.
+
+# Rewrites a sentence for another interface. The command line turns Python options into flags.
+Reword = Callable[[str], str]
 
 
-def headline(warning: str) -> str:
-    """A warning's first clause, which states the problem. The rest explains it and advises."""
-    return _END_OF_CLAUSE.split(warning, maxsplit=1)[0]
+def as_finding(text: str) -> Finding:  # TEMPORARY: until every warning is a Finding
+    if isinstance(text, Finding):
+        return text
+    headline, _, detail = text.partition(". ")
+    headline, colon, rest = headline.rstrip(".").partition(": ")
+    return Finding("other", headline, f"{rest}. {detail}".strip() if colon else detail, text)
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """How estimates were made. Every table and figure that leaves the program carries it.
+    """How some estimates were made. Every exported table and figure carries this.
 
     Attributes:
-        estimator: as the option is spelt, such as "ht".
-        method: a sentence, such as "Hájek estimates on 30 held-out clusters."
-        warnings: the doubts that the fit raised, in full.
+        estimator: the value of the `estimator` option, such as "ht".
+        method: one sentence, such as "Hájek estimates on 30 held-out clusters."
+        warnings: the reasons to think that the estimates are wrong.
     """
 
     estimator: str
     method: str
-    warnings: Sequence[str] = ()
+    warnings: Sequence[Finding] = ()
 
-    def headlines(self) -> str:
-        return " ".join(dict.fromkeys(f"{headline(warning)}." for warning in self.warnings))
+    def headlines(self) -> list[str]:
+        return list(dict.fromkeys(as_finding(warning).headline for warning in self.warnings))
 
     def in_doubt(self) -> str:
-        """The warnings for a caption; empty if there are none."""
-        return f"In doubt: {self.headlines()}" if self.warnings else ""
+        """Return the warnings' headlines for a caption, or "" if there are no warnings."""
+        return f"In doubt: {'. '.join(self.headlines())}." if self.warnings else ""
 
     def added_to(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The table with the last columns `estimator` and `warnings`. Its own columns stay."""
-        columns = {"estimator": self.estimator, "warnings": self.headlines()}
+        """Return the table with two more columns, `estimator` and `warnings`.
+
+        If the table already has a column of either name, the new one gets the prefix `fit_`.
+        """
+        warnings = " ".join(f"{headline}." for headline in self.headlines())
+        columns = {"estimator": self.estimator, "warnings": warnings}
         return table.assign(
             **{f"fit_{name}" if name in table else name: text for name, text in columns.items()}
         )
@@ -48,13 +58,13 @@ class Provenance:
 
 @dataclass(frozen=True)
 class Findings:
-    """The few plain sentences that open the terminal's output and the report.
+    """The plain sentences at the top of the terminal's output and of the HTML report.
 
     Attributes:
-        verdict: the one sentence for a reader who reads no other.
-        statements: whom the results describe, then what was found.
-        warnings: reasons to think that the figures are wrong. They are shown first.
-        cautions: limits that hold even if the figures are right.
+        verdict: the main conclusion, for a reader who reads nothing else.
+        statements: which units the results describe, and then what was found.
+        warnings: reasons to think that the figures are wrong. They come before the statements.
+        cautions: limits that apply even if the figures are right. They come last.
     """
 
     verdict: str
@@ -62,18 +72,78 @@ class Findings:
     warnings: Sequence[str] = ()
     cautions: Sequence[str] = ()
 
-    def reworded(self, reword: Callable[[str], str]) -> "Findings":
-        """With the advice in other terms, such as the command's flags."""
+    def reworded(self, reword: Reword) -> "Findings":
+        """Return a copy in which `reword` has been applied to every sentence."""
+
+        def apply(text: str) -> str:
+            if not isinstance(text, Finding):
+                return reword(text)
+            return Finding(text.code, reword(text.headline), reword(text.detail), text.subject)
+
         lists = (self.statements, self.warnings, self.cautions)
-        return Findings(self.verdict, *(list(map(reword, sentences)) for sentences in lists))
+        return Findings(reword(self.verdict), *(list(map(apply, texts)) for texts in lists))
+
+    def sections(self) -> list[tuple[str, str, Sequence[str]]]:
+        """Return the kind, heading and sentences of each list that is not empty, in reading order.
+
+        A finding that is in several lists is kept only in the first of them.
+        """
+        in_doubt = bool(self.warnings)
+        lists = [
+            ("warning", "What to doubt", self.warnings),
+            ("found", "What was found" + in_doubt * ", subject to those doubts", self.statements),
+            ("caution", "What to bear in mind", self.cautions),
+        ]
+        sections: list[tuple[str, str, Sequence[str]]] = []
+        earlier: list[str] = []
+        for kind, heading, sentences in lists:
+            if new := not_among(sentences, earlier):
+                sections.append((kind, heading, new))
+                earlier += new
+        return sections
 
     def __str__(self) -> str:
-        blocks = [wrap(self.verdict, TERMINAL_WIDTH), bullets(self.statements)]
-        if doubts := [*self.warnings, *self.cautions]:
-            blocks.append(f"What to doubt:\n{bullets(doubts)}")
-        return "\n\n".join(filter(None, blocks))
+        lists = [f"{heading}:\n{paragraphs(texts, '- ')}" for _, heading, texts in self.sections()]
+        return "\n\n".join([wrap(self.verdict, TERMINAL_WIDTH), *lists])
 
 
-def bullets(sentences: Sequence[str]) -> str:
-    items = (wrap(sentence, TERMINAL_WIDTH - 2).replace("\n", "\n  ") for sentence in sentences)
-    return "\n".join(f"- {item}" for item in items)
+def not_among(findings: Sequence[str], others: Sequence[str]) -> list[str]:
+    """Return the distinct findings that do not repeat one of `others`."""
+    return unique_findings([*others, *findings])[len(unique_findings(others)) :]  # type: ignore
+
+
+def doubted_verdict(warnings: Sequence[Finding]) -> str:
+    """Return the verdict of a result with warnings. The warnings are printed right below it."""
+    distinct = len(unique_findings(warnings))
+    reasons = "reason" if distinct == 1 else f"{distinct} reasons"
+    return f"These results are in doubt, for the {reasons} below."
+
+
+def dropped_data_cautions(experiment: Experiment) -> list[Finding]:
+    """Return cautions about dropped ties and missing outcomes, which can bias the estimates."""
+    cautions = []
+    dropped = experiment.dropped
+    ties = [
+        f"{dropped[f'edges {reason}']:,} {reason}"
+        for reason in ("to unknown units", "across clusters")
+        if f"edges {reason}" in dropped
+    ]
+    if ties:
+        detail = "Units that count as not exposed may be exposed through those ties."
+        cautions.append(
+            Finding("dropped_ties", f"Some ties were dropped: {join_words(ties)}", detail)
+        )
+    if missing := dropped.get("units with no outcome"):
+        headline = f"The outcome is missing for {count(missing, 'unit')}"
+        detail = "This biases the estimates if the treatment affects whose outcome is missing."
+        cautions.append(Finding("missing_outcomes", headline, detail))
+    return cautions
+
+
+def few_clusters_caution(clusters: int, warnings: Sequence[Finding]) -> list[Finding]:
+    """Return a caution if the estimates rest on few clusters and no warning says so already."""
+    if clusters >= FEW_CLUSTERS or any(as_finding(w).code == "few_clusters" for w in warnings):
+        return []
+    headline = f"The estimates rest on only {count(clusters, 'cluster')}"
+    detail = "Intervals and p-values may claim more precision than there is."
+    return [Finding("few_clusters", headline, detail)]

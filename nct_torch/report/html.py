@@ -1,20 +1,27 @@
-"""Pieces of HTML. Every function escapes the text that it is given."""
+"""Build the HTML report, and collect the tables and figures that are saved beside it.
+
+Every function here escapes the plain text that it is given.
+"""
 
 import base64
 import math
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from html import escape
+from importlib.resources import files
 from typing import Any
 
 import pandas as pd
 
-from nct_torch.report.findings import Findings, headline
+from nct_torch.errors import Finding
+from nct_torch.report.drawing import WARNING_ID, add_footnote, freeze_layout, render
+from nct_torch.report.findings import Findings, Provenance
 from nct_torch.report.paper_table import Cell, PaperTable
-from nct_torch.report.words import bare_p, capital, typeset
+from nct_torch.report.words import format_p_cell, typeset, upper_first
 
-# Other columns are headed by their names, with spaces for underscores.
-HEADERS = {
+# Any other column is headed by its name, with spaces in place of underscores.
+_COLUMN_HEADERS = {
     "std_error": "Standard error",
     "ci_low": "Interval from",
     "ci_high": "Interval to",
@@ -32,14 +39,14 @@ HEADERS = {
     "max": "Greatest",
     "z": "z",
 }
-# The page gives the design check's figures in a table of their own.
-_FAILED_CELLS = re.compile(r"(?<=^The design check fails): in cell .*?\)(?=\. )")
-_FLAG = re.compile(r"--[a-z][a-z-]*")
-_SCREEN_SCALE = 1.25  # type that suits a printed column is small on a screen
+_TEXT_STYLE = "text-align:left"
+_NUMBER_STYLE = "text-align:right;white-space:nowrap"
+_SCREEN_SCALE = 1.25  # Figures are enlarged on screen, where their printed size is hard to read.
 
 
-def paragraph(text: str, kind: str = "") -> str:
-    return f'<p class="{kind}">{escape(text)}</p>' if kind else f"<p>{escape(text)}</p>"
+def paragraph(text: str, css_class: str = "") -> str:
+    attribute = f' class="{css_class}"' if css_class else ""
+    return f"<p{attribute}>{escape(text)}</p>"
 
 
 def code(text: str) -> str:
@@ -47,16 +54,23 @@ def code(text: str) -> str:
 
 
 def items(sentences: Iterable[str]) -> str:
-    return f"<ul>{''.join(f'<li>{escape(sentence)}</li>' for sentence in sentences)}</ul>"
+    """Return a bulleted list. The headline of each `Finding` is in bold."""
+
+    def item(text: str) -> str:
+        if isinstance(text, Finding):
+            return f"<li><strong>{escape(text.headline)}.</strong> {escape(text.detail)}</li>"
+        return f"<li>{escape(typeset(text))}</li>"
+
+    return f"<ul>{''.join(map(item, sentences))}</ul>"
 
 
 def beside(*parts: str) -> str:
-    """Side by side where there is room."""
+    """Place pieces of HTML side by side, if the window is wide enough."""
     return f'<div class="beside">{"".join(f"<div>{part}</div>" for part in parts)}</div>'
 
 
-def picture(svg: bytes, description: str, inches: float) -> str:
-    """Browsers that lack matplotlib's font fall back on any without serifs."""
+def _image(svg: bytes, description: str, inches: float) -> str:
+    # Browsers that lack matplotlib's font should fall back on a sans serif one.
     svg = re.sub(rb"(style=\"[^\"]*font(?:-family)?: [^;\"]*)", rb"\1, sans-serif", svg)
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
     size = f"--printed:{inches:.2f}in;width:{inches * _SCREEN_SCALE:.2f}in"
@@ -64,14 +78,14 @@ def picture(svg: bytes, description: str, inches: float) -> str:
     return f'<div class="wide">{image}</div>'
 
 
-def _cell(value: Any) -> str:
+def _format_value(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, float):
-        if not value or abs(value) >= 1000:
-            return f"{value:z,.0f}"
-        return "" if math.isnan(value) else f"{value:#.3g}".rstrip(".")
-    return f"{value:,}" if isinstance(value, int) else str(value)
+    if not isinstance(value, float):
+        return f"{value:,}" if isinstance(value, int) else str(value)
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else "unbounded"
+    return f"{value:#.3g}".rstrip(".") if 0 < abs(value) < 1000 else f"{value:z,.0f}"
 
 
 def _row(cells: Sequence[Cell], styles: Sequence[str], tag: str) -> str:
@@ -82,65 +96,129 @@ def _row(cells: Sequence[Cell], styles: Sequence[str], tag: str) -> str:
     return f"<tr>{''.join(parts)}</tr>"
 
 
-def _grid(
+def _table(
     header: Sequence[str], blocks: Iterable[Iterable[Sequence[Cell]]], styles: Sequence[str]
 ) -> str:
-    sides = [style.partition(";")[0] for style in styles]
-    parts = [f"<thead>{_row([[name] for name in header], sides, 'th')}</thead>"]
+    alignments = [style.partition(";")[0] for style in styles]
+    parts = [f"<thead>{_row([[name] for name in header], alignments, 'th')}</thead>"]
     for block in blocks:
         parts += ["<tbody>", *(_row(row, styles, "td") for row in block), "</tbody>"]
     return '<div class="wide"><table>{}</table></div>'.format("\n".join(parts))
 
 
-_WORDS = "text-align:left"
-_FIGURES = "text-align:right;white-space:nowrap"
+def grid(rows: Sequence[Sequence[str]], *, monospace_names: bool = False) -> str:
+    """Return a table from a header row, followed by rows that hold a name and formatted numbers.
 
-
-def grid(rows: Sequence[Sequence[str]], *, drawn: bool = False) -> str:
-    """A header, then rows of a name and figures. With `drawn`, names hold the lines of a tree."""
+    Use `monospace_names` if the names draw a tree with characters such as `|-`.
+    """
     header, *body = rows
-    first = f"{_WORDS};white-space:pre;font-family:monospace" if drawn else _WORDS
+    name_style = _TEXT_STYLE + monospace_names * ";white-space:pre;font-family:monospace"
     cells = [[[text] for text in row] for row in body]
-    return _grid(header, [cells], [first, *[_FIGURES] * (len(header) - 1)])
+    return _table(header, [cells], [name_style, *[_NUMBER_STYLE] * (len(header) - 1)])
 
 
 def table(frame: pd.DataFrame) -> str:
-    """A DataFrame, with headers in words."""
-    header = [HEADERS.get(name, capital(name.replace("_", " "))) for name in map(str, frame)]
+    """Return a DataFrame as a table, with readable headers and rounded numbers."""
+    names = map(str, frame)
+    header = [_COLUMN_HEADERS.get(name, upper_first(name.replace("_", " "))) for name in names]
     columns = [
-        [[(bare_p if name == "p_value" else _cell)(value)] for value in column.tolist()]
-        for name, column in frame.items()
+        [[(format_p_cell if name == "p_value" else _format_value)(value)] for value in values]
+        for name, values in frame.items()
     ]
-    styles = [_FIGURES if dtype.kind in "iuf" else _WORDS for dtype in frame.dtypes]
-    return _grid(header, [zip(*columns, strict=True)], styles)
+    styles = [_NUMBER_STYLE if dtype.kind in "iuf" else _TEXT_STYLE for dtype in frame.dtypes]
+    return _table(header, [zip(*columns, strict=True)], styles)
 
 
 def paper_table(source: PaperTable) -> str:
     blocks = [[[[typeset(row[0][0])], *row[1:]] for row in block] for block in source.blocks]
-    styles = [_WORDS, *[_FIGURES] * (len(source.header) - 1)]
-    return _grid(source.header, blocks, styles) + paragraph(" ".join(source.notes), "note")
+    styles = [_TEXT_STYLE, *[_NUMBER_STYLE] * (len(source.header) - 1)]
+    return _table(source.header, blocks, styles) + paragraph(" ".join(source.notes), "note")
 
 
-def _warning(text: str) -> str:
-    first = headline(text)
-    rest = escape(_FAILED_CELLS.sub("", text).removeprefix(first))
-    rest = _FLAG.sub(r"<code>\g<0></code>", rest)
-    return f"<li><strong>{escape(first)}</strong>{rest}</li>"
+def for_notebook(heading: str | Iterable[str], findings: Any = None, *parts: str) -> str:
+    """Return a model's display in a notebook: its heading, its findings and then `parts`."""
+    if findings is None:  # TEMPORARY
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(heading)}</div>'
+    lists = [paragraph(f"{title}:") + items(texts) for _, title, texts in findings.sections()]
+    opening = f"{paragraph(f'{heading}.')}<strong>{paragraph(findings.verdict)}</strong>"
+    # These classes stop the notebook from reading dollar signs as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join([opening, *lists, *parts])}</div>'
 
 
-def findings(found: Findings) -> str:
-    """What was found and what to doubt, without the verdict. Warnings come before all else."""
-    statements = items(map(typeset, found.statements))
-    title = "What was found, subject to those doubts" if found.warnings else "What was found"
-    parts = [f'<div class="found"><h2>{title}</h2>{statements}</div>']
-    doubts = "".join(map(_warning, [*found.warnings, *found.cautions]))
-    kind = "warning" if found.warnings else "caution"
-    if doubts:
-        box = f'<div class="{kind}"><h2>What to doubt</h2><ul>{doubts}</ul></div>'
-        parts.insert(0 if found.warnings else 1, box)
-    return "".join(parts)
+class Report:
+    """A report while it is being put together.
 
+    Nothing is written to disk here, so an error leaves the user's folder unchanged. The saved
+    tables and figures each repeat the warnings. Their copies on the page do not, because the page
+    opens with the warnings.
 
-def for_notebook(parts: Iterable[str]) -> str:
-    """The class keeps notebooks from reading dollar signs as mathematics."""
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+    Attributes:
+        lead: the HTML that stands beside the findings on the first screen, such as the tree.
+        tables: the tables to write as CSV, by file name.
+        files: the contents of the other files, by file name.
+    """
+
+    def __init__(self, provenance: Provenance):
+        self.provenance = provenance
+        self.lead = ""
+        self.tables: dict[str, pd.DataFrame] = {}
+        self.files: dict[str, bytes] = {}
+        self._open_sections: list[str] = []
+        self._folded_sections: list[str] = []
+
+    def section(self, heading: str, *parts: str, folded: bool = False) -> None:
+        """Add a section whose `parts` are HTML. Folded sections come after all the open ones."""
+        title = f"<h2>{escape(heading)}</h2>"
+        body = "\n".join(parts)
+        if folded:
+            self._folded_sections.append(f"<details><summary>{title}</summary>\n{body}</details>")
+        else:
+            self._open_sections.append(f"<section>{title}\n{body}</section>")
+
+    def figure(self, name: str, ax: Any, description: str, *, estimates: bool = True) -> str:
+        """Add the files NAME.png and NAME.pdf, and return the figure as HTML.
+
+        If the figure shows `estimates` and has no footnote yet, it gets the standard one.
+        """
+        figure = ax.figure
+        if estimates and not getattr(figure, "has_footnote", False):
+            add_footnote(ax, self.provenance)
+        freeze_layout(figure)
+        for file_format in ("png", "pdf"):
+            self.files[f"{name}.{file_format}"] = render(figure, file_format)
+        for text in figure.texts:
+            text.set_visible(text.get_gid() != WARNING_ID)
+        return _image(render(figure, "svg"), description, figure.get_figwidth())
+
+    def csv(self, name: str, table: pd.DataFrame, *, estimates: bool = True) -> None:
+        """Add the file NAME.csv. A table of `estimates` also names the estimator and warnings."""
+        self.tables[f"{name}.csv"] = self.provenance.added_to(table) if estimates else table
+
+    def paper_table(self, name: str, table: PaperTable) -> str:
+        """Add the files NAME.tex and NAME.md, and return the table as HTML."""
+        self.files[f"{name}.tex"] = table.latex().encode()
+        self.files[f"{name}.md"] = table.markdown().encode()
+        notes = [note for note in table.notes if note != self.provenance.in_doubt()]
+        return paper_table(replace(table, notes=notes))
+
+    def page(self, title: str, findings: Findings) -> str:
+        """Return the whole HTML document, which needs no other file and runs no script."""
+        style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+        verdict = paragraph(findings.verdict, "verdict doubted" if findings.warnings else "verdict")
+        lists = [
+            f'<div class="{kind}"><h2>{heading}</h2>{items(sentences)}</div>'
+            for kind, heading, sentences in findings.sections()
+        ]
+        lines = [
+            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>{escape(title)}</title><style>{style}</style></head><body>",
+            f'<header class="{"with-figure" if self.lead else "plain"}">',
+            f"<div><h1>{escape(title)}</h1>{verdict}</div>",
+            f'<div class="findings">{"".join(lists)}</div>',
+            f'<div class="lead">{self.lead}</div></header>',
+            *self._open_sections,
+            *self._folded_sections,
+            "</body></html>\n",
+        ]
+        return "\n".join(lines)

@@ -1,23 +1,28 @@
-"""A methods paragraph to paste into a paper and edit, with the works that it cites."""
+"""Describe an experiment, its effects and their estimators in words.
+
+These sentences appear in the findings, in the notes of tables, and in the methods paragraph that
+users paste into a paper.
+"""
 
 import numbers
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from nct_torch._version import __version__
 from nct_torch.data.experiment import Experiment
-from nct_torch.design.bernoulli import Bernoulli
-from nct_torch.design.complete import Complete
-from nct_torch.design.multi_arm import MultiArm
-from nct_torch.design.two_stage import TwoStage
+from nct_torch.design.designs import Bernoulli, Complete, MultiArm, TwoStage
+from nct_torch.estimation.network_effects import NetworkEffect
 from nct_torch.estimation.registry import ESTIMATORS, as_effect
 from nct_torch.estimation.rollouts import Rollout
-from nct_torch.report.findings import headline
-from nct_torch.report.sentences import exposure_sentence, meaning, needs_exposure
-from nct_torch.report.words import count, listing, lower_first
+from nct_torch.inputs.schema import Schema
+from nct_torch.report.words import count, join_words, percent, upper_first
 
-# A work is listed when its key, which is how a sentence cites it, is in the paragraph.
+# Each key is the citation as a sentence writes it, and each value is the full reference.
 REFERENCES = {
+    "Andrews, Kitagawa and McCloskey 2024": (
+        "Andrews, I., Kitagawa, T. and McCloskey, A. (2024). Inference on winners. The Quarterly "
+        "Journal of Economics 139(1), 305–358."
+    ),
     "Aronow and Samii 2017": (
         "Aronow, P. M. and Samii, C. (2017). Estimating average causal effects under general "
         "interference, with application to a social network experiment. The Annals of Applied "
@@ -40,95 +45,241 @@ REFERENCES = {
         "Hudgens, M. G. and Halloran, M. E. (2008). Toward causal inference with interference. "
         "Journal of the American Statistical Association 103(482), 832–842."
     ),
+    "Neufeld, Gao and Witten 2022": (
+        "Neufeld, A. C., Gao, L. L. and Witten, D. M. (2022). Tree-Values: selective inference for "
+        "regression trees. Journal of Machine Learning Research 23(305), 1–43."
+    ),
+    "Nie and Wager 2021": (
+        "Nie, X. and Wager, S. (2021). Quasi-oracle estimation of heterogeneous treatment effects. "
+        "Biometrika 108(2), 299–319."
+    ),
 }
-_ESTIMATORS = {
-    "hajek": "the Hájek estimator",
+# Each phrase completes "the effect of ...".
+_EFFECT_MEANINGS = {
+    "treatment": "being treated, while not exposed",
+    "spillover": "being exposed, while not treated",
+    "treatment_exposed": "being treated, while exposed",
+    "spillover_treated": "being exposed, while treated",
+    "total": "being both treated and exposed",
+    "direct": "being treated, whatever the exposure",
+    "received": "treating a neighbour, summed over a unit's neighbours",
+    "sent": "treating a unit, summed over those who named it",
+    "net": "treating a unit, summed over itself and those who named it",
+}
+# Exposures that count treated units, and exposures that sum weights, by the value of `over`.
+_COUNTED_UNITS = {
+    "neighbours": "a unit's neighbours",
+    "two_hops": "the units within two steps of it",
+    "cluster": "the others in a unit's cluster",
+}
+_SUMMED_WEIGHTS = {
+    "edge_weights": "the weight of a unit's ties to treated units",
+    "inverse_distance": "the sum of 1 / distance to treated units",
+}
+_ESTIMATOR_PHRASES = {
     "adjusted": "the Horvitz-Thompson estimator augmented with a model of the outcome that was "
     "fitted on other clusters",
 }
-_VARIANCES = {
+_VARIANCE_SENTENCES = {
     "pairwise": "Standard errors allow for every pair of dependent units (Aronow and Samii 2017).",
     "cluster": "Standard errors are cluster-robust, and intervals use Student's t distribution.",
 }
+_UNNAMED_OUTCOME = "the outcome"
 
 
-def _numbers(values: Iterable[float]) -> str:
-    return listing([f"{value:.4g}" for value in values])
+def estimator_in_print(name: str) -> str:
+    """Return an estimator's name as it is printed at the start of a sentence, such as "Hájek"."""
+    return upper_first(ESTIMATORS[name].label).replace("Hajek", "Hájek")
 
 
-def _complete(design: Complete) -> str:
-    place = "cluster" if design.strata is None else "stratum of each cluster"
+def outcome_name(schema: Schema) -> str:
+    """Return the outcome's label for use inside a sentence, in quotes if it has punctuation."""
+    label = schema.outcome_label
+    if label == "outcome":
+        return _UNNAMED_OUTCOME
+    return f'"{label}"' if re.search("[,:;=?]", label) else label
+
+
+def outcome_range(experiment: Experiment) -> str:
+    values = experiment.outcome[~experiment.outcome.isnan()]
+    name = outcome_name(experiment.study.schema)
+    subject = upper_first(name) if name == _UNNAMED_OUTCOME else f"The outcome, {name},"
+    low, high = (f"{end:z,.0f}" if abs(end) >= 1000 else f"{end:z.4g}" for end in values.aminmax())
+    return f"{subject} runs from {low} to {high}."
+
+
+def cell_words(cell: tuple[int, int], n_levels: int) -> tuple[str, str]:
+    """Return words for a cell's own treatment and for its exposure level."""
+    own, level = cell
+    exposure = ("not exposed", "exposed")[level] if n_levels <= 2 else f"exposure level {level}"
+    return ("untreated", "treated")[own], exposure
+
+
+def _probability_words(probability: Any) -> str:
+    if isinstance(probability, numbers.Real):
+        return f"{float(probability):.4g}"
+    return probability if isinstance(probability, str) else "as given"
+
+
+def _rollout_meaning(rollout: Rollout) -> str:
+    p, baseline = _probability_words(rollout.p), _probability_words(rollout.baseline)
+    change = f"with probability {p} rather than {baseline}"
+    if rollout.own is None:
+        return f"treating each unit {change}"
+    if rollout.own[0] == rollout.own[1]:
+        return f"treating others {change}, while {('not treated', 'treated')[rollout.own[0]]}"
+    first, second = (("untreated", "treated")[own] for own in rollout.own)
+    return (
+        f"being {first} while others are treated with probability {p}, against {second} with "
+        f"{baseline}"
+    )
+
+
+def effect_meaning(name: str) -> str:
+    """Return the phrase that completes "the effect of ...", or "" if none is known."""
+    if name in _EFFECT_MEANINGS:
+        return _EFFECT_MEANINGS[name]
+    effect = as_effect(name)
+    if isinstance(effect, Rollout):
+        return _rollout_meaning(effect)
+    cells = [" at ".join(cell_words(cell, n_levels=3)) for cell in effect.cells]
+    return f"being {', against '.join(cells)}" if cells else ""
+
+
+def sentence_subject(effect: str, label: str) -> str:
+    """Return an effect's label for the start of a sentence. A user's label keeps its case."""
+    return upper_first(label) if label == effect else label
+
+
+def effect_definitions(effect_labels: Mapping[str, str]) -> list[str]:
+    """Return a sentence that defines each effect, for the notes of a table."""
+    return [
+        f"{sentence_subject(effect, label)}: the effect of {meaning}."
+        for effect, label in effect_labels.items()
+        if (meaning := effect_meaning(effect))
+    ]
+
+
+def needs_exposure(effects: Iterable[str]) -> bool:
+    """Return whether any of these effects is defined through the exposure mapping."""
+    return not all(isinstance(as_effect(name), NetworkEffect) for name in effects)
+
+
+def exposure_sentence(experiment: Experiment) -> str:
+    exposure = experiment.exposure
+    over = "cluster" if experiment.study.network.complete else exposure.over
+    cuts = [percent(cut) if exposure.share else f"{cut:g}" for cut in exposure.cuts]
+    if over in _SUMMED_WEIGHTS:
+        of_maximum = " of its greatest value" if exposure.share else ""
+        condition = f"{_SUMMED_WEIGHTS[over]} reaches {join_words(cuts)}{of_maximum}"
+    else:
+        verb = "is" if cuts == ["1"] else "are"
+        condition = f"at least {join_words(cuts)} of {_COUNTED_UNITS[over]} {verb} treated"
+    if len(cuts) == 1:
+        return f"Exposed means that {condition}."
+    return f"Exposure levels {join_words(range(1, len(cuts) + 1))} start when {condition}."
+
+
+def analysed_units(experiment: Experiment, n_units: int) -> str:
+    """Return a phrase that says which of the experiment's units these `n_units` are."""
+    clusters = count(len(experiment.clusters), "cluster")
+    if n_units >= len(experiment):
+        return f"all {count(n_units, 'unit')}, in {clusters}"
+    phrase = f"{n_units:,} of the {len(experiment):,} units, in {clusters}"
+    if n_units == int((~experiment.outcome.isnan()).sum()):
+        return f"{phrase}: those with an outcome"
+    if n_units != int(experiment.eligible.sum()):
+        return phrase
+    if experiment.study.min_probability or len(experiment.required_cells) < len(experiment.cells):
+        return f"{phrase}: those with an outcome who had a fair chance of every required cell"
+    return f"{phrase}: those with an outcome who could have been treated or not, and exposed or not"
+
+
+def population_sentence(experiment: Experiment, n_units: int) -> str:
+    """Say which units the results describe, followed by the experiment's notes on them."""
+    sentence = f"The results describe {analysed_units(experiment, n_units)}."
+    return " ".join([sentence, *experiment.notes])
+
+
+def _join_numbers(values: Iterable[float]) -> str:
+    return join_words(f"{value:.4g}" for value in values)
+
+
+def _complete_sentence(design: Complete) -> str:
+    block = "cluster" if design.strata is None else "stratum of each cluster"
     if isinstance(design.strata, str):
-        place += f" (by {design.strata})"
+        block += f" (by {design.strata})"
     if not isinstance(design.treated, numbers.Real):
-        return f"A fixed number of units in each {place} was drawn at random for treatment"
+        return f"A fixed number of units in each {block} was drawn at random for treatment."
     treated = float(design.treated)
     amount = f"{100 * treated:.4g}% of the units" if treated < 1 else count(int(treated), "unit")
-    return f"In each {place}, treatment went to {amount}, drawn at random"
+    return f"In each {block}, treatment went to {amount}, drawn at random."
 
 
-def _two_stage(design: TwoStage) -> str:
-    among = design.among
-    units = "its units" if among is None else "its units that qualified"
-    if isinstance(among, str):
-        units += f" ({among})"
-    within = {
+def _two_stage_sentence(design: TwoStage) -> str:
+    units = "its units" if design.among is None else "its units that qualified"
+    if isinstance(design.among, str):
+        units += f" ({design.among})"
+    second_stage = {
         "bernoulli": f"each of {units} was then treated independently with that probability",
         "complete": f"that share of {units} was then drawn at random for treatment",
     }
     return (
-        f"Each cluster drew one of the saturations {_numbers(design.saturations)}, with "
-        f"probabilities {_numbers(design.probabilities)}, and {within[design.within]}"
+        f"Each cluster drew one of the saturations {_join_numbers(design.saturations)}, with "
+        f"probabilities {_join_numbers(design.probabilities)}, and {second_stage[design.within]}."
     )
 
 
 def design_sentence(design: Any) -> str:
     if isinstance(design, Bernoulli):
-        chance = "its own known probability"
+        probability = "its own known probability"
         if isinstance(design.p, numbers.Real):
-            chance = f"probability {float(design.p):.4g}"
-        return f"Each unit was treated independently with {chance}."
+            probability = f"probability {float(design.p):.4g}"
+        return f"Each unit was treated independently with {probability}."
     if isinstance(design, Complete):
-        return f"{_complete(design)}."
+        return _complete_sentence(design)
     if isinstance(design, TwoStage):
-        return f"{_two_stage(design)}."
+        return _two_stage_sentence(design)
     if isinstance(design, MultiArm):
         return (
-            f"Each unit independently drew one of the arms {listing(list(design.probabilities))}, "
-            f"with probabilities {_numbers(design.probabilities.values())}. We count "
-            f"{listing(design.treated)} as treated, {listing(design.control)} as untreated, and "
-            f"{listing(design.exposing)} as exposing others."
+            f"Each unit independently drew one of the arms {join_words(design.probabilities)}, "
+            f"with probabilities {_join_numbers(design.probabilities.values())}. We count "
+            f"{join_words(design.treated)} as treated, {join_words(design.control)} as untreated, "
+            f"and {join_words(design.exposing)} as exposing others."
         )
     return "Treatment followed a known design, which we represent by repeated draws from it."
 
 
 def experiment_sentences(experiment: Experiment, effects: Iterable[str]) -> list[str]:
-    """The data, the design and, if the effects need it, the exposure."""
+    """Describe the data, the design and, if any effect depends on it, the exposure mapping."""
     size = f"{count(len(experiment), 'unit')} in {count(len(experiment.clusters), 'cluster')}"
-    sentences = [
-        f"The experiment has {size}.",
-        *experiment.notes,
-        design_sentence(experiment.design),
-    ]
+    sentences = [f"The experiment has {size}.", *experiment.notes]
+    sentences.append(design_sentence(experiment.design))
     if needs_exposure(effects):
-        found = "computed exactly" if experiment.exact else "simulated from the design"
+        how = "computed exactly" if experiment.exact else "simulated from the design"
         sentences.append(exposure_sentence(experiment))
-        sentences.append(f"Each unit's probabilities of treatment and exposure were {found}.")
+        sentences.append(f"Each unit's probabilities of treatment and exposure were {how}.")
     return sentences
 
 
+def covariates_sentence(schema: Schema) -> str:
+    return f"The covariates were {join_words(map(schema.label, schema.names)) or 'none'}."
+
+
 def estimator_sentences(effects: Sequence[str], estimator: str, variance: str) -> list[str]:
-    """What was estimated and how. `estimator` and `variance` are spelt as the options are."""
-    described = [f"{name} ({meaning(name)})" if meaning(name) else name for name in effects]
+    """Say which effects were estimated, and how. `estimator` and `variance` are option values."""
+    described = [
+        f"{name} ({meaning})" if (meaning := effect_meaning(name)) else name for name in effects
+    ]
     noun = "effect" if len(effects) == 1 else "effects"
-    method = _ESTIMATORS.get(estimator, f"the {ESTIMATORS[estimator].label} estimator")
-    sentences = [f"We estimated the {noun} {listing(described)} with {method}."]
+    method = _ESTIMATOR_PHRASES.get(estimator, f"the {estimator_in_print(estimator)} estimator")
+    sentences = [f"We estimated the {noun} {join_words(described)} with {method}."]
     if needs_exposure(effects):
-        sentences.append(_VARIANCES[variance])
-    if unmapped := [name for name in effects if not needs_exposure([name])]:
+        sentences.append(_VARIANCE_SENTENCES[variance])
+    if without_exposure := [name for name in effects if not needs_exposure([name])]:
         sentences.append(
-            f"For {listing(unmapped)}, no exposure mapping is assumed (Hu, Li and Wager 2022), and "
-            "standard errors are cluster-robust."
+            f"For {join_words(without_exposure)}, no exposure mapping is assumed (Hu, Li and "
+            "Wager 2022), and standard errors are cluster-robust."
         )
     if any(isinstance(as_effect(name), Rollout) for name in effects):
         sentences.append(
@@ -137,15 +288,6 @@ def estimator_sentences(effects: Sequence[str], estimator: str, variance: str) -
     return sentences
 
 
-def closing_sentences(seed: int, warnings: Sequence[str]) -> list[str]:
-    sentences = [f"We used nct-torch {__version__} with the seed {seed}."]
-    if warnings:
-        problems = (lower_first(headline(warning)) for warning in warnings)
-        sentences.append(f"The software warned that {'; and that '.join(problems)}.")
-    return sentences
-
-
-def with_references(sentences: Sequence[str]) -> list[str]:
-    """The paragraph, then each work that it cites."""
-    text = " ".join(sentences)
-    return [text, *(work for key, work in sorted(REFERENCES.items()) if key in text)]
+def references_for(paragraph: str) -> list[str]:
+    """Return the full reference of each work that the paragraph cites, in alphabetical order."""
+    return [work for citation, work in sorted(REFERENCES.items()) if citation in paragraph]

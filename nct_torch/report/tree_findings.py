@@ -1,141 +1,209 @@
 """What a fitted tree found and what to doubt about it, in plain sentences."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
-from nct_torch.report import sentences
-from nct_torch.report.findings import Findings
-from nct_torch.report.words import count, format_number, format_p, listing
+from nct_torch.data.experiment import Experiment
+from nct_torch.errors import Finding
+from nct_torch.report import methods
+from nct_torch.report.findings import (
+    FEW_CLUSTERS,
+    Findings,
+    doubted_verdict,
+    dropped_data_cautions,
+    few_clusters_caution,
+    not_among,
+)
+from nct_torch.report.group_effects import GroupEffects
+from nct_torch.report.result import Result
+from nct_torch.report.words import count, format_estimate, format_number, format_p, join_words
 
-if TYPE_CHECKING:
-    from nct_torch.report.tree_report import TreePresentation
-
-_ALPHA = 0.05  # for all the effects shown together, by Bonferroni's rule
-_LAXEST_TEST = 0.1  # a split_alpha above this hardly tests a split
-_LEAST_AGREEMENT = 0.5
-
-
-def confirmed(shown: "TreePresentation") -> list[str]:
-    """The effects that differ between the leaves, on clusters that did not choose them."""
-    if not shown.honest:
-        return []
-    return [name for name, test in shown.tests.items() if test.p_value < _ALPHA / len(shown.tests)]
-
-
-def _untested(shown: "TreePresentation") -> bool:
-    alpha = shown.model.fit_params["split_alpha"]
-    return len(shown.leaves) > 1 and (alpha is None or alpha > _LAXEST_TEST)
-
-
-def _verdict(shown: "TreePresentation") -> str:
-    if warnings := shown.provenance.warnings:
-        return sentences.doubted_verdict(warnings)
-    return f"{shown.nodes.verdict(shown.outcome)} {_subgroups_verdict(shown)}"
+_ALPHA = 0.05  # The level of the heterogeneity tests, which Bonferroni's rule divides among them.
+_MAX_STRICT_SPLIT_ALPHA = 0.1  # With a higher `split_alpha`, splits count as hardly tested.
+_MIN_STABLE_AGREEMENT = 0.5
+_NOT_HONEST = Finding(
+    "not_honest",
+    "The estimates are not honest",
+    "The clusters that chose the splits also estimate their effects, which exaggerates the "
+    "differences between subgroups.",
+)
 
 
-def _subgroups_verdict(shown: "TreePresentation") -> str:
-    if len(shown.leaves) == 1:
-        return "No subgroups were found."
-    subgroups = f"{len(shown.leaves)} subgroups"
-    if differing := [shown.names[effect] for effect in confirmed(shown)]:
-        return f"Held-out clusters confirm that the {subgroups} differ in {listing(differing)}."
-    if all(math.isnan(test.p_value) for test in shown.tests.values()):
-        return f"The {subgroups} may be noise: whether they differ could not be tested."
-    return f"The {subgroups} may be noise: held-out clusters do not confirm that they differ."
+@dataclass(frozen=True)
+class TreeEvidence:
+    """Everything that the sentences about one fitted tree are based on.
 
+    Attributes:
+        groups: the effects in each node, and possibly in one more group (see `overall`).
+        overall: the group whose estimates use the most clusters. For a held-out tree whose
+            experiment is known, it is an extra group with all clusters. Otherwise it is the root.
+        leaves: the leaves, in the order in which they are printed.
+        tests: the row of `heterogeneity()` for each effect that is shown.
+        estimate_on: the value of that option in the fit.
+        notes: the model's `notes_`.
+    """
 
-def _sample(shown: "TreePresentation") -> list[str]:
-    """Population the results describe, and what was measured."""
-    nodes = shown.nodes
-    estimated = int(nodes.sizes[0])
-    units = estimated + (int(shown.view.nodes.n_discovery[0]) if shown.honest else 0)
-    found = count(len(shown.model.discovery_clusters_), "cluster")
-    clusters = len(shown.model.estimation_clusters_)
-    where = count(clusters, "other") if shown.honest else f"all {clusters:,}"
-    split = f"The tree was grown on {found}, and estimated on {where}"
-    split += f", with {estimated:,} of those units." if shown.honest else "."
-    elsewhere = [*shown.provenance.warnings, *shown.result.remarks()]
-    notes = [note for note in shown.model.notes_ if note not in elsewhere]
-    if (experiment := shown.known_experiment) is None:
-        return [" ".join([f"The results describe {count(units, 'unit')}.", *notes, split])]
-    notes = [note for note in notes if note not in experiment.notes]
-    return [
-        " ".join([sentences.whom(experiment, units), *notes, split]),
-        nodes.measures(experiment),
-    ]
+    result: Result
+    groups: GroupEffects
+    overall: int
+    leaves: Sequence[int]
+    tests: Mapping[str, Any]
+    estimate_on: str
+    n_discovery_clusters: int
+    n_estimation_clusters: int
+    notes: Sequence[str]
+    experiment: Experiment | None
 
+    @property
+    def held_out(self) -> bool:
+        return self.estimate_on == "held_out"
 
-def _difference(shown: "TreePresentation", effect: str) -> str:
-    """Whether one effect differs between the leaves."""
-    if len(shown.leaves) == 1:
-        return ""
-    test = shown.tests[effect]
-    if not shown.honest:
-        return "With no clusters held out, a test between the subgroups would not be valid."
-    if math.isnan(test.p_value):
-        return f"There is no test between the subgroups: {test.note}."
-    p_value = format_p(test.p_value)
-    if test.p_value >= _ALPHA:
-        return f"There is no clear evidence that it differs between the subgroups ({p_value})."
-    if effect not in confirmed(shown):
-        return (
-            f"The evidence that it differs between the subgroups is weak ({p_value}, in one of "
-            f"{len(shown.tests)} tests)."
-        )
-    if shown.provenance.warnings:
-        return f"The estimates differ between the subgroups ({p_value})."
-    nodes = shown.nodes
-    rows = [nodes.rows[leaf, effect] for leaf in shown.leaves]
-    rows = sorted((row for row in rows if row.std_error > 0), key=lambda row: row.estimate)
-    low, high = (format_number(row.estimate, nodes.decimals) for row in (rows[0], rows[-1]))
-    strongest = max(rows, key=lambda row: abs(row.estimate))
-    return (
-        f"It differs between the subgroups ({p_value}), from {low} to {high}, and is strongest "
-        f"where {nodes.labels[strongest.node]}."
-    )
+    @property
+    def has_splits(self) -> bool:
+        return len(self.leaves) > 1
 
+    def confirmed_effects(self) -> list[str]:
+        """Return the effects that differ between the leaves on the held-out clusters."""
+        alpha = _ALPHA / len(self.tests)
+        return [name for name, test in self.tests.items() if self.held_out and test.p_value < alpha]
 
-def _effects(shown: "TreePresentation") -> list[str]:
-    doubted = bool(shown.provenance.warnings)
-    averages = {
-        own: shown.nodes.average(own, shown.outcome, doubted=doubted) for own in shown.names
-    }
-    return [f"{text} {_difference(shown, effect)}".strip() for effect, text in averages.items()]
+    def warnings(self) -> list[Finding]:
+        warnings = list(self.result.warnings)
+        if warnings:
+            warnings += self.groups.contradictions()
+        if self.estimate_on == "all" and self.has_splits:
+            warnings.append(_NOT_HONEST)
+        return warnings
 
+    def splits_caption(self) -> str:
+        """Return the sentences of a caption that say how far the subgroups can be trusted."""
+        if not self.has_splits:
+            return ""
+        alpha = self.result.settings.split_alpha
+        caption = "Splits are untested." if alpha is None else f"Splits were tested at {alpha:g}."
+        if self.held_out and not self.confirmed_effects():
+            caption += " Held-out clusters do not confirm that the leaves differ."
+        return caption
 
-def _cautions(shown: "TreePresentation") -> list[str]:
-    cautions = []
-    if _untested(shown):
-        some = "The subgroups differ as a whole, but some splits may be chance. "
-        some = some if confirmed(shown) else ""
-        tested = "untested" if shown.model.fit_params["split_alpha"] is None else "hardly tested"
-        cautions.append(
-            f"The splits are {tested}: a tree splits even on noise. {some}To keep only those that "
-            "pass a test, use split_alpha=0.05."
-        )
-    if shown.stability is not None and len(shown.leaves) > 1:
-        agreement = shown.stability.agreement()["agreement"].median()
-        if agreement < _LEAST_AGREEMENT:
-            cautions.append(
-                "The tree is unstable: refits find other subgroups. Their median agreement with "
-                f"these is {agreement:.2f}, where 1 is equal and 0 is chance."
+    def _subgroups_verdict(self) -> str:
+        if not self.has_splits:
+            return "No subgroups were found."
+        subgroups = f"{len(self.leaves)} subgroups"
+        if confirmed := self.confirmed_effects():
+            effects = join_words(self.groups.effect_labels[effect] for effect in confirmed)
+            return f"Held-out clusters confirm that the {subgroups} differ in {effects}."
+        if all(math.isnan(test.p_value) for test in self.tests.values()):
+            return f"The {subgroups} may be noise: whether they differ could not be tested."
+        return f"The {subgroups} may be noise: held-out clusters do not confirm that they differ."
+
+    def _population(self) -> str:
+        """Say which units and clusters the estimates describe."""
+        n_units = int(self.groups.sizes[0])
+        discovery = count(self.n_discovery_clusters, "cluster")
+        if not self.held_out:
+            units = count(n_units, "unit")
+            if self.experiment is not None:
+                units = methods.analysed_units(self.experiment, n_units)
+            return (
+                f"The results describe {units}. The tree was grown on {discovery}, and estimated "
+                f"on all {self.n_estimation_clusters:,}."
             )
-    model = shown.model
-    cautions += sentences.few_clusters(len(model.estimation_clusters_), shown.provenance.warnings)
-    if len(shown.leaves) > 1 and len(model.discovery_clusters_) < sentences.FEW_CLUSTERS / 2:
-        cautions.append(
-            f"The splits were chosen on only {count(len(model.discovery_clusters_), 'cluster')}, "
-            "so another seed may well give another tree."
+        sentence = (
+            f"The tree was grown on {discovery}. Its estimates and intervals describe only the "
+            f"{count(n_units, 'unit')} in {count(self.n_estimation_clusters, 'held-out cluster')}."
         )
-    if shown.known_experiment is not None:
-        cautions += sentences.left_out(shown.experiment)
-    return cautions
+        if not self.overall or self.experiment is None:
+            return f"{sentence} For the averages on all clusters, use `nct.estimate_effects`."
+        units = methods.analysed_units(self.experiment, int(self.groups.sizes[self.overall]))
+        return f"The average effects describe {units}. {sentence}"
 
+    def _heterogeneity(self, effect: str, doubted: bool) -> str:
+        """Say whether one effect differs between the leaves."""
+        test = self.tests[effect]
+        if not self.held_out:
+            return "With no clusters held out, a test between the subgroups would not be valid."
+        if math.isnan(test.p_value):
+            return f"There is no test between the subgroups: {test.note}."
+        p_value = format_p(test.p_value)
+        if test.p_value >= _ALPHA:
+            return f"There is no clear evidence that it differs between the subgroups ({p_value})."
+        if effect not in self.confirmed_effects():
+            return (
+                f"The evidence that it differs between the subgroups is weak ({p_value}, in one of "
+                f"{len(self.tests)} tests)."
+            )
+        if doubted:
+            return f"The estimates differ between the subgroups ({p_value})."
+        rows = [self.groups.rows[leaf, effect] for leaf in self.leaves]
+        estimates = {row.node: row.estimate for row in rows if row.std_error > 0}
+        low, high = (format_number(f(estimates.values()), self.groups.decimals) for f in (min, max))
+        strongest = max(estimates, key=lambda leaf: abs(estimates[leaf]))
+        return (
+            f"It differs between the subgroups ({p_value}), from {low} to {high}, and is strongest "
+            f"where {self.groups.labels[strongest]}."
+        )
 
-def tree_findings(shown: "TreePresentation") -> Findings:
-    return Findings(
-        _verdict(shown),
-        [*_sample(shown), *_effects(shown), *shown.result.why_a_root()],
-        shown.provenance.warnings,
-        [*_cautions(shown), *shown.result.on_weights()],
-    )
+    def _effect_statement(self, effect: str, doubted: bool) -> str:
+        sentences = [self.groups.effect_sentence(effect, self.overall, doubted=doubted)]
+        if self.overall:
+            at_root = format_estimate(self.groups.rows[0, effect], self.groups.decimals)
+            sentences.append(f"The held-out clusters alone give {at_root}.")
+        if self.has_splits:
+            sentences.append(self._heterogeneity(effect, doubted))
+        return " ".join(sentences)
+
+    def _root_statements(self) -> list[str]:
+        """Say why the tree has no split, and how much that does and does not show."""
+        statements: list[str] = list(self.result.why_a_root())
+        if statements and self.held_out and self.result.schema.names:
+            if self.result.settings.max_depth:
+                statements.append(
+                    "A tree that holds clusters out often misses real differences. `nct.discover` "
+                    "searches all the clusters, and has far more power to find them."
+                )
+        return statements
+
+    def _cautions(self, agreement: float | None) -> list[Finding]:
+        cautions = []
+        alpha = self.result.settings.split_alpha
+        if self.has_splits and (alpha is None or alpha > _MAX_STRICT_SPLIT_ALPHA):
+            headline = f"The splits are {'untested' if alpha is None else 'hardly tested'}"
+            detail = "A tree splits even on noise. "
+            if self.confirmed_effects():
+                detail += "The subgroups differ as a whole, but some splits may be chance. "
+            detail += "To keep only the splits that pass a test, use split_alpha=0.05."
+            cautions.append(Finding("untested_splits", headline, detail))
+        if self.has_splits and agreement is not None and agreement < _MIN_STABLE_AGREEMENT:
+            detail = (
+                "Refits find other subgroups. Their median agreement with these is "
+                f"{agreement:.2f}, where 1 is equal and 0 is chance."
+            )
+            cautions.append(Finding("unstable_tree", "The tree is unstable", detail))
+        cautions += few_clusters_caution(self.n_estimation_clusters, self.result.warnings)
+        if self.has_splits and self.n_discovery_clusters < FEW_CLUSTERS / 2:
+            clusters = count(self.n_discovery_clusters, "cluster")
+            headline = f"The splits were chosen on only {clusters}"
+            detail = "Another seed may well give another tree."
+            cautions.append(Finding("few_discovery_clusters", headline, detail))
+        if self.experiment is not None:
+            cautions += dropped_data_cautions(self.experiment)
+        return cautions + self.result.weighting_notes()
+
+    def findings(self, agreement: float | None) -> Findings:
+        """Return the findings. `agreement` is the median from a bootstrap, if there was one."""
+        warnings = self.warnings()
+        verdict = f"{self.groups.verdict(self.overall)} {self._subgroups_verdict()}"
+        notes = [*self.notes, *(self.experiment.notes if self.experiment is not None else ())]
+        notes = not_among(notes, [*warnings, *self.result.remarks()])
+        statements = [" ".join([self._population(), *notes])]
+        if self.experiment is not None:
+            statements.append(self.groups.outcome_sentence(self.experiment, self.overall))
+        statements += [self._effect_statement(effect, bool(warnings)) for effect in self.tests]
+        return Findings(
+            doubted_verdict(warnings) if warnings else verdict,
+            statements + self._root_statements(),
+            warnings,
+            self._cautions(agreement),
+        )

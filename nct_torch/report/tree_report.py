@@ -7,264 +7,372 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nct_torch.report import html
-from nct_torch.report.drawing import stamp
-from nct_torch.report.effect_plots import draw_effects, group_label
+from nct_torch.errors import Finding, InputError
+from nct_torch.report import html, methods
+from nct_torch.report.drawing import add_footnote
 from nct_torch.report.findings import Findings
-from nct_torch.report.groups import GroupEffects
-from nct_torch.report.methods import estimator_sentences
-from nct_torch.report.page import Report
-from nct_torch.report.paper_table import PaperTable, align
+from nct_torch.report.group_effects import CELLS_LEGEND, GroupEffects, estimate_by_column
+from nct_torch.report.html import Report
+from nct_torch.report.paper_table import PaperTable
 from nct_torch.report.presentation import Presentation
-from nct_torch.report.text import (
-    CELLS_LEGEND,
-    cells_text,
-    effect_notes,
-    effect_rows,
-    node_names,
+from nct_torch.report.result import Result, TreeView
+from nct_torch.report.tree_findings import TreeEvidence
+from nct_torch.report.tree_plots import draw_effects, draw_stability, draw_tree
+from nct_torch.report.tree_tables import heterogeneity_table, summary_table
+from nct_torch.report.words import (
+    align,
+    count,
+    format_estimate,
+    format_p,
+    format_p_cell,
+    join_words,
+    one_line,
     paragraphs,
-    walk,
+    percent,
+    text_width,
 )
-from nct_torch.report.tree_findings import confirmed, tree_findings
-from nct_torch.report.tree_plot import draw_tree
-from nct_torch.report.tree_view import TreeView
-from nct_torch.report.words import bare_p, count, listing, percent, text_width
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NOT_HONEST = (
-    "The estimates are not honest: the clusters that chose the splits also estimate their effects, "
-    "which exaggerates the differences between subgroups."
-)
 _CRITERIA = {
     "honest": "the honest criterion, which penalises each leaf's variance",
     "honest_as_printed": "the honest criterion with the paper's printed penalty",
     "in_sample": "the in-sample criterion",
 }
-# In characters
-_LONGEST_RULE = 120
-_LONGEST_BRANCH = 60
-_LONGEST_LABEL = 30
 _SCALES = {"effect": "its squared average", "variance": "the variance of its scores"}
+_SIMULTANEOUS = "An effect's intervals hold for all leaves at once."
+
+# If a rule or a branch is wider than its limit, the labels above their limit are shortened.
+_MAX_RULE_WIDTH = 120
+_MAX_BRANCH_WIDTH = 60
+_MAX_LABEL_WIDTH = 30
+
+
+def shorten_labels(result: Result) -> tuple[TreeView, list[str]]:
+    """Return a view whose rules are short enough to print, and notes that explain its names.
+
+    The labels in a data file are often whole sentences. If they make the rules too long, each long
+    label is replaced by its column's name, and a note gives the label in full.
+    """
+    view, schema = result.view, result.schema
+    if (
+        max(map(text_width, view.labelled_rules)) <= _MAX_RULE_WIDTH
+        and max(map(text_width, view.labelled_branches)) <= _MAX_BRANCH_WIDTH
+    ):
+        return view, []
+    too_long = [
+        name
+        for name in (schema.names[column] for column in result.used)
+        if text_width(schema.label(name)) > max(_MAX_LABEL_WIDTH, text_width(name))
+    ]
+    labels = {name: label for name, label in schema.labels.items() if name not in too_long}
+    notes = [f"{name}: {schema.label(name).rstrip('.')}." for name in too_long]
+    return TreeView(result.fitted, replace(schema, labels=labels), view.effects), notes
+
+
+def _node_names(view: TreeView, node: int = 0, stem: str = "", indent: str = "") -> dict[int, str]:
+    """Return the first column of the printed tree, by node and in the printed order."""
+    leaf_mark = " *" if view.is_leaf[node] else ""
+    names = {node: f"{stem}[{node}] {one_line(view.labelled_branches[node])}{leaf_mark}"}
+    for child, fork, below in zip(
+        view.children(node), ("|- ", "`- "), ("|  ", "   "), strict=False
+    ):
+        names |= _node_names(view, child, indent + fork, indent + below)
+    return names
 
 
 class TreePresentation(Presentation):
-    @property
-    def view(self) -> TreeView:
-        return self.result.view
-
-    @property
-    def honest(self) -> bool:
-        return self.model.fit_params["estimate_on"] == "held_out"
+    """Shows a fitted `NetworkCausalTree`."""
 
     @cached_property
-    def leaves(self) -> list[int]:
-        """From the top of the drawing down."""
-        return [node for node, _ in walk(self.view) if self.view.is_leaf[node]]
+    def _short_labels(self) -> tuple[TreeView, list[str]]:
+        return shorten_labels(self.result)
 
-    @cached_property
-    def long_labels(self) -> dict[str, str]:
-        """The labels that give way to names, if rules would be too long with them.
-
-        A data file's labels are often whole sentences. `key` then spells them out.
-        """
-        view = self.view
-        if (
-            max(map(text_width, view.labelled_rules)) <= _LONGEST_RULE
-            and max(map(text_width, view.labelled_branches)) <= _LONGEST_BRANCH
-        ):
-            return {}
-        names = [self.schema.names[column] for column in self.result.used]
-        labels = {name: self.schema.label(name) for name in names}
-        return {
-            name: label
-            for name, label in labels.items()
-            if text_width(label) > max(_LONGEST_LABEL, text_width(name))
-        }
+    @property
+    def brief_view(self) -> TreeView:
+        return self._short_labels[0]
 
     @property
     def key(self) -> list[str]:
-        return [f"{name}: {label.rstrip('.')}." for name, label in self.long_labels.items()]
-
-    @cached_property
-    def brief_view(self) -> TreeView:
-        """The view without the long labels."""
-        if not self.long_labels:
-            return self.view
-        labels = {n: text for n, text in self.schema.labels.items() if n not in self.long_labels}
-        return TreeView(self.result.fitted, replace(self.schema, labels=labels), self.view.effects)
+        """The notes that give in full the labels that `brief_view` leaves out."""
+        return self._short_labels[1]
 
     @cached_property
     def nodes(self) -> GroupEffects:
-        estimates = self.view.estimates
+        view = self.result.view
         return GroupEffects(
-            self.model.summary(self.level, simultaneous=self.simultaneous),
-            self.names,
+            summary_table(view, self.level, self.simultaneous).drop(columns="replicate"),
+            self.effect_labels,
             self.level,
+            self.outcome,
             self.brief_view.labelled_rules,
-            estimates.n,
-            estimates.cell_n,
-            estimates.cell_mean,
+            view.estimates.n,
+            view.estimates.cell_n,
+            view.estimates.cell_mean,
         )
 
     @cached_property
-    def tests(self) -> dict[str, Any]:
-        """For each effect that is shown, its row of `heterogeneity()`."""
-        rows = {row.effect: row for row in self.model.heterogeneity().itertuples()}
-        return {effect: rows[effect] for effect in self.names}
+    def all_clusters(self) -> GroupEffects | None:
+        """The average effects on all clusters, for a held-out tree whose experiment is known.
 
-    def warnings(self) -> list[str]:
-        warnings = super().warnings()
-        if warnings:
-            warnings += self.nodes.contradictions()
-        if not self.honest and len(self.leaves) > 1:
-            warnings.append(_NOT_HONEST)
-        return warnings
+        The adjusted estimator uses its default, cross-fitted outcome model here. A model that the
+        user supplied may have been trained on the discovery clusters, which would bias it.
+        """
+        if self.known_experiment is None or self.model.fit_params["estimate_on"] != "held_out":
+            return None
+        settings = self.result.settings
+        effects = list(dict.fromkeys(settings.report + settings.effects))
+        try:
+            averages, _ = estimate_by_column(
+                self.experiment, None, effects, settings.estimator, settings.variance, self.level
+            )
+        except InputError:  # A loaded tree lacks the per-unit probabilities of a rollout.
+            return None
+        return averages
+
+    @cached_property
+    def evidence(self) -> TreeEvidence:
+        view = self.result.view
+        groups, overall = self.nodes, 0
+        if self.all_clusters is not None:
+            overall = len(groups.labels)
+            labels = ["all held-out clusters", *groups.labels[1:], "all clusters"]
+            groups = replace(groups.followed_by(self.all_clusters), labels=labels)
+        tests = {row.effect: row for row in heterogeneity_table(view).itertuples()}
+        return TreeEvidence(
+            result=self.result,
+            groups=groups,
+            overall=overall,
+            leaves=[node for node in view.depth_first() if view.is_leaf[node]],
+            tests={effect: tests[effect] for effect in self.effect_labels},
+            estimate_on=self.model.fit_params["estimate_on"],
+            n_discovery_clusters=len(self.model.discovery_clusters_),
+            n_estimation_clusters=len(self.model.estimation_clusters_),
+            notes=self.model.notes_,
+            experiment=self.known_experiment,
+        )
+
+    def warnings(self) -> list[Finding]:
+        return self.evidence.warnings()
+
+    def findings(self) -> Findings:
+        if self.stability is None:
+            return self.evidence.findings(None)
+        return self.evidence.findings(self.stability.agreement()["agreement"].median())
 
     def heading(self) -> str:
-        found = count(len(self.model.discovery_clusters_), "cluster")
-        estimated = len(self.model.estimation_clusters_)
-        where = count(estimated, "other") if self.honest else f"all {estimated} (not honest)"
+        evidence = self.evidence
+        n_clusters = evidence.n_estimation_clusters
+        where = (
+            count(n_clusters, "other") if evidence.held_out else f"all {n_clusters} (not honest)"
+        )
         return (
-            f"Network causal tree with {count(len(self.leaves), 'leaf', 'leaves')}, found on "
-            f"{found}; {self.result.estimator} estimates on {where}"
+            f"Network causal tree with {count(len(evidence.leaves), 'leaf', 'leaves')}, found on "
+            f"{count(evidence.n_discovery_clusters, 'cluster')}; {self.result.estimator} estimates "
+            f"on {where}"
         )
 
     def method(self) -> str:
-        clusters = len(self.model.estimation_clusters_)
-        if self.honest:
-            return f"{self.estimator} estimates on {count(clusters, 'held-out cluster')}."
-        return f"{self.estimator} estimates on all {count(clusters, 'cluster')}."
+        n_clusters = self.evidence.n_estimation_clusters
+        if self.evidence.held_out:
+            return f"{self.estimator} estimates on {count(n_clusters, 'held-out cluster')}."
+        return f"{self.estimator} estimates on all {count(n_clusters, 'cluster')}."
 
-    def _standing(self) -> str:
-        """How far the subgroups can be believed, for a caption."""
-        if len(self.leaves) == 1:
-            return ""
-        alpha = self.model.fit_params["split_alpha"]
-        splits = "Splits are untested." if alpha is None else f"Splits were tested at {alpha:g}."
-        if self.honest and not confirmed(self):
-            return f"{splits} Held-out clusters do not confirm that the leaves differ."
-        return splits
+    def _all_clusters_note(self) -> list[str]:
+        if self.all_clusters is None:
+            return []
+        note = 'The row "all clusters" alone includes the clusters that chose the splits'
+        if self.result.settings.estimator == "adjusted":
+            note += ", and adjusts by cross-fitted ridge regression"
+        return [f"{note}."]
 
-    def findings(self) -> Findings:
-        return tree_findings(self)
+    def _row_names(self) -> dict[int, str]:
+        """Return the first column of the text and notebook tables, by group."""
+        overall = self.evidence.overall
+        if not overall:
+            return _node_names(self.brief_view)
+        names = _node_names(self.brief_view)
+        root = "[0] all held-out clusters" + (" *" if len(names) == 1 else "")
+        return {overall: "all clusters"} | names | {0: root}
+
+    def _effect_rows(self) -> list[list[str]]:
+        """Return the header and the rows of the text and notebook table of effects."""
+        groups, view = self.evidence.groups, self.result.view
+        tested = np.flatnonzero(~view.is_leaf & np.isfinite(view.nodes.p_value)).tolist()
+        rows = [["node", "n", *self.effect_labels.values(), "split"]]
+        for group, name in self._row_names().items():
+            estimates = [
+                format_estimate(groups.rows[group, effect], groups.decimals)
+                for effect in self.effect_labels
+            ]
+            test = format_p(view.nodes.p_value[group]) if group in tested else ""
+            rows.append([name, f"{groups.sizes[group]:,}", *estimates, test])
+        return rows if tested else [row[:-1] for row in rows]
+
+    def _effect_notes(self) -> list[str]:
+        legend = (
+            f"* marks a leaf. Estimates with {percent(self.level)} intervals; n counts the units "
+            "that they rest on."
+        )
+        names = {node: f"node {node}" for node in range(len(self.nodes.labels))}
+        if self.evidence.overall:
+            names[self.evidence.overall] = "all clusters"
+        return [
+            legend,
+            *[_SIMULTANEOUS] * self.simultaneous,
+            *self._all_clusters_note(),
+            *self.evidence.groups.row_notes(names),
+            *self.key,
+        ]
 
     def text(self) -> str:
         blocks = [
-            "\n".join(align(effect_rows(self.brief_view, self.nodes))),
-            paragraphs([*effect_notes(self.nodes, self.simultaneous), *self.key]),
-            cells_text(self.nodes, node_names(self.brief_view)),
+            "\n".join(align(self._effect_rows())),
+            paragraphs(self._effect_notes()),
+            self.evidence.groups.cells_text(self._row_names()),
         ]
         return "\n\n".join(filter(None, blocks))
 
     def _cells_html(self) -> list[str]:
-        if not self.nodes.cells:
+        groups = self.evidence.groups
+        if not groups.cell_columns:
             return []
-        rows = [["node", *map(", ".join, self.nodes.cell_headers())]]
-        for node, name in node_names(self.brief_view).items():
-            rows.append([name, *self.nodes.cell_figures(node)])
-        return [html.paragraph(CELLS_LEGEND), html.grid(rows, drawn=True)]
+        header = ["node", *map(", ".join, groups.cell_headers())]
+        table = html.grid([header, *groups.cell_rows(self._row_names())], monospace_names=True)
+        return [html.paragraph(CELLS_LEGEND), table]
 
     def notebook(self) -> str:
-        findings = self.findings()
+        table = html.grid(self._effect_rows(), monospace_names=True)
+        notes = map(html.paragraph, self._effect_notes())
         return html.for_notebook(
-            [
-                html.paragraph(f"{self.model.heading()}. {findings.verdict}"),
-                html.items([*findings.warnings, *findings.statements, *findings.cautions]),
-                html.grid(effect_rows(self.brief_view, self.nodes), drawn=True),
-                *map(html.paragraph, [*effect_notes(self.nodes, self.simultaneous), *self.key]),
-                *self._cells_html(),
-            ]
+            self.heading(), self.findings(), table, *notes, *self._cells_html()
         )
 
     def table(self) -> pd.DataFrame:
-        return self.nodes.with_cells()
+        return self.nodes.table_with_cells()
+
+    def _blocks(self) -> list[list[int]]:
+        """Return the groups of the paper's table and plot: the whole sample, then the leaves."""
+        evidence = self.evidence
+        whole_sample = [evidence.overall, 0] if evidence.overall else [0]
+        return [whole_sample, [leaf for leaf in evidence.leaves if leaf]]
 
     def paper_table(self) -> PaperTable:
-        leaves = [leaf for leaf in self.leaves if leaf]
+        evidence = self.evidence
         footer = {}
-        if leaves and self.honest:
-            footer["Equal in all leaves, p"] = [bare_p(own.p_value) for own in self.tests.values()]
-        notes = [*self.key, self.method(), self._standing(), self.provenance.in_doubt()]
-        if self.simultaneous:
-            notes.insert(0, "An effect's intervals hold for all leaves at once.")
+        if evidence.has_splits and evidence.held_out:
+            p_values = [format_p_cell(test.p_value) for test in evidence.tests.values()]
+            footer["Equal in all leaves, p"] = p_values
+        notes = [
+            *[_SIMULTANEOUS] * self.simultaneous,
+            *self.key,
+            self.method(),
+            *self._all_clusters_note(),
+            evidence.splits_caption(),
+            self.provenance.in_doubt(),
+        ]
         caption = f"Effects on {self.outcome}, by subgroup"
-        return self.nodes.paper_table(caption, [[0], leaves], notes, footer)
+        return evidence.groups.paper_table(caption, self._blocks(), notes, footer)
 
     def _intervals(self) -> str:
         return f"{percent(self.level)} {'simultaneous ' if self.simultaneous else ''}intervals"
 
     def plot(self, ax: Any, *, pyplot: bool = True) -> "Axes":
-        ax = draw_tree(self.view, self.nodes, ax, pyplot=pyplot)
+        ax = draw_tree(self.result.view, self.nodes, ax, pyplot=pyplot)
         legend = (
             f"Effects on {self.outcome}, with {self._intervals()}; blue is positive and red "
-            f"negative. {self._standing()}"
+            f"negative. {self.evidence.splits_caption()}"
         )
-        stamp(ax, self.provenance, legend)
+        add_footnote(ax, self.provenance, legend)
         return ax
 
     def plot_effects(self, ax: Any, *, pyplot: bool = True) -> "Axes":
-        nodes = self.nodes
-        groups = {
-            node: group_label(f"[{node}] {nodes.labels[node]}", nodes.sizes[node])
-            for node in [0, *self.leaves]
-        }
-        table = nodes.table.set_index(["effect", "node"])
-        axis = f"effect on {self.outcome}"
-        ax = draw_effects(table, groups, self.names, axis, ax, pyplot=pyplot)
-        legend = [f"Lines are {self._intervals()}.", self._standing(), *self.key]
-        stamp(ax, self.provenance, " ".join(legend))
+        groups = self.evidence.groups
+        labels = [
+            f"[{group}] {label}" if group < len(self.nodes.labels) else label
+            for group, label in enumerate(groups.labels)
+        ]
+        whole_sample, leaves = self._blocks()
+        ax = draw_effects(replace(groups, labels=labels), whole_sample + leaves, ax, pyplot=pyplot)
+        legend = [*self._all_clusters_note(), f"Lines are {self._intervals()}."]
+        legend += [self.evidence.splits_caption(), *self.key]
+        add_footnote(ax, self.provenance, " ".join(legend))
         return ax
 
     def _search_sentences(self) -> list[str]:
-        options = self.model.fit_params
         settings = self.result.settings
-        aims = listing([self.schema.label(effect) for effect in settings.effects])
+        targets = join_words(map(self.schema.label, settings.effects))
         if len(settings.effects) > 1:
-            scale = "variance" if self.view.trees.by_variance[0] else options["normalize"]
-            weights = listing([f"{weight:.3g}" for weight in settings.weights])
-            aims += f" (weights {weights}, each effect scaled by {_SCALES[scale]})"
-        covariates = listing([self.schema.label(name) for name in self.schema.names]) or "none"
-        kind = (
-            "combination of treatment and exposure" if settings.population == "eligible" else "arm"
-        )
+            scale = "variance" if self.result.view.trees.by_variance[0] else settings.normalize
+            weights = join_words(f"{weight:.3g}" for weight in settings.weights)
+            targets += f" (weights {weights}, each effect scaled by {_SCALES[scale]})"
+        cell = "arm"
+        if settings.population == "eligible":
+            cell = "combination of treatment and exposure"
         test = "Splits were not tested."
-        if (alpha := options["split_alpha"]) is not None:
+        if (alpha := settings.split_alpha) is not None:
             test = (
                 f"A split was kept if its p-value, allowing for the search, was at most {alpha:g}."
             )
         return [
-            f"Splits aimed at {aims}, by {_CRITERIA[options['criterion']]}, to a depth of at most "
-            f"{options['max_depth']} and with at least {count(options['min_size'], 'unit')} of "
-            f"each {kind} in a leaf.",
-            f"The covariates were {covariates}.",
+            f"Splits aimed at {targets}, by {_CRITERIA[settings.criterion]}, to a depth of at most "
+            f"{settings.max_depth} and with at least {count(settings.min_size, 'unit')} of "
+            f"each {cell} in a leaf.",
+            methods.covariates_sentence(self.schema),
             test,
         ]
 
     def methods(self) -> list[str]:
-        options = self.model.fit_params
-        found = count(len(self.model.discovery_clusters_), "cluster")
-        estimated = f"{len(self.model.estimation_clusters_):,}"
-        units = count(int(self.nodes.sizes[0]), "unit")
-        where = f"the other {estimated} ({units}), so that they are honest (Athey and Imbens 2016)"
-        if not self.honest:
-            where = f"all {estimated} ({units})"
+        evidence, settings = self.evidence, self.result.settings
+        clusters = f"{evidence.n_estimation_clusters:,} ({count(int(self.nodes.sizes[0]), 'unit')})"
+        source = f"all {clusters}"
+        if evidence.held_out:
+            source = f"the other {clusters}, so that they are honest (Athey and Imbens 2016)"
+        effects = list(self.effect_labels)
         sentences = [
             "We fitted a Network Causal Tree (Bargagli-Stoffi, Tortù and Forastiere 2025).",
-            f"Its splits were chosen on {found}, and its estimates come from {where}.",
+            f"Its splits were chosen on {count(evidence.n_discovery_clusters, 'cluster')}, and its "
+            f"estimates come from {source}.",
             *self._search_sentences(),
-            *estimator_sentences(list(self.names), options["estimator"], options["variance"]),
+            *methods.estimator_sentences(effects, settings.estimator, settings.variance),
         ]
         if self.simultaneous:
             sentences.append("Intervals hold for all leaves at once, by Šidák's correction.")
-        if self.honest and len(self.leaves) > 1:
+        if evidence.held_out and evidence.has_splits:
             sentences.append("Wald tests on the held-out clusters compare the leaves' effects.")
+        if evidence.overall:
+            sentences.append("We also estimated the average effects on all clusters.")
         return sentences
+
+    def _add_stability(self, report: Report) -> None:
+        stability = self.stability
+        covariates = stability.covariates()
+        report.csv("stability", covariates)
+        agreement = stability.agreement()["agreement"].to_numpy()
+        ax, _ = draw_stability(covariates, agreement, self.schema, None, pyplot=False)
+        splits = stability.splits().head(10)
+        shares = {name: splits[name].map("{:.0%}".format) for name in ("frequency", "at_root")}
+        intervals = stability.intervals(self.level)
+        intervals = intervals[intervals["effect"].isin(list(self.effect_labels))]
+        report.section(
+            "Stability",
+            html.paragraph(f"{stability.heading()} The seed of the draws is {stability.seed}."),
+            report.figure("stability", ax, "How often covariates recur, and how far trees agree"),
+            html.paragraph("The splits that recur most:"),
+            html.table(splits.assign(**shares)),
+            html.paragraph(f"{percent(self.level)} bootstrap intervals for the fitted leaves:"),
+            html.table(intervals.drop(columns="rule").replace({"effect": self.effect_labels})),
+            folded=True,
+        )
 
     def fill(self, report: Report) -> None:
         report.csv("summary", self.table())
-        report.csv("heterogeneity", self.model.heterogeneity())
+        report.csv("heterogeneity", heterogeneity_table(self.result.view).drop(columns="replicate"))
+        if self.all_clusters is not None:
+            report.csv(
+                "averages", self.all_clusters.table_with_cells().drop(columns=["by", "node"])
+            )
         tree = self.plot(None, pyplot=False)
         report.lead = report.figure("tree", tree, "The tree, with the effects in each node")
         effects = self.plot_effects(None, pyplot=False)
@@ -277,11 +385,13 @@ class TreePresentation(Presentation):
         )
         if cells := self._cells_html():
             report.section("Mean outcomes", *cells)
-        table = self.nodes.table.assign(effect=lambda own: own["effect"].map(self.schema.label))
+        table = self.nodes.table.assign(effect=self.nodes.table["effect"].map(self.schema.label))
         columns = ["node", "effect", "estimate", "std_error", "ci_low", "ci_high", "p_value"]
         if any(table["note"]):
             columns.append("note")
         report.section("Every effect in every node", html.table(table[columns]), folded=True)
+        if self.stability is not None:
+            self._add_stability(report)
 
     def settings(self) -> dict[str, Any]:
         clusters = ", ".join(map(str, self.model.discovery_clusters_))
@@ -289,7 +399,7 @@ class TreePresentation(Presentation):
 
     def predictions(self, units: pd.DataFrame, *, intervals: bool) -> pd.DataFrame:
         table = super().predictions(units, intervals=intervals)
-        leaf = pd.Series(self.model.apply(units), units.index).loc[table.index].to_numpy()
-        table.insert(0, "rule", np.array(self.view.rules, dtype=object)[leaf])
+        leaf = pd.Series(self.result.route(units)[0], units.index).loc[table.index].to_numpy()
+        table.insert(0, "rule", np.array(self.result.view.rules, dtype=object)[leaf])
         table.insert(0, "leaf", leaf)
         return table

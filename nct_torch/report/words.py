@@ -1,25 +1,32 @@
-"""Numbers, lists and lines as people write them."""
+"""Format numbers, lists and lines of text for people to read."""
 
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
 
-# A word with the space before it. Chinese and Japanese have no spaces, and break anywhere.
+TERMINAL_WIDTH = 100
+
+# A word and the space before it. Chinese and Japanese lines may break after any character.
 _IDEOGRAPHS = "\u3040-\u30ff\u3400-\u9fff"
 _WORD = re.compile(rf" ?(?:[{_IDEOGRAPHS}][\u3001\u3002\uff01-\uff1f]*|[^ {_IDEOGRAPHS}]+)")
 
 
 def text_width(text: str) -> int:
-    """In narrow characters."""
+    """Return the number of terminal columns that the text fills. Wide characters fill two."""
     return sum(1 + (unicodedata.east_asian_width(character) in "WF") for character in text)
 
 
+def one_line(text: str) -> str:
+    """Replace each run of spaces, line breaks and control characters by a single space."""
+    return re.sub(r"[\x00-\x20\x7f]+", " ", text).strip()
+
+
 def wrap(text: str, width: int) -> str:
-    """Lines of at most `width` narrow characters. A longer word stays whole, on its own line."""
+    """Break the text into lines of at most `width` columns. A longer word gets a line to itself."""
     lines = [""]
     for word in _WORD.findall(one_line(text)):
         if lines[-1] and text_width(lines[-1] + word) > width:
@@ -29,39 +36,57 @@ def wrap(text: str, width: int) -> str:
     return "\n".join(lines)
 
 
-def one_line(text: str) -> str:
-    return re.sub(r"[\x00-\x20\x7f]+", " ", text).strip()
+def paragraphs(texts: Iterable[str], bullet: str = "") -> str:
+    """Wrap each text to the terminal's width, and indent all of its lines but the first."""
+    return "\n".join(
+        bullet + wrap(text, TERMINAL_WIDTH - 2).replace("\n", "\n  ") for text in texts
+    )
+
+
+def align(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return the lines of a text table. The first column is aligned left, and the others right."""
+    widths = [max(map(text_width, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        gaps = [" " * (width - text_width(cell)) for cell, width in zip(row, widths, strict=True)]
+        others = [gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True)]
+        lines.append("  ".join([row[0] + gaps[0], *others]).rstrip())
+    return lines
 
 
 def typeset(rule: str) -> str:
-    """A rule with the sign that print has for `<=`."""
+    """Replace `<=` in a rule by the printed sign ≤."""
     return rule.replace(" <= ", " ≤ ")
 
 
-def count(number: int, one: str, many: str | None = None) -> str:
-    """As in "1 leaf" and "2,000 units"."""
-    return f"{number:,} {one if number == 1 else many or one + 's'}"
+def count(number: int, singular: str, plural: str | None = None) -> str:
+    """Return a number with its noun, such as "1 leaf" or "2,000 units"."""
+    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
 
 
-def listing(items: Sequence[Any], last: str = "and") -> str:
-    """As in "a, b and c". Items with commas of their own are parted by semicolons."""
+def join_words(items: Iterable[Any], conjunction: str = "and") -> str:
+    """Join items as in "a, b and c". Items that contain commas are separated by semicolons."""
     words = list(map(str, items))
     if len(words) > 2 and any(", " in word for word in words):
-        return f"{'; '.join(words[:-1])}; {last} {words[-1]}"
-    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+        return f"{'; '.join(words[:-1])}; {conjunction} {words[-1]}"
+    return f" {conjunction} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def capital(text: str) -> str:
+def upper_first(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
 def lower_first(text: str) -> str:
-    """Unless the first word is a name, such as "Rollout(0.6, 0.2)" or "Horvitz-Thompson"."""
+    """Put the first word in lower case, unless it is a name such as "Horvitz-Thompson"."""
     return re.sub(r"^[A-Z][a-z']*(?= )", lambda word: word[0].lower(), text)
 
 
+def percent(share: float) -> str:
+    return f"{100 * share:g}%"
+
+
 def decimals_for(estimates: pd.DataFrame) -> int:
-    """Enough decimals to show two digits of a typical standard error."""
+    """Return the number of decimals that shows two digits of the median standard error."""
     errors = estimates["std_error"][estimates["std_error"] > 0]
     scale = errors.median() if len(errors) else estimates["estimate"].abs().max()
     return max(0, 1 - math.floor(math.log10(scale))) if 0 < scale < math.inf else 2
@@ -71,27 +96,43 @@ def format_number(value: float, decimals: int) -> str:
     return "" if math.isnan(value) else f"{value:z.{decimals}f}"
 
 
+def is_unbounded(row: Any) -> bool:
+    """Return whether the interval in a row of a table of effects has an infinite end."""
+    return math.isinf(row.ci_low) or math.isinf(row.ci_high)
+
+
 def format_interval(row: Any, decimals: int) -> str:
+    """Format the interval in a row of a table of effects, as in "[0.07, 0.21]"."""
     if math.isnan(row.ci_low):
         return "[no interval]"
-    return f"[{format_number(row.ci_low, decimals)}, {format_number(row.ci_high, decimals)}]"
+    if math.isinf(row.ci_low) and math.isinf(row.ci_high):
+        return "[unbounded]"
+    ends = (row.ci_low, row.ci_high)
+    low, high = ("unbounded" if math.isinf(end) else format_number(end, decimals) for end in ends)
+    return f"[{low}, {high}]"
+
+
+def estimate_lines(row: Any, decimals: int) -> list[str]:
+    """Return a row's estimate and its interval as the two lines of a table cell."""
+    if math.isnan(row.estimate):
+        return ["no estimate"]
+    return [format_number(row.estimate, decimals), format_interval(row, decimals)]
 
 
 def format_estimate(row: Any, decimals: int) -> str:
-    """A row of a table of effects, as in "0.14 [0.07, 0.21]"."""
-    if math.isnan(row.estimate):
-        return "no estimate"
-    return f"{format_number(row.estimate, decimals)} {format_interval(row, decimals)}"
+    """Format a row's estimate and interval on one line, as in "0.14 [0.07, 0.21]"."""
+    return " ".join(estimate_lines(row, decimals))
 
 
 def format_p(p_value: float) -> str:
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
 
 
-def bare_p(p_value: float) -> str:
-    """For a column or row that is headed p."""
-    return "" if math.isnan(p_value) else format_p(p_value).removeprefix("p ").removeprefix("= ")
+def format_p_cell(p_value: float) -> str:
+    """Format a p-value for a column that is already headed "p", as in "0.032" or "< 0.001"."""
+    if math.isnan(p_value):
+        return ""
+    return "< 0.001" if p_value < 0.001 else f"{p_value:.3f}"
 
 
-def percent(level: float) -> str:
-    return f"{100 * level:g}%"
+listing, capital, bare_p = join_words, upper_first, format_p_cell  # TEMPORARY

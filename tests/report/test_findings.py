@@ -5,8 +5,7 @@ import pytest
 from matplotlib.text import Text
 
 import nct_torch as nct
-from nct_torch.report.methods import design_sentence
-from nct_torch.report.sentences import exposure_sentence
+from nct_torch.report.methods import design_sentence, exposure_sentence
 from tests import examples
 
 

@@ -14,7 +14,7 @@ from matplotlib.text import Text
 from PIL import Image
 
 import nct_torch as nct
-from nct_torch.report import fonts
+from nct_torch.report import figure_fonts as fonts
 from nct_torch.report.words import wrap
 from tests import examples
 

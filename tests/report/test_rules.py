@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import nct_torch as nct
-from nct_torch.report.cutoffs import number_texts
-from nct_torch.report.recurrence import leaf_rules, splits_made
+from nct_torch.report.conditions import format_cutoffs
+from nct_torch.report.tree_tables import leaf_rules, splits_made
 from tests import examples
 
 LEVELS = ["none", "primary", "arts and crafts", "college", "doctor"]
@@ -88,7 +88,7 @@ def test_a_rule_selects_exactly_its_nodes_discovery_units(seed):
 
 def text_between(low, high):
     cutoff = np.array([low / 2 + high / 2])
-    return number_texts(cutoff, cutoff - low)[0]
+    return format_cutoffs(cutoff, cutoff - low)[0]
 
 
 @pytest.mark.parametrize(
