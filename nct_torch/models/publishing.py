@@ -11,8 +11,7 @@ import numpy as np
 
 from nct_torch.data.experiment import Experiment
 from nct_torch.errors import DataWarning, InputError
-from nct_torch.io.export import csv_file
-from nct_torch.io.folders import replace_files
+from nct_torch.io.writing import csv_file, replace_files
 from nct_torch.models.stability import Stability
 from nct_torch.report.findings import Reword
 from nct_torch.report.presentation import BasePresentation, Presentation, build_report

@@ -293,7 +293,7 @@ class Result:
         return [Finding("stays_root", f"The tree stays a root because {reason}", advice)]
 
     def weighting_notes(self) -> list[Finding]:
-        """Return notes if the first tree did not weight its target effects as users would expect."""
+        """Return notes if the first tree weighted its target effects in an unexpected way."""
         settings = self.settings
         notes = []
         if self.view.trees.by_variance[0] and len(settings.effects) > 1:
@@ -302,8 +302,8 @@ class Result:
         if dominant >= 0 and self.schema.names and settings.max_depth:
             headline = f"The splits answer almost only to {settings.effects[dominant]}"
             detail = (
-                "Its average is much nearer 0 than the others' on the discovery clusters. To weight "
-                'the effects evenly, use normalize="variance".'
+                "Its average is much nearer 0 than the others' on the discovery clusters. To "
+                'weight the effects evenly, use normalize="variance".'
             )
             notes.append(Finding("dominant_effect", headline, detail))
         return notes

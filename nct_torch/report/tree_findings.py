@@ -157,12 +157,12 @@ class TreeEvidence:
     def _root_statements(self) -> list[str]:
         """Say why the tree has no split, and how much that does and does not show."""
         statements: list[str] = list(self.result.why_a_root())
-        if statements and self.held_out and self.result.schema.names:
-            if self.result.settings.max_depth:
-                statements.append(
-                    "A tree that holds clusters out often misses real differences. `nct.discover` "
-                    "searches all the clusters, and has far more power to find them."
-                )
+        searched = self.result.schema.names and self.result.settings.max_depth
+        if statements and searched and self.held_out:
+            statements.append(
+                "A tree that holds clusters out often misses real differences. `nct.discover` "
+                "searches all the clusters, and has far more power to find them."
+            )
         return statements
 
     def _cautions(self, agreement: float | None) -> list[Finding]:

@@ -1,6 +1,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.text import Text
 
@@ -27,14 +28,35 @@ def test_a_real_difference_is_confirmed_and_placed():
     assert "confirm that the 2 subgroups differ in treatment." in text
     assert "strongest where x1 = 1" in text
     assert f"describe {int(experiment.eligible.sum()):,} of the 3,000 units" in text
-    assert f"with {tree.summary().n_estimation[0]:,} of those units" in text
+    assert f"only the {tree.summary().n_estimation[0]:,} units in 15 held-out clusters" in text
     assert f"to {float(experiment.outcome.max()):.4g}." in text
 
 
-def test_a_large_outcome_puts_horvitz_thompson_in_doubt_in_plain_words():
+def test_a_warning_is_printed_once_and_right_below_the_verdict(tmp_path):
     given = examples.arguments()
     experiment = nct.Experiment(**given | {"outcome": given["outcome"] + 100})
-    assert "in doubt: the estimator is too noisy" in said(fitted(experiment, estimator="ht"))
+    tree = fitted(experiment, estimator="ht", max_depth=0)
+    _, verdict, doubts, *_ = str(tree).split("\n\n")
+    assert verdict.startswith("These results are in doubt") and "The outcome's mean" in doubts
+    assert " ".join(str(tree).split()).count("is large against its spread") == 1
+    page = nct.write_report(tmp_path, tree, experiment).read_text("utf-8")
+    assert page[: page.index("Methods, to paste")].count("is large against its spread") == 1
+    assert not re.search(r" --[a-z]", page.partition("<body>")[2])
+
+
+def test_a_held_out_tree_also_shows_the_averages_on_all_clusters(tmp_path):
+    experiment = nct.simulate(clusters=10)[0]
+    tree = fitted(experiment, max_depth=1)
+    presentation = tree.presentation(experiment)
+    expected = nct.estimate_effects(experiment, estimator="hajek")
+    nct.write_report(tmp_path, tree, experiment)
+    columns = ["estimate", "std_error", "ci_low", "ci_high", "n"]
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "averages.csv")[columns], expected[columns])
+    first, root = presentation.text().splitlines()[1:3]
+    assert first.startswith("all clusters") and f" {expected.estimate[0]:.2f} [" in first
+    assert root.startswith("[0] all held-out") and f" {tree.summary().estimate[0]:.2f} [" in root
+    assert f"| all clusters | {expected.n[0]:,} |" in (tmp_path / "leaves.md").read_text("utf-8")
+    assert "in 5 held-out clusters. For the averages on all clusters" in said(tree)
 
 
 def test_noise_is_seldom_called_a_finding():
@@ -49,18 +71,19 @@ def test_noise_is_seldom_called_a_finding():
 def test_a_tested_tree_on_noise_finds_no_subgroups():
     tree = nct.NetworkCausalTree.recommended(random_state=0).fit(nct.simulate(effect_size=0)[0])
     assert "No subgroups were found" in str(tree) and "untested" not in str(tree)
+    assert "nct.discover" in str(tree)
 
 
 def test_estimates_that_are_not_honest_confirm_nothing():
     tree = fitted(nct.simulate(effect_size=5)[0], estimate_on="all")
-    assert "in doubt: the estimates are not honest" in said(tree) and "confirm" not in said(tree)
+    assert "doubt: - The estimates are not honest" in said(tree) and "confirm" not in said(tree)
     assert "not honest" in tree.to_latex() and "Equal in all leaves" not in tree.to_latex()
 
 
 @pytest.mark.parametrize(("clusters", "words"), [(6, "Very few clusters"), (14, "only 7 clusters")])
 def test_few_clusters_are_mentioned(clusters, words):
     assert words in said(fitted(nct.simulate(clusters=clusters)[0]))
-    assert "only" not in said(fitted(nct.simulate(clusters=30)[0], max_depth=0))
+    assert "on only" not in said(fitted(nct.simulate(clusters=30)[0], max_depth=0))
 
 
 def test_a_failed_design_check_reaches_every_file_and_a_loaded_tree(tmp_path):
@@ -68,7 +91,7 @@ def test_a_failed_design_check_reaches_every_file_and_a_loaded_tree(tmp_path):
     wrong = {"design": nct.Bernoulli(0.53), "outcome": given["outcome"] + 20}
     experiment = nct.Experiment(**given | wrong)
     tree = fitted(experiment, estimator="ht", max_depth=1)
-    assert "do not fit the declared randomisation" in said(tree)
+    assert said(tree).count("design check fails") == 1
     assert "means contradict the estimates" in said(tree) and "raises" not in said(tree)
     nct.write_report(tmp_path, tree, experiment)
     for name in ("summary.csv", "heterogeneity.csv", "leaves.tex", "leaves.md", "methods.md"):

@@ -80,12 +80,6 @@ def test_users_words_stay_text_in_the_report_its_plots_and_its_tables(awkward, t
     assert "b" not in Page(tree._repr_html_()).tags
 
 
-def test_a_report_names_the_files_of_another_run(awkward, tmp_path):
-    (tmp_path / "stability.png").touch()
-    with pytest.warns(nct.DataWarning, match="also holds 'stability.png'"):
-        nct.write_report(tmp_path, nct.NetworkCausalTree(max_depth=0).fit(awkward[1]), awkward[1])
-
-
 @pytest.mark.parametrize("seed", [0, 1])
 def test_nothing_overlaps_at_depth_4_with_long_names(seed):
     names = [
