@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from nct_torch.design.designs import Bernoulli, Complete, MultiArm, Sampled, TwoStage
     from nct_torch.design.exposure import Exposure, Threshold
     from nct_torch.errors import DataWarning, InputError
+    from nct_torch.estimation.checks import check
     from nct_torch.estimation.contrasts import Contrast
+    from nct_torch.estimation.randomization import randomization_test
     from nct_torch.estimation.rollouts import Rollout
     from nct_torch.io.networks import read_network
     from nct_torch.io.tables import read_table
@@ -45,7 +47,9 @@ _HOMES = {
     "design.designs": ["Bernoulli", "Complete", "MultiArm", "Sampled", "TwoStage"],
     "design.exposure": ["Exposure", "Threshold"],
     "errors": ["DataWarning", "InputError"],
+    "estimation.checks": ["check"],
     "estimation.contrasts": ["Contrast"],
+    "estimation.randomization": ["randomization_test"],
     "estimation.rollouts": ["Rollout"],
     "io.networks": ["read_network"],
     "io.tables": ["read_table"],
@@ -87,6 +91,7 @@ __all__ = [
     "TreeBatch",
     "TwoStage",
     "bootstrap",
+    "check",
     "compare_exposures",
     "coverage_curve",
     "estimate_effects",
@@ -98,6 +103,7 @@ __all__ = [
     "plot_exposures",
     "plot_network",
     "power",
+    "randomization_test",
     "read_network",
     "read_sweep",
     "read_table",

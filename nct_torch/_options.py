@@ -18,6 +18,7 @@ Over = Literal["neighbours", "edge_weights", "two_hops", "inverse_distance", "cl
 Within = Literal["bernoulli", "complete"]
 Layout = Literal["auto", "edges", "matrix", "survey"]
 Resample = Literal["clusters", "split"]
+Null = Literal["no_spillover", "no_effect"]
 
 IN_DEGREE = "in_degree"
 NEIGHBOUR_MEAN = "neighbour_mean_"  # with a column's name, a network covariate

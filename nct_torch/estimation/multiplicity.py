@@ -1,0 +1,69 @@
+"""Effects on several outcomes, with p-values that allow for their number."""
+
+import copy
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from nct_torch._options import OnProblem, check_choice
+from nct_torch.data.experiment import Experiment
+from nct_torch.errors import InputError, some
+
+ADJUSTMENT_NOTE = (
+    "p_adjusted allows for the number of outcomes by Holm's method, separately for each group and "
+    "effect. The intervals are not adjusted."
+)
+
+
+def for_outcomes(
+    experiment: Experiment, outcomes: Sequence[str], *, missing_outcome: OnProblem = "drop"
+) -> dict[str, Experiment]:
+    """Return the experiment once for each of the columns `outcomes`, with that outcome.
+
+    The experiments share their probabilities, and each has its own missing outcomes.
+    """
+    check_choice("missing_outcome", missing_outcome, OnProblem)
+    names = list(outcomes) if pd.api.types.is_list_like(outcomes) else [outcomes]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError("`outcomes` must list the names of one or more columns of the units.")
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise InputError(
+            f"`outcomes` lists {some(sorted(repeated))} twice. List each outcome once."
+        )
+    return {str(name): _with_outcome(experiment, str(name), missing_outcome) for name in names}
+
+
+# TEMPORARY: this belongs on Experiment.
+def _with_outcome(experiment: Experiment, column: str, missing_outcome: OnProblem) -> Experiment:
+    study = experiment.study
+    outcome = experiment.table.numbers(column, "outcome", missing=missing_outcome == "drop")
+    schema = dataclasses.replace(study.schema, outcome=column)
+    other = copy.copy(experiment)
+    other.study = dataclasses.replace(study, outcome=outcome.to(study.outcome.dtype), schema=schema)
+    sample = experiment.sample.of_same_design(other.study)
+    other.sample = dataclasses.replace(sample, all_outcomes=other.study.outcome)
+    other.dropped = experiment.dropped | {"units with no outcome": int(outcome.isnan().sum())}
+    other.dropped = {reason: count for reason, count in other.dropped.items() if count}
+    return other
+
+
+def combine_outcomes(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Stack each outcome's table of effects, and add the columns `outcome` and `p_adjusted`."""
+    table = pd.concat(tables, names=["outcome"]).reset_index(level=0)
+    # The tables list the same groups and effects in the same order, so a row number is a family.
+    adjusted = table.groupby(level=0)["p_value"].transform(lambda p: holm(p.to_numpy()))
+    table.insert(list(table.columns).index("p_value") + 1, "p_adjusted", adjusted.to_numpy())
+    return table.reset_index(drop=True)
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """Return Holm's (1979) step-down p-values, which hold under any dependence between the tests.
+
+    A missing p-value stays missing, and does not count as a test.
+    """
+    order = p_values.argsort()[: np.count_nonzero(~np.isnan(p_values))]
+    adjusted = np.full(len(p_values), np.nan)
+    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return adjusted.clip(max=1)
