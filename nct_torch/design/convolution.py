@@ -1,10 +1,15 @@
-"""The exact joint probability π_ij of two units' cells, for any design made of independent parts.
+"""Exact joint probabilities π_ij for any design that consists of independent parts.
 
-A *part* is a coin, or a stratum drawn without replacement: a short list of outcomes with their
-log-probabilities. An outcome says how many treated sources it adds to each of the two units, and
-whether it treats either of them. Adding parts up is a convolution. Counts stop at the last cut
-point, which keeps the lists short. An outcome that cannot happen is simply not listed, so zeros are
-structural, and logarithms keep tiny probabilities apart from zero.
+A *part* is one unit's Bernoulli draw, or the draw within one stratum. It is a short list of outcomes
+with their log-probabilities. Each outcome contributes a *tally* of three numbers to a pair of units:
+
+0. the number of treated sources that it adds to the first unit;
+1. the number that it adds to the second unit;
+2. the pair's own treatments, as 1 if it treats the first unit plus 2 if it treats the second.
+
+The distribution of the total tally is the convolution of the parts. Counts are capped at the last
+cut point, which keeps the lists short. Impossible outcomes are never listed and probabilities are
+held as logarithms, so a probability is 0 only if its event really cannot happen.
 """
 
 from dataclasses import dataclass
@@ -16,6 +21,7 @@ from torch.nn.functional import pad
 
 from nct_torch import _tuning as tuning
 from nct_torch.design.exposure import ExposureMap
+from nct_torch.kernels.pairs import FIRST_NAMED, SECOND_NAMED, SHARED
 from nct_torch.kernels.tensors import (
     arange_like,
     expand_ranges,
@@ -27,193 +33,207 @@ from nct_torch.kernels.tensors import (
     unique_inverse,
     which,
 )
-from nct_torch.network.dependent_pairs import FIRST_NAMED, SECOND_NAMED, SHARED
+
+MAX_WEIGHTED_CUT = 32  # Whole-number edge weights are convolved only if the cuts are below this.
 
 
 @dataclass(frozen=True)
-class Sources:
-    """Groups of units whose treatments act alike on a pair, sorted by pair.
-
-    Each treated member adds `step` to the pair's tally: the first unit's treated sources, the
-    second's, and their own treatments, written as 1 for the first plus 2 for the second.
-    """
+class SourceGroups:
+    """Groups of units whose treatments have the same effect on a pair's tally, sorted by pair."""
 
     pair: Tensor  # (groups,)
-    unit: Tensor  # (groups,) a member, or a unit that the design treats like one
-    size: Tensor  # (groups,)
-    step: Tensor  # (3, groups)
+    unit: Tensor  # (groups,) a member, or any unit that the design treats as it treats the members
+    size: Tensor  # (groups,) the number of members
+    step: Tensor  # (3, groups) what each treated member adds to the tally
 
 
-class Roles(NamedTuple):
-    """How the sources of two units overlap. Each is (pairs,)."""
+class OverlapCounts(NamedTuple):
+    """How the sources of the two units of each pair overlap. Each field is (pairs,)."""
 
-    only_first: Tensor  # how many third units reach the first alone
-    only_second: Tensor
-    shared: Tensor  # how many reach both
-    forward: Tensor  # 1 if the first named the second
-    back: Tensor  # 1 if the second named the first
+    only_first: Tensor  # the number of third units that are sources of the first unit alone
+    only_second: Tensor  # the number that are sources of the second unit alone
+    shared: Tensor  # the number that are sources of both
+    first_named: Tensor  # 1 if the second unit is a source of the first, and otherwise 0
+    second_named: Tensor  # 1 if the first unit is a source of the second, and otherwise 0
 
 
 @dataclass(frozen=True)
 class Neighbourhoods:
-    """The pairs whose joint probabilities are wanted.
+    """The pairs of units whose joint probabilities are to be computed.
 
-    With `second=None` each unit is paired with a stranger who names nobody, which gives π_i.
+    If `second` is None, each unit is paired with an imaginary unit that has no ties. Summing the
+    joint probabilities over that unit's cells gives the marginal probabilities π_i.
+
+    Attributes:
+        exchangeable: as in `Types`.
+        code: how the neighbourhoods overlap, as in `Overlaps`.
     """
 
     exposure_map: ExposureMap
+    exchangeable: bool
     first: Tensor
     second: Tensor | None = None
-    code: Tensor | None = None  # as in `Overlaps`
+    code: Tensor | None = None
 
     @property
     def ends(self) -> tuple[Tensor, Tensor]:
+        """The first and second units. If `second` is None, the first units take its place."""
         return self.first, self.first if self.second is None else self.second
 
     def cuts(self) -> Tensor:
-        """(2, levels - 1, pairs): the whole-number counts at which each end's levels start."""
-        return torch.stack([take(self.exposure_map.cuts, end) for end in self.ends]).ceil().long()
+        """Return the count at which each level starts for both units: (2, levels - 1, pairs)."""
+        exposure_map = self.exposure_map
+        cuts = torch.stack([take(exposure_map.cuts, units) for units in self.ends]).ceil().long()
+        if exposure_map.weighted:
+            return cuts
+        # A cut above the number of sources is never reached, so it need not lengthen the lists.
+        n_sources = torch.stack([take(exposure_map.n_sources, units) for units in self.ends])
+        return cuts.minimum(n_sources[:, None] + 1)
 
-    def roles(self) -> Roles:
-        sources = self.exposure_map.sources
+    def overlap_counts(self) -> OverlapCounts:
+        n_sources = self.exposure_map.n_sources
         if self.second is None or self.code is None:
-            none = torch.zeros_like(self.first)
-            return Roles(take(sources, self.first), none, none, none, none)
+            zero = torch.zeros_like(self.first)
+            return OverlapCounts(take(n_sources, self.first), zero, zero, zero, zero)
         shared = self.code // SHARED
-        forward = (self.code & FIRST_NAMED).sign()
-        back = (self.code & SECOND_NAMED).sign()
-        only_first = take(sources, self.first) - shared - forward
-        only_second = take(sources, self.second) - shared - back
-        return Roles(only_first, only_second, shared, forward, back)
+        first_named = (self.code & FIRST_NAMED).sign()
+        second_named = (self.code & SECOND_NAMED).sign()
+        only_first = take(n_sources, self.first) - shared - first_named
+        only_second = take(n_sources, self.second) - shared - second_named
+        return OverlapCounts(only_first, only_second, shared, first_named, second_named)
 
     def typical_source(self) -> Tensor:
-        """For each pair, a unit of its cluster that can be treated, if there is one."""
-        treatable, network = self.exposure_map.treatable, self.exposure_map.base
+        """Return a treatable unit from each pair's cluster, or any unit if none is treatable."""
+        treatable, network = self.exposure_map.treatable, self.exposure_map.base_network
         if treatable is None:
             return self.first
         units = which(treatable)
         typical = network.bounds[:-1].scatter_reduce(0, take(network.cluster, units), units, "amax")
         return take(typical, take(network.cluster, self.first))
 
-    def by_role(self) -> Sources:
-        """Five groups a pair, for a design that treats all sources alike: the first's alone, the
-        second's alone, the shared ones, and the two units themselves."""
-        roles = self.roles()
+    def group_by_role(self) -> SourceGroups:
+        """Return five groups for each pair, which suffice when sources are exchangeable.
+
+        They are the sources of the first unit alone, those of the second alone, the shared sources,
+        the first unit itself, and the second unit itself.
+        """
+        counts = self.overlap_counts()
         one = torch.ones_like(self.first)
         zero = torch.zeros_like(self.first)
         typical = self.typical_source()
         first, second = self.ends
-        groups = [  # unit, size, and the three steps
-            [typical, roles.only_first, one, zero, zero],
-            [typical, roles.only_second, zero, one, zero],
-            [typical, roles.shared, one, one, zero],
-            [first, one, zero, roles.back, one],
-            [second, zero if self.second is None else one, roles.forward, zero, 2 * one],
+        groups = [  # The columns are the unit, the size, and the three entries of the step.
+            [typical, counts.only_first, one, zero, zero],
+            [typical, counts.only_second, zero, one, zero],
+            [typical, counts.shared, one, one, zero],
+            [first, one, zero, counts.second_named, one],
+            [second, zero if self.second is None else one, counts.first_named, zero, 2 * one],
         ]
         table = torch.stack([torch.stack(group) for group in groups], 2).flatten(1)
-        return Sources(arange_like(5 * len(one), one) // 5, table[0], table[1], table[2:])
+        return SourceGroups(arange_like(5 * len(one), one) // 5, table[0], table[1], table[2:])
 
-    def by_member(self) -> Sources:
-        """A group of one for each unit in the two closed neighbourhoods."""
+    def group_by_unit(self) -> SourceGroups:
+        """Return a separate group for each of a pair's two units and for each of their sources."""
         network = self.exposure_map.network
         keys, steps = [], []
-        for side, end in enumerate([self.first] if self.second is None else self.ends):
-            pair, alter, weight = network.alters_of(end)
-            keys += [pair * network.size + alter, arange_like(len(end), end) * network.size + end]
-            step = end.new_zeros(3, len(alter) + len(end))
-            step[side, : len(alter)] = 1 if weight is None else weight.long()
-            step[2, len(alter) :] = side + 1
+        for side, units in enumerate([self.first] if self.second is None else self.ends):
+            pair, source, weight = network.alters_of(units)
+            keys.append(pair * network.size + source)
+            keys.append(arange_like(len(units), units) * network.size + units)
+            step = units.new_zeros(3, len(source) + len(units))
+            step[side, : len(source)] = 1 if weight is None else weight.clamp(max=MAX_WEIGHTED_CUT)
+            step[2, len(source) :] = side + 1
             steps.append(step)
-        key, member = unique_inverse(torch.cat(keys), len(self.first) * network.size)
-        step = sum_by(torch.cat(steps, 1), member, len(key))
-        return Sources(key // network.size, key % network.size, torch.ones_like(key), step)
+        key, group = unique_inverse(torch.cat(keys), len(self.first) * network.size)
+        step = sum_by(torch.cat(steps, 1), group, len(key))
+        return SourceGroups(key // network.size, key % network.size, torch.ones_like(key), step)
 
 
 @dataclass(frozen=True)
 class Parts:
     """Independent parts sorted by pair, and their possible outcomes sorted by part."""
 
-    pair: Tensor  # (parts,)
-    part: Tensor  # (outcomes,)
-    tally: Tensor  # (3, outcomes), as `Sources.step`
+    pair: Tensor  # (parts,) the pair that each part belongs to
+    part: Tensor  # (outcomes,) the part that each outcome belongs to
+    tally: Tensor  # (3, outcomes)
     log_p: Tensor  # (outcomes,)
 
 
 def joint_probability(pairs: Neighbourhoods, parts: Parts) -> Tensor:
-    """log π_ij(c, e): add up the parts, and read each end's cell off the tally.
+    """Return log π_ij(c, e), shaped as in `Law.joint`.
 
-    Source: the paper's joint exposure probabilities, here exact. The result is
-    (pairs, 2, levels, 2, levels): the first's treatment and level, then the second's.
+    The parts are convolved, and each total tally then determines the cells of both units. These
+    are the paper's joint exposure probabilities, computed exactly.
     """
     cuts = pairs.cuts()
     caps = cuts[:, -1]
-    width = max_int(caps) + 1
-    total = _convolve(_merge_equal(parts, caps, width), caps, width)
+    n_counts = max_int(caps) + 1
+    total = _convolve(_merge_equal_outcomes(parts, caps, n_counts), caps, n_counts)
 
     levels = pairs.exposure_map.levels
     level = (total.tally[:2, None] >= take(cuts, total.part)).sum(1)
     first_cell = (total.tally[2] & 1) * levels + level[0]
     second_cell = (total.tally[2] >> 1) * levels + level[1]
-    slot = (total.part * 2 * levels + first_cell) * 2 * levels + second_cell
-    log_p = log_sum_by(total.log_p, slot, len(pairs.first) * 4 * levels**2)
+    index = (total.part * 2 * levels + first_cell) * 2 * levels + second_cell
+    log_p = log_sum_by(total.log_p, index, len(pairs.first) * 4 * levels**2)
     return log_p.view(-1, 2, levels, 2, levels)
 
 
 def log_choose(n: Tensor, k: Tensor) -> Tensor:
+    """Return the logarithm of the binomial coefficient."""
     return (n + 1).double().lgamma() - (k + 1).double().lgamma() - (n - k + 1).double().lgamma()
 
 
-def _merge_equal(parts: Parts, caps: Tensor, width: int) -> Parts:
-    """Stop each count at its cap, and add up the outcomes of a part that then agree."""
+def _merge_equal_outcomes(parts: Parts, caps: Tensor, n_counts: int) -> Parts:
+    """Cap the counts at `caps` (2, pairs), and merge a part's outcomes that have equal tallies."""
     counts = torch.minimum(parts.tally[:2], take(take(caps, parts.pair), parts.part))
-    key = ((parts.part * width + counts[0]) * width + counts[1]) * 4 + parts.tally[2]
-    key, outcome = unique_inverse(key, len(parts.pair) * width * width * 4)
-    rest = key >> 2
-    tally = torch.stack([rest // width % width, rest % width, key & 3])
-    return Parts(parts.pair, rest // width**2, tally, log_sum_by(parts.log_p, outcome, len(key)))
+    key = ((parts.part * n_counts + counts[0]) * n_counts + counts[1]) * 4 + parts.tally[2]
+    key, outcome = unique_inverse(key, len(parts.pair) * n_counts**2 * 4)
+    count_key = key >> 2
+    tally = torch.stack([count_key // n_counts % n_counts, count_key % n_counts, key & 3])
+    log_p = log_sum_by(parts.log_p, outcome, len(key))
+    return Parts(parts.pair, count_key // n_counts**2, tally, log_p)
 
 
-def _convolve(parts: Parts, caps: Tensor, width: int) -> Parts:
-    """Add up each pair's parts, two by two, until one is left. `caps` is (2, pairs)."""
-    pairs = caps.shape[1]
-    while len(parts.pair) > pairs:
-        per_pair = torch.bincount(parts.pair, minlength=pairs)
-        bounds = offsets(per_pair)
-        pair, half = expand_ranges(torch.zeros_like(per_pair), (per_pair + 1) // 2)
-        left = take(bounds, pair) + 2 * half
-        # An odd part out meets a last, extra part, whose one outcome adds nothing.
-        right = torch.where(left + 1 < take(bounds[1:], pair), left + 1, len(parts.pair))
-        outcomes = pad(torch.bincount(parts.part, minlength=len(parts.pair)), (0, 1), value=1)
-        start = offsets(outcomes)
-        ways = take(outcomes, left) * take(outcomes, right)
-        if pairs > 1 and int(ways.sum()) > 4 * tuning.OUTCOMES:
-            return _convolve_in_halves(parts, caps, width, int(bounds[pairs // 2]), start)
+def _convolve(parts: Parts, caps: Tensor, n_counts: int) -> Parts:
+    """Convolve each pair's parts two at a time, until every pair has a single part."""
+    n_pairs = caps.shape[1]
+    while len(parts.pair) > n_pairs:
+        n_parts = torch.bincount(parts.pair, minlength=n_pairs)
+        first_part = offsets(n_parts)
+        pair, rank = expand_ranges(torch.zeros_like(n_parts), (n_parts + 1) // 2)
+        left = take(first_part, pair) + 2 * rank
+        # A part that has no partner is convolved with a padding part, which always adds nothing.
+        right = torch.where(left + 1 < take(first_part[1:], pair), left + 1, len(parts.pair))
+        n_outcomes = pad(torch.bincount(parts.part, minlength=len(parts.pair)), (0, 1), value=1)
+        first_outcome = offsets(n_outcomes)
+        n_combinations = take(n_outcomes, left) * take(n_outcomes, right)
+        if n_pairs > 1 and int(n_combinations.sum()) > 4 * tuning.OUTCOMES:
+            return _convolve_in_halves(parts, caps, n_counts)
 
-        part, way = expand_ranges(torch.zeros_like(ways), ways)
-        across = take(take(outcomes, right), part)
-        one = take(take(start, left), part) + way // across
-        other = take(take(start, right), part) + way % across
-        tally = pad(parts.tally, (0, 1))
-        tally = take(tally, one) + take(tally, other)
-        log_p = pad(parts.log_p, (0, 1))
-        log_p = take(log_p, one) + take(log_p, other)
-        parts = _merge_equal(Parts(pair, part, tally, log_p), caps, width)
+        part, combination = expand_ranges(torch.zeros_like(n_combinations), n_combinations)
+        n_right = take(take(n_outcomes, right), part)
+        left_outcome = take(take(first_outcome, left), part) + combination // n_right
+        right_outcome = take(take(first_outcome, right), part) + combination % n_right
+        tally, log_p = (
+            take(values, left_outcome) + take(values, right_outcome)
+            for values in (pad(parts.tally, (0, 1)), pad(parts.log_p, (0, 1)))
+        )
+        parts = _merge_equal_outcomes(Parts(pair, part, tally, log_p), caps, n_counts)
     return parts
 
 
-def _convolve_in_halves(parts: Parts, caps: Tensor, width: int, split: int, start: Tensor) -> Parts:
-    """The same in less memory. The second half of the pairs begins at the part `split`."""
+def _convolve_in_halves(parts: Parts, caps: Tensor, n_counts: int) -> Parts:
+    """Convolve the two halves of the pairs one after the other, to halve the peak memory."""
     half = caps.shape[1] // 2
-    cut = int(start[split])
-    low = Parts(parts.pair[:split], parts.part[:cut], parts.tally[:, :cut], parts.log_p[:cut])
-    low = _convolve(low, caps[:, :half], width)
-    high = Parts(
-        parts.pair[split:] - half,
-        parts.part[cut:] - split,
-        parts.tally[:, cut:],
-        parts.log_p[cut:],
-    )
-    high = _convolve(high, caps[:, half:], width)
+    n_parts = int((parts.pair < half).sum())
+    n_outcomes = int((parts.part < n_parts).sum())
+    head, tail = slice(n_outcomes), slice(n_outcomes, None)
+    low = Parts(parts.pair[:n_parts], parts.part[head], parts.tally[:, head], parts.log_p[head])
+    low = _convolve(low, caps[:, :half], n_counts)
+    pair, part = parts.pair[n_parts:] - half, parts.part[tail] - n_parts
+    high = Parts(pair, part, parts.tally[:, tail], parts.log_p[tail])
+    high = _convolve(high, caps[:, half:], n_counts)
     return Parts(
         arange_like(caps.shape[1], caps),
         torch.cat([low.part, high.part + half]),

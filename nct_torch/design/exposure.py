@@ -1,4 +1,4 @@
-"""Exposure mappings: weights on the others' treatments, then cut points."""
+"""Exposure mappings, which turn the treatments of other units into an exposure level."""
 
 import dataclasses
 import math
@@ -16,21 +16,34 @@ from nct_torch.errors import InputError
 from nct_torch.network import features
 from nct_torch.network.graph import Network
 
-Cell = tuple[int, int]  # own treatment, exposure level
+Cell = tuple[int, int]  # A unit's own treatment and its exposure level.
 
-_SLACK = 1e-9  # so that 3 of 10 reaches a cut at 0.3, whatever the rounding
+# Each named effect is the mean outcome in the first cell minus that in the second.
+NAMED_CELLS = {
+    "treatment": ((1, 0), (0, 0)),
+    "spillover": ((0, 1), (0, 0)),
+    "treatment_exposed": ((1, 1), (0, 1)),
+    "spillover_treated": ((1, 1), (1, 0)),
+    "total": ((1, 1), (0, 0)),
+}
+
+CUT_TOLERANCE = 1e-9  # Cuts are lowered by this fraction, so that 3 of 10 reaches a cut at 0.3.
+_LARGEST_CUT = 1e15  # Whole numbers up to this size are exact in double precision.
 
 
 class Exposure:
-    """A unit's exposure level is the number of `cuts` that a sum of the others' treatments reaches.
+    """An exposure level based on a sum of other units' treatments.
+
+    A unit's level is the number of `cuts` that the sum reaches.
 
     Args:
         cuts: one positive cut point, or several in increasing order.
-        over: who counts, and how much. `"neighbours"`: those the unit named; `"edge_weights"`: the
-            same, by the weight of the edge; `"two_hops"`: friends and their friends;
-            `"inverse_distance"`: all it can reach, by 1 / geodesic distance; `"cluster"`: everyone
-            else in its cluster.
-        share: cut the sum as a share of its largest possible value.
+        over: whose treatments are summed. `"neighbours"` counts the units that a unit named, and
+            `"edge_weights"` weights each of them by its edge. `"two_hops"` counts friends and
+            friends of friends. `"inverse_distance"` counts every unit that can be reached along
+            edges, weighted by 1 / the number of steps in the network; it does not use geographic
+            distance, for which see `ties_within`. `"cluster"` counts all others in the cluster.
+        share: whether to divide the sum by its largest possible value before comparing it.
 
     Example:
         >>> half_of_friends = nct.Exposure(0.5, share=True)
@@ -42,15 +55,18 @@ class Exposure:
         self, cuts: float | Sequence[float], *, over: Over = "neighbours", share: bool = False
     ):
         check_choice("over", over, Over)
-        listed: Any = [cuts] if isinstance(cuts, numbers.Real) else cuts
+        cut_list: Any = [cuts] if isinstance(cuts, numbers.Real) else cuts
         try:
-            points = tuple(map(float, listed))
-        except (TypeError, ValueError):
+            points = tuple(map(float, cut_list))
+        except (TypeError, ValueError, OverflowError):
             points = ()
-        steps = zip((0, *points), (*points, math.inf), strict=True)
-        if not points or not all(low < high for low, high in steps) or (share and points[-1] > 1):
-            limit = ", at most 1 for a share" if share else ""
-            raise InputError(f"cuts must be positive, increasing numbers{limit}, not {cuts!r}.")
+        gaps = zip((0, *points), (*points, math.inf), strict=True)
+        is_increasing = all(low < high for low, high in gaps)
+        if not points or not is_increasing or points[-1] > (1 if share else _LARGEST_CUT):
+            limit = "1 for a share" if share else f"{_LARGEST_CUT:g}"
+            raise InputError(
+                f"`cuts` must be positive, increasing numbers, at most {limit}, not {cuts!r}."
+            )
         self.cuts = points
         self.over = over
         self.share = bool(share)
@@ -67,10 +83,10 @@ class Exposure:
 
 
 class Threshold(Exposure):
-    """The paper's exposure: level 1 when at least `q` of those a unit named are treated.
+    """The paper's exposure: a unit is exposed when at least `q` of the units it named are treated.
 
     Args:
-        q: how many treated neighbours it takes.
+        q: the number of treated neighbours at which a unit counts as exposed.
 
     Example:
         >>> nct.Threshold(2) == nct.Exposure(2)
@@ -79,6 +95,8 @@ class Threshold(Exposure):
 
     def __init__(self, q: int = 1):
         check_whole("q", q, 1)
+        if q > _LARGEST_CUT:
+            raise InputError(f"A threshold of {q} treated neighbours can never be reached.")
         super().__init__(q)
 
     def __repr__(self) -> str:
@@ -100,7 +118,7 @@ class AssignedArm(Exposure):
 
 
 def check_exposure(exposure: object) -> Exposure:
-    """The exposure given, or the default one."""
+    """Return the exposure after checking its type, or the default exposure for None."""
     if exposure is None:
         return Threshold(1)
     if not isinstance(exposure, Exposure):
@@ -111,17 +129,22 @@ def check_exposure(exposure: object) -> Exposure:
 
 
 def cells_of(exposure: Exposure) -> list[Cell]:
-    """Every cell, in the order that numbers them."""
+    """Return every cell of this exposure. A cell's number is its position in this list."""
     return [(own, level) for own in (0, 1) for level in range(len(exposure.cuts) + 1)]
 
 
 @dataclass(frozen=True)
 class ExposureMap:
-    """An exposure on one network: whose treatment reaches whom, and where each unit's cuts lie."""
+    """An exposure applied to one network.
+
+    Attributes:
+        base_network: the network that the user gave.
+        treatable: (units,) whether each unit can be treated, or None if all can.
+    """
 
     exposure: Exposure
-    base: Network
-    treatable: Tensor | None = None  # (units,) who can be treated at all, if not everyone
+    base_network: Network
+    treatable: Tensor | None = None
 
     @property
     def levels(self) -> int:
@@ -129,57 +152,74 @@ class ExposureMap:
 
     @lazy
     def network(self) -> Network:
-        """Each unit names its *sources*: those whose treatments make up its exposure."""
-        match "cluster" if self.base.complete else self.exposure.over:
+        """The network in which each unit names the units whose treatments set its exposure."""
+        match "cluster" if self.base_network.complete else self.exposure.over:
             case "cluster":
-                return self.base.completed()
+                return self.base_network.completed()
             case "two_hops":
-                return features.two_hops(self.base)
+                return features.two_hops(self.base_network)
             case "inverse_distance":
-                return features.inverse_distances(self.base)
-            case "neighbours" if self.base.weight is not None:
-                return dataclasses.replace(self.base, weight=None)
-        return self.base
+                return features.inverse_distances(self.base_network)
+            case "neighbours" if self.base_network.weight is not None:
+                return dataclasses.replace(self.base_network, weight=None)
+        return self.base_network
 
     @property
     def weighted(self) -> bool:
         return self.network.weight is not None
 
     @property
-    def one_is_enough(self) -> bool:
-        """Whether this is the paper's exposure: level 1 as soon as any source is treated."""
+    def is_any_treated(self) -> bool:
+        """Whether a unit is exposed as soon as any of its sources is treated, as in the paper."""
         return self.exposure.cuts == (1,) and not (self.exposure.share or self.weighted)
 
     @lazy
-    def sources(self) -> Tensor:
-        """How many sources each unit has that can be treated."""
+    def n_sources(self) -> Tensor:
+        """Each unit's number of sources. If edges have no weights, only treatable sources count."""
         if self.treatable is None or self.weighted:
             return self.network.out_degree
         return self.network.sum_over_alters(self.treatable.long())
 
     @lazy
     def cuts(self) -> Tensor:
-        """(levels - 1, units): the sum that each level needs, less a rounding slack."""
-        cuts = self.base.bounds.new_tensor(self.exposure.cuts, dtype=torch.float64)
-        cuts = cuts[:, None] * (1 - _SLACK)
+        """The sum of treatments at which each level above 0 starts, as (levels - 1, units)."""
+        cuts = self.network.bounds.new_tensor(self.exposure.cuts, dtype=torch.float64)
+        cuts = cuts[:, None] * (1 - CUT_TOLERANCE)
         if not self.exposure.share:
-            return cuts.expand(-1, self.base.size)
-        most = self.network.sum_over_alters(cuts.new_ones(self.base.size))
-        return cuts * (most + (most == 0))
+            return cuts.expand(-1, self.network.size)
+        largest_sum = self.network.sum_over_alters(cuts.new_ones(self.network.size))
+        return cuts * (largest_sum + (largest_sum == 0))
 
-    def level(self, treated: Tensor) -> Tensor:
-        """The exposure g_i: how many of its cuts Σ_j A_ij W_j reaches (the paper's section 3.2).
+    def level(self, exposing: Tensor) -> Tensor:
+        """Return the exposure level g_i, which is the number of cuts that Σ_j A_ij W_j reaches.
 
-        `treated` is 0/1, (units,) or (units, draws). The result is int32, shaped alike.
+        Source: the paper's section 3.2.
+
+        Args:
+            exposing: (units,) or (units, draws), whether each unit exposes those who named it.
+                Under `AssignedArm` it holds the arm of each unit's cluster instead.
+
+        Returns:
+            An int32 tensor of the same shape.
         """
         if isinstance(self.exposure, AssignedArm):
-            return treated.to(torch.int32, copy=True)
-        total = self.network.sum_over_alters(treated.to(torch.uint8).double())
-        level = torch.zeros_like(total, dtype=torch.int32)
-        for cut in self.cuts:
-            level += total.clone().ge_(cut if total.dim() == 1 else cut[:, None]).int()
-        return level
+            return exposing.to(torch.int32, copy=True)
+        # Single precision is faster, and counts exactly up to 2**24.
+        counts_fit = not (self.weighted or self.exposure.share) and self.network.size < 2**24
+        dtype = torch.float32 if counts_fit else torch.float64
+        total = self.network.sum_over_alters(exposing.to(torch.uint8).to(dtype))
+        cuts = self.cuts[:, :1].ceil().float() if counts_fit else self.cuts
+        if total.dim() == 2:
+            cuts = cuts[..., None]
+        level = total.clone().ge_(cuts[0])
+        for cut in cuts[1:]:
+            level += total.clone().ge_(cut)
+        return level.int()
 
-    def cell(self, own: Tensor, exposing: Tensor) -> Tensor:
-        """Each unit's cell, numbered as in `cells_of`; one past the last for a unit in none."""
-        return self.level(exposing).add_(own.int(), alpha=self.levels).clamp_(max=2 * self.levels)
+    def cell(self, own_treatment: Tensor, exposing: Tensor) -> Tensor:
+        """Return each unit's cell, numbered as in `cells_of`.
+
+        A unit whose arm is neither treated nor control gets the number after the last cell.
+        """
+        cell = self.level(exposing).add_(own_treatment.int(), alpha=self.levels)
+        return cell.clamp_(max=2 * self.levels)

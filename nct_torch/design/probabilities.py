@@ -1,16 +1,28 @@
-"""π_i and π_ij, computed once for each type of unit and of pair."""
+"""The probabilities π_i and π_ij, computed once for each type of unit and each type of pair."""
+
+import dataclasses
+from operator import itemgetter
 
 import torch
 from torch import Tensor
 
 from nct_torch import _tuning as tuning
 from nct_torch._lazy import lazy
-from nct_torch.design.base import Law
-from nct_torch.design.bernoulli import BernoulliLaw, any_source_treated
+from nct_torch.design.bernoulli import BernoulliLaw
+from nct_torch.design.bernoulli_formulas import any_treated_marginal
 from nct_torch.design.convolution import Neighbourhoods
 from nct_torch.design.exposure import ExposureMap
-from nct_torch.design.frequencies import Frequencies, Simulated
+from nct_torch.design.interface import Law, Types
+from nct_torch.design.sampled import Simulated, joint_log_frequency, log_frequency, simulate_cells
 from nct_torch.kernels.chunks import cut_by_cost
+from nct_torch.kernels.pairs import (
+    FIRST_NAMED,
+    SECOND_NAMED,
+    SHARED,
+    Overlaps,
+    overlapping_pairs,
+    pairs_within_clusters,
+)
 from nct_torch.kernels.tensors import (
     arange_like,
     flat_index,
@@ -19,94 +31,126 @@ from nct_torch.kernels.tensors import (
     max_int,
     take,
 )
-from nct_torch.network.dependent_pairs import Overlaps, cluster_pairs, overlapping_pairs
+from nct_torch.network.graph import Network
 
 
 def from_logs(log_p: Tensor, dtype: torch.dtype) -> Tensor:
-    """Probabilities in which only a true zero is 0: a tiny one becomes the dtype's smallest."""
+    """Return exp(log_p) in `dtype`, rounding up any positive value that would underflow to 0."""
     return log_p.exp().to(dtype).clamp(min=torch.finfo(dtype).tiny) * log_p.isfinite()
 
 
-class ProbabilityCalculator:
-    """The probabilities that a law induces through an exposure, as logarithms: -inf is a true 0.
+def dependent_pairs(network: Network, independent: bool, treatable: Tensor | None) -> Overlaps:
+    """Return the pairs of units whose π_ij may differ from π_i π_j.
 
-    Attributes:
-        type: (units,) each unit's row in `marginal`.
+    Under `independent` treatments, these are the pairs whose neighbourhoods overlap. Otherwise they
+    are all the pairs within each cluster. Overlaps count only the sources that are `treatable`.
+    """
+    if network.complete:
+        pairs = pairs_within_clusters(take(network.bounds[1:], network.cluster))
+        is_source = (torch.ones_like(network.cluster) if treatable is None else treatable).int()
+        first_named, second_named = take(is_source, pairs.second), take(is_source, pairs.first)
+        shared = take(network.sum_over_alters(is_source), pairs.first) - first_named
+        code = shared * SHARED + first_named * FIRST_NAMED + second_named * SECOND_NAMED
+        return dataclasses.replace(pairs, code=code)
+    if treatable is not None:
+        network = network.keeping(take(treatable, network.alter))
+    max_gap = max_int(network.bounds.diff()) if network.closed else network.size
+    overlaps = overlapping_pairs(network.ego, network.alter, network.in_degree, max_gap)
+    if independent:
+        return overlaps
+    return pairs_within_clusters(take(network.bounds[1:], network.cluster), overlaps)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ProbabilityCalculator:
+    """Computes the probabilities of the cells under a law and an exposure.
+
+    Probabilities are returned as logarithms, and are -inf only for events that cannot happen.
     """
 
-    def __init__(self, law: Law, exposure_map: ExposureMap):
-        self.law = law
-        self.exposure_map = exposure_map
-        types = law.types(exposure_map)
-        self._alike = types.alike
-        self._example, self.unit_type = group_equal_keys(types.key, types.bound)
+    law: Law
+    exposure_map: ExposureMap
 
     @lazy
-    def _frequencies(self) -> Frequencies | None:
-        return Frequencies(self.law, self.exposure_map) if isinstance(self.law, Simulated) else None
+    def _types(self) -> Types:
+        return self.law.types(self.exposure_map)
+
+    @lazy
+    def _grouped_units(self) -> tuple[Tensor, Tensor]:
+        """One representative unit of each type, and the type of each unit."""
+        return group_equal_keys(self._types.key, self._types.bound)
+
+    @property
+    def unit_type(self) -> Tensor:
+        """Each unit's row in `marginal`."""
+        return self._grouped_units[1]
+
+    @lazy
+    def _simulated_cells(self) -> Tensor:
+        assert isinstance(self.law, Simulated)
+        return simulate_cells(self.law, self.exposure_map)
 
     @lazy
     def marginal(self) -> Tensor:
-        """log π_i(c), (types, cells): the joint with a stranger, summed over the stranger's cells.
-
-        Source: the paper's marginal exposure probabilities, each source with its own chance.
-        """
-        if self._frequencies:
-            return self._frequencies.marginal()
-        network = self.exposure_map.network
-        by_unit = type(self.law) is BernoulliLaw and not self._alike and not network.complete
-        if by_unit and tuning.PRODUCT_FORMULA and self.exposure_map.one_is_enough:
-            return any_source_treated(self.law.p, network)  # type: ignore[attr-defined]
-        return self._exact(Neighbourhoods(self.exposure_map, self._example)).logsumexp(2)
+        """The paper's marginal exposure probabilities log π_i(c), with shape (types, cells)."""
+        law, exposure_map, exchangeable = self.law, self.exposure_map, self._types.exchangeable
+        if isinstance(law, Simulated):
+            return log_frequency(self._simulated_cells, law.draws)
+        has_product_formula = tuning.PRODUCT_FORMULA and exposure_map.is_any_treated
+        has_type_per_unit = not (exchangeable or exposure_map.network.complete)
+        if type(law) is BernoulliLaw and has_product_formula and has_type_per_unit:
+            return any_treated_marginal(exposure_map.network, law.p)
+        units = Neighbourhoods(exposure_map, exchangeable, self._grouped_units[0])
+        return self._exact_joint(units).logsumexp(2)
 
     def dependent_pairs(self) -> Overlaps:
-        """The pairs whose π_ij may differ from π_i π_j."""
-        network = self.exposure_map.network
-        if self.law.independent and not network.complete:
-            return overlapping_pairs(network)
-        return cluster_pairs(network, self.law.treatable)
+        """Return the pairs of units whose π_ij may differ from π_i π_j."""
+        return dependent_pairs(self.exposure_map.network, self.law.independent, self.law.treatable)
 
     def joint(self, pairs: Overlaps) -> tuple[Tensor, Tensor, Tensor]:
-        """log π_ij(c, e), the chance that i is in cell c and j in cell e.
+        """Compute log π_ij(c, e) once for each group of pairs that must have equal probabilities.
 
-        It comes from the design's `Law.joint` or by simulation, as `exact_or_simulated` chose.
-        Pairs that must have the same table are grouped. Returns one pair of each group, each
-        pair's group, and the groups' tables (groups, cells, cells).
+        Returns:
+            The position of one representative pair of each group, the group of each pair, and the
+            groups' log-probabilities with shape (groups, cells, cells).
         """
-        example, group = self._group(pairs)
-        chosen = map_fields(lambda values: take(values, example).long(), pairs)
-        if self._frequencies:
-            return example, group, self._frequencies.joint(chosen.first, chosen.second)
-        wanted = Neighbourhoods(self.exposure_map, chosen.first, chosen.second, chosen.code)
-        return example, group, self._exact(wanted)
-
-    def _group(self, pairs: Overlaps) -> tuple[Tensor, Tensor]:
-        types = len(self._example)
-        key = flat_index(
-            take(self.unit_type, pairs.first), take(self.unit_type, pairs.second), types, types
+        representative, group = self._group_pairs(pairs)
+        first, second, code = (
+            take(values, representative).long()
+            for values in (pairs.first, pairs.second, pairs.code)
         )
-        if self._alike:
-            codes = max_int(pairs.code) + 1
-            return group_equal_keys(flat_index(pairs.code, key, types**2, codes), types**2 * codes)
-        each = arange_like(len(key), key)
-        if types == self.exposure_map.base.size:
-            return each, each
-        return group_equal_keys(
-            torch.where(pairs.code > 0, types**2 + each, key), types**2 + len(key)
-        )
+        if isinstance(self.law, Simulated):
+            log_p = joint_log_frequency(self._simulated_cells, self.law.draws, first, second)
+        else:
+            exchangeable = self._types.exchangeable
+            distinct = Neighbourhoods(self.exposure_map, exchangeable, first, second, code)
+            log_p = self._exact_joint(distinct)
+        return representative, group, log_p
 
-    def _exact(self, pairs: Neighbourhoods) -> Tensor:
-        """The law's tables (pairs, cells, cells), as many at a time as memory allows."""
-        cells = 2 * self.exposure_map.levels
+    def _group_pairs(self, pairs: Overlaps) -> tuple[Tensor, Tensor]:
+        n_types = len(self._grouped_units[0])
+        n_keys = n_types**2
+        first, second = take(self.unit_type, pairs.first), take(self.unit_type, pairs.second)
+        key = flat_index(first, second, n_types, n_types)
+        if self._types.exchangeable:
+            n_codes = max_int(pairs.code) + 1
+            return group_equal_keys(flat_index(pairs.code, key, n_keys, n_codes), n_keys * n_codes)
+        position = arange_like(len(key), key)
+        if n_types == self.exposure_map.network.size:
+            return position, position
+        if self.exposure_map.network.complete:  # The two types then determine the overlap.
+            return group_equal_keys(key, n_keys)
+        # Each pair whose neighbourhoods overlap forms a group by itself.
+        key = torch.where(pairs.code > 0, n_keys + position, key)
+        return group_equal_keys(key, n_keys + len(key))
+
+    def _exact_joint(self, pairs: Neighbourhoods) -> Tensor:
+        """Return `Law.joint` as (pairs, cells, cells), computed in chunks to limit memory."""
+        n_cells = 2 * self.exposure_map.levels
         if not len(pairs.first):
-            return pairs.first.new_zeros(0, cells, cells, dtype=torch.float64)
-        one, other = (take(self.exposure_map.sources, end) for end in pairs.ends)
-        cost = 4 * (one + other) + cells**2 + self.law.cost(pairs, self._alike)
-        runs = cut_by_cost(cost, tuning.OUTCOMES)
-        if len(runs) == 1:
-            return self.law.joint(pairs, self._alike).reshape(-1, cells, cells)
+            return pairs.first.new_zeros(0, n_cells, n_cells, dtype=torch.float64)
         tables = [
-            self.law.joint(map_fields(lambda values, run=run: values[run], pairs), self._alike)
-            for run in (slice(*ends) for ends in runs)
+            self.law.joint(map_fields(itemgetter(slice(start, stop)), pairs))
+            for start, stop in cut_by_cost(self.law.cost(pairs), tuning.OUTCOMES)
         ]
-        return torch.cat(tables).reshape(-1, cells, cells)
+        return torch.cat(tables).reshape(-1, n_cells, n_cells)

@@ -8,25 +8,29 @@ import torch
 from torch import Tensor
 
 from nct_torch._options import Within, check_choice
-from nct_torch.design.base import Design, Law, Types, Units, as_draw, check_chances, types_by_degree
 from nct_torch.design.bernoulli import BernoulliLaw
-from nct_torch.design.binomials import log_coin
 from nct_torch.design.complete import CompleteLaw, nearest_count
 from nct_torch.design.convolution import Neighbourhoods
 from nct_torch.design.exposure import AssignedArm, Exposure, ExposureMap
+from nct_torch.design.interface import (
+    Design,
+    Law,
+    Types,
+    Units,
+    as_draw,
+    check_probabilities,
+    log_own_treatments,
+    refuse_clusters,
+    types_by_degree,
+)
 from nct_torch.errors import Finding, InputError, some
 from nct_torch.kernels.random import hash_key, uniform
-from nct_torch.kernels.tensors import arange_like, safe_divide, sum_by, take
+from nct_torch.kernels.tensors import arange_like, sum_by, take
 from nct_torch.network.graph import Network
 
 _ARM_ROLE = "assigned arm"
 _SHARE_TOLERANCE = 1e-6  # A share that was stored in single precision still matches its arm.
 _LARGEST_SHARE_GAP = 0.1  # An arm whose observed share is further from its saturation is reported.
-
-
-def _count_in_cluster(mask: Tensor, network: Network) -> Tensor:
-    """Return, for each unit, the number of units in its cluster for which `mask` is true."""
-    return take(sum_by(mask.long(), network.cluster, network.clusters), network.cluster)
 
 
 class TwoStage(Design):
@@ -69,11 +73,11 @@ class TwoStage(Design):
         assigned: Any = None,
     ):
         check_choice("within", within, Within)
-        self.saturations = check_chances("saturations", saturations, whole=False)
+        self.saturations = check_probabilities("saturations", saturations, sum_to_one=False)
         n_arms = len(self.saturations)
         if probabilities is None:
             probabilities = [1 / n_arms] * n_arms
-        self.probabilities = check_chances("probabilities", probabilities, whole=True)
+        self.probabilities = check_probabilities("probabilities", probabilities, sum_to_one=True)
         self.within = within
         self.among = among
         self.assigned = assigned
@@ -104,25 +108,23 @@ class TwoStage(Design):
     def law(self, units: Units, observed: Tensor | None) -> Law:
         network = units.network
         treatable = self._read_treatable(units, observed)
-        n_treatable = _count_in_cluster(treatable, network)
+        n_treatable = network.sum_over_cluster(treatable.long())
         arms = [arm for arm, probability in enumerate(self.probabilities) if probability]
         saturations = tuple(self.saturations[arm] for arm in arms)
         n_treated = [nearest_count(saturation, n_treatable) for saturation in saturations]
         observed_arm = torch.full_like(network.cluster, -1)
 
         if observed is not None:
-            n_observed = _count_in_cluster(observed, network)
+            n_observed = network.sum_over_cluster(observed.long())
             if self.assigned is not None:
                 observed_arm = self._read_arms(units)
                 self._check_arms(units, observed_arm, observed, treatable)
                 n_treated = [n_observed.where(observed_arm == arm, n_treated[arm]) for arm in arms]
             elif self.within == "complete" or set(saturations) <= {0, 1}:
-                problem = (
-                    "of the cluster fits none of the saturations. Check them, `within` and "
-                    "`among`, or give each cluster's arm in `assigned`"
-                )
                 fits_no_arm = (torch.stack(n_treated) != n_observed).all(0)
-                units.refuse(fits_no_arm, 0, "number treated", problem)
+                problem = "has a number treated that fits none of the saturations"
+                remedy = "Check `saturations`, `within` and `among`, give the arms in `assigned`"
+                refuse_clusters(units, fits_no_arm, problem, remedy)
 
         second_stages: tuple[Law, ...]
         if self.within == "bernoulli":
@@ -216,18 +218,18 @@ class TwoStageLaw(Law):
     def has_formula(self, exposure_map: ExposureMap) -> bool:
         return self.second_stages[0].has_formula(exposure_map)
 
-    def joint(self, pairs: Neighbourhoods, alike: bool) -> Tensor:
+    def joint(self, pairs: Neighbourhoods) -> Tensor:
         """Return the second stages' π_ij, averaged with the probabilities of the arms."""
-        by_arm = torch.stack([law.joint(pairs, alike) for law in self.second_stages], -1)
+        by_arm = torch.stack([law.joint(pairs) for law in self.second_stages], -1)
         return (by_arm + by_arm.new_tensor(self.arm_probabilities).log()).logsumexp(-1)
 
-    def cost(self, pairs: Neighbourhoods, alike: bool) -> Tensor | int:
-        return self.second_stages[0].cost(pairs, alike)
+    def cost(self, pairs: Neighbourhoods) -> Tensor:
+        return self.second_stages[0].cost(pairs)
 
     def types(self, exposure_map: ExposureMap) -> Types:
         if exposure_map.weighted:
             return super().types(exposure_map)
-        network = exposure_map.base
+        network = exposure_map.base_network
         n_treatable = network.bounds.diff()
         if self.among is not None:
             n_treatable = sum_by(self.among.long(), network.cluster, network.clusters)
@@ -256,47 +258,19 @@ class AssignedArmsLaw(TwoStageLaw):
     def has_formula(self, exposure_map: ExposureMap) -> bool:
         return True
 
-    def treatment_probabilities(self, units: Tensor, n_known: Any = 0, n_hit: Any = 0) -> Tensor:
-        """Return P(W_i = 1 | a) for the given units, with shape (units, arms).
+    def joint(self, pairs: Neighbourhoods) -> Tensor:
+        """Return log π_ij, which is log P(a) P(w_i, w_j | a) in one arm and -inf across arms."""
+        log_own = torch.stack([log_own_treatments(law, pairs) for law in self.second_stages], 2)
+        log_arms = log_own.new_tensor(self.arm_probabilities).diag().log()
+        return log_own[..., None] + log_arms[:, None]
 
-        The probability is conditional on `n_hit` of `n_known` other units of the same stratum
-        being treated, which matters only under complete randomisation.
-        """
-        columns = []
-        for law in self.second_stages:
-            if isinstance(law, CompleteLaw):
-                n_left_to_treat = (take(law.treated, units) - n_hit).double()
-                columns.append(safe_divide(n_left_to_treat, take(law.size, units) - 1.0 * n_known))
-            elif isinstance(law, BernoulliLaw):
-                columns.append(take(law.p, units))
-        return torch.stack(columns, 1).clamp(0, 1)
-
-    def joint(self, pairs: Neighbourhoods, alike: bool) -> Tensor:
-        """Return log π_ij((w, a), (v, a)) = log P(a) P(w | a) P(v | w, a), and -inf across arms."""
-        first, second = pairs.ends
-        log_first = log_coin(self.treatment_probabilities(first))  # (pairs, w, arms)
-        log_first = log_first + log_first.new_tensor(self.arm_probabilities).log()
-        if pairs.second is None:
-            log_second = log_coin(torch.zeros_like(log_first[:, 0]))[:, None]
-        else:
-            in_one_stratum = torch.ones_like(first)
-            if self.among is not None:
-                in_one_stratum = (take(self.among, first) == take(self.among, second)).long()
-            given_first = [
-                log_coin(self.treatment_probabilities(second, in_one_stratum, w * in_one_stratum))
-                for w in (0, 1)
-            ]
-            log_second = torch.stack(given_first, 1)  # (pairs, w, v, arms)
-        same_arm = torch.eye(len(self.saturations), device=first.device).log()
-        return (log_first[:, :, None] + log_second).mT[..., None] + same_arm[:, None]
-
-    def cost(self, pairs: Neighbourhoods, alike: bool) -> Tensor | int:
-        return 0
+    def cost(self, pairs: Neighbourhoods) -> Tensor:
+        return torch.full_like(pairs.first, (2 * len(self.saturations)) ** 2)
 
     def types(self, exposure_map: ExposureMap) -> Types:
-        network = exposure_map.base
+        network = exposure_map.base_network
         key = 2 * network.cluster + (0 if self.among is None else self.among)
-        return Types(key, 2 * network.clusters, alike=True)
+        return Types(key, 2 * network.clusters, exchangeable=True)
 
     def warnings(self, network: Network) -> list[Finding]:
         """Report each arm that treats a very different share from its saturation.
@@ -310,7 +284,7 @@ class AssignedArmsLaw(TwoStageLaw):
             if not isinstance(law, CompleteLaw) or not in_arm.any():
                 continue
             size, saturation = law.size[in_arm].double(), self.saturations[arm]
-            observed_share = float((law.treated[in_arm] / size).mean())
+            observed_share = float((law.n_treated[in_arm] / size).mean())
             nominal_share = float((nearest_count(saturation, size) / size).mean())
             if abs(observed_share - nominal_share) > _LARGEST_SHARE_GAP:
                 headline = (

@@ -1,1 +1,1 @@
-"""Sparse block-diagonal adjacency, dependent pairs and network features."""
+"""The sparse network, and the neighbourhoods, statistics and communities derived from it."""

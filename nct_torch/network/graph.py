@@ -1,8 +1,9 @@
-"""A network whose units are stored cluster by cluster."""
+"""A sparse directed network whose units are stored cluster by cluster."""
 
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -21,27 +22,37 @@ from nct_torch.kernels.tensors import (
 
 @dataclass(frozen=True)
 class Network:
-    """An adjacency matrix in coordinate form, sorted by column and then row.
+    """An adjacency matrix in coordinate form.
 
-    In edge e, `ego[e]` named `alter[e]`, so the alter's treatment reaches the ego. There are no
-    loops and no repeats.
+    In edge e, unit `ego[e]` named unit `alter[e]`, so the alter's treatment can affect the ego.
+    Edges are sorted by alter and then by ego. There are no loops or repeated edges.
+
+    Attributes:
+        bounds: (clusters + 1,) the first unit of each cluster, followed by the number of units.
+        size: the number of units.
+        ego, alter: (edges,) the two ends of each edge.
+        weight: (edges,) the weight of each edge, or None if the network is unweighted.
+        closed: whether every edge joins two units of the same cluster.
+        complete: whether every unit names all the others in its cluster. The edges of a complete
+            network are implied, and `ego` and `alter` are empty.
     """
 
-    bounds: Tensor  # (clusters + 1,) the first unit of each cluster
+    bounds: Tensor
     size: int
-    ego: Tensor  # (edges,)
-    alter: Tensor  # (edges,)
-    weight: Tensor | None = None  # (edges,)
-    closed: bool = True  # whether every edge stays inside its cluster
-    complete: bool = False  # whether everyone names all others in the cluster; no edge is listed
+    ego: Tensor
+    alter: Tensor
+    weight: Tensor | None = None
+    closed: bool = True
+    complete: bool = False
 
     @property
     def clusters(self) -> int:
+        """The number of clusters."""
         return len(self.bounds) - 1
 
     @lazy
     def cluster(self) -> Tensor:
-        """Each unit's cluster."""
+        """The cluster of each unit."""
         return segment_ids(self.bounds, self.size)
 
     @lazy
@@ -51,111 +62,121 @@ class Network:
 
     @lazy
     def edge_bounds(self) -> Tensor:
-        """(clusters + 1,) the first edge whose alter is in each cluster."""
+        """The first edge whose alter is in each cluster, followed by the number of edges."""
         return torch.searchsorted(self.alter, self.bounds)
 
     @lazy
     def out_degree(self) -> Tensor:
-        if self.complete:
-            return self.cluster_size - 1
-        return torch.bincount(self.ego, minlength=self.size)
+        """The number of units that each unit named."""
+        return self.cluster_size - 1 if self.complete else self._count_edges(self.ego)
 
     @lazy
     def in_degree(self) -> Tensor:
-        if self.complete:
-            return self.out_degree
-        return torch.bincount(self.alter, minlength=self.size)
+        """The number of units that named each unit."""
+        return self.out_degree if self.complete else self._count_edges(self.alter)
+
+    def _count_edges(self, end: Tensor) -> Tensor:
+        # Unlike torch.bincount, this does not first scan the edges for their range.
+        return sum_by(end.new_ones(()).expand(len(end)), end, self.size).long()
 
     @lazy
-    def _by_ego(self) -> tuple[Tensor, Tensor]:
-        """Where each unit's nominations start in a list sorted by ego, and that list of edges."""
-        return offsets(self.out_degree), self.ego.argsort(stable=True)
+    def _edges_by_ego(self) -> tuple[Tensor, Tensor]:
+        """The edge numbers sorted by ego, and where each unit's edges start in that order."""
+        return self.ego.argsort(stable=True), offsets(self.out_degree)
 
     def alters_of(self, units: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Every nomination by these units: its position in `units`, the alter, and the weight."""
+        """List the edges that leave the given units.
+
+        Returns:
+            For each such edge, the position of its ego in `units`, its alter, and its weight.
+        """
         if self.complete:
-            first = take(self.bounds, take(self.cluster, units))
-            owner, alter = expand_ranges(first, take(self.out_degree, units))
-            return owner, alter + (alter >= take(units, owner)), None
-        start, order = self._by_ego
-        owner, position = expand_ranges(take(start, units), take(self.out_degree, units))
-        edge = take(order, position)
+            cluster_start = take(self.bounds, take(self.cluster, units))
+            position, alter = expand_ranges(cluster_start, take(self.out_degree, units))
+            return position, alter + (alter >= take(units, position)), None
+        order, start = self._edges_by_ego
+        position, rank = expand_ranges(take(start, units), take(self.out_degree, units))
+        edge = take(order, rank)
         weight = None if self.weight is None else take(self.weight, edge)
-        return owner, take(self.alter, edge), weight
+        return position, take(self.alter, edge), weight
 
     def sum_over_alters(self, values: Tensor) -> Tensor:
-        """The adjacency matrix times `values`, which is (units,) or (units, columns)."""
+        """Return the adjacency matrix times `values`, which is (units,) or (units, columns)."""
         if self.complete:
-            across = values.transpose(0, -1)
-            totals = sum_by(across, self.cluster, self.clusters)
-            return (take(totals, self.cluster) - across).transpose(0, -1)
+            units_last = values.transpose(0, -1)
+            cluster_totals = sum_by(units_last, self.cluster, self.clusters)
+            return (take(cluster_totals, self.cluster) - units_last).transpose(0, -1)
         if values.dim() == 1:
-            reached = take(values, self.alter)
+            edge_values = take(values, self.alter)
             if self.weight is not None:
-                reached = reached * self.weight
-            return sum_by(reached, self.ego, self.size)
-        start, order = self._by_ego
+                edge_values = edge_values * self.weight
+            return sum_by(edge_values, self.ego, self.size)
+        order, start = self._edges_by_ego
         weight = None if self.weight is None else take(self.weight, order).to(values.dtype)
         return torch.nn.functional.embedding_bag(
             take(self.alter, order), values, start[:-1], mode="sum", per_sample_weights=weight
         )
 
+    def sum_over_cluster(self, values: Tensor) -> Tensor:
+        """Return, for each unit, the sum of `values` (..., units) over its whole cluster."""
+        return take(sum_by(values, self.cluster, self.clusters), self.cluster)
+
     def with_edges(self, ego: Tensor, alter: Tensor) -> "Network":
-        """The same units with other edges, given in any order. Loops and repeats are left out."""
+        """Return the same units with other edges, which are sorted and rid of loops and repeats."""
         key = take(alter * self.size + ego, which(ego != alter))
         key, _ = unique_inverse(key, self.size**2)
         size = max(self.size, 1)
         return Network(self.bounds, self.size, key % size, key // size, closed=self.closed)
 
-    def keeping(self, kept: Tensor) -> "Network":
-        """The same units with the edges of a mask alone."""
-        edge = which(kept)
+    def keeping(self, mask: Tensor) -> "Network":
+        """Return the same units with only the edges for which `mask` is true."""
+        edge = which(mask)
         weight = None if self.weight is None else take(self.weight, edge)
         return dataclasses.replace(
             self, ego=take(self.ego, edge), alter=take(self.alter, edge), weight=weight
         )
 
     def completed(self) -> "Network":
-        """The same units, each naming everyone else in its cluster."""
+        """Return the same units, with each naming all the others in its cluster."""
         return Network(self.bounds, self.size, self.ego[:0], self.alter[:0], complete=True)
 
     def part(self, first: int, last: int) -> tuple["Network", slice]:
-        """Clusters `first` to `last` (excluded) as a network of their own, and their units.
+        """Return the clusters in `range(first, last)` as a network, and the slice of their units.
 
-        No edge may leave them.
+        No edge may join these clusters to any other.
         """
         bounds = self.bounds[first : last + 1]
-        ends = torch.stack([bounds[0], bounds[-1]])
-        low, high, start, stop = torch.cat([ends, torch.searchsorted(self.alter, ends)]).tolist()
+        unit_range = torch.stack([bounds[0], bounds[-1]])
+        edge_range = torch.searchsorted(self.alter, unit_range)
+        first_unit, end_unit, first_edge, end_edge = torch.cat([unit_range, edge_range]).tolist()
+        edges = slice(first_edge, end_edge)
         part = dataclasses.replace(
             self,
-            bounds=bounds - low,
-            size=high - low,
-            ego=self.ego[start:stop] - low,
-            alter=self.alter[start:stop] - low,
-            weight=None if self.weight is None else self.weight[start:stop],
+            bounds=bounds - first_unit,
+            size=end_unit - first_unit,
+            ego=self.ego[edges] - first_unit,
+            alter=self.alter[edges] - first_unit,
+            weight=None if self.weight is None else self.weight[edges],
         )
-        return part, slice(low, high)
+        return part, slice(first_unit, end_unit)
 
 
 def join_networks(networks: Sequence[Network]) -> Network:
-    """The block-diagonal network that holds all of these."""
-    starts = [0]
-    for network in networks:
-        starts.append(starts[-1] + network.size)
-    placed = list(zip(networks, starts, strict=False))
+    """Return the block-diagonal network that holds the given networks in order."""
+    *starts, size = accumulate((network.size for network in networks), initial=0)
+    blocks = list(zip(networks, starts, strict=True))
 
     def weight_of(network: Network) -> Tensor:
         return torch.ones_like(network.ego).double() if network.weight is None else network.weight
 
-    weighted = any(network.weight is not None for network in networks)
-    ends = [network.bounds[1:] + start for network, start in placed]
+    is_weighted = any(network.weight is not None for network in networks)
+    cluster_ends = [network.bounds[1:] + start for network, start in blocks]
     return Network(
-        bounds=torch.cat([networks[0].bounds[:1], *ends]),
-        size=starts[-1],
-        ego=torch.cat([network.ego + start for network, start in placed]),
-        alter=torch.cat([network.alter + start for network, start in placed]),
-        weight=torch.cat(list(map(weight_of, networks))) if weighted else None,
+        bounds=torch.cat([networks[0].bounds[:1], *cluster_ends]),
+        size=size,
+        ego=torch.cat([network.ego + start for network, start in blocks]),
+        alter=torch.cat([network.alter + start for network, start in blocks]),
+        weight=torch.cat(list(map(weight_of, networks))) if is_weighted else None,
         closed=all(network.closed for network in networks),
         complete=networks[0].complete,
     )

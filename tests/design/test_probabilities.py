@@ -1,5 +1,7 @@
 """Every design and exposure against the list of all its assignments."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -208,3 +210,79 @@ def test_thousands_of_neighbours_do_not_underflow_into_a_zero(dtype):
     experiment = nct.Experiment(**data, design=nct.Bernoulli(0.5), dtype=dtype)
     assert experiment.eligible.tolist() == [True] + [False] * 1499
     assert (experiment.probabilities[0] > 0).all()
+
+
+@pytest.mark.parametrize(
+    "options", [{"cuts": (1,)}, {"cuts": (0.3, 0.33, 0.7), "share": True}, {"cuts": (2, 3, 50)}]
+)
+def test_unequal_probabilities_without_a_network_match_enumeration(options):
+    rng = np.random.default_rng(0)
+    sizes = (1, 2, 8, 7, 3, 8)
+    adjacency, cluster = random_network(rng, sizes, density=1)
+    p = rng.choice([0, 1e-6, 0.2, 0.5, 0.55, 0.9, 1], len(cluster))
+    twin = reference.Twin(
+        adjacency, [reference.coins(p[cluster == k]) for k in range(6)], **options
+    )
+    experiment = nct.Experiment(
+        covariates=None,
+        treatment=None,
+        outcome=None,
+        adjacency=None,
+        cluster=cluster,
+        design=nct.Bernoulli(p),
+        exposure=nct.Exposure(**options),
+        required_cells=[(0, 1), (1, 1)],
+    )
+    upper = np.triu_indices(len(p), 1)
+    assert_allclose(experiment.probabilities, twin.pi, rtol=1e-9)
+    assert_allclose(joint_of(experiment)[upper], twin.joint[upper], rtol=1e-9)
+
+
+def test_large_clusters_with_unequal_probabilities_match_a_direct_convolution():
+    rng = np.random.default_rng(0)
+    p = rng.uniform(0.3, 0.7, 300)
+    treatment = rng.random(300) < p
+    experiment = nct.Experiment(
+        covariates=None,
+        treatment=treatment,
+        outcome=p,
+        adjacency=None,
+        cluster=np.zeros(300),
+        design=nct.Bernoulli(p),
+        exposure=nct.Exposure(0.5, share=True),
+    )
+    others = functools.reduce(np.convolve, np.c_[1 - p, p][np.delete(np.arange(300), [7, 200])])
+    # Unit 7 is treated and unexposed, and unit 200 is untreated and exposed. A half of 299 is 150.
+    expected = p[7] * (1 - p[200]) * others[149]
+    assert_allclose(joint_of(experiment)[7, 200, 2, 1], expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: nct.Exposure(1e308),
+        lambda: nct.Exposure(10**400),
+        lambda: nct.Threshold(10**20),
+        lambda: nct.Bernoulli(10**400),
+        lambda: nct.Complete(1e308),
+        lambda: nct.TwoStage([0.5, 10**400]),
+        lambda: nct.Sampled(lambda draws, rng: None, draws=10**10),
+        lambda: nct.Rollout(10**400, 0.5),
+    ],
+)
+def test_absurd_numbers_are_refused(make):
+    with pytest.raises(nct.InputError):
+        make()
+
+
+@pytest.mark.parametrize("name", ["equal", "unequal", "complete"])
+def test_a_cut_that_nobody_can_reach_leaves_the_other_levels_unchanged(name):
+    rng = np.random.default_rng(0)
+    adjacency, cluster = random_network(rng, SIZES)
+    design, laws = design_and_laws(name, rng, cluster)
+    (treatment,), _ = draw(laws, rng, 1)
+    data = {"covariates": None, "adjacency": adjacency, "cluster": cluster, "design": design}
+    experiment = nct.Experiment(
+        **data, treatment=treatment, outcome=treatment, exposure=nct.Exposure([1, 1e14])
+    )
+    assert_allclose(experiment.probabilities, reference.Twin(adjacency, laws, (1, 1e14)).pi, 1e-9)

@@ -9,7 +9,9 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from nct_torch import _tuning as tuning
-from nct_torch.network import communities, features, pairs
+from nct_torch.design.probabilities import dependent_pairs
+from nct_torch.kernels import pairs
+from nct_torch.network import features
 from nct_torch.network.graph import Network, join_networks
 from tests.examples import random_network
 
@@ -55,6 +57,7 @@ def test_joined_networks_come_apart_again(both):
 
 
 def codes(matrix, listed):
+    """Return each pair with its overlap code, computed from the dense adjacency matrix."""
     return [
         [
             i,
@@ -77,13 +80,13 @@ def test_pairs_are_those_whose_closed_neighbourhoods_meet(both):
     if not network.complete:
         closed = matrix + np.eye(network.size)
         meeting = [(i, j) for i, j in every if closed[i] @ closed[j]]
-        assert as_list(pairs.overlapping_pairs(network)) == codes(matrix, meeting)
+        assert as_list(dependent_pairs(network, True, None)) == codes(matrix, meeting)
     if network.closed:
         cluster = np.repeat(range(len(SIZES)), SIZES)
         together = [(i, j) for i, j in every if cluster[i] == cluster[j]]
         treatable = np.arange(network.size) % 3 > 0
-        assert as_list(pairs.cluster_pairs(network)) == codes(matrix, together)
-        found = pairs.cluster_pairs(network, torch.tensor(treatable))
+        assert as_list(dependent_pairs(network, False, None)) == codes(matrix, together)
+        found = dependent_pairs(network, False, torch.tensor(treatable))
         assert as_list(found) == codes(matrix * treatable, together)
 
 
@@ -94,10 +97,6 @@ def test_features_are_networkxs(both, budget, monkeypatch):
     graph = networkx.from_numpy_array(matrix, create_using=networkx.DiGraph)
     clustering = networkx.clustering(graph.to_undirected())
     assert_allclose(features.clustering(network), [clustering[unit] for unit in graph])
-    values = np.where(np.arange(network.size) % 4, np.arange(network.size), np.nan)
-    known = [[values[alter] for alter in graph[unit] if alter % 4] for unit in graph]
-    means = [np.mean(own) if own else np.nan for own in known]
-    assert_allclose(features.neighbour_mean(network, torch.tensor(values)), means)
     if not network.complete:
         distance = networkx.floyd_warshall_numpy(graph)
         np.fill_diagonal(distance, np.inf)
@@ -109,18 +108,18 @@ def test_features_are_networkxs(both, budget, monkeypatch):
 def test_communities_are_the_cliques_of_a_ring_whatever_the_order_of_edges(library, monkeypatch):
     if library == "scikit-network":
         pytest.importorskip("sknetwork")
-        monkeypatch.setattr(communities, "_LARGE", 0)
+        monkeypatch.setattr(features, "_MAX_UNITS_FOR_NETWORKX", 0)
     edges = np.array(networkx.ring_of_cliques(6, 8).edges)
     messy = np.random.default_rng(0).permutation([*edges[:, ::-1], *edges[::3], (4, 4)])
     for listed in (edges, messy):
-        labels, used = communities.find_communities(*listed.T, 50)
+        labels, used = features.find_communities(*listed.T, 50)
         assert used == library
         assert labels.tolist() == [*np.arange(48) // 8, 6, 7]  # the last two have no ties
 
 
 def test_communities_are_as_modular_as_networkxs_own():
     graph = networkx.powerlaw_cluster_graph(300, 2, 0.5, seed=0)
-    labels, _ = communities.find_communities(*np.array(graph.edges).T, 300)
+    labels, _ = features.find_communities(*np.array(graph.edges).T, 300)
     found = [set(np.flatnonzero(labels == label)) for label in set(labels)]
     greedy = networkx.community.greedy_modularity_communities(graph)
     modularity = networkx.community.modularity
