@@ -1,7 +1,7 @@
 """Exact joint probabilities π_ij for any design that consists of independent parts.
 
-A *part* is one unit's Bernoulli draw, or the draw within one stratum. It is a short list of outcomes
-with their log-probabilities. Each outcome contributes a *tally* of three numbers to a pair of units:
+A *part* is one unit's Bernoulli draw, or the draw within one stratum. It is a short list of
+outcomes with their log-probabilities. Each outcome adds a *tally* of three numbers to a pair:
 
 0. the number of treated sources that it adds to the first unit;
 1. the number that it adds to the second unit;

@@ -1,7 +1,7 @@
 """The interface that every design implements.
 
-A `Design` is what the user declares. Its `Law` is the distribution of the treatments that the design
-implies for particular units, held as tensors.
+A `Design` is what the user declares. Its `Law` is the distribution of the treatments that the
+design implies for particular units, held as tensors.
 """
 
 import dataclasses
@@ -223,7 +223,7 @@ def log_bernoulli(p: Tensor) -> Tensor:
 
 
 def log_own_treatments(law: Law, pairs: Neighbourhoods) -> Tensor:
-    """Return the joint log-probabilities of each pair's own treatments, with shape (pairs, 2, 2)."""
+    """Return the joint log-probabilities of each pair's own treatments, as (pairs, 2, 2)."""
     p_first = law.treatment_probability(pairs.first, None)
     if pairs.second is None:
         p_second = [torch.zeros_like(p_first)] * 2

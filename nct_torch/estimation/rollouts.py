@@ -164,7 +164,7 @@ def _checked(given: Any) -> Any:
     if np.ndim(values):
         return copy.deepcopy(values)
     number = values.item() if isinstance(values, np.ndarray | np.generic) else values
-    if not isinstance(number, numbers.Real) or not 0 <= float(number) <= 1:
+    if not isinstance(number, numbers.Real) or not 0 <= number <= 1:  # type: ignore[operator]
         raise InputError(
             f"A rollout's probability must be a share from 0 to 1, a value per unit or a column's "
             f"name; not {given!r}."

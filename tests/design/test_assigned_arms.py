@@ -1,7 +1,5 @@
 """Two-stage designs whose arms are recorded, against the list of all their assignments."""
 
-import pickle
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -131,7 +129,7 @@ def test_batches_stacks_and_redraws_keep_the_arms():
         adjacency=None,
         cluster=np.tile(CLUSTER, 2),
         replicate=np.repeat([0, 1], len(CLUSTER)),
-        design=pickle.loads(pickle.dumps(experiment.design)),
+        design=nct.TwoStage([0.2, 0.8], assigned=np.tile(CLUSTER % 2, 2), within="complete"),
     )
     for batch in (from_arrays, nct.stack([experiment, experiment])):
         assert_allclose(tree.fit_batch(batch)[1].summary().estimate, expected)

@@ -231,7 +231,7 @@ def test_unequal_probabilities_without_a_network_match_enumeration(options):
         cluster=cluster,
         design=nct.Bernoulli(p),
         exposure=nct.Exposure(**options),
-        required_cells=[(0, 1), (1, 1)],
+        required_cells=[(0, 0), (1, 0)],
     )
     upper = np.triu_indices(len(p), 1)
     assert_allclose(experiment.probabilities, twin.pi, rtol=1e-9)
