@@ -1,11 +1,10 @@
 """From a command's flags and files to an `Experiment`."""
 
 import contextlib
-import operator
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,7 +37,15 @@ from nct_torch.cli.flags import (
     split_list,
 )
 from nct_torch.cli.output import translate_to_flags, warning_log
-from nct_torch.errors import Finding, InputError, some, warn
+from nct_torch.cli.row_conditions import (
+    ORDER_SIGNS,
+    combine_arms,
+    describe_conditions,
+    evaluate_conditions,
+    keep_rows,
+    select_rows,
+)
+from nct_torch.errors import Finding, InputError, warn
 from nct_torch.inputs.problems import Problems
 
 _CONDITION_FLAGS = ("treated_if", "keep_if", "count_if")
@@ -61,7 +68,6 @@ _BASELINE_FLAGS = (
     "among",
     "coordinates",
 )
-_ORDER_SIGNS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
 @dataclass(frozen=True)
@@ -273,7 +279,7 @@ def _read_files(flags: FlagValues, extra_columns: Iterable[str]) -> tuple[Any, A
     all_units = units = edges = None
     with problems:
         all_units = _read_units(flags, extra_columns)
-        units = _keep_rows(all_units, flags["keep_if"]) if flags["keep_if"] else all_units
+        units = keep_rows(all_units, flags["keep_if"]) if flags["keep_if"] else all_units
     if flags["edges"] is not None:
         # Without the units, reading a matrix fails merely because it has no ids to go by.
         try:
@@ -295,7 +301,7 @@ def _read_units(flags: FlagValues, extra_columns: Iterable[str]) -> Any:
         *extra_columns,
     ]
     conditions = [item for name in _CONDITION_FLAGS for item in flags[name] or ()]
-    columns += [name for name, sign, _ in conditions if sign in _ORDER_SIGNS]
+    columns += [name for name, sign, _ in conditions if sign in ORDER_SIGNS]
     columns = [name for name in columns if name not in (flags["network_covariates"] or ())]
 
     # Columns that are only compared with text are read as categories. That keeps the file's own
@@ -407,21 +413,18 @@ def _name_edge_columns(message: str, flags: FlagValues, edges: Any) -> str:
     return message
 
 
-# Conditions on the rows. They are compared with the data, and are never run as code.
-
-
 def _add_derived_columns(flags: FlagValues, units: Any) -> dict[str, str]:
     """Add the columns that the flags define to `units`, and return their names by option."""
     derived = {}
     if flags["treated_if"]:
-        name = derived["treatment"] = _describe(flags["treated_if"])
-        units[name] = _evaluate(units, flags["treated_if"])
+        name = derived["treatment"] = describe_conditions(flags["treated_if"])
+        units[name] = evaluate_conditions(units, flags["treated_if"])
     if len(_arm_columns(flags)) > 1:
         name = derived["treatment"] = ":".join(_arm_columns(flags))
-        units[name] = _combine_arms(units, _arm_columns(flags), flags["arms"])
+        units[name] = combine_arms(units, _arm_columns(flags), flags["arms"])
     if flags["count_if"]:
-        name = derived["count"] = _describe(flags["count_if"])
-        units[name] = _select_rows(units, flags["count_if"], "count_if").astype(int)
+        name = derived["count"] = describe_conditions(flags["count_if"])
+        units[name] = select_rows(units, flags["count_if"], "count_if").astype(int)
     if _strata_copy_name(flags) in units:
         derived["strata"] = _strata_copy_name(flags)
     if flags["keep_if"] and flags["unit"] is None:
@@ -429,102 +432,3 @@ def _add_derived_columns(flags: FlagValues, units: Any) -> dict[str, str]:
         name = derived["unit"] = "row in the file"
         units[name] = units.index + 1
     return derived
-
-
-def _group_conditions(conditions: Sequence[Comparison]) -> dict[tuple[str, str], list[str]]:
-    """Return the values that each column is compared with, by column and sign."""
-    values = defaultdict(list)
-    for column, sign, value in conditions:
-        values[column, sign].append(value)
-    return values
-
-
-def _describe(conditions: Sequence[Comparison]) -> str:
-    """Return the conditions in words, such as "arm = 1 or 2 and age >= 18"."""
-    return " and ".join(
-        f"{column} {sign} {(' or ' if sign == '=' else ' and ').join(values)}"
-        for (column, sign), values in _group_conditions(conditions).items()
-    )
-
-
-def _evaluate(units: Any, conditions: Sequence[Comparison]) -> Any:
-    """Return 1 for each row that meets every condition, and 0 for each row that fails one.
-
-    The result is NaN where a missing value leaves the answer open.
-    """
-    import numpy as np
-
-    from nct_torch.inputs.treatments import add_treatment
-
-    def has_value(units: Any, column: str, values: Any) -> Any:  # TEMPORARY
-        copy = units.copy()
-        return copy[add_treatment(copy, [(column, value) for value in values])].to_numpy()
-
-    results = []
-    problems = Problems()
-    for (column, sign), values in _group_conditions(conditions).items():
-        with problems:
-            if sign in _ORDER_SIGNS:
-                results += [_compare_numbers(units[column], sign, value) for value in values]
-            else:
-                equal = has_value(units, column, values)
-                results.append(equal if sign == "=" else 1 - equal)
-    problems.refuse()
-    return np.where((np.stack(results) == 0).any(0), 0, np.prod(results, axis=0))
-
-
-def _compare_numbers(column: Any, sign: str, cutoff: str) -> Any:
-    import pandas as pd
-
-    numbers = pd.to_numeric(column.astype(object), errors="coerce").astype(float)
-    if (not_numbers := column[numbers.isna() & column.notna()]).size:
-        raise InputError(
-            f"The column {column.name!r} has values that are not numbers, such as "
-            f"{some(not_numbers.unique(), 3)}. Compare it with = or !=, not with {sign}."
-        )
-    if pd.isna(limit := pd.to_numeric(cutoff, errors="coerce")):
-        raise InputError(
-            f"The column {column.name!r} is compared with {cutoff!r}, which is not a number. Write "
-            "conditions as in age>=18,male=1."
-        )
-    return _ORDER_SIGNS[sign](numbers, limit).astype(float).where(numbers.notna()).to_numpy()
-
-
-def _select_rows(units: Any, conditions: Sequence[Comparison], option: str) -> Any:
-    """Return a mask of the rows that are known to meet the conditions of the flag `option`."""
-    import numpy as np
-
-    result = _evaluate(units, conditions)
-    if not (result == 1).any():
-        raise InputError(
-            f"No row has {_describe(conditions)}. Check the conditions of {flag_name(option)}."
-        )
-    if undecided := int(np.isnan(result).sum()):
-        headline = f"{flag_name(option)} leaves out {undecided:,} rows because of missing values"
-        detail = f"It is not known whether they have {_describe(conditions)}."
-        warn(Finding("condition_unknown", headline, detail, option))
-    return result == 1
-
-
-def _keep_rows(all_units: Any, conditions: Sequence[Comparison]) -> Any:
-    units = all_units[_select_rows(all_units, conditions, "keep_if")].copy()
-    if removed := len(all_units) - len(units):
-        headline = f"--keep-if removed {removed:,} of {len(all_units):,} rows"
-        detail = f"The {len(units):,} rows with {_describe(conditions)} remain."
-        warn(Finding("rows_removed", headline, detail))
-    for name in units.select_dtypes("category"):
-        units[name] = units[name].cat.remove_unused_categories()
-    return units
-
-
-def _combine_arms(units: Any, columns: list[str], arms: Iterable[str]) -> Any:
-    """Return each unit's arm, such as "1:0", from the columns that make up the arms.
-
-    A combination that is not among `arms` keeps the file's values, so that the design refuses it.
-    """
-    combined = units[columns].astype(object).apply(lambda row: ":".join(map(str, row)), axis=1)
-    for arm in arms:
-        values = zip(columns, arm.split(":"), strict=True)
-        conditions = [Comparison(column, "=", value) for column, value in values]
-        combined[_evaluate(units, conditions) == 1] = arm
-    return combined.where(units[columns].notna().all(axis=1))

@@ -238,18 +238,13 @@ def write_report(
 
     The page shows only the names of files, so that it does not reveal where the user keeps them.
     """
-    from nct_torch.models.publishing import publish
+    from nct_torch.models.publishing import report_files
 
     names = _short_names(ctx)
     arguments = [_shorten_argument(argument, names) for argument in ctx.meta["arguments"]]
     command = shlex.join(["nct", str(ctx.command.name), *arguments])
     notes = [_shorten_paths(translate_to_flags(note), names) for note in notes]
-    import tempfile  # TEMPORARY
-
-    with tempfile.TemporaryDirectory() as scratch:
-        publish(scratch, presentation, notes, command, translate_to_flags)
-        files = {path.name: path.read_bytes() for path in Path(scratch).glob("[!.]*")}
-    write_folder(ctx, files, run_kind)
+    write_folder(ctx, report_files(presentation, notes, command, translate_to_flags), run_kind)
 
 
 def _short_names(ctx: click.Context) -> dict[str, str]:

@@ -98,7 +98,7 @@ def _compare_radii(flags: FlagValues, candidates: list[Any] | None) -> Any:
 
 def _with_readable_names(table: Any) -> Any:
     """Return the table with short names for the exposures, which include the radius if any."""
-    from nct_torch.report.exposure_plot import short_name
+    from nct_torch.report.experiment_plots import short_name
 
     names = table["exposure"].map(short_name)
     if "radius" in table:
@@ -132,7 +132,7 @@ def exposures(**flags: Any) -> None:
     nct exposures places.csv --unit id --coordinates x,y --radius 0.5,1,2 --treated 10
     """
     from nct_torch.report.drawing import render
-    from nct_torch.report.exposure_plot import draw_exposures
+    from nct_torch.report.experiment_plots import draw_exposures
 
     plot_format = Path(flags["plot"] or "").suffix.lower().removeprefix(".")
     if flags["plot"] is not None and plot_format not in ("png", "pdf", "svg"):

@@ -15,8 +15,8 @@ from nct_torch.errors import InputError
 from nct_torch.estimation.estimates import Estimates
 from nct_torch.inputs.labels import plain
 from nct_torch.inputs.schema import Schema
-from nct_torch.io.atomic import write_atomically
 from nct_torch.io.saved_checks import check_header, check_records, is_list_of, require
+from nct_torch.io.writing import write_atomically
 from nct_torch.tree.nodes import FittedTrees, Nodes, PerTree
 
 FORMAT = "nct-torch model"

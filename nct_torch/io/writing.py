@@ -186,7 +186,6 @@ def replace_files(
     *,
     run_kind: str = REPORT,
     inputs: Collection[Path] = (),
-    **_: Any,  # TEMPORARY
 ) -> Path:
     """Write `files` in a folder, in place of those of the last run, and return the folder's path.
 

@@ -47,10 +47,6 @@ def report_files(
     return files
 
 
-def publish(folder: Any, *arguments: Any) -> Path:  # TEMPORARY
-    return replace_files(folder, report_files(*arguments)) / "report.html"
-
-
 def write_report(
     folder: str | os.PathLike[str],
     model: Any,

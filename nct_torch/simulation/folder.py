@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from nct_torch.errors import InputError, warn
-from nct_torch.io.atomic import DRAFTS, make_folder, write_atomically
+from nct_torch.io.writing import DRAFTS, make_folder, write_atomically
 from nct_torch.simulation.averages import Averages, Records
 
 FORMAT = 1  # every later release must read this one: tests/samples/sweep_v1 holds it to that

@@ -15,8 +15,7 @@ from tqdm import tqdm
 
 from nct_torch._options import check_whole
 from nct_torch.errors import InputError
-from nct_torch.io.atomic import write_atomically
-from nct_torch.io.export import csv_file
+from nct_torch.io.writing import csv_file, write_atomically
 from nct_torch.kernels.chunks import map_chunks
 from nct_torch.report.drawing import render
 from nct_torch.simulation.averages import Records
