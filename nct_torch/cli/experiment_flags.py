@@ -395,7 +395,7 @@ def make_design(flags: FlagValues, unit_ids: Any = None) -> Any:
     name = design_name(flags)
     options = given_options(flags, DESIGN_FLAGS[name])
     if name == "sampled":
-        from nct_torch.io.assignments import read_assignments
+        from nct_torch.io.tables import read_assignments
 
         return nct.Sampled(read_assignments(flags["assignments"], unit_ids))
     if name == "multi-arm":

@@ -346,7 +346,7 @@ def _edges_reading_options(flags: FlagValues) -> dict[str, Any]:
 
 def read_edges(flags: FlagValues, units: Any) -> Any:
     """Read EDGES as an edge list with the columns `source` and `target`."""
-    from nct_torch.io.cluster_files import names_several_files
+    from nct_torch.io.networks import names_several_files
 
     options = given_options(flags, NETWORK) | _edges_reading_options(flags)
     if len(options.get("target", ())) == 1:

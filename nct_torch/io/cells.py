@@ -1,252 +1,369 @@
-"""What a column's cells mean: numbers, yes and no, dates, text, ids or missing values.
+"""Deciding what a column's cells mean: ids, numbers, yes/no answers, dates, categories or text.
 
-Each distinct value is interpreted once, and the result is spread over the rows.
+Each distinct value is interpreted once, and the result is then copied to the rows that have it.
 """
 
 import re
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nct_torch.errors import InputError, some, warn
-from nct_torch.io.dates import as_date, parse_dates, periods_in_order
-from nct_torch.io.grid import Column, Variable, tidy
-from nct_torch.io.missing import Distinct, is_word, missing_codes
-from nct_torch.io.numerals import Numerals, is_number
+from nct_torch.errors import InputError, some
+from nct_torch.io import parsing
+from nct_torch.io.grid import UNSAVED_FORMULA, Column, Metadata, tidy, warn_at
+from nct_torch.io.parsing import YES_NO, NumberParser, is_number, is_word, missing_numbers
 
-_PERHAPS_ZERO = {"none", "-", "–", "—"}
-_TRUTH = dict.fromkeys(["yes", "y", "true", "t", "wahr", "vrai", "verdadero", "1", "1.0"], 1.0)
-_TRUTH |= dict.fromkeys(["no", "n", "false", "f", "falsch", "faux", "falso", "0", "0.0"], 0.0)
-_DECORATION = re.compile(r"[$€£¥₹%()]")
+LIST_AS_MISSING = "If it stands for a missing value, list it in `missing`."
+_SPREADSHEET_ERRORS = {"#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!"}
+_SPREADSHEET_ERRORS |= {"#ERROR!", "########", UNSAVED_FORMULA}
+_MAYBE_ZERO = {"none", "-", "–", "—"}
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _ZERO_DECIMALS = re.compile(r"(0|-?[1-9][0-9]*)(?:\.0+|,00?)")
-_GROUPED = re.compile(r"[1-9][0-9]{0,2}\.(?!000)[0-9]{3}")
-_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}(?:[, '’][0-9]{3})+")
+_GROUPED_BY_POINT = re.compile(r"[1-9][0-9]{0,2}\.(?!000)[0-9]{3}")
+_GROUPED_DIGITS = re.compile(r"[1-9][0-9]{0,2}(?:[, '’][0-9]{3})+")
 _SCIENTIFIC = re.compile(r"[0-9](?:[.,]([0-9]+))?([eE])\+([0-9]{1,2})")
 
 
-def _narrow(numbers: np.ndarray) -> pd.Series:
+@dataclass(frozen=True)
+class DistinctValues:
+    """A column's distinct values, and which of them are missing."""
+
+    column: Column
+    indices: np.ndarray  # For each cell, the index of its value.
+    values: list[Any]
+    texts: np.ndarray  # The values as text.
+    is_missing: np.ndarray
+    maybe_missing: np.ndarray  # Marks values such as NA and None, which could be real labels.
+
+    @property
+    def present(self) -> np.ndarray:
+        """The indices of the values that are certainly not missing."""
+        return np.flatnonzero(~self.is_missing & ~self.maybe_missing)
+
+    def place(self, index: int) -> str:
+        """Return the place in the file where the value with this index first occurs."""
+        return self.column.place(int(np.argmax(self.indices == index)))
+
+    def quote(self, index: int) -> str:
+        return f"{self.place(index)}: {self.texts[index]!r}"
+
+    def to_series(self, is_missing: np.ndarray) -> pd.Series:
+        return pd.Series(np.where(is_missing, np.array(None), self.texts)[self.indices])
+
+
+def distinct_values(column: Column, missing: Sequence[Any]) -> DistinctValues:
+    """Return a column's distinct values. Refuse a spreadsheet's errors, such as #REF!."""
+    indices, values, texts = column.distinct
+    spellings = parsing.ALWAYS_MISSING | set(map(tidy, missing))
+    for number in missing_numbers(missing):
+        spellings.add(repr(number))
+        if number % 1 == 0:
+            spellings.update(f"{number:.0f}{decimals}" for decimals in ("", ",0", ".00"))
+    is_missing = np.array([text in spellings for text in texts])
+    maybe_missing = np.array([text.casefold() in parsing.MAYBE_MISSING for text in texts])
+    distinct = DistinctValues(
+        column, indices, values, np.array(texts, object), is_missing, maybe_missing & ~is_missing
+    )
+    if errors := _SPREADSHEET_ERRORS.intersection(texts) - spellings:
+        index = min(map(texts.index, errors))
+        if texts[index] == UNSAVED_FORMULA:
+            raise InputError(
+                f"{distinct.place(index)} is a formula with no saved value. Open the workbook in "
+                "Excel or LibreOffice, and save it again."
+            )
+        raise InputError(
+            f"{distinct.quote(index)} is a spreadsheet's error. Fix the formula. {LIST_AS_MISSING}"
+        )
+    return distinct
+
+
+def _to_text(distinct: DistinctValues) -> pd.Series:
+    """Return the column as text. Values such as NA are missing only if the rest are numbers."""
+    is_missing = distinct.is_missing
+    if distinct.maybe_missing.any() and all(map(is_number, distinct.texts[distinct.present])):
+        is_missing = is_missing | distinct.maybe_missing
+    elif distinct.maybe_missing.any():
+        place = distinct.place(int(distinct.maybe_missing.argmax()))
+        problem = f"{some(distinct.texts[distinct.maybe_missing])} was kept as a label"
+        warn_at(place, "maybe_missing", problem, LIST_AS_MISSING)
+    first_spellings: dict[str, str] = {}
+    for index in distinct.present.tolist():
+        text = distinct.texts[index]
+        key = unicodedata.normalize("NFKC", text).casefold().rstrip(".")
+        if (first := first_spellings.setdefault(key, text)) != text:
+            problem = f"{text!r} and {first!r} were read as two labels"
+            remedy = "If they mean the same, spell them alike."
+            warn_at(distinct.place(index), "similar_labels", problem, remedy)
+            break
+    return distinct.to_series(is_missing)
+
+
+def to_ids(column: Column, missing: Sequence[Any]) -> pd.Series:
+    """Return integers if every id is one, and text otherwise. `7.0` is 7, but `007` is text."""
+    column = dates_as_text(column, missing)
+    distinct = distinct_values(column, missing)
+    present = distinct.present
+    largest_exact = 2**24 if column.values.dtype == np.float32 else 2**53
+    for index in present if column.values.dtype.kind not in "iu" else ():
+        if isinstance(value := distinct.values[index], float) and abs(value) > largest_exact:
+            problem = f"the id {value} is stored as a floating-point number too large to be exact"
+            remedy = "Its last digits may be lost. Store ids as text."
+            warn_at(distinct.place(index), "inexact_ids", problem, remedy)
+            break
+    if not all(map(_INTEGER.fullmatch, distinct.texts[present])):
+        distinct = without_number_formats(distinct)
+        if not all(map(_INTEGER.fullmatch, distinct.texts[present])):
+            return _to_text(distinct)
+    with suppress(OverflowError):
+        numbers = np.zeros(len(distinct.texts), dtype=np.int64)
+        numbers[present] = distinct.texts[present].astype(np.int64)
+        numbers = numbers[distinct.indices]
+        blank = (distinct.is_missing | distinct.maybe_missing)[distinct.indices]
+        return pd.Series(pd.arrays.IntegerArray(numbers, blank) if blank.any() else numbers)
+    return _to_text(distinct)
+
+
+def plain_id(text: str) -> str:
+    """Return an id without zero decimals or thousands separators, as in `7.0` and `1,001`."""
+    if match := _ZERO_DECIMALS.fullmatch(text):
+        return match[1]
+    return re.sub(r"\D", "", text) if _GROUPED_DIGITS.fullmatch(text) else text
+
+
+def without_number_formats(distinct: DistinctValues) -> DistinctValues:
+    """Rewrite as integers the ids that a program formatted as numbers, such as R's `1e+05`."""
+    texts = distinct.texts.copy()
+    point_groups_digits = any(map(_GROUPED_BY_POINT.fullmatch, texts))
+    for index in distinct.present.tolist():
+        text = texts[index]
+        if match := _SCIENTIFIC.fullmatch(text):
+            if match[2] == "E" and len(match[1] or "") < int(match[3]):
+                raise InputError(
+                    f"{distinct.quote(index)} is an id that a spreadsheet rounded, so it has lost "
+                    "digits. Save the original again with this column formatted as text."
+                )
+            number = Decimal(text.replace(",", "."))
+            texts[index] = str(int(number)) if number == int(number) else text
+        elif not (point_groups_digits and text.endswith(".000")):  # Beside 1.001, 1.000 is not 1.
+            texts[index] = plain_id(text)
+    return replace(distinct, texts=texts)
+
+
+def to_category(column: Column, missing: Sequence[Any]) -> pd.Series:
+    """Return the column as a category: of its value labels, if it has any."""
+    holds_numbers = column.values.dtype != object and column.metadata.calendar is None
+    labelled = holds_numbers and column.metadata.value_labels
+    if labelled:
+        column = _codes_as_labels(column, missing)
+    if column.metadata.ordered and column.metadata.levels is not None:
+        labels = _to_text(distinct_values(column, missing))
+        used = set(labels.dropna().unique())
+        excluded = set(map(tidy, missing))
+        levels = [
+            level
+            for level in dict.fromkeys(map(tidy, column.metadata.levels))
+            if level in used or (level not in excluded and (is_word(level) or is_number(level)))
+        ]
+        return labels.astype(pd.CategoricalDtype(levels, ordered=True))
+    if labelled:
+        return _to_text(distinct_values(column, missing)).astype("category")
+    if holds_numbers and column.values.dtype.kind == "f":
+        values = np.where(np.isnan(stored_numbers(column, missing)), np.nan, column.values)
+        column = Column(values.astype(column.values.dtype), column.place)
+    return to_ids(column, missing).astype("category")
+
+
+def unique_labels(value_labels: Mapping[Any, str]) -> dict[Any, str]:
+    """Return value labels that all differ. Codes that share a label become "Label (code)"."""
+    labels = {code: tidy(label) for code, label in value_labels.items() if tidy(label)}
+    counts = Counter(label for label in labels.values() if is_word(label) or is_number(label))
+    return {
+        code: f"{label} ({code:.15g})" if counts[label] > 1 else label
+        for code, label in labels.items()
+        if not isinstance(code, str)  # SPSS can also label text, which is read as it is.
+    }
+
+
+def _codes_as_labels(column: Column, missing: Sequence[Any]) -> Column:
+    numbers = stored_numbers(column, missing)
+    indices, codes = pd.factorize(numbers, sort=True)
+    file_labels = column.metadata.value_labels
+    labels = unique_labels(file_labels)
+    texts = [labels.get(code) or f"{code:.15g}" for code in codes.tolist()]
+    for index, code in enumerate(codes.tolist()):
+        if code in labels and labels[code] != tidy(file_labels[code]):
+            problem = f"several codes share the label {file_labels[code]!r}"
+            remedy = f"They were kept apart, as in {labels[code]!r}. To merge them, recode them."
+            warn_at(column.place(int(np.argmax(indices == index))), "shared_label", problem, remedy)
+            break
+    metadata = Metadata(levels=texts, ordered=True) if column.metadata.ordered else Metadata()
+    return Column(np.array([*texts, ""], dtype=object)[indices], column.place, metadata)
+
+
+def dates_as_text(column: Column, missing: Sequence[Any]) -> Column:
+    """Return a column whose numbers stand for dates as ISO text, and any other column as it is."""
+    calendar = column.metadata.calendar
+    if calendar is None or column.values.dtype == object:
+        return column
+    indices, numbers = pd.factorize(stored_numbers(column, missing))
+    texts = [calendar.format(number) for number in numbers.tolist()]
+    if None in texts:
+        index = texts.index(None)
+        raise InputError(
+            f"{column.place(int(np.argmax(indices == index)))}: {numbers[index]:.15g} is stored as "
+            f"a date, but is outside the years 1 to 9999. Correct it. {LIST_AS_MISSING}"
+        )
+    return Column(np.array([*texts, ""], dtype=object)[indices], column.place)
+
+
+def stored_numbers(column: Column, missing: Sequence[Any]) -> np.ndarray:
+    """Return a numeric column as floats, with NaN where the value or its label is in `missing`."""
+    values = column.values
+    if values.dtype.kind == "f":  # R's NA is a special NaN that makes arithmetic warn.
+        values = np.where(np.isnan(values), np.nan, values)
+    if values.dtype in (np.float16, np.float32):  # Convert through text, so that 0.1 stays 0.1.
+        indices, uniques = pd.factorize(values.astype(np.float32), use_na_sentinel=False)
+        values = uniques.astype(values.dtype).astype(str).astype(float)[indices]
+    codes = [code for code, label in column.metadata.value_labels.items() if label in missing]
+    is_missing = np.isin(values, missing_numbers([*missing, *codes]))
+    return np.where(is_missing, np.nan, values.astype(float))
+
+
+def to_values(
+    column: Column, missing: Sequence[Any], parser: NumberParser, *, numbers_only: bool = False
+) -> pd.Series:
+    """Return the column as numbers (1 and 0 for yes and no), dates, periods or text.
+
+    With `numbers_only`, a column of dates, periods or text is refused.
+    """
+    column = dates_as_text(column, missing)
+    if column.values.dtype != object:
+        return _from_stored_numbers(column, missing, parser)
+    distinct = distinct_values(column, missing)
+    present = distinct.present
+    texts = distinct.texts[present]
+    is_yes_no = _is_yes_no(texts)
+    is_factor = column.metadata.levels is not None and not is_yes_no
+    if is_factor and (column.metadata.ordered or any(map(is_number, texts))):
+        return to_category(column, missing)
+    numbers = parse_numbers(distinct, missing, parser)
+    if numbers is None and is_yes_no:
+        numbers = np.array([YES_NO.get(text.casefold(), np.nan) for text in distinct.texts])
+        numbers[distinct.is_missing] = np.nan
+    if numbers is None and numbers_only:
+        raise words_error(distinct, LIST_AS_MISSING)
+    return _from_words(distinct, missing) if numbers is None else numbers_by_row(distinct, numbers)
+
+
+def parse_numbers(
+    distinct: DistinctValues, missing: Sequence[Any], parser: NumberParser
+) -> np.ndarray | None:
+    """Return each distinct value as a float, or None if any of them is a word."""
+    present = distinct.present
+    is_text = np.array([isinstance(value, str) for value in distinct.values])[present]
+    written, stored = present[is_text], present[~is_text]
+    parsed = parser.parse(distinct.texts[written].tolist(), lambda i: distinct.place(written[i]))
+    if parsed is None:
+        return None
+    numbers = np.full(len(distinct.texts), np.nan)
+    numbers[written] = parsed
+    numbers[stored] = [distinct.values[index] for index in stored]
+    return np.where(np.isin(numbers, missing_numbers(missing)), np.nan, numbers)
+
+
+def numbers_by_row(distinct: DistinctValues, numbers: np.ndarray) -> pd.Series:
+    """Return each row's number, given that of each distinct value."""
+    for index in np.flatnonzero(distinct.maybe_missing).tolist():
+        if distinct.texts[index].casefold() in _MAYBE_ZERO:
+            problem = f"{distinct.texts[index]!r} was read as missing"
+            remedy = f"If it means zero, write 0. {LIST_AS_MISSING}"
+            warn_at(distinct.place(index), "maybe_zero", problem, remedy)
+    return _integers_if_whole(numbers[distinct.indices])
+
+
+def dates_by_row(distinct: DistinctValues, dates: list[Any], missing: Sequence[Any]) -> pd.Series:
+    """Return each row's date, given that of each distinct value that is present."""
+    values = np.full(len(distinct.texts), np.datetime64("NaT", "us"))
+    values[distinct.present] = np.array(dates, dtype=values.dtype)
+    excluded = [parsing.to_date(str(value)) for value in missing if str(value)[:4].isdecimal()]
+    values[np.isin(values, np.array(excluded, dtype=values.dtype))] = np.datetime64("NaT", "us")
+    return pd.Series(values[distinct.indices])
+
+
+def _integers_if_whole(numbers: np.ndarray) -> pd.Series:
     whole = ((numbers == np.round(numbers)) & (np.abs(numbers) < 2**53)).all()
     return pd.Series(numbers.astype(np.int64) if whole else numbers)
 
 
-def to_ids(column: Column, missing: list[Any]) -> pd.Series:
-    """Integers if every id is one, otherwise text. `7.0` is 7, and `007` is text."""
-    column = _dates_spelled_out(column, missing)
-    distinct = Distinct(column, missing)
-    present = distinct.present
-    limit = 2**24 if column.values.dtype == np.float32 else 2**53
-    for index in present if column.values.dtype.kind not in "iu" else ():
-        if isinstance(distinct.values[index], float) and abs(distinct.values[index]) > limit:
-            warn(
-                f"{distinct.where(index)}: the id {distinct.texts[index]} is stored as a "
-                "floating-point number too large to be exact, so its last digits may be lost. "
-                "Store ids as text."
-            )
-            break
-    if not all(map(_INTEGER.fullmatch, distinct.texts[present])):
-        _mend_ids(distinct)
-    if all(map(_INTEGER.fullmatch, distinct.texts[present])):
-        with suppress(OverflowError):
-            numbers = np.zeros(len(distinct.texts), dtype=np.int64)
-            numbers[present] = distinct.texts[present].astype(np.int64)
-            numbers = numbers[distinct.codes]
-            blank = (distinct.absent | distinct.doubtful)[distinct.codes]
-            return pd.Series(pd.arrays.IntegerArray(numbers, blank) if blank.any() else numbers)
-    return distinct.as_text()
-
-
-def _mend_ids(distinct: Distinct) -> None:
-    """Write as integers the ids that a program formatted: `7.0`, `1,001`, and R's `1e+05`."""
-    grouped = any(map(_GROUPED.fullmatch, distinct.texts))  # beside 1.001, 1.000 is not 1
-    for index in distinct.present.tolist():
-        text = distinct.texts[index]
-        if (match := _ZERO_DECIMALS.fullmatch(text)) and not (grouped and text.endswith(".000")):
-            distinct.texts[index] = match[1]
-        elif _THOUSANDS.fullmatch(text):
-            distinct.texts[index] = re.sub(r"\D", "", text)
-        elif match := _SCIENTIFIC.fullmatch(text):
-            if match[2] == "E" and len(match[1] or "") < int(match[3]):
-                raise InputError(
-                    f"{distinct.where(index)}: the id {text!r} was rounded by a spreadsheet and "
-                    "has lost digits. Save the original again with this column formatted as text."
-                )
-            number = Decimal(text.replace(",", "."))
-            distinct.texts[index] = str(int(number)) if number == int(number) else text
-
-
-def to_category(column: Column, missing: list[Any]) -> pd.Series:
-    labelled = column.variable.value_labels and column.values.dtype != object
-    if labelled and column.variable.calendar is None:
-        column = _labels_spelled_out(column, missing)
-    variable = column.variable
-    if variable.ordered and variable.levels is not None:
-        labels = Distinct(column, missing).as_text()
-        seen = set(labels.dropna().unique())
-        marks = set(map(tidy, missing))
-        order = [
-            text
-            for text in map(tidy, variable.levels)
-            if text in seen or (text not in marks and (is_word(text) or is_number(text)))
-        ]
-        return labels.astype(pd.CategoricalDtype(list(dict.fromkeys(order)), ordered=True))
-    if labelled and variable.calendar is None:
-        return Distinct(column, missing).as_text().astype("category")
-    if column.values.dtype.kind == "f" and variable.calendar is None:
-        blank = np.isnan(stored_numbers(column, missing))
-        values = np.where(blank, np.nan, column.values).astype(column.values.dtype)
-        column = Column(values, column.where)
-    return to_ids(column, missing).astype("category")
-
-
-def _labels_spelled_out(column: Column, missing: list[Any]) -> Column:
-    codes, found = pd.factorize(stored_numbers(column, missing), sort=True)
-    labels = column.variable.value_labels
-    texts = [labels.get(value) or f"{value:.15g}" for value in found.tolist()]
-    variable = Variable(levels=texts, ordered=True) if column.variable.ordered else Variable()
-    return Column(np.array([*texts, ""], dtype=object)[codes], column.where, variable)
-
-
-def _dates_spelled_out(column: Column, missing: list[Any]) -> Column:
-    """The column as text, if its numbers stand for dates."""
-    calendar = column.variable.calendar
-    if calendar is None or column.values.dtype == object:
-        return column
-    codes, found = pd.factorize(stored_numbers(column, missing))
-    texts = [calendar.spell(count) for count in found.tolist()]
-    if None in texts:
-        index = texts.index(None)
-        raise InputError(
-            f"{column.where(int(np.argmax(codes == index)))}: {found[index]:.15g} is stored as a "
-            "date, and is none. Correct it, or list it in `missing` (--missing)."
-        )
-    return Column(np.array([*texts, ""], dtype=object)[codes], column.where)
-
-
-def stored_numbers(column: Column, missing: list[Any]) -> np.ndarray:
-    """A column that the file stores as numbers, with NaN for those in `missing`."""
-    # R's NA is a NaN that makes arithmetic warn.
-    values = column.values
-    values = np.where(np.isnan(values), np.nan, values) if values.dtype.kind == "f" else values
-    if values.dtype in (np.float16, np.float32):  # by the shortest decimal: 0.1, not 0.10000000149
-        codes, found = pd.factorize(values.astype(np.float32), use_na_sentinel=False)
-        values = found.astype(values.dtype).astype(str).astype(float)[codes]
-    labelled = [code for code, label in column.variable.value_labels.items() if label in missing]
-    return np.where(
-        np.isin(values, missing_codes(missing + labelled)), np.nan, values.astype(float)
-    )
-
-
-def to_values(
-    column: Column, missing: list[Any], numerals: Numerals, *, words: bool = True
-) -> pd.Series:
-    """Numbers if the cells are numbers or yes and no; else dates or text, if `words` may be."""
-    column = _dates_spelled_out(column, missing)
-    if column.values.dtype != object:
-        return _from_stored(column, missing, numerals)
-    distinct = Distinct(column, missing)
-    present = distinct.present
-    truth = _is_yes_and_no(distinct.texts[present])
-    variable = column.variable
-    factor = variable.levels is not None and not truth
-    if factor and (variable.ordered or any(map(is_number, distinct.texts[present]))):
-        return to_category(column, missing)
-    numbers = np.full(len(distinct.texts), np.nan)
-    stored = np.array([not isinstance(value, str) for value in distinct.values])[present]
-    written = present[~stored]
-    parsed = numerals.parse(
-        distinct.texts[written].tolist(), lambda index: distinct.where(written[index])
-    )
-    if parsed is not None:
-        numbers[written] = parsed
-        numbers[present[stored]] = [distinct.values[index] for index in present[stored]]
-        numbers[np.isin(numbers, missing_codes(missing))] = np.nan
-    elif truth:
-        numbers[present] = [_TRUTH[text.casefold()] for text in distinct.texts[present]]
-    else:
-        return _from_words(distinct, missing, words)
-    for index in np.flatnonzero(distinct.doubtful).tolist():
-        if distinct.texts[index].casefold() in _PERHAPS_ZERO:
-            warn(
-                f"{distinct.where(index)}: {distinct.texts[index]!r} was read as missing. If it "
-                "means zero, write 0; if not, list it in `missing` (--missing)."
-            )
-    return _narrow(numbers[distinct.codes])
-
-
-def _is_yes_and_no(texts: np.ndarray) -> bool:
-    if not all(text.casefold() in _TRUTH for text in texts):
+def _is_yes_no(texts: np.ndarray) -> bool:
+    if not all(text.casefold() in YES_NO for text in texts):
         return False
-    spellings = {text.casefold() for text in texts}
-    return spellings.isdisjoint("tf") or spellings >= {"t", "f"}  # F alone is more often "female"
+    letters = {text.casefold() for text in texts} & {"t", "f"}
+    return len(letters) != 1  # F without T more often means female than false.
 
 
-def _from_words(distinct: Distinct, missing: list[Any], allowed: bool) -> pd.Series:
-    """Dates, periods in their order, or text."""
-    _check_words(distinct, allowed)
+def _from_words(distinct: DistinctValues, missing: Sequence[Any]) -> pd.Series:
+    _check_mostly_words(distinct)
     present = distinct.present
     texts = distinct.texts[present].tolist()
-    dates = parse_dates(texts, lambda index: distinct.where(present[index]))
-    if dates is not None:
-        moments = np.full(len(distinct.texts), np.datetime64("NaT", "us"))
-        moments[present] = dates
-        marks = [as_date(str(mark)) for mark in missing if str(mark)[:4].isdecimal()]
-        moments[np.isin(moments, np.array(marks, dtype=moments.dtype))] = np.datetime64("NaT")
-        return pd.Series(moments[distinct.codes])
-    if (periods := periods_in_order(texts)) is not None:
-        labels = np.where(distinct.absent | distinct.doubtful, np.array(None), distinct.texts)
-        return pd.Series(pd.Categorical(labels[distinct.codes], periods, ordered=True))
-    return distinct.as_text()
+    if dates := parsing.detect_dates(texts, lambda index: distinct.place(present[index])):
+        return dates_by_row(distinct, dates, missing)
+    if periods := parsing.sort_periods(texts):
+        labels = distinct.to_series(distinct.is_missing | distinct.maybe_missing)
+        return labels.astype(pd.CategoricalDtype(periods, ordered=True))
+    return _to_text(distinct)
 
 
-def _check_words(distinct: Distinct, allowed: bool) -> None:
-    """Refuse numbers with some stray words among them, and warn of text with some numbers."""
+def _check_mostly_words(distinct: DistinctValues) -> None:
+    """Refuse a column that is mostly numbers but has words, and warn of numbers among words."""
     present = distinct.present
-    texts = distinct.texts[present]
-    numeric = np.array([is_number(text) for text in texts])
-    if all(is_number(_DECORATION.sub("", text).strip()) for text in texts[~numeric]):
-        index = present[~numeric][0]
-        raise InputError(
-            f"{distinct.where(index)}: {distinct.texts[index]!r} is not a plain number. Remove "
-            "currency signs, per cent signs and brackets, or name the column in `categorical` "
-            "(--categorical)."
-        )
-    if allowed and not numeric.any():
-        return
-    counts = np.bincount(distinct.codes[distinct.codes >= 0], minlength=len(distinct.texts))
-    counts = counts[present]
-    if not allowed or 2 * counts[numeric].sum() >= counts.sum() or numeric.mean() >= 0.5:
-        strays = texts[~numeric]
-        others = f" (nor are {some(strays[1:], 3)})" if len(strays) > 1 else ""
-        mend = "Correct it, or list it in `missing` (--missing) if it means missing."
-        if allowed:
-            mend += " If the column holds categories, name it in `categorical` (--categorical)."
-        place = distinct.where(present[~numeric][0])
-        raise InputError(f"{place}: {strays[0]!r} is not a number{others}. {mend}")
-    warn(
-        f"{distinct.where(present[numeric][0])}: {texts[numeric][0]!r} is a number in a column of "
-        "words, which was read as text. If it means missing, list it in `missing` (--missing); if "
-        "it is a label, name the column in `categorical` (--categorical)."
-    )
+    numeric = np.array([is_number(text) for text in distinct.texts[present]])
+    numbers, words = present[numeric], present[~numeric]
+    counts = np.bincount(distinct.indices[distinct.indices >= 0], minlength=len(distinct.texts))
+    mostly_numbers = counts[numbers].sum() >= counts[words].sum() or len(numbers) >= len(words)
+    remedy = f"{LIST_AS_MISSING} If the column holds categories, name it in `categorical`."
+    if mostly_numbers or all(map(_is_amount, distinct.texts[words])):
+        raise words_error(distinct, remedy)
+    if len(numbers):
+        problem = f"{distinct.texts[numbers[0]]!r} is a number among words, and was read as text"
+        warn_at(distinct.place(numbers[0]), "number_among_words", problem, remedy)
 
 
-def _from_stored(column: Column, missing: list[Any], numerals: Numerals) -> pd.Series:
-    """A column that the file stores as numbers. It becomes its labels if every value has one."""
+def _is_amount(text: str) -> bool:
+    return is_number(re.sub("[$€£¥₹%()]", "", text).strip())
+
+
+def words_error(distinct: DistinctValues, remedy: str) -> InputError:
+    """Return the error for a column that should hold numbers but has words."""
+    words = [index for index in distinct.present if not is_number(distinct.texts[index])]
+    others = f" (nor are {some(distinct.texts[words[1:]], 3)})" if len(words) > 1 else ""
+    problem = f"is not a number{others}. Correct it"
+    if all(map(_is_amount, distinct.texts[words])):
+        problem = "is not a plain number. Remove currency signs, per cent signs and brackets"
+    elif np.flatnonzero(distinct.indices == words[0]).tolist() == [0]:
+        problem += ", or delete the row if it is a second header"
+    return InputError(f"{distinct.quote(words[0])} {problem}. {remedy}")
+
+
+def _from_stored_numbers(column: Column, missing: Sequence[Any], parser: NumberParser) -> pd.Series:
+    """Return a numeric column's labels if every value has one, and its numbers otherwise."""
     numbers = stored_numbers(column, missing)
-    labels = column.variable.value_labels
-    seen = set(np.unique(numbers[~np.isnan(numbers)]).tolist()) if labels else set()
-    labelled = {code: label for code, label in labels.items() if code in seen}
-    if not labelled or seen <= {0, 1}:
-        return _narrow(numbers)
-    if len(labelled) == len(seen) and not any(map(is_number, labelled.values())):
-        return to_values(_labels_spelled_out(column, missing), missing, numerals)
-    code = max(labelled, key=abs)
-    warn(
-        f"{column.where(int(np.argmax(numbers == code)))}: {code:.15g} is labelled "
-        f"{labelled[code]!r}, and was read as a number, like the rest of the column. If it means "
-        "missing, list it in `missing` (--missing)."
-    )
-    return _narrow(numbers)
+    labels = column.metadata.value_labels
+    codes = set(np.unique(numbers[~np.isnan(numbers)]).tolist()) if labels else set()
+    used_labels = {code: label for code, label in labels.items() if code in codes}
+    if not used_labels or codes <= {0, 1}:
+        return _integers_if_whole(numbers)
+    if len(used_labels) == len(codes) and not any(map(is_number, used_labels.values())):
+        return to_values(_codes_as_labels(column, missing), missing, parser)
+    code = max(used_labels, key=abs)
+    problem = f"{code:.15g} is labelled {labels[code]!r}, but was read as a number like the rest"
+    place = column.place(int(np.argmax(numbers == code)))
+    warn_at(place, "labelled_number", problem, LIST_AS_MISSING)
+    return _integers_if_whole(numbers)

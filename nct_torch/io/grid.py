@@ -1,89 +1,152 @@
-"""A file's cells before they have a meaning, each with its place in the file."""
+"""The grid: a file's raw cells, each with its place in the file.
 
+Every format is first read into a `Grid`. The module `cells` then decides what the cells mean.
+"""
+
+import importlib
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
+from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nct_torch.errors import InputError, suggest, warn
-from nct_torch.io.dates import Calendar
+from nct_torch.errors import Finding, InputError, suggest, warn
 
-UNSAVED_FORMULA = "#UNSAVED!"  # in the place of a formula whose value the workbook lacks
-_LOOKALIKES = str.maketrans(
-    {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None}
+SAVE_AS = "Save it as CSV, Excel (.xlsx), Stata (.dta) or Parquet."
+UNSAVED_FORMULA = "#UNSAVED!"  # Stands for a formula whose value the workbook does not store.
+_TO_ASCII = str.maketrans(
+    "\u00a0\u202f\u2009０１２３４５６７８９．－", "   0123456789.-", "\u200b\ufeff"
 )
-_LOOKALIKES |= {ord(plain) + 0xFEE0: plain for plain in "0123456789.-"}  # full-width forms
+
+
+class MissingColumnError(InputError):
+    """The file has no column with the name in the attribute `column`."""
+
+    column: str
 
 
 def tidy(cell: Any) -> str:
-    """A cell as text, with plain digits and without stray or invisible spaces."""
+    """Return a cell as text, with ASCII digits and without surrounding or invisible spaces."""
     text = str(cell)
-    return (
-        text.strip()
-        if text.isascii()
-        else unicodedata.normalize("NFC", text.translate(_LOOKALIKES)).strip()
-    )
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_TO_ASCII))
+    return text.strip()
 
 
 def fold(name: Any) -> str:
-    """A name with letter case and spacing taken out of account."""
+    """Return a name in lower case and with single spaces, for comparison with other names."""
     return " ".join(tidy(name).casefold().split())
 
 
-def listed(names: Any) -> list[Any]:
-    """An option that takes one value or several, as a list."""
-    if names is None:
-        return []
-    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+def as_list(option: Any) -> list[Any]:
+    """Return an option that takes None, one value or several values as a list."""
+    if isinstance(option, Iterable) and not isinstance(option, str):
+        return list(option)
+    return [] if option is None else [option]
+
+
+def warn_at(place: str, code: str, problem: str, remedy: str) -> None:
+    """Warn about a place in a file, such as "units.csv, line 3"."""
+    warn(Finding(code, f"{place}: {problem}", remedy, subject=place))
 
 
 @dataclass(frozen=True)
-class Variable:
-    """What a file says about a column, beside its values."""
+class FileOptions:
+    """The options that `read_table` and `read_network` share. See `read_table`."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    sheet: str | int | None = None
+    r_object: str | None = None
+    missing: Sequence[Any] = ()
+    earlier_separator: str | None = None  # Used by an earlier file, so detection tries it too.
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """A way to store dates as numbers: the number of time steps since an origin."""
+
+    origin: str
+    unit: str  # "months", "Stata weeks" (52 in every year), or a keyword of `timedelta`.
+    months_per_step: int = 1
+
+    def format(self, steps: float) -> str | None:
+        """Return the date as ISO text, or None if it is outside the years 1 to 9999."""
+        origin = datetime.fromisoformat(self.origin)
+        try:
+            if self.unit == "months":
+                years, month = divmod(int(steps) * self.months_per_step, 12)
+                return str(datetime(origin.year + years, month + 1, 1))
+            if self.unit == "Stata weeks":
+                years, week = divmod(int(steps), 52)
+                return str(datetime(origin.year + years, 1, 1) + timedelta(weeks=week))
+            return str(origin + timedelta(**{self.unit: steps}))
+        except (ValueError, OverflowError):
+            return None
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """What a file records about a column, apart from its values."""
 
     label: str = ""
     value_labels: Mapping[Any, str] = field(default_factory=dict)
-    levels: Sequence[str] | None = None  # of a factor or category
-    ordered: bool = False  # whether the levels, or the labelled values, have an order
-    calendar: Calendar | None = None  # for numbers that stand for dates
+    levels: Sequence[str] | None = None  # The levels of a factor or a categorical column.
+    ordered: bool = False  # Whether the levels, or the labelled values, have an order.
+    calendar: Calendar | None = None  # Set if the column's numbers stand for dates.
+    warning: tuple[str, str, str] | None = None  # Arguments of `warn_at`, if the column is used.
 
 
 @dataclass(frozen=True)
 class Column:
     """Cells that are interpreted together."""
 
-    values: np.ndarray  # numbers, or objects (str, int, float) with "" for a blank
-    where: Callable[[int], str]  # a cell's place, for messages
-    variable: Variable = Variable()
+    values: np.ndarray  # Numbers, or objects (str, int, float) with "" for a blank.
+    place: Callable[[int], str]  # Describes where the cell with a given index is in the file.
+    metadata: Metadata = Metadata()
 
     @cached_property
     def distinct(self) -> tuple[np.ndarray, list[Any], list[str]]:
-        """Each cell's code, the distinct values, and those as text. NaN is -1, the final blank."""
-        codes, found = pd.factorize(self.values)
-        values = [*found.tolist(), ""]
-        return codes, values, [tidy(value) for value in values]
+        """Each cell's index among the distinct values, those values, and the values as text.
+
+        A blank is added as the last distinct value, so that NaN, whose index is -1, is blank.
+        """
+        indices, uniques = pd.factorize(self.values)
+        values = [*uniques.tolist(), ""]
+        return indices, values, [tidy(value) for value in values]
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The rows of a file. Text and Excel files have no `header` until a row is made it."""
+    """The cells of a file, by column. Text and Excel files start without a `header`."""
 
     name: str
     columns: Sequence[np.ndarray]
-    lines: np.ndarray  # each row's number in the file
+    lines: np.ndarray  # Each row's line or row number in the file.
     header: Sequence[str] | None = None
-    separator: str | None = None  # text files only
-    widths: np.ndarray | None = None  # text files only: how many fields each row had
-    variables: Mapping[int, Variable] = field(default_factory=dict)  # by column position
-    doubts: Mapping[int, str] = field(default_factory=dict)  # warnings, due if a column is used
-    aside: int | None = None  # a network's column of clusters, which holds no end of a tie
+    separator: str | None = None  # Only for text files.
+    widths: np.ndarray | None = None  # Only for text files: the number of cells on each line.
+    metadata: Mapping[int, Metadata] = field(default_factory=dict)  # By column position.
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    @property
+    def names(self) -> list[str]:
+        """The column names. A third column that has no name is called `column3`."""
+        header = self.header or [""] * len(self.columns)
+        return [name or f"column{position + 1}" for position, name in enumerate(header)]
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, {'line' if self.separator else 'row'} {self.lines[row]}"
 
     def row(self, index: int) -> list[str]:
         return [tidy(column[index]) for column in self.columns]
@@ -93,73 +156,106 @@ class Grid:
         columns = [column[rows] for column in self.columns]
         return replace(self, columns=columns, lines=self.lines[rows], widths=widths)
 
-    def without_column(self, position: int) -> "Grid":
-        def shifted(by_position: Mapping[int, Any]) -> dict[int, Any]:
-            kept = {place: own for place, own in by_position.items() if place != position}
-            return {place - 1 if place > position else place: own for place, own in kept.items()}
-
-        def rest(items: Sequence[Any]) -> list[Any]:
-            return [*items[:position], *items[position + 1 :]]
-
-        return replace(
-            self,
-            columns=rest(self.columns),
-            header=rest(self.names if self.header is None else self.header),
-            widths=None if self.widths is None else self.widths - 1,
-            variables=shifted(self.variables),
-            doubts=shifted(self.doubts),
-        )
+    def without_rows(self, rows: Any) -> "Grid":
+        return self.take(np.delete(np.arange(len(self)), rows)) if len(rows) else self
 
     def without_empty_rows(self) -> "Grid":
         empty = np.arange(len(self))
         for column in self.columns:
             empty = empty[np.array([not tidy(cell) for cell in column[empty]], dtype=bool)]
-        return self.take(np.delete(np.arange(len(self)), empty)) if len(empty) else self
+        return self.without_rows(empty)
 
-    def place(self, row: int) -> str:
-        return f"{self.name}, {'line' if self.separator else 'row'} {self.lines[row]}"
-
-    @property
-    def names(self) -> list[str]:
-        """The header, with `column3` for a third column that has no name."""
-        header = self.header or [""] * len(self.columns)
-        return [name or f"column{position + 1}" for position, name in enumerate(header)]
+    def filled_columns(self) -> list[int]:
+        return [position for position, column in enumerate(self.columns) if any(map(tidy, column))]
 
     def column(self, position: int) -> Column:
-        return replace(self.stack([position]), variable=self.variables.get(position, Variable()))
+        return replace(self.stack([position]), metadata=self.metadata.get(position, Metadata()))
 
     def stack(self, positions: Sequence[int]) -> Column:
-        """Several columns as one, end to end."""
-        for position in self.doubts.keys() & positions:
-            warn(self.doubts[position])
-        names = self.names
+        """Return several columns joined end to end, without their metadata."""
+        for position in positions:
+            if warning := self.metadata.get(position, Metadata()).warning:
+                warn_at(f"{self.name}, column {self.names[position]!r}", *warning)
         parts = [self.columns[position] for position in positions]
         if len({part.dtype for part in parts}) > 1:
             parts = [part.astype(object) for part in parts]
 
-        def where(index: int) -> str:
-            return (
-                f"{self.place(index % len(self))}, column {names[positions[index // len(self)]]!r}"
-            )
+        def place(index: int) -> str:
+            part, row = divmod(index, len(self))
+            return f"{self.place(row)}, column {self.names[positions[part]]!r}"
 
-        return Column(np.concatenate(parts), where)
+        return Column(np.concatenate(parts), place)
 
     def find(self, wanted: Any) -> int:
-        """The position of the column `wanted`. An exact match wins over one in another case."""
+        """Return the position of a column. An exact name wins over one in another letter case."""
         names = self.names
-        found = [position for position, name in enumerate(names) if name == wanted]
-        found = found or [
-            position for position, name in enumerate(names) if fold(name) == fold(wanted)
-        ]
-        if not found:
+        matches = [index for index, name in enumerate(names) if name == wanted]
+        if not matches:
+            matches = [index for index, name in enumerate(names) if fold(name) == fold(wanted)]
+        if not matches:
             hint = suggest(wanted, names)
             if self.separator is not None and len(names) == 1:
-                hint += " If the columns were not told apart, give `separator` (--separator)."
-            raise InputError(f"{self.name} has no column {wanted!r}. {hint}")
-        first = self.columns[found[0]]
-        if not all(np.array_equal(self.columns[position], first) for position in found[1:]):
-            places = " and ".join(str(position + 1) for position in found)
+                hint += " If the file has several columns, give `separator`."
+            error = MissingColumnError(f"{self.name} has no column {wanted!r}. {hint}")
+            error.column = wanted
+            raise error
+        first = self.columns[matches[0]]
+        if not all(np.array_equal(self.columns[index], first) for index in matches[1:]):
+            numbers = " and ".join(str(index + 1) for index in matches)
             raise InputError(
-                f"{self.name} has more than one column {wanted!r}: columns {places}. Rename one."
+                f"{self.name} has more than one column {wanted!r}: columns {numbers}. Rename one."
             )
-        return found[0]
+        return matches[0]
+
+
+def to_cell(value: Any) -> str | int | float:
+    """Return a value from a binary file as one of the types that a grid holds."""
+    if value is None:
+        return ""
+    if isinstance(value, Decimal):
+        return int(value) if value == int(value) else float(value)
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "backslashreplace")
+    return value if type(value) in (str, int, float) else str(value)
+
+
+def to_cells(series: pd.Series) -> np.ndarray:
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf":
+        return series.to_numpy()
+    values = series.astype(object).where(series.notna(), None).tolist()
+    return np.array([to_cell(value) for value in values], dtype=object)
+
+
+def named_grid(name: str, columns: Iterable[tuple[Any, np.ndarray, Metadata]]) -> Grid:
+    """Return the grid of a file that names its columns, from their names, cells and metadata."""
+    labels, cells, metadata = list(zip(*columns, strict=True)) or [(), (), ()]
+    lines = np.arange(len(cells[0]) if cells else 0) + 1
+    header = [str(label).strip() for label in labels]
+    return Grid(name, cells, lines, header, metadata=dict(enumerate(metadata)))
+
+
+def import_reader(module: str, file_name: str) -> Any:
+    """Import the optional library that a file's format needs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise InputError(
+            f"Reading {file_name} needs {package}: pip install {package}. Or save the file as CSV."
+        ) from None
+
+
+@contextmanager
+def reporting_damage(file_name: str, kind: str) -> Iterator[None]:
+    """Turn any error that a library raises on a damaged file into an `InputError`."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # It warns about cell styles.
+            warnings.simplefilter("ignore", RuntimeWarning)
+            yield
+    except InputError:
+        raise
+    except MemoryError:
+        raise InputError(f"{file_name} is damaged, or is too large to fit in memory.") from None
+    except Exception as error:
+        raise InputError(f"{file_name} is damaged or is not {kind} file. {SAVE_AS}") from error

@@ -1,206 +1,333 @@
-"""An adjacency matrix, with or without ids, as ties. The row named the column."""
+"""Reading adjacency matrices, in which each row's unit named the units in the columns."""
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nct_torch.errors import InputError, some, warn
-from nct_torch.io import layouts
+from nct_torch.errors import InputError, some
 from nct_torch.io.cells import to_ids, to_values
-from nct_torch.io.grid import Column, Grid, fold, tidy
-from nct_torch.io.headers import warn_of_short_rows, with_header
-from nct_torch.io.missing import is_word
-from nct_torch.io.numerals import Numerals, is_number
-from nct_torch.io.roster import Roster, required
+from nct_torch.io.formats import warn_about_short_rows, with_header
+from nct_torch.io.grid import Column, FileOptions, Grid, fold, reporting_damage, tidy, warn_at
+from nct_torch.io.parsing import NumberParser, is_number, is_word
+from nct_torch.io.text_files import decode
+from nct_torch.io.tie_lists import UNNAMED_INDEX, distinct_labels, find_named_ends
 
-_NUMBERED = re.compile(r"(v|x|var|col|column|a|\.\.\.)?[ _.]?([0-9]{1,9})")
-_BINARY = re.compile(r"[01]([.,]0+(e\+00)?)?|true|false|na|")
-_SEARCHED_ROWS = 20
+_POSITION_LABEL = re.compile(r"(v|x|var|col|column|a|\.\.\.)?[ _.]?([0-9]{1,9})")
+_BINARY_ENTRY = re.compile(r"[01]([.,]0+(e\+00)?)?|true|false|na|")
+_MATRIX_MARKET_BANNER = re.compile(
+    r"%%?matrixmarket matrix (coordinate|array) (real|double|integer|unsigned-integer|pattern) "
+    r"(general|symmetric)"
+)
+_SAMPLED_ROWS = 20
+
+
+class UnitsNeededError(InputError):
+    """A network file has no ids, so it cannot be read without the table of units."""
 
 
 @dataclass(frozen=True)
-class _Block:
-    """A table as its entries, and whatever stands above and beside them."""
+class UnitOrder:
+    """The ids of the units, in the order of the rows of a matrix that has no ids."""
+
+    ids: pd.Series
+    clusters: pd.Series | None = None  # Its name is that of the cluster column.
+    origin: str = "the table of units"  # Where the ids come from, for messages.
+    from_matrix_ids: bool = False
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def texts(self) -> list[str]:
+        return [tidy(label).removesuffix(".0") for label in self.ids.tolist()]
+
+
+@dataclass(frozen=True)
+class _LabelledBlock:
+    """A table split into its entries, the labels above them and the labels beside them."""
 
     entries: Grid
-    top: list[str] | None
-    side: list[str] | None
+    top: list[str] | None = None
+    side: list[str] | None = None
 
 
 def matrix_ties(
-    grid: Grid, roster: Roster | None, missing: list[Any], decimal: str | None, *, stated: bool
+    grid: Grid, order: UnitOrder | None, options: FileOptions, *, declared: bool
 ) -> pd.DataFrame | None:
-    """The ties with their weights, or None if the table is no matrix and none was `stated`."""
-    grid = layouts.aligned(grid)
-    labelled = layouts.is_matrix(grid)
-    block = _block(grid)
-    if not labelled and _is_bare_matrix(block, roster, stated):
-        return _without_ids(block, roster, missing, decimal)
-    if not labelled and not stated:
+    """Return a matrix's ties and their weights, or None if the table does not look like a matrix.
+
+    If the user has `declared` that it is a matrix, it is read as one or refused.
+    """
+    grid = _repair_labels(grid)
+    has_ids = _has_ids_on_both_sides(grid)
+    block = _split_labels(grid)
+    if not has_ids and _is_matrix_without_ids(block, order, declared):
+        return _ties_by_order(block, order, options)
+    if not has_ids and not declared:
         return None
-    if labelled and roster is not None and _only_counts_rows(block, roster):
-        return _without_ids(replace(block, top=None, side=None), roster, missing, decimal)
-    return _with_ids(with_header(grid), missing, decimal)
+    if has_ids and order is not None and _labels_are_row_numbers(block, order):
+        return _ties_by_order(_LabelledBlock(block.entries), order, options)
+    if order is not None and order.from_matrix_ids:
+        raise InputError(f"{grid.name} has ids in its first column. Leave out `matrix_ids`.")
+    return _ties_by_ids(with_header(grid), options)
 
 
-def _block(grid: Grid) -> _Block:
-    first = grid.row(0)
-    headed = grid.header is not None or (
-        len(grid) > 1
-        and (
-            any(is_word(cell) and fold(cell) not in ("true", "false") for cell in first)
-            or (len(grid) == len(first) + 1 and len(set(first)) == len(first))
-            or (not first[0] and _counts(first[1:]) and len(first) > 3)
-        )
+def _top_row_and_body(grid: Grid) -> tuple[list[str], Grid]:
+    if grid.header is None:
+        return grid.row(0), grid.take(slice(1, None))
+    return list(grid.header), grid
+
+
+def _repair_labels(grid: Grid) -> Grid:
+    """Restore a missing corner cell, and the column ids that R or Stata wrote as `X7` or `_7`."""
+    top, body = _top_row_and_body(grid)
+    if len(body) != len(top) - 1 or len(side := distinct_labels(body.columns[0])) < 2:
+        return grid
+    if not top[-1] and distinct_labels(top) == side and side != {"0", "1"}:
+        return replace(body, header=["", *top[:-1]])
+    if {name[1:] for name in top[1:] if name.startswith(("X", "_"))} == side:
+        return replace(body, header=[top[0], *(name[1:] for name in top[1:])])
+    return grid
+
+
+def _has_ids_on_both_sides(grid: Grid) -> bool:
+    """Return whether most labels of the first row also occur in the first column."""
+    top, body = _top_row_and_body(grid)
+    labels = distinct_labels(map(fold, top[1:]))
+    if is_number(top[0]) or len(labels) < 2 or len(body) > 2 * len(labels):
+        return False
+    if len(labels) < len(top) / 2 or (labels == {"0", "1"} and len(top) > 3):
+        return False  # Values that repeat are entries of a matrix whose diagonal is blank.
+    shared = len(labels & distinct_labels(map(fold, body.columns[0])))
+    return shared > 1 and 2 * shared > len(labels)
+
+
+def _split_labels(grid: Grid) -> _LabelledBlock:
+    top, body = _top_row_and_body(grid)
+    has_words = any(is_word(cell) and fold(cell) not in ("true", "false") for cell in top)
+    has_extra_row = len(body) == len(top) and len(set(top)) == len(top)
+    numbers_columns = not top[0] and _are_positions(top[1:]) and len(top) > 3
+    if grid.header is None and not (len(body) and (has_words or has_extra_row or numbers_columns)):
+        return _LabelledBlock(grid)
+    has_extra_column = len(top) == len(body) + 1 and _are_positions(top[1:])
+    if len(top) == 1 or not (fold(top[0]) in UNNAMED_INDEX or has_extra_column):
+        return _LabelledBlock(replace(body, header=top), top)
+    entries = replace(
+        body,
+        columns=body.columns[1:],
+        header=top[1:],
+        widths=None if body.widths is None else body.widths - 1,
+        metadata={position - 1: entry for position, entry in body.metadata.items()},
     )
-    if not headed:
-        return _Block(grid, None, None)
-    top = first if grid.header is None else list(grid.header)
-    body = replace(grid.take(slice(1, None)) if grid.header is None else grid, header=top)
-    beside = fold(top[0]) in ("", "unnamed: 0") or (len(top) == len(body) + 1 and _counts(top[1:]))
-    if not beside or len(top) == 1:
-        return _Block(body, top, None)
     side = [tidy(cell).removesuffix(".0") for cell in body.columns[0]]
-    return _Block(body.without_column(0), top[1:], side)
+    return _LabelledBlock(entries, top[1:], side)
 
 
-def _counts(labels: list[str]) -> bool:
-    """Whether labels only number their places: 1, 2, 3 or 0, 1, 2 or R's V1, V2, V3."""
-    matches = [_NUMBERED.fullmatch(fold(label)) for label in labels]
+def _are_positions(labels: list[str]) -> bool:
+    """Return whether labels only count the rows or columns: 0, 1, 2 or 1, 2, 3 or V1, V2, V3."""
+    matches = [_POSITION_LABEL.fullmatch(fold(label)) for label in labels]
     numbers = [int(match[2]) for match in matches if match]
     return any(numbers == list(range(start, start + len(labels))) for start in (0, 1))
 
 
-def _is_bare_matrix(block: _Block, roster: Roster | None, stated: bool) -> bool:
-    """Whether the table is a matrix without ids on both sides. One that may be is refused."""
+def _is_matrix_without_ids(block: _LabelledBlock, order: UnitOrder | None, declared: bool) -> bool:
+    """Return whether the table is a matrix with ids on at most one side. Refuse an unclear one."""
     entries = block.entries
     size = len(entries.columns)
-    rows = [entries.row(index) for index in range(min(len(entries), _SEARCHED_ROWS))]
-    cells = {fold(cell) for row in rows for cell in row}
-    binary = all(map(_BINARY.fullmatch, cells))
-    numbered = block.top is None or _counts(block.top)
+    rows = [entries.row(index) for index in range(min(len(entries), _SAMPLED_ROWS))]
+    cells = [fold(cell) for row in rows for cell in row]
+    non_binary = [cell for cell in cells if not _BINARY_ENTRY.fullmatch(cell)]
+    no_column_names = block.top is None or _are_positions(block.top)
     if len(entries) != size:
-        if numbered and (stated or (binary and size > 2)):
+        if no_column_names and (declared or (not non_binary and size > 2)):
             raise InputError(
                 f"{entries.name} looks like an adjacency matrix, but has {len(entries)} rows and "
                 f"{size} columns. Give it a row and a column for each unit, with 0 for no tie. "
-                "If it is not a matrix, give `layout` (--layout)."
+                "If it is not a matrix, give `layout`."
             )
         return False
-    if stated:
-        return numbered or block.side is None
-    if size > 3 and numbered and roster is not None and len(roster) == size:
-        strays = sum(not _BINARY.fullmatch(fold(cell)) for row in rows for cell in row)
-        if 10 * strays < size * len(rows):
-            return True
-    if layouts.named_ends(entries) or (not binary and any(map(is_word, cells - {"true", "false"}))):
+    if declared:
+        return no_column_names or block.side is None
+    fits_units = no_column_names and order is not None and len(order) == size
+    if size > 3 and fits_units and 10 * len(non_binary) < len(cells):
+        return True
+    if find_named_ends(entries) or any(map(is_word, non_binary)):
         return False
     diagonal = {row[index] for index, row in enumerate(rows)}
-    likely = binary or all(map(_is_nothing, diagonal))
-    if size < 3:  # as narrow as an edge list, so only the number of units can tell
-        if not (likely and numbered and roster is not None and size in (1, len(roster))):
+    has_loops = any(is_number(cell) and re.search("[1-9]", cell) for cell in diagonal)
+    is_likely = not non_binary or not has_loops
+    if size < 3:  # It is as narrow as an edge list, so only the number of units can decide.
+        if order is None or not (is_likely and no_column_names and size in (1, len(order))):
             return False
-        likely = "0" not in roster.texts or size == 1
-    if likely:
-        return True
-    if len(diagonal) == 1 or (numbered and block.top is not None):
+        is_likely = "0" not in order.texts or size == 1
+    if not is_likely and (len(diagonal) == 1 or (no_column_names and block.top is not None)):
         raise InputError(
             f"{entries.name} could be a {size} by {size} adjacency matrix without ids, or a list "
-            "of ties. Give `layout` (--layout)."
+            "of ties. Give `layout`."
         )
-    return False
+    return is_likely
 
 
-def _is_nothing(cell: str) -> bool:
-    return not is_number(cell) or not re.search("[1-9]", cell)
-
-
-def _only_counts_rows(block: _Block, roster: Roster) -> bool:
-    """Whether the labels are the row numbers that pandas and R write, and not the units' ids."""
+def _labels_are_row_numbers(block: _LabelledBlock, order: UnitOrder) -> bool:
+    """Return whether the labels are the row numbers that pandas and R write, rather than ids."""
     labels = block.side
-    if labels is None or len(labels) != len(roster) or labels != block.top:
+    if labels is None or labels != block.top or not labels[0].isdecimal():
         return False
-    if not labels[0].isdecimal() or not _counts(labels) or labels == roster.texts:
+    if not _are_positions(labels) or order.from_matrix_ids:
+        return _are_positions(labels)
+    if len(labels) != len(order) or labels == order.texts:
         return False
-    ids = set(roster.texts)
-    span = f"{block.entries.name} is labelled {labels[0]} to {labels[-1]}"
+    ids = set(order.texts)
+    span = f"the matrix is labelled {labels[0]} to {labels[-1]}"
     if ids.isdisjoint(labels) or (labels[0] == "0" and "0" not in ids):
-        warn(f"{span}, which are not the units' ids, so it was read in the order of their rows.")
+        remedy = "These are not the units' ids, so it was read in the order of their rows."
+        warn_at(block.entries.name, "matrix_labels", span, remedy)
         return True
     if labels[0] == "0" and ids == set(labels):
-        warn(f"{span}, which were read as ids. If they only number the rows, remove them.")
+        remedy = "These were read as ids. If they only number the rows, remove them."
+        warn_at(block.entries.name, "matrix_labels", span, remedy)
     return False
 
 
-def _without_ids(
-    block: _Block, roster: Roster | None, missing: list[Any], decimal: str | None
+def _check_order(order: UnitOrder | None, name: str, size: int) -> UnitOrder:
+    """Return `order`, after checking that it has an id for each row of a matrix."""
+    if order is None:
+        raise UnitsNeededError(
+            f"{name} looks like a {size} by {size} adjacency matrix without ids on both sides. If "
+            "it is in the order of the units' rows, give `units` and `unit`. Otherwise list its "
+            "ids in `matrix_ids`. If it is not a matrix, give `layout`."
+        )
+    if len(order) != size:
+        raise InputError(
+            f"{name} has no ids and is for {size:,} units, but {order.origin} has {len(order):,}. "
+            "List the id of each of the matrix's rows, in their order, in the file `matrix_ids`."
+        )
+    return order
+
+
+def _ties_by_order(
+    block: _LabelledBlock, order: UnitOrder | None, options: FileOptions
 ) -> pd.DataFrame:
     entries = block.entries
-    own = next((side for side in (block.side, block.top) if side and not _counts(side)), None)
-    roster = required(roster, entries.name, len(entries))
-    if own is not None:  # ids on one side only, which the other side follows
-        places = {text: place for place, text in enumerate(roster.texts)}
-        if len(set(own)) < len(own) or len(places) < len(roster) or not set(own) <= set(places):
+    order = _check_order(order, entries.name, len(entries))
+    rows, columns, weights = _nonzero_entries(entries, 0, np.arange(len(entries)), options)
+    labels = next(
+        (axis for axis in (block.side, block.top) if axis and not _are_positions(axis)), []
+    )
+    if labels:  # One side has ids, and the other side is in the same order.
+        positions = {text: position for position, text in enumerate(order.texts)}
+        if sorted(labels) != sorted(positions):
             raise InputError(
-                f"{entries.name}: the labels {some(own)} are not ids of {roster.whose}, once "
+                f"{entries.name}: the labels {some(labels)} are not ids of {order.origin}, once "
                 "each. Correct them or, if the matrix is in the units' order, remove them."
             )
-        order = [places[label] for label in own]
-        clusters = None if roster.clusters is None else roster.clusters.iloc[order]
-        roster = replace(roster, ids=roster.ids.iloc[order], clusters=clusters)
-    row, column, weight = _nonzero(entries, 0, np.arange(len(entries)), missing, decimal)
-    return roster.ties(entries.name, len(entries), row, column).assign(weight=weight)
+        unit_of_label = np.array([positions[label] for label in labels])
+        rows, columns = unit_of_label[rows], unit_of_label[columns]
+    return _name_ties(order, entries.name, rows, columns).assign(weight=weights)
 
 
-def _with_ids(grid: Grid, missing: list[Any], decimal: str | None) -> pd.DataFrame:
+def _name_ties(order: UnitOrder, name: str, rows: np.ndarray, columns: np.ndarray) -> pd.DataFrame:
+    """Return the ties between the units at the positions `rows` and `columns`, counted from 0."""
+    ids = order.ids.array
+    ties = pd.DataFrame({"source": ids.take(rows), "target": ids.take(columns)})
+    if order.clusters is not None:
+        codes = pd.factorize(order.clusters)[0]
+        if len(crossing := np.flatnonzero(codes[rows] != codes[columns])):
+            raise InputError(
+                f"{name}: row {rows[crossing[0]] + 1} names column {columns[crossing[0]] + 1}, a "
+                f"unit of another {order.clusters.name!r}. Check that the matrix is in the units' "
+                "order. Ties between clusters need ids that do not repeat, and no `cluster` here."
+            )
+        ties[order.clusters.name] = order.clusters.array.take(rows)
+    return ties
+
+
+def _ties_by_ids(grid: Grid, options: FileOptions) -> pd.DataFrame:
     side = grid.column(0)
     top = np.array(list(grid.header or ())[1:], dtype=object)
 
-    def where(index: int) -> str:
-        return side.where(index) if index < len(grid) else f"{grid.name}, header"
+    def place(index: int) -> str:
+        return side.place(index) if index < len(grid) else f"{grid.name}, header"
 
-    ids = to_ids(Column(np.concatenate([side.values.astype(object), top]), where), [])
-    rows = ids[: len(grid)]
-    columns = ids[len(grid) :]
-    _check_labels(grid.name, rows, columns)
-    diagonal = pd.Index(columns).get_indexer(rows)
-    row, column, weight = _nonzero(grid, 1, diagonal, missing, decimal)
-    return pd.DataFrame(
-        {"source": rows.array.take(row), "target": columns.array.take(column), "weight": weight}
-    )
+    ids = to_ids(Column(np.concatenate([side.values.astype(object), top]), place), [])
+    row_ids, column_ids = ids[: len(grid)], ids[len(grid) :]
+    rule = "An adjacency matrix has the same ids, once each, in its first row and its first column."
+    for axis, labels, others in (("row", row_ids, column_ids), ("column", column_ids, row_ids)):
+        if labels.hasnans:
+            raise InputError(f"{grid.name}: a {axis} has no id. {rule}")
+        if len(repeated := labels[labels.duplicated()].unique()):
+            raise InputError(f"{grid.name}: more than one {axis} is {some(repeated)}. {rule}")
+        if len(unmatched := labels[~labels.isin(others)]):
+            problem = f"the {axis} ids {some(unmatched)} are not on the other side"
+            raise InputError(f"{grid.name}: {problem}. {rule}")
+    diagonal = pd.Index(column_ids).get_indexer(row_ids)
+    rows, columns, weights = _nonzero_entries(grid, 1, diagonal, options)
+    sources, targets = row_ids.array.take(rows), column_ids.array.take(columns)
+    return pd.DataFrame({"source": sources, "target": targets, "weight": weights})
 
 
-def _nonzero(
-    grid: Grid, first: int, diagonal: np.ndarray, missing: list[Any], decimal: str | None
+def _nonzero_entries(
+    grid: Grid, first_column: int, diagonal: np.ndarray, options: FileOptions
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The row, column and value of each tie, among the columns from the `first` on."""
-    warn_of_short_rows(grid)
+    """Return the row, column and value of each tie. Row i's diagonal is column `diagonal[i]`."""
+    warn_about_short_rows(grid)
     size = len(grid)
-    cells = grid.stack(range(first, len(grid.columns)))
-    entries = to_values(cells, missing, Numerals(grid, decimal), words=False).to_numpy()
-    entries = entries.reshape(size, size).T
+    cells = grid.stack(range(first_column, len(grid.columns)))
+    values = to_values(
+        cells, options.missing, NumberParser(grid, options.decimal), numbers_only=True
+    )
+    entries = values.to_numpy().reshape(size, size).T
     unknown = np.isnan(entries) & (cells.values.astype(object) != "").reshape(size, size).T
     unknown[np.arange(size), diagonal] = False
     if unknown.any():
-        warn(
-            f"{cells.where(int(unknown.T.argmax()))}: this entry is missing, and was read as no "
-            f"tie ({unknown.sum()} such entries in all)."
+        place = cells.place(int(unknown.T.argmax()))
+        problem = "this entry is missing, and was read as no tie"
+        warn_at(place, "missing_entries", problem, f"The matrix has {unknown.sum()} such entries.")
+    rows, columns = np.nonzero((entries != 0) & ~np.isnan(entries))
+    return rows, columns, entries[rows, columns]
+
+
+def matrix_market_ties(data: bytes, name: str, order: UnitOrder | None) -> pd.DataFrame:
+    """Return the ties and their weights. (A damaged file can crash SciPy's reader.)"""
+    lines = decode(data, name, None).strip().split("\n")
+    banner = _MATRIX_MARKET_BANNER.fullmatch(fold(lines[0]))
+    if banner is None:
+        raise InputError(
+            f"{name} begins {lines[0][:80]!r}. A network in Matrix Market form begins like "
+            "'%%MatrixMarket matrix coordinate real general', and is general or symmetric."
         )
-    row, column = np.nonzero((entries != 0) & ~np.isnan(entries))
-    return row, column, entries[row, column]
-
-
-def _check_labels(name: str, rows: pd.Series, columns: pd.Series) -> None:
-    mend = "An adjacency matrix has the same ids, once each, in its first row and its first column."
-    for side, labels, others in (("row", rows, columns), ("column", columns, rows)):
-        if labels.hasnans:
-            raise InputError(f"{name}: a {side} has no id. {mend}")
-        if len(repeated := labels[labels.duplicated()].unique()):
-            raise InputError(f"{name}: more than one {side} is {some(repeated)}. {mend}")
-        if len(alone := labels[~labels.isin(others)]):
-            raise InputError(
-                f"{name}: the {side} ids {some(alone)} are not on the other side. {mend}"
-            )
+    storage, field, symmetry = banner.groups()
+    with reporting_damage(name, "a Matrix Market"):
+        sizes, *body = (line for line in map(str.strip, lines) if line and line[0] != "%")
+        size, width, *stated_count = map(int, sizes.split())
+        n_fields = 1 if storage == "array" else 2 if field == "pattern" else 3
+        entries = np.loadtxt(body, ndmin=2) if body else np.empty((0, n_fields))
+    if size != width:
+        raise InputError(f"{name} is {size} by {width}, but an adjacency matrix is square.")
+    dense_count = size * (size + 1) // 2 if symmetry == "symmetric" else size * size
+    count = dense_count if storage == "array" or not stated_count else stated_count[0]
+    if entries.shape != (count, n_fields) or not np.isfinite(entries).all():
+        raise InputError(
+            f"{name} should have {count:,} lines of {n_fields} finite numbers under its sizes, but "
+            f"has {len(entries):,} of {entries.shape[1]}. Write it again."
+        )
+    order = _check_order(order, name, size)
+    if storage == "coordinate":
+        indices = entries[:, :2]
+        if ((indices < 1) | (indices > size) | (indices % 1 != 0)).any():
+            raise InputError(f"{name} has a row or column that is not one of 1 to {size}.")
+        rows, columns = indices.astype(np.int64).T - 1
+    elif symmetry == "symmetric":
+        columns, rows = np.triu_indices(size)  # The file lists the lower triangle by column.
+    else:
+        columns, rows = np.divmod(np.arange(count), max(size, 1))
+    weights = np.ones(count) if field == "pattern" else entries[:, -1]
+    ties = pd.DataFrame({"row": rows, "column": columns, "weight": weights})[weights != 0]
+    if symmetry == "symmetric":
+        mirrored = ties.rename(columns={"row": "column", "column": "row"})
+        ties = pd.concat([ties, mirrored[ties["row"] != ties["column"]]])
+    ties = ties.sort_values(["row", "column"])
+    named = _name_ties(order, name, ties["row"].to_numpy(), ties["column"].to_numpy())
+    return named.assign(weight=ties["weight"].to_numpy())

@@ -1,8 +1,10 @@
-"""Reading a network as an edge list."""
+"""Reading a network as an edge list, from one file or from one file per cluster."""
 
+import glob
 import os
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
 
@@ -10,38 +12,22 @@ import numpy as np
 import pandas as pd
 
 from nct_torch._options import Layout
-from nct_torch.errors import InputError, some, suggest, warn
-from nct_torch.io import graphs, layouts
-from nct_torch.io.cells import to_ids, to_values
-from nct_torch.io.cluster_files import cluster_files, names_several_files
-from nct_torch.io.formats import load, read_bytes
-from nct_torch.io.grid import Column, Grid, fold, listed, tidy
-from nct_torch.io.headers import skip_title, warn_of_short_rows, with_header
-from nct_torch.io.matrices import matrix_ties
-from nct_torch.io.missing import without_codes
-from nct_torch.io.numerals import Numerals
-from nct_torch.io.roster import Roster
+from nct_torch.errors import InputError, some, suggest
+from nct_torch.io.cells import to_ids
+from nct_torch.io.formats import load_grid, read_bytes, with_header
+from nct_torch.io.graphml import graphml_grid
+from nct_torch.io.grid import Column, FileOptions, as_list, fold, warn_at
+from nct_torch.io.matrices import UnitOrder, matrix_market_ties, matrix_ties
+from nct_torch.io.tie_lists import (
+    UNNAMED_INDEX,
+    NetworkOptions,
+    has_header,
+    is_name_of_column,
+    listed_ties,
+)
 
-
-@dataclass(frozen=True)
-class _Options:
-    """How to read each file."""
-
-    layout: Layout
-    source: str | None
-    targets: list[str]
-    weight: str | None
-    unit: str | None
-    cluster: str | None
-    encoding: str | None
-    separator: str | None
-    decimal: str | None
-    sheet: str | int | None
-    missing: list[Any]
-
-    @property
-    def columns(self) -> list[str]:
-        return [*listed(self.source), *self.targets, *listed(self.weight)]
+_PLACEHOLDER = "{cluster}"
+_GIVE_PATTERN = "Give a pattern with {cluster} for the cluster's name, such as adj_{cluster}.csv."
 
 
 def read_network(
@@ -54,37 +40,43 @@ def read_network(
     units: pd.DataFrame | None = None,
     unit: str | None = None,
     cluster: str | None = None,
+    matrix_ids: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
+    r_object: str | None = None,
     missing: Sequence[str | float] = (),
 ) -> pd.DataFrame:
     """Read a network from Matrix Market, GraphML or any file that `read_table` reads.
 
     Args:
-        path: The file. For a file to each cluster, a pattern such as "adj_{cluster}.csv", or a
-            folder or a pattern with `*` whose files are named for the clusters.
-        layout: "edges" has a row for each tie. In a "matrix" each row named the columns. "survey"
-            has a row for each respondent and a column for each nomination. "auto" detects which,
-            and refuses when it is not clear.
+        path: The file. If each cluster has a file, a pattern such as "adj_{cluster}.csv", or a
+            folder or a pattern with `*` whose file names contain the clusters' names.
+        layout: "edges" has a row for each tie. In a "matrix", the unit in each row named those in
+            the columns. A "survey" has a row for each respondent, and a column for each nomination
+            or a checkbox column for each possible friend. "auto" detects the layout, and refuses
+            a file whose layout is not clear.
         source: The column of those who named someone. Without a header, the first is "column1".
         target: The column of those who were named or, for a survey, a list of columns.
         weight: An edge list's column of weights; by default, one called "weight" if there is one.
-        units: The table of units. A matrix without ids is in the order of its rows.
+        units: The table of units. A matrix without ids is taken to be in the order of its rows.
         unit: The column of ids in `units`.
-        cluster: The column of clusters, for ids that start again in each cluster or a file to each.
+        cluster: The column of clusters, if ids start again in each cluster or each has a file.
             It is read from an edge list or a survey, and otherwise from `units`.
+        matrix_ids: A file that lists the ids of a matrix without ids, in the order of its rows,
+            or a pattern with `{cluster}`. It may list people who are not among the units.
         encoding: As for `read_table`.
         separator: As for `read_table`.
         decimal: As for `read_table`.
         sheet: As for `read_table`.
+        r_object: As for `read_table`.
         missing: More values that mean that nobody was named, such as 0 or 99.
 
     Returns:
-        The columns `source` and `target`, `weight` if there are weights, and the one that `cluster`
-        names. Repeats, self-loops and an edge list's blank ends are left in, for
-        `Experiment.from_frames` to count.
+        A table with the columns `source` and `target`, `weight` if there are weights, and the
+        column that `cluster` names. Repeated ties, self-loops and an edge list's blank ends are
+        left in, so that `Experiment.from_frames` can count them.
 
     Raises:
         InputError: The file cannot be read, or can be read in more than one way.
@@ -99,197 +91,226 @@ def read_network(
         2      13      11
     """
     if layout not in get_args(Layout):
-        raise InputError(
-            f"There is no `layout` (--layout) {layout!r}. {suggest(layout, get_args(Layout))}"
-        )
+        raise InputError(f"There is no `layout` {layout!r}. {suggest(layout, get_args(Layout))}")
     if cluster in ("source", "target", "weight"):
         raise InputError(f"The column of clusters cannot be called {cluster!r}. Rename it.")
-    options = _Options(
-        layout=layout,
-        source=source,
-        targets=listed(target),
-        weight=weight,
-        unit=unit,
-        cluster=cluster,
-        encoding=encoding,
-        separator=separator,
-        decimal=decimal,
-        sheet=sheet,
-        missing=listed(missing),
-    )
-    roster = None if units is None else Roster.of(units, unit, cluster)
+    if matrix_ids is not None:
+        if layout not in ("auto", "matrix"):
+            raise InputError(
+                f'`matrix_ids` is for a matrix, not for layout="{layout}". Remove one.'
+            )
+        layout = "matrix"
+    file_options = FileOptions(encoding, separator, decimal, sheet, r_object, as_list(missing))
+    options = NetworkOptions(layout, source, as_list(target), weight, unit, cluster, file_options)
+    order = None if units is None else _order_of_units(units, unit, cluster)
     if names_several_files(path):
-        ties, is_matrix = _read_by_cluster(path, roster, options)
+        ties, is_matrix = _read_cluster_files(path, order, matrix_ids, options)
     else:
-        ties, is_matrix = _read(Path(path).expanduser(), roster, options)
+        order = order if matrix_ids is None else _read_matrix_ids(matrix_ids, options)
+        ties, is_matrix = _read_file(Path(path).expanduser(), order, options)
     if is_matrix and (ties["weight"] == 1).all():
         del ties["weight"]
-    order = [name for name in ("source", "target", "weight", cluster) if name in ties]
-    return _narrowed(ties[order])
+    for end in ("source", "target"):
+        if ties[end].dtype == "Int64" and not ties[end].hasnans:
+            ties[end] = ties[end].astype("int64")
+    return ties[[name for name in ("source", "target", "weight", cluster) if name in ties]]
 
 
-def _read_by_cluster(
-    path: str | os.PathLike[str], roster: Roster | None, options: _Options
+def _order_of_units(units: Any, unit: str | None, cluster: str | None) -> UnitOrder:
+    if not isinstance(units, pd.DataFrame):
+        kind = f"{type(units).__module__.partition('.')[0]}.{type(units).__name__}"
+        raise InputError(f"`units` must be a pandas DataFrame, not {kind}.")
+    if unit is None:
+        raise InputError("With `units`, name its column of ids in `unit`.")
+    names = [unit, *as_list(cluster)]
+    for name in names:
+        if name not in units.columns:
+            raise InputError(f"`units` has no column {name!r}. {suggest(name, units.columns)}")
+        if list(units.columns).count(name) > 1:
+            raise InputError(f"`units` has more than one column {name!r}. Rename one.")
+    return UnitOrder(*(units[name].reset_index(drop=True) for name in names))
+
+
+def _read_matrix_ids(path: str | os.PathLike[str], options: NetworkOptions) -> UnitOrder:
+    """Read a file of ids: one row, one column with or without a name, or a table with `unit`."""
+    file = Path(path).expanduser()
+    wanted = [*as_list(options.unit), *as_list(options.cluster)]
+    grid = load_grid(read_bytes(file), file, FileOptions(options.file.encoding), wanted)
+    if grid.header is None and len(grid) == 1:
+        cells = np.array(grid.row(0), dtype=object)
+        grid = replace(grid, columns=[cells], lines=grid.lines.repeat(len(cells)), widths=None)
+    first_cell = grid.row(0)[0]
+    is_name = fold(first_cell) in ("id", fold(options.unit))
+    if len(grid.columns) > 1 or is_name or is_name_of_column(first_cell, grid.columns[0]):
+        grid = with_header(grid)
+    position = len(grid.columns) - 1
+    if position > 1 or (position == 1 and fold((grid.header or "?")[0]) not in UNNAMED_INDEX):
+        position = grid.find(options.unit or "id")
+    ids = to_ids(grid.column(position), [])
+    clusters = None
+    if options.cluster is not None:
+        clusters = to_ids(grid.column(grid.find(options.cluster)), []).rename(options.cluster)
+    invalid = ids.isna() | pd.DataFrame({"id": ids, "cluster": clusters}).duplicated()
+    if invalid.any():
+        raise InputError(
+            f"{grid.place(invalid.argmax())}: this id is blank or repeats an earlier one. Give "
+            "each row of the matrix a different id."
+        )
+    return UnitOrder(ids, clusters, origin=grid.name, from_matrix_ids=True)
+
+
+def _read_file(
+    file: Path, order: UnitOrder | None, options: NetworkOptions
 ) -> tuple[pd.DataFrame, bool]:
-    """The ties in a file for each cluster, and whether all the files are matrices."""
+    """Return the ties in one file, and whether it is a matrix. A matrix always gives weights."""
+    data = read_bytes(file)
+    suffix = file.suffix.lower()
+    is_matrix_market = suffix == ".mtx" or b"%matrixmarket" in data[:32].lower()
+    if (is_matrix_market or options.layout == "matrix") and options.tie_columns:
+        raise InputError("A matrix has no `source`, `target` or `weight` column. Leave them out.")
+    if is_matrix_market:
+        return matrix_market_ties(data, file.name, order), True
+    if suffix == ".graphml" or b"<graphml" in data[:1024]:
+        grid = graphml_grid(data, file.name, order, options.unit, options.cluster)
+        options = replace(options, layout="edges", source="source", targets=["target"])
+        return listed_ties(grid, options, ()), False
+    wanted = [*options.tie_columns, *as_list(options.cluster)]
+    grid = load_grid(data, file, options.file, wanted)
+    if options.layout in ("auto", "matrix") and not options.tie_columns:
+        ties = matrix_ties(grid, order, options.file, declared=options.layout == "matrix")
+        if ties is not None and options.cluster not in (None, *ties):
+            raise InputError(
+                f"{grid.name} is a matrix with ids, so it does not give each unit's "
+                f"{options.cluster!r}. Give each cluster a file, or omit `cluster` if ids differ."
+            )
+        if ties is not None:
+            return ties, True
+    if has_header(grid, wanted):
+        grid = with_header(grid)
+    return listed_ties(grid, options, () if order is None else order.ids), False
+
+
+def names_several_files(path: str | os.PathLike[str]) -> bool:
+    """Return whether `path` is a folder, or a pattern that contains `{cluster}` or `*`."""
+    text = os.path.expanduser(path)
+    return not os.path.isfile(text) and (_PLACEHOLDER in text or "*" in text or os.path.isdir(text))
+
+
+def _read_cluster_files(
+    path: str | os.PathLike[str],
+    order: UnitOrder | None,
+    matrix_ids: str | os.PathLike[str] | None,
+    options: NetworkOptions,
+) -> tuple[pd.DataFrame, bool]:
+    """Return the ties in all the clusters' files, and whether every file is a matrix."""
     if options.cluster is None:
         raise InputError(
-            f"{path} stands for a file to each cluster. Name the column of clusters in `cluster` "
-            "(--cluster), or give one file."
+            f"{path} stands for one file per cluster. Name the column of clusters in `cluster`, "
+            "or give a single file."
         )
-    rosters = {} if roster is None else roster.by_cluster()
-    files = cluster_files(path, list(rosters) or None)
-    within = replace(options, cluster=None)
-    parts, matrices = zip(
-        *(_read(file, rosters.get(label), within) for label, file in files.items()), strict=True
-    )
+    within_cluster = replace(options, cluster=None)
+    orders = {} if order is None else _split_by_cluster(order)
+    files = _match_files(path, list(orders))
+    if matrix_ids is not None and names_several_files(matrix_ids):
+        id_files = _match_files(matrix_ids, list(files))
+        orders = {label: _read_matrix_ids(id_files[label], within_cluster) for label in files}
+    elif matrix_ids is not None:
+        listed = _split_by_cluster(_read_matrix_ids(matrix_ids, options))
+        by_name = {str(label): cluster_order for label, cluster_order in listed.items()}
+        if absent := [label for label in files if str(label) not in by_name]:
+            raise InputError(f"{matrix_ids} has no ids for the clusters {some(absent)}. Add them.")
+        orders = {label: by_name[str(label)] for label in files}
+    results = [_read_file(file, orders.get(label), within_cluster) for label, file in files.items()]
+    parts = [ties for ties, _ in results]
     weighted = ["weight" in part for part in parts]
     if any(weighted) and not all(weighted):
         names = [file.name for file in files.values()]
         raise InputError(
-            f"{names[weighted.index(True)]} is a matrix or has weights, and "
+            f"{names[weighted.index(True)]} is a matrix or has weights, but "
             f"{names[weighted.index(False)]} has none. Give every file the same layout."
         )
     ties = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
     labels = to_ids(Column(np.array(list(files), dtype=object), lambda _: str(path)), [])
     ties[options.cluster] = labels.array.repeat([len(part) for part in parts])
-    return ties, all(matrices)
+    return ties, all(is_matrix for _, is_matrix in results)
 
 
-def _read(file: Path, roster: Roster | None, options: _Options) -> tuple[pd.DataFrame, bool]:
-    """The ties in one file, and whether it is a matrix, whose entries are always weights here."""
-    data = read_bytes(file)
-    suffix = file.suffix.lower()
-    market = graphs.is_matrix_market(data, suffix)
-    if (market or options.layout == "matrix") and options.columns:
+def _split_by_cluster(order: UnitOrder) -> dict[Any, UnitOrder]:
+    clusters = order.clusters
+    assert clusters is not None
+    if clusters.hasnans:
         raise InputError(
-            "A matrix has no `source`, `target` or `weight` column. Leave those options out."
+            f"Row {clusters.isna().argmax() + 1} of {order.origin} has no {clusters.name!r}, so "
+            "it cannot be matched to a file. Fill it in."
         )
-    if market:
-        return graphs.matrix_market_ties(data, file.name, roster), True
-    if graphs.is_graphml(data, suffix):
-        grid = graphs.graphml_grid(data, file.name, roster, options.unit, options.cluster)
-        ends = replace(options, layout="edges", source="source", targets=["target"])
-        return _listed_ties(grid, ends), False
-    wanted = [*options.columns, *listed(options.cluster)]
-    grid = load(
-        data,
-        file,
-        wanted=wanted,
-        encoding=options.encoding,
-        separator=options.separator,
-        sheet=options.sheet,
-    )
-    grid = skip_title(grid, wanted)
-    if options.layout in ("auto", "matrix") and not options.columns:
-        stated = options.layout == "matrix"
-        ties = matrix_ties(grid, roster, options.missing, options.decimal, stated=stated)
-        if ties is not None and options.cluster not in (None, *ties):
-            raise InputError(
-                f"{grid.name} is a matrix with ids, which does not say whose {options.cluster!r} "
-                "they are. Give each cluster a file, or leave `cluster` out if no id repeats."
-            )
-        if ties is not None:
-            return ties, True
-    if layouts.has_header(grid, wanted):
-        grid = with_header(grid)
-    return _listed_ties(grid, options), False
+    orders = {}
+    for label, ids in order.ids.groupby(clusters, sort=False, observed=True):
+        label = label.item() if isinstance(label, np.generic) else label
+        label = int(label) if isinstance(label, float) and label.is_integer() else label
+        orders[label] = replace(order, ids=ids, clusters=None, origin=f"{clusters.name} {label!r}")
+    return orders
 
 
-def _listed_ties(grid: Grid, options: _Options) -> pd.DataFrame:
-    """The ties of an edge list or a survey."""
-    source = None if options.source is None else grid.find(options.source)
-    targets = [grid.find(name) for name in options.targets]
-    weight = None if options.weight is None else grid.find(options.weight)
-    cluster = None if options.cluster is None else grid.find(options.cluster)
-    if source in targets:
+def _match_files(path: str | os.PathLike[str], clusters: list[Any]) -> dict[Any, Path]:
+    """Return each cluster's file. If `clusters` is empty, the file names give the clusters."""
+    pattern = os.path.normpath(os.path.expanduser(path))
+    has_placeholder = _PLACEHOLDER in pattern
+    if not has_placeholder and not clusters:
+        raise InputError(f"{pattern} does not say which cluster each file is for. {_GIVE_PATTERN}")
+    names = _list_files(pattern)
+    if not clusters:
+        return {name: file for file, name in names.items()}
+    matches = {cluster: _files_of(cluster, names, has_placeholder) for cluster in clusters}
+    if without_file := [cluster for cluster, files in matches.items() if not files]:
         raise InputError(
-            f"`source` and `target` (--source, --target) both name the column {options.source!r}."
+            f"{pattern} has no file for the clusters {some(without_file)}. Its files are "
+            f"{some(file.name for file in names)}. Add the files, or leave those units out."
         )
-    if cluster is not None:
-        if cluster in (source, weight, *targets):
-            raise InputError(f"{options.cluster!r} cannot hold both the clusters and the ties.")
-        grid = replace(grid, aside=cluster)
-    if len(layouts.data_columns(grid)) < 2:
-        raise InputError(
-            f"{grid.name} has one column, and a network needs two. If the columns were not told "
-            "apart, give `separator` (--separator)."
-        )
-    layout = options.layout
-    edges = (
-        layouts.detect(grid, source, targets, weight) if layout == "auto" else layout
-    ) == "edges"
-    if edges:
-        numerals = Numerals(grid, options.decimal)
-        ties = _edges(grid, source, targets, weight, options.missing, numerals)
-    elif weight is not None:
-        raise InputError(
-            "Survey columns have no `weight` (--weight). Leave it out, or use an edge list."
-        )
+    cluster_of: dict[Path, Any] = {}
+    for cluster, files in matches.items():
+        if len(files) > 1:
+            problem = f"{some(file.name for file in files)} could each be for cluster {cluster!r}"
+            raise InputError(f"{pattern}: {problem}. {_GIVE_PATTERN}")
+        if files[0] in cluster_of:
+            both = f"{cluster_of[files[0]]!r} or {cluster!r}"
+            raise InputError(f"{files[0].name} could be for cluster {both}. {_GIVE_PATTERN}")
+        cluster_of[files[0]] = cluster
+    if unused := [file.name for file in names if file not in cluster_of]:
+        problem = f"no unit's cluster matches {some(unused)}, which were not read"
+        warn_at(pattern, "unused_files", problem, "Check the names of the clusters.")
+    return {cluster: file for file, cluster in cluster_of.items()}
+
+
+def _list_files(pattern: str) -> dict[Path, str]:
+    """Return the files that match, each with its text in place of `{cluster}`, or else its stem."""
+    first, *rest = pattern.split(_PLACEHOLDER)
+    if rest:
+        wildcard = "*".join(map(glob.escape, [first, *rest]))
     else:
-        ties = _ties(grid, *layouts.survey_columns(grid, source, targets), options.missing)
-    if cluster is not None:
-        labels = to_ids(grid.column(cluster), without_codes(options.missing))
-        ties[options.cluster] = labels.array.repeat(len(ties) // len(grid))
-    return ties if edges else ties[ties["target"].notna()].reset_index(drop=True)
+        wildcard = os.path.join(glob.escape(pattern), "*") if os.path.isdir(pattern) else pattern
+    names = {
+        Path(name): Path(name).stem for name in sorted(glob.glob(wildcard)) if os.path.isfile(name)
+    }
+    if rest:
+        regex = re.escape(first) + "(?P<name>.+)" + "(?P=name)".join(map(re.escape, rest))
+        matches = {file: re.fullmatch(regex, str(file), re.IGNORECASE) for file in names}
+        names = {file: match["name"] for file, match in matches.items() if match}
+    if not names:
+        raise InputError(f"There is no file for {pattern}. Check the folder and the spelling.")
+    return names
 
 
-def _edges(
-    grid: Grid,
-    source: int | None,
-    targets: list[int],
-    weight: int | None,
-    missing: list[Any],
-    numerals: Numerals,
-) -> pd.DataFrame:
-    if len(targets) > 1:
-        raise InputError(
-            "An edge list has one `target` (--target). For several, `layout` is 'survey'."
-        )
-    if weight is None and "weight" in map(fold, grid.names):
-        weight = grid.find("weight")
-    usual = layouts.named_ends(grid) or layouts.data_columns(grid)
-    free = [position for position in usual if position not in (source, weight, *targets)]
-    needed = (source is None) + (not targets)
-    if len(free) < needed or (needed == 1 and len(free) > 1):
-        raise InputError(
-            f"{grid.name}: give both `source` and `target` (--source, --target). "
-            f"The columns are {some(grid.names, 20)}."
-        )
-    if needed == 2 and layouts.is_reversed(grid.names[free[0]], grid.names[free[1]]):
-        raise InputError(
-            f"{grid.name}: the column {grid.names[free[1]]!r} looks like the source, but comes "
-            "second. Give `source` and `target` (--source, --target)."
-        )
-    source = free.pop(0) if source is None else source
-    warn_of_short_rows(grid)
-    ties = _ties(grid, source, targets or free[:1], missing)
-    if weight is not None:
-        column = grid.stack([weight])  # the numbers, without any value labels
-        ties["weight"] = to_values(column, missing, numerals, words=False)
-    return ties
+def _files_of(cluster: Any, names: dict[Path, str], whole_name: bool) -> list[Path]:
+    """Return the files whose name is the cluster's or, without `whole_name`, contains it.
 
-
-def _ties(grid: Grid, source: int, targets: list[int], missing: list[Any]) -> pd.DataFrame:
-    """A tie for each row and target column. The ends are read together, to share one type."""
-    column = grid.stack([source, *targets])
-    ids = to_ids(column, missing)
-    rows = len(grid)
-    codes = {tidy(mark) for mark in missing if tidy(mark).isdecimal()}
-    for row in np.flatnonzero(ids[:rows].isna()).tolist() if codes else ():
-        if (code := tidy(column.values[row]).removesuffix(".0")) in codes:
-            warn(
-                f"{column.where(row)}: {code} is in `missing` (--missing), so this unit's ties "
-                "were lost."
-            )
-            break
-    slots = np.arange(rows, len(ids)).reshape(len(targets), rows).T.ravel()
-    return pd.DataFrame({"source": ids.array.take(slots % rows), "target": ids.array.take(slots)})
-
-
-def _narrowed(ties: pd.DataFrame) -> pd.DataFrame:
-    """Plain integers for the ends that have no blanks."""
-    whole = [
-        end for end in ("source", "target") if ties[end].dtype == "Int64" and not ties[end].hasnans
-    ]
-    return ties.astype(dict.fromkeys(whole, "int64"))
+    Letter case and leading zeros are ignored, unless a whole name matches exactly.
+    """
+    label = fold(cluster)
+    regex = f"0*{label}" if label.isdecimal() else re.escape(label)
+    if whole_name:
+        exact = [file for file, name in names.items() if name == str(cluster)]
+        return exact or [file for file, name in names.items() if re.fullmatch(regex, fold(name))]
+    # The cluster's name must not be part of a longer number or word.
+    before = r"(?<!\d)" if label[:1].isdecimal() else r"(?<![^\W\d_])"
+    after = r"(?!\d)" if label[-1:].isdecimal() else r"(?![^\W\d_])"
+    return [file for file, name in names.items() if re.search(before + regex + after, fold(name))]

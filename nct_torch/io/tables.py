@@ -1,19 +1,46 @@
-"""Reading a table of units."""
+"""Reading a table of units, and recording how it was read so that new files can be read alike."""
 
+import json
 import os
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from nct_torch.errors import InputError, some
-from nct_torch.io.cells import stored_numbers, to_category, to_ids, to_values
-from nct_torch.io.formats import load, read_bytes
-from nct_torch.io.grid import Column, listed
-from nct_torch.io.headers import skip_title, warn_of_short_rows, with_header
-from nct_torch.io.missing import columns_with_na_missing, without_codes
-from nct_torch.io.numerals import Numerals, is_number
+from nct_torch.io import cells, parsing
+from nct_torch.io.formats import load_grid, read_bytes, warn_about_short_rows, with_header
+from nct_torch.io.grid import Column, FileOptions, as_list, fold, tidy, warn_at
+from nct_torch.io.parsing import YES_NO, NumberParser, is_number, is_word
+
+
+@dataclass(frozen=True)
+class ColumnReading:
+    """How one column was read. Saved fits store these fields as JSON.
+
+    The kind "binary" is for numbers that were all 0 or 1, and "yes_no" for words that became 0 or
+    1. The kind "code" is for categories that were all numbers.
+    """
+
+    kind: Literal["id", "number", "binary", "yes_no", "date", "code", "category", "text"]
+    missing: Sequence[str] = ()  # The values that meant missing, besides the usual ones.
+    value_labels: Sequence[tuple[Any, str]] = ()  # Pairs of a code and its label in the file.
+    uses_labels: bool = False  # Whether words were read, rather than the codes behind them.
+    decimal: str | None = None
+    day_first: bool | None = None
+
+
+@dataclass(frozen=True)
+class TableReading:
+    """How a file and each of its columns were read."""
+
+    columns: Mapping[str, ColumnReading]
+    separator: str | None = None
+    encoding: str | None = None
 
 
 def read_table(
@@ -26,30 +53,37 @@ def read_table(
     separator: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
+    r_object: str | None = None,
     missing: Sequence[str | float] = (),
+    like: pd.DataFrame | Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Stata, SPSS, R (.rds) or Parquet table.
+    """Read a table from a CSV, TSV, Excel, Stata, SPSS, R or Parquet file.
 
     Numbers become numbers, yes/no and TRUE/FALSE become 1/0, dates become dates, ordered factors
     stay ordered, and text stays text.
 
     Args:
         path: The file.
-        columns: The columns to read; by default, all. Names match whatever their letter case and
-            spacing, and come back as spelled here. Those in `ids` and `categorical` are read too.
-        ids: Columns of labels. `007` stays text, `7.0` is 7, and long integers stay exact.
+        columns: The columns to read, besides those in `ids` and `categorical`; by default, all.
+            Names match in any letter case and spacing, and are returned as they are spelled here.
+        ids: Columns of ids. `007` stays text, `7.0` is 7, and long integers stay exact.
         categorical: Columns to return as categories, whatever they hold.
-        encoding: The code page of a text file without a byte-order mark, or of an old Stata file.
-        separator: One character, "tab" or "space"; by default, detected.
-        decimal: "." or ","; by default, detected.
-        sheet: An Excel sheet's name, or its position from 0.
+        encoding: The encoding of a text file without a byte-order mark, or of an old Stata file.
+        separator: One character, "tab" or "space". By default it is detected.
+        decimal: The decimal mark, "." or ",". By default it is detected.
+        sheet: The name of an Excel sheet, or its position counted from 0.
+        r_object: The name of the object to read from an .rda or .RData file that holds several.
         missing: More values that mean missing, such as -99 or "refused". A code such as 99, which
             could be someone's id, does not apply to `ids`.
+        like: A table that `read_table` returned earlier, or the `file_reading` of a fit that the
+            command saved. Columns with the same names are read in the same way, so that the
+            meaning of a cell does not depend on which other rows are in this file.
 
     Returns:
-        The table. If the file has labels, its `attrs` hold them by column: "labels" has the
-        variables' labels, "value_labels" those of the numbers returned, and "value_codes" what
-        each of the file's numbers became, where labels replaced them.
+        The table. Its `attrs["reading"]` records how it was read, for `like`. If the file has
+        labels, the `attrs` also hold these, by column: "labels" has the variables' labels,
+        "value_labels" has the labels of the numbers returned, and "value_codes" has the value
+        that each of the file's codes became, where labels replaced the codes.
 
     Raises:
         InputError: The file cannot be read, or can be read in more than one way.
@@ -62,79 +96,264 @@ def read_table(
         0  007        1  41.0
         1  012        0   NaN
     """
-    ids = listed(ids)
-    categorical = listed(categorical)
-    missing = listed(missing)
-    wanted = list(dict.fromkeys([*listed(columns), *ids, *categorical]))
+    ids, categorical, missing = as_list(ids), as_list(categorical), as_list(missing)
+    wanted = list(dict.fromkeys([*as_list(columns), *ids, *categorical]))
+    earlier = _load_reading(like)
     file = Path(path).expanduser()
     data = read_bytes(file)
-    grid = load(data, file, wanted=wanted, encoding=encoding, separator=separator, sheet=sheet)
-    grid = skip_title(grid, wanted)
-    if grid.header is None and all(is_number(cell) for cell in grid.row(0) if cell) and not wanted:
+    if earlier.encoding and not encoding and "\ufffd" in data.decode("utf-8", "replace"):
+        encoding = earlier.encoding
+    options = FileOptions(encoding, separator, decimal, sheet, r_object, missing, earlier.separator)
+    grid = load_grid(data, file, options, wanted)
+    if grid.header is None and not wanted and all(map(is_number, filter(None, grid.row(0)))):
         raise InputError(
             f"{grid.place(0)} holds numbers ({some(grid.row(0))}). Add a row of column names."
         )
     grid = with_header(grid)
     positions = {name: grid.find(name) for name in wanted}
     if columns is None:
-        spelling = {position: name for name, position in positions.items()}
-        names = [spelling.get(position, name) for position, name in enumerate(grid.names)]
+        spellings = {position: name for name, position in positions.items()}
+        names = [spellings.get(position, name) for position, name in enumerate(grid.names)]
         positions = {name: grid.find(name) for name in names}
-    warn_of_short_rows(grid)
+    warn_about_short_rows(grid)
 
-    numerals = Numerals(grid, decimal)
+    parser = NumberParser(grid, decimal)
     id_positions = set(map(grid.find, ids))
     category_positions = set(map(grid.find, categorical))
-    missing_ids = without_codes(missing)
-    found = {name: grid.column(position) for name, position in positions.items()}
-    with_na = columns_with_na_missing(found)
-    table = {}
+    raw = {name: grid.column(position) for name, position in positions.items()}
+    na_is_missing = _columns_where_na_is_missing(raw)
+    recorded = {fold(name): reading for name, reading in earlier.columns.items()}
+    # A file with another separator comes from another program, so its decimal mark may differ.
+    same_format = grid.separator == earlier.separator or len(grid.columns) == 1
+    table, readings = {}, {}
     for name, position in positions.items():
-        column = found[name]
-        marks = [*missing, "NA"] if name in with_na else missing
+        column = raw[name]
+        reading = earlier.columns.get(name, recorded.get(fold(name)))
+        column_missing = [*missing, "NA"] if name in na_is_missing else missing
         if position in id_positions:
-            labels = to_ids(column, missing_ids)
-            table[name] = labels.astype("category") if position in category_positions else labels
+            values = cells.to_ids(column, parsing.missing_for_ids(missing))
+            table[name] = values.astype("category") if position in category_positions else values
+            reading = ColumnReading("id", list(map(str, missing)))
         elif position in category_positions:
-            table[name] = to_category(column, marks)
+            table[name] = cells.to_category(column, column_missing)
+            reading = None
+        elif reading is None:
+            table[name] = cells.to_values(column, column_missing, parser)
         else:
-            table[name] = to_values(column, marks, numerals)
+            reading = replace(reading, missing=[*reading.missing, *map(str, missing)])
+            mark = reading.decimal if same_format else None
+            table[name] = _read_as_recorded(column, reading, NumberParser(grid, decimal, mark))
+        readings[str(name)] = reading or _describe_column(column, table[name], missing)
     frame = pd.DataFrame(table)
-    frame.attrs = _labels(found, table)
+    # The record is kept as text because pandas copies the attrs deeply in every operation.
+    record = json.dumps(asdict(TableReading(readings, grid.separator, encoding)))
+    frame.attrs = _label_attrs(raw, table) | {"reading": record}
     return frame
 
 
-def _labels(found: Mapping[str, Column], table: Mapping[str, pd.Series]) -> dict[str, Any]:
-    """What the file calls its variables and their values."""
-    labels = {name: own.variable.label for name, own in found.items() if own.variable.label}
-    value_labels = {}
-    value_codes = {}
-    for name, column in found.items():
-        texts = {_whole(code): text for code, text in column.variable.value_labels.items() if text}
-        if not texts or column.variable.calendar is not None:
-            continue
-        became = _replacements(column, table[name]) if column.values.dtype != object else {}
-        if all(code == value for code, value in became.items()):
-            value_labels[name] = texts
-            continue
-        value_codes[name] = became
-        if pd.api.types.is_numeric_dtype(table[name]):  # yes and no
-            value_labels[name] = {became[code]: texts[code] for code in became if code in texts}
-    attrs: dict[str, Any] = {
-        "labels": labels,
-        "value_labels": value_labels,
-        "value_codes": value_codes,
+def _columns_where_na_is_missing(columns: Mapping[str, Column]) -> list[str]:
+    """Return the columns in which `NA` means missing even among words.
+
+    If a numeric column has `NA`, the file uses it for missing values, as R does. It then means
+    missing in every column but those of two-letter codes, where it may be a country.
+    """
+
+    def holds_two_letter_codes(texts: set[str]) -> bool:
+        codes = {text for text in texts if re.fullmatch("[A-Z]{2}", text)} - {"NA"}
+        return bool(codes) and not any(map(is_word, texts - codes))
+
+    with_na = {
+        name: set(column.distinct[2])
+        for name, column in columns.items()
+        if column.values.dtype == object and "NA" in column.distinct[2]
     }
-    return {key: own for key, own in attrs.items() if own}
+    if all(any(map(is_word, texts)) for texts in with_na.values()):
+        return []
+    return [name for name, texts in with_na.items() if not holds_two_letter_codes(texts)]
 
 
-def _replacements(column: Column, returned: pd.Series) -> dict[Any, Any]:
-    """What each labelled number of the file was returned as."""
-    pairs = pd.DataFrame({"code": stored_numbers(column, []), "value": returned})
-    pairs = pairs[pairs["code"].isin(list(column.variable.value_labels))]
+def _label_attrs(raw: Mapping[str, Column], table: Mapping[str, pd.Series]) -> dict[str, Any]:
+    """Return the file's variable labels and value labels, as `read_table` describes them."""
+    attrs: dict[str, dict[str, Any]] = {"labels": {}, "value_labels": {}, "value_codes": {}}
+    for name, column in raw.items():
+        if column.metadata.label:
+            attrs["labels"][name] = column.metadata.label
+        labels = {_whole(code): text for code, text in column.metadata.value_labels.items() if text}
+        if not labels or column.metadata.calendar is not None:
+            continue
+        if replaced := _replaced_codes(column, table[name]):
+            attrs["value_codes"][name] = replaced
+            labels = {value: labels[code] for code, value in replaced.items() if code in labels}
+        if not replaced or pd.api.types.is_numeric_dtype(table[name]):
+            attrs["value_labels"][name] = labels
+    return {key: entries for key, entries in attrs.items() if entries}
+
+
+def _replaced_codes(column: Column, values: pd.Series) -> dict[Any, Any]:
+    """Return the value that each labelled code became, or {} if the codes were kept."""
+    if column.values.dtype == object or not column.metadata.value_labels:
+        return {}
+    pairs = pd.DataFrame({"code": cells.stored_numbers(column, []), "value": values})
+    pairs = pairs[pairs["code"].isin(list(column.metadata.value_labels))]
     pairs = pairs.dropna().drop_duplicates("code").sort_values("code")
-    return dict(zip(map(_whole, pairs["code"]), map(_whole, pairs["value"].tolist()), strict=True))
+    replaced = {_whole(code): _whole(value) for code, value in pairs.itertuples(index=False)}
+    return replaced if any(code != value for code, value in replaced.items()) else {}
 
 
 def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _load_reading(like: Any) -> TableReading:
+    if like is None:
+        return TableReading({})
+    try:
+        record = json.loads(like.attrs["reading"]) if isinstance(like, pd.DataFrame) else like
+        columns = {name: ColumnReading(**entry) for name, entry in record["columns"].items()}
+        return TableReading(columns, record["separator"], record["encoding"])
+    except (KeyError, TypeError, ValueError, AttributeError):
+        raise InputError(
+            "`like` must be a table that `nct.read_table` returned, or the file_reading of a fit "
+            "that the command saved."
+        ) from None
+
+
+def _describe_column(column: Column, values: pd.Series, missing: Sequence[Any]) -> ColumnReading:
+    """Return how a column was read, by comparing its raw cells with the `values` that they gave."""
+    labels = {} if column.metadata.calendar else cells.unique_labels(column.metadata.value_labels)
+    missing = list(map(str, missing))
+    for code, label in labels.items():  # A new file may hold either the code or its label.
+        if column.metadata.value_labels[code] in missing or code in parsing.missing_numbers(
+            missing
+        ):
+            missing += [f"{code:.15g}", label]
+    uses_labels = bool(_replaced_codes(column, values))
+    reading = ColumnReading("number", missing, list(labels.items()), uses_labels)
+    # Each distinct text among the first rows, with the value that it became.
+    is_text = column.values.dtype == object
+    pairs = zip(column.values[:10_000], values[:10_000], strict=True) if is_text else ()
+    examples = {tidy(cell): value for cell, value in dict(pairs).items() if pd.notna(value)}
+    if values.dtype.kind == "M":
+        orders = (
+            parsing.to_date(text) == date
+            for text, date in examples.items()
+            if parsing.to_date(text) != parsing.to_date(text, day_first=False)
+        )
+        return replace(reading, kind="date", day_first=next(orders, None))
+    if values.dtype.kind in "if" and values.dropna().isin([0, 1]).all():
+        is_yes_no = uses_labels or any(map(is_word, examples))
+        return replace(reading, kind="yes_no" if is_yes_no else "binary", uses_labels=is_yes_no)
+    if values.dtype.kind in "if":
+        marks = (
+            "." if parsing.to_float(text, ".") == number else ","
+            for text, number in examples.items()
+            if "." in text or "," in text
+        )
+        return replace(reading, decimal=next(marks, None))
+    levels = set(map(str, values.dropna().unique()))
+    if "NA" not in levels:
+        reading = replace(reading, missing=[*missing, "NA"])
+    if uses_labels or values.dtype != "category" or values.cat.ordered:
+        return replace(reading, kind="text", uses_labels=True)
+    has_words = not all(map(is_number, levels))
+    return replace(reading, kind="category" if has_words else "code", uses_labels=has_words)
+
+
+def _read_as_recorded(column: Column, reading: ColumnReading, parser: NumberParser) -> pd.Series:
+    """Return a column as the kind of values that `reading` records, or refuse it."""
+    if reading.kind == "id":
+        return cells.to_ids(column, parsing.missing_for_ids(reading.missing))
+    missing = reading.missing
+    column = _with_recorded_coding(cells.dates_as_text(column, missing), reading)
+    if column.values.dtype != object and reading.kind in ("number", "binary"):
+        return cells.to_values(column, missing, parser)
+    distinct = cells.distinct_values(column, missing)
+    present = distinct.present
+    if reading.kind == "code":
+        return cells.to_category(column, [*missing, *distinct.texts[distinct.maybe_missing]])
+    if reading.kind == "category":
+        return (
+            cells.without_number_formats(distinct).to_series(distinct.is_missing).astype("category")
+        )
+    if reading.kind == "text":
+        return distinct.to_series(distinct.is_missing)
+    if reading.kind == "date":
+        dates = parsing.parse_dates(distinct.texts[present].tolist(), reading.day_first)
+        if isinstance(dates, list):
+            return cells.dates_by_row(distinct, dates, missing)
+        index, reason = dates
+        raise InputError(f"{distinct.quote(present[index])} {reason}. Write dates as 2021-03-24.")
+    if reading.kind == "yes_no":
+        # If the code 1 meant no, then a 0 shows that this file codes its answers differently.
+        one_is_no = YES_NO.get(fold(dict(reading.value_labels).get(1))) == 0
+        answers = {text: YES_NO[text] for text in YES_NO if not (one_is_no and is_number(text))}
+        numbers = np.array([answers.get(text.casefold(), np.nan) for text in distinct.texts])
+        if len(unknown := present[np.isnan(numbers[present])]):
+            raise InputError(
+                f"{distinct.quote(unknown[0])} is neither yes nor no, which this column held "
+                f"before. Write yes or no. {cells.LIST_AS_MISSING}"
+            )
+        return cells.numbers_by_row(distinct, np.where(distinct.is_missing, np.nan, numbers))
+    parsed = cells.parse_numbers(distinct, missing, parser)
+    if parsed is None:
+        raise cells.words_error(distinct, cells.LIST_AS_MISSING)
+    return cells.numbers_by_row(distinct, parsed)
+
+
+def _with_recorded_coding(column: Column, reading: ColumnReading) -> Column:
+    """Return the cells as labels if the earlier file was read as labels, and else as its codes.
+
+    The two files are matched by their value labels, so they may number their answers differently.
+    """
+    new_labels = cells.unique_labels(column.metadata.value_labels)
+    old_labels = dict(reading.value_labels)
+    old_codes = {fold(label): code for code, label in old_labels.items()}
+    if reading.kind == "binary":
+        old_codes = YES_NO | old_codes
+    if not new_labels and not old_codes:
+        return Column(column.values, column.place)
+    if column.values.dtype != object:
+        column = Column(cells.stored_numbers(column, reading.missing), column.place)
+    distinct = cells.distinct_values(column, reading.missing)
+    recoded = np.array(list(map(_whole, distinct.values)), dtype=object)
+    for index in np.flatnonzero(~distinct.is_missing).tolist():
+        text = distinct.texts[index]
+        code = parsing.to_float(text, ".")
+        label = new_labels.get(code, text if code is None else "")
+        if reading.uses_labels:
+            is_old_label = fold(text) in old_codes and not new_labels
+            recoded[index] = label or (
+                text if is_old_label else old_labels.get(code, recoded[index])
+            )
+        elif fold(label) in old_codes:
+            recoded[index] = _whole(old_codes[fold(label)])
+        elif code in new_labels and reading.kind != "code":
+            problem = f"{code:.15g} is labelled {label!r}, but was read as a number, as before"
+            warn_at(distinct.place(index), "labelled_number", problem, cells.LIST_AS_MISSING)
+    return Column(recoded[distinct.indices], column.place)
+
+
+def read_assignments(path: str | os.PathLike[str], ids: pd.Series) -> np.ndarray:
+    """Return a `Sampled` design's draws as a boolean array (draws, units), in the order of `ids`.
+
+    The file has a column with the name of `ids`, and one column of 0s and 1s for each draw.
+    """
+    from nct_torch.inputs.labels import locate  # It imports torch, which the readers do not need.
+
+    table = read_table(path, ids=[str(ids.name)])
+    file_ids = table.pop(ids.name)
+    if len(repeated := file_ids[file_ids.duplicated()]):
+        raise InputError(f"{path} repeats the ids {some(repeated)}. Give each unit one row.")
+    rows = locate(ids.tolist(), file_ids.tolist())
+    if len(absent := ids[rows < 0]):
+        raise InputError(
+            f"{path} has no row for the ids {some(absent)}. Give every unit its draws."
+        )
+    table = table.iloc[rows]
+    if (invalid := np.argwhere(~table.isin([0, 1]).to_numpy())).size:
+        row, column = invalid[0]
+        raise InputError(
+            f"{path}: the draw {table.columns[column]!r} is not 0 or 1 for id "
+            f"{some([ids.iloc[row]])}. Recode it, or remove the column."
+        )
+    return table.to_numpy(bool).T

@@ -100,7 +100,7 @@ MARKET = "%%MatrixMarket matrix coordinate pattern general\n"
         ("V1,V2,V3,V4\n0,1,1,0\n1,0,0,0\n0,1,0,0\n", "3 rows and 4 columns"),
         ("a,b,c,d\n0,1,1,0\n1,0,0,0\n0,1,0,0\n0,0,0,0\n", "'a', 'b', 'c', 'd' are not ids"),
         ("0,1,1,0\n1,0,x,0\n0,1,0,0\n0,0,0,0\n", "line 2, column 'column3': 'x' is not a number"),
-        ("1,2,1\n2,1,1\n3,1,1\n", "could be a 3 by 3.*--layout"),
+        ("1,2,1\n2,1,1\n3,1,1\n", "could be a 3 by 3.*`layout`"),
         (MARKET + "4 4 2\n1 2\n", "should have 2 lines"),
         (MARKET + "4 4 1\n0 2\n", "not one of 1 to 4"),
         (MARKET + "4 5 1\n1 2\n", "4 by 5"),
@@ -131,7 +131,7 @@ def test_a_matrix_for_each_village(tmp_path, villages, path):
 
 def test_files_and_villages_that_do_not_match(tmp_path, write, villages):
     pattern = tmp_path / "adj_{cluster}.csv"
-    with pytest.raises(InputError, match="--cluster"):
+    with pytest.raises(InputError, match="`cluster`"):
         read_network(pattern)
     with pytest.raises(InputError, match="without ids.*`units`"):
         read_network(pattern, cluster="village")

@@ -145,7 +145,7 @@ def test_an_odd_parquet_column_spoils_no_other(tmp_path):
     }
     pq.write_table(pa.table({"x": [1, 2], **odd}), tmp_path / "a.parquet")
     assert read_table(tmp_path / "a.parquet", columns=["x"]).x.tolist() == [1, 2]
-    with pytest.warns(DataWarning, match="'list' holds several values"):
+    with pytest.warns(DataWarning, match="'list': each cell holds several values"):
         read_table(tmp_path / "a.parquet", columns=["list"])
 
 
@@ -229,6 +229,7 @@ def test_labels_travel_in_attrs(tmp_path, suffix):
         pyreadstat.write_sav(frame, path, column_labels=titles, variable_value_labels=labels)
     table = read_table(path)
     assert_frame_equal(table, frame.assign(arm=["Control", "Treatment"], agrees=[1, 0]))
+    del table.attrs["reading"]
     assert table.attrs == {
         "labels": titles,
         "value_labels": {"male": labels["male"], "agrees": {1: "Yes", 0: "No"}},
@@ -236,6 +237,7 @@ def test_labels_travel_in_attrs(tmp_path, suffix):
     }
     table = read_table(path, columns=["AGE"], ids=["arm"])
     assert table.arm.tolist() == [1, 2]
+    del table.attrs["reading"]
     assert table.attrs == {"labels": {"AGE": titles["age"]}, "value_labels": {"arm": labels["arm"]}}
 
 

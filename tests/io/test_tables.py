@@ -101,7 +101,7 @@ def test_unwanted_columns_are_not_checked(write):
 
 def test_a_code_page_is_assumed_aloud_or_given(write):
     path = write(CLEAN.encode("cp1252"))
-    with pytest.warns(DataWarning, match="line 2.*cp1252.*Bogotá.*--encoding"):
+    with pytest.warns(DataWarning, match="line 2.*cp1252.*Bogotá.*`encoding`"):
         assert_frame_equal(read_table(path, **WANTED), TABLE)
     assert_frame_equal(read_table(path, encoding="cp1252", **WANTED), TABLE)
     assert list(read_table(write("id,年龄\n1,2\n".encode("gbk")), encoding="gbk")) == ["id", "年龄"]
@@ -116,11 +116,11 @@ def test_a_code_page_is_assumed_aloud_or_given(write):
         ("1,2\n3,4\n", {}, "row of column names"),
         (bytes(range(256)), {}, "not utf-8 text"),
         (b"\xd0\xcf\x11\xe0", {}, r"old \(.xls\)"),
-        (b"a,b\n1,\x81\n", {}, "line 2.*--encoding"),
+        (b"a,b\n1,\x81\n", {}, "line 2.*`encoding`"),
         (CLEAN.encode() + b"9,\xe9,1,2\n", {}, "line 5.*Most of the file is UTF-8"),
         (CLEAN, {"encoding": "western"}, "no encoding 'western'"),
-        (CLEAN, {"separator": ";;"}, "--separator"),
-        (CLEAN, {"decimal": ";"}, "--decimal"),
+        (CLEAN, {"separator": ";;"}, "`separator`"),
+        (CLEAN, {"decimal": ";"}, "`decimal`"),
         (CLEAN, {"columns": ["vilage"]}, "Did you mean 'village'"),
         ("a,b,a\n1,2,3\n", {}, "more than one column 'a': columns 1 and 3"),
         ("a,b\n1,2\n3,4,5\n", {}, "line 3 has 3 cells"),
@@ -128,11 +128,11 @@ def test_a_code_page_is_assumed_aloud_or_given(write):
         (
             'T\n\na,b\n"x\ny",1\nz,ten\nw,3\n',
             {},
-            "line 6, column 'b': 'ten'.*--missing.*--categorical",
+            "line 6, column 'b': 'ten'.*`missing`.*`categorical`",
         ),
         ("a,b\n1,5%\n2,7%\n", {}, "'5%' is not a plain number"),
         ("a,b\n1,5\n2,inf\n", {}, "'inf' is not a number"),
-        ("a;b\n1;1,234\n", {}, "line 2.*could be 1.234 or 1234.*--decimal"),
+        ("a;b\n1;1,234\n", {}, "line 2.*could be 1.234 or 1234.*`decimal`"),
         ("a;b\n1;1.234\n", {}, "could be 1.234 or 1234"),
         ("a;b\n1;1,5\n2;2.5\n", {}, "line 3.*'2.5'.*decimal mark"),
         ("id,b\n1.23457E+15,1\n", {"ids": ["id"]}, "lost digits"),
@@ -177,12 +177,12 @@ def test_the_decimal_mark_is_given_or_proved_by_another_column(write):
 
 
 def test_a_short_row_warns(write):
-    with pytest.warns(DataWarning, match="line 3 has fewer cells"):
+    with pytest.warns(DataWarning, match="line 3: this row has fewer cells"):
         assert_frame_equal(read_table(write(CLEAN.replace("0,\n", "0\n")), **WANTED), TABLE)
 
 
 def test_a_row_of_totals_is_left_out_aloud(write):
-    with pytest.warns(DataWarning, match="line 5 was left out"):
+    with pytest.warns(DataWarning, match="line 5: this was left out"):
         assert_frame_equal(read_table(write(CLEAN + "Total,,2,1200.25\n"), **WANTED), TABLE)
 
 
@@ -204,7 +204,7 @@ def test_long_ids_stay_exact_beside_blanks(write, tmp_path):
 
 def test_na_among_words_is_kept_aloud(write):
     path = write("id,country\n1,NA\n2,ZA\n")
-    with pytest.warns(DataWarning, match="'NA' was kept.*--missing"):
+    with pytest.warns(DataWarning, match="'NA' was kept.*`missing`"):
         assert read_table(path).country.tolist() == ["NA", "ZA"]
     assert read_table(path, missing="NA").country.isna().tolist() == [True, False]
 
@@ -248,7 +248,7 @@ def test_excel_sheets_and_padded_ids(tmp_path):
     expected = pd.DataFrame({"id": ["007", "8"], "x": [1.234, 2.5]})
     for sheet in (None, "units", 1):
         assert_frame_equal(read_table(path, ids=["id"], sheet=sheet), expected)
-    with pytest.raises(InputError, match="several sheets.*--sheet"):
+    with pytest.raises(InputError, match="several sheets.*`sheet`"):
         read_table(path)
     with pytest.raises(InputError, match="Did you mean 'Units'"):
         read_table(path, sheet="unit")
@@ -289,7 +289,7 @@ def test_old_stata_code_page(tmp_path):
         path, write_index=False
     )
     assert read_table(path, columns=["x"]).x[0] == 1
-    with pytest.warns(DataWarning, match="Latin-1.*--encoding"):
+    with pytest.warns(DataWarning, match="Latin-1.*`encoding`"):
         read_table(path)
     assert read_table(path, encoding="cp1251").v[0] == "Омск"
 

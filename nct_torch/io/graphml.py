@@ -1,0 +1,146 @@
+"""Reading GraphML, including nested graphs and graphs with both directed and undirected edges.
+
+The reader in NetworkX is not used because it loses the ties of nested graphs.
+"""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import pandas as pd
+
+from nct_torch.errors import InputError, some
+from nct_torch.io.cells import plain_id
+from nct_torch.io.grid import Grid, Metadata, fold, named_grid, reporting_damage, tidy, to_cells
+from nct_torch.io.matrices import UnitOrder, UnitsNeededError
+
+Attributes = dict[str, Any]
+
+
+def graphml_grid(
+    data: bytes, name: str, order: UnitOrder | None, unit: str | None, cluster: str | None
+) -> Grid:
+    """Return an edge list with the edges' attributes. An undirected edge gives a tie each way."""
+    with reporting_damage(name, "a GraphML"):
+        nodes, edges = _read_graph(ElementTree.fromstring(data), name)
+    clusters = _node_attribute(nodes, cluster)
+    ids = _node_ids(nodes, name, order, unit)
+    first_nodes: dict[tuple[Any, str], str] = {}
+    for node, label in ids.items():
+        first = first_nodes.setdefault((clusters.get(node), plain_id(tidy(label))), node)
+        if first != node:
+            raise InputError(
+                f"{name}: the nodes {first!r} and {node!r} both have the id {label!r}. Give each "
+                "node a different id. If ids start again in each cluster, give `cluster`."
+            )
+    rows = []
+    for source, target, attributes in edges:
+        if clusters.get(source) != clusters.get(target):
+            raise InputError(
+                f"{name}: the edge from {source!r} to {target!r} joins two values of {cluster!r}. "
+                "Ties between clusters need ids that do not repeat, and no `cluster` here."
+            )
+        row = attributes | {"source": ids[source], "target": ids[target]}
+        rows.append(row | {cluster: clusters.get(source)} if clusters else row)
+    frame = pd.DataFrame(rows, dtype=object)
+    return named_grid(name, [(key, to_cells(values), Metadata()) for key, values in frame.items()])
+
+
+def _read_graph(
+    root: Element, name: str
+) -> tuple[dict[str, Attributes], list[tuple[str, str, Attributes]]]:
+    """Return the attributes of each node, and the source, target and attributes of each tie."""
+    graphs = root.findall("{*}graph")
+    if len(graphs) != 1:
+        raise InputError(f"{name} holds {len(graphs)} GraphML graphs. Save one to a file.")
+    keys = {key.get("id"): key for key in root.findall("{*}key")}
+    nodes, groups, edges = {}, {}, []
+    for kind, element, directed in _walk(graphs[0], directed=False):
+        if kind in ("hyperedge", "locator"):
+            raise InputError(f"{name} has a <{kind}>, which is not supported. Use plain edges.")
+        attributes = _attributes(element, kind, keys)
+        if kind == "edge":
+            source, target = element.attrib["source"], element.attrib["target"]
+            edges.append((source, target, attributes))
+            if (
+                element.get("directed", str(directed)).lower() not in ("true", "1")
+                and source != target
+            ):
+                edges.append((target, source, attributes))
+        elif (node := element.attrib["id"]) in nodes or node in groups:
+            raise InputError(f"{name} has two nodes with the id {node!r}. Give each its own id.")
+        elif element.find("{*}graph") is None:
+            nodes[node] = attributes
+        else:
+            groups[node] = attributes
+    if not edges:
+        raise InputError(f"{name} has no edges.")
+    for source, target, _ in edges:  # A node that holds a graph is a unit only if it has a tie.
+        for node in (source, target):
+            nodes.setdefault(node, groups.get(node, {}))
+    return nodes, edges
+
+
+def _walk(graph: Element, *, directed: bool) -> Iterator[tuple[str, Element, bool]]:
+    """Yield the nodes and edges at any depth, with their tag and their graph's direction."""
+    if "edgedefault" in graph.attrib:
+        directed = graph.attrib["edgedefault"] == "directed"
+    for element in graph:
+        kind = element.tag.rpartition("}")[2]
+        if kind in ("node", "edge", "hyperedge", "locator"):
+            yield kind, element, directed
+            for nested in element.findall("{*}graph"):
+                yield from _walk(nested, directed=directed)
+
+
+def _attributes(element: Element, kind: str, keys: dict[Any, Element]) -> Attributes:
+    """Return the data of a node or an edge by name, with the defaults that the keys declare."""
+    texts = {
+        key_id: key.findtext("{*}default")
+        for key_id, key in keys.items()
+        if key.get("for", "all") in (kind, "all")
+    }
+    texts |= {data.attrib["key"]: data.text for data in element.findall("{*}data")}
+    label = element.findtext("{*}data//{*}NodeLabel", "").strip()  # yEd keeps names here.
+    attributes: Attributes = {"label": label} if label else {}
+    for key_id, text in texts.items():
+        if text and text.strip():
+            is_float = keys[key_id].get("attr.type") in ("float", "double")
+            attributes[keys[key_id].get("attr.name", key_id)] = float(text) if is_float else text
+    return attributes
+
+
+def _node_attribute(nodes: dict[str, Attributes], wanted: str | None) -> dict[str, Any]:
+    """Return the value of an attribute, named in any letter case, for each node that has it."""
+    return {
+        node: value
+        for node, attributes in nodes.items()
+        for key, value in attributes.items()
+        if wanted is not None and fold(key) == fold(wanted)
+    }
+
+
+def _node_ids(
+    nodes: dict[str, Attributes], name: str, order: UnitOrder | None, unit: str | None
+) -> dict[str, Any]:
+    """Return each node's unit id. igraph and yEd number nodes n0, n1, ... and keep ids as data."""
+    numbered = list(nodes) == [f"n{index}" for index in range(len(nodes))]
+    if any("::" in node for node in nodes):  # yEd numbers nested nodes as n0::n1.
+        numbered = all(re.fullmatch(r"n\d+(::n\d+)*", node) for node in nodes)
+    ids = _node_attribute(nodes, unit)
+    if not ids and (not numbered or (order is not None and set(nodes) <= set(order.texts))):
+        return {node: node for node in nodes}
+    for attribute in ("name", "id", "label"):
+        ids = ids or _node_attribute(nodes, attribute)
+    if ids:
+        if without_id := [node for node in nodes if node not in ids]:
+            raise InputError(f"{name}: the nodes {some(without_id)} have no id. Give each an id.")
+        return ids
+    if order is None or len(order) != len(nodes):
+        raise UnitsNeededError(
+            f"{name} only numbers its {len(nodes):,} nodes. Give them an attribute called 'name' "
+            "with their ids, list the ids in `matrix_ids`, or give `units` in the nodes' order."
+        )
+    return dict(zip(nodes, order.ids.tolist(), strict=True))
