@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from nct_torch.estimation.contrasts import Contrast
     from nct_torch.estimation.randomization import randomization_test
     from nct_torch.estimation.rollouts import Rollout
+    from nct_torch.inputs.distances import ties_within
     from nct_torch.io.networks import read_network
     from nct_torch.io.tables import read_table
     from nct_torch.models.batches import TreeBatch
@@ -51,6 +52,7 @@ _HOMES = {
     "estimation.contrasts": ["Contrast"],
     "estimation.randomization": ["randomization_test"],
     "estimation.rollouts": ["Rollout"],
+    "inputs.distances": ["ties_within"],
     "io.networks": ["read_network"],
     "io.tables": ["read_table"],
     "models.batches": ["TreeBatch"],
@@ -110,6 +112,7 @@ __all__ = [
     "simulate",
     "stack",
     "sweep",
+    "ties_within",
     "write_report",
 ]
 
