@@ -163,7 +163,7 @@ def _conditional_two_stage(study: Study, law: TwoStageLaw, key: Tensor) -> NullD
     log_priors = []
     for stage, share in zip(law.second_stages, law.saturations, strict=True):
         if isinstance(stage, CompleteLaw):
-            prescribed = sum_by(stage.treated, network.cluster, network.clusters)[:, None]
+            prescribed = sum_by(stage.n_treated, network.cluster, network.clusters)[:, None]
             log_priors.append((n_treated * size == prescribed).double().log())
         else:
             log_powers = n_treated.double().xlogy(share) + (size - n_treated).double().xlogy(
