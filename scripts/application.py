@@ -43,8 +43,10 @@ def binary_covariates(units: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def analyses(folder: Path) -> dict[str, nct.Experiment]:
+def analyses(folder: Path, *, add_outsiders: bool = False) -> dict[str, nct.Experiment]:
     units, edges = cai_data.frames(folder)
+    if add_outsiders:
+        units = cai_data.with_outsiders(folder, units)
     covariates = binary_covariates(units)
     arm = units.intensive.map({0: "simple", 1: "intensive"}) + units.delay.map(
         {0: " early", 1: " late"}
@@ -65,8 +67,8 @@ def analyses(folder: Path) -> dict[str, nct.Experiment]:
         "delayed": {"treatment": "arm", "design": delayed},
     }
     return {
-        name: cai_data.experiment(units, edges, covariates=list(covariates), **own)
-        for name, own in changes.items()
+        name: cai_data.experiment(units, edges, covariates=list(covariates), **options)
+        for name, options in changes.items()
     }
 
 
@@ -79,6 +81,20 @@ def design_check(experiment: nct.Experiment) -> dict[str, str]:
 def overall(experiment: nct.Experiment, estimator: Any) -> dict[str, str]:
     effects = nct.estimate_effects(experiment, effects=TARGETS["both"], estimator=estimator)
     return {row.effect: f"{row.estimate:.3f} ({row.std_error:.3f})" for row in effects.itertuples()}
+
+
+def referee_checks(experiment: nct.Experiment) -> dict[str, Any]:
+    table = nct.check(experiment).set_index("subject")
+    return {
+        "p of balance": table.p_value["all covariates"],
+        "unbalanced": ", ".join(table.query("check == 'balance' and not passed").index[1:]),
+        "at the cap": table.estimate["nomination cap"],
+        "ties dropped": table.estimate["dropped ties"],
+        **{
+            f"p of {null}": nct.randomization_test(experiment, null=null).p_value.item()
+            for null in ("no_effect", "no_spillover")
+        },
+    }
 
 
 def drivers(tree: nct.NetworkCausalTree) -> str:
@@ -123,6 +139,16 @@ def main() -> None:
         {"analysis": name, **design_check(experiment)} for name, experiment in experiments.items()
     ]
     show("Design check: households; weight ratio (z)", checks)
+
+    samples = {"dropped": experiments, "added": analyses(given.folder, add_outsiders=True)}
+    rows = [
+        {"analysis": name, "outsiders": outsiders}
+        | overall(sample[name], "hajek")
+        | referee_checks(sample[name])
+        for name in experiments
+        for outsiders, sample in samples.items()
+    ]
+    show("Hájek effects and checks, without and with the friends outside the survey", rows)
 
     effects = []
     splits = []

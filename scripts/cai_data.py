@@ -8,6 +8,7 @@ import pandas as pd
 import nct_torch as nct
 
 FILES = "0422survey.dta", "0422allinforawnet.dta"
+UNKNOWN_FRIEND = 99  # The network file gives this id to many different people.
 COVARIATES = (
     "region age male agpop educ disaster_prob risk_averse disaster_yes general_trust "
     "insurance_repay"
@@ -26,6 +27,19 @@ def frames(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     ]
 
 
+def with_outsiders(folder: Path, units: pd.DataFrame) -> pd.DataFrame:
+    """Add the friends who were not surveyed, but whose session the network file records.
+
+    All of them are recorded as early and intensive. They have no outcome and no covariates.
+    """
+    nominations = pd.read_stata(folder / FILES[1], convert_categoricals=False)
+    is_outsider = ~nominations.network_id.isin([*units.id, UNKNOWN_FRIEND])
+    nominations = nominations[is_outsider].dropna(subset=["network_id", "intensive"])
+    outsiders = nominations.groupby("network_id")[["village", "intensive", "delay"]].first()
+    outsiders = outsiders.rename_axis("id").reset_index().assign(treated=True)
+    return pd.concat([units, outsiders], ignore_index=True)
+
+
 def experiment(units: pd.DataFrame, edges: pd.DataFrame, **changes: Any) -> nct.Experiment:
     options: dict[str, Any] = {
         "treatment": "treated",
@@ -41,5 +55,6 @@ def experiment(units: pd.DataFrame, edges: pd.DataFrame, **changes: Any) -> nct.
         directed=True,
         unknown_units="drop",
         cross_cluster="drop",
+        count=units.takeup_survey.notna(),
         **options | changes,
     )

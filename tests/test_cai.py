@@ -42,6 +42,26 @@ def test_the_reference_figures():
     )
 
 
+@pytest.mark.filterwarnings("ignore::nct_torch.DataWarning")
+@pytest.mark.parametrize(
+    ("add_outsiders", "n_units", "estimates"),
+    [(False, 4902, [0.022, 0.031]), (True, 4902 + 191, [0.035, 0.081])],
+)
+def test_the_delayed_spillover_depends_on_the_friends_outside_the_survey(
+    add_outsiders, n_units, estimates, monkeypatch
+):
+    monkeypatch.syspath_prepend(Path(cai_data.__file__).parent)
+    from scripts.application import analyses
+
+    experiment = analyses(Path(os.environ["NCT_CAI"]), add_outsiders=add_outsiders)["delayed"]
+    effects = nct.estimate_effects(experiment, estimator="hajek")[:2]
+    assert len(experiment) == n_units
+    assert_allclose(effects.estimate, estimates, atol=5e-4)
+    assert effects.std_error[1] == pytest.approx(0.030, abs=5e-4)
+    notes = {note.code for note in nct.check(experiment).attrs["notes"]}
+    assert notes >= {"nomination_cap", "dropped_ties"}
+
+
 def test_the_docs_hold_what_the_application_prints():
     root = Path(__file__).parents[1]
     command = [sys.executable, root / "scripts" / "application.py", os.environ["NCT_CAI"]]

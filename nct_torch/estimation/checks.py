@@ -289,8 +289,8 @@ def _check_dropped_ties(experiment: Experiment) -> _Section:
     )
     if counts["to unknown units"]:
         detail += (
-            " If the people who are not among the units were randomised too, add them as units "
-            "with a missing outcome."
+            " If those people were randomised too and their treatments are known, add them to the "
+            "units without an outcome, and use `count` to analyse only the others."
         )
     finding = Finding("dropped_ties", f"{share:.1%} of the ties were dropped ({listed})", detail)
     return [_Row("network", "dropped ties", share, note=str(finding))], [finding]

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ def for_outcomes(
     The experiments share their probabilities, and each has its own missing outcomes.
     """
     check_choice("missing_outcome", missing_outcome, OnProblem)
-    names = list(outcomes) if pd.api.types.is_list_like(outcomes) else [outcomes]
+    names: list[Any] = list(outcomes) if pd.api.types.is_list_like(outcomes) else [outcomes]
     if not names or not all(isinstance(name, str) for name in names):
         raise InputError("`outcomes` must list the names of one or more columns of the units.")
     if repeated := {name for name in names if names.count(name) > 1}:
