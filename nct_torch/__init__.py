@@ -35,10 +35,10 @@ if TYPE_CHECKING:
     from nct_torch.models.tree import NetworkCausalTree
     from nct_torch.report.network_plots import plot_degrees, plot_network
     from nct_torch.simulation.evaluation import evaluate
-    from nct_torch.simulation.folder import read_sweep
-    from nct_torch.simulation.power import power
+    from nct_torch.simulation.power_analysis import power
     from nct_torch.simulation.simulate import simulate
-    from nct_torch.simulation.sweep import sweep
+    from nct_torch.simulation.sweep_folder import read_sweep
+    from nct_torch.simulation.sweeps import sweep
 
 _released.install()
 
@@ -65,10 +65,10 @@ _HOMES = {
     "models.loading": ["load"],
     "models.publishing": ["write_report"],
     "report.network_plots": ["plot_degrees", "plot_network"],
-    "simulation.folder": ["read_sweep"],
+    "simulation.sweep_folder": ["read_sweep"],
     "simulation.evaluation": ["evaluate"],
-    "simulation.power": ["power"],
-    "simulation.sweep": ["sweep"],
+    "simulation.power_analysis": ["power"],
+    "simulation.sweeps": ["sweep"],
     "simulation.simulate": ["simulate"],
     "models.tree": ["NetworkCausalTree"],
 }

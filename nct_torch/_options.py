@@ -25,6 +25,13 @@ NEIGHBOUR_MEAN = "neighbour_mean_"  # with a column's name, a network covariate
 MAX_PAIRS = 50_000_000
 DRAWS = 10_000
 RECOMMENDED: dict[str, Any] = {"estimator": "hajek", "normalize": "variance", "split_alpha": 0.05}
+DISCOVER: dict[str, Any] = {
+    "criterion": "score",
+    "estimate_on": "all_corrected",
+    "estimator": "hajek",
+    "variance": "auto",
+    "split_alpha": 0.05,
+}
 
 
 def check_choice(name: str, value: Any, choices: Any) -> None:

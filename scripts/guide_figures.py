@@ -6,7 +6,7 @@ from pathlib import Path
 from PIL import Image
 
 import nct_torch as nct
-from nct_torch.simulation.example import farmers
+from nct_torch.simulation.simulate import farmers
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 

@@ -248,7 +248,7 @@ def target(ctx: click.Context, **flags: Any) -> None:
 @click.pass_context
 def demo(ctx: click.Context, **flags: Any) -> None:
     """Analyse a made-up experiment. This needs no files."""
-    from nct_torch.simulation.example import STORY, farmers
+    from nct_torch.simulation.simulate import STORY, farmers
 
     print_message(f"{STORY}\n")
     names = ("demo-farmers.csv", "demo-friends.csv")

@@ -313,7 +313,7 @@ def sweep(ctx: click.Context, **flags: Any) -> None:
     nct sweep --effect-size 1,2,5 --estimator ht,hajek --max-depth 2 --out study
     torchrun --nproc-per-node 2 -m nct_torch sweep --paper
     """
-    from nct_torch.simulation.averages import overview
+    from nct_torch.simulation.measures import overview
     from nct_torch.simulation.ranks import is_first_rank
 
     warning_log().print_at_once = True
@@ -326,7 +326,8 @@ def sweep(ctx: click.Context, **flags: Any) -> None:
         grid["exposure"] = make_exposure(flags)
     folder = ctx.params["out"] = flags["out"] or ("paper-sweep" if flags["paper"] else None)
     options = given_options(flags, [*_SWEEP_RUN, *DEVICE])
-    results = nct.sweep(grid, folder=folder, progress=not flags["no_progress"], **options)
+    progress = not flags["no_progress"]
+    results = nct.sweep(grid, folder=folder, progress=progress, distributed=True, **options)
     if is_first_rank():
         if folder:
             write_folder(ctx, {}, "sweep-study")

@@ -1,1 +1,1 @@
-"""Simulated experiments, the measures of a simulation study, and sweeps over a grid of settings."""
+"""Simulated experiments, their evaluation against the truth, sweeps and power analysis."""

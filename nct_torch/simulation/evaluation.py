@@ -1,61 +1,232 @@
-"""Fitted trees, or a rule for whom to treat, beside the truth."""
+"""Compare the estimates of trees, policies and rival methods with the true effects."""
 
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from nct_torch.data.batch import position_in
-from nct_torch.data.experiment import Experiment
-from nct_torch.errors import InputError
+from nct_torch.data.batch import Batch, position_in
+from nct_torch.data.checksums import VERSION, checksums
+from nct_torch.data.redraws import Redraws
+from nct_torch.data.sample import Sample
+from nct_torch.errors import DataWarning, Finding, InputError, some, unique_findings, warn
+from nct_torch.estimation.contrasts import Contrast, sign_table
+from nct_torch.estimation.effect import Effect, common_population
+from nct_torch.estimation.registry import as_effect
 from nct_torch.estimation.rows import Rows
-from nct_torch.kernels.tensors import arange_like
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.kernels.chunks import chunk_budget, cut_by_cost
+from nct_torch.kernels.tensors import arange_like, map_fields
 from nct_torch.models.batches import TreeBatch
 from nct_torch.models.policy import NetworkPolicyTree
+from nct_torch.models.tree import NetworkCausalTree
 from nct_torch.policy.value import rival_rules
-from nct_torch.simulation.averages import Averages
-from nct_torch.simulation.estimands import mean_over, rule_gains
-from nct_torch.simulation.known import KnownBatch, cell_means
-from nct_torch.simulation.measures import compare, measure, node_truth
-from nct_torch.tree.planning import chosen_clusters
+from nct_torch.simulation.measures import (
+    Measurements,
+    RunningAverages,
+    TreesAndTruth,
+    group_by_leaf,
+    unit_measures,
+)
+from nct_torch.simulation.methods import as_estimator, fit_and_predict, seeded_copy
+from nct_torch.simulation.simulate import SimulatedBatch
+from nct_torch.simulation.truth import cluster_mask, true_policy_gain, unit_effects
+from nct_torch.tree.nodes import FittedTrees
+
+_DECIMALS = 10  # True effects are rounded to this, so that equal sums count as the same effect.
+
+
+@contextmanager
+def warnings_once() -> Iterator[list[Finding]]:
+    """Hold back every `DataWarning`, and on leaving issue one of each kind.
+
+    Each block of a simulation would otherwise repeat them. The list that the context yields is
+    filled on leaving with the warnings that were issued.
+    """
+    findings: list[Finding] = []
+    with warnings.catch_warnings():
+        show_warning = warnings.showwarning
+
+        def hold_back(warning: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+            if issubclass(category, DataWarning):
+                findings[:] = unique_findings([*findings, warning.args[0]])
+            else:
+                show_warning(warning, category, *args, **kwargs)
+
+        warnings.simplefilter("always", DataWarning)
+        warnings.showwarning = hold_back  # type: ignore[assignment]
+        yield findings
+    for finding in findings:
+        warn(finding)
+
+
+def check_has_truth(batch: Any) -> None:
+    if not isinstance(batch, SimulatedBatch | Redraws) and not getattr(
+        batch, "attached_effects", 0
+    ):
+        raise InputError(
+            f"The true effects of this {type(batch).__name__} are not known. Use a batch from "
+            "nct.simulate, from rerandomize, or from Batch.from_arrays with true_effects."
+        )
+
+
+def _cell_means(batch: Batch, first: int, last: int) -> Tensor:
+    """Return μ_i(c) - μ_i(0, 0) as (units, cells). It is 0 for a unit without an outcome."""
+    if isinstance(batch, SimulatedBatch):
+        return batch.cell_means(first, last)
+    if not isinstance(batch, Redraws):
+        raise InputError("To evaluate a policy, use a batch from nct.simulate or rerandomize.")
+    outcomes = batch.potential_outcomes.double().nan_to_num()
+    return outcomes - outcomes[:, :1]
+
+
+def _true_effects(
+    batch: Batch, effects: Sequence[Effect], sample: Sample, first: int, last: int
+) -> tuple[Tensor, Tensor]:
+    """Return each unit's kind and the true effects (effects, kinds) in a range of replicates.
+
+    `sample` holds those replicates. An effect whose truth was not attached has a row of NaN.
+    """
+    units = batch.units_of(first, last)
+
+    def per_unit(source: Any, role: str) -> Tensor:
+        return batch.matrix(source, role)[units, 0]
+
+    if isinstance(batch, Redraws):  # All draws have the same units, and so the same true effects.
+        values = unit_effects(effects, batch.sample_of(0, 1), _cell_means(batch, 0, 1), per_unit)
+        # Differences of potential outcomes are no more precise than the largest of those outcomes.
+        outcomes = batch.potential_outcomes.nan_to_num()
+        noise = 100 * torch.finfo(outcomes.dtype).eps * float(outcomes.abs().max())
+        decimals = min(_DECIMALS, math.floor(-math.log10(noise))) if noise else _DECIMALS
+        distinct, kind = values.round(decimals=decimals).unique(dim=1, return_inverse=True)
+        return kind, distinct
+    if isinstance(batch, SimulatedBatch):
+        truth = batch.truth
+        contrasts = [effect for effect in effects if isinstance(effect, Contrast)]
+        if len(contrasts) == len(effects) and len(truth.means) < len(truth.kind):
+            signs = sign_table(contrasts, truth.means.shape[1], truth.means.device)[:, :-1]
+            return truth.kind[units], (signs @ truth.means.T).round(decimals=_DECIMALS)
+        values = unit_effects(effects, sample, batch.cell_means(first, last), per_unit)
+    else:
+        attached = {as_effect(name): row[units] for name, row in batch.attached_effects.items()}
+        if not attached.keys() & set(effects):
+            raise InputError(
+                f"The batch has the true effects {some(map(str, attached))}, but the method "
+                f"estimates {some(map(str, effects))}. Name the same effects in report."
+            )
+        unknown = torch.full_like(next(iter(attached.values())), torch.nan)
+        values = torch.stack([attached.get(effect, unknown) for effect in effects])
+    return arange_like(values.shape[1], values), values.round(decimals=_DECIMALS)
+
+
+def replicate_ranges(batch: Batch) -> list[tuple[int, int]]:
+    """Return consecutive ranges of replicates that are small enough to evaluate at once."""
+    return cut_by_cost(batch.sizes(), chunk_budget(batch.study.device))
+
+
+def join_with_truth(
+    trees: TreeBatch, batch: Batch, first: int, last: int, *, verify: bool
+) -> TreesAndTruth:
+    """Pair the trees of a range of replicates with the truth, on the batch's device.
+
+    With `verify`, trees that were fitted on other data are refused.
+    """
+    study, settings = batch.study, trees.result.settings
+    mismatch = InputError(
+        "These trees were not fitted on this batch. Give the batch that went to fit_batch."
+    )
+    shape = len(batch), int(study.replicate_bounds.diff().max())
+    if trees.sides[:, 0].shape != shape or trees.result.schema != study.schema:
+        raise mismatch
+    part = trees.result.fitted.part(first, last)
+    records: Any = part.nodes, part.estimates, part.trees
+    fitted = FittedTrees(*(map_fields(lambda x: x.to(study.device), record) for record in records))
+    sample = batch.sample_of(first, last).for_population(settings.population)
+    if verify:
+        comparable = fitted.trees.checksum_version == VERSION
+        if (comparable & (fitted.trees.checksum != checksums(sample))).any():
+            raise mismatch
+    kind, truth = _true_effects(batch, settings.report, sample, first, last)
+    estimation_clusters = trees.sides[first:last, 1].to(study.device)
+    replicate = arange_like(last - first, kind)
+    groups = group_by_leaf(fitted, sample, replicate, estimation_clusters, kind, truth.shape[1])
+    if (groups.sum_by_node(groups.n_estimation) != to_numpy(fitted.estimates.n))[groups.leaf].any():
+        raise mismatch
+    return TreesAndTruth(fitted, settings.report, groups, to_numpy(truth)[:, groups.kind])
+
+
+def measure_rival(rival: Any, report: Any, batch: Batch, seed: int, start: int = 0) -> Measurements:
+    """Fit a fresh copy of `rival` on each replicate, and measure its predicted effects.
+
+    `report` lists the effects to measure, or is None for those that the rival predicts. Each fit
+    is seeded from `seed` and the replicate's number, which is `start` for the first replicate.
+    """
+    terms: dict[Any, np.ndarray] = {}
+    for number, experiment in enumerate(batch):
+        fit_seed = int(np.random.SeedSequence([seed, start + number]).generate_state(1)[0])
+        predicted, has_intervals = fit_and_predict(rival, experiment, report, fit_seed)
+        effects = list(predicted)
+        sample = experiment.sample.for_population(common_population(effects))
+        kind, true_values = _true_effects(batch, effects, sample, number, number + 1)
+        truth = to_numpy(true_values[:, kind[sample.unit.long()]])
+        row = experiment.order[to_numpy(sample.unit)]
+        weight = np.ones(len(row))
+        if sample.survey_weight is not None:
+            weight = to_numpy(sample.survey_weight)
+        for effect, true_effect in zip(effects, truth, strict=True):
+            intervals = predicted[effect].select(row)
+            if np.isnan(intervals.estimate).any():
+                name = type(rival).__name__
+                detail = "Those units are left out of the bias and MSE, and count as not covered."
+                warn(
+                    Finding("missing_predictions", f"{name} has missing predictions", detail, name)
+                )
+            for name, term in unit_measures(intervals, true_effect, weight, np.zeros_like(row), 1):
+                if not np.isnan(true_effect).any() and (has_intervals or name != "coverage"):
+                    key = str(effect), f"unit_{name}", 0
+                    terms.setdefault(key, np.zeros((2, len(batch))))[:, number] = np.ravel(term)
+    return Measurements.from_terms(terms)
 
 
 def evaluate(
-    trees: TreeBatch | NetworkPolicyTree,
-    batch: KnownBatch,
-    *,
-    nodes: bool = False,
-    replicate: int | None = None,
+    trees: Any, batch: Batch, *, nodes: bool = False, replicate: int | None = None
 ) -> pd.DataFrame:
-    """The paper's measures of trees whose truth is known: a row per effect, rule and measure.
+    """Compare a method's estimates with the truth. Return a row per effect, rule and measure.
 
-    An effect's *rules* are the groups of units that share a true effect other than 0. They are
-    numbered from 1 by the size of that effect, positive first. A rule is found when a leaf holds
-    exactly its units, among those that the fit counts. Rule 0 marks the rows about no one rule,
-    and the effect `"all"` those about the whole tree.
+    The *rules* of an effect are the groups of units that share a true effect other than 0. They
+    are numbered from 1 by the absolute size of that effect, positive first. A rule is found when a
+    leaf holds exactly its analysed units. Rule 0 marks the rows that concern no particular rule,
+    and the effect `"all"` marks those that concern the whole tree.
 
-    Each `value` comes with its `mc_error`, and the number of `replicates` that it rests on. Bias
-    is estimate less truth. Intervals are at 95%, and a missing one does not cover.
+    Each `value` comes with its `mc_error` and the number of `replicates` behind it. Bias is the
+    estimate minus the truth. Intervals are at 95%, and a missing interval does not cover.
 
     - `split`, `leaves`: the share of trees that split, and the mean number of leaves.
-    - `rules_found`, `found`: the share of the rules that were found; of trees that found this one.
-    - `true_effect`, `estimate`, `std_error`: of one rule; the last two over the trees that found
-      it.
-    - `leaf_bias`, `leaf_mse`, `leaf_coverage`: over the found leaves, on absolute values, as in the
-      paper's tables.
+    - `rules_found`: the share of the rules that were found.
+    - `found`, `true_effect`: the share of trees that found this rule, and its true effect.
+    - `estimate`, `std_error`: the means over the trees that found this rule.
+    - `leaf_bias`, `leaf_mse`, `leaf_coverage`: over the leaves that are rules, comparing absolute
+      values, as in the paper's tables.
     - `unit_bias`, `unit_mse`, `unit_coverage`: over all estimation units, as in the paper's
-      appendix.
-    - `mean_bias`, `mean_mse`, `mean_coverage`: likewise, against the mean true effect in each
+      appendix. These are the only measures for a method that is not a tree.
+    - `mean_bias`, `mean_mse`, `mean_coverage`: the same, but against the mean true effect in each
       unit's leaf. They are given for the effects that are not contrasts.
 
     Args:
-        trees: from `fit_batch`. Or a fitted `NetworkPolicyTree`: the result is then its `value()`,
-            with the `true_value` of each gain on the same held-out clusters.
-        batch: from `simulate` or `rerandomize`; the one that was fitted.
-        nodes: return `trees.summary()` instead, with the `true_value` of each row: the mean true
-            effect of the units that its estimate rests on.
-        replicate: the one that a policy was fitted on; by default 0.
+        trees: the result of `fit_batch`, or a method to fit on every replicate, as described under
+            `sweep`. For a fitted `NetworkPolicyTree` the result is its `value()`, with the
+            `true_value` of each gain on the same held-out clusters.
+        batch: a batch from `simulate`, from `rerandomize`, or from `Batch.from_arrays` with
+            `true_effects`. In the last case, only the effects given there are measured.
+        nodes: return `trees.summary()` instead, with the `true_value` of each row, which is the
+            mean true effect of the units that its estimate uses.
+        replicate: the replicate that a policy was fitted on, 0 by default.
 
     Example:
         >>> batch = nct.simulate(effect_size=5, replicates=4)
@@ -63,36 +234,42 @@ def evaluate(
         >>> nct.evaluate(trees, batch).query("effect == 'all'").value.tolist()
         [1.0, 4.0, 1.0]
     """
-    if not isinstance(trees, TreeBatch | NetworkPolicyTree) or not isinstance(batch, KnownBatch):
-        raise InputError(
-            "evaluate needs the trees from fit_batch, or a policy, and then the batch from "
-            "nct.simulate or rerandomize that they were fitted on; not "
-            f"{type(trees).__name__} and {type(batch).__name__}."
-        )
+    check_has_truth(batch)
+    if not isinstance(trees, TreeBatch | NetworkPolicyTree):
+        trees = as_estimator(trees)
+    if nodes and not isinstance(trees, TreeBatch | NetworkCausalTree):
+        raise InputError(f"nodes is for trees, not for a {type(trees).__name__}. Leave it out.")
     if isinstance(trees, NetworkPolicyTree):
-        if nodes:
-            raise InputError("nodes is for the trees from fit_batch, not a policy. Leave it out.")
-        return _policy_table(trees, batch, position_in(len(batch), replicate or 0))
+        return _evaluate_policy(trees, batch, position_in(len(batch), replicate or 0))
     if replicate is not None:
-        raise InputError("replicate is for a policy: trees are evaluated on all. Leave it out.")
-    runs = compare(trees, batch)
+        raise InputError("replicate is for a policy. Other methods use them all, so leave it out.")
+    if isinstance(trees, NetworkCausalTree):
+        trees = seeded_copy(trees, 0).fit_batch(batch)
+
+    averages = RunningAverages()
+    if not isinstance(trees, TreeBatch):
+        with warnings_once():
+            averages.add(measure_rival(trees, None, batch, seed=0))
+        return averages.table()
+    ranges = replicate_ranges(batch)
+    parts = (join_with_truth(trees, batch, first, last, verify=True) for first, last in ranges)
     if nodes:
-        truth = np.concatenate([node_truth(run) for run in runs])
-        return _beside_estimate(trees.summary(), truth.ravel())
-    averages = Averages()
-    for run in runs:
-        averages.add(measure(run, trees))
+        truth = np.concatenate([part.node_truth() for part in parts])
+        return _with_true_value(trees.summary(), truth.ravel())
+    for part in parts:
+        averages.add(part.measure())
     return averages.table()
 
 
-def _beside_estimate(table: pd.DataFrame, truth: Any) -> pd.DataFrame:
+def _with_true_value(table: pd.DataFrame, truth: Any) -> pd.DataFrame:
     table.insert(list(table).index("estimate"), "true_value", truth)
     return table
 
 
-def _policy_table(policy: NetworkPolicyTree, batch: KnownBatch, number: int) -> pd.DataFrame:
+def _evaluate_policy(policy: NetworkPolicyTree, batch: Batch, number: int) -> pd.DataFrame:
     table = policy.value()
     experiment = batch[number]
+    means = _cell_means(batch, number, number + 1)
     try:
         policy.result.check_fitted_on(experiment, "evaluate")
     except InputError:
@@ -100,29 +277,20 @@ def _policy_table(policy: NetworkPolicyTree, batch: KnownBatch, number: int) -> 
             f"This policy was not fitted on replicate {number} of this batch. Give its batch, and "
             "its number in `replicate`."
         ) from None
-    chance = experiment.table.numbers(policy.predict(experiment).to_numpy(), "probability")
-    means = cell_means(batch, number, number + 1)
-    gains = {
-        name: rule_gains(experiment, means, chance, rival)
-        for name, rival in _rivals(policy, experiment, chance).items()
-    }
-    held_out = policy.estimation_clusters_
-    return _beside_estimate(
-        table, [mean_over(gains[name], experiment, held_out) for name in table["against"]]
-    )
+    p = experiment.table.numbers(policy.predict(experiment).to_numpy(), "probability")
 
-
-def _rivals(
-    policy: NetworkPolicyTree, experiment: Experiment, chance: torch.Tensor
-) -> dict[str, torch.Tensor]:
-    """The probabilities that the fit compared its rule with."""
+    # Rebuild the probabilities of treatment under the rules that the policy was compared with.
     cost = policy.fit_params["cost"]
-    cost = policy.cost if isinstance(cost, str) else cost  # a saved fit keeps only a description
-    price = experiment.table.numbers(1.0 if cost is None else cost, "cost")
+    cost = policy.cost if isinstance(cost, str) else cost  # A saved fit keeps only a description.
+    cost = experiment.table.numbers(1.0 if cost is None else cost, "cost")
     if experiment.study.survey_weight is not None:
-        price = price * experiment.study.survey_weight
-    cluster = arange_like(len(experiment.clusters), chance)
-    chosen = cluster.new_tensor(chosen_clusters(policy.estimation_clusters_, experiment.clusters))
-    copies = torch.isin(cluster, chosen).long()[None]
-    held_out = Rows(experiment.sample.for_population("positive_weight"), cluster[:1], copies)
-    return rival_rules(held_out, chance, price)
+        cost = cost * experiment.study.survey_weight
+    held_out = policy.estimation_clusters_
+    copies = cluster_mask(experiment, held_out).long()[None]
+    rows = Rows(experiment.sample.for_population("positive_weight"), copies.new_zeros(1), copies)
+    baselines = rival_rules(rows, p, cost)
+    gains = [
+        true_policy_gain(experiment, means, p, baselines[name], held_out)
+        for name in table["against"]
+    ]
+    return _with_true_value(table, gains)

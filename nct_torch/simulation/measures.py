@@ -1,171 +1,335 @@
-"""How well fitted trees find and estimate the true effects."""
+"""Measure how well estimates match the true effects, and average the measures over replicates."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
 
-from nct_torch.data.checksums import VERSION, checksums
-from nct_torch.errors import InputError
+from nct_torch.data.sample import Sample
 from nct_torch.estimation.contrasts import Contrast
-from nct_torch.estimation.inference import critical_value
+from nct_torch.estimation.effect import Effect
+from nct_torch.estimation.inference import inference_columns
+from nct_torch.estimation.rows import Rows
 from nct_torch.inputs.labels import to_numpy
-from nct_torch.kernels.tensors import arange_like
-from nct_torch.models.batches import TreeBatch
-from nct_torch.simulation.averages import EVERY_EFFECT, Key, Records
-from nct_torch.simulation.known import KnownBatch, TrueEffects
-from nct_torch.simulation.leaves import LeafGroups, group_units, runs_of
+from nct_torch.kernels.tensors import arange_like, map_fields, sum_by, take, unique_inverse
 from nct_torch.tree.nodes import FittedTrees
 
+Key = tuple[str, str, int]  # The effect, the measure and the rule. Rule 0 means no particular rule.
+Term = tuple[np.ndarray, np.ndarray]  # Each replicate's numerator and denominator of a measure.
+
 LEVEL = 0.95
-MOST_RULES = 16  # an effect with more distinct values in a replicate is continuous: it has no rules
-
-Term = tuple[str, int, np.ndarray, np.ndarray]  # measure, rule, each replicate's total and count
-
-
-@dataclass(frozen=True)
-class Run:
-    """The trees of some replicates, beside the truth."""
-
-    fitted: FittedTrees
-    groups: LeafGroups
-    truth: np.ndarray  # (effects, groups)
+ALL_EFFECTS = "all"  # Takes the place of the effect in the measures of a whole tree.
+_MAX_RULES = 16  # An effect with more distinct values in a replicate is continuous, without rules.
+_MEASURE_ORDER = [
+    *("split", "leaves", "rules_found"),
+    *("leaf_bias", "leaf_mse", "leaf_coverage"),
+    *("unit_bias", "unit_mse", "unit_coverage"),
+    *("mean_bias", "mean_mse", "mean_coverage"),
+    *("true_effect", "found", "estimate", "std_error"),
+]
 
 
 @dataclass(frozen=True)
-class _Intervals:
-    """One effect in every node."""
+class Measurements:
+    """Each replicate's contribution to each measure. A measure's value is Σ total / Σ count."""
+
+    keys: list[Key]
+    total: np.ndarray  # (replicates, keys)
+    count: np.ndarray  # (replicates, keys) It is 0 where a replicate contributes nothing.
+
+    @staticmethod
+    def from_terms(terms: Mapping[Key, Any]) -> "Measurements":
+        total, count = np.array(list(terms.values()), dtype=np.float64).transpose(1, 2, 0)
+        return Measurements(list(terms), total, count)
+
+    def starts_like(self, other: "Measurements", tolerance: float) -> bool:
+        """Return whether the first replicate has the same measures here and in `other`."""
+        first, second = (
+            {key: total for key, total in zip(side.keys, side.total[0], strict=True) if total}
+            for side in (self, other)
+        )
+        pairs = [(first.get(key, 0), second.get(key, 0)) for key in first.keys() | second.keys()]
+        return all(np.isclose(*pair, rtol=tolerance, atol=tolerance) for pair in pairs)
+
+
+class RunningAverages:
+    """Averages over replicates with their Monte Carlo errors, computed in constant memory."""
+
+    def __init__(self) -> None:
+        self._sums: dict[Key, np.ndarray] = {}
+
+    def add(self, measurements: Measurements, skip: int = 0) -> None:
+        """Add all but the first `skip` replicates in order, so that any block size rounds alike."""
+        total, count = measurements.total[skip:], measurements.count[skip:]
+        terms = np.stack([count > 0, total, count, total * total, total * count, count * count], 2)
+        before = np.array([self._sums.get(key, np.zeros(6)) for key in measurements.keys])
+        sums = np.concatenate([before[None], terms]).cumsum(0)[-1].copy()
+        self._sums.update(zip(measurements.keys, sums, strict=True))
+
+    def table(self) -> pd.DataFrame:
+        """Return a row per measure.
+
+        The Monte Carlo error is the delta-method standard error of a ratio of means, so it allows
+        for dependence between the leaves of one replicate.
+        """
+        effects = list(dict.fromkeys(effect for effect, _, _ in self._sums))
+        keys = sorted(
+            self._sums,
+            key=lambda key: (effects.index(key[0]), key[2], _MEASURE_ORDER.index(key[1])),
+        )
+        sums = np.array([self._sums[key] for key in keys]).reshape(-1, 6)
+        n, total, count, total_squares, cross_products, count_squares = sums.T
+        count = np.where(n > 0, count, np.nan)
+        value = total / count
+        squares = total_squares - 2 * value * cross_products + value * value * count_squares
+        squares = np.where(squares > 1e-13 * total_squares, squares, 0)  # The rest is rounding.
+        return pd.DataFrame(
+            {
+                "effect": [effect for effect, _, _ in keys],
+                "rule": np.array([rule for _, _, rule in keys], dtype=np.int64),
+                "measure": [measure for _, measure, _ in keys],
+                "value": value,
+                "mc_error": np.sqrt(squares * n / np.where(n > 1, n - 1, np.nan)) / count,
+                "replicates": n.astype(np.int64),
+            }
+        )
+
+
+def overview(results: pd.DataFrame) -> pd.DataFrame:
+    """Return a sweep's main measures side by side, with a row per point and effect."""
+    settings = list(results.columns[: results.columns.get_loc("effect") + 1])
+    main = results[(results["rule"] == 0) & (results["effect"] != ALL_EFFECTS)]
+    table = main[settings].drop_duplicates()
+    shown = ["rules_found", "leaf_bias", "leaf_mse", "leaf_coverage", "unit_mse"]
+    if (main["measure"] == "mean_bias").any():
+        shown += ["mean_bias", "mean_coverage"]
+    for measure in shown:
+        values = main.loc[main["measure"] == measure, [*settings, "value"]]
+        table = table.merge(values.rename(columns={"value": measure}), how="left")
+    return table
+
+
+class Intervals(NamedTuple):
+    """Estimates with their standard errors and confidence intervals, as arrays of one shape."""
 
     estimate: np.ndarray
     std_error: np.ndarray
-    margin: np.ndarray
+    ci_low: np.ndarray
+    ci_high: np.ndarray
+
+    def select(self, index: Any) -> "Intervals":
+        return Intervals(*(values[index] for values in self))
+
+    def cover(self, truth: np.ndarray) -> np.ndarray:
+        """Return whether each interval contains the truth. A missing interval does not."""
+        return (self.ci_low <= truth) & (truth <= self.ci_high)
 
 
-def compare(
-    trees: TreeBatch, batch: KnownBatch, runs: list[tuple[int, int]] | None = None
-) -> Iterator[Run]:
-    """The trees beside the truth, a run at a time. Trees of other data are refused."""
-    result = trees.result
-    study = batch.study
-    other = InputError(
-        "These trees were not fitted on this batch. Give the batch that went to fit_batch."
+def node_intervals(fitted: FittedTrees, level: float) -> Intervals:
+    """Return the intervals (effects, nodes) that the trees' summaries report."""
+    columns = inference_columns(map_fields(to_numpy, fitted.estimates), level)
+    shape = fitted.estimates.estimate.shape
+    return Intervals(*(columns[name].reshape(shape).T for name in Intervals._fields))
+
+
+@dataclass(frozen=True)
+class LeafGroups:
+    """The analysed units of several trees, grouped by leaf and by kind of unit.
+
+    Each array has an entry per group, and the groups are sorted by tree.
+    """
+
+    n_trees: int
+    n_nodes: int
+    tree: np.ndarray
+    leaf: np.ndarray  # Nodes are numbered consecutively through all the trees.
+    kind: np.ndarray
+    size: np.ndarray  # The number of units in the group.
+    n_estimation: np.ndarray  # The number of those units that the leaf's estimate uses.
+    weight: np.ndarray  # The total survey weight of the units that the estimate uses.
+
+    def sum_by_tree(self, tree: np.ndarray, values: Any = None) -> np.ndarray:
+        return np.bincount(tree, values, self.n_trees).astype(np.float64)
+
+    def sum_by_node(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.leaf, values, self.n_nodes)
+
+    def leaf_means(self, values: np.ndarray) -> np.ndarray:
+        """Return the weighted mean over each leaf's estimation units, and NaN for other nodes."""
+        weight = self.sum_by_node(self.weight)
+        return self.sum_by_node(values * self.weight) / np.where(weight > 0, weight, np.nan)
+
+
+def group_by_leaf(
+    fitted: FittedTrees,
+    sample: Sample,
+    replicate: Tensor,
+    estimation_clusters: Tensor,
+    kind: Tensor,
+    n_kinds: int,
+) -> LeafGroups:
+    """Send the analysed units down the trees, and count the units of each kind in each leaf.
+
+    Args:
+        replicate: (trees,) the replicate of `sample` that each tree was fitted on.
+        estimation_clusters: (trees, clusters) whether each tree's estimates use each cluster.
+        kind: (units of the study,) a number below `n_kinds`.
+    """
+    n_clusters = take(sample.replicate_bounds.diff(), replicate)
+    cluster_exists = arange_like(estimation_clusters.shape[1], kind) < n_clusters[:, None]
+    rows = Rows(sample, replicate, cluster_exists.long())
+    roots = take(fitted.bounds, rows.tree)
+    leaf = fitted.nodes.leaves(sample.study.covariates, rows.position, roots)
+    n_nodes = len(fitted.tree)
+    keys, group = unique_inverse(leaf * n_kinds + take(kind, rows.position), n_nodes * n_kinds)
+    in_estimation = _in_estimation_sample(rows, estimation_clusters).double()
+    columns = {
+        "tree": take(fitted.tree, keys // n_kinds),
+        "leaf": keys // n_kinds,
+        "kind": keys % n_kinds,
+        "size": torch.bincount(group),
+        "n_estimation": sum_by(in_estimation, group, len(keys)),
+        "weight": sum_by(rows.times_survey_weight(in_estimation), group, len(keys)),
+    }
+    on_host = {name: to_numpy(values) for name, values in columns.items()}
+    return LeafGroups(len(replicate), n_nodes, **on_host)
+
+
+def _in_estimation_sample(rows: Rows, estimation_clusters: Tensor) -> Tensor:
+    """Return whether each row is one of those that its tree's estimates use."""
+    sample = rows.sample
+    cluster_is_used = take(estimation_clusters.flatten(), rows.member_place)
+    if sample.study.network.closed:
+        return take(cluster_is_used, rows.member)
+    # When ties cross clusters, an honest split drops the units that have a source on its other
+    # side. A tree that uses every cluster with analysed units has no such split, and drops none.
+    has_units = take(sample.bounds.diff(), rows.member_cluster) > 0
+    is_honest = sum_by((has_units & ~cluster_is_used).long(), rows.member_tree, rows.trees) > 0
+    allowed_sources = estimation_clusters | ~is_honest[:, None]
+    kept = Rows(sample, rows.replicate, estimation_clusters.long(), allowed_sources)
+    n_units = len(sample.unit)
+    return torch.isin(
+        rows.tree.long() * n_units + rows.unit, kept.tree.long() * n_units + kept.unit
     )
-    shape = len(batch), int(study.replicate_bounds.diff().max())
-    if trees.sides[:, 0].shape != shape or trees.sides.device != study.device:
-        raise other
-    if result.schema != study.schema:
-        raise other
-    true_effects = TrueEffects(batch, result.settings.report)
-    for first, last in runs or runs_of(batch):
-        fitted = result.fitted.part(first, last)
-        sample = batch.sample_of(first, last).for_population(result.settings.population)
-        differs = fitted.trees.checksum != checksums(sample)
-        if (differs & (fitted.trees.checksum_version == VERSION)).any():
-            raise other
-        kind, values = true_effects.of(sample, first, last)
-        replicate = arange_like(last - first, kind)
-        estimation = trees.sides[first:last, 1]
-        groups = group_units(fitted, sample, replicate, estimation, kind, values.shape[1])
-        if (groups.by_leaf(groups.held_out) != to_numpy(fitted.estimates.n))[groups.leaf].any():
-            raise other
-        yield Run(fitted, groups, to_numpy(values)[:, groups.kind])
 
 
-def _over_units(
-    prefix: str, groups: LeafGroups, truth: np.ndarray, found: _Intervals
-) -> Iterator[Term]:
-    """The appendix's measures: means over each replicate's held-out units, then over replicates."""
-    error = found.estimate[groups.leaf] - truth
-    known = ~np.isnan(error)
-    covered = abs(error) <= found.margin[groups.leaf]
-    for name, values, among in (
-        ("bias", error, known),
-        ("mse", error**2, known),
-        ("coverage", covered, True),
+def unit_measures(
+    intervals: Intervals, truth: np.ndarray, weight: np.ndarray, replicate: np.ndarray, n: int
+) -> Iterator[tuple[str, Term]]:
+    """Yield the bias, MSE and coverage as weighted means over the units of each of `n` replicates.
+
+    These are the measures of the paper's appendix. A unit without an estimate is left out of the
+    bias and the MSE, and counts as not covered.
+    """
+    error = intervals.estimate - truth
+    weight_if_estimated = weight * ~np.isnan(error)
+    for name, values, weights in (
+        ("bias", error, weight_if_estimated),
+        ("mse", error**2, weight_if_estimated),
+        ("coverage", intervals.cover(truth), weight),
     ):
-        weight = groups.weight * among
-        units = groups.by_tree(groups.tree, weight)
-        total = groups.by_tree(groups.tree, np.nan_to_num(values) * weight)
-        yield f"{prefix}_{name}", 0, total / np.where(units > 0, units, 1), units > 0
+        total_weight = np.bincount(replicate, weights, n)
+        total = np.bincount(replicate, np.nan_to_num(values) * weights, n)
+        yield name, (total / np.where(total_weight > 0, total_weight, 1), total_weight > 0)
 
 
-def _rules(groups: LeafGroups, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each rule of each tree: one of its groups, its number, and whether it is just a leaf."""
+def _find_rules(groups: LeafGroups, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """List every tree's true rules: the sets of units that share a true effect other than 0.
+
+    Returns, for each rule, one of its groups, its number in its tree (from 1, by the absolute size
+    of the effect, positive first), and whether some leaf holds exactly its units.
+    """
     order = np.flatnonzero(truth)
     order = order[np.lexsort((-truth[order], abs(truth[order]), groups.tree[order]))]
     if not len(order):
         return order, order, order > 0
     new_value = np.diff(truth[order], prepend=0) != 0
     new_tree = np.diff(groups.tree[order], prepend=-1) > 0
-    begins = np.flatnonzero(new_value | new_tree)
-    first = order[begins]
-    tree = groups.tree[first]
+    starts = np.flatnonzero(new_value | new_tree)
+    first_group = order[starts]
+    tree = groups.tree[first_group]
 
     leaves = groups.leaf[order]
-    one_leaf = np.maximum.reduceat(leaves, begins) == np.minimum.reduceat(leaves, begins)
-    size = np.add.reduceat(groups.size[order], begins)
-    found = one_leaf & (size == groups.by_leaf(groups.size)[groups.leaf[first]])
+    in_one_leaf = np.maximum.reduceat(leaves, starts) == np.minimum.reduceat(leaves, starts)
+    rule_size = np.add.reduceat(groups.size[order], starts)
+    found = in_one_leaf & (rule_size == groups.sum_by_node(groups.size)[groups.leaf[first_group]])
     number = np.arange(len(tree)) - tree.searchsorted(tree) + 1
-    few = np.bincount(tree)[tree] <= MOST_RULES
-    return first[few], number[few], found[few]
+    is_discrete = np.bincount(tree)[tree] <= _MAX_RULES
+    return first_group[is_discrete], number[is_discrete], found[is_discrete]
 
 
-def _over_rules(groups: LeafGroups, truth: np.ndarray, leaves: _Intervals) -> Iterator[Term]:
-    """The tables' measures: over the rightly found leaves of all replicates, on absolute values."""
-    first, number, found = _rules(groups, truth)
-    tree = groups.tree[first]
-    leaf = groups.leaf[first]
-    truth = truth[first]
+def _rule_measures(
+    groups: LeafGroups, truth: np.ndarray, by_node: Intervals
+) -> Iterator[tuple[str, int, Term]]:
+    """Yield the measures of the paper's tables, which pool the correctly found leaves."""
+    group, number, found = _find_rules(groups, truth)
+    tree, truth, leaves = groups.tree[group], truth[group], by_node.select(groups.leaf[group])
 
-    def term(name: str, rule: int, values: np.ndarray, among: np.ndarray) -> Term:
-        among = among & ~np.isnan(values)
-        return name, rule, groups.by_tree(tree[among], values[among]), groups.by_tree(tree[among])
+    def term(values: np.ndarray, included: np.ndarray) -> Term:
+        included = included & ~np.isnan(values)
+        trees = tree[included]
+        return groups.sum_by_tree(trees, values[included]), groups.sum_by_tree(trees)
 
-    error = abs(leaves.estimate[leaf]) - abs(truth)
-    yield term("rules_found", 0, found, number > 0)
-    yield term("leaf_bias", 0, error, found)
-    yield term("leaf_mse", 0, error**2, found)
-    yield term("leaf_coverage", 0, abs(error) <= leaves.margin[leaf], found)
+    # The paper compares absolute values, so the truth takes the sign of its estimate.
+    error = abs(leaves.estimate) - abs(truth)
+    yield "rules_found", 0, term(found, number > 0)
+    yield "leaf_bias", 0, term(error, found)
+    yield "leaf_mse", 0, term(error**2, found)
+    yield "leaf_coverage", 0, term(leaves.cover(np.copysign(truth, leaves.estimate)), found)
     for rule in range(1, number.max(initial=0) + 1):
-        yield term("true_effect", rule, truth, number == rule)
-        yield term("found", rule, found, number == rule)
-        yield term("estimate", rule, leaves.estimate[leaf], found & (number == rule))
-        yield term("std_error", rule, leaves.std_error[leaf], found & (number == rule))
+        is_rule = number == rule
+        yield "true_effect", rule, term(truth, is_rule)
+        yield "found", rule, term(found, is_rule)
+        yield "estimate", rule, term(leaves.estimate, found & is_rule)
+        yield "std_error", rule, term(leaves.std_error, found & is_rule)
 
 
-def measure(run: Run, trees: TreeBatch) -> Records:
-    """Each replicate's part in every measure."""
-    groups = run.groups
-    estimates = run.fitted.estimates
-    estimate = to_numpy(estimates.estimate).T
-    std_error = to_numpy(estimates.std_error).T
-    margin = critical_value(LEVEL, to_numpy(estimates.df).T) * std_error
-    nodes = to_numpy(run.fitted.trees.size)
-    terms: dict[Key, Any] = {
-        (EVERY_EFFECT, "split", 0): (nodes > 1, np.ones(groups.trees)),
-        (EVERY_EFFECT, "leaves", 0): ((nodes + 1) // 2, np.ones(groups.trees)),
-    }
-    names = trees.result.effects
-    for row, effect in enumerate(trees.result.settings.report):
-        truth = run.truth[row]
-        found = _Intervals(estimate[row], std_error[row], margin[row])
-        listed = [*_over_rules(groups, truth, found), *_over_units("unit", groups, truth, found)]
-        if not isinstance(effect, Contrast):  # these vary with the degree inside every leaf
-            listed += _over_units("mean", groups, groups.leaf_means(truth)[groups.leaf], found)
-        terms |= {(names[row], name, rule): term for name, rule, *term in listed}
-    by_effect = [terms[name, "rules_found", 0] for name in names]
-    terms[EVERY_EFFECT, "rules_found", 0] = np.sum(by_effect, 0)
-    total, count = np.array(list(terms.values()), dtype=np.float64).transpose(1, 2, 0)
-    return Records(list(terms), total, count)
+@dataclass(frozen=True)
+class TreesAndTruth:
+    """The trees of some replicates, with the true effects of the units in their leaves."""
 
+    fitted: FittedTrees
+    effects: Sequence[Effect]
+    groups: LeafGroups
+    truth: np.ndarray  # (effects, groups) An effect whose truth is not known has a row of NaN.
 
-def node_truth(run: Run) -> np.ndarray:
-    """(nodes, effects) the mean true effect of the units that each node was estimated on."""
-    groups = run.groups
-    sums = np.stack([groups.by_leaf(own * groups.weight) for own in (*run.truth, 1)], 1)
-    parent = to_numpy(run.fitted.nodes.parent)
-    depth = to_numpy(run.fitted.nodes.depth)
-    for level in range(depth.max(), 0, -1):
-        np.add.at(sums, parent[depth == level], sums[depth == level])
-    return sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], np.nan)
+    def measure(self) -> Measurements:
+        """Return each replicate's contribution to every measure."""
+        groups = self.groups
+        intervals = node_intervals(self.fitted, LEVEL)
+        n_nodes = to_numpy(self.fitted.trees.size)
+        terms: dict[Key, Any] = {
+            (ALL_EFFECTS, "split", 0): (n_nodes > 1, np.ones(groups.n_trees)),
+            (ALL_EFFECTS, "leaves", 0): ((n_nodes + 1) // 2, np.ones(groups.n_trees)),
+        }
+        for row, (effect, truth) in enumerate(zip(self.effects, self.truth, strict=True)):
+            if np.isnan(truth).any():
+                continue
+            name, by_node = str(effect), intervals.select(row)
+            for measure, rule, term in _rule_measures(groups, truth, by_node):
+                terms[name, measure, rule] = term
+            targets = {"unit": truth}
+            if not isinstance(effect, Contrast):  # It varies with the degree inside every leaf.
+                targets["mean"] = groups.leaf_means(truth)[groups.leaf]
+            by_group = by_node.select(groups.leaf)
+            for prefix, target in targets.items():
+                measures = unit_measures(by_group, target, groups.weight, groups.tree, len(n_nodes))
+                terms |= {(name, f"{prefix}_{measure}", 0): term for measure, term in measures}
+        rules_found = [term for key, term in terms.items() if key[1] == "rules_found"]
+        terms[ALL_EFFECTS, "rules_found", 0] = np.sum(rules_found, 0)
+        return Measurements.from_terms(terms)
+
+    def node_truth(self) -> np.ndarray:
+        """Return the mean true effect (nodes, effects) of the units that each estimate uses."""
+        groups = self.groups
+        # The last column adds up the weights themselves.
+        sums = np.stack([groups.sum_by_node(row * groups.weight) for row in (*self.truth, 1)], 1)
+        parent = to_numpy(self.fitted.nodes.parent)
+        depth = to_numpy(self.fitted.nodes.depth)
+        for level in range(depth.max(), 0, -1):
+            np.add.at(sums, parent[depth == level], sums[depth == level])
+        return sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], np.nan)

@@ -8,18 +8,29 @@ import numpy as np
 import pandas as pd
 
 from nct_torch._options import check_share
-from nct_torch.errors import InputError
-from nct_torch.report.drawing import COLOURS, FONT, MARKERS, PAGE, SMALL, new_axes, stamp, tidy
+from nct_torch.errors import Finding, InputError
+from nct_torch.estimation.contrasts import Contrast
+from nct_torch.report import drawing
 from nct_torch.report.findings import Findings, Provenance
-from nct_torch.report.presentation import estimator_in_print
+from nct_torch.report.methods import estimator_in_print
 from nct_torch.report.words import percent
-from nct_torch.simulation.trials import Outcomes
 
 _USUAL_POWER = 0.8
-_FEWEST_FOUND = 10  # draws, below which the means over those that found the subgroup are not shown
+_MIN_DRAWS = 10  # A mean over fewer draws that found the subgroup is not printed or plotted.
 _WHEN_FOUND = ("estimate", "ci_width", "coverage")
 _SHARES = {"split": "any split", "found": "subgroup found", "confirmed": "and confirmed"}
-_WIDTHS = {"ci_width": "the subgroup, when found", "overall_ci_width": "all held-out units"}
+_WIDTHS = {"ci_width": "the subgroup, when found", "overall_ci_width": "all estimation units"}
+
+
+@dataclass(frozen=True)
+class OutcomeModel:
+    """The assumptions about the outcome. The fields are options of `power`."""
+
+    effect: Contrast
+    base_effect: float
+    outcome_mean: float
+    outcome_sd: float | None  # It is None for an outcome of 0s and 1s.
+    icc: float
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -28,25 +39,28 @@ class PowerCurve:
 
     table: pd.DataFrame
     subgroup: str
-    share: float  # the subgroup's, among the eligible units
-    units: int  # that are eligible
+    share: float  # The subgroup's share of the eligible units.
+    units: int  # The number of eligible units.
     clusters: int
-    outcomes: Outcomes
+    outcomes: OutcomeModel
     estimator: str
     tolerance: float
     level: float
-    warnings: tuple[str, ...]
+    warnings: tuple[Finding, ...]
+    corrected: bool = (
+        False  # Whether the tree's tests are corrected for its search on all clusters.
+    )
 
     def summary(self) -> pd.DataFrame:
-        """A row per effect size. Each measure is followed by its Monte Carlo error.
+        """Return a row per effect size. Each measure is followed by its Monte Carlo error.
 
         Measures:
             split: the share of draws in which the tree splits at all.
-            found: in which its leaves part the subgroup from the rest, within the tolerance.
-            confirmed: in which they do, and the held-out clusters show that the leaves differ.
-            estimate, ci_width, coverage: of the leaf that holds most of the subgroup, over the
-                draws that found it. Coverage is of that leaf's own true effect.
-            overall_ci_width: of the average effect on the held-out clusters, over all draws.
+            found: the share in which its leaves separate the subgroup from the other units.
+            confirmed: the share in which they do, and a test shows that the leaves differ.
+            estimate, ci_width, coverage: these describe the leaf that holds most of the subgroup,
+                in the draws that found it. Coverage is of the true effect in that leaf.
+            overall_ci_width: the mean width of the interval for the average effect.
 
         Example:
             >>> curve = nct.power(nct.simulate()[0], "x1", effect_size=1, replicates=5)
@@ -56,13 +70,13 @@ class PowerCurve:
         return self.table.copy()
 
     def size_for(self, power: float = _USUAL_POWER) -> float:
-        """The effect size at which this share of draws finds and confirms the subgroup.
+        """Return the effect size at which the subgroup is found and confirmed with this power.
 
-        It is read off a straight line between two of the sizes tried, and is NaN if no two lie on
-        either side. Where sizes of both signs were tried, it is the one nearest to 0.
+        It is interpolated linearly, and is NaN if the sizes that were tried do not bracket it. If
+        sizes of both signs were tried, the answer nearest to 0 is returned.
 
         Args:
-            power: the share.
+            power: the share of draws, such as 0.8.
 
         Example:
             >>> curve = nct.power(nct.simulate()[0], "x1", effect_size=[0, 3], replicates=5)
@@ -77,27 +91,24 @@ class PowerCurve:
         return float(min(crossings, key=abs, default=math.nan))
 
     def _shown(self) -> pd.DataFrame:
-        """The table without the means that rest on too few draws."""
+        """Return the table without the means that rest on too few draws."""
         table = self.summary()
-        few = table["found"] * table["replicates"] < _FEWEST_FOUND - 0.5
+        few = table["found"] * table["replicates"] < _MIN_DRAWS - 0.5
         table.loc[few, [name for name in table if name.startswith(_WHEN_FOUND)]] = np.nan
         return table
 
     def _verdict(self) -> str:
-        effect = f"the {self.outcomes.effect} effect"
-        if not math.isnan(size := self.size_for()):
-            return (
-                f"The subgroup is found and confirmed in {percent(_USUAL_POWER)} of draws when "
-                f"{effect} there differs from that of the rest by about {size:.2g}."
-            )
-        enough = self.table[self.table["confirmed"] >= _USUAL_POWER]
-        if len(enough):
-            row = enough.loc[enough["effect_size"].abs().idxmin()]
-        else:
-            row = self.table[::-1].loc[lambda table: table["confirmed"].idxmax()]
+        power, size = _USUAL_POWER, f"about {self.size_for():.2g}"
+        if math.isnan(self.size_for()):
+            # Quote the smallest size that has enough power or, failing that, the most power.
+            confirmed = self.table["confirmed"]
+            sizes = self.table["effect_size"]
+            enough = sizes[confirmed >= _USUAL_POWER].abs()
+            row = enough.idxmin() if len(enough) else confirmed[::-1].idxmax()
+            power, size = confirmed[row], f"{sizes[row]:g}"
         return (
-            f"The subgroup is found and confirmed in {row['confirmed']:.0%} of draws when "
-            f"{effect} there differs from that of the rest by {row['effect_size']:g}."
+            f"The subgroup is found and confirmed in {power:.0%} of draws when the "
+            f"{self.outcomes.effect} effect there differs from that of the rest by {size}."
         )
 
     def _setting(self) -> str:
@@ -108,47 +119,44 @@ class PowerCurve:
         )
 
     def _assumed(self) -> str:
-        own = self.outcomes
-        noise = (
-            f"normal with mean {own.outcome_mean:g} and standard deviation {own.outcome_sd or 0:g}"
-        )
-        if own.outcome_sd is None:
-            noise = f"1 with probability {own.outcome_mean:g}, and else 0"
+        model = self.outcomes
+        law = f"1 with probability {model.outcome_mean:g} and otherwise 0"
+        if sd := model.outcome_sd:
+            law = f"normal with mean {model.outcome_mean:g} and standard deviation {sd:g}"
         return (
-            f"Without treatment the outcome is {noise}, with an intracluster correlation of "
-            f"{own.icc:g}. Outside the subgroup the {own.effect} effect is {own.base_effect:g}."
+            f"Without treatment the outcome is {law}, with an intracluster correlation of "
+            f"{model.icc:g}. Outside the subgroup the {model.effect} effect is "
+            f"{model.base_effect:g}."
         )
 
     def findings(self) -> Findings:
-        """For the package: the sentences above the table."""
+        """Return the sentences above the table. Internal."""
+        test = "allowing for the search," if self.corrected else "on the held-out clusters"
         defined = (
             f"Found: the tree's leaves misplace at most {percent(self.tolerance)} as many units as "
-            f"{'the subgroup' if self.share <= 0.5 else 'the rest'} holds. Confirmed: on the "
-            f"held-out clusters the leaves differ, with p < {1 - self.level:.3g}."
+            f"{'the subgroup' if self.share <= 0.5 else 'the rest'} holds. Confirmed: "
+            f"{test} the leaves differ, with p < {1 - self.level:.3g}."
         )
         statements = [self._setting(), self._assumed(), defined]
         return Findings(self._verdict(), statements, self.warnings)
 
     def text(self) -> str:
-        """For the package: the main measures, with their Monte Carlo errors."""
+        """Return the printed table. Internal."""
         table = self._shown()
-        columns = {"effect_size": table["effect_size"].map("{:g}".format)}
+        columns: Any = {"effect_size": table["effect_size"].map("{:g}".format)}
         for name in (*_SHARES, *_WIDTHS):
             form = "{:.2f} ({:.2f})" if name in _SHARES else "{:#.3g} ({:.1g})"
             pairs = zip(table[name], table[f"{name}_mc_error"], strict=True)
-            columns[name] = pd.Series(
-                ["" if math.isnan(a) else form.format(a, b) for a, b in pairs]
-            )
-        note = (
-            f"Monte Carlo errors in brackets, from {table['replicates'][0]:,} draws at each size."
-        )
+            columns[name] = ["" if math.isnan(pair[0]) else form.format(*pair) for pair in pairs]
+        draws = table["replicates"][0]
+        note = f"Monte Carlo errors in brackets, from {draws:,} draws at each size."
         return f"{pd.DataFrame(columns).to_string(index=False)}\n{note}"
 
     def __repr__(self) -> str:
         return f"{self.findings()}\n\n{self.text()}"
 
     def plot(self, *, ax: Any = None, pyplot: bool = True) -> Any:
-        """The power curve, and beside it the widths of the intervals. Returns the two axes.
+        """Plot the power curve and the widths of the intervals, and return the two axes.
 
         Args:
             ax: two axes to draw on; by default new ones.
@@ -160,11 +168,11 @@ class PowerCurve:
         """
         if ax is not None and np.shape(ax) != (2,):
             raise InputError("ax must be two axes, as from matplotlib.pyplot.subplots(1, 2).")
-        axes = new_axes(ax, (PAGE, 2.7), 2, pyplot=pyplot)
+        axes = drawing.new_axes(ax, (drawing.PAGE_WIDTH, 2.7), 2, pyplot=pyplot)
         shares, widths = axes
         table = self._shown()
-        _draw_lines(shares, table, _SHARES, ("0.55", COLOURS[0], COLOURS[1]))
-        _draw_lines(widths, table, _WIDTHS, (COLOURS[0], "0.55"))
+        _draw_lines(shares, table, _SHARES, ("0.55", drawing.COLOURS[0], drawing.COLOURS[1]))
+        _draw_lines(widths, table, _WIDTHS, (drawing.COLOURS[0], "0.55"))
         shares.axhline(_USUAL_POWER, color="0.3", linewidth=0.6, linestyle=":")
         shares.set(ylim=(-0.03, 1.03), ylabel="share of draws")
         widths.set_ylabel(f"width of the {percent(self.level)} interval")
@@ -172,26 +180,27 @@ class PowerCurve:
         widths.set_xlim(shares.get_xlim())
         for panel in axes:
             label = f"extra {self.outcomes.effect} effect in the subgroup"
-            panel.set_xlabel(label, fontsize=FONT)
-            tidy(panel, "y")
+            panel.set_xlabel(label, fontsize=drawing.FONT_SIZE)
+            drawing.style_axes(panel, "y")
         estimator = estimator_in_print(self.estimator)
         method = (
             f"{self._setting()} {self._assumed()} {estimator} estimates; "
             f"{table['replicates'][0]:,} draws at each size."
         )
         provenance = Provenance(self.estimator, method, self.warnings)
-        stamp(shares, provenance, "Bars are two Monte Carlo errors.")
+        drawing.add_footnote(shares, provenance, "Bars are two Monte Carlo errors.")
         return axes
 
 
 def _draw_lines(
     ax: Any, table: pd.DataFrame, labels: dict[str, str], colours: tuple[str, ...]
 ) -> None:
-    for (name, label), colour, marker in zip(labels.items(), colours, MARKERS, strict=False):
+    for (name, label), colour, marker in zip(
+        labels.items(), colours, drawing.MARKERS, strict=False
+    ):
         style = {"color": colour, "marker": marker, "markersize": 3, "linewidth": 1.1}
-        if name == "found":  # it often coincides with the next line
+        if name == "found":  # Larger markers keep it visible behind the next line.
             style |= {"markersize": 5.5, "markerfacecolor": "none", "markeredgewidth": 0.7}
         margin = 2 * table[f"{name}_mc_error"]
         ax.errorbar(table["effect_size"], table[name], margin, label=label, elinewidth=0.6, **style)
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0, "ncols": 3}
-    ax.legend(fontsize=SMALL, frameon=False, handlelength=1.2, columnspacing=1, **place)
+    drawing.legend_above(ax, ncols=3)

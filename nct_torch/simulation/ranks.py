@@ -1,68 +1,103 @@
-"""The processes that share a sweep: one, or those that `torchrun` started."""
+"""Share a sweep between the processes that `torchrun` started."""
 
-import atexit
+import functools
+import itertools
 import os
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 
-from nct_torch.errors import InputError
-from nct_torch.inputs.devices import check_device
+from nct_torch.errors import Finding, InputError, warn
 
 T = TypeVar("T")
+
+_JOIN_TIMEOUT = timedelta(seconds=20)  # By default, the other ranks have this long to call `sweep`.
+_WORK_TIMEOUT = timedelta(hours=24)
+_sweep_numbers = itertools.count()
 
 
 @dataclass(frozen=True)
 class Ranks:
-    rank: int
-    size: int
-    device: torch.device
+    """This process's place among those that share a sweep. By default it works alone."""
 
-    def from_each(self, work: Callable[[], T]) -> list[T]:
-        """Every rank's result, on every rank. An `InputError` is raised on all, so none waits."""
+    rank: int = 0
+    size: int = 1
+    group: Any = None  # A gloo process group that only this sweep uses.
+
+    def run_on_all(self, work: Callable[[], T]) -> list[T]:
+        """Return every rank's result. An `InputError` is raised on all ranks, so none waits."""
         if self.size == 1:
             return [work()]
         try:
-            own: Any = work()
+            result: Any = work()
         except InputError as error:
-            own = InputError(str(error))
-        results: list[Any] = [None] * self.size
-        dist.all_gather_object(results, own)
+            result = InputError(str(error))
+        message = pickle.dumps(result)
+        # All messages must be equally long. Unpickling ignores the padding.
+        length = int(max(self._all_gather(torch.tensor([len(message)]))))
+        padded = torch.frombuffer(bytearray(message.ljust(length)), dtype=torch.uint8)
+        results = [pickle.loads(part.numpy().tobytes()) for part in self._all_gather(padded)]
         for result in results:
             if isinstance(result, InputError):
                 raise result
         return results
 
-    def from_first(self, work: Callable[[], T]) -> T:
-        """Rank 0 does the work, and every rank gets the result."""
-        results: list[Any] = self.from_each(lambda: None if self.rank else work())
+    def run_on_first(self, work: Callable[[], T]) -> T:
+        """Do the work on rank 0, and return its result on every rank."""
+        results: list[Any] = self.run_on_all(lambda: None if self.rank else work())
         return results[0]
 
+    def _all_gather(self, values: torch.Tensor) -> list[Any]:
+        gathered = [torch.empty_like(values) for _ in range(self.size)]
+        self.group.allgather([gathered], [values]).wait()
+        return gathered
 
-def _leave() -> None:
-    if dist.is_initialized():
-        dist.destroy_process_group()
 
-
-def join_ranks(device: str | torch.device, dtype: torch.dtype) -> Ranks:
-    """Join the other ranks, if there are any. Among several, `"cuda"` is the local rank's GPU."""
-    chosen = check_device(device, dtype)
-    started = dist.is_available() and dist.is_initialized()
-    launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_ADDR" in os.environ
-    if not started and not launched:
-        return Ranks(0, 1, chosen)
-    if chosen.type == "cuda" and chosen.index is None:
-        chosen = check_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}", dtype)
-    if not started:
-        # Only small results travel, and they are on the host by then. The group stays for later
-        # sweeps: under torchrun it cannot safely be formed twice.
-        dist.init_process_group("gloo")
-        atexit.register(_leave)
-    return Ranks(dist.get_rank(), dist.get_world_size(), chosen)
+def _was_launched() -> bool:
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_ADDR" in os.environ
 
 
 def is_first_rank() -> bool:
-    return not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0
+    return not _was_launched() or int(os.environ.get("RANK", 0)) == 0
+
+
+@functools.cache
+def _connect(timeout: timedelta) -> tuple[Any, int, int]:
+    """Return the launcher's key-value store, this process's rank and the number of ranks."""
+    return next(dist.rendezvous("env://", timeout=timeout))
+
+
+def join_ranks(distributed: bool | None) -> Ranks:
+    """Join the other ranks as `sweep` describes, without touching torch's default process group."""
+    has_group = dist.is_available() and dist.is_initialized()
+    if has_group and distributed:
+        group = dist.new_group(backend="gloo", timeout=_WORK_TIMEOUT)
+        return Ranks(dist.get_rank(), dist.get_world_size(), group)
+    if has_group or distributed is False or not _was_launched():
+        return Ranks()
+    timeout = dist.default_pg_timeout if distributed else _JOIN_TIMEOUT
+    prefix = f"nct/{os.environ.get('TORCHELASTIC_RESTART_COUNT')}/{next(_sweep_numbers)}"
+    try:
+        shared_store, rank, size = _connect(timeout)
+        store: Any = dist.PrefixStore(prefix, shared_store)
+        store.set(f"arrived/{rank}", "")
+        try:
+            store.wait([f"arrived/{other}" for other in range(size)], timeout)
+            proposal = "together"
+        except dist.DistError:
+            proposal = "alone"
+        # The first proposal holds for all, so a late rank cannot wait for one that has moved on.
+        if store.compare_set("decision", "", proposal) == b"together":
+            return Ranks(rank, size, dist.ProcessGroupGloo(store, rank, size, _WORK_TIMEOUT))
+    except dist.DistError:
+        if distributed:
+            raise
+    headline = "The other ranks did not call sweep in time, so this one works alone"
+    detail = "Use distributed=False to skip the wait, or distributed=True to wait longer."
+    warn(Finding("sweep_alone", headline, detail))
+    return Ranks()

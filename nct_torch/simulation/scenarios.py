@@ -1,4 +1,4 @@
-"""The paper's scenarios. The command imports this, so it must not import torch."""
+"""The paper's scenarios. The command line imports this module, so it must not import torch."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -7,18 +7,23 @@ ScenarioName = Literal[
     "shared", "separate", "correlated_0.25", "correlated_0.50", "homophily", "mixed"
 ]
 NetworkName = Literal["erdos_renyi", "barabasi_albert", "homophilous"]
+MethodName = Literal["tree", "discover", "forest"]
+GenerateOn = Literal["host", "device"]
 
-COVARIATES = 10
+N_COVARIATES = 10
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """Effects are multiples of the effect size, for (x1, x2, x3) = 000, 001, 010, ..., 111."""
+    """The effects, covariates and network of one of the paper's simulations.
+
+    Each effect lists multiples of the effect size, for (x1, x2, x3) = 000, 001, 010, ..., 111.
+    """
 
     treatment: tuple[int, ...] = (1, 1, 0, 0, 0, 0, -1, -1)
     spillover: tuple[int, ...] = (1, 1, 0, 0, 0, 0, -1, -1)
-    correlation: float = 0.0  # of the normals that are cut at 0 to make the covariates
-    binary: int = COVARIATES  # how many covariates are 0 or 1; the others are standard normal
+    correlation: float = 0.0  # If not 0, the covariates are correlated normals thresholded at 0.
+    n_binary: int = N_COVARIATES  # This many covariates are 0 or 1. The rest are standard normal.
     network: NetworkName = "erdos_renyi"
 
 
@@ -28,5 +33,5 @@ SCENARIOS: dict[str, Scenario] = {
     "correlated_0.25": Scenario(correlation=0.25),
     "correlated_0.50": Scenario(correlation=0.5),
     "homophily": Scenario(network="homophilous"),
-    "mixed": Scenario(binary=2),
+    "mixed": Scenario(n_binary=2),
 }

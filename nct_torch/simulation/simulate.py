@@ -1,8 +1,8 @@
-"""Simulated experiments, many at a time, with their true effects."""
+"""Simulate batches of experiments whose true effects are known."""
 
-import math
-import numbers
+import dataclasses
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -29,20 +29,26 @@ from nct_torch.inputs.labels import to_numpy
 from nct_torch.inputs.study import Study
 from nct_torch.kernels.random import hash_key
 from nct_torch.kernels.tensors import arange_like, take
-from nct_torch.simulation.estimands import mean_over, rule_gains, unit_effects
-from nct_torch.simulation.population import Population
-from nct_torch.simulation.scenarios import SCENARIOS, NetworkName, ScenarioName
+from nct_torch.simulation.population import DeviceRandom, HostRandom, Population, draw_population
+from nct_torch.simulation.scenarios import SCENARIOS, GenerateOn, NetworkName, ScenarioName
 from nct_torch.simulation.truth import (
+    ContrastValues,
     EffectFunctions,
     Truth,
-    check_effects,
-    own_truth,
-    scenario_truth,
+    check_finite,
+    check_true_effects,
+    custom_contrasts,
+    means_from_contrasts,
+    scenario_contrasts,
+    true_policy_gain,
+    unit_effects,
 )
+
+_REPLICATE_NUMBER_LIMIT = 2**62  # Replicates' numbers are counters in 64-bit arithmetic.
 
 
 class _OnRealNetwork(Sequence[Experiment]):
-    """Replicates with the rows and cluster labels of a real experiment, made when asked for."""
+    """Replicates with the row order and cluster labels of a real experiment, built on demand."""
 
     def __init__(self, study: Study, design: Design, real: Experiment):
         self.study = study
@@ -57,26 +63,60 @@ class _OnRealNetwork(Sequence[Experiment]):
         return Experiment.of_study(self.study.part(number, number + 1), self.design, self.real)
 
 
-class SimulatedBatch(Batch):
-    """A `Batch` that knows its units' true effects."""
+@dataclass(frozen=True)
+class _SimulatedDraw:
+    """Everything that is random in a simulated batch. None of it depends on the effect size."""
 
-    def __init__(self, study: Study, design: Design, truth: Truth, real: Experiment | None):
-        replicates = None if real is None else _OnRealNetwork(study, design, real)
-        super().__init__(study, design, replicates)
+    study: Study  # Its outcomes are the baseline: those of untreated, unexposed units, in float64.
+    design: Design
+    template: Experiment | None
+    kind: Tensor  # (units,) As in `Truth`.
+    contrasts: ContrastValues  # The effects at an effect size of 1.
+
+    def at_effect_size(self, effect_size: float) -> "SimulatedBatch":
+        study = self.study
+        n_levels = len(study.exposure.cuts) + 1
+        scaled = {contrast: effect_size * values for contrast, values in self.contrasts.items()}
+        truth = Truth(self.kind, means_from_contrasts(scaled, n_levels))
+        treated = study.own_treatment == 1  # An arm that is in no cell responds like control.
+        cell = study.exposure_map.level(study.exposing).add_(treated, alpha=n_levels)
+        mean = take(truth.means.flatten(), cell.add_(self.kind, alpha=2 * n_levels))
+        outcome = (mean + study.outcome).to(study.covariates.dtype)
+        return SimulatedBatch(dataclasses.replace(study, outcome=outcome), truth, self)
+
+
+class SimulatedBatch(Batch):
+    """A `Batch` that knows the true effects of its units."""
+
+    def __init__(self, study: Study, truth: Truth, draw: _SimulatedDraw):
+        real = draw.template
+        replicates = None if real is None else _OnRealNetwork(study, draw.design, real)
+        super().__init__(study, draw.design, replicates)
         self.truth = truth
+        self._draw = draw
+
+    def with_effect_size(self, effect_size: float) -> "SimulatedBatch":
+        """Return the batch that `simulate` gives for another effect size. This is for `sweep`.
+
+        Only the outcomes change, so the new batch reuses this one's probabilities and pairs.
+        """
+        batch = self._draw.at_effect_size(float(effect_size))
+        batch.required_cells = self.required_cells
+        batch.sample = self.sample.with_outcome(batch.study.outcome)
+        return batch
 
     def cell_means(self, first: int, last: int) -> Tensor:
-        """For the package: μ_i(c) less μ_i(0, 0), (units, cells), in a run of replicates."""
+        """Return μ_i(c) - μ_i(0, 0) in a range of replicates, as (units, cells). Internal."""
         return self.truth.means[self.truth.kind[self.units_of(first, last)]]
 
     def true_effects(self, replicate: int = 0, *, effects: Any = None) -> pd.DataFrame:
-        """A row per unit of `batch[replicate]`, and a column per effect.
+        """Return the true effects, with a row per unit of one replicate and a column per effect.
 
-        The values are exact, unless the probabilities that they rest on are simulated.
+        The values are exact, unless they depend on probabilities that had to be simulated.
 
         Args:
-            replicate: its number in this batch.
-            effects: any that a tree takes; by default the five named contrasts.
+            replicate: the replicate's position in this batch.
+            effects: any effects that a tree accepts. The default is the five named contrasts.
 
         Example:
             >>> batch = nct.simulate(true_effects={"treatment": 2, "spillover": 1})
@@ -85,27 +125,27 @@ class SimulatedBatch(Batch):
             True
         """
         number = position_in(len(self), replicate)
-        listed = as_effects(NAMED if effects is None else effects)
+        effects = as_effects(NAMED if effects is None else effects)
         experiment = self[number]
 
-        def per_unit(given: Any, role: str) -> Tensor:
-            if np.shape(given)[:1] == (self.study.network.size,):
-                return self.matrix(given, role)[self.units_of(number, number + 1), 0]
-            return experiment.table.numbers(given, role)
+        def per_unit(source: Any, role: str) -> Tensor:
+            if np.shape(source)[:1] == (self.study.network.size,):
+                return self.matrix(source, role)[self.units_of(number, number + 1), 0]
+            return experiment.table.numbers(source, role)
 
         sample = experiment.sample.for_population("with_outcome")
-        values = unit_effects(listed, sample, self.cell_means(number, number + 1), per_unit)
-        by_row = to_numpy(values.T[experiment.place]) + 0.0  # so that no 0 prints as -0
-        return pd.DataFrame(by_row, columns=list(map(str, listed)))
+        values = unit_effects(effects, sample, self.cell_means(number, number + 1), per_unit)
+        by_row = to_numpy(values.T[experiment.place]) + 0.0  # Adding 0 turns -0.0 into 0.0.
+        return pd.DataFrame(by_row, columns=list(map(str, effects)))
 
     def true_value(self, probabilities: Any, replicate: int = 0, *, clusters: Any = None) -> float:
-        """What a rule adds to the mean outcome of `batch[replicate]`, over treating nobody.
+        """Return how much a treatment rule raises the mean outcome, compared with treating nobody.
 
         Args:
-            probabilities: with which units are treated, independently: a number, a value per unit
-                such as `policy.predict(batch[replicate])`, or a covariate's name.
-            replicate: its number in this batch.
-            clusters: the labels of the clusters to average over; by default all.
+            probabilities: the probabilities with which units are treated, independently. Give a
+                number, a covariate's name, or a value per unit such as a policy's predictions.
+            replicate: the replicate's position in this batch.
+            clusters: the labels of the clusters to average over. The default is all of them.
 
         Example:
             >>> round(nct.simulate(true_effects={"treatment": 2}).true_value(0.25), 9)
@@ -117,80 +157,82 @@ class SimulatedBatch(Batch):
         p = experiment.table.numbers(probabilities, role)
         problem = "is outside [0, 1]. Give shares, not percentages"
         experiment.table.refuse((p < 0) | (p > 1), probabilities, role, problem)
-        gains = rule_gains(experiment, self.cell_means(number, number + 1), p, torch.zeros_like(p))
-        return mean_over(gains, experiment, clusters)
+        means = self.cell_means(number, number + 1)
+        return true_policy_gain(experiment, means, p, torch.zeros_like(p), clusters)
 
 
-def _law_of(design: Design, people: Population) -> Law:
-    """The design on all the replicates. Unless it names a covariate, it is the same on each."""
-    real = people.real
+def _assignment_law(design: Design, population: Population) -> Law:
+    """Apply the design to every replicate. It differs between them only if it names a covariate."""
+    template = population.template
     sources = [getattr(design, name, None) for name in ("p", "treated", "strata", "among")]
     columns = {source for source in sources if isinstance(source, str)}
-    if real is not None and design is real.design:
-        law = declared(real.study.law)
-    elif real is not None and columns and not columns & set(people.schema.names):
-        law = design.law(real.table, None)
+    if template is not None and design is template.design:
+        law = declared(template.study.law)
+    elif template is not None and columns and not columns & set(population.schema.names):
+        law = design.law(template.table, None)
     elif columns:
-        laws = [design.law(table, None) for table in people.tables]
+        laws = [design.law(table, None) for table in population.tables]
         return map_law(lambda *parts: torch.cat(parts), *laws)
     else:
-        law = design.law(people.bare_table, None)
-    return map_law(people.in_each_replicate, law)
+        law = design.law(population.table_without_covariates(), None)
+    return map_law(population.repeat, law)
 
 
-def _assign(law: Law, people: Population, position: Tensor) -> tuple[Tensor, Tensor]:
-    """One draw of the own and the exposing treatments, from a key per replicate."""
-    keys = position.new_tensor([rng.integers(2**63) for rng in people.rngs])
-    key = keys.repeat_interleave(people.units)
-    if isinstance(law, SampledLaw):
-        own = exposing = law.assignments.gather(1, key[:, None] % law.assignments.shape[1])
-    else:
-        own, exposing = law.draw(people.network, hash_key(key, position), position[:1])
-    return own[:, 0].long(), exposing[:, 0].contiguous()
-
-
-def _baseline(baseline: Any, people: Population) -> Tensor:
+def _draw_baseline(baseline: Any, population: Population, random: HostRandom) -> Tensor:
     if baseline is None:
-        noise = np.concatenate([rng.standard_normal(people.units) for rng in people.rngs])
-        return torch.as_tensor(noise, device=people.device)
-    pairs = zip(people.tables, people.rngs, strict=True)
+        return random.normal(population.replicate_size).flatten()
+    pairs = zip(population.tables, random.generators, strict=True)
     return torch.cat(
         [table.numbers(baseline(table.frame.copy(), rng), "baseline") for table, rng in pairs]
     )
 
 
 def _draw_study(
-    people: Population, design: Design, exposure: Exposure, cells: Any, min_probability: Any
+    population: Population,
+    random: HostRandom,
+    design: Design,
+    exposure: Exposure,
+    baseline: Any,
+    required_cells: Any,
+    min_probability: Any,
 ) -> Study:
-    """The treatments of every replicate. The outcomes are left to be filled in."""
-    real = None if people.real is None else people.real.study
-    weight = None
-    if real is not None:
+    """Draw the treatments of every replicate, and then the baseline outcomes."""
+    network = population.network
+    survey_weight, max_pairs = None, MAX_PAIRS
+    if population.template is not None:
+        real = population.template.study
         if not real.network.closed:
             check_open_clusters(design, exposure, "A network with ties between its clusters")
-        cells = real.required_cells if cells is None else cells
+        required_cells = real.required_cells if required_cells is None else required_cells
         min_probability = real.min_probability if min_probability is None else min_probability
+        max_pairs = real.max_pairs
         if real.survey_weight is not None:
-            weight = people.in_each_replicate(real.survey_weight)
-    law = _law_of(design, people)
-    position = people.in_each_replicate(arange_like(people.units, people.covariates))
-    own, exposing = _assign(law, people, position)
+            survey_weight = population.repeat(real.survey_weight)
+
+    law = _assignment_law(design, population)
+    position = population.repeat(arange_like(population.replicate_size, network.bounds))
+    key = random.keys().repeat_interleave(population.replicate_size)
+    if isinstance(law, SampledLaw):
+        treatment = exposing = law.assignments.gather(1, key[:, None] % law.assignments.shape[1])
+    else:
+        treatment, exposing = law.draw(network, hash_key(key, position), position[:1])
+    n_clusters = len(population.cluster_sizes)
     study = Study(
-        schema=people.schema,
-        covariates=people.covariates,
-        own_treatment=own,
-        exposing=exposing,
-        outcome=people.covariates.new_empty(len(own)),
-        network=people.network,
-        replicate_bounds=arange_like(len(people.rngs) + 1, own) * len(people.sizes),
-        law=exact_or_simulated(law, exposure, people.network, position, DRAWS),
+        schema=population.schema,
+        covariates=population.covariates,
+        own_treatment=treatment[:, 0].long(),
+        exposing=exposing[:, 0].contiguous(),
+        outcome=_draw_baseline(baseline, population, random),
+        network=network,
+        replicate_bounds=arange_like(population.n_replicates + 1, position) * n_clusters,
+        law=exact_or_simulated(law, exposure, network, position, DRAWS),
         exposure=exposure,
-        max_pairs=MAX_PAIRS if real is None else real.max_pairs,
-        required_cells=check_required_cells(cells, exposure),
+        max_pairs=max_pairs,
+        required_cells=check_required_cells(required_cells, exposure),
         min_probability=0.0 if min_probability is None else check_min_probability(min_probability),
-        survey_weight=weight,
+        survey_weight=survey_weight,
     )
-    check_reach(study, lambda number: f"number {number % len(people.sizes)}")
+    check_reach(study, lambda cluster: f"number {cluster % n_clusters}")
     return study
 
 
@@ -206,44 +248,51 @@ def simulate(
     true_effects: EffectFunctions | None = None,
     baseline: Callable[[pd.DataFrame, np.random.Generator], Any] | None = None,
     covariates: Callable[[int, np.random.Generator], Any] | pd.DataFrame | None = None,
-    network: NetworkName | Experiment | None = None,
+    network: NetworkName | Experiment | Callable[..., Any] | None = None,
     link_probability: float | None = None,
     design: Design | None = None,
     exposure: Exposure | None = None,
     required_cells: Sequence[Cell] | None = None,
     min_probability: float | None = None,
+    generate_on: GenerateOn = "host",
     device: str | torch.device = "cpu",
     dtype: torch.dtype = torch.float64,
 ) -> SimulatedBatch:
-    """A batch of simulated experiments, with the methods `true_effects` and `true_value`.
+    """Return a batch of simulated experiments, with the methods `true_effects` and `true_value`.
 
     Args:
-        scenario: one of the paper's: `"shared"`, `"separate"`, `"correlated_0.25"`,
+        scenario: one of the paper's scenarios: `"shared"`, `"separate"`, `"correlated_0.25"`,
             `"correlated_0.50"`, `"homophily"` or `"mixed"`. It supplies the effects, covariates and
-            network that are not given.
-        clusters: 30 by default.
-        cluster_size: 100 by default; or a list of every cluster's size.
-        effect_size: the paper's h. It multiplies `true_effects` too.
-        replicates: how many.
-        seed: each replicate depends on this and on its own number alone.
+            network, unless they are given.
+        clusters: the number of clusters in a replicate, 30 by default.
+        cluster_size: the number of units in a cluster, 100 by default, or a list of all sizes.
+        effect_size: the paper's h. It also multiplies `true_effects`.
+        replicates: the number of experiments.
+        seed: the random seed. A replicate depends only on the seed and on its number.
         start: the number of the first replicate.
-        true_effects: maps contrasts to numbers, or to functions of one replicate's covariates (a
-            DataFrame). Those not named add up: by default `"total"` is treatment plus spillover.
-        baseline: `baseline(covariates, rng)` gives the outcomes of untreated, unexposed units,
-            noise included. By default they are standard normal.
+        true_effects: a mapping from contrasts to numbers, or to functions of one replicate's
+            covariates (a DataFrame). Effects add up unless stated: for example, `"total"` is
+            treatment plus spillover by default.
+        baseline: a function `baseline(covariates, rng)` that returns the outcomes of untreated,
+            unexposed units, including noise. By default these outcomes are standard normal.
         covariates: a table with a row per unit, or a function `covariates(units, rng)` that
-            returns one. An array's columns become x1, x2, ...
-        network: `"erdos_renyi"`, `"barabasi_albert"`, `"homophilous"`, or an `Experiment`. Every
-            replicate then has its network, clusters and survey weights, and by default its design,
-            exposure, required_cells and min_probability.
-        link_probability: of two units in a cluster; 0.01 by default. In a homophilous network it
-            is that of two units alike in x1, and logistic(-5) by default.
-        design: by default `Bernoulli(0.5)`.
-        exposure: by default `Threshold(1)`.
+            returns one. The columns of an array are named x1, x2, and so on.
+        network: `"erdos_renyi"`, `"barabasi_albert"`, `"homophilous"`, a function or an
+            `Experiment`. The function `network(covariates, rng)` is called with each cluster's
+            covariates, and returns that cluster's adjacency matrix or networkx graph. With an
+            `Experiment`, every replicate has its network, clusters and survey weights, and by
+            default its design, exposure, required_cells and min_probability.
+        link_probability: the probability that two units in a cluster are linked, 0.01 by default.
+            In a homophilous network it applies to units with the same x1, and is logistic(-5) by
+            default.
+        design: how treatments are assigned. The default is `Bernoulli(0.5)`.
+        exposure: the exposure mapping. The default is `Threshold(1)`.
         required_cells: as for `Experiment`.
-        min_probability: likewise.
-        device: likewise.
-        dtype: likewise.
+        min_probability: as for `Experiment`.
+        generate_on: where the random numbers are drawn: by NumPy on the `"host"`, or by torch on
+            the `"device"`. The two give different data from the same distribution.
+        device: as for `Experiment`.
+        dtype: as for `Experiment`.
 
     Example:
         >>> batch = nct.simulate(true_effects={"treatment": lambda x: 2 * x.x1}, replicates=3)
@@ -251,11 +300,14 @@ def simulate(
         [0.0, 2.0]
     """
     check_choice("scenario", scenario, ScenarioName)
+    check_choice("generate_on", generate_on, GenerateOn)
     check_whole("replicates", replicates, 1)
     check_whole("seed", seed, 0)
     check_whole("start", start, 0)
-    if not isinstance(effect_size, numbers.Real) or not math.isfinite(effect_size):
-        raise InputError(f"effect_size must be a finite number, not {effect_size!r}.")
+    numbers = range(int(start), int(start) + int(replicates))
+    if numbers.stop > _REPLICATE_NUMBER_LIMIT:
+        raise InputError(f"start + replicates must be at most 2**62, not {numbers.stop:,}.")
+    check_finite("effect_size", effect_size)
     if baseline is not None and not callable(baseline):
         raise InputError(
             "baseline must be a function, as in lambda x, rng: 20 + rng.normal(size=len(x))."
@@ -265,29 +317,62 @@ def simulate(
         exposure = network.exposure if exposure is None else exposure
     design = Bernoulli(0.5) if design is None else design
     exposure = check_mechanism(design, exposure)
-    levels = len(exposure.cuts) + 1
-    effects = None if true_effects is None else check_effects(true_effects, levels)
+    if true_effects is not None:
+        true_effects = check_true_effects(true_effects, len(exposure.cuts) + 1)
 
-    numbered = range(start, start + replicates)
-    seeds = [np.random.SeedSequence(int(seed), spawn_key=(number,)) for number in numbered]
-    people = Population(
+    random_source = HostRandom if generate_on == "host" else DeviceRandom
+    random = random_source(int(seed), numbers, check_device(device, dtype))
+    population = draw_population(
         SCENARIOS[scenario],
-        list(map(np.random.default_rng, seeds)),
+        random,
+        dtype,
         clusters=clusters,
         cluster_size=cluster_size,
         covariates=covariates,
         network=network,
         link_probability=link_probability,
-        device=check_device(device, dtype),
-        dtype=dtype,
     )
-    if effects is None:
-        truth = scenario_truth(SCENARIOS[scenario], people.covariates, float(effect_size), levels)
+    if true_effects is None:
+        kind, contrasts = scenario_contrasts(SCENARIOS[scenario], population.covariates)
     else:
-        truth = own_truth(effects, people.tables, float(effect_size), levels)
-    study = _draw_study(people, design, exposure, required_cells, min_probability)
-    treated = study.own_treatment == 1  # an arm in no cell responds like control
-    cell = study.exposure_map.level(study.exposing).add_(treated, alpha=levels)
-    mean = take(truth.means.flatten(), cell.add_(truth.kind, alpha=2 * levels))
-    study.outcome.copy_(mean + _baseline(baseline, people))
-    return SimulatedBatch(study, design, truth, people.real)
+        kind, contrasts = custom_contrasts(true_effects, population.tables)
+    study = _draw_study(
+        population, random, design, exposure, baseline, required_cells, min_probability
+    )
+    draw = _SimulatedDraw(study, design, population.template, kind, contrasts)
+    return draw.at_effect_size(float(effect_size))
+
+
+STORY = """A made-up experiment: 40% of 6,000 farmers in 60 villages are trained.
+Training adds 3 to the harvest of women of 50 and over, 1.5 for younger women and 0.5 for men.
+A trained friend adds 1.5 for men in the north, and 0.5 for everyone else."""
+
+
+def farmers() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the demo's experiment, which `STORY` describes: its units and its friendships."""
+    experiment = simulate(
+        clusters=60,
+        link_probability=0.02,
+        design=Bernoulli(0.4),
+        covariates=lambda units, rng: {
+            "age": rng.integers(20, 76, units),
+            "male": rng.integers(0, 2, units),
+            "acres": rng.lognormal(1, 0.5, units).round(1),
+            "region": rng.choice(["north", "south", "east"], units // 100).repeat(100),
+        },
+        baseline=lambda x, rng: 10 + rng.normal(size=len(x)),
+        true_effects={
+            "treatment": lambda x: np.where(x.male == 1, 0.5, np.where(x.age >= 50, 3, 1.5)),
+            "spillover": lambda x: np.where((x.male == 1) & (x.region == "north"), 1.5, 0.5),
+        },
+    )[0]
+    columns = {
+        "id": np.arange(len(experiment)) + 1,
+        "village": to_numpy(experiment.cluster) + 1,
+        "trained": to_numpy(experiment.cell) // 2,
+        "harvest": to_numpy(experiment.outcome).round(2),
+    }
+    units = pd.DataFrame(columns).join(experiment.covariates.astype({"age": int, "male": int}))
+    assert experiment.adjacency is not None
+    edges = pd.DataFrame(to_numpy(experiment.adjacency.indices().T) + 1, columns=["id", "friend"])
+    return units, edges[edges["id"] < edges["friend"]].reset_index(drop=True)

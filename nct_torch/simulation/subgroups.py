@@ -1,4 +1,4 @@
-"""A subgroup from a column, or from conditions such as age>=50. The text is never run."""
+"""Read a subgroup from a column, or from conditions such as age>=50, without running any code."""
 
 import math
 import operator
@@ -11,12 +11,12 @@ import pandas as pd
 from torch import Tensor
 
 from nct_torch.data.experiment import Experiment
-from nct_torch.errors import InputError, some, suggest, warn
+from nct_torch.errors import Finding, InputError, some, suggest, warn
 from nct_torch.inputs.columns import as_numbers
 from nct_torch.inputs.labels import encode, identity
 
 _ROLE = "subgroup"
-_ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _WORD = r"""\s*("[^"]*"|'[^']*'|[^<>=!&"']+?)\s*"""
 _CONDITION = re.compile(rf"{_WORD}(?:(<=|>=|==|!=|<|>|=){_WORD})?(?:&|(?<=\s)and\s|$)")
 
@@ -24,17 +24,17 @@ _CONDITION = re.compile(rf"{_WORD}(?:(<=|>=|==|!=|<|>|=){_WORD})?(?:&|(?<=\s)and
 @dataclass(frozen=True)
 class Condition:
     column: str
-    sign: str | None  # None for a column of 0s and 1s
+    operator: str | None  # It is None for a column of 0s and 1s.
     value: str
 
 
 def parse_conditions(text: str) -> list[Condition]:
-    """Conditions joined by "and". A name or value with unusual signs in it goes in quotes."""
+    """Parse conditions joined by "and". A name or value that has an operator in it needs quotes."""
     conditions = []
     start = 0
     while start < len(text) and (found := _CONDITION.match(text, start)):
-        column, sign, value = found.groups()
-        conditions.append(Condition(_unquoted(column), sign, _unquoted(value or "")))
+        column, symbol, value = found.groups()
+        conditions.append(Condition(_unquoted(column), symbol, _unquoted(value or "")))
         start = found.end()
     if start < len(text) or not conditions:
         raise InputError(
@@ -48,18 +48,14 @@ def _unquoted(word: str) -> str:
     return word[1:-1] if word[:1] in ("'", '"') else word
 
 
-def _by_label(condition: Condition, values: pd.Series, words: dict[Any, str]) -> np.ndarray:
-    """Whether each value is the condition's, given as it is or by its value label."""
+def _equals(condition: Condition, values: pd.Series, names: dict[Any, str]) -> np.ndarray:
+    """Return whether each value equals the condition's, which may be one of the value labels."""
     codes, labels = encode(values, f"The {_ROLE} column {condition.column!r}")
-    spellings = [{str(label), words.get(identity(label)[1], str(label))} for label in labels]
+    spellings = [{str(label), names.get(identity(label)[1], str(label))} for label in labels]
     number = pd.to_numeric(condition.value, errors="coerce")
-    matches = [
-        place
-        for place, label in enumerate(labels)
-        if condition.value in spellings[place] or label == number
-    ]
+    matches = [k for k, x in enumerate(labels) if condition.value in spellings[k] or x == number]
     if not matches:
-        known = [text for own in spellings for text in sorted(own)]
+        known = [text for texts in spellings for text in sorted(texts)]
         raise InputError(
             f"The column {condition.column!r} has no value {condition.value!r}. "
             f"{suggest(condition.value, known)}"
@@ -67,8 +63,8 @@ def _by_label(condition: Condition, values: pd.Series, words: dict[Any, str]) ->
     return np.isin(codes, matches)
 
 
-def _by_order(condition: Condition, values: pd.Series) -> np.ndarray:
-    compare = _ORDERS[str(condition.sign)]
+def _compare(condition: Condition, values: pd.Series) -> np.ndarray:
+    compare = _COMPARISONS[str(condition.operator)]
     column, value = condition.column, condition.value
     if isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered:
         levels = list(map(str, values.cat.categories))
@@ -100,37 +96,39 @@ def _zero_or_one(experiment: Experiment, source: Any) -> Tensor:
     return values == 1
 
 
-def _holds(experiment: Experiment, condition: Condition) -> Tensor:
+def _evaluate(experiment: Experiment, condition: Condition) -> Tensor:
     table = experiment.table
     values = table.series(condition.column, _ROLE)
     present = values.notna().to_numpy()
     if missing := int((~present).sum()):
-        warn(f"{missing:,} units have no {condition.column!r}, and count as outside the subgroup.")
-    if condition.sign is None:
+        headline = f"{missing:,} units have no {condition.column!r}, and are not in the subgroup"
+        warn(Finding("subgroup_missing_values", headline, subject=condition.column))
+    if condition.operator is None:
         return _zero_or_one(experiment, condition.column)
-    if condition.sign in _ORDERS:
-        return table.tensor(_by_order(condition, values) & present)
-    words = experiment.study.schema.value_labels.get(condition.column, {})
-    equal = _by_label(condition, values, words)
-    return table.tensor((~equal if condition.sign == "!=" else equal) & present)
+    if condition.operator in _COMPARISONS:
+        return table.tensor(_compare(condition, values) & present)
+    names = experiment.study.schema.value_labels.get(condition.column, {})
+    equal = _equals(condition, values, names)
+    return table.tensor((~equal if condition.operator == "!=" else equal) & present)
 
 
 def read_subgroup(experiment: Experiment, given: Any) -> Tensor:
-    """(units,) who is in the subgroup, in the network's order."""
+    """Return whether each unit is in the subgroup, in the network's order."""
     if not isinstance(given, str):
-        experiment.table.numbers(given, _ROLE)  # refuses missing values
+        experiment.table.numbers(given, _ROLE)  # Refuses missing values.
         return _zero_or_one(experiment, given)
     covariates = experiment.study.schema.names
     if given in covariates or given in experiment.table.frame.columns:
         conditions = [Condition(given, None, "")]
     else:
         conditions = parse_conditions(given)
-    inside = _holds(experiment, conditions[0])
+    inside = _evaluate(experiment, conditions[0])
     for condition in conditions[1:]:
-        inside = inside & _holds(experiment, condition)
-    if hidden := [own.column for own in conditions if own.column not in covariates]:
-        warn(
-            f"The covariates lack {some(hidden)}, so the tree can find the subgroup only through "
-            "others that go with it. If you will measure it, add it to them."
+        inside = inside & _evaluate(experiment, condition)
+    if hidden := [item.column for item in conditions if item.column not in covariates]:
+        detail = (
+            "The tree can find the subgroup only through covariates that are correlated with it. "
+            "If you will measure it, add it to the covariates."
         )
+        warn(Finding("subgroup_not_a_covariate", f"The covariates lack {some(hidden)}", detail))
     return inside

@@ -1,4 +1,4 @@
-"""The true effects of simulated units."""
+"""The true effects of simulated units, computed from each unit's mean outcome in each cell."""
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -10,75 +10,62 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from nct_torch.errors import InputError
+from nct_torch._options import check_whole
+from nct_torch.data.cell_probabilities import JointTables
+from nct_torch.data.experiment import Experiment
+from nct_torch.data.limits import TooManyPairs
+from nct_torch.data.sample import Sample
+from nct_torch.errors import InputError, some
 from nct_torch.estimation.contrasts import NAMED, Contrast, as_contrast, sign_table
+from nct_torch.estimation.effect import Effect, PerUnit
+from nct_torch.estimation.network_effects import NetworkEffect
+from nct_torch.estimation.rollouts import cell_chances
 from nct_torch.inputs.columns import UnitTable
-from nct_torch.kernels.tensors import arange_like
+from nct_torch.inputs.labels import locate, to_numpy
+from nct_torch.kernels.tensors import arange_like, sum_by, take, which
 from nct_torch.simulation.scenarios import Scenario
 
 EffectFunctions = Mapping[Any, Callable[[pd.DataFrame], Any] | float]
+ContrastValues = dict[Contrast, Tensor]  # The value of each contrast for each kind of unit.
+
+_LARGEST_MAGNITUDE = 1e30  # Larger outcomes overflow float32, and soon the squares of their errors.
 
 
 @dataclass(frozen=True)
 class Truth:
-    """Units of one kind have the same effects."""
+    """The mean outcomes of simulated units. Units with the same effects are of the same kind."""
 
-    kind: Tensor  # (units,)
-    means: Tensor  # (kinds, cells) each cell's mean outcome less that of cell (0, 0)
-
-    def effects(self, contrasts: Sequence[Contrast]) -> Tensor:
-        """(effects, kinds)."""
-        return sign_table(contrasts, self.means.shape[1], self.means.device)[:, :-1] @ self.means.T
+    kind: Tensor  # (units,) Each unit's row in `means`.
+    means: Tensor  # (kinds, cells) The mean outcome in each cell, minus that in cell (0, 0).
 
 
-def means_from_contrasts(given: Mapping[Contrast, Tensor], levels: int) -> Tensor:
-    """(kinds, cells) from some contrasts (kinds,).
-
-    In a cell that none names, (0, g) is like (0, g - 1), and treatment does what it does at g - 1.
-    """
-    by_cell = {contrast.cell: (contrast.reference, values) for contrast, values in given.items()}
-    means = {(0, 0): torch.zeros_like(next(iter(given.values())))}
-    for own, level in [(own, level) for own in (0, 1) for level in range(levels)][1:]:
-        if (own, level) in by_cell:
-            reference, values = by_cell[own, level]
-            means[own, level] = means[reference] + values
-        elif own and level:
-            means[own, level] = means[0, level] + (means[1, level - 1] - means[0, level - 1])
-        else:
-            means[own, level] = means[0, max(level - 1, 0)]
-    return torch.stack(list(means.values()), 1)
+def check_finite(name: str, value: Any) -> None:
+    """Refuse anything but a number that is small enough to simulate outcomes with."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not abs(value) <= _LARGEST_MAGNITUDE:
+        raise InputError(f"{name} must be a finite number from -1e30 to 1e30, not {value!r}.")
 
 
-def scenario_truth(scenario: Scenario, covariates: Tensor, size: float, levels: int) -> Truth:
-    """The paper's effects, in which the total effect is 0."""
-    needed = 2 if scenario.spillover[::2] == scenario.spillover[1::2] else 3
-    if len(covariates) < needed:
-        raise InputError(
-            f"This scenario's effects depend on the first {needed} covariates, and there are "
-            f"{len(covariates)}. Add covariates, or give true_effects."
-        )
-    kind = torch.zeros_like(covariates[0], dtype=torch.uint8)
-    for row in range(needed):
-        kind.add_(covariates[row] > 0, alpha=4 >> row)
-    multiples = {"treatment": scenario.treatment, "spillover": scenario.spillover, "total": [0] * 8}
-    given = {
-        NAMED[name]: size * kind.new_tensor(by_kind, dtype=torch.float64)
-        for name, by_kind in multiples.items()
-    }
-    return Truth(kind.long(), means_from_contrasts(given, levels))
+def check_replicates(replicates: Any, least: int) -> None:
+    check_whole("replicates", replicates, least)
+    if replicates > 10**6:
+        raise InputError(f"replicates must be at most 1,000,000, not {replicates:,}.")
 
 
-def check_effects(effects: Any, levels: int) -> dict[Contrast, Any]:
-    if not isinstance(effects, Mapping) or not effects:
+def check_true_effects(true_effects: Any, n_levels: int) -> dict[Contrast, Any]:
+    """Return the option `true_effects` with contrasts as its keys."""
+    if not isinstance(true_effects, Mapping) or not true_effects:
         raise InputError(
             "true_effects must map effects to numbers or functions of the covariates, as in "
             "{'treatment': lambda x: x.x1, 'spillover': 0.5}."
         )
     checked: dict[Contrast, Any] = {}
-    for name, effect in effects.items():
+    for name, effect in true_effects.items():
         contrast = as_contrast(name)
-        sign_table([contrast], 2 * levels, torch.device("cpu"))  # refuses a level that is not there
-        if not callable(effect) and not isinstance(effect, numbers.Real):
+        sign_table([contrast], 2 * n_levels, torch.device("cpu"))  # Refuses an unknown level.
+        if isinstance(effect, numbers.Real):
+            check_finite(f"The true effect {contrast}", effect)
+        elif not callable(effect):
             raise InputError(
                 f"The true effect {contrast} must be a number or a function of the covariates."
             )
@@ -97,20 +84,157 @@ def check_effects(effects: Any, levels: int) -> dict[Contrast, Any]:
     return checked
 
 
-def own_truth(
-    effects: Mapping[Contrast, Any], tables: Sequence[UnitTable], size: float, levels: int
-) -> Truth:
-    """The user's effects. A function sees one replicate at a time, so none depends on another."""
-
-    def values(contrast: Contrast, table: UnitTable) -> Tensor:
-        effect = effects[contrast]
-        given = effect(table.frame.copy()) if callable(effect) else effect
-        by_position = np.asarray(given) if isinstance(given, pd.Series) else given
-        return table.numbers(by_position, f"true effect {contrast}")
-
-    given = {
-        contrast: size * torch.cat([values(contrast, table) for table in tables])
-        for contrast in effects
+def scenario_contrasts(scenario: Scenario, covariates: Tensor) -> tuple[Tensor, ContrastValues]:
+    """Return each unit's kind, and the paper's effects at size 1. The total effect is always 0."""
+    n_needed = 2 if scenario.spillover[::2] == scenario.spillover[1::2] else 3
+    if len(covariates) < n_needed:
+        raise InputError(
+            f"This scenario's effects depend on the first {n_needed} covariates, and there are "
+            f"{len(covariates)}. Add covariates, or give true_effects."
+        )
+    kind = torch.zeros_like(covariates[0], dtype=torch.uint8)
+    for row in range(n_needed):
+        kind.add_(covariates[row] > 0, alpha=4 >> row)
+    multiples = {"treatment": scenario.treatment, "spillover": scenario.spillover, "total": [0] * 8}
+    return kind.long(), {
+        NAMED[name]: kind.new_tensor(by_kind, dtype=torch.float64)
+        for name, by_kind in multiples.items()
     }
-    means = means_from_contrasts(given, levels)
-    return Truth(arange_like(len(means), means), means)
+
+
+def custom_contrasts(
+    true_effects: Mapping[Contrast, Any], tables: Sequence[UnitTable]
+) -> tuple[Tensor, ContrastValues]:
+    """Return each unit's kind, and the user's effects. Here every unit is a kind by itself.
+
+    A function sees one replicate at a time, so that no replicate can depend on another.
+    """
+    contrasts = {}
+    for contrast, effect in true_effects.items():
+        parts = []
+        for table in tables:
+            values = effect(table.frame.copy()) if callable(effect) else effect
+            by_position = np.asarray(values) if isinstance(values, pd.Series) else values
+            parts.append(table.numbers(by_position, f"true effect {contrast}"))
+        contrasts[contrast] = torch.cat(parts)
+    return arange_like(len(contrasts[contrast]), contrasts[contrast]), contrasts
+
+
+def means_from_contrasts(contrasts: ContrastValues, n_levels: int) -> Tensor:
+    """Return the mean outcomes (kinds, cells) that have these contrasts, with 0 in cell (0, 0).
+
+    Where no contrast sets a cell, untreated units at exposure level g have the mean of level
+    g - 1, and treatment has the same effect at level g as at level g - 1.
+    """
+    by_cell = {contrast.cell: (contrast.reference, gap) for contrast, gap in contrasts.items()}
+    means = {(0, 0): torch.zeros_like(next(iter(contrasts.values())))}
+    for treated, level in [(treated, level) for treated in (0, 1) for level in range(n_levels)][1:]:
+        if (treated, level) in by_cell:
+            reference, gap = by_cell[treated, level]
+            means[treated, level] = means[reference] + gap
+        elif treated and level:
+            means[1, level] = means[0, level] + (means[1, level - 1] - means[0, level - 1])
+        else:
+            means[treated, level] = means[0, max(level - 1, 0)]
+    return torch.stack(list(means.values()), 1)
+
+
+def unit_effects(
+    effects: Sequence[Effect], sample: Sample, means: Tensor, per_unit: PerUnit
+) -> Tensor:
+    """Return the true effects τ_i (effects, units) from the mean outcomes μ_i(c) (units, cells).
+
+    A contrast has a true value even for a unit whose cells the design makes impossible.
+    """
+    network_effects: dict[str, Tensor] = {}
+    rows = []
+    for effect in effects:
+        if isinstance(effect, Contrast):
+            rows.append(means @ sign_table([effect], sample.cells, means.device)[0, :-1])
+            continue
+        effect.check(sample)
+        if isinstance(effect, NetworkEffect):
+            network_effects = network_effects or _true_network_effects(sample, means)
+            rows.append(network_effects[effect.name])
+        elif (weights := effect.cell_weights(sample, per_unit)) is not None:
+            rows.append((weights.view(sample.cells, -1) * means.T).sum(0))
+        else:
+            raise InputError(f"The true value of the effect {effect} is not known. Leave it out.")
+    return torch.stack(rows)
+
+
+def _true_network_effects(sample: Sample, means: Tensor) -> dict[str, Tensor]:
+    """Return each unit's direct, received, sent and net effect, as the expectation of its score.
+
+    E[Y_i Z_i] = Σ_c π_i(c) μ_i(c) z_i(c), and E[Y_i Z_j] = Σ_c Σ_e π_ij(c, e) μ_i(c) z_j(e), where
+    z_j(e) is 1 / p_j in a treated cell and -1 / (1 - p_j) in an untreated one.
+    """
+    network = sample.study.network
+    probability = sample.log_probabilities().exp()
+    untreated, treated = probability.chunk(2, 1)
+    p = treated.sum(1, keepdim=True)
+    weighted_z = torch.cat([-untreated / (1 - p), treated / p], 1)  # π_j(e) z_j(e)
+    weighted_mean = probability * means  # π_i(c) μ_i(c)
+    direct = (means * weighted_z).sum(1)
+    edge_keys = network.alter * network.size + network.ego
+
+    def effects_along_edges(tables: JointTables) -> tuple[Tensor, Tensor, Tensor]:
+        # Subtracting 1 from π_ij / (π_i π_j) removes E[Y_i] E[Z_j], which is 0.
+        dependence = tables.log_ratio.expm1()
+        ego = torch.cat([tables.first, tables.second]).long()
+        alter = torch.cat([tables.second, tables.first]).long()
+        table = torch.cat([tables.group, tables.group + len(dependence)])
+        if not network.complete:
+            is_edge = which(torch.isin(alter * network.size + ego, edge_keys))
+            ego, alter, table = (take(values, is_edge) for values in (ego, alter, table))
+        dependence = torch.cat([dependence, dependence.mT])[table]
+        effect = torch.einsum("tc,tce,te->t", weighted_mean[ego], dependence, weighted_z[alter])
+        return ego, alter, effect
+
+    try:
+        parts = sample.probabilities.map_tables(torch.ones_like(direct).bool(), effects_along_edges)
+    except TooManyPairs:
+        raise InputError(
+            "The true values of direct, received, sent and net need more dependent pairs than "
+            "max_pairs. Raise it on the Experiment, or use smaller clusters."
+        ) from None
+    ego, alter, edge_effect = map(torch.cat, zip(*parts, strict=True))
+    received = sum_by(edge_effect, ego, network.size)
+    sent = sum_by(edge_effect, alter, network.size)
+    return {"direct": direct, "received": received, "sent": sent, "net": direct + sent}
+
+
+def true_policy_gain(
+    experiment: Experiment, means: Tensor, p: Tensor, baseline_p: Tensor, clusters: Any
+) -> float:
+    """Return how much the mean outcome rises when units are treated with `p`, not `baseline_p`.
+
+    A unit gains Σ_c (π_i(c) under `p` - π_i(c) under `baseline_p`) μ_i(c). The mean is over the
+    units with an outcome in the clusters with these labels, or in all clusters if that is None.
+    """
+    study = experiment.study
+    gain = ((cell_chances(study, p) - cell_chances(study, baseline_p)) * means.T).sum(0)
+    weight = experiment.sample.for_population("with_outcome").counted.double()
+    if study.survey_weight is not None:
+        weight = weight * study.survey_weight
+    if clusters is not None:
+        weight = weight * cluster_mask(experiment, clusters)[study.network.cluster]
+    if not weight.any():
+        raise InputError("These clusters have no unit with an outcome and a weight. List others.")
+    return float(weight @ gain / weight.sum())
+
+
+def cluster_mask(experiment: Experiment, labels: Any) -> Tensor:
+    """Return whether each of the experiment's clusters has one of these labels."""
+    labels = to_numpy(labels)
+    if isinstance(labels, str) or not hasattr(labels, "__iter__"):
+        raise InputError(f"clusters must be a list of cluster labels, not {labels!r}.")
+    labels = [to_numpy(label) for label in labels]
+    positions = locate(labels, experiment.clusters)
+    if unknown := [label for label, found in zip(labels, positions, strict=True) if found < 0]:
+        raise InputError(
+            f"clusters names clusters that do not exist: {some(unknown)}. There are "
+            f"{some(experiment.clusters)}."
+        )
+    mask = np.isin(np.arange(len(experiment.clusters)), positions)
+    return torch.as_tensor(mask, device=experiment.study.device)

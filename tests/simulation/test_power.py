@@ -11,9 +11,10 @@ from click.testing import CliRunner
 import nct_torch as nct
 from nct_torch import _tuning as tuning
 from nct_torch.cli.main import main
-from nct_torch.simulation.blocks import own_discovery
+from nct_torch.simulation.methods import draw_discovery_clusters
+from nct_torch.simulation.power_analysis import NoisyRedraws, PowerPlan
+from nct_torch.simulation.power_curve import OutcomeModel
 from nct_torch.simulation.subgroups import read_subgroup
-from nct_torch.simulation.trials import Outcomes, Trials
 
 SIZE = 800
 RNG = np.random.default_rng(0)
@@ -94,18 +95,20 @@ def test_a_subgroup_that_the_tree_cannot_see_is_warned_of():
 def draws(outcomes, size, count=300):
     experiment = planned()
     inside = read_subgroup(experiment, "male")
-    sample = Trials(experiment, inside, outcomes, size, count, 0).sample
+    sample = NoisyRedraws(
+        PowerPlan(experiment, inside, outcomes, None, 0, 0, 0), size, count
+    ).sample
     treated_inside = (sample.all_cells.view(count, -1) >= 2) & inside
     return sample.all_outcomes.view(count, -1).numpy(), treated_inside.numpy()
 
 
 def test_outcomes_have_the_stated_law():
-    outcome, gains = draws(Outcomes(TREATMENT, 0, 5, 2, 0.25), 3)
+    outcome, gains = draws(OutcomeModel(TREATMENT, 0, 5, 2, 0.25), 3)
     noise = outcome - 5 - 3 * gains
     assert abs(noise.mean()) < 0.04 and noise.std() == pytest.approx(2, rel=0.01)
     assert (noise[:, ::2] * noise[:, 1::2]).mean() / 4 == pytest.approx(0.25, abs=0.02)
     assert abs((noise[1:] * noise[:-1]).mean()) < 0.05  # each draw has its own noise
-    outcome, gains = draws(Outcomes(TREATMENT, 0, 0.3, None, 0.1), 0.4)
+    outcome, gains = draws(OutcomeModel(TREATMENT, 0, 0.3, None, 0.1), 0.4)
     assert set(np.unique(outcome)) == {0, 1}
     assert [outcome[gains].mean(), outcome[~gains].mean()] == pytest.approx([0.7, 0.3], abs=0.01)
 
@@ -128,13 +131,15 @@ def test_the_curve_equals_a_count_over_single_fits(monkeypatch):
     experiment = planned()
     tree = nct.NetworkCausalTree(estimator="hajek", max_depth=2, min_size=5, random_state=0)
     old = UNITS.age >= 50
-    batch = Trials(
-        experiment, read_subgroup(experiment, old), Outcomes(TREATMENT, 1, 0, 1, 0), 0.8, 16, 0
-    )
+    model = OutcomeModel(TREATMENT, 1, 0, 1, 0)
+    plan = PowerPlan(experiment, read_subgroup(experiment, old), model, tree, 0, 0.2, 0.95)
+    batch = NoisyRedraws(plan, 0.8, 16)
     ends = np.argsort(UNITS.id.to_numpy()).reshape(-1, 2)
     adjacency = scipy.sparse.coo_array((np.ones(SIZE), (ends.ravel(), ends[:, ::-1].ravel())))
     rows = []
-    for number, clusters in enumerate(own_discovery(batch, batch.sample_of(0, 1), tree, 0)):
+    for number, clusters in enumerate(
+        draw_discovery_clusters(batch, batch.sample_of(0, 1), tree, 0)
+    ):
         sample = batch.sample_of(number, number + 1)
         tree.fit(
             nct.Experiment(
@@ -198,7 +203,7 @@ def test_the_command_gives_the_functions_table(tmp_path, monkeypatch):
         replicates=12,
     )
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(done.stdout)), wanted.summary())
-    assert {path.name for path in (tmp_path / "plan").iterdir()} == {
+    assert {path.name for path in (tmp_path / "plan").glob("power.*")} == {
         "power.csv",
         "power.pdf",
         "power.png",

@@ -118,7 +118,7 @@ def test_a_folder_of_other_settings_or_formats_is_refused(tmp_path):
     next(tmp_path.glob("blocks/0/*.npz")).write_bytes(b"PK")
     with pytest.raises(nct.InputError, match="is damaged. Delete it"):
         nct.read_sweep(tmp_path)
-    (tmp_path / "sweep.json").write_text(json.dumps({"format": 2}))
+    (tmp_path / "sweep.json").write_text(json.dumps({"format": 3}))
     with pytest.raises(nct.InputError, match="Upgrade"):
         nct.read_sweep(tmp_path)
     with pytest.raises(nct.InputError, match="not a sweep's folder"):
