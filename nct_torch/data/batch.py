@@ -1,36 +1,39 @@
-"""Many experiments that are fitted together."""
+"""The `Batch` class, which holds many experiments so that they can be fitted together."""
 
 import dataclasses
 import numbers
 import operator
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from nct_torch._lazy import lazy
 from nct_torch._options import DRAWS, MAX_PAIRS, CrossCluster, OnProblem
 from nct_torch.data.cell_probabilities import CellProbabilities
-from nct_torch.data.eligibility import check_someone_is_exposed
-from nct_torch.data.experiment import Experiment, check_is_experiment, options_among
+from nct_torch.data.eligibility import check_someone_is_exposed, input_warnings
+from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.data.sample import Sample
-from nct_torch.design.designs import Design
 from nct_torch.design.exposure import Cell, Exposure, cells_of
-from nct_torch.errors import InputError
+from nct_torch.design.interface import Design
+from nct_torch.errors import InputError, warn
+from nct_torch.inputs.arguments import Options
+from nct_torch.inputs.building import Layout, build_study, read_arrays
 from nct_torch.inputs.columns import UnitTable
-from nct_torch.inputs.devices import check_device
+from nct_torch.inputs.labels import to_numpy
 from nct_torch.inputs.study import Study, join_studies
+from nct_torch.inputs.treatments import PostTreatmentGuard
 from nct_torch.kernels.tensors import offsets, take
 
 
 def position_in(length: int, index: Any) -> int:
-    """A Python-style index as a position."""
+    """Return the position that a replicate's index refers to. The index may be negative."""
     if isinstance(index, slice):
         raise TypeError(
-            "Take one replicate at a time. nct.stack joins experiments into a smaller batch."
+            "Take one replicate at a time. `nct.stack` joins experiments into a smaller batch."
         )
     if not -length <= operator.index(index) < length:
         raise IndexError(f"There are {length} replicates, so no replicate {index}.")
@@ -38,9 +41,10 @@ def position_in(length: int, index: Any) -> int:
 
 
 class Batch:
-    """Experiments that `fit_batch` fits together. `batch[r]` is an `Experiment`.
+    """Experiments, called replicates, that are fitted together. `batch[r]` is an `Experiment`.
 
-    `Batch.from_arrays`, `nct.stack`, `nct.simulate` and `Experiment.rerandomize` make one.
+    To make a batch, use `Batch.from_arrays`, `nct.stack`, `nct.simulate` or
+    `Experiment.rerandomize`.
 
     Example:
         >>> batch = nct.simulate(replicates=3)
@@ -53,7 +57,7 @@ class Batch:
     ):
         self.study = study
         self.design = design
-        self.experiments = experiments
+        self.experiments = experiments  # The replicates, if they have their own rows and labels.
 
     @staticmethod
     def from_arrays(
@@ -82,20 +86,20 @@ class Batch:
         device: str | torch.device | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> "Batch":
-        """A batch from the units of all replicates, in any order, checked and copied in one pass.
+        """Build a batch from the units of all replicates, which may be in any order.
 
-        `batch[r]` is the `Experiment` of one replicate's rows. The options not listed here are
-        those of `Experiment`.
+        `batch[r]` is the `Experiment` of one replicate's rows. The options that are not listed here
+        are the same as for `Experiment`.
 
         Args:
-            adjacency: one matrix over all the units, with no edge between replicates; or None.
-            cluster: a label per unit. Labels may start again in each replicate. With None, each
-                replicate's communities are found in turn, which is slow.
+            adjacency: one matrix or graph of all the units, with no edge between replicates, or
+                None if there is no network.
+            cluster: a label per unit. Labels may start again in each replicate. With None, the
+                communities of each replicate are found in turn, which is slow.
             replicate: a label per unit. Replicates are numbered in the order of their sorted
                 labels, which `batch.replicate_labels` lists.
-            design: its values per unit are given for all the units or, if the replicates are of
-                one size, for the rows of one.
-            device: by default that of the tensors given, or else the CPU.
+            design: how the treatment was assigned. Give its values per unit for all the units or,
+                if all replicates have the same size, for the rows of one replicate.
 
         Example:
             >>> rng = np.random.default_rng(0)
@@ -110,14 +114,17 @@ class Batch:
             ... )
             Batch(4 replicates, 24 units in all)
         """
-        from nct_torch.data.arrays import build_batch
-
-        options = options_among(locals())
-        if device is None:
-            given = covariates, treatment, outcome, adjacency, cluster, replicate
-            places = [own.device for own in given if isinstance(own, Tensor)]
-            device = next((place for place in places if place.type != "cpu"), "cpu")
-        return build_batch(covariates, adjacency, replicate, options, check_device(device, dtype))
+        options = Options.among(locals())
+        if treatment is None or outcome is None:
+            raise InputError(
+                "A batch needs treatments and outcomes. To draw them on one network, use "
+                "Experiment.rerandomize."
+            )
+        inputs = read_arrays(covariates, adjacency, options, replicate)
+        study, layout = build_study(inputs, options)
+        for finding in input_warnings(study, layout, design):
+            warn(finding)
+        return _ArrayBatch(study, design, layout, inputs.table)
 
     def __len__(self) -> int:
         return len(self.study.replicate_bounds) - 1
@@ -134,33 +141,34 @@ class Batch:
     def __repr__(self) -> str:
         return f"Batch({len(self):,} replicates, {int(self.sizes().sum()):,} units in all)"
 
-    # The rest is what fitting asks of a batch.
+    # The remaining members are internal. Models use them to fit a batch in chunks of replicates.
 
     @lazy
     def required_cells(self) -> tuple[Cell, ...]:
-        """By default those possible for some unit. The first replicate mostly settles that."""
+        """The cells that the user required, or else those that are possible for some unit."""
         if self.study.required_cells is not None:
             return self.study.required_cells
-        cells = CellProbabilities(self.study.part(0, 1)).possible_cells
+        # Usually the first replicate shows that all cells are possible, which settles the matter.
+        cells = CellProbabilities.of(self.study.part(0, 1)).possible_cells
         if len(cells) < len(cells_of(self.study.exposure)):
-            cells = CellProbabilities(self.study).possible_cells
+            cells = self.sample.probabilities.possible_cells
         check_someone_is_exposed(cells, self.study.exposure)
         return cells
 
     @lazy
     def sample(self) -> Sample:
-        """Of the whole batch. It is kept, with its pairs, for further fits."""
+        """The sample of the whole batch. It is cached, with any pairs, for further fits."""
         return Sample.of(self.study)
 
     def sample_of(self, first: int, last: int) -> Sample:
-        """Of a run of replicates."""
+        """Return the sample of the replicates in range(first, last)."""
         if last - first == len(self):
             return self.sample
         part = self.study.part(first, last)
         return Sample.of(dataclasses.replace(part, required_cells=self.required_cells))
 
     def units_of(self, first: int, last: int) -> slice:
-        """Where the units of a run of replicates lie in `study`."""
+        """Return the positions in `study` of the units of the replicates in range(first, last)."""
         return slice(self._starts[first], self._starts[last])
 
     @lazy
@@ -168,69 +176,97 @@ class Batch:
         return self.study.starts.tolist()
 
     def sizes(self) -> Tensor:
-        """(replicates,) the number of units."""
+        """Return the number of units in each replicate."""
         return self.study.starts.diff()
 
     def costs(self, *, pairs: bool) -> Tensor:
-        """(replicates,) roughly how many numbers each takes."""
-        return take(
-            offsets(self.study.cluster_costs(pairs=pairs)), self.study.replicate_bounds
-        ).diff()
-
-    def cluster_labels(self, number: int) -> list[Any]:
-        if self.experiments is not None:
-            return self.experiments[number].clusters
-        return list(
-            range(
-                int(self.study.replicate_bounds[number + 1] - self.study.replicate_bounds[number])
-            )
-        )
+        """Return an estimate of each replicate's memory, in the units of `Study.cluster_costs`."""
+        cumulative = offsets(self.study.cluster_costs(pairs=pairs))
+        return take(cumulative, self.study.replicate_bounds).diff()
 
     def every_cluster_label(self) -> list[list[Any]] | None:
-        """Of each replicate; None if they are 0, 1, ... in all."""
+        """Return each replicate's cluster labels, or None if they are 0, 1, ... in all of them."""
         if self.experiments is None:
             return None
-        return [self.cluster_labels(number) for number in range(len(self))]
+        return [experiment.clusters for experiment in self.experiments]
 
-    def matrix(self, given: Any, role: str, columns: Sequence[Any] | None = None) -> Tensor:
-        """As `UnitTable.matrix`, for all the units end to end, or for those of every replicate."""
-        schema = self.study.schema
-        size = self.study.network.size
-        if isinstance(given, numbers.Real):
-            return self.study.outcome.new_full((size, 1), float(given), dtype=torch.float64)
-        if isinstance(given, str) and given in schema.names:
-            row = schema.names.index(given)
-            values = self.study.covariates[row]
-            if schema.categories[row] is None and not values.isnan().any():
-                return values.double()[:, None]
-        if isinstance(given, str) or (len(self) > 1 and np.shape(given)[:1] == (self._starts[1],)):
-            return torch.cat([own.table.matrix(given, role, columns) for own in self])
-        return self.table.matrix(given, role, columns)
+    def cluster_labels(self, number: int) -> list[Any]:
+        """Return the cluster labels of one replicate."""
+        if self.experiments is not None:
+            return self.experiments[number].clusters
+        return list(range(int(self.study.replicate_bounds[number : number + 2].diff())))
+
+    def matrix(self, source: Any, role: str, columns: Sequence[Any] | None = None) -> Tensor:
+        """Read values like `UnitTable.matrix`. They may be for all units or for one replicate's."""
+        if isinstance(source, numbers.Real):
+            return self.table.numbers(float(source), role)[:, None]
+        if isinstance(source, str):
+            is_per_replicate = source not in self.table.column_names
+        else:
+            is_per_replicate = len(self) > 1 and np.shape(source)[:1] == (self._starts[1],)
+        if is_per_replicate:
+            return torch.cat([each.table.matrix(source, role, columns) for each in self])
+        return self.table.matrix(source, role, columns)
 
     @lazy
     def table(self) -> UnitTable:
-        """All the units end to end, each replicate's in the user's order."""
-        table = UnitTable(pd.DataFrame(index=range(self.study.network.size)), self.study.device)
+        """The units of all replicates, in the user's row order."""
+        table = UnitTable.of_stored(self.study.schema, self.study.covariates)
+        table.guard = PostTreatmentGuard(self.study, {})
         if self.experiments is not None:
             placed = zip(self.experiments, self._starts, strict=False)
-            table.order = np.concatenate([own.order + start for own, start in placed])
-        table.settle(self.study.schema, self.study.covariates)
+            table.order = np.concatenate([experiment.order + start for experiment, start in placed])
         return table
 
 
+class _ArrayBatch(Batch):
+    """The result of `Batch.from_arrays`, which gives each replicate the user's rows and labels."""
+
+    def __init__(self, study: Study, design: Design, layout: Layout, table: UnitTable):
+        super().__init__(study, design)
+        self.table = table
+        self.replicate_labels = table.replicate_labels
+        self._layout = layout
+
+    def __getitem__(self, index: int) -> Experiment:
+        number = position_in(len(self), index)
+        experiment = super().__getitem__(number)
+        experiment.clusters = self.cluster_labels(number)
+        rows: Any = self.units_of(number, number + 1)
+        if self.table.rows is not None:
+            rows, experiment.table.rows = self.table.rows[rows].unique(return_inverse=True)
+        if self.table.index is not None:
+            experiment.table.index = self.table.index[to_numpy(rows)]
+        experiment.record_findings(self._layout, number)
+        return experiment
+
+    @lazy
+    def _cluster_labels(self) -> list[list[Any]]:
+        labels = [self._layout.cluster_labels[code] for code in self._layout.cluster_codes.tolist()]
+        return [labels[low:high] for low, high in pairwise(self.study.replicate_bounds.tolist())]
+
+    def every_cluster_label(self) -> list[list[Any]]:
+        return self._cluster_labels
+
+    def cluster_labels(self, number: int) -> list[Any]:
+        return list(self._cluster_labels[number])
+
+
 def stack(experiments: Iterable[Experiment]) -> Batch:
-    """A batch of experiments with the same covariates, exposure and kind of design.
+    """Join experiments that have the same covariates, exposure and kind of design into a batch.
 
     Args:
-        experiments: their sizes may differ. For many, `Batch.from_arrays` is far faster.
+        experiments: the experiments, whose sizes may differ. If there are many, it is much faster
+            to pass their data to `Batch.from_arrays`.
 
     Example:
         >>> nct.stack([nct.simulate(clusters=10)[0], nct.simulate(clusters=20)[0]])
         Batch(2 replicates, 3,000 units in all)
     """
-    listed = list(experiments) if isinstance(experiments, Iterable) else []
-    if not listed or not all(isinstance(experiment, Experiment) for experiment in listed):
-        raise InputError("stack needs a list of one or more Experiments.")
-    for experiment in listed:
+    experiments = list(experiments) if isinstance(experiments, Iterable) else []
+    if not experiments or not all(isinstance(item, Experiment) for item in experiments):
+        raise InputError("`nct.stack` needs a list of one or more Experiments.")
+    for experiment in experiments:
         check_is_experiment(experiment)
-    return Batch(join_studies([own.study for own in listed]), listed[0].design, listed)
+    study = join_studies([experiment.study for experiment in experiments])
+    return Batch(study, experiments[0].design, experiments)

@@ -1,9 +1,12 @@
-"""What the design implies for a study's units, whatever was drawn: π_i, eligibility and π_ij."""
+"""The probabilities that a design gives to a study's units and to their dependent pairs.
 
-import copy
+π_i(c) is the probability that unit i is in cell c, and π_ij(c, e) is the probability that i is in
+cell c while j is in cell e. Two units are dependent if π_ij can differ from π_i π_j.
+"""
+
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import TypeVar
@@ -13,10 +16,9 @@ from torch import Tensor
 
 from nct_torch import _tuning as tuning
 from nct_torch._lazy import lazy
-from nct_torch.data.limits import check_pairs
 from nct_torch.design.exposure import Cell, cells_of
 from nct_torch.design.probabilities import ProbabilityCalculator
-from nct_torch.inputs.study import Study
+from nct_torch.inputs.study import Study, check_pairs
 from nct_torch.kernels.chunks import map_chunks
 from nct_torch.kernels.tensors import (
     arange_like,
@@ -30,57 +32,45 @@ from nct_torch.kernels.tensors import (
 
 T = TypeVar("T")
 
-_SLACK = 1e-9  # so that a probability of 0.01 reaches min_probability=0.01, whatever the rounding
-_LARGEST_LOG_WEIGHT = 300  # keeps the square of 1 / π finite
+_SLACK = 1e-9  # A probability of 0.01 must reach min_probability=0.01 despite rounding errors.
+_LARGEST_LOG_WEIGHT = 300  # This limit keeps the square of 1 / π finite.
 
 
 @dataclass(frozen=True)
 class JointTables:
-    """Dependent pairs, sorted by `first`. The pairs of a group share one table."""
+    """Dependent pairs, sorted by `first`, in groups that have the same joint probabilities."""
 
-    first: Tensor  # (pairs,) int32, numbered among the units that are counted
+    first: Tensor  # (pairs,) int32 positions among the counted units, like `second`.
     second: Tensor
-    group: Tensor
+    group: Tensor  # (pairs,) each pair's row in `log_ratio`.
     log_ratio: Tensor  # (groups, cells, cells) log π_ij(c, e) / (π_i(c) π_j(e))
 
 
+@dataclass(frozen=True, eq=False)
 class CellProbabilities:
-    """The probabilities of a study, worked out a piece at a time.
+    """Each unit's probability of each cell. Units of the same type have the same probabilities."""
 
-    Attributes:
-        log_p: (types, cells) log π_i(c).
-        type: (units,) each unit's row in `log_p`.
-    """
+    study: Study
+    log_probability: Tensor  # (types, cells) log π_i(c).
+    unit_type: Tensor  # (units,) each unit's row in `log_probability`.
+    calculator: ProbabilityCalculator | None  # Of the whole study, if it is small enough for one.
+    # If many draws of the treatments share these probabilities, their joint tables are cached here.
+    cached_tables: dict[str, JointTables] | None = None
 
-    def __init__(self, study: Study):
-        self.study = study
-        runs = study.pieces(pairs=False)
-        self._whole = (
-            ProbabilityCalculator(study.law, study.exposure_map) if len(runs) == 1 else None
-        )
+    @staticmethod
+    def of(study: Study) -> "CellProbabilities":
+        """Compute the probabilities of a study, in pieces if it is large."""
+        pieces = study.pieces(pairs=False)
+        if len(pieces) == 1:
+            whole = _calculator_of(study)
+            return CellProbabilities(study, whole.marginal, whole.unit_type, whole)
 
-        def marginal(run: tuple[int, int]) -> tuple[Tensor, Tensor]:
-            piece = self._piece(run)
-            return piece.marginal, piece.unit_type
+        def marginal(piece: tuple[int, int]) -> tuple[Tensor, Tensor]:
+            calculator = _calculator_of(study.clusters(*piece))
+            return calculator.marginal, calculator.unit_type
 
-        tables, types = zip(*map_chunks(marginal, runs, study.device), strict=True)
-        shifts = accumulate(map(len, tables), initial=0)
-        self.log_probability = torch.cat(tables)
-        self.unit_type = torch.cat([own + shift for own, shift in zip(types, shifts, strict=False)])
-        self.kept: dict[str, JointTables] | None = None  # by whom they count
-
-    def for_redraws(self, study: Study) -> "CellProbabilities":
-        """The same for a `study` that differs in its outcomes. Its joint tables will be kept."""
-        other = copy.copy(self)
-        other.study = study
-        other.kept = {}
-        return other
-
-    def _piece(self, run: tuple[int, int]) -> ProbabilityCalculator:
-        if self._whole is not None and run == (0, self.study.network.clusters):
-            return self._whole
-        piece = self.study.clusters(*run)
-        return ProbabilityCalculator(piece.law, piece.exposure_map)
+        tables, types = zip(*map_chunks(marginal, pieces, study.device), strict=True)
+        return CellProbabilities(study, torch.cat(tables), _renumber(types, tables), None)
 
     @lazy
     def possible_cells(self) -> tuple[Cell, ...]:
@@ -95,59 +85,69 @@ class CellProbabilities:
 
     @lazy
     def required(self) -> list[int]:
-        """The numbers of the required cells."""
+        """The positions of the required cells among all cells."""
         return [cells_of(self.study.exposure).index(cell) for cell in self.required_cells]
 
     @lazy
     def log_smallest(self) -> Tensor:
-        """(types,) the log of the smallest probability of a required cell."""
+        """For each type, the log of its smallest probability of a required cell."""
         return self.log_probability[:, self.required].amin(1)
 
     @lazy
     def eligible(self) -> Tensor:
-        """(units,) whether every required cell is possible, and at least `min_probability`."""
+        """Whether each unit can be in every required cell, with at least `min_probability`."""
         floor = self.study.min_probability
-        return take(
-            self.log_smallest > (math.log(floor) - _SLACK if floor else -math.inf), self.unit_type
-        )
+        log_floor = math.log(floor) - _SLACK if floor else -math.inf
+        return take(self.log_smallest > log_floor, self.unit_type)
 
     @lazy
     def inverse_probability(self) -> Tensor:
-        """(types, cells + 1) 1 / π_i(c); 0 in the last slot, which is for a unit in no cell."""
+        """1 / π_i(c), of shape (types, cells + 1). The last column, for units in no cell, is 0."""
         inverse = (-self.log_probability).clamp(max=_LARGEST_LOG_WEIGHT).exp()
         return torch.nn.functional.pad(inverse, (0, 1))
 
-    def map_tables(self, counted: Tensor, use: Callable[[JointTables], T]) -> list[T]:
-        """`use` the tables of each piece's `counted` units, so that they need not all be held."""
+    def map_tables(self, counted: Tensor, function: Callable[[JointTables], T]) -> list[T]:
+        """Apply a function to the joint tables of the `counted` units of each piece of the study.
+
+        Only one piece's tables per thread are in memory at a time.
+        """
         study = self.study
         check_pairs(study)
-        number = counted.cumsum(0).int().mul_(counted.int())  # from 1; 0 if not counted
-        runs = study.pieces(pairs=True)
-        starts = study.network.bounds.tolist() if len(runs) > 1 else None
+        number = counted.cumsum(0).int().mul_(counted.int())  # From 1, or 0 if it is not counted.
+        pieces = study.pieces(pairs=True)
+        if len(pieces) == 1:
+            return [function(_joint_tables(self.calculator or _calculator_of(study), number))]
+        starts = study.network.bounds.tolist()
 
-        def work(run: tuple[int, int]) -> T:
-            own = number if starts is None else number[starts[run[0]] : starts[run[1]]]
-            return use(_joint_tables(self._piece(run), own))
+        def apply(piece: tuple[int, int]) -> T:
+            calculator = _calculator_of(study.clusters(*piece))
+            return function(_joint_tables(calculator, number[starts[piece[0]] : starts[piece[1]]]))
 
-        return map_chunks(work, runs, study.device)
+        return map_chunks(apply, pieces, study.device)
 
-    def kept_tables(self, counted: Tensor, name: str) -> JointTables:
-        """All the pieces' tables in one, kept under `name` for every new draw of the treatments."""
-        assert self.kept is not None
-        if name not in self.kept:
-            parts = self.map_tables(counted, lambda tables: tables)
-            shifts = accumulate((len(part.log_ratio) for part in parts), initial=0)
-            self.kept[name] = JointTables(
-                torch.cat([part.first for part in parts]),
-                torch.cat([part.second for part in parts]),
-                torch.cat([part.group + shift for part, shift in zip(parts, shifts, strict=False)]),
-                torch.cat([part.log_ratio for part in parts]),
-            )
-        return self.kept[name]
+    def pairs(self, counted: Tensor, cell: Tensor, population: str) -> "DependentPairs":
+        """Return the dependent pairs of the `counted` units, whose cells are (draws, units)."""
+        if self.cached_tables is None:
+            return _join_pairs(self.map_tables(counted, lambda part: _observe_pairs(part, cell)))
+        if population not in self.cached_tables:
+            parts = self.map_tables(counted, lambda part: part)
+            group = _renumber([part.group for part in parts], [part.log_ratio for part in parts])
+            self.cached_tables[population] = dataclasses.replace(concatenate(parts), group=group)
+        return _observe_pairs(self.cached_tables[population], cell)
+
+
+def _calculator_of(study: Study) -> ProbabilityCalculator:
+    return ProbabilityCalculator(study.law, study.exposure_map)
+
+
+def _renumber(indices: Sequence[Tensor], tables: Sequence[Tensor]) -> Tensor:
+    """Turn indices into separate tables into indices into the concatenation of the tables."""
+    shifts = accumulate(map(len, tables), initial=0)
+    return torch.cat([index + shift for index, shift in zip(indices, shifts, strict=False)])
 
 
 def _joint_tables(probabilities: ProbabilityCalculator, number: Tensor) -> JointTables:
-    """`number` counts the piece's units from 1, and is 0 for those that are left out."""
+    """Return one piece's tables. `number` numbers the counted units from 1, and is 0 for others."""
     pairs = probabilities.dependent_pairs()
     first = take(number, pairs.first)
     second = take(number, pairs.second)
@@ -163,22 +163,22 @@ def _joint_tables(probabilities: ProbabilityCalculator, number: Tensor) -> Joint
         for end in (pairs.first, pairs.second)
     )
     log_ratio = joint - log_first[:, :, None] - log_second[:, None, :]
-    # 0 / 0, for a cell that one of the two is never in, counts as independence.
+    # The ratio is 0 / 0 for a cell that one of the units cannot be in. Treat that as independence.
     return JointTables(first.sub_(1), second.sub_(1), group, log_ratio.nan_to_num(0, 0, -math.inf))
 
 
 @dataclass(frozen=True)
 class PairKinds:
-    """A kind of pair is a joint table and the two observed cells."""
+    """The distinct combinations of a table of joint probabilities and two observed cells."""
 
-    cells: Tensor  # (kinds, 2)
+    cells: Tensor  # (kinds, 2) the observed cells of the first and the second unit.
     dependence: Tensor  # (kinds,) 1 - π_i π_j / π_ij
-    excluded: Tensor  # (kinds, 2, cells) whether each end's cell rules the other out of a cell
+    excluded: Tensor  # (kinds, 2, cells) the cells that each unit's cell rules out for the other.
 
 
 @dataclass(frozen=True)
 class DependentPairs:
-    """Sorted by `first`, and numbered as in the `Sample`."""
+    """The dependent pairs of a `Sample`, as positions among its units, sorted by `first`."""
 
     first: Tensor  # (pairs,) int32, as are `second` and `kind`
     second: Tensor
@@ -187,10 +187,10 @@ class DependentPairs:
     covariance: Tensor  # (cells,) Σ over ordered pairs of π_ij(c, c) / (π_i(c) π_j(c)) - 1
 
 
-def observe_pairs(tables: JointTables, cell: Tensor) -> DependentPairs:
-    """The pairs in each draw, end to end. `cell` is (draws, units)."""
+def _observe_pairs(tables: JointTables, cell: Tensor) -> DependentPairs:
+    """Return the pairs of all draws, one draw after another. `cell` has shape (draws, units)."""
     groups, cells, _ = tables.log_ratio.shape
-    slots = cells + 1  # the last is for a unit in no cell
+    slots = cells + 1  # The last slot is for a unit in no cell.
     first, second = tables.first, tables.second
     if len(cell) == 1:
         observed = take(cell[0], second).add_(take(cell[0], first), alpha=slots)
@@ -206,7 +206,7 @@ def observe_pairs(tables: JointTables, cell: Tensor) -> DependentPairs:
     one = keys // slots % slots
     other = keys % slots
     log_ratio = torch.nn.functional.pad(tables.log_ratio, (0, 1, 0, 1))
-    # A joint zero can be observed only if it was simulated. It then takes no cross term.
+    # An observed pair has π_ij = 0 only if simulation missed it. Such a pair adds no cross term.
     dependence = -(-log_ratio[group, one, other].nan_to_num(neginf=0.0)).expm1()
     zero = log_ratio == -torch.inf
     excluded = torch.stack([zero[group, one, :cells], zero[group, :cells, other]], 1)
@@ -218,14 +218,14 @@ def observe_pairs(tables: JointTables, cell: Tensor) -> DependentPairs:
 
 
 def _list_kinds(key: Tensor, possible: int) -> tuple[Tensor, Tensor]:
-    """The keys of some kinds, and each pair's among them: the kinds seen, or one for each pair."""
+    """Return the kinds' keys and each pair's kind. If few pairs are alike, each is its own kind."""
     if possible <= tuning.DENSE_KEYS * len(key):
         return unique_inverse(key, possible)
     return key.long(), arange_like(len(key), key)
 
 
-def join_pairs(parts: list[DependentPairs]) -> DependentPairs:
-    """The pairs of consecutive pieces."""
+def _join_pairs(parts: list[DependentPairs]) -> DependentPairs:
+    """Concatenate the pairs of consecutive pieces of a study."""
     if len(parts) == 1:
         return parts[0]
     kinds = 0

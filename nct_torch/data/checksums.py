@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from nct_torch.data.sample import Sample
-from nct_torch.design.frequencies import declared
+from nct_torch.design.sampled import declared
 from nct_torch.kernels.random import hash_key
 from nct_torch.kernels.tensors import arange_like, offsets, take
 

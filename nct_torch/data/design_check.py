@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nct_torch.data.sample import Sample
-from nct_torch.design.frequencies import Simulated
+from nct_torch.design.sampled import Simulated
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.kernels.tensors import sum_by, take
 

@@ -1,8 +1,9 @@
-"""One randomised experiment on a network."""
+"""The `Experiment` class, which holds one randomised experiment on a network."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,59 +15,65 @@ from nct_torch._lazy import lazy
 from nct_torch._options import DRAWS, MAX_PAIRS, CrossCluster, OnProblem
 from nct_torch.data import eligibility
 from nct_torch.data.design_check import design_check
-from nct_torch.data.limits import TooManyPairs, check_pairs
 from nct_torch.data.sample import Sample
-from nct_torch.design.designs import Design, Sampled
 from nct_torch.design.exposure import Cell, Exposure, cells_of
+from nct_torch.design.interface import Design
 from nct_torch.design.probabilities import from_logs
-from nct_torch.errors import InputError, warn
-from nct_torch.inputs.building import Options, build_study, simulation_warning
+from nct_torch.errors import Finding, InputError, warn
+from nct_torch.inputs.arguments import Options
+from nct_torch.inputs.building import Inputs, Layout, build_study, read_arrays, read_frames
 from nct_torch.inputs.columns import UnitTable
-from nct_torch.inputs.devices import check_device
-from nct_torch.inputs.frames import Given, from_arrays, from_tables
-from nct_torch.inputs.outcomes import codes_for_missing
-from nct_torch.inputs.study import Study
+from nct_torch.inputs.study import Study, TooManyPairs, check_pairs
+from nct_torch.inputs.treatments import PostTreatmentGuard, read_outcome, suspected_missing_codes
 
 if TYPE_CHECKING:
     from nct_torch.data.batch import Batch
 
 
 class Experiment:
-    """Units, their network and the design that assigned their treatments, checked and copied.
+    """Units, their network, and the design that assigned their treatments.
+
+    The input is checked and copied. Values that have labels, such as a Series, are matched to the
+    units by label, and other values by position. A *cell* is a pair (own treatment, exposure
+    level), and a unit is *eligible* if the design could have put it in every required cell.
 
     Args:
-        covariates: a table, or an array or tensor whose columns become x0, x1, ...
-        treatment: a value per unit. Labelled values are matched by label, and others by position.
-        outcome: likewise. For an experiment that is only planned, give None for both.
-        adjacency: dense, SciPy or torch sparse, or networkx. `adjacency[i, j] != 0` means that i
-            named j, so that j's treatment reaches i. With None, all in a cluster reach each other.
-        cluster: a label per unit. With None, the network's communities stand in for clusters.
-        design: how treatment was assigned.
-        exposure: how the others' treatments become a level; by default `Threshold(1)`.
-        network_covariates: any of `"in_degree"`, `"out_degree"`, `"clustering"`, `"cluster_size"`
-            and `"neighbour_mean_<column>"`, added to the covariates under these names.
-        cross_cluster: `"drop"` leaves out edges between clusters, and `"keep"` keeps them.
-        missing_outcome: `"drop"` leaves such units out of the analysis. They still expose friends.
-        required_cells: a unit is eligible if it could have been in each of these cells. By default
-            they are all that are possible for some unit.
-        min_probability: and if each has at least this probability. 0.01 suits dense networks.
-            Intervals then take Student's quantile, as the weights near that limit are heavy.
-        sample_weight: survey weights, fixed before the draw. Only their ratios matter.
-        takeup: 1 for each unit that took the treatment up and 0 for the others.
+        covariates: a table, or an array or a tensor whose columns are then named x0, x1, ...
+        treatment: a value per unit, or None if the experiment is only planned.
+        outcome: a value per unit, or None if the experiment is only planned.
+        adjacency: a dense or sparse matrix, a networkx graph or a PyTorch Geometric graph.
+            `adjacency[i, j] != 0` means that i named j, so that j's treatment reaches i. With None,
+            each unit's treatment reaches all the others in its cluster.
+        cluster: a label per unit. With None, the network's communities are used as clusters.
+        design: how the treatment was assigned.
+        exposure: how the others' treatments determine a unit's level. The default is
+            `Threshold(1)`.
+        network_covariates: covariates to compute from the network. Choose from `"in_degree"`,
+            `"out_degree"`, `"clustering"`, `"cluster_size"` and `"neighbour_mean_<column>"`.
+        cross_cluster: `"drop"` leaves out the edges between clusters, and `"keep"` keeps them.
+        missing_outcome: `"drop"` leaves out units without an outcome. They still expose others.
+        required_cells: the cells that an eligible unit could have been in. The default is every
+            cell that is possible for some unit.
+        min_probability: the smallest probability that an eligible unit may have for a required
+            cell. 0.01 suits dense networks. Intervals then use Student's t, because units near the
+            limit have large weights.
+        sample_weight: survey weights that were fixed before treatment. Only their ratios matter.
+        takeup: 1 for each unit that took the treatment up, and 0 for the others.
         count: 1 or True for the units to analyse. The others still expose their friends.
-        treated_value: the value that means treated, or its label, where the two are not 0 and 1.
-        labels: words to show for covariates, effects and the outcome, by name. They are added to
-            the table's `attrs["labels"]`; `{}` means none at all.
-        value_labels: likewise for a column's values, as in `{"male": {0: "no", 1: "yes"}}`.
-        draws: the number of assignments simulated where probabilities have no formula.
-        max_pairs: the limit on dependent pairs for the pairwise variance; a cluster may hold half.
-        device: where the data are kept.
-        dtype: how they are kept. Sums always accumulate in float64.
+        treated_value: the value that means treated, or its label, if the values are not 0 and 1.
+        labels: the text to display for covariates, effects and the outcome, by name. It is added
+            to the table's `attrs["labels"]`. Pass `{}` to use no labels at all.
+        value_labels: the same for a column's values, as in `{"male": {0: "no", 1: "yes"}}`.
+        draws: the number of assignments to simulate if the probabilities have no formula.
+        max_pairs: the most dependent pairs that the pairwise variance may use. One cluster may
+            have half as many.
+        device: where to store the data. The default is the device of the tensors, or the CPU.
+        dtype: the type in which to store the data. Sums are always computed in float64.
 
     Attributes:
-        clusters: the clusters' labels.
-        dropped: how many edges and units were left out, by reason.
-        notes: sentences on whom the results describe.
+        clusters: the sorted labels of the clusters.
+        dropped: the numbers of edges and units that were left out, by reason.
+        notes: sentences that say which units the results describe.
         warnings: reasons to doubt the data, which every analysis repeats.
 
     Example:
@@ -104,13 +111,11 @@ class Experiment:
         value_labels: Mapping[str, Mapping[Any, str]] | None = None,
         draws: int = DRAWS,
         max_pairs: int = MAX_PAIRS,
-        device: str | torch.device = "cpu",
+        device: str | torch.device | None = None,
         dtype: torch.dtype = torch.float64,
     ):
-        options = options_among(locals())
-        per_unit = {"cluster": cluster, "treatment": treatment, "outcome": outcome}
-        given = from_arrays(covariates, adjacency, per_unit, check_device(device, dtype))
-        self._build(given, options)
+        options = Options.among(locals())
+        self._build(read_arrays(covariates, adjacency, options), options)
 
     @classmethod
     def from_frames(
@@ -144,24 +149,25 @@ class Experiment:
         value_labels: Mapping[str, Mapping[Any, str]] | None = None,
         draws: int = DRAWS,
         max_pairs: int = MAX_PAIRS,
-        device: str | torch.device = "cpu",
+        device: str | torch.device | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> "Experiment":
-        """An experiment from a table of units and an edge list, by the names of their columns.
+        """Build an experiment from a table of units and an edge list, by naming their columns.
 
-        The options not listed here are those of `Experiment`.
+        The options that are not listed here are the same as for `Experiment`.
 
         Args:
-            units: a table of pandas, polars or Arrow.
-            edges: another, or None if there is no network.
-            unit: the column of ids.
-            source: the edges' column of those who named someone; by default the first.
-            target: the column of those who were named; by default the second.
-            weight: the edges' column of weights, for `Exposure(over="edge_weights")`.
+            units: a pandas, polars or Arrow table with a row per unit.
+            edges: a table with a row per edge, or None if there is no network.
+            unit: the column of ids. It is needed if there are edges.
+            source: the edges' column of the units that named someone. The default is the first.
+            target: the edges' column of the units that were named. The default is the second.
+            weight: the edges' column of weights, for `Exposure(over="edge_weights")`. The default
+                is a column called "weight". A row of weight 0 is not a tie, under any exposure.
             directed: False if an edge carries treatment both ways. It is needed if there are edges.
             ids_within_cluster: True if ids start again in each cluster. The edges then need the
                 cluster's column too, under the same name.
-            unknown_units: `"drop"` leaves out edges with an end that is not among the units.
+            unknown_units: `"drop"` leaves out edges that have an end that is not among the units.
 
         Example:
             >>> units = pd.DataFrame(
@@ -176,127 +182,95 @@ class Experiment:
         cluster, treatment, outcome = (
             None if name is None else str(name) for name in (cluster, treatment, outcome)
         )
-        options = options_among(locals())
-        if edges is not None and weight is None and getattr(exposure, "over", "") == "edge_weights":
-            raise InputError(
-                "The exposure over edge weights needs their column. Name it in `weight` (--weight)."
-            )
-        after = {"treatment": treatment, "outcome": outcome}
-        after["take-up"] = takeup if isinstance(takeup, str) else None
-        given = from_tables(
+        options = Options.among(locals())
+        inputs = read_frames(
             units,
             edges,
-            check_device(device, dtype),
+            options,
             unit=unit,
-            cluster=cluster,
-            after_treatment={role: name for role, name in after.items() if name is not None},
             covariates=covariates,
-            network_covariates=network_covariates,
-            ids_within_cluster=ids_within_cluster,
             source=source,
             target=target,
             weight=weight,
             directed=directed,
+            ids_within_cluster=ids_within_cluster,
             unknown_units=unknown_units,
         )
         experiment = cls.__new__(cls)
-        experiment._build(given, options)  # noqa: SLF001
+        experiment._build(inputs, options)  # noqa: SLF001
         return experiment
 
     @classmethod
     def of_study(
         cls, study: Study, design: Design, like: "Experiment | None" = None
     ) -> "Experiment":
-        """For the package: one replicate of a batch, with the rows and labels of `like`."""
+        """Wrap one replicate of a batch, with the row order and labels of `like` (internal)."""
+        table = UnitTable.of_stored(study.schema, study.covariates, like.table if like else None)
+        table.network, table.guard = study.network, PostTreatmentGuard(study, {})
         experiment = cls.__new__(cls)
-        experiment._hold(study, design)  # noqa: SLF001
+        experiment._set_data(study, design, table)  # noqa: SLF001
         if like is not None:
-            shared = ("clusters", "order", "ids", "index", "notes")
-            vars(experiment).update({name: getattr(like, name) for name in shared})
+            experiment.clusters, experiment.notes = like.clusters, like.notes
         return experiment
 
-    def _hold(self, study: Study, design: Design) -> None:
+    def _set_data(self, study: Study, design: Design, table: UnitTable) -> None:
         self.study = study
         self.design = design
         self.exposure = study.exposure
+        self.table = table  # Analyses read their columns and values per unit through it.
         self.clusters: list[Any] = list(range(study.network.clusters))
-        self.order = np.arange(study.network.size)  # the user's row of each stored unit
-        self.ids: list[Any] | None = None
-        self.index: pd.Index | None = None
-        self.planned = False  # whether there are no outcomes yet
+        self.has_treatment = True  # If False, the study's treatments are an arbitrary draw.
+        self.planned = False  # Whether there are no outcomes yet.
         self.dropped: dict[str, int] = {}
-        self.notes: list[str] = []
-        self.warnings: list[str] = []
+        self.notes: list[Finding] = []
+        self.warnings: list[Finding] = []
 
-    def _build(self, given: Given, options: Options) -> None:
-        study, clustered = build_study(given, options)
-        self._hold(study, options.design)
-        self.table = table = given.table
-        self.clusters = clustered.clusters
-        self.order = table.order
-        self.ids = None if table.ids is None else table.ids.tolist()
-        self.index = table.index
+    def _build(self, inputs: Inputs, options: Options) -> None:
+        study, layout = build_study(inputs, options)
+        self._set_data(study, options.design, inputs.table)
+        self.clusters = layout.cluster_labels
+        self.has_treatment = options.treatment is not None
         self.planned = options.outcome is None
-        if study.required_cells is None:
-            eligibility.check_someone_is_exposed(
-                self.sample.probabilities.possible_cells, self.exposure
-            )
-        if not self.sample.unit.numel():
-            mechanism = f"{self.design!r} and {self.exposure!r}"
-            raise eligibility.nobody_is_eligible(self.sample, mechanism)
+        eligibility.check_someone_is_eligible(self.sample, options.design)
+        self.record_findings(layout, 0)
+        trimming = [note for note in self.notes if note.code == "min_probability"]
+        for finding in eligibility.input_warnings(study, layout, options.design) + trimming:
+            warn(finding)
 
-        for text in self.describe(clustered.dropped, clustered.notes):
-            warn(text)
-        if not study.exact and not isinstance(self.design, Sampled):
-            warn(simulation_warning(self.design, self.exposure, options.draws))
+    def record_findings(self, layout: Layout, replicate: int) -> None:
+        """Set `dropped`, `notes` and `warnings` for one replicate of the `layout` (internal)."""
+        counts = {f"edges {reason}": n[replicate] for reason, n in layout.dropped_edges.items()}
+        counts |= eligibility.count_units_left_out(self.sample)
+        self.dropped = {reason: count for reason, count in counts.items() if count}
+        self.notes = eligibility.population_notes(self.sample, layout)
+        self.warnings = eligibility.reasons_for_doubt(self.study, layout)
 
-    def describe(self, edges: dict[str, int], notes: list[str]) -> list[str]:
-        """For the package: set `dropped`, `notes` and `warnings`, and return what to warn of.
-
-        `edges` were dropped, by reason, and `notes` are those on the network.
-        """
-        study = self.study
-        losses = []
-        self.dropped = {f"edges {reason}": count for reason, count in edges.items()}
-        if edges:
-            counts = ", ".join(f"{count:,} {reason}" for reason, count in edges.items())
-            left = len(study.network.ego)
-            losses.append(
-                f"Dropped {sum(edges.values()):,} edges: {counts}. {left:,} links remain."
-            )
-        if missing := study.count_missing_outcomes():
-            self.dropped["units with no outcome"] = missing
-            losses.append(
-                f"Left out {missing:,} units whose outcome is missing. They still expose their "
-                "friends."
-            )
-        trimmed, trimming = eligibility.trimming_note(self.sample)
-        if trimmed:
-            self.dropped["units below min_probability"] = trimmed
-        self.notes = notes + eligibility.cells_note(self.sample) + trimming
-        if study.analysed is not None and (others := int((~study.analysed).sum())):
-            self.dropped["units not counted"] = others
-            self.notes.append(
-                f"Only {len(self) - others:,} of the {len(self):,} units are counted. The others "
-                "still expose their friends."
-            )
-        if study.survey_weight is not None:
-            self.notes.append("Units count by their survey weights.")
-        self.warnings = codes_for_missing(study.outcome) + study.law.warnings(study.network)
-        return losses + trimming + self.warnings
+    def with_outcome(self, column: str, missing_outcome: OnProblem) -> "Experiment":
+        """Return this experiment with another column as its outcome (internal)."""
+        study, drop = self.study, missing_outcome == "drop"
+        outcome = read_outcome(self.table.unguarded(), column, study.analysed, drop)
+        outcome, schema = outcome.to(study.outcome.dtype), replace(study.schema, outcome=column)
+        other = copy.copy(self)
+        other.study = replace(study, outcome=outcome, schema=schema)
+        other.sample = replace(self.sample.of_same_design(other.study), all_outcomes=outcome)
+        counts = self.dropped | eligibility.count_units_left_out(other.sample)
+        other.dropped = {reason: count for reason, count in counts.items() if count}
+        other.warnings = [item for item in self.warnings if item.code != "missing_codes"]
+        other.warnings += suspected_missing_codes(outcome)
+        return other
 
     def rerandomize(
         self, potential_outcomes: Any, *, replicates: int = 1000, seed: int | None = 0
     ) -> "Batch":
-        """New draws of the treatments on this network and design, as a batch for `fit_batch`.
+        """Return a batch of new draws of the treatments, on this network and under this design.
 
-        Draws are made when they are needed, and share their probabilities, pairs and covariates.
+        Each draw is made when it is needed. All share their probabilities, pairs and covariates.
 
         Args:
-            potential_outcomes: (units, cells) each unit's outcome in each of `cells`. A cell that
-                a unit can never be in may be NaN, and a unit with no outcome at all is left out.
-            replicates: how many draws.
-            seed: draw r depends on this and r alone.
+            potential_outcomes: each unit's outcome in each of `cells`, of shape (units, cells). A
+                cell that a unit cannot be in may be NaN. A unit whose whole row is NaN is left out.
+            replicates: the number of draws.
+            seed: the random seed. A draw depends only on the seed and on its own number.
 
         Example:
             >>> experiment = nct.simulate()[0]
@@ -310,30 +284,31 @@ class Experiment:
         return Redraws(self, potential_outcomes, replicates, seed)
 
     @lazy
-    def table(self) -> UnitTable:
-        """The user's units, for columns and values per unit that are given later.
-
-        An experiment that was simulated, or taken from a batch, has only its covariates.
-        """
-        index = pd.RangeIndex(len(self)) if self.index is None else self.index
-        table = UnitTable(pd.DataFrame(index=index), self.study.device, self.index)
-        table.ids = None if self.ids is None else pd.Series(self.ids)
-        table.order = self.order
-        table.network = self.study.network
-        table.settle(self.study.schema, self.study.covariates)
-        return table
-
-    @lazy
     def sample(self) -> Sample:
         return Sample.of(self.study)
 
     @lazy
+    def order(self) -> np.ndarray:
+        """The user's row of each stored unit. Units are stored cluster by cluster."""
+        return self.table.order
+
+    @lazy
     def place(self) -> Tensor:
-        """Where each of the user's rows is stored."""
-        return torch.as_tensor(self.order.argsort(), device=self.study.device)
+        """The stored position of each of the user's rows, which is the inverse of `order`."""
+        return self.table.stored_positions()
+
+    @lazy
+    def ids(self) -> list[Any] | None:
+        """The units' ids in the user's row order, or None if no column of ids was named."""
+        return None if self.table.ids is None else self.table.ids.tolist()
+
+    @property
+    def index(self) -> pd.Index | None:
+        """The user's row labels, or None if the input had none."""
+        return self.table.index
 
     def explain(self, error: TooManyPairs, cluster: int) -> InputError:
-        """The refusal in the user's terms. `cluster` is the error's, counted in this experiment."""
+        """Restate the error with the user's labels. `cluster` is its cluster's number here."""
 
         def name_unit(within_cluster: int) -> str:
             row = self.order[int(self.study.network.bounds[cluster]) + within_cluster]
@@ -343,7 +318,7 @@ class Experiment:
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
-        """Turn a refusal for too many pairs into the user's terms."""
+        """Restate any `TooManyPairs` error of the block with the user's labels."""
         try:
             yield
         except TooManyPairs as error:
@@ -377,39 +352,39 @@ class Experiment:
 
     @property
     def probabilities(self) -> Tensor:
-        """(units, cells). One too small for the dtype shows as its smallest number, never as 0."""
+        """Each unit's probability of each cell, of shape (units, cells). Only true zeros are 0."""
         return from_logs(self.sample.log_probabilities()[self.place], self.study.outcome.dtype)
 
     @property
     def eligible(self) -> Tensor:
-        """(units,) whether effects between two cells count a unit."""
+        """Whether each unit is included in the estimates of contrasts between cells."""
         return self.sample.eligible[self.place]
 
     @property
     def cell(self) -> Tensor:
-        """(units,) the observed cell, as a position in `cells`; -1 for an arm that is in none."""
+        """Each unit's observed cell as a position in `cells`, or -1 if its arm is in no cell."""
         cell = self.sample.all_cells[self.place]
         return cell.masked_fill(cell == len(self.cells), -1)
 
     @property
     def outcome(self) -> Tensor:
-        """(units,) NaN where it is missing."""
+        """Each unit's outcome, or NaN where it is missing."""
         return self.study.outcome[self.place]
 
     @property
     def cluster(self) -> Tensor:
-        """(units,) each unit's cluster, as a position in `clusters`."""
+        """Each unit's cluster, as a position in `clusters`."""
         return self.study.network.cluster[self.place]
 
     @property
     def covariates(self) -> pd.DataFrame:
-        """The covariates, those read off the network included."""
+        """The covariates, including those that were computed from the network."""
         frame = self.study.schema.frame(self.study.covariates[:, self.place])
         return frame if self.index is None else frame.set_axis(self.index)
 
     @property
     def adjacency(self) -> Tensor | None:
-        """The cleaned network as a sparse tensor, row i holding those whom i named; or None."""
+        """The cleaned network as a sparse tensor whose row i marks the units i named, or None."""
         network = self.study.network
         if network.complete:
             return None
@@ -424,12 +399,12 @@ class Experiment:
         ).coalesce()
 
     def diagnostics(self) -> pd.DataFrame:
-        """The design check and the state of the weights, a row per required cell.
+        """Return the design check and a summary of the weights, in a row per required cell.
 
-        `weight_ratio` should be near 1, and `z` measures how far it is; `passed` is `abs(z) <= 4`.
-        `effective_n` is Kish's effective number of units. `mc_error` is the relative Monte Carlo
-        error of `min_probability`, and 0 when probabilities are exact. Past the limit on pairs, z
-        rests on the spread between clusters.
+        `weight_ratio` should be near 1. `z` is its distance from 1 in standard errors, and `passed`
+        is `abs(z) <= 4`. If there are more than `max_pairs` dependent pairs, the standard error
+        comes from the variation between clusters. `effective_n` is Kish's effective sample size.
+        `mc_error` is the relative Monte Carlo error of `min_probability`, or 0 if it is exact.
 
         Example:
             >>> bool(nct.simulate()[0].diagnostics().passed.all())
@@ -442,7 +417,7 @@ class Experiment:
         return pd.DataFrame(design_check(self.sample, pairs=True))
 
     def left_out(self) -> pd.DataFrame:
-        """How the units that are not eligible differ from those that are, a row per covariate.
+        """Compare the units that are not eligible with those that are, in a row per covariate.
 
         `kept` and `left_out` are means, and `difference` is their gap in standard deviations.
 
@@ -453,12 +428,8 @@ class Experiment:
         return eligibility.compare_units(self.sample, ~self.sample.eligible)
 
 
-def options_among(arguments: Mapping[str, Any]) -> Options:
-    return Options(**{own.name: arguments[own.name] for own in fields(Options)})
-
-
 def check_is_experiment(experiment: Any, *, planned: bool = False) -> None:
-    """Refuse anything else and, unless it may be only `planned`, one without outcomes."""
+    """Refuse anything but an `Experiment`. It must have outcomes, unless `planned` is True."""
     if not isinstance(experiment, Experiment):
         raise InputError(
             f"This needs an Experiment, not {type(experiment).__name__}. From a batch, take one, "

@@ -1,4 +1,4 @@
-"""New draws of the treatments on one network."""
+"""The batch that `Experiment.rerandomize` returns: new draws of the treatments on one network."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,78 +8,80 @@ import torch
 from torch import Tensor
 
 from nct_torch._lazy import lazy
-from nct_torch._options import check_whole, draw_seed
+from nct_torch._options import draw_seed
 from nct_torch.data.batch import Batch, position_in
 from nct_torch.data.experiment import Experiment
 from nct_torch.data.sample import Sample
 from nct_torch.design.exposure import Cell
-from nct_torch.design.frequencies import declared
-from nct_torch.design.sampled import SampledLaw
+from nct_torch.design.sampled import SampledLaw, declared
 from nct_torch.errors import InputError
+from nct_torch.inputs.arguments import check_draws
 from nct_torch.kernels.random import hash_key, seed_key
 from nct_torch.kernels.tensors import arange_like, take
 
-_ROLE = "table of potential outcomes"
-
 
 class Redraws(Batch):
-    """A batch whose replicates all share one `study`. A draw is made when it is asked for.
+    """A batch whose replicates share one `study`. Each draw is made when it is asked for.
 
     Attributes:
-        potential_outcomes: (units, cells) in the study's order.
+        potential_outcomes: a tensor of shape (units, cells), in the stored order of the units.
     """
 
     def __init__(self, experiment: Experiment, potential_outcomes: Any, count: int, seed: Any):
-        check_whole("replicates", count, 1)
+        check_draws("replicates", count, 1)
         self.experiment = experiment
         self.count = int(count)
         self.seed = draw_seed("seed", seed)
-        self.potential_outcomes, missing = _read_outcomes(experiment, potential_outcomes)
-        outcome = torch.zeros_like(experiment.study.outcome).masked_fill(missing, torch.nan)
+        self.potential_outcomes = _read_potential_outcomes(experiment, potential_outcomes)
+        outcome = self.potential_outcomes[:, 0].clamp(
+            0, 0
+        )  # This is 0, or NaN where it is missing.
         study = dataclasses.replace(experiment.study, outcome=outcome, takeup=None)
-        vars(study)["exposure_map"] = experiment.study.exposure_map
         super().__init__(study, experiment.design)
-        self._probabilities = experiment.sample.probabilities.for_redraws(study)
+        # The observed treatment and outcome precede the new draws, so analyses may use them.
+        self.table = experiment.table.unguarded()
+        probabilities = experiment.sample.probabilities
+        self._probabilities = dataclasses.replace(probabilities, study=study, cached_tables={})
 
     def __len__(self) -> int:
         return self.count
 
     def __getitem__(self, index: int) -> Experiment:
         number = position_in(len(self), index)
-        own, exposing = self._draw(number, number + 1)
-        sample = self._observe(own, exposing)
+        own_treatment, exposing = self._draw(number, number + 1)
+        sample = self._observe(own_treatment, exposing)
         study = dataclasses.replace(
             self.study,
-            own_treatment=own[:, 0].long(),
+            own_treatment=own_treatment[:, 0].long(),
             exposing=exposing[:, 0],
             outcome=sample.all_outcomes,
         )
         experiment = Experiment.of_study(study, self.design, self.experiment)
         experiment.sample = sample.of_same_design(study)
-        experiment.table = self.experiment.table
+        experiment.table = self.table
         return experiment
 
     def _draw(self, first: int, last: int) -> tuple[Tensor, Tensor]:
-        """The own and the exposing treatments, (units, draws)."""
+        """Return the own and the exposing treatments in range(first, last), as (units, draws)."""
         network = self.study.network
         law = declared(self.study.law)
         key = seed_key(self.seed, self.study.device)
         number = arange_like(last - first, key) + first
-        if isinstance(law, SampledLaw):  # one of the draws that the probabilities rest on
+        if isinstance(law, SampledLaw):  # Pick among the assignments that gave the probabilities.
             number = hash_key(key, number) % law.assignments.shape[1]
         return law.draw(network, hash_key(key, arange_like(network.size, key)), number)
 
     @torch.inference_mode()
-    def _observe(self, own: Tensor, exposing: Tensor) -> Sample:
-        cell = self.study.exposure_map.cell(own, exposing).T.contiguous()
-        # A unit whose arm is in no cell has no weight in any score, so any outcome will do.
-        cells = self.potential_outcomes.shape[1]
-        slot = cell.clamp(max=cells - 1).add_(arange_like(len(own), own).int(), alpha=cells)
+    def _observe(self, own_treatment: Tensor, exposing: Tensor) -> Sample:
+        cell = self.study.exposure_map.cell(own_treatment, exposing).T.contiguous()
+        # A unit whose arm is in no cell has weight 0 in every estimate, so any outcome will do.
+        n_units, n_cells = self.potential_outcomes.shape
+        slot = cell.clamp(max=n_cells - 1).add_(arange_like(n_units, cell).int(), alpha=n_cells)
         outcome = take(self.potential_outcomes.flatten(), slot.flatten())
         return Sample(self._probabilities, cell.flatten(), outcome)
 
-    @property
-    def required_cells(self) -> tuple[Cell, ...]:  # type: ignore[override]
+    @lazy
+    def required_cells(self) -> tuple[Cell, ...]:
         return self._probabilities.required_cells
 
     @lazy
@@ -98,30 +100,33 @@ class Redraws(Batch):
     def costs(self, *, pairs: bool) -> Tensor:
         return super().costs(pairs=pairs).expand(len(self))
 
-    def cluster_labels(self, number: int) -> list[Any]:
-        return self.experiment.clusters
-
     def every_cluster_label(self) -> list[list[Any]]:
         return [self.experiment.clusters] * len(self)
 
-    def matrix(self, given: Any, role: str, columns: Sequence[Any] | None = None) -> Tensor:
-        if isinstance(given, float):
-            return super().matrix(given, role)
-        return self.experiment.table.matrix(given, role, columns)
+    def cluster_labels(self, number: int) -> list[Any]:
+        return self.experiment.clusters
+
+    def matrix(self, source: Any, role: str, columns: Sequence[Any] | None = None) -> Tensor:
+        if isinstance(source, float):
+            return super().matrix(source, role)
+        return self.table.matrix(source, role, columns)
 
 
-def _read_outcomes(experiment: Experiment, given: Any) -> tuple[Tensor, Tensor]:
-    """The outcomes (units, cells), NaN only for the units that have none; and who those are."""
-    table, cells = experiment.table, experiment.cells
-    outcomes = table.matrix(given, _ROLE, cells, missing=True)
+def _read_potential_outcomes(experiment: Experiment, source: Any) -> Tensor:
+    """Return the outcomes (units, cells). They are NaN only for the units that have none at all."""
+    table, cells, role = (
+        experiment.table.unguarded(),
+        experiment.cells,
+        "table of potential outcomes",
+    )
+    outcomes = table.matrix(source, role, cells, missing=True)
     if outcomes.shape[1] != len(cells):
         raise InputError(
-            f"The {_ROLE} has {outcomes.shape[1]} columns. Give one for each of the {len(cells)} "
+            f"The {role} has {outcomes.shape[1]} columns. Give one for each of the {len(cells)} "
             f"cells, in the order {cells}."
         )
-    missing = outcomes.isnan().all(1)
-    needed = experiment.sample.log_probabilities().isfinite() & ~missing[:, None]
-    problem = "lacks a cell that is possible. Fill it in, or leave the whole row missing"
-    table.refuse((outcomes.isnan() & needed).any(1), 0, _ROLE, problem)
-    outcomes = outcomes.nan_to_num().masked_fill(missing[:, None], torch.nan)
-    return outcomes.to(experiment.study.outcome.dtype), missing
+    has_none = outcomes.isnan().all(1, keepdim=True)
+    is_needed = experiment.sample.log_probabilities().isfinite() & ~has_none
+    problem, fix = "lacks a cell that is possible", "Fill it in, or leave the whole row missing"
+    table.refuse((outcomes.isnan() & is_needed).any(1), 0, role, problem, fix)
+    return outcomes.nan_to_num().masked_fill(has_none, torch.nan).to(experiment.study.outcome.dtype)

@@ -1,6 +1,5 @@
 """The units that an analysis counts, with their observed cells, outcomes and weights."""
 
-import copy
 import dataclasses
 from dataclasses import dataclass
 from typing import Literal
@@ -9,74 +8,58 @@ import torch
 from torch import Tensor
 
 from nct_torch._lazy import lazy
-from nct_torch.data.cell_probabilities import (
-    CellProbabilities,
-    DependentPairs,
-    join_pairs,
-    observe_pairs,
-)
+from nct_torch.data.cell_probabilities import CellProbabilities, DependentPairs
 from nct_torch.inputs.study import Study
 from nct_torch.kernels.tensors import arange_like, segment_ids, take, unique_inverse, which
 
-# From the fewest units to the most: those eligible, those with an outcome, everyone, and even those
-# whose survey weight is 0.
+# The sets of units that an analysis can count. Each one contains the one before it: the eligible
+# units with an outcome, all units with an outcome, and also those without one. Only "all_units"
+# also has the units that have survey weight 0 or are outside the user's `count`.
 Population = Literal["eligible", "with_outcome", "positive_weight", "all_units"]
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """One draw of a study's treatments or, end to end, several that share its probabilities.
+    """The observed data of a study, for one draw of its treatments or for several.
 
-    The fields cover all units. The other attributes cover those that are counted, in float64
-    whatever the study stores.
+    `all_cells` and `all_outcomes` cover every unit of the study. Most other attributes cover only
+    the counted units, which are those of the `population`. With several draws, each tensor lists
+    one draw after another, and each draw is a replicate.
     """
 
     probabilities: CellProbabilities
-    all_cells: Tensor  # (draws * units,) `cells` for a unit in none
-    all_outcomes: Tensor  # (draws * units,) missing for the same units in every draw
+    all_cells: Tensor  # (draws * units,) the observed cell, or `cells` for a unit that is in none.
+    all_outcomes: Tensor  # (draws * units,) NaN where missing, for the same units in every draw.
     population: Population = "eligible"
+    same_draw: "Sample | None" = None  # A sample with other outcomes, whose pairs can be reused.
 
     @staticmethod
     @torch.inference_mode()
     def of(study: Study) -> "Sample":
         cell = study.exposure_map.cell(study.own_treatment, study.exposing)
-        return Sample(CellProbabilities(study), cell, study.outcome)
+        return Sample(CellProbabilities.of(study), cell, study.outcome)
 
     @lazy
-    def _others(self) -> dict[Population, "Sample"]:
+    def _by_population(self) -> dict[Population, "Sample"]:
         return {}
 
     def for_population(self, population: Population) -> "Sample":
-        """The same data, with other units counted."""
+        """Return the same data with another set of units counted."""
         if population == self.population:
             return self
-        if population not in self._others:
-            self._others[population] = dataclasses.replace(self, population=population)
-        return self._others[population]
+        if population not in self._by_population:
+            self._by_population[population] = dataclasses.replace(self, population=population)
+        return self._by_population[population]
 
     def of_same_design(self, study: Study) -> "Sample":
-        """These data as those of a `study` that has the same network, design and weights."""
-        vars(study)["exposure_map"] = self.study.exposure_map
-        probabilities = copy.copy(self.probabilities)
-        probabilities.study = study
-        return dataclasses.replace(self, probabilities=probabilities)
+        """Return these data as a sample of a `study` that has the same network and design."""
+        probabilities = dataclasses.replace(self.probabilities, study=study)
+        return Sample(probabilities, self.all_cells, self.all_outcomes, self.population)
 
     def with_outcome(self, values: Tensor) -> "Sample":
-        """The same units and pairs with other outcomes, given for all units."""
-        missing = self.all_outcomes.isnan()
-        other = dataclasses.replace(self, all_outcomes=values.masked_fill(missing, torch.nan))
-        shared = (
-            "counted",
-            "unit",
-            "bounds",
-            "cell",
-            "inverse_probability",
-            "survey_weight",
-            "pairs",
-            "foreign",
-        )
-        vars(other).update({name: vars(self)[name] for name in shared if name in vars(self)})
-        return other
+        """Return the same units and pairs with other outcomes, which are given for all units."""
+        values = values.masked_fill(self.all_outcomes.isnan(), torch.nan)
+        return dataclasses.replace(self, all_outcomes=values, same_draw=self)
 
     @property
     def study(self) -> Study:
@@ -92,11 +75,11 @@ class Sample:
 
     @lazy
     def _missing(self) -> Tensor | None:
-        """(units of the study,) whose outcome is missing; None if nobody's is."""
+        """A mask of the study's units whose outcome is missing, or None if there are none."""
         outcome = self.all_outcomes[: self.study.network.size]
         return outcome.isnan() if outcome.sum().isnan() else None
 
-    def _counts(self, population: Population) -> Tensor:
+    def _mask_of(self, population: Population) -> Tensor:
         eligible = self.probabilities.eligible
         counted = eligible if population == "eligible" else torch.ones_like(eligible)
         if population in ("eligible", "with_outcome") and self._missing is not None:
@@ -109,13 +92,13 @@ class Sample:
 
     @property
     def eligible(self) -> Tensor:
-        """(units of the study,) whether a contrast counts each unit."""
-        return self._counts("eligible")
+        """A mask of the study's units that a contrast between cells counts."""
+        return self._mask_of("eligible")
 
     @lazy
     def counted(self) -> Tensor:
-        """(units of the study,) whether this sample counts each unit."""
-        return self._counts(self.population)
+        """A mask of the study's units that this sample counts."""
+        return self._mask_of(self.population)
 
     @lazy
     def _position(self) -> Tensor:
@@ -127,12 +110,11 @@ class Sample:
         return take(values.view(self.draws, -1), self._position).flatten()
 
     def _in_each_draw(self, values: Tensor, step: int) -> Tensor:
-        """`values` once for each draw, and `step` larger each time."""
+        """Repeat `values` for each draw, adding `step` from one draw to the next."""
         if self.draws == 1:
             return values
-        return (
-            values + (arange_like(self.draws, values) * step).to(values.dtype)[:, None]
-        ).flatten()
+        shifts = (arange_like(self.draws, values) * step).to(values.dtype)
+        return (values + shifts[:, None]).flatten()
 
     def _bounds_in_each_draw(self, bounds: Tensor, step: int) -> Tensor:
         if self.draws == 1:
@@ -146,18 +128,18 @@ class Sample:
 
     @lazy
     def bounds(self) -> Tensor:
-        """(clusters + 1,) each cluster's first counted unit."""
+        """The first counted unit of each cluster, of shape (clusters + 1,)."""
         bounds = torch.searchsorted(self._position, self.study.network.bounds.int())
         return self._bounds_in_each_draw(bounds, len(self._position))
 
     @lazy
     def replicate_bounds(self) -> Tensor:
-        """(replicates + 1,) the first cluster of each. Each draw is a replicate."""
+        """The first cluster of each replicate, of shape (replicates + 1,)."""
         return self._bounds_in_each_draw(self.study.replicate_bounds, self.study.network.clusters)
 
     @lazy
     def cell(self) -> Tensor:
-        """The observed cell; `cells` for a unit in none, or without an outcome."""
+        """Each counted unit's cell. It is `cells` for a unit in no cell or without an outcome."""
         cell = self._of_counted(self.all_cells)
         if self._missing is None:
             return cell
@@ -165,41 +147,39 @@ class Sample:
 
     @lazy
     def outcome(self) -> Tensor:
-        """0 where it is missing."""
+        """Each counted unit's outcome in float64, or 0 where it is missing."""
         outcome = self._of_counted(self.all_outcomes).double()
         return outcome if self._missing is None else outcome.nan_to_num()
 
     @lazy
     def inverse_probability(self) -> Tensor:
-        """1 / π of the observed cell; 0 for a unit in none."""
+        """For each counted unit, 1 / π of its observed cell, or 0 if it is in no cell."""
         unit_type = take(self.probabilities.unit_type, self.unit)
         slot = torch.add(self.cell, unit_type, alpha=self.cells + 1)
         return take(self.probabilities.inverse_probability.flatten(), slot)
 
     @lazy
     def survey_weight(self) -> Tensor | None:
-        """The survey weights v, if there are any."""
-        given = self.study.survey_weight
-        return None if given is None else take(given, self.unit)
+        """Each counted unit's survey weight, or None if there are no weights."""
+        weight = self.study.survey_weight
+        return None if weight is None else take(weight, self.unit)
 
     def log_probabilities(self) -> Tensor:
-        """(units of the study, cells)."""
+        """Return log π_i(c) for all units of the study, of shape (units, cells)."""
         return self.probabilities.log_probability.index_select(0, self.probabilities.unit_type)
 
     @lazy
     @torch.inference_mode()
     def pairs(self) -> DependentPairs:
+        """The pairs of counted units that are dependent. Only the pairwise variance needs them."""
+        if self.same_draw is not None:
+            return self.same_draw.for_population(self.population).pairs
         cell = self.cell.view(self.draws, -1)
-        if self.probabilities.kept is not None:
-            return observe_pairs(
-                self.probabilities.kept_tables(self.counted, self.population), cell
-            )
-        parts = self.probabilities.map_tables(self.counted, lambda own: observe_pairs(own, cell))
-        return join_pairs(parts)
+        return self.probabilities.pairs(self.counted, cell, self.population)
 
     @lazy
     def foreign(self) -> tuple[Tensor, Tensor]:
-        """Each counted unit (sorted) with each other cluster that holds one of its sources."""
+        """The sorted pairs (counted unit, another cluster whose treatments can expose it)."""
         network = self.study.exposure_map.network
         source = take(network.cluster, network.alter)
         crosses = (source != take(network.cluster, network.ego)) & take(self.counted, network.ego)

@@ -1,7 +1,5 @@
 """Effects on several outcomes, with p-values that allow for their number."""
 
-import copy
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -33,21 +31,7 @@ def for_outcomes(
         raise InputError(
             f"`outcomes` lists {some(sorted(repeated))} twice. List each outcome once."
         )
-    return {str(name): _with_outcome(experiment, str(name), missing_outcome) for name in names}
-
-
-# TEMPORARY: this belongs on Experiment.
-def _with_outcome(experiment: Experiment, column: str, missing_outcome: OnProblem) -> Experiment:
-    study = experiment.study
-    outcome = experiment.table.numbers(column, "outcome", missing=missing_outcome == "drop")
-    schema = dataclasses.replace(study.schema, outcome=column)
-    other = copy.copy(experiment)
-    other.study = dataclasses.replace(study, outcome=outcome.to(study.outcome.dtype), schema=schema)
-    sample = experiment.sample.of_same_design(other.study)
-    other.sample = dataclasses.replace(sample, all_outcomes=other.study.outcome)
-    other.dropped = experiment.dropped | {"units with no outcome": int(outcome.isnan().sum())}
-    other.dropped = {reason: count for reason, count in other.dropped.items() if count}
-    return other
+    return {str(name): experiment.with_outcome(str(name), missing_outcome) for name in names}
 
 
 def combine_outcomes(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

@@ -10,7 +10,6 @@ from torch import Tensor
 from nct_torch._lazy import lazy
 from nct_torch._options import Variance
 from nct_torch.data.experiment import Experiment
-from nct_torch.data.limits import TooManyPairs, check_pairs
 from nct_torch.errors import InputError
 from nct_torch.estimation.diagnostics import analysis_warnings
 from nct_torch.estimation.effect import EffectSet
@@ -26,6 +25,7 @@ from nct_torch.estimation.rows import Groups, Rows, usable_clusters
 from nct_torch.estimation.scores import Scorer
 from nct_torch.forest.ensemble import Standing
 from nct_torch.inputs.labels import to_numpy
+from nct_torch.inputs.study import TooManyPairs, check_pairs
 from nct_torch.kernels.tensors import map_fields, sum_by, take
 from nct_torch.tree.settings import Settings
 

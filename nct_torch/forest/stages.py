@@ -98,9 +98,7 @@ def _coarsened(sample: Sample, bins: int) -> Sample:
             marks = take(known, arange_like(2 * bins, sample.unit) * len(known) // (2 * bins))
             quantile = torch.bucketize(values.contiguous(), marks[2::2].contiguous(), right=True)
             values.copy_(torch.where(values.isnan(), values, take(marks[1::2], quantile)))
-    probabilities = copy.copy(sample.probabilities)
-    probabilities.study = dataclasses.replace(study, covariates=covariates)
-    return dataclasses.replace(sample, probabilities=probabilities)
+    return sample.of_same_design(dataclasses.replace(study, covariates=covariates))
 
 
 def _shallow_engine(last: Engine) -> _ResidualEngine:

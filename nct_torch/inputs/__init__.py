@@ -1,1 +1,1 @@
-"""Conversion of users' tables, arrays and graphs into checked tensors."""
+"""Turn users' tables, arrays and graphs into a checked `Study`. Start at `building.py`."""

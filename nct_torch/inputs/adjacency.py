@@ -1,7 +1,8 @@
-"""Adjacency matrices and networkx graphs as edges between the user's rows."""
+"""Read adjacency matrices and graphs as edges, and clean edges into a `Network`."""
 
 import sys
 from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,113 +11,274 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from nct_torch.errors import InputError, some
-from nct_torch.inputs.alignment import align, is_row_numbers
+from nct_torch.errors import Finding, InputError, some
 from nct_torch.inputs.columns import UnitTable, as_numbers
-from nct_torch.inputs.containers import as_table
-from nct_torch.inputs.edges import Edges
-from nct_torch.inputs.labels import locate, to_numpy
+from nct_torch.inputs.containers import as_table, as_tensor, is_geometric_graph
+from nct_torch.inputs.labels import align, is_row_numbers, locate, to_numpy
+from nct_torch.kernels.tensors import take, which
+from nct_torch.network.graph import Network
 
 
-def _rows_of_nodes(nodes: list[Any], table: UnitTable) -> np.ndarray:
-    """The user's row of each node. Nodes are the units' labels, or else their row numbers."""
-    rows = np.arange(len(table.frame))
-    readings = [locate(nodes, labels.tolist()) for labels in table.known_labels()]
-    readings.append(locate(nodes, rows.tolist()))
-    whole = [found for found in readings if np.array_equal(np.sort(found), rows)]
-    if not whole:
+@dataclass(frozen=True)
+class Edges:
+    """Ties between the user's rows. They may include loops, repeats and ties across clusters."""
+
+    ego: Tensor  # (edges,) the row of the unit that named someone.
+    alter: Tensor  # (edges,) the row of the unit that was named.
+    weight: Tensor | None = None  # (edges,) float64, or None if all weights are 1.
+    directed: bool = True
+    is_sorted: bool = False  # Whether the edges are distinct, and sorted by alter and then ego.
+    dropped: dict[str, list[int]] = field(default_factory=dict)  # Counts by reason and replicate.
+    warnings: tuple[Finding, ...] = ()
+
+    def select(self, indices: Tensor) -> "Edges":
+        weight = None if self.weight is None else take(self.weight, indices)
+        ego, alter = take(self.ego, indices), take(self.alter, indices)
+        return replace(self, ego=ego, alter=alter, weight=weight)
+
+    def drop(self, mask: Tensor, reason: str, table: UnitTable) -> "Edges":
+        """Return the edges outside `mask`, and record how many each replicate lost."""
+        if not mask.any():
+            return self
+        replicate = take(table.replicate_of_rows(), self.ego[mask])
+        counts = torch.bincount(replicate, minlength=len(table.replicate_labels)).tolist()
+        return replace(self.select(which(~mask)), dropped=self.dropped | {reason: counts})
+
+    def describe(self, mask: Tensor, table: UnitTable) -> str:
+        """List the first few edges in `mask` by their units' ids or rows, for an error message."""
+        first = self.select(which(mask)[:6])
+        ego, alter = first.ego.tolist(), first.alter.tolist()
+        if table.ids is not None:
+            return some(
+                zip(table.ids.iloc[ego].tolist(), table.ids.iloc[alter].tolist(), strict=True)
+            )
+        text = some(zip(ego, alter, strict=True))
+        if table.replicate is None:
+            return text
+        return f"{text}, starting with an edge{table.name_replicate(int(table.replicate[ego[0]]))}"
+
+
+def read_adjacency(adjacency: Any, table: UnitTable) -> Edges:
+    """Return the edges of a matrix, a networkx graph or a PyTorch Geometric graph."""
+    if is_geometric_graph(adjacency):
+        ego, alter, weight = _geometric_entries(adjacency, len(table))
+    else:
+        ego, alter, weight = _matrix_entries(_as_matrix(adjacency, table), table)
+    ego, alter = ego.to(table.device), alter.to(table.device)
+    edges = Edges(ego, alter, is_sorted=not is_geometric_graph(adjacency))
+    if not len(weight) or torch.stack(weight.aminmax()).eq(1).all():
+        return edges
+    weight = weight.to(table.device, torch.float64)
+    if (is_bad := ~weight.isfinite()).any():
         raise InputError(
-            f"The graph has {len(nodes)} nodes, such as {some(nodes, 3)}, for {len(rows)} units. "
-            "Its nodes must be the row numbers, or the index of the covariates' DataFrame."
+            f"The adjacency is missing or infinite at {edges.describe(is_bad, table)}. "
+            "Write 0 where there is no edge."
         )
-    if (whole[0] != rows).any() and any((found != whole[0]).any() for found in whole):
+    has_weights = ((weight != 0) & (weight != 1)).any()
+    return replace(edges, weight=weight if has_weights else None).select(which(weight))
+
+
+def _geometric_entries(graph: Any, n_units: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the egos, alters and weights. Treatment flows like a message, from row 0 to row 1."""
+    index, weight = graph.edge_index.detach(), getattr(graph, "edge_weight", None)
+    if index.dim() != 2 or len(index) != 2 or index.is_floating_point():
         raise InputError(
-            "The graph's nodes could be the units' index or their row numbers, and the two "
-            "disagree. If they are the index, pass networkx.to_scipy_sparse_array(graph, "
-            "nodelist=list(covariates.index)); if row numbers, reset the units' index."
+            f"The graph's edge_index must hold integers of shape (2, edges), not {index.dtype} of "
+            f"shape {tuple(index.shape)}."
         )
-    return whole[0]
-
-
-def _from_networkx(graph: Any, table: UnitTable) -> Any:
-    nodes = list(graph)
-    row_of = dict(zip(nodes, _rows_of_nodes(nodes, table).tolist(), strict=True))
-    listed = list(graph.edges(data="weight", default=1))
-    ego = np.array([row_of[edge[0]] for edge in listed], dtype=np.int64)
-    alter = np.array([row_of[edge[1]] for edge in listed], dtype=np.int64)
-    weight, _ = as_numbers(pd.Series([edge[2] for edge in listed], dtype=object))
-    if len(bad := np.flatnonzero(~np.isfinite(weight))):
+    n_nodes = getattr(graph, "num_nodes", None) or n_units
+    if n_nodes != n_units or ((index < 0) | (index >= n_units)).any():
         raise InputError(
-            f"The graph's edges {some(listed[place] for place in bad)} have a weight that is not "
-            "a finite number. Recode the attribute 'weight', or remove it."
+            f"The graph's nodes must be the {n_units} units, numbered from 0 in the order of their "
+            "rows. Check its num_nodes and its edge_index."
         )
-    matrix = scipy.sparse.coo_array((weight, (ego, alter)), shape=(len(nodes), len(nodes)))
-    return matrix if graph.is_directed() else matrix + matrix.T
+    weight = torch.ones_like(index[0]) if weight is None else torch.as_tensor(weight).detach()
+    if weight.numel() != index.shape[1]:
+        raise InputError(
+            f"The graph has {index.shape[1]} edges, but its edge_weight has shape "
+            f"{tuple(weight.shape)}. Give one weight per edge."
+        )
+    return index[1].long(), index[0].long(), weight.flatten()
 
 
-def _from_table(frame: pd.DataFrame, table: UnitTable) -> np.ndarray:
-    """Rows and columns in the units' order. An axis without their labels follows the other."""
-    values = frame.to_numpy()
-    if frame.shape != (len(table.frame), len(table.frame)):
-        return values
-    if values.dtype == object:
-        values = as_numbers(pd.Series(values.ravel()))[0].reshape(frame.shape)
-    labelled = [axis for axis in frame.axes if not is_row_numbers(axis)]
-    axes = [labelled[0]] * 2 if len(labelled) == 1 else frame.axes
-    rows, columns = (
-        align(axis, table.known_labels(), "adjacency", deliberate=True) for axis in axes
-    )
-    if rows is None and columns is None and len(labelled) == 1:
-        rows = columns = align(pd.RangeIndex(len(frame)), table.known_labels(), "adjacency")
-    if rows is None and columns is None:
-        rows = np.arange(len(frame))
-        columns = align(axes[1], [axes[0]], "adjacency", deliberate=True)
-    rows = columns if rows is None else rows
-    columns = rows if columns is None else columns
-    return values[rows][:, columns]
+def _matrix_entries(matrix: Any, table: UnitTable) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the rows, columns and values of a matrix's entries, sorted by column and then row."""
+    size = len(table)
+    is_real = not matrix.is_complex() if isinstance(matrix, Tensor) else matrix.dtype.kind in "biuf"
+    if tuple(matrix.shape) != (size, size) or not is_real:
+        raise InputError(
+            f"The adjacency has shape {tuple(matrix.shape)} and holds {matrix.dtype}, but {size} "
+            f"units need {size} x {size} numbers. {_advice_on_shape(table)}"
+        )
+    if scipy.sparse.issparse(matrix):
+        matrix = scipy.sparse.csc_array(matrix, copy=matrix.format == "csc")
+        matrix.sum_duplicates()
+        alter = np.repeat(np.arange(size), np.diff(matrix.indptr))
+        weight = as_tensor(matrix.data)
+        weight = torch.from_numpy(matrix.data.astype(float)) if weight is None else weight
+        return torch.from_numpy(matrix.indices.astype(np.int64)), torch.from_numpy(alter), weight
+    if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
+        transposed = matrix.detach().to_sparse_coo().t().coalesce()
+        alter, ego = transposed.indices().clone()
+        return ego, alter, transposed.values()
+    dense = as_tensor(matrix)
+    dense = torch.from_numpy(matrix.astype(float)) if dense is None else dense
+    ego, alter = dense.nonzero().T
+    alter, by_alter = alter.sort(stable=True)
+    ego = take(ego, by_alter)
+    return ego, alter, dense[ego, alter]
+
+
+def _advice_on_shape(table: UnitTable) -> str:
+    if table.replicate is None:
+        return "For an edge list, use Experiment.from_frames."
+    return "Give one matrix for all replicates, as scipy.sparse.block_diag makes it."
 
 
 def _as_matrix(adjacency: Any, table: UnitTable) -> Any:
-    """A NumPy or SciPy matrix in the order of the user's rows."""
-    if "networkx" in sys.modules and isinstance(adjacency, sys.modules["networkx"].Graph):
-        return _from_networkx(adjacency, table)
-    if isinstance(adjacency, Tensor) and adjacency.layout != torch.strided and adjacency.dim() == 2:
-        sparse = adjacency.detach().cpu().to_sparse_coo().coalesce()
-        entries = sparse.values().double().numpy(), tuple(sparse.indices().numpy())
-        return scipy.sparse.coo_array(entries, shape=tuple(sparse.shape))
-    if scipy.sparse.issparse(adjacency):
+    """Return a NumPy, SciPy or torch matrix whose rows and columns are in the user's row order."""
+    if isinstance(adjacency, Tensor) or scipy.sparse.issparse(adjacency):
         return adjacency
+    if "networkx" in sys.modules and isinstance(adjacency, sys.modules["networkx"].Graph):
+        return _networkx_matrix(adjacency, table)
     if isinstance(adjacency, Mapping):
         raise InputError(
             "The adjacency is a dict, whose keys could be its rows or its columns. "
             "Make it a DataFrame or a networkx graph."
         )
     if (frame := as_table(adjacency)) is not None:
-        return _from_table(frame, table)
+        return _labelled_matrix(frame, table)
     try:
         return np.asarray(to_numpy(adjacency))
     except ValueError:
-        raise InputError("The adjacency's rows differ in length. Give a square matrix.") from None
+        message = f"The adjacency is not one square matrix. {_advice_on_shape(table)}"
+        raise InputError(message) from None
 
 
-def edges_from_adjacency(adjacency: Any, table: UnitTable) -> Edges:
-    adjacency = _as_matrix(adjacency, table)
-    size = len(table.frame)
-    if adjacency.shape != (size, size) or adjacency.dtype.kind not in "biuf":
+def _rows_of_nodes(nodes: list[Any], table: UnitTable) -> np.ndarray:
+    """Return the user's row of each node. Nodes are the units' labels or their row numbers."""
+    rows = np.arange(len(table))
+    matches = [locate(nodes, labels.tolist()) for labels in [*table.known_labels(), rows]]
+    complete = [match for match in matches if np.array_equal(np.sort(match), rows)]
+    if not complete:
         raise InputError(
-            f"The adjacency has shape {adjacency.shape} and holds {adjacency.dtype}, but {size} "
-            f"units need {size} x {size} numbers. For an edge list, use Experiment.from_frames."
+            f"The graph has {len(nodes)} nodes, such as {some(nodes, 3)}, for {len(rows)} units. "
+            "Its nodes must be the row numbers, or the index of the covariates' DataFrame."
         )
-    if adjacency.dtype == np.float16:
-        adjacency = adjacency.astype(np.float32)
-    matrix = scipy.sparse.csc_array(adjacency, copy=True)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    entries = matrix.tocoo(copy=False)
-    if (bad := ~np.isfinite(entries.data)).any():
-        where = zip(entries.row[bad].tolist(), entries.col[bad].tolist(), strict=True)
+    if (complete[0] != rows).any() and any((match != complete[0]).any() for match in complete):
         raise InputError(
-            f"The adjacency is missing or infinite at {some(where)}. "
-            "Write 0 where there is no edge."
+            "The graph's nodes could be the units' index or their row numbers, and the two "
+            "disagree. If they are the index, pass networkx.to_scipy_sparse_array(graph, "
+            "nodelist=list(covariates.index)). If they are row numbers, reset the units' index."
         )
-    return Edges(entries.row, entries.col, entries.data, True, {})
+    return complete[0]
+
+
+def _networkx_matrix(graph: Any, table: UnitTable) -> Any:
+    nodes = list(graph)
+    row_of = dict(zip(nodes, _rows_of_nodes(nodes, table).tolist(), strict=True))
+    edges = list(graph.edges(data="weight", default=1))
+    ego = np.array([row_of[edge[0]] for edge in edges], dtype=np.int64)
+    alter = np.array([row_of[edge[1]] for edge in edges], dtype=np.int64)
+    weight, _ = as_numbers(pd.Series([edge[2] for edge in edges], dtype=object))
+    if len(bad := np.flatnonzero(~np.isfinite(weight))):
+        raise InputError(
+            f"The graph's edges {some(edges[position] for position in bad)} have a weight that is "
+            "not a finite number. Recode the attribute 'weight', or remove it."
+        )
+    matrix = scipy.sparse.coo_array((weight, (ego, alter)), shape=(len(nodes), len(nodes)))
+    return matrix if graph.is_directed() else matrix + matrix.T
+
+
+def _labelled_matrix(frame: pd.DataFrame, table: UnitTable) -> np.ndarray:
+    """Reorder a DataFrame by the units' labels. An axis without them follows the other axis."""
+    values = frame.to_numpy()
+    if frame.shape != (len(table), len(table)):
+        return values
+    if values.dtype == object:
+        values = as_numbers(pd.Series(values.ravel()))[0].reshape(frame.shape)
+    labelled = [axis for axis in frame.axes if not is_row_numbers(axis)]
+    axes = [labelled[0]] * 2 if len(labelled) == 1 else frame.axes
+    unit_labels = table.known_labels()
+    rows, columns = (align(axis, unit_labels, "adjacency", trust_labels=True) for axis in axes)
+    if rows is None and columns is None and len(labelled) == 1:
+        rows = columns = align(pd.RangeIndex(len(frame)), unit_labels, "adjacency")
+    if rows is None and columns is None:
+        rows = np.arange(len(frame))
+        columns = align(axes[1], [axes[0]], "adjacency", trust_labels=True)
+    rows = columns if rows is None else rows
+    columns = rows if columns is None else columns
+    return values[rows][:, columns]
+
+
+def refuse_edges_across_replicates(edges: Edges, table: UnitTable) -> None:
+    if table.replicate is None:
+        return
+    if (crosses := take(table.replicate, edges.ego) != take(table.replicate, edges.alter)).any():
+        raise InputError(
+            f"{int(crosses.sum()):,} edges run between replicates: "
+            f"{edges.describe(crosses, table)}. The adjacency's rows and columns must be in the "
+            "order of the units, with a block for each replicate."
+        )
+
+
+def describe_edges_across_clusters(
+    edges: Edges, table: UnitTable, cluster: Tensor, labels: list[Any]
+) -> str:
+    """Return the error message for such edges. `cluster` is each row's position in `labels`."""
+    crosses = take(cluster, edges.ego) != take(cluster, edges.alter)
+    first = int(which(crosses)[0])
+    one, other = (labels[int(cluster[end[first]])] for end in (edges.ego, edges.alter))
+    fix = (
+        "Correct the clusters, leave these edges out with cross_cluster='drop', or keep them "
+        "with cross_cluster='keep'."
+    )
+    if edges.warnings:
+        fix = " ".join(edges.warnings)
+    elif 2 * crosses.sum() > len(crosses):
+        fix = (
+            "That is most of them, so the ids or the clusters probably do not match the edges. "
+            "Check both; if they are right, keep the edges with cross_cluster='keep'."
+        )
+    return (
+        f"{int(crosses.sum()):,} edges run across clusters: {edges.describe(crosses, table)}; "
+        f"the first from {one!r} to {other!r}. {fix}"
+    )
+
+
+def build_network(
+    edges: Edges, table: UnitTable, bounds: Tensor, *, closed: bool
+) -> tuple[Network, dict[str, list[int]]]:
+    """Return the network in the stored order, and the counts of the edges that were dropped.
+
+    The `edges` must have no loops. `bounds` and `closed` become the fields of the `Network`.
+    """
+    size = len(table)
+    if edges.is_sorted and table.rows is None:
+        network = Network(bounds, size, edges.ego, edges.alter, edges.weight, closed=closed)
+        return network, edges.dropped
+    position = table.stored_positions()
+
+    def sort(edges: Edges) -> tuple[Edges, Tensor]:
+        """Return the edges sorted by stored alter and then ego, and a mask of the repeats."""
+        key = take(position, edges.ego).add_(take(position, edges.alter), alpha=size)
+        key, order = key.sort()
+        edges = edges.select(order)
+        is_repeat = key.diff(prepend=key.new_full((1,), -1)) == 0
+        weight = edges.weight
+        if weight is not None and (conflicts := is_repeat & (weight != weight.roll(1))).any():
+            raise InputError(
+                f"The edges {edges.describe(conflicts, table)} are given twice with different "
+                "weights. Keep one."
+            )
+        return edges, is_repeat
+
+    edges, is_repeat = sort(edges)
+    edges = edges.drop(is_repeat, "repeated", table)
+    if not edges.directed:
+        ego, alter = torch.cat([edges.ego, edges.alter]), torch.cat([edges.alter, edges.ego])
+        weight = None if edges.weight is None else edges.weight.repeat(2)
+        edges, is_repeat = sort(replace(edges, ego=ego, alter=alter, weight=weight))
+        edges = edges.select(which(~is_repeat))
+    ego, alter = take(position, edges.ego), take(position, edges.alter)
+    return Network(bounds, size, ego, alter, edges.weight, closed=closed), edges.dropped

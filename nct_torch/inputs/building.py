@@ -1,281 +1,373 @@
-"""From what the user gave to a checked `Study`, with all the problems of the input at once."""
+"""Build a checked `Study` from the user's input. A single experiment is a batch of one replicate.
 
-import numbers
+`read_arrays` or `read_frames` finds the units and the edges, and `build_study` does the rest. All
+the problems of the input are reported in one error.
+"""
+
+import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from nct_torch._options import CrossCluster, OnProblem, check_choice, check_whole
-from nct_torch.data.eligibility import check_required_cells
-from nct_torch.data.limits import check_reach
-from nct_torch.design.designs import Design, MultiArm
-from nct_torch.design.exposure import Exposure
-from nct_torch.design.frequencies import exact_or_simulated
-from nct_torch.errors import InputError
+from nct_torch._options import OnProblem, check_choice
+from nct_torch.design.bernoulli import MultiArm
+from nct_torch.design.interface import Design
+from nct_torch.design.sampled import Sampled, exact_or_simulated
+from nct_torch.errors import Finding, InputError
+from nct_torch.inputs.adjacency import (
+    Edges,
+    build_network,
+    describe_edges_across_clusters,
+    read_adjacency,
+    refuse_edges_across_replicates,
+)
+from nct_torch.inputs.arguments import (
+    Options,
+    check_flag,
+    check_mechanism,
+    check_min_probability,
+    check_options,
+    check_post_treatment_columns,
+    check_required_cells,
+)
 from nct_torch.inputs.columns import UnitTable
+from nct_torch.inputs.containers import (
+    as_list,
+    check_device,
+    device_of,
+    has_row_labels,
+    require_table,
+)
 from nct_torch.inputs.covariates import read_covariates
-from nct_torch.inputs.edges import build_network, refuse_across_clusters
-from nct_torch.inputs.frames import Given, binary_treatment, listed
+from nct_torch.inputs.edge_lists import default_weight_column, read_edge_list, read_ids
 from nct_torch.inputs.labels import to_numpy
-from nct_torch.inputs.schema import read_labels
-from nct_torch.inputs.study import Study
+from nct_torch.inputs.problems import Problems
+from nct_torch.inputs.schema import Schema, read_labels
+from nct_torch.inputs.study import Study, check_reach
+from nct_torch.inputs.treatments import (
+    PostTreatmentGuard,
+    binary_treatment,
+    read_indicator,
+    read_outcome,
+    read_takeup,
+)
 from nct_torch.kernels.random import hash_key
-from nct_torch.kernels.tensors import arange_like, offsets, take
-from nct_torch.network.communities import find_communities
+from nct_torch.kernels.tensors import arange_like, offsets, sum_by, take, unique_inverse
+from nct_torch.network.features import find_communities
 from nct_torch.network.graph import Network
 
 
 @dataclass(frozen=True)
-class Options:
-    """Those of `Experiment`, once the covariates and the network have been read."""
+class Inputs:
+    """The units and the edges that the user gave, with the problems found in them so far."""
 
-    cluster: Any
-    treatment: Any
-    outcome: Any
-    design: Design
-    exposure: Exposure | None
-    network_covariates: Any
-    cross_cluster: CrossCluster
-    missing_outcome: OnProblem
-    required_cells: Any
-    min_probability: float
-    sample_weight: Any
-    takeup: Any
-    count: Any
-    treated_value: Any
-    labels: Any
-    value_labels: Any
-    draws: int
-    max_pairs: int
-    dtype: torch.dtype
+    table: UnitTable
+    covariates: list[str]
+    has_network: bool
+    edges: Edges | None  # None if there is no network, or if `problems` says why it is unreadable.
+    problems: Problems
+    id_key: Tensor | None = None  # For each row, a number that sorts the units by id.
 
 
 @dataclass(frozen=True)
-class Clustered:
+class Layout:
+    """How the user's rows were arranged into replicates, clusters and a network."""
+
     network: Network
-    clusters: list[Any]  # their labels
-    dropped: dict[str, int] = field(default_factory=dict)  # edges, by reason
-    notes: list[str] = field(default_factory=list)
+    replicate_bounds: Tensor  # (replicates + 1,) the first cluster of each replicate.
+    cluster_codes: Tensor  # (clusters,) each cluster's position in `cluster_labels`.
+    cluster_labels: list[Any]
+    community_library: str | None = None  # The library that found the clusters, if one did.
+    keeps_crossing_ties: bool = False
+    dropped_edges: dict[str, list[int]] = field(default_factory=dict)  # By reason and replicate.
+    warnings: tuple[Finding, ...] = ()
 
 
-def check_mechanism(design: Any, exposure: Any) -> Exposure:
-    """Refuse anything but a design and an exposure; return the exposure, or the default one."""
-    if not isinstance(design, Design):
-        raise InputError(f"design must be a design such as nct.Bernoulli(0.5), not {design!r}.")
-    return design.resolve_exposure(exposure)
+def read_arrays(covariates: Any, adjacency: Any, options: Options, replicate: Any = ...) -> Inputs:
+    """Read the covariates and the adjacency. For a single experiment, leave `replicate` out."""
+    per_unit = {"replicate": replicate} if replicate is not ... else {}
+    per_unit |= {role: getattr(options, role) for role in ("cluster", "treatment", "outcome")}
+    device = options.device
+    if device is None:
+        device = device_of([covariates, adjacency, *per_unit.values()])
+    if covariates is None:
+        sizes = [len(values) for values in per_unit.values() if hasattr(values, "__len__")]
+        covariates = np.empty((sizes[0] if sizes else 0, 0))
+    table = UnitTable.of(covariates, check_device(device, options.dtype))
+    if replicate is not ...:
+        table.replicate, table.replicate_labels = table.codes(replicate, "replicate")
+    problems = Problems()
+    # The table learns the labels of each Series that it reads, and the adjacency may use them too.
+    for role, values in per_unit.items():
+        if has_row_labels(values):
+            with problems:
+                table.series(values, role)
+    edges = None
+    if adjacency is not None:
+        with problems:
+            edges = read_adjacency(adjacency, table)
+    return Inputs(table, table.column_names, adjacency is not None, edges, problems)
 
 
-def check_min_probability(value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < 1:
-        raise InputError(f"min_probability must be at least 0 and below 1, not {value!r}.")
-    return float(value)
+def read_frames(
+    units: Any,
+    edges: Any,
+    options: Options,
+    *,
+    unit: str | None,
+    covariates: Any,
+    source: Any,
+    target: Any,
+    weight: Any,
+    directed: Any,
+    ids_within_cluster: bool,
+    unknown_units: OnProblem,
+) -> Inputs:
+    """Read a table of units and an edge list. The arguments are those of `Experiment.from_frames`.
+
+    If the edges' file could not be read, `edges` is its `Problems`, and the units' are added to it.
+    """
+    check_choice("unknown_units", unknown_units, OnProblem)
+    check_flag("ids_within_cluster", ids_within_cluster)
+    device = check_device(options.device or "cpu", options.dtype)
+    table = UnitTable.of(require_table("units", units), device)
+    problems = edges if isinstance(edges, Problems) else Problems()
+    if edges is not None and edges is not problems:
+        check_flag("directed", directed)
+        edges = require_table("edges", edges)
+        if unit is None:
+            raise InputError("The edges name units by id. Name the ids' column in `unit`.")
+        if weight is None and getattr(options.exposure, "over", "") == "edge_weights":
+            weight = default_weight_column(edges, source, target)
+            if weight is None:
+                raise InputError(
+                    "The exposure needs a column of edge weights. Name it in `weight`."
+                )
+    id_key = ties = None
+    if unit is not None:
+        with problems:
+            ids = read_ids(table, str(unit), options.cluster, ids_within_cluster)
+            id_key = torch.as_tensor(ids.key, device=device)
+            if isinstance(edges, pd.DataFrame):
+                ties = read_edge_list(
+                    edges,
+                    table,
+                    ids,
+                    problems,
+                    cluster=options.cluster,
+                    source=source,
+                    target=target,
+                    weight=weight,
+                    directed=bool(directed),
+                    drop_unknown=unknown_units == "drop",
+                )
+    names = [str(name) for name in as_list(covariates)]
+    return Inputs(table, names, edges is not None, ties, problems, id_key)
 
 
-def check_open_clusters(design: Design, exposure: Exposure, option: str) -> None:
-    """Refuse what is not valid when ties cross clusters. `option` is what asked for that."""
-    if not design.independent:
-        raise InputError(
-            f"{option} needs units that were treated independently (Bernoulli or MultiArm), not "
-            f"{type(design).__name__}, under which the two sides of the honest split would be "
-            "dependent. Give the clusters that were randomised, with cross_cluster='drop'."
-        )
-    if exposure.over == "cluster":
-        raise InputError(
-            f"{option} does not suit the exposure over='cluster', which needs closed clusters and "
-            "no network. Choose another exposure, or leave the network out."
-        )
-
-
-def check_options(options: Options, exposure: Exposure, has_network: bool) -> None:
-    check_choice("cross_cluster", options.cross_cluster, CrossCluster)
-    check_choice("missing_outcome", options.missing_outcome, OnProblem)
-    check_whole("draws", options.draws, 2)
-    check_whole("max_pairs", options.max_pairs, 1)
-    if options.treatment is None and options.outcome is not None:
-        raise InputError("There are outcomes but no treatment. Give the treatment.")
-    if options.cluster is None:
-        if not has_network:
-            raise InputError("There is neither a network nor clusters. Give one, or both.")
-        if options.cross_cluster == "drop":
-            raise InputError(
-                "With cluster=None every tie is kept, as cross_cluster='drop' would cut real ties "
-                "between communities. Leave it out."
-            )
-        check_open_clusters(options.design, exposure, "One network (cluster=None)")
-    elif options.cross_cluster == "keep" and has_network:
-        check_open_clusters(options.design, exposure, "cross_cluster='keep'")
-
-
-def _communities(given: Given) -> tuple[np.ndarray, str]:
-    """Units are taken in the order of their ids, so that the order of the rows does not matter."""
-    assert given.edges is not None
-    size, index = len(given.table.frame), given.table.index
-    key = given.id_rank
-    if key is None and index is not None and index.is_unique and index.nlevels == 1:
-        key = np.asarray(index if index.dtype.kind in "iuf" else index.astype(str))
-    rank = np.arange(size) if key is None else key.argsort().argsort()
-    community, library = find_communities(rank[given.edges.ego], rank[given.edges.alter], size)
-    return community[rank], library
-
-
-def _cluster(given: Given, options: Options) -> Clustered | None:
-    """Put the table in the network's order. None if the edges could not be read."""
-    table, edges = given.table, given.edges
-    library = None
-    if options.cluster is not None:
-        codes, clusters = table.codes(options.cluster, "cluster")
-        cluster_of = to_numpy(codes)
-    elif edges is None:
-        return None
-    else:
-        cluster_of, library = _communities(given)
-        clusters = list(range(cluster_of.max() + 1))
-    # Sorting by id too makes every figure and every draw independent of the order of the rows.
-    if given.id_rank is None:
-        table.order = cluster_of.argsort(kind="stable")
-    else:
-        table.order = np.lexsort((given.id_rank, cluster_of))
-
-    if not given.has_network:
-        bounds = offsets(torch.as_tensor(np.bincount(cluster_of), device=table.device))
-        network = Network(bounds, len(cluster_of), bounds[:0], bounds[:0], complete=True)
-        return Clustered(network, clusters, notes=network_notes(network, None, kept=False))
-    if edges is None:
-        return None
-    keep = options.cluster is None or options.cross_cluster == "keep"
-    if not keep and options.cross_cluster == "error":
-        with given.problems:
-            refuse_across_clusters(edges, table, cluster_of, clusters)
-    network, dropped = build_network(edges, table, cluster_of, keep_across=keep)
-    if keep and _crossing(network):
-        network = replace(network, closed=False)
-    return Clustered(network, clusters, dropped, network_notes(network, library, kept=keep))
-
-
-def _crossing(network: Network) -> int:
-    """How many edges run between clusters."""
-    return int((take(network.cluster, network.ego) != take(network.cluster, network.alter)).sum())
-
-
-def network_notes(network: Network, library: str | None, *, kept: bool) -> list[str]:
-    """What was assumed. `library` found the communities; `kept` is for ties between clusters."""
-    if network.complete:
-        return ["There is no network: everyone in a cluster is taken to reach everyone else in it."]
-    notes = []
-    if library is not None:
-        notes.append(
-            f"The network's {network.clusters:,} Louvain communities, found by {library}, stand in "
-            "for clusters."
-        )
-    if kept:
-        share = _crossing(network) / max(len(network.ego), 1)
-        notes.append(f"{share:.1%} of the ties run between clusters.")
-    return notes
-
-
-def simulation_warning(design: Design, exposure: Exposure, draws: int) -> str:
-    return (
-        f"{design!r} with {exposure!r} has no exact formula, so probabilities are simulated from "
-        f"{draws:,} draws. diagnostics() gives the Monte Carlo error; more `draws` lower it."
-    )
-
-
-def _read_weights(table: UnitTable, given: Any) -> Tensor:
-    weight = table.numbers(given, "sample weight")
-    table.refuse(weight < 0, given, "sample weight", "is negative. Correct it")
-    if not weight.any():
-        raise InputError("The sample weight is 0 for every unit. Correct it.")
-    return weight / weight.mean()
-
-
-def read_outcomes(
-    table: UnitTable, options: Options
-) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """Return the outcome, the take-up and the mask of analysed units, each of shape (units,)."""
-    analysed = takeup = None
-    if options.count is not None:
-        values = table.numbers(options.count, "count")
-        table.refuse(
-            (values != 0) & (values != 1), options.count, "count", "is not 0 or 1. Recode it"
-        )
-        analysed = values.bool()
-    source = 0.0 if options.outcome is None else options.outcome
-    fix = "Fill it in, or leave these units out with missing_outcome='drop'"
-    drop = options.missing_outcome == "drop"
-    outcome = table.numbers(source, "outcome", missing=drop or analysed is not None, mend=fix)
-    if analysed is not None and not drop:
-        table.refuse(outcome.isnan() & analysed, source, "outcome", f"is missing. {fix}")
-    if options.takeup is not None:
-        takeup = table.numbers(options.takeup, "take-up", missing=True)
-        needed = ~outcome.isnan() if analysed is None else ~outcome.isnan() & analysed
-        table.refuse(takeup.isnan() & needed, options.takeup, "take-up", "is missing. Fill it in")
-        takeup = takeup.nan_to_num().to(options.dtype)
-        table.refuse(
-            (takeup != 0) & (takeup != 1), options.takeup, "take-up", "is not 0 or 1. Recode it"
-        )
-    return outcome, takeup, analysed
-
-
-def build_study(given: Given, options: Options) -> tuple[Study, Clustered]:
-    table, problems, design = given.table, given.problems, options.design
-    exposure = check_mechanism(design, options.exposure)
-    check_options(options, exposure, given.has_network)
+def build_study(inputs: Inputs, options: Options) -> tuple[Study, Layout]:
+    """Check the rest of the input, and return the study and the layout of its units."""
+    table, problems = inputs.table, inputs.problems
+    exposure = check_mechanism(options.design, options.exposure)
+    check_options(options, exposure, inputs.has_network)
     required_cells = check_required_cells(options.required_cells, exposure)
     min_probability = check_min_probability(options.min_probability)
-    labelled = read_labels(table.frame, options.labels, options.value_labels, options.outcome)
+    schema = read_labels(table.frame, options.labels, options.value_labels, options.outcome)
+    post_treatment = check_post_treatment_columns(options, inputs.covariates, problems)
+    design = _repeat_design(options.design, table)
 
-    clustered = exposing = weight = None
+    layout = own_treatment = analysed = takeup = survey_weight = None
     with problems:
-        if clustered := _cluster(given, options):
-            table.network = clustered.network
+        if layout := _arrange_units(inputs, options):
+            table.network = layout.network
     with problems:
-        if isinstance(design, MultiArm) and options.treated_value is not None:
-            raise InputError("MultiArm says which arms are treated. Leave treated_value out.")
-        if (treatment := options.treatment) is not None:
-            if not isinstance(design, MultiArm):
-                treatment = binary_treatment(table, treatment, options.treated_value, labelled)
-            own, exposing = design.read_treatment(table, treatment)
+        # Assigned arms are checked against the clusters, so they cannot be read without them.
+        needs_layout = getattr(design, "assigned", None) is not None
+        if options.treatment is not None and (layout or not needs_layout):
+            own_treatment, exposing = _read_treatment(table, design, options, schema)
     with problems:
-        outcome, takeup, analysed = read_outcomes(table, options)
+        if options.count is not None:
+            analysed = read_indicator(table, options.count, "`count`").bool()
+        source = 0.0 if options.outcome is None else options.outcome
+        outcome = read_outcome(table, source, analysed, options.missing_outcome == "drop")
+        outcome = outcome.to(options.dtype)
+        if options.takeup is not None:
+            takeup = read_takeup(table, options.takeup, outcome, analysed)
     with problems:
         if options.sample_weight is not None:
-            weight = _read_weights(table, options.sample_weight)
+            survey_weight = _read_survey_weights(table, options.sample_weight)
     with problems:
-        from_network = listed(options.network_covariates) if clustered else []
-        schema, matrix = read_covariates(
-            table, given.covariates, from_network, options.dtype, labelled
+        network_names = as_list(options.network_covariates) if layout else []
+        schema, covariates = read_covariates(
+            table, inputs.covariates, network_names, options.dtype, schema
         )
     with problems:
-        law = design.law(table, None if exposing is None else own == 1) if clustered else None
+        if layout:
+            law = design.law(table, None if own_treatment is None else own_treatment == 1)
     problems.refuse()
-    assert clustered is not None and law is not None
-    table.settle(schema, matrix)
+    assert layout is not None
 
-    network = clustered.network
-    position = arange_like(network.size, outcome)
-    if exposing is None:  # an experiment that is only planned: any draw will do
-        own, exposing = (
-            drawn[:, 0] for drawn in law.draw(network, hash_key(position, 1), position[:1])
-        )
+    network = layout.network
+    position = arange_like(network.size, outcome)  # Each unit's position within its replicate.
+    if table.replicate is not None:
+        first_unit = take(network.bounds, layout.replicate_bounds)
+        position -= take(first_unit, table.stored(table.replicate))
+    if own_treatment is None:  # The experiment is only planned, so any draw will do.
+        draw = law.draw(network, hash_key(position, 1), position[:1])
+        own_treatment, exposing = (values[:, 0] for values in draw)
     study = Study(
         schema=schema,
-        covariates=matrix,
-        own_treatment=own.long(),
+        covariates=covariates,
+        own_treatment=own_treatment.long(),
         exposing=exposing,
-        outcome=outcome.to(options.dtype),
+        outcome=outcome,
         network=network,
-        replicate_bounds=position.new_tensor([0, network.clusters]),
+        replicate_bounds=layout.replicate_bounds,
         law=exact_or_simulated(law, exposure, network, position, options.draws),
         exposure=exposure,
         max_pairs=options.max_pairs,
         required_cells=required_cells,
         min_probability=min_probability,
-        survey_weight=weight,
+        survey_weight=survey_weight,
         takeup=takeup,
         analysed=analysed,
     )
-    check_reach(study, lambda number: repr(clustered.clusters[number]))
-    return study, clustered
+
+    def name_cluster(cluster: int) -> str:
+        label = layout.cluster_labels[int(layout.cluster_codes[cluster])]
+        return repr(label) + table.name_replicate(
+            int((layout.replicate_bounds[1:] <= cluster).sum())
+        )
+
+    check_reach(study, name_cluster)
+    table.settle(schema, covariates)
+    if options.treatment is not None:
+        table.guard = PostTreatmentGuard(study, post_treatment)
+        if analysed is not None:
+            table.guard(options.count, "`count`", analysed.double())
+        if survey_weight is not None:
+            table.guard(options.sample_weight, "sample weight", None)
+    return study, layout
+
+
+def _arrange_units(inputs: Inputs, options: Options) -> Layout | None:
+    """Sort the table by replicate and cluster, and build the network in that order.
+
+    Return None if the edges could not be read.
+    """
+    table, edges = inputs.table, inputs.edges
+    library = None
+    if options.cluster is not None:
+        label, labels = table.codes(options.cluster, "cluster")
+    elif edges is None:
+        return None
+    elif options.design.independent:
+        label, library = _find_communities(inputs, edges)
+        labels = list(range(int(label.max()) + 1))
+    else:  # The design ties all treatments together, so the whole network is one cluster.
+        label, labels = torch.zeros_like(table.replicate_of_rows()), [0]
+
+    # Number the clusters of all replicates consecutively, since labels may start again in each.
+    keys, cluster = arange_like(len(labels), label), label
+    if table.replicate is not None:
+        key = torch.add(label, table.replicate, alpha=len(labels))
+        keys, cluster = unique_inverse(key, len(table.replicate_labels) * len(labels))
+    if inputs.id_key is not None:  # This makes every result independent of the order of the rows.
+        table.sort_by(inputs.id_key)
+    table.sort_by(cluster)
+    bounds = offsets(torch.bincount(cluster))
+    network = Network(bounds, len(table), bounds[:0], bounds[:0], complete=True)
+    replicate_bounds = offsets(torch.bincount(keys // len(labels)))
+    layout = Layout(network, replicate_bounds, keys % len(labels), labels, library)
+    if edges is None:
+        return None if inputs.has_network else layout
+
+    keep = library is not None or (options.cross_cluster == "keep" and options.cluster is not None)
+    edges = edges.drop(edges.ego == edges.alter, "from a unit to itself", table)
+    cluster = cluster.int()
+    crosses = take(cluster, edges.ego) != take(cluster, edges.alter)
+    if any_crosses := bool(crosses.any()):
+        refuse_edges_across_replicates(edges, table)
+        if not keep and options.cross_cluster == "error":
+            inputs.problems.add(describe_edges_across_clusters(edges, table, label, labels))
+        if not keep:
+            edges = edges.drop(crosses, "across clusters", table)
+    network, dropped = build_network(edges, table, bounds, closed=not (keep and any_crosses))
+    return replace(
+        layout,
+        network=network,
+        keeps_crossing_ties=keep,
+        dropped_edges=dropped,
+        warnings=edges.warnings,
+    )
+
+
+def _find_communities(inputs: Inputs, edges: Edges) -> tuple[Tensor, str]:
+    """Return each row's community within its replicate, and the library that found them.
+
+    The search takes the units in the order of their ids or labels, so that its result does not
+    depend on the order of the rows.
+    """
+    table, key, index = inputs.table, inputs.id_key, inputs.table.index
+    refuse_edges_across_replicates(edges, table)
+    if key is None and index is not None and index.is_unique and index.nlevels == 1:
+        labels = np.asarray(index if index.dtype.kind in "iuf" else index.astype(str))
+        key = torch.as_tensor(labels.argsort().argsort(), device=table.device)
+    rank, replicate = table.rank_in_replicate(key), table.replicate_of_rows()
+    sizes = torch.bincount(replicate)
+    edge_replicate, order = take(replicate, edges.ego).sort()
+    edges = edges.select(order)
+    splits = to_numpy(torch.bincount(edge_replicate, minlength=len(sizes)).cumsum(0)[:-1])
+    egos, alters = (np.split(to_numpy(take(rank, end)), splits) for end in (edges.ego, edges.alter))
+    communities, libraries = zip(*map(find_communities, egos, alters, sizes.tolist()), strict=True)
+    community = torch.as_tensor(np.concatenate(communities), device=table.device)
+    community = take(community, take(offsets(sizes), replicate) + rank)
+    return community, " or ".join(sorted(set(libraries)))
+
+
+def _read_treatment(
+    table: UnitTable, design: Design, options: Options, schema: Schema
+) -> tuple[Tensor, Tensor]:
+    """Return each unit's own treatment, and the treatment by which it exposes others."""
+    treatment = options.treatment
+    if not isinstance(design, MultiArm):
+        treatment = binary_treatment(table, treatment, options.treated_value, schema)
+    return design.read_treatment(table, treatment)
+
+
+def _read_survey_weights(table: UnitTable, source: Any) -> Tensor:
+    """Return the survey weights (units,), scaled to a mean of 1 in each replicate."""
+    weight = table.numbers(source, "sample weight")
+    table.refuse(weight < 0, source, "sample weight", "is negative", "Correct it")
+    replicate = table.stored(table.replicate_of_rows())
+    sizes = torch.bincount(replicate)
+    mean = weight.mean()[None] if len(sizes) == 1 else sum_by(weight, replicate, len(sizes)) / sizes
+    if not mean.all():
+        where = table.name_replicate(int(mean.argmin()))
+        raise InputError(f"The sample weight is 0 for every unit{where}. Correct it.")
+    return weight / take(mean, replicate)
+
+
+def _repeat_design(design: Design, table: UnitTable) -> Design:
+    """Return the design with any values that are given for one replicate repeated for them all."""
+    n_replicates = len(table.replicate_labels)
+    if n_replicates == 1:
+        return design
+    design = copy.copy(design)
+    if isinstance(design, Sampled) and callable(design.assignments):
+        design.assignments = design.assignments(design.draws, np.random.default_rng(design.seed))
+    size = len(table) / n_replicates
+    for name in design.per_unit_arguments:
+        values = getattr(design, name)
+        is_for_one_replicate = np.shape(values)[-1:] == (size,)
+        if is_for_one_replicate and (torch.bincount(table.replicate_of_rows()) == size).all():
+            row = table.rank_in_replicate()
+            if isinstance(values, Tensor):
+                setattr(design, name, values[..., row.to(values.device)])
+            else:
+                setattr(design, name, np.asanyarray(values)[..., to_numpy(row)])
+    return design

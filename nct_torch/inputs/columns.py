@@ -1,7 +1,8 @@
-"""Checked access to the values that users give per unit."""
+"""Read values per unit, such as outcomes or probabilities, into checked tensors."""
 
+import copy
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from numbers import Number
 from typing import Any
 
@@ -11,16 +12,16 @@ import torch
 from torch import Tensor
 
 from nct_torch.errors import InputError, some, suggest
-from nct_torch.inputs.alignment import align, is_row_numbers
-from nct_torch.inputs.containers import as_column, as_table, has_row_labels
-from nct_torch.inputs.labels import encode, to_numpy
+from nct_torch.inputs.containers import as_column, as_frame, as_table, as_tensor, has_row_labels
+from nct_torch.inputs.labels import align, encode, is_row_numbers, to_numpy
 from nct_torch.inputs.problems import Problems
 from nct_torch.inputs.schema import Schema
+from nct_torch.kernels.tensors import arange_like, take, unique_inverse
 from nct_torch.network.graph import Network
 
 
 def column_of(frame: pd.DataFrame, name: Any, table: str, also: Sequence[str] = ()) -> pd.Series:
-    """The column called `name`. A mistyped one is compared with the names in `also` too."""
+    """Return the column called `name`. If there is none, suggest a column or a name in `also`."""
     if not isinstance(name, Hashable) or name not in frame.columns:
         hint = suggest(name, [*also, *frame.columns])
         raise InputError(f"There is no column {name!r} in the {table}. {hint}")
@@ -33,57 +34,87 @@ def column_of(frame: pd.DataFrame, name: Any, table: str, also: Sequence[str] = 
 
 
 def as_numbers(values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """The values as floats, NaN where missing; and which of them are not numbers at all."""
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
-        return values.to_numpy(dtype=np.float64), np.zeros(len(values), dtype=bool)
+    """Return the values as floats, and a mask of those that are present but are not numbers."""
     if values.dtype.kind in "mMc":
         return np.full(len(values), np.nan), values.notna().to_numpy()
     if values.dtype.kind in "biuf":
         return values.to_numpy(dtype=np.float64, na_value=np.nan), np.zeros(len(values), dtype=bool)
     objects = values.astype(object)
-    blank = (objects.isna() | (objects.astype(str).str.strip() == "")).to_numpy()
-    parsed = pd.to_numeric(objects.where(~blank), errors="coerce")
+    text = objects.astype(str).str.strip()
+    is_blank = (objects.isna() | (text == "")).to_numpy()
+    try:
+        parsed = pd.to_numeric(objects.where(~is_blank), errors="coerce")
+    except OverflowError:  # An integer is too large for a float. As text, it parses to infinity.
+        parsed = pd.to_numeric(text.where(~is_blank), errors="coerce")
     floats = parsed.to_numpy(dtype=np.float64, na_value=np.nan)
-    return floats, np.isnan(floats) & ~blank
+    return floats, np.isnan(floats) & ~is_blank
 
 
 def _shape(values: Any) -> tuple[int, ...]:
     try:
         return tuple(np.shape(values))
-    except ValueError:  # rows of different lengths
+    except ValueError:  # The rows have different lengths.
         return (len(values), -1, -1)
 
 
-def _is_one_number(source: Any) -> bool:
+def _is_scalar(source: Any) -> bool:
     if isinstance(source, Tensor | np.ndarray):
         return source.ndim == 0
     return isinstance(source, Number | np.generic) and not isinstance(source, str)
 
 
-def _by_columns(frame: pd.DataFrame, columns: Sequence[Any], role: str) -> pd.DataFrame:
-    """Columns in the order of their labels, if they bear them. (0, 1) may be spelt "(0,1)"."""
+def _are_exact_integers(values: Tensor) -> bool:
+    """Return whether all values are whole numbers that their dtype represents exactly."""
+    if not values.is_floating_point():
+        return values.dtype.is_signed or values.dtype == torch.uint8
+    exact_up_to = 2 / torch.finfo(values.dtype).eps
+    return bool(((values == values.round()) & (values.abs() < exact_up_to)).all())
 
-    def spelling(label: Any) -> str:
+
+def _order_columns(frame: pd.DataFrame, columns: Sequence[Any], role: str) -> pd.DataFrame:
+    """Put the frame's columns in the order of `columns`, if it has those labels.
+
+    A label such as (0, 1) also matches the text "(0,1)".
+    """
+
+    def normalise(label: Any) -> str:
         parts = label if isinstance(label, tuple) else (label,)
         return re.sub(r"[\s()]", "", ",".join(map(str, parts)))
 
-    own = [spelling(label) for label in frame.columns]
-    wanted = [spelling(label) for label in columns]
-    if not set(own) & set(wanted):
+    present = [normalise(label) for label in frame.columns]
+    wanted = [normalise(label) for label in columns]
+    if not set(present) & set(wanted):
         return frame
-    if sorted(own) != sorted(wanted):
+    if sorted(present) != sorted(wanted):
         raise InputError(
             f"The {role} has the columns {some(frame.columns, 20)}. "
             f"Give one for each of {some(columns, 20)}."
         )
-    return frame.iloc[:, [own.index(label) for label in wanted]]
+    return frame.iloc[:, [present.index(label) for label in wanted]]
+
+
+def describe_source(source: Any, role: str) -> str:
+    return f"The {role} column {source!r}" if isinstance(source, str) else f"The {role}"
 
 
 class UnitTable:
-    """The user's units. Values come in the user's row order and leave in the network's, as tensors.
+    """The user's units, through which every value per unit is read.
 
-    A source of values is a column's name, a value per unit or, for numbers, one number for all.
-    Labelled values are matched to the units as `alignment` describes.
+    Values arrive in the user's row order, and leave as tensors in the stored order, which is by
+    replicate and cluster. In the methods, `source` is a column's name, a value per unit or one
+    number for all units, and `role` says what the values are for, for error messages.
+
+    Numeric arrays and tensors are read by torch alone, so tensors stay on their device. All other
+    input, and any input that has a problem, goes through pandas.
+
+    Attributes:
+        frame: the columns that can be named.
+        index: the user's row labels. If the covariates have none, the first Series supplies them.
+        ids: the units' ids, if they have any.
+        array: covariates of shape (units, covariates) that came as a numeric array or tensor.
+        rows: the user's row of each stored unit, or None if the two orders are the same.
+        replicate: in a batch, the position of each row's replicate in `replicate_labels`.
+        guard: a function of (source, role, values) that checks the input given to an analysis.
     """
 
     network: Network
@@ -91,160 +122,299 @@ class UnitTable:
     def __init__(self, frame: pd.DataFrame, device: torch.device, index: pd.Index | None = None):
         self.frame = frame
         self.device = device
-        self.index = index  # the user's own; where they gave arrays, that of the first Series
+        self.index = index
         self.ids: pd.Series | None = None
-        self.order = np.arange(len(frame))  # the user's row of each unit
-        self._other_labels: list[pd.Index] = []  # of Series that were taken by position
+        self.array: Tensor | None = None
+        self.rows: Tensor | None = None
+        self.replicate: Tensor | None = None
+        self.replicate_labels: list[Any] = [0]
+        self.guard: Callable[[Any, str, Tensor | None], None] | None = None
+        self._other_indexes: list[pd.Index] = []  # Of the Series that were matched by position.
         self._covariates: tuple[Schema, Tensor] | None = None
 
-    def settle(self, schema: Schema, covariates: Tensor) -> None:
-        """End the reading: keep a copy of the columns that the `covariates` matrix does not hold.
+    @staticmethod
+    def of(data: Any, device: torch.device) -> "UnitTable":
+        """Return the units of a table, an array or a tensor that has a row per unit."""
+        array = as_tensor(data)
+        if array is not None and array.dim() in (1, 2):
+            table = UnitTable(pd.DataFrame(index=pd.RangeIndex(len(array))), device)
+            table.array = array[:, None] if array.dim() == 1 else array
+        else:
+            frame = as_frame(data)
+            table = UnitTable(frame, device, frame.index if has_row_labels(data) else None)
+        if not len(table):
+            raise InputError("There are no units: the table is empty.")
+        return table
 
-        From here on a name finds a covariate too, and no later input changes the table.
+    @staticmethod
+    def of_stored(
+        schema: Schema, covariates: Tensor, like: "UnitTable | None" = None
+    ) -> "UnitTable":
+        """Return units whose only columns are stored covariates, in the row order of `like`."""
+        table = UnitTable(pd.DataFrame(index=pd.RangeIndex(covariates.shape[1])), covariates.device)
+        if like is not None:
+            table.index, table.ids = like.index, like.ids
+            table.rows = None if like.rows is None else like.rows.to(table.device)
+        table._covariates = schema, covariates
+        return table
+
+    def unguarded(self) -> "UnitTable":
+        """Return a view of the table from which the treatment and the outcome can also be read."""
+        table = copy.copy(self)
+        table.guard = None
+        return table
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def column_names(self) -> list[str]:
+        if self.array is None:
+            stored = self._covariates[0].names if self._covariates else ()
+            return [*stored, *self.frame.columns.tolist()]
+        return [f"x{column}" for column in range(self.array.shape[1])]
+
+    @property
+    def order(self) -> np.ndarray:
+        """The user's row of each stored unit, as a NumPy array."""
+        return np.arange(len(self)) if self.rows is None else to_numpy(self.rows)
+
+    @order.setter
+    def order(self, rows: np.ndarray) -> None:
+        self.rows = torch.as_tensor(rows, device=self.device)
+
+    def sort_by(self, key: Tensor) -> None:
+        """Sort the stored units by a key for each of the user's rows. Ties keep their order."""
+        key = self.stored(key)
+        if (key[1:] < key[:-1]).any():
+            order = key.argsort(stable=True)
+            self.rows = order if self.rows is None else take(self.rows, order)
+
+    def stored(self, values: Tensor) -> Tensor:
+        """Reorder values from the user's row order to the stored order."""
+        return values if self.rows is None else values.index_select(0, self.rows)
+
+    def stored_positions(self) -> Tensor:
+        """Return the stored position of each of the user's rows, which inverts `rows`."""
+        positions = torch.arange(len(self), device=self.device)
+        if self.rows is None:
+            return positions
+        return torch.empty_like(positions).scatter_(0, self.rows, positions)
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        """Copy an array in the user's row order to a tensor in the stored order."""
+        return self.stored(torch.as_tensor(np.array(values), device=self.device))
+
+    def replicate_of_rows(self) -> Tensor:
+        """Return the replicate of each of the user's rows, which is 0 in a single experiment."""
+        if self.replicate is None:
+            return torch.zeros(len(self), dtype=torch.int64, device=self.device)
+        return self.replicate
+
+    def rank_in_replicate(self, key: Tensor | None = None) -> Tensor:
+        """Return each row's rank within its replicate, by `key` or else in the user's order."""
+        replicate = self.replicate_of_rows()
+        positions = arange_like(len(self), replicate)
+        rows = positions if key is None else key.argsort(stable=True)
+        replicate, by_replicate = take(replicate, rows).sort(stable=True)
+        rank = positions - torch.searchsorted(replicate, replicate)
+        return torch.empty_like(rank).scatter_(0, take(rows, by_replicate), rank)
+
+    def settle(self, schema: Schema, covariates: Tensor) -> None:
+        """Finish reading, and copy the columns that the `covariates` matrix does not hold.
+
+        Afterwards the table no longer depends on the user's objects, and a name can also refer to
+        a network covariate.
         """
-        taken = set(schema.names)
-        others = [
-            place for place, name in enumerate(self.frame.columns.tolist()) if name not in taken
-        ]
-        self.frame = self.frame.take(others, axis=1).copy()
-        self.frame.attrs = {}
+        names = set(schema.names)
+        columns = self.frame.columns.tolist()
+        if columns:
+            others = [position for position, name in enumerate(columns) if name not in names]
+            self.frame = self.frame.take(others, axis=1).copy()
+            self.frame.attrs = {}
         self.ids = None if self.ids is None else self.ids.copy()
+        self.array = None
         self._covariates = schema, covariates
 
     def known_labels(self) -> list[pd.Index]:
-        """Every way in which the units are labelled."""
-        index = pd.RangeIndex(len(self.frame)) if self.index is None else self.index
+        """Return all the ways in which the units are labelled."""
+        index = pd.RangeIndex(len(self)) if self.index is None else self.index
         ids = [] if self.ids is None else [pd.Index(self.ids, tupleize_cols=False)]
-        return [index, *ids, *self._other_labels]
+        return [index, *ids, *self._other_indexes]
 
-    def _aligned(self, given: Any, role: str) -> Any:
-        """A Series or a DataFrame in the order of the user's rows."""
-        reading = self._covariates is None
-        if reading and self.index is None:
-            self.index = given.index
-        places = align(given.index, self.known_labels(), role)
-        if places is None and reading and not is_row_numbers(given.index):
-            self._other_labels.append(given.index)
-        in_order = places is None or (places[1:] > places[:-1]).all()
-        return given if in_order else given.iloc[places]
+    def _aligned(self, data: Any, role: str) -> Any:
+        """Return a Series or a DataFrame in the user's row order."""
+        is_reading = self._covariates is None
+        if is_reading and self.index is None:
+            self.index = data.index
+        if self.ids is None and not self._other_indexes and data.index.is_(self.index):
+            return data
+        positions = align(data.index, self.known_labels(), role)
+        if positions is None and is_reading and not is_row_numbers(data.index):
+            self._other_indexes.append(data.index)
+        is_in_order = positions is None or (positions[1:] > positions[:-1]).all()
+        return data if is_in_order else data.iloc[positions]
 
     def _column(self, name: str) -> pd.Series:
         if self._covariates is None:
-            return column_of(self.frame, name, "units")
+            frame = self.frame if self.array is None else as_frame(self.array)
+            return column_of(frame, name, "units")
         schema, matrix = self._covariates
         if name not in schema.names:
             return column_of(self.frame, name, "units", also=schema.names)
         row = schema.names.index(name)
-        values = to_numpy(matrix[row])[self.order.argsort()]
+        values = to_numpy(take(matrix[row], self.stored_positions()))
         return pd.Series(schema.column(row, values), index=self.frame.index, name=name)
 
     def series(self, source: Any, role: str) -> pd.Series:
-        """A value per unit, in the order of the user's rows."""
+        """Return a value per unit as a Series, in the user's row order."""
+        if self.guard is not None:
+            self.guard(source, role, None)
         if isinstance(source, str):
             return self._column(source)
         if isinstance(source, Mapping) and all(map(pd.api.types.is_scalar, source.values())):
             source = pd.Series(source)
-        labelled = has_row_labels(source)
+        is_labelled = has_row_labels(source)
         table = as_table(source)
         source = as_column(source) if table is None else table
         if _shape(source)[1:] == (1,):
             source = np.asarray(source)[:, 0] if table is None else table.iloc[:, 0]
-        self._check_length(_shape(source), role, most_axes=1)
-        if labelled:
+        self._check_length(_shape(source), role, max_axes=1)
+        if is_labelled:
             return self._aligned(source, role)
         return pd.Series(source, dtype=object if isinstance(source, list | tuple) else None)
 
-    def matrix(
-        self, given: Any, role: str, columns: Sequence[Any] | None = None, *, missing: bool = False
+    def numeric(self, source: Any, role: str) -> Tensor | None:
+        """Return numeric values as a tensor in the user's row order, or None for other values."""
+        if isinstance(source, str) and self.array is not None and source in self.column_names:
+            return self.array[:, self.column_names.index(source)].to(self.device)
+        if isinstance(source, str | pd.Series):
+            source = self.series(source, role).values
+        values = as_tensor(source)
+        if values is None or values.shape not in ((len(self),), (len(self), 1)):
+            return None
+        return values.flatten().to(self.device)
+
+    def numbers(
+        self, source: Any, role: str, *, missing: bool = False, fix: str = "Fill it in"
     ) -> Tensor:
-        """Finite float64 numbers (units, columns) in the network's order.
+        """Return finite float64 values of shape (units,), in the stored order.
+
+        Missing values become NaN if `missing` is True. Otherwise they are refused, with the advice
+        in `fix`.
+        """
+        if isinstance(source, float) and np.isfinite(source):
+            return torch.full((len(self),), source, dtype=torch.float64, device=self.device)
+        if _is_scalar(source):
+            source = np.full(len(self), to_numpy(source))
+        values = self.numeric(source, role)
+        if values is not None:
+            values = self.stored(values).to(torch.float64, copy=True)
+        if values is None or not (values.nansum() if missing else values.sum()).isfinite():
+            floats, is_text = as_numbers(self.series(source, role))
+            checks = [(is_text, "is not a number", "Recode it")]
+            checks.append((np.isinf(floats), "is infinite", "Correct it"))
+            if not missing:
+                checks.append((np.isnan(floats) & ~is_text, "is missing", fix))
+            problems = Problems()
+            for is_bad, problem, advice in checks:
+                with problems:
+                    self.refuse_rows(is_bad, source, role, problem, advice)
+            problems.refuse()
+            values = self.tensor(floats)
+        if self.guard is not None:
+            self.guard(source, role, values)
+        return values
+
+    def codes(self, source: Any, role: str) -> tuple[Tensor, list[Any]]:
+        """Return each stored unit's position among the sorted distinct labels, and those labels."""
+        values = self.numeric(source, role)
+        if values is not None and _are_exact_integers(values):
+            low, high = map(int, values.aminmax())
+            if high - low < 2**62:
+                shifted = values.long() - low if low else values.long()
+                distinct, codes = unique_inverse(shifted, high - low + 1)
+                return self.stored(codes), (distinct + low).tolist()
+        positions, labels = encode(self.series(source, role), describe_source(source, role))
+        self.refuse_rows(positions < 0, source, role, "is missing", "Fill it in")
+        return self.tensor(positions.astype(np.int64)), labels
+
+    def matrix(
+        self, source: Any, role: str, columns: Sequence[Any] | None = None, *, missing: bool = False
+    ) -> Tensor:
+        """Return finite float64 values of shape (units, columns), in the stored order.
 
         Args:
-            given: an array, a tensor or a table with a row per unit; a value per unit or a
-                column's name, which give one column; or a list of the units' columns.
-            role: what it is, for a message.
-            columns: the labels that its columns stand for, such as the cells. A table that has
-                these labels, in any order, is read by them.
+            source: an array, a tensor or a table with a row per unit, or a list of column names.
+                A value per unit or a single name gives one column.
+            role: what the values are for, for error messages.
+            columns: the labels that the columns stand for, such as the cells. A table that has
+                these labels is matched by them, whatever their order.
             missing: whether NaN is allowed.
         """
-        if isinstance(given, list | tuple) and given and all(isinstance(n, str) for n in given):
-            return torch.stack([self.numbers(name, role, missing=missing) for name in given], 1)
-        frame = as_table(given)
+        if isinstance(source, list | tuple) and source and all(isinstance(n, str) for n in source):
+            return torch.stack([self.numbers(name, role, missing=missing) for name in source], 1)
+        frame = as_table(source)
         if frame is None:
-            if isinstance(given, str) or len(_shape(as_column(given))) != 2:
-                self.series(given, role)  # refuses a single number
-                return self.numbers(given, role, missing=missing)[:, None]
-            frame = pd.DataFrame(as_column(given), copy=False)
-        self._check_length(frame.shape, role)
+            if isinstance(source, str) or len(_shape(as_column(source))) != 2:
+                self.series(source, role)  # This refuses a single number.
+                return self.numbers(source, role, missing=missing)[:, None]
+            frame = pd.DataFrame(as_column(source), copy=False)
+        self._check_length(frame.shape, role, max_axes=2)
         if not frame.shape[1]:
             raise InputError(f"The {role} has no columns.")
-        if has_row_labels(given):
+        if has_row_labels(source):
             frame = self._aligned(frame, role)
         if columns is not None:
-            frame = _by_columns(frame, columns, role)
-        return torch.stack(
-            [self.numbers(own.array, role, missing=missing) for _, own in frame.items()], 1
-        )
+            frame = _order_columns(frame, columns, role)
+        arrays = [values.values for _, values in frame.items()]
+        return torch.stack([self.numbers(array, role, missing=missing) for array in arrays], 1)
 
-    def _check_length(self, shape: tuple[int, ...], role: str, most_axes: int = 2) -> None:
-        if shape[:1] != (len(self.frame),) or len(shape) > most_axes:
+    def _check_length(self, shape: tuple[int, ...], role: str, max_axes: int) -> None:
+        if shape[:1] != (len(self),) or len(shape) > max_axes:
             raise InputError(
-                f"The {role} has shape {shape}, but there are {len(self.frame)} units. "
+                f"The {role} has shape {shape}, but there are {len(self)} units. "
                 "Give one value per unit: the lengths must match."
             )
 
-    def numbers(
-        self, source: Any, role: str, *, missing: bool = False, mend: str = "Fill it in"
-    ) -> Tensor:
-        if _is_one_number(source):
-            source = np.full(len(self.frame), to_numpy(source))
-        values, stray = as_numbers(self.series(source, role))
-        if stray.any() or not np.isfinite(values).all():
-            problems = Problems()
-            with problems:
-                self.refuse_rows(stray, source, role, "is not a number. Recode it")
-            with problems:
-                self.refuse_rows(np.isinf(values), source, role, "is infinite. Correct it")
-            if not missing:
-                with problems:
-                    self.refuse_rows(np.isnan(values) & ~stray, source, role, f"is missing. {mend}")
-            problems.refuse()
-        return self.tensor(values)
-
-    def codes(self, source: Any, role: str) -> tuple[Tensor, list[Any]]:
-        codes, labels = encode(self.series(source, role), self._name(source, role))
-        self.refuse_rows(codes < 0, source, role, "is missing. Fill it in")
-        return self.tensor(codes.astype(np.int64)), labels
-
-    def tensor(self, values: np.ndarray) -> Tensor:
-        return torch.as_tensor(values[self.order], device=self.device)
-
-    def refuse(self, bad: Tensor, source: Any, role: str, problem: str) -> None:
+    def refuse(self, bad: Tensor, source: Any, role: str, problem: str, fix: str = "") -> None:
+        """Do what `refuse_rows` does, for a mask that is in the stored order."""
         if bad.any():
-            rows = np.zeros(len(self.frame), dtype=bool)
-            rows[self.order] = to_numpy(bad)
-            self.refuse_rows(rows, source, role, problem)
+            is_bad = np.zeros(len(self), dtype=bool)
+            is_bad[self.order] = to_numpy(bad)
+            self.refuse_rows(is_bad, source, role, problem, fix)
 
-    def refuse_rows(self, bad: np.ndarray, source: Any, role: str, problem: str) -> None:
-        """`problem` is a predicate, then a full stop and the mend."""
+    def refuse_rows(
+        self, bad: np.ndarray, source: Any, role: str, problem: str, fix: str = ""
+    ) -> None:
+        """Raise an `InputError` that names the `bad` rows and their values, if there are any.
+
+        `problem` is a predicate such as "is negative", and `fix` is advice such as "Correct it".
+        """
         if not bad.any():
             return
+        if not fix:
+            problem, _, fix = problem.partition(". ")  # TEMPORARY
         rows = np.flatnonzero(bad)
-        values = ""
-        if not _is_one_number(source):
-            found = self.series(source, role).iloc[rows[:1000]].dropna()
-            shown = {repr(value): value for value in found}.values()
-            values = f"; values {some(shown)}" if len(shown) else ""
-        fault, _, mend = problem.partition(". ")
+        where = self._name_rows(rows)
+        if not _is_scalar(source):
+            values = self.series(source, role).iloc[rows[:1000]].dropna()
+            if distinct := {repr(value): value for value in values}:
+                where += f"; values {some(distinct.values())}"
         count = f"{len(rows):,} unit{'s' * (len(rows) > 1)}"
-        where = f"{self.name_rows(rows)}{values}"
-        raise InputError(f"{self._name(source, role)} {fault} for {count} ({where}). {mend}.")
+        raise InputError(f"{describe_source(source, role)} {problem} for {count} ({where}). {fix}.")
 
-    def name_rows(self, rows: np.ndarray) -> str:
+    def _name_rows(self, rows: np.ndarray) -> str:
         word = "row" if self.ids is None else "id"
         names = rows if self.ids is None else self.ids.iloc[rows[:6]]
-        return f"{word}{'s' * (len(rows) > 1)} {some(names)}"
+        text = f"{word}{'s' * (len(rows) > 1)} {some(names)}"
+        if self.replicate is None:
+            return text
+        labels = [self.replicate_labels[code] for code in np.unique(to_numpy(self.replicate)[rows])]
+        return f"replicate{'s' * (len(labels) > 1)} {some(labels)}; {text}"
 
-    @staticmethod
-    def _name(source: Any, role: str) -> str:
-        return f"The {role} column {source!r}" if isinstance(source, str) else f"The {role}"
+    def name_replicate(self, replicate: int) -> str:
+        """Return " of replicate <label>" for a message about a batch, and "" for an experiment."""
+        if self.replicate is None:
+            return ""
+        return f" of replicate {self.replicate_labels[replicate]!r}"

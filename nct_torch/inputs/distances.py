@@ -10,9 +10,10 @@ import torch
 
 from nct_torch._options import MAX_PAIRS
 from nct_torch.errors import InputError
+from nct_torch.inputs.arguments import check_flag
 from nct_torch.inputs.columns import UnitTable, column_of
-from nct_torch.inputs.edge_lists import name_units, read_ids
-from nct_torch.inputs.frames import _check_flag, _table_of, _unit_table, listed
+from nct_torch.inputs.containers import as_list, require_table
+from nct_torch.inputs.edge_lists import read_ids
 
 _EARTH_RADIUS_KM = 6371.0088  # The mean radius of the WGS 84 ellipsoid.
 _RELATIVE_TOLERANCE = 1e-9  # Points at 0.1 and 0.4 are within 0.3, although 0.4 - 0.1 > 0.3.
@@ -50,20 +51,20 @@ def ties_within(
         0      a      b       5.0
         1      b      a       5.0
     """
-    _check_flag("geographic", geographic)
+    check_flag("geographic", geographic)
     if isinstance(radius, bool) or not isinstance(radius, numbers.Real) or not 0 <= radius < 1e300:
         raise InputError(f"radius must be a finite distance of at least 0, not {radius!r}.")
-    table = _unit_table(_table_of("units", units).rename(columns=str), torch.device("cpu"), True)
+    table = UnitTable.of(require_table("units", units), torch.device("cpu"))
     ids = pd.RangeIndex(len(table.frame)).array
     if unit is not None:
-        name_units(table, read_ids(table, str(unit), None, False), str(unit), None)
+        read_ids(table, str(unit), None, within_cluster=False)
         ids = column_of(table.frame, str(unit), "units").array
-    points = _read_points(table, [str(name) for name in listed(coordinates)], geographic)
+    points = _read_points(table, [str(name) for name in as_list(coordinates)], geographic)
 
     # On a sphere, the straight chord between two points grows with the arc between them.
     diameter = 2 * _EARTH_RADIUS_KM
     reach = diameter * np.sin(min(radius / diameter, np.pi / 2)) if geographic else radius
-    source, target = _close_pairs(points, float(reach), radius)
+    source, target = _close_pairs(points, float(reach), float(radius))
     distance = np.sqrt(sum((axis[source] - axis[target]) ** 2 for axis in points.T))
     if geographic:
         distance = diameter * np.arcsin(np.minimum(distance / diameter, 1))
@@ -87,8 +88,8 @@ def _read_points(table: UnitTable, names: list[str], geographic: bool) -> np.nda
     for name, degrees, role, limit in zip(
         names, points.T, ("latitude", "longitude"), (90, 360), strict=True
     ):
-        problem = f"is outside [-{limit}, {limit}]. Give degrees, with the latitude first"
-        table.refuse_rows(abs(degrees) > limit, name, role, problem)
+        problem, fix = f"is outside [-{limit}, {limit}]", "Give degrees, with the latitude first"
+        table.refuse_rows(abs(degrees) > limit, name, role, problem, fix)
     latitude, longitude = np.radians(points.T)
     x, y = np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude)
     return _EARTH_RADIUS_KM * np.stack([x, y, np.sin(latitude)], 1)

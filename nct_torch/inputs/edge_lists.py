@@ -1,177 +1,253 @@
-"""The units' ids, and edge lists that name units by them."""
+"""Read the units' ids, and edge lists that refer to units by their ids."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
-from nct_torch.errors import InputError, some, warn
+from nct_torch.errors import Finding, InputError, some, warn
+from nct_torch.inputs.adjacency import Edges
 from nct_torch.inputs.columns import UnitTable, as_numbers, column_of
-from nct_torch.inputs.edges import Edges
-from nct_torch.inputs.labels import encode, locate, to_numpy
+from nct_torch.inputs.labels import are_integers, encode, locate, to_numpy
 from nct_torch.inputs.problems import Problems
 
 END_ROLES = {"source": "of those who named", "target": "of those who were named"}
-_REVERSED = {("target", "source"), ("to", "from"), ("alter", "ego")}
-
-
-def _recode(frame: pd.DataFrame, name: Any, known: list[Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's position among the `known` labels, or -1; and whether the row is blank."""
-    values = column_of(frame, name, "edges")
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
-        return locate(values.to_numpy(), known), np.zeros(len(values), dtype=bool)
-    codes, labels = encode(values, f"The edges' column {name!r}")
-    return np.append(locate(labels, known), -1)[codes], codes < 0
+_REVERSED_NAMES = {("target", "source"), ("to", "from"), ("alter", "ego")}
 
 
 @dataclass(frozen=True)
 class Ids:
-    """Who is who. A unit's key is the position of its id, within its cluster if ids start again."""
+    """The units' ids, in a form that finds the row of an id."""
 
-    labels: list[Any]
-    key: np.ndarray  # of each of the user's rows
-    cluster_column: str | None  # only where ids start again in each cluster
-    clusters: list[Any]
+    labels: list[Any]  # The sorted distinct ids.
+    key: np.ndarray  # For each row, a unique number that sorts the units by id.
+    cluster_column: str | None  # Given only if ids start again in each cluster.
+    clusters: list[Any]  # The sorted cluster labels, in that same case.
 
-    def rows(self, frame: pd.DataFrame, name: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The user's row that each edge names in a column, or -1; and whether it names nobody."""
-        key, blank = _recode(frame, name, self.labels)
+    def rows(
+        self, edges: pd.DataFrame, column: Any, shift: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the row of each id in a column of the edges, and a mask of the blank ids.
+
+        An id that is blank or unknown has row -1. `shift` is added to the ids before matching them.
+        """
+        labels = [label - shift for label in self.labels] if shift else self.labels
+        key, is_blank = _locate_column(edges, column, labels)
         if self.cluster_column is None:
-            row_of = np.full(len(self.labels) + 1, -1)
+            row_of = np.full(len(labels) + 1, -1)
             row_of[self.key] = np.arange(len(self.key))
-            return row_of[key], blank
-        cluster, _ = _recode(frame, self.cluster_column, self.clusters)
-        key = np.where((key < 0) | (cluster < 0), -1, cluster * len(self.labels) + key)
-        order = self.key.argsort()
-        row = order[self.key.searchsorted(key, sorter=order).clip(max=len(order) - 1)]
-        return np.where(self.key[row] == key, row, -1), blank
+            return row_of[key], is_blank
+        cluster, _ = _locate_column(edges, self.cluster_column, self.clusters)
+        key = np.where((key < 0) | (cluster < 0), -1, cluster * len(labels) + key)
+        return pd.Index(self.key).get_indexer(key), is_blank
+
+
+def _locate_column(
+    edges: pd.DataFrame, column: Any, labels: list[Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each value's position among `labels`, or -1, and a mask of the blank values."""
+    values = column_of(edges, column, "edges")
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
+        return locate(values.to_numpy(), labels), np.zeros(len(values), dtype=bool)
+    codes, distinct = encode(values, f"The edges' column {column!r}")
+    return np.append(locate(distinct, labels), -1)[codes], codes < 0
 
 
 def read_ids(table: UnitTable, unit: str, cluster: str | None, within_cluster: bool) -> Ids:
+    """Return the ids in the column `unit`, which must be unique, and set `table.ids`.
+
+    If ids start again in each cluster, `table.ids` holds pairs of (cluster, id).
+    """
     codes, labels = table.codes(unit, "id")
-    if not within_cluster:
-        return Ids(labels, to_numpy(codes), None, [])
-    if cluster is None:
-        raise InputError("ids_within_cluster=True needs the clusters. Name their column.")
-    group, clusters = table.codes(cluster, "cluster")
-    return Ids(labels, to_numpy(group * len(labels) + codes), cluster, clusters)
+    ids = Ids(labels, to_numpy(codes), None, [])
+    if within_cluster:
+        if cluster is None:
+            raise InputError("ids_within_cluster=True needs the clusters. Name their column.")
+        cluster_codes, clusters = table.codes(cluster, "cluster")
+        ids = Ids(labels, to_numpy(cluster_codes * len(labels) + codes), cluster, clusters)
 
-
-def name_units(table: UnitTable, ids: Ids, unit: str, cluster: str | None) -> None:
-    """Give the table its ids, as (cluster, id) where they start again. Refuse duplicates."""
-    twice = pd.Series(ids.key).duplicated(keep=False).to_numpy()
-    mend = "Give each unit one row"
-    if twice.any() and ids.cluster_column is None and cluster in table.frame:
-        group, _ = encode(column_of(table.frame, cluster, "units"), "The cluster column")
-        if not pd.DataFrame({"id": ids.key, "cluster": group}).duplicated().any():
-            mend = (
-                f"No id repeats within a {cluster!r}: if ids start again in each, "
-                "say so with ids_within_cluster=True"
-            )
-    table.refuse_rows(twice, unit, "id", f"has duplicates. {mend}")
+    if within_cluster or len(labels) < len(table):
+        is_duplicate = pd.Series(ids.key).duplicated(keep=False).to_numpy()
+        fix = "Give each unit one row"
+        if not within_cluster and cluster in table.frame:
+            group, _ = encode(column_of(table.frame, cluster, "units"), "The cluster column")
+            if not pd.DataFrame({"id": ids.key, "cluster": group}).duplicated().any():
+                fix = (
+                    f"No id repeats within a {cluster!r}: if ids start again in each, "
+                    "say so with ids_within_cluster=True"
+                )
+        table.refuse_rows(is_duplicate, unit, "id", "has duplicates", fix)
     table.ids = column_of(table.frame, unit, "units")
-    if ids.cluster_column is not None:
+    if within_cluster:
         pairs = zip(table.frame[cluster].tolist(), table.ids.tolist(), strict=True)
         table.ids = pd.Series(list(pairs), dtype=object, name=(cluster, unit))
+    return ids
 
 
-def _ends(
+def default_weight_column(edges: Any, source: Any, target: Any) -> Any:
+    """Return the column called "weight", in any case, unless it must be one of an edge's ends."""
+    columns = list(edges.columns) if isinstance(edges, pd.DataFrame) else []
+    names = [name for name in columns if str(name).casefold() == "weight"]
+    return names[0] if names and len(columns) > 2 and names[0] not in (source, target) else None
+
+
+def _end_columns(
     frame: pd.DataFrame, source: Any, target: Any, others: tuple[Any, ...], directed: bool
 ) -> tuple[Any, Any]:
-    """The columns of who named and of who was named: by default, the first two that are free."""
-    free = [name for name in frame.columns if name not in (source, target, *others)]
-    if len(free) < (source is None) + (target is None):
+    """Return the source and target columns. The defaults are the first two that have no role."""
+    unused = [name for name in frame.columns if name not in (source, target, *others)]
+    if len(unused) < (source is None) + (target is None):
         raise InputError(
             f"The edges need two columns, who named and who was named; found {some(frame.columns)}."
         )
-    unnamed = source is None and target is None
-    if directed and unnamed and tuple(str(name).casefold() for name in free[:2]) in _REVERSED:
+    seem_reversed = tuple(str(name).casefold() for name in unused[:2]) in _REVERSED_NAMES
+    if directed and source is None and target is None and seem_reversed:
         raise InputError(
-            f"The edges' columns are {free[0]!r}, then {free[1]!r}, so their names and their order "
-            f"disagree on who named whom. Say which, as in source={free[1]!r}."
+            f"The edges' columns are {unused[0]!r}, then {unused[1]!r}, so their names and their "
+            f"order disagree on who named whom. Say which, as in source={unused[1]!r}."
         )
-    source = free.pop(0) if source is None else source
-    target = free.pop(0) if target is None else target
+    source = unused.pop(0) if source is None else source
+    target = unused.pop(0) if target is None else target
     if source == target:
         raise InputError(
-            f"source and target are both the column {source!r}. Name the two ends of an edge."
+            f"`source` and `target` are both the column {source!r}. Name the two ends of an edge."
         )
     return source, target
 
 
-def _column_name(name: Any, spelt: dict[Any, str | None]) -> str:
-    """As the user's file has it; by its role, if a reader renamed it and did not say from what."""
-    if spelt.get(name, name) is None:
-        return END_ROLES[name]
-    return repr(spelt.get(name, name))
-
-
-def _unknown_ids(frame: pd.DataFrame, bad: dict[Any, np.ndarray], whole: int, ids: Ids) -> str:
-    """`bad` marks the rows at fault in each column, out of the `whole` that have both ends."""
-    spelt = frame.attrs.get("column_names", {})  # where a reader has renamed the file's columns
-    parts = []
-    for name, rows in bad.items():
-        if rows.any():
-            values = encode(frame[name][rows], "")[1]
-            parts.append((_column_name(name, spelt), some(values)))
-    count = int(np.logical_or.reduce(list(bad.values())).sum())
-    subject = f"column {parts[0][0]} has"
-    found = parts[0][1]
-    if len(parts) > 1:
-        subject = f"columns {parts[0][0]} and {parts[1][0]} have"
-        found = " and ".join(f"{values} in {name}" for name, values in parts)
-    where = "" if ids.cluster_column is None else f" of their {ids.cluster_column!r}"
-    mend = "Correct them, or leave these edges out with unknown_units='drop'."
-    if count > whole / 2:
-        mend = (
-            "That is most of the ties, so the ids of the two tables probably do not match. "
-            "Check that both use the same ids, and that these are the right columns."
-        )
-    return (
-        f"The edges' {subject} ids that are not among the units{where}, in {count:,} of "
-        f"{len(frame):,} rows: {found} (the units' ids look like {some(ids.labels, 3)}). {mend}"
-    )
-
-
-def edges_from_frame(
+def read_edge_list(
     frame: pd.DataFrame,
+    table: UnitTable,
     ids: Ids,
     problems: Problems,
     *,
+    cluster: str | None,
     source: Any,
     target: Any,
     weight: Any,
     directed: bool,
-    unknown_units: str,
+    drop_unknown: bool,
 ) -> Edges:
-    """The usable edges. What is wrong with the others is added to `problems`."""
+    """Return the usable edges of an edge list, and add the faults of the others to `problems`."""
     if ids.cluster_column is not None and ids.cluster_column not in frame.columns:
         raise InputError(
             f"With ids_within_cluster=True, the edges need a column {ids.cluster_column!r} too, "
             f"to say whose ids they are; found {some(frame.columns, 20)}."
         )
-    source, target = _ends(frame, source, target, (weight, ids.cluster_column), directed)
-    ego, no_ego = ids.rows(frame, source)
-    alter, no_alter = ids.rows(frame, target)
-    blank = no_ego | no_alter
-    bad = {source: ~blank & (ego < 0), target: ~blank & (alter < 0)}
-    unknown = bad[source] | bad[target]
-    whole = int((~blank).sum())
-    if unknown.any() and unknown_units == "error":
-        problems.add(_unknown_ids(frame, bad, whole, ids))
-    elif unknown.sum() > whole / 2:
-        warn(_unknown_ids(frame, bad, whole, ids))
-    keep = ~(blank | unknown)
-    dropped = {"with a blank end": int(blank.sum()), "to unknown units": int(unknown.sum())}
-    if weight is None:
-        return Edges(ego[keep], alter[keep], None, directed, dropped)
-    weights, _ = as_numbers(column_of(frame, weight, "edges"))
-    if (faulty := keep & ~np.isfinite(weights)).any():
-        problems.add(
-            f"The edges' column {weight!r} is missing or not a finite number in rows "
-            f"{some(frame.index[faulty])}. Give every edge a weight."
+    # A row of weight 0 is no tie, even if the user has not asked for the weights.
+    weight_column = default_weight_column(frame, source, target) if weight is None else weight
+    ends = _end_columns(frame, source, target, (weight_column, ids.cluster_column), directed)
+    (ego, no_ego), (alter, no_alter) = (ids.rows(frame, end) for end in ends)
+    is_blank = no_ego | no_alter
+    unknown_by_column = {ends[0]: ~is_blank & (ego < 0), ends[1]: ~is_blank & (alter < 0)}
+    is_unknown = ~is_blank & ((ego < 0) | (alter < 0))
+
+    offset = _find_offset(frame, ends, table, ids, cluster, ego[~is_blank], alter[~is_blank])
+    if is_unknown.any():
+        is_most = 2 * is_unknown.sum() > (~is_blank).sum()
+        finding = _describe_unknown_ids(frame, unknown_by_column, ids, is_most)
+        if offset and not drop_unknown:  # Further checks on such ties would only mislead.
+            raise InputError(f"{finding.headline}. {offset}")
+        if not drop_unknown:
+            problems.add(finding)
+        elif is_most:
+            warn(finding)
+
+    keep = ~(is_blank | is_unknown)
+    dropped = {"with a blank end": is_blank.sum(), "to unknown units": is_unknown.sum()}
+    if weight_column is not None:
+        weights, _ = as_numbers(column_of(frame, weight_column, "edges"))
+        dropped["of weight 0"] = (keep & (weights == 0)).sum()
+        keep &= weights != 0
+        if weight is not None and (is_bad := keep & ~np.isfinite(weights)).any():
+            problems.add(
+                f"The edges' column {weight!r} is missing or not a finite number in rows "
+                f"{some(frame.index[is_bad])}. Give every edge a weight."
+            )
+            keep &= ~is_bad
+
+    def kept(values: np.ndarray) -> torch.Tensor:
+        return torch.as_tensor(values[keep], device=table.device)
+
+    return Edges(
+        kept(ego),
+        kept(alter),
+        kept(weights) if weight is not None and (weights[keep] != 1).any() else None,
+        directed,
+        dropped={reason: [int(count)] for reason, count in dropped.items() if count},
+        warnings=(offset,) if offset else (),
+    )
+
+
+def _find_offset(
+    frame: pd.DataFrame,
+    ends: tuple[Any, Any],
+    table: UnitTable,
+    ids: Ids,
+    cluster: str | None,
+    ego: np.ndarray,
+    alter: np.ndarray,
+) -> Finding | None:
+    """Return a warning if the edges fit the units better with 1 added to or taken from their ids.
+
+    `ego` and `alter` are the rows that the edges match as they stand. A shift fits better if it
+    matches every id and removes a fault, without adding ties across clusters.
+    """
+    if not len(ego) or not are_integers(ids.labels):
+        return None
+    group = np.zeros(len(table), dtype=np.int8)
+    if cluster in table.frame and ids.cluster_column is None:
+        group, _ = encode(column_of(table.frame, cluster, "units"), "The cluster column")
+    is_known = (ego >= 0) & (alter >= 0)
+    n_across = (is_known & (group[ego] != group[alter])).sum()
+    if is_known.all() and not n_across:
+        return None
+    for shift in (1, -1):
+        (new_ego, no_ego), (new_alter, no_alter) = (ids.rows(frame, end, shift) for end in ends)
+        new_ego, new_alter = new_ego[~(no_ego | no_alter)], new_alter[~(no_ego | no_alter)]
+        if (new_ego < 0).any() or (new_alter < 0).any():
+            continue
+        new_across = (group[new_ego] != group[new_alter]).sum()
+        if not new_across or 2 * new_across < n_across:
+            return Finding(
+                "id_offset",
+                "The ids of the two tables probably do not match, but are offset by one",
+                f"The ties fit the units if you {'add 1 to' if shift > 0 else 'subtract 1 from'} "
+                "the edges' ids, as happens when one table counts from 0 and the other from 1. "
+                "If so, renumber the edges: otherwise every tie joins the wrong units.",
+            )
+    return None
+
+
+def _describe_unknown_ids(
+    frame: pd.DataFrame, unknown_by_column: dict[Any, np.ndarray], ids: Ids, is_most: bool
+) -> Finding:
+    # A reader that renames a file's columns records their old names, or None if they had none.
+    names_in_file = frame.attrs.get("column_names", {})
+    examples = {}
+    for column, is_unknown in unknown_by_column.items():
+        if is_unknown.any():
+            name = names_in_file.get(column, column)
+            name = END_ROLES[column] if name is None else repr(name)
+            examples[name] = some(encode(frame[column][is_unknown], "")[1])
+    if len(examples) == 1:
+        [(name, listing)] = examples.items()
+        subject = f"column {name} has"
+    else:
+        subject = f"columns {' and '.join(examples)} have"
+        listing = " and ".join(f"{values} in {name}" for name, values in examples.items())
+    count = int(np.logical_or(*unknown_by_column.values()).sum())
+    where = "" if ids.cluster_column is None else f" of their {ids.cluster_column!r}"
+    headline = (
+        f"The edges' {subject} ids that are not among the units{where}, in {count:,} of "
+        f"{len(frame):,} rows: {listing} (the units' ids look like {some(ids.labels, 3)})"
+    )
+    fix = "Correct them, or leave these edges out with unknown_units='drop'."
+    if is_most:
+        fix = (
+            "That is most of the ties, so the ids of the two tables probably do not match. "
+            "Check that both use the same ids, and that these are the right columns."
         )
-    dropped["of weight 0"] = int((keep & (weights == 0)).sum())
-    keep &= (weights != 0) & ~faulty
-    return Edges(ego[keep], alter[keep], weights[keep], directed, dropped)
+    return Finding("unknown_units", headline, fix)

@@ -1,4 +1,9 @@
-"""Ids, cluster names and categories are labels: 7, 7.0 and "7" are one, and "007" is another."""
+"""Compare labels, such as ids, cluster names and categories, and match them to the units.
+
+The labels 7, 7.0 and "7" are the same, while "007" is a different one. Input that has labels is
+matched to the units by label, and other input by position. The labels 0, 1, 2, ... may be real
+labels or just row numbers, so input is refused when these two interpretations disagree.
+"""
 
 import numbers
 import re
@@ -13,26 +18,27 @@ from torch import Tensor
 
 from nct_torch.errors import InputError, some
 
-_WHOLE = re.compile(r"(0|-?[1-9][0-9]*)(\.0+)?")
+_INTEGER_TEXT = re.compile(r"(0|-?[1-9][0-9]*)(\.0+)?")
 
 
 def to_numpy(values: Any) -> Any:
-    """Tensors as arrays, masked entries as missing values; anything else as it is."""
+    """Convert a tensor or a masked array to an array. Return anything else unchanged."""
     if isinstance(values, np.ma.MaskedArray):
         if not np.ma.is_masked(values):
             return values.data
         kind = values.dtype.kind
         if kind in "mM":
             return values.filled(values.dtype.type("NaT"))
-        exact = kind in "bf" or (kind in "iu" and (abs(values.compressed()) < 2**53).all())
-        return np.where(values.mask, np.nan, values.data if exact else values.data.astype(object))
+        fits_float = kind in "bf" or (kind in "iu" and (abs(values.compressed()) < 2**53).all())
+        data = values.data if fits_float else values.data.astype(object)
+        return np.where(values.mask, np.nan, data)
     if not isinstance(values, Tensor):
         return values
     return (values.float() if values.dtype == torch.bfloat16 else values).detach().cpu().numpy()
 
 
 def plain(label: Any) -> Any:
-    """A label as a Python object, a whole float as an int."""
+    """Return a label as a built-in Python object. A float such as 7.0 becomes an int."""
     label = label.item() if isinstance(label, np.generic) else label
     if isinstance(label, Decimal):
         return int(label) if label.is_finite() and label == int(label) else float(label)
@@ -40,15 +46,18 @@ def plain(label: Any) -> Any:
 
 
 def identity(label: Any) -> tuple[int, Any]:
-    """What labels are matched and sorted by: numbers first, by value, then text."""
+    """Return the key by which labels are matched and sorted: (0, number) or (1, text)."""
     if isinstance(label, numbers.Real | np.bool_ | Decimal):
         return 0, plain(label)
-    whole = _WHOLE.fullmatch(text := str(label))
-    return (0, int(whole[1])) if whole else (1, text)
+    integer = _INTEGER_TEXT.fullmatch(text := str(label))
+    return (0, int(integer[1])) if integer else (1, text)
 
 
 def encode(values: pd.Series, name: str) -> tuple[np.ndarray, list[Any]]:
-    """Codes into the sorted distinct labels; -1 where a label is missing or blank."""
+    """Return each value's position among the sorted distinct labels, and those labels.
+
+    A missing or blank value has position -1. `name` is the subject of any error message.
+    """
     if values.dtype == np.float16:
         values = values.astype(np.float32)
     if values.dtype.kind in "iuf":
@@ -68,24 +77,94 @@ def encode(values: pd.Series, name: str) -> tuple[np.ndarray, list[Any]]:
         raise InputError(f"{name} holds lists or the like. Give one label per row.") from None
     labels = [plain(label) for label in distinct.tolist()]
     keys = [identity(label) if str(label).strip() else None for label in labels]
-    spelling = {key: label for key, label in zip(keys, labels, strict=True) if key is not None}
-    position = {key: place for place, key in enumerate(sorted(spelling))}
-    recode = np.array([-1 if key is None else position[key] for key in keys] + [-1])
-    return recode[codes], [spelling[key] for key in position]
+    label_of = {key: label for key, label in zip(keys, labels, strict=True) if key is not None}
+    code_of = {key: code for code, key in enumerate(sorted(label_of))}
+    new_codes = np.array([-1 if key is None else code_of[key] for key in keys] + [-1])
+    return new_codes[codes], [label_of[key] for key in code_of]
 
 
-def _all_whole(labels: Any) -> bool:
+def are_integers(labels: Any) -> bool:
     if isinstance(labels, np.ndarray):
         return labels.dtype.kind == "i"
     return set(map(type, labels)) == {int}
 
 
 def locate(labels: Sequence[Any] | np.ndarray, among: Sequence[Any]) -> np.ndarray:
-    """The position of each label `among` others; -1 where it is not there."""
-    if _all_whole(labels) and _all_whole(among):
+    """Return the position of each label in the list `among`, or -1 if it is not there."""
+    if are_integers(labels) and are_integers(among):
         wanted = np.asarray(labels)
         known = pd.Index(np.array(among))
         if wanted.dtype.kind == known.dtype.kind == "i" and known.is_unique:
             return known.get_indexer(wanted).astype(np.int64)
-    position = {identity(label): place for place, label in enumerate(among)}
-    return np.array([position.get(identity(label), -1) for label in labels], dtype=np.int64)
+    position_of = {identity(label): position for position, label in enumerate(among)}
+    return np.array([position_of.get(identity(label), -1) for label in labels], dtype=np.int64)
+
+
+def is_row_numbers(labels: pd.Index) -> bool:
+    """Return whether the labels are 0, 1, 2, ... in that order, as numbers or as text."""
+    rows = pd.RangeIndex(len(labels))
+    if labels.equals(rows):
+        return True
+    return len(labels) > 0 and labels[:1].tolist() == ["0"] and labels.equals(rows.astype(str))
+
+
+def _locate_in_index(labels: pd.Index, among: pd.Index) -> np.ndarray:
+    if labels.dtype.kind == among.dtype.kind == "i" and among.is_unique:
+        return among.get_indexer(labels)
+    return locate(labels.tolist(), among.tolist())
+
+
+def align(
+    labels: pd.Index, unit_indexes: Sequence[pd.Index], role: str, *, trust_labels: bool = False
+) -> np.ndarray | None:
+    """Return the position of each unit in `labels`, or None if they are not the units' labels.
+
+    Args:
+        labels: the labels of some input, as many as there are units.
+        unit_indexes: all the ways in which the units are labelled, such as their index and ids.
+        role: what the input is, for error messages.
+        trust_labels: whether shuffled row numbers in `labels` must be meant as labels, as on the
+            axes of a matrix. On a Series they may just be left over from sorting it.
+    """
+    rows = np.arange(len(labels))
+    same_name = [ix for ix in unit_indexes if ix.name is not None and ix.name == labels.name]
+    unit_indexes = same_name or unit_indexes
+    if any(labels.equals(index) for index in unit_indexes):
+        return rows
+    matches = [(index, _locate_in_index(index, labels)) for index in unit_indexes]
+    if any((positions == rows).all() for _, positions in matches):
+        return rows
+    complete = [match for match in matches if (np.sort(match[1]) == rows).all()]
+    if complete:
+        index, positions = complete[0]
+        may_be_row_numbers = is_row_numbers(labels) or (is_row_numbers(index) and not trust_labels)
+        matches_disagree = any((other != positions).any() for _, other in complete)
+        if (may_be_row_numbers and not same_name) or matches_disagree:
+            raise _ambiguous_order(role)
+        return positions
+    if not is_row_numbers(labels):
+        for index, positions in matches:
+            _refuse_near_match(index, positions, role)
+    return None
+
+
+def _refuse_near_match(unit_index: pd.Index, positions: np.ndarray, role: str) -> None:
+    """Refuse input that has most of the units' labels in another order: position would be wrong."""
+    is_present = positions >= 0
+    has_moved = is_present & (positions != np.arange(len(unit_index)))
+    if is_row_numbers(unit_index) or is_present.mean() <= 0.5 or not has_moved.any():
+        return
+    if is_present.all():
+        raise _ambiguous_order(role)
+    raise InputError(
+        f"The {role} is labelled like the units, but lacks {some(unit_index[~is_present])}. "
+        "Correct its labels or, if its order is right, pass its .to_numpy()."
+    )
+
+
+def _ambiguous_order(role: str) -> InputError:
+    return InputError(
+        f"The {role} has the units' index in another order, so it could be matched by label or by "
+        "position, and the two disagree. Reindex it like the units or, if its order is right, "
+        "pass its .to_numpy()."
+    )

@@ -1,16 +1,16 @@
-"""The faults of one input, gathered so that a single message lists them all."""
+"""Collect the problems of one input, so that a single error message can list them all."""
 
 from types import TracebackType
 
 from nct_torch.errors import InputError
 
 
-class _Several(InputError):
+class _SeveralProblems(InputError):
     messages: list[str]
 
 
 class Problems:
-    """`with problems:` notes an `InputError` raised in its block, and goes on after the block."""
+    """A context manager that records an `InputError` from its block and lets the program go on."""
 
     def __init__(self) -> None:
         self.messages: list[str] = []
@@ -23,7 +23,7 @@ class Problems:
     ) -> bool:
         if not isinstance(error, InputError):
             return False
-        for message in error.messages if isinstance(error, _Several) else [str(error)]:
+        for message in error.messages if isinstance(error, _SeveralProblems) else [str(error)]:
             self.add(message)
         return True
 
@@ -35,11 +35,11 @@ class Problems:
             self.messages.append(message)
 
     def refuse(self) -> None:
-        """Raise one error for all that was noted, if anything was."""
+        """Raise one `InputError` that lists the recorded problems, if there are any."""
         if len(self.messages) == 1:
             raise InputError(self.messages[0])
         if self.messages:
             lines = [f"{number}. {text}" for number, text in enumerate(self.messages, 1)]
-            error = _Several("\n".join([f"The input has {len(lines)} problems.", *lines]))
+            error = _SeveralProblems("\n".join([f"The input has {len(lines)} problems.", *lines]))
             error.messages = self.messages
             raise error

@@ -1,29 +1,37 @@
-"""What the rows of a covariate matrix stand for, and what to call them."""
+"""The names, types and display labels of the covariates, and how their values are stored.
+
+Covariates are stored as one float matrix of shape (covariates, units), with NaN where a value is
+missing. A category is stored as its position among the categories. A date is stored as days since
+1970, because float32 holds whole days exactly.
+"""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
-from nct_torch.errors import InputError, warn
-from nct_torch.inputs.dates import from_days
-from nct_torch.inputs.labels import identity, plain, to_numpy
+from nct_torch.errors import Finding, InputError, some, warn
+from nct_torch.inputs.labels import identity, locate, plain, to_numpy
+
+_MICROSECONDS_PER_DAY = 86_400_000_000
 
 
 @dataclass(frozen=True)
 class Schema:
-    """The covariates' names and kinds. Labels are for display, and play no part in equality.
+    """A description of the covariates. Labels are for display, and play no part in equality.
 
     Attributes:
-        categories: the sorted categories of each covariate; None for one that is cut in order.
-        ordered: the levels of each ordered category, which is stored as a position among them.
-        dates: the time zone ("" for none) of each date, which is stored as days since 1970.
-        labels: words for columns and effects, by name.
-        value_labels: words for a column's values, by its name and then by value.
+        names: the name of each covariate.
+        categories: for each covariate, its sorted categories, or None if its values are ordered.
+        ordered: the levels of each ordered categorical covariate, by its name.
+        dates: the time zone of each date covariate, by its name. "" means that it has none.
+        labels: the text to display for columns and effects, by their names.
+        value_labels: the text to display for a column's values, by its name and then by value.
         outcome: the name of the outcome's column.
     """
 
@@ -36,19 +44,19 @@ class Schema:
     outcome: str = field(default="outcome", compare=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of the first release have only names and categories."""
-        vars(self).update(vars(Schema((), ())) | state)
+        """Restore a pickle, with defaults for the fields that earlier releases did not have."""
+        Schema.__init__(self, **state)
 
     @property
     def most_categories(self) -> int:
         return max((len(labels) for labels in self.categories if labels), default=0)
 
     def label(self, name: Any) -> str:
-        """The words for a column or an effect: its label, or else its name."""
+        """Return the text to display for a column or an effect: its label, or else its name."""
         return self.labels.get(str(name), str(name))
 
     def value_label(self, name: str, value: Any) -> str:
-        """The words for one value of a column: its label, or else the value."""
+        """Return the text to display for one value of a column: its label, or else the value."""
         return self.value_labels.get(name, {}).get(identity(value)[1], str(value))
 
     @property
@@ -56,7 +64,7 @@ class Schema:
         return self.labels.get("outcome", self.label(self.outcome))
 
     def column(self, row: int, values: np.ndarray) -> Any:
-        """One covariate's stored values as users see them."""
+        """Convert the stored values of covariate number `row` to numbers, categories or dates."""
         name = self.names[row]
         if name in self.dates:
             return from_days(values)
@@ -67,38 +75,100 @@ class Schema:
         return pd.Categorical.from_codes(codes, list(levels), ordered=name in self.ordered)
 
     def frame(self, matrix: Tensor) -> pd.DataFrame:
-        """The matrix as users see it."""
+        """Convert a stored matrix of shape (covariates, units) to a table with a row per unit."""
         values = to_numpy(matrix)
         columns = {name: self.column(row, values[row]) for row, name in enumerate(self.names)}
         return pd.DataFrame(columns, index=pd.RangeIndex(matrix.shape[1]))
 
 
-def _by_name(option: str, given: Any, frame: pd.DataFrame) -> dict[str, Any]:
-    """The frame's own entries, overridden by those `given`. An empty mapping means none at all."""
-    own = frame.attrs.get(option)
-    own = own if isinstance(own, Mapping) else {}
-    if given is None:
-        return {str(name): entry for name, entry in own.items()}
-    if not isinstance(given, Mapping):
-        raise InputError(f"{option} must be a dict by column name, not {type(given).__name__}.")
+def to_float_days(dates: np.ndarray) -> np.ndarray:
+    """Convert datetime64[us] values to days since 1970, with NaN where they are missing."""
+    days, microseconds = np.divmod(dates.view(np.int64), _MICROSECONDS_PER_DAY)
+    return np.where(np.isnat(dates), np.nan, days + microseconds / _MICROSECONDS_PER_DAY)
+
+
+def from_days(days: np.ndarray) -> np.ndarray:
+    """Convert days since 1970 to datetime64[us] values."""
+    whole_days, fraction = np.divmod(np.nan_to_num(days.astype(np.float64)), 1)
+    microseconds = np.rint(fraction * _MICROSECONDS_PER_DAY).astype(np.int64)
+    microseconds += whole_days.astype(np.int64) * _MICROSECONDS_PER_DAY
+    return np.where(np.isnan(days), np.datetime64("NaT"), microseconds.view("datetime64[us]"))
+
+
+def _merge_with_attrs(option: str, entries: Any, frame: pd.DataFrame) -> dict[str, Any]:
+    """Return `frame.attrs[option]` updated with the user's `entries`. Empty entries clear it."""
+    stored = frame.attrs.get(option)
+    stored = stored if isinstance(stored, Mapping) else {}
+    if entries is None:
+        return {str(name): entry for name, entry in stored.items()}
+    if not isinstance(entries, Mapping):
+        raise InputError(f"`{option}` must be a dict by column name, not {type(entries).__name__}.")
     columns = [str(name) for name in frame.columns]
-    for name in map(str, given):
+    for name in map(str, entries):
         if name not in columns and (close := difflib.get_close_matches(name, columns, 1, 0.85)):
-            warn(f"{option} names {name!r}, which is not a column. Did you mean {close[0]!r}?")
-    return {str(name): entry for name, entry in {**own, **given}.items()} if given else {}
+            headline = f"`{option}` names {name!r}, which is not a column"
+            warn(Finding("unknown_label", headline, f"Did you mean {close[0]!r}?", name))
+    return {str(name): entry for name, entry in {**stored, **entries}.items()} if entries else {}
 
 
 def read_labels(frame: pd.DataFrame, labels: Any, value_labels: Any, outcome: Any) -> Schema:
-    """A schema with no covariates yet, that holds the labels given and those of `frame.attrs`."""
-    words = {name: str(text) for name, text in _by_name("labels", labels, frame).items() if text}
-    values = {}
-    for name, entry in _by_name("value_labels", value_labels, frame).items():
+    """Return a schema that has no covariates yet, only the user's labels and the frame's."""
+    labels = _merge_with_attrs("labels", labels, frame)
+    schema = Schema((), (), labels={name: str(text) for name, text in labels.items() if text})
+    for name, entry in _merge_with_attrs("value_labels", value_labels, frame).items():
         if not isinstance(entry, Mapping):
             raise InputError(
-                f"The value_labels of {name!r} must be a dict such as {{0: 'no', 1: 'yes'}}, "
+                f"The `value_labels` of {name!r} must be a dict such as {{0: 'no', 1: 'yes'}}, "
                 f"not {entry!r}."
             )
-        values[name] = {identity(plain(value))[1]: str(text) for value, text in entry.items()}
-    own = outcome if isinstance(outcome, str) else getattr(outcome, "name", None)
-    schema = Schema((), (), labels=words, value_labels=values)
-    return replace(schema, outcome=own) if isinstance(own, str) and own else schema
+        schema.value_labels[name] = {
+            identity(plain(value))[1]: str(text) for value, text in entry.items()
+        }
+    column = outcome if isinstance(outcome, str) else getattr(outcome, "name", None)
+    return replace(schema, outcome=column) if isinstance(column, str) and column else schema
+
+
+def _names_and_types(schema: Schema) -> tuple[Any, ...]:
+    is_numeric = [labels is None for labels in schema.categories]
+    return schema.names, is_numeric, set(schema.ordered), schema.dates
+
+
+def _common_levels(name: str, level_lists: list[tuple[Any, ...]]) -> tuple[Any, ...]:
+    """Return the longest list of levels, which must contain each other list in the same order."""
+    longest = max(level_lists, key=len)
+    for number, levels in enumerate(level_lists):
+        if (np.diff(locate(levels, longest), prepend=-1) <= 0).any():
+            raise InputError(
+                f"In experiment {number}, the ordered covariate {name!r} has the levels "
+                f"{some(levels, 20)}, and in another {some(longest, 20)}. Give all the same levels."
+            )
+    return longest
+
+
+def join_covariates(schemas: Sequence[Schema], matrices: Sequence[Tensor]) -> tuple[Schema, Tensor]:
+    """Concatenate several experiments' covariates, recoded to the union of their categories."""
+    first = schemas[0]
+    for number, schema in enumerate(schemas):
+        if _names_and_types(schema) != _names_and_types(first):
+            raise InputError(
+                f"Experiment {number} has the covariates {some(schema.names, 20)}, and "
+                f"experiment 0 has {some(first.names, 20)}. "
+                "A batch needs the same names, order and kinds in all."
+            )
+    matrix = torch.cat(list(matrices), 1)
+    parts = matrix.split([part.shape[1] for part in matrices], 1)
+    categories = list(first.categories)
+    ordered = {}
+    for row, name in enumerate(first.names):
+        if name not in first.ordered and categories[row] is None:
+            continue
+        level_lists = [schema.ordered.get(name, schema.categories[row]) or () for schema in schemas]
+        if name in first.ordered:
+            ordered[name] = merged = _common_levels(name, level_lists)
+        else:
+            union = {identity(label): label for labels in level_lists for label in labels}
+            categories[row] = merged = tuple(union[key] for key in sorted(union))
+        for part, labels in zip(parts, level_lists, strict=True):
+            new_codes = part.new_tensor([*locate(labels, merged), np.nan])
+            part[row] = new_codes[part[row].nan_to_num(-1).long()]
+    return replace(first, categories=tuple(categories), ordered=ordered), matrix

@@ -1,7 +1,7 @@
-"""The checked tensors of one experiment or many: a block-diagonal network, cut into replicates."""
+"""The checked tensors of one or more experiments, and the limits on their size."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -9,46 +9,43 @@ from torch import Tensor
 
 from nct_torch import _tuning as tuning
 from nct_torch._lazy import lazy
-from nct_torch.design.base import Law, map_law
 from nct_torch.design.exposure import Cell, Exposure, ExposureMap
-from nct_torch.design.frequencies import Simulated
+from nct_torch.design.interface import Law, map_law
+from nct_torch.design.sampled import Simulated
 from nct_torch.errors import InputError
-from nct_torch.inputs.covariates import Schema, join_covariates
+from nct_torch.inputs.schema import Schema, join_covariates
 from nct_torch.kernels.chunks import cut_by_cost
-from nct_torch.kernels.tensors import arange_like, offsets, take
-from nct_torch.network.dependent_pairs import meetings
+from nct_torch.kernels.pairs import count_meetings
+from nct_torch.kernels.tensors import arange_like, offsets, sum_by, take
 from nct_torch.network.graph import Network, join_networks
+
+_PER_UNIT_FIELDS = ("own_treatment", "exposing", "outcome", "survey_weight", "takeup", "analysed")
 
 
 @dataclass(frozen=True)
 class Study:
-    """Units are stored by replicate, then cluster. Nothing here is derived from the design yet.
+    """The data of all replicates, on one block-diagonal network, sorted by replicate and cluster.
 
-    A *cluster* is what the honest split deals out, and what the cluster variance treats as
-    independent. A *block* is a run of clusters that no edge leaves, so that it can be worked on
-    alone: one cluster or, where ties cross clusters, a whole replicate.
+    The honest split assigns whole *clusters* to its two sides, and the cluster variance treats
+    them as independent. A *block* is a range of clusters that no edge leaves, so that it can be
+    processed alone. It is one cluster or, if ties cross clusters, a whole replicate.
     """
 
     schema: Schema
     covariates: Tensor  # (covariates, units)
-    own_treatment: Tensor  # (units,) 0, 1 or NEITHER
-    exposing: Tensor  # (units,) bool: whether the unit's arm exposes those who named it
-    outcome: Tensor  # (units,) NaN where it was dropped
+    own_treatment: Tensor  # (units,) 0 for control, 1 for treated, NEITHER for another arm.
+    exposing: Tensor  # (units,) whether the unit exposes those who named it, or its cluster's arm.
+    outcome: Tensor  # (units,) NaN where it is missing.
     network: Network
-    replicate_bounds: Tensor  # (replicates + 1,) the first cluster of each
+    replicate_bounds: Tensor  # (replicates + 1,) the first cluster of each replicate.
     law: Law
     exposure: Exposure
     max_pairs: int
-    required_cells: tuple[Cell, ...] | None = None  # None for all that are possible for some unit
+    required_cells: tuple[Cell, ...] | None = None  # None lets the design decide.
     min_probability: float = 0.0
-    survey_weight: Tensor | None = None  # (units,) with mean 1 in each replicate
-    takeup: Tensor | None = None  # (units,) 1.0 for a unit that took the treatment up, else 0.0
-    analysed: Tensor | None = None  # (units,) bool: the user's `count`; None to analyse all units
-
-    def count_missing_outcomes(self) -> int:
-        """Return the number of units that would be analysed if they had an outcome."""
-        missing = self.outcome.isnan()
-        return int((missing if self.analysed is None else missing & self.analysed).sum())
+    survey_weight: Tensor | None = None  # (units,) scaled to a mean of 1 in each replicate.
+    takeup: Tensor | None = None  # (units,) 1.0 for a unit that took the treatment up, else 0.0.
+    analysed: Tensor | None = None  # (units,) the mask given as `count`. None analyses all units.
 
     @property
     def device(self) -> torch.device:
@@ -64,45 +61,48 @@ class Study:
 
     @lazy
     def starts(self) -> Tensor:
-        """(replicates + 1,) the first unit of each."""
+        """The first unit of each replicate, of shape (replicates + 1,)."""
         return take(self.network.bounds, self.replicate_bounds)
 
     @lazy
     def blocks(self) -> Tensor:
-        """(blocks + 1,) the first cluster of each."""
+        """The first cluster of each block, of shape (blocks + 1,)."""
         if self.network.closed:
             return arange_like(self.network.clusters + 1, self.replicate_bounds)
         return self.replicate_bounds
 
+    def count_missing_outcomes(self) -> int:
+        """Return the number of units that would be analysed if they had an outcome."""
+        if not self.outcome.sum().isnan():
+            return 0
+        is_missing = self.outcome.isnan()
+        return int((is_missing if self.analysed is None else is_missing & self.analysed).sum())
+
     def clusters(self, first: int, last: int) -> "Study":
-        """A run of whole blocks, as a study of one replicate that shares this one's memory."""
+        """Return a view of the clusters in range(first, last), which must be whole blocks."""
         network, units = self.network.part(first, last)
+        per_unit = {name: getattr(self, name) for name in _PER_UNIT_FIELDS}
         return dataclasses.replace(
             self,
             covariates=self.covariates[:, units],
-            own_treatment=self.own_treatment[units],
-            exposing=self.exposing[units],
-            outcome=self.outcome[units],
             network=network,
             replicate_bounds=self.replicate_bounds.new_tensor([0, last - first]),
             law=map_law(lambda values: values[units], self.law),
-            survey_weight=None if self.survey_weight is None else self.survey_weight[units],
-            takeup=None if self.takeup is None else self.takeup[units],
-            analysed=None if self.analysed is None else self.analysed[units],
+            **{name: values[units] for name, values in per_unit.items() if values is not None},
         )
 
     def part(self, first: int, last: int) -> "Study":
-        """A run of replicates."""
+        """Return a view of the replicates in range(first, last)."""
         bounds = self.replicate_bounds[first : last + 1]
-        run = self.clusters(*bounds[:: last - first].tolist())
-        return dataclasses.replace(run, replicate_bounds=bounds - bounds[0])
+        part = self.clusters(*bounds[:: last - first].tolist())
+        return dataclasses.replace(part, replicate_bounds=bounds - bounds[0])
 
     def cluster_costs(self, *, pairs: bool) -> Tensor:
-        """Roughly how many numbers each cluster takes: its units, edges, draws and pairs."""
+        """Estimate each cluster's memory, as a count of its units, edges, draws and `pairs`."""
         sizes = self.network.bounds.diff()
         edges = self.network.edge_bounds.diff()
-        words = self.law.draws // 64 if isinstance(self.law, Simulated) else 0
-        cost = sizes * (1 + words) + edges
+        words_of_draws = self.law.draws // 64 if isinstance(self.law, Simulated) else 0
+        cost = sizes * (1 + words_of_draws) + edges
         if self.exposure.over in ("two_hops", "inverse_distance") and not self.network.complete:
             return cost + sizes * sizes
         if not pairs:
@@ -111,76 +111,153 @@ class Study:
             return cost + edges * edges // sizes
         return cost + sizes * sizes // 2
 
+    def pair_counts(self) -> tuple[Tensor, Tensor]:
+        """Return a bound on each block's dependent pairs, and its number of candidate pairs.
+
+        The search for dependent pairs lists a candidate once for each source that its units share.
+        """
+        network = self.exposure_map.network
+        starts = take(network.bounds, self.blocks)
+        all_pairs = starts.diff() * (starts.diff() - 1) // 2
+        if network.complete:
+            return all_pairs, all_pairs
+        candidates = take(offsets(count_meetings(network.in_degree)), starts).diff()
+        if self.law.independent:
+            return torch.minimum(candidates, all_pairs), candidates
+        return all_pairs, torch.maximum(candidates, all_pairs)
+
     def pieces(self, *, pairs: bool) -> list[tuple[int, int]]:
-        """Runs of clusters, each of whole blocks, that are small enough to work on at once."""
+        """Cut the clusters into ranges of whole blocks that are small enough to process at once."""
         cost = self.cluster_costs(pairs=pairs)
         if self.network.closed:
             return cut_by_cost(cost, tuning.PIECE)
-        runs = cut_by_cost(take(offsets(cost), self.blocks).diff(), tuning.PIECE)
+        block_ranges = cut_by_cost(take(offsets(cost), self.blocks).diff(), tuning.PIECE)
         blocks = self.blocks.tolist()
-        return [(blocks[first], blocks[last]) for first, last in runs]
-
-    def pair_counts(self) -> tuple[Tensor, Tensor]:
-        """For each block: a bound on its dependent pairs, and the meetings that find them."""
-        network = self.exposure_map.network
-        starts = take(network.bounds, self.blocks)
-        every = starts.diff() * (starts.diff() - 1) // 2
-        if network.complete:
-            return every, every
-        met = take(offsets(meetings(network)), starts).diff()
-        if self.law.independent:
-            return torch.minimum(met, every), met
-        return every, torch.maximum(met, every)
-
-
-def _must_agree(study: Study) -> dict[str, object]:
-    return {
-        "exposure": study.exposure,
-        "device": study.device,
-        "dtype": study.outcome.dtype,
-        "required_cells": study.required_cells,
-        "min_probability": study.min_probability,
-        "adjacency": "None" if study.network.complete else "of a network",
-        "takeup": "None" if study.takeup is None else "of its units",
-    }
+        return [(blocks[first], blocks[last]) for first, last in block_ranges]
 
 
 def join_studies(studies: Sequence[Study]) -> Study:
-    first = studies[0]
-    wanted = _must_agree(first)
+    """Return one study whose replicates are those of all the `studies`."""
+
+    def settings(study: Study) -> dict[str, object]:
+        return {
+            "exposure": study.exposure,
+            "device": study.device,
+            "dtype": study.outcome.dtype,
+            "required_cells": study.required_cells,
+            "min_probability": study.min_probability,
+            "adjacency": "None" if study.network.complete else "of a network",
+            "takeup": "None" if study.takeup is None else "of its units",
+        }
+
+    expected = settings(studies[0])
     for number, study in enumerate(studies):
-        for name, value in _must_agree(study).items():
-            if value != wanted[name]:
+        for name, value in settings(study).items():
+            if value != expected[name]:
                 raise InputError(
                     f"Experiment {number} has the {name} {value}, and experiment 0 has "
-                    f"{wanted[name]}. A batch needs one."
+                    f"{expected[name]}. All experiments of a batch need the same."
                 )
 
-    def weight_of(study: Study) -> Tensor:
-        given = study.survey_weight
-        return torch.ones_like(study.outcome).double() if given is None else given
-
-    def analysed_of(study: Study) -> Tensor:
-        return torch.ones_like(study.outcome).bool() if study.analysed is None else study.analysed
-
-    takeups = [study.takeup for study in studies if study.takeup is not None]
-    restricted = any(study.analysed is not None for study in studies)
-    weighted = any(study.survey_weight is not None for study in studies)
+    per_unit = {}
+    for name in _PER_UNIT_FIELDS:
+        parts = [getattr(study, name) for study in studies]
+        present = next((part for part in parts if part is not None), None)
+        if present is not None:  # A study without weights or without a mask gets ones.
+            ones = (present.new_ones(()).expand(study.network.size) for study in studies)
+            filled = [one if part is None else part for part, one in zip(parts, ones, strict=True)]
+            per_unit[name] = torch.cat(filled)
     schema, covariates = join_covariates(
         [study.schema for study in studies], [study.covariates for study in studies]
     )
     return dataclasses.replace(
-        first,
+        studies[0],
         schema=schema,
         covariates=covariates,
-        own_treatment=torch.cat([study.own_treatment for study in studies]),
-        exposing=torch.cat([study.exposing for study in studies]),
-        outcome=torch.cat([study.outcome for study in studies]),
         network=join_networks([study.network for study in studies]),
         replicate_bounds=offsets(torch.cat([study.replicate_bounds.diff() for study in studies])),
         law=map_law(lambda *values: torch.cat(values), *(study.law for study in studies)),
         max_pairs=max(study.max_pairs for study in studies),
-        survey_weight=torch.cat(list(map(weight_of, studies))) if weighted else None,
-        takeup=torch.cat(takeups) if takeups else None,
-        analysed=torch.cat(list(map(analysed_of, studies))) if restricted else None,
+        **per_unit,  # type: ignore[arg-type]
     )
+
+
+class TooManyPairs(InputError):
+    """Raised when the pairwise variance would need more dependent pairs than `max_pairs` allows.
+
+    `cluster` is the number, in the study, of the cluster with the most pairs. If one unit causes
+    most of them, `hub` is its position in that cluster, and `named_by` is its in-degree.
+    """
+
+    def __init__(self, cluster: int, hub: int | None, named_by: int, pairs: int, limit: str):
+        super().__init__(cluster, hub, named_by, pairs, limit)
+        self.cluster = cluster
+
+    def explain(self, cluster: str, name_unit: Callable[[int], str]) -> InputError:
+        """Return the error for users, with the cluster and the hub named as in their data."""
+        _, hub, named_by, pairs, limit = self.args
+        cause = f"Most are in cluster {cluster}"
+        if hub is not None:
+            cause += f", where the hub ({name_unit(hub)}) reaches {named_by:,} units"
+        return InputError(
+            f"The pairwise variance needs {pairs:,} dependent pairs, above the limit of {limit}. "
+            f'{cause}. Use variance="cluster", which needs no pairs, or raise `max_pairs` if '
+            "there is memory for it."
+        )
+
+
+def check_pairs(study: Study) -> None:
+    """Raise `TooManyPairs` before any pair is built, if the pairs would exceed `max_pairs`.
+
+    A replicate may have `max_pairs` dependent pairs, and a block half as many candidate pairs.
+    """
+    pairs, candidates = study.pair_counts()
+    first_block = torch.searchsorted(study.blocks, study.replicate_bounds)
+    totals = take(offsets(pairs), first_block).diff()
+    most_pairs, most_candidates = torch.stack([totals.max(), candidates.max()]).tolist()
+    if most_candidates > study.max_pairs // 2:
+        block, count = int(candidates.argmax()), most_candidates
+        scope = "cluster" if study.network.closed else "network"
+        limit = f"{study.max_pairs // 2:,} in one {scope}"
+    elif most_pairs > study.max_pairs:
+        first, last = first_block[int(totals.argmax()) :][:2].tolist()
+        block, count = first + int(pairs[first:last].argmax()), most_pairs
+        limit = f"{study.max_pairs:,}"
+    else:
+        return
+    network = study.exposure_map.network
+    start, stop = take(network.bounds, study.blocks[block : block + 2]).tolist()
+    named_by, position = map(int, network.in_degree[start:stop].max(0))
+    cluster = int(network.cluster[start + position])
+    is_hub = not network.complete and 5 * named_by**2 > int(candidates[block])
+    hub = start + position - int(network.bounds[cluster]) if is_hub else None
+    raise TooManyPairs(cluster, hub, named_by, count, limit)
+
+
+def check_reach(study: Study, name_cluster: Callable[[int], str]) -> None:
+    """Refuse an exposure that has negative weights, or that links too many pairs to list them."""
+    network = study.network
+    over = "cluster" if network.complete else study.exposure.over
+    if over == "edge_weights" and network.weight is not None and (network.weight < 0).any():
+        cluster = int(network.cluster[network.ego[network.weight.argmin()]])
+        raise InputError(
+            f"Some edge weights are negative, as in cluster {name_cluster(cluster)}. "
+            "Make them positive."
+        )
+    if over in ("neighbours", "edge_weights"):
+        return
+    if over == "cluster" and (not study.exact or study.law.types(study.exposure_map).exchangeable):
+        return
+    links = take(network.bounds, study.blocks).diff() ** 2
+    if over == "two_hops":
+        walks = (network.in_degree + 1) * network.out_degree
+        walks = sum_by(walks, network.cluster, network.clusters)
+        links = torch.minimum(links, take(offsets(walks), study.blocks).diff())
+    if int(links.max()) > study.max_pairs // 2:
+        name = name_cluster(int(study.blocks[links.argmax()]))
+        where = f"in cluster {name}" if network.closed else "in the network"
+        raise InputError(
+            f"The exposure over={over!r} may link {int(links.max()):,} pairs of units {where}, "
+            f"above the limit of {study.max_pairs // 2:,}. Use over='neighbours', or raise "
+            "`max_pairs` if there is memory for it."
+        )

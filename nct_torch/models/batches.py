@@ -11,12 +11,12 @@ from torch import Tensor
 
 from nct_torch._options import check_whole
 from nct_torch.data.batch import Batch, position_in
-from nct_torch.data.limits import TooManyPairs
 from nct_torch.data.sample import Sample
 from nct_torch.design.exposure import cells_of
 from nct_torch.errors import InputError, warn
 from nct_torch.estimation.diagnostics import design_warnings, few_clusters, large_outcome
 from nct_torch.estimation.groups import check_outcome_model
+from nct_torch.inputs.study import TooManyPairs
 from nct_torch.kernels.chunks import chunk_budget, cut_by_cost, map_chunks
 from nct_torch.kernels.tensors import max_int
 from nct_torch.report.result import Result

@@ -11,16 +11,15 @@ import pandas as pd
 import torch
 
 from nct_torch._options import DRAWS
-from nct_torch.data.eligibility import check_required_cells
 from nct_torch.data.experiment import Experiment, check_is_experiment
-from nct_torch.data.limits import check_reach
 from nct_torch.data.sample import Sample
 from nct_torch.design.exposure import Exposure, Threshold, cells_of, check_exposure
 from nct_torch.design.frequencies import Simulated, declared, exact_or_simulated
 from nct_torch.errors import InputError, warn
 from nct_torch.estimation.diagnostics import _RARE
-from nct_torch.inputs.building import check_open_clusters
+from nct_torch.inputs.arguments import check_open_clusters, check_required_cells
 from nct_torch.inputs.labels import to_numpy
+from nct_torch.inputs.study import check_reach
 from nct_torch.kernels.tensors import arange_like, take
 from nct_torch.report.exposure_plot import draw_exposures
 

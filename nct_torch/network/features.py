@@ -85,12 +85,6 @@ def clustering(network: Network) -> Tensor:
     return triangles.double() / (degree * (degree - 1)).clamp(min=1)
 
 
-def neighbour_mean(network: Network, values: Tensor) -> Tensor:  # TEMPORARY
-    unweighted = dataclasses.replace(network, weight=None)
-    n_present = unweighted.sum_over_alters((~values.isnan()).double())
-    return unweighted.sum_over_alters(values.double().nan_to_num()) / n_present
-
-
 def find_communities(ego: np.ndarray, alter: np.ndarray, size: int) -> tuple[np.ndarray, str]:
     """Return each unit's Louvain community, and the name of the library that found them.
 

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nct_torch.inputs.dates import from_days, to_float_days
-from nct_torch.inputs.schema import Schema
+from nct_torch.inputs.schema import Schema, from_days, to_float_days
 from nct_torch.tree.nodes import LEFT, RIGHT
 
 _MAX_EXACT_POWER_OF_TEN = 22  # float64 holds no higher power exactly.

@@ -19,9 +19,9 @@ from nct_torch.data.experiment import Experiment
 from nct_torch.errors import InputError
 from nct_torch.inputs.columns import UnitTable
 from nct_torch.inputs.containers import as_frame
-from nct_torch.inputs.covariates import join_covariates, read_covariates
+from nct_torch.inputs.covariates import read_covariates
 from nct_torch.inputs.labels import to_numpy
-from nct_torch.inputs.schema import Schema
+from nct_torch.inputs.schema import Schema, join_covariates
 from nct_torch.kernels.random import hash_key, seed_key, uniform
 from nct_torch.kernels.tensors import arange_like, expand_ranges, map_fields, offsets, take, which
 from nct_torch.network.graph import Network, join_networks

@@ -12,9 +12,7 @@ from torch import Tensor
 
 from nct_torch._options import DRAWS, MAX_PAIRS, check_choice, check_whole
 from nct_torch.data.batch import Batch, position_in
-from nct_torch.data.eligibility import check_required_cells
 from nct_torch.data.experiment import Experiment
-from nct_torch.data.limits import check_reach
 from nct_torch.design.base import Law, map_law
 from nct_torch.design.designs import Bernoulli, Design
 from nct_torch.design.exposure import Cell, Exposure
@@ -23,10 +21,15 @@ from nct_torch.design.sampled import SampledLaw
 from nct_torch.errors import InputError
 from nct_torch.estimation.contrasts import NAMED
 from nct_torch.estimation.registry import as_effects
-from nct_torch.inputs.building import check_mechanism, check_min_probability, check_open_clusters
-from nct_torch.inputs.devices import check_device
+from nct_torch.inputs.arguments import (
+    check_mechanism,
+    check_min_probability,
+    check_open_clusters,
+    check_required_cells,
+)
+from nct_torch.inputs.containers import check_device
 from nct_torch.inputs.labels import to_numpy
-from nct_torch.inputs.study import Study
+from nct_torch.inputs.study import Study, check_reach
 from nct_torch.kernels.random import hash_key
 from nct_torch.kernels.tensors import arange_like, take
 from nct_torch.simulation.population import DeviceRandom, HostRandom, Population, draw_population

@@ -18,7 +18,7 @@ from tqdm import tqdm
 
 from nct_torch._options import check_whole
 from nct_torch.errors import Finding, InputError, warn
-from nct_torch.inputs.devices import check_device
+from nct_torch.inputs.containers import check_device
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.io.writing import csv_file, replace_files
 from nct_torch.kernels.chunks import chunk_budget, map_chunks

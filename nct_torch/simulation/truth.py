@@ -13,7 +13,6 @@ from torch import Tensor
 from nct_torch._options import check_whole
 from nct_torch.data.cell_probabilities import JointTables
 from nct_torch.data.experiment import Experiment
-from nct_torch.data.limits import TooManyPairs
 from nct_torch.data.sample import Sample
 from nct_torch.errors import InputError, some
 from nct_torch.estimation.contrasts import NAMED, Contrast, as_contrast, sign_table
@@ -22,6 +21,7 @@ from nct_torch.estimation.network_effects import NetworkEffect
 from nct_torch.estimation.rollouts import cell_chances
 from nct_torch.inputs.columns import UnitTable
 from nct_torch.inputs.labels import locate, to_numpy
+from nct_torch.inputs.study import TooManyPairs
 from nct_torch.kernels.tensors import arange_like, sum_by, take, which
 from nct_torch.simulation.scenarios import Scenario
 

@@ -189,7 +189,7 @@ def test_tensors_are_copied_and_never_become_arrays(monkeypatch, shuffle):
         ("covariates", (130, 1), np.inf, r"'x1' is infinite .*replicate 1; row 130"),
         ("adjacency", (130, 131), np.nan, r"infinite at \(130, 131\).* replicate 1"),
         ("adjacency", (130, 5), 1, r"between replicates: \(130, 5\).* replicate 1"),
-        ("adjacency", (130, 200), 1, r"Replicate 1: 1 edges run across clusters: \(130, 200\)"),
+        ("adjacency", (130, 200), 1, r"across clusters: \(130, 200\).* replicate 1"),
         ("cluster", 300, np.nan, r"cluster is missing .*replicate 2; row 300"),
         ("replicate", 7, np.nan, r"replicate is missing .*row 7"),
         ("sample_weight", slice(120, 210), 0, "0 for every unit of replicate 1"),

@@ -127,8 +127,10 @@ def test_an_impossible_effect_names_its_cell(name, effect, message):
     ("changes", "message"),
     [
         ({"cross_cluster": "keep", "design": nct.Complete()}, "keep.*not Complete"),
-        ({"cluster": None, "design": nct.TwoStage([0.3, 0.6])}, "cluster=None.*not TwoStage"),
-        ({"cluster": None, "design": nct.Sampled(np.eye(72))}, "cluster=None.*not Sampled"),
+        (
+            {"cluster": None, "design": nct.TwoStage([0.3, 0.6])},
+            "TwoStage design needs the clusters",
+        ),
         ({"cluster": None, "exposure": nct.Exposure(1, over="cluster")}, "over='cluster'"),
         ({"cluster": None, "adjacency": None}, "neither a network nor clusters"),
         ({"design": nct.TwoStage([0.5], among=np.arange(72) % 2)}, "but the unit was treated"),
@@ -136,8 +138,8 @@ def test_an_impossible_effect_names_its_cell(name, effect, message):
         ({"sample_weight": np.arange(72) - 1}, "sample weight.*negative"),
         ({"sample_weight": np.zeros(72)}, "0 for every unit"),
         ({"min_probability": 0.3}, "min_probability=0.3"),
-        ({"min_probability": -1}, "min_probability must be"),
-        ({"required_cells": [(0, 0), (0, 2)]}, "required_cells must list"),
+        ({"min_probability": -1}, "`min_probability` must be"),
+        ({"required_cells": [(0, 0), (0, 2)]}, "`required_cells` must list"),
     ],
 )
 def test_what_is_not_valid_is_refused_by_name(changes, message):
