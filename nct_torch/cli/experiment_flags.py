@@ -193,6 +193,11 @@ NETWORK: Flags = {
         "The column with the units that were named, or a survey's columns.",
     ),
     "weight": (COLUMN, "The column of EDGES with the weights of the ties."),
+    "matrix_ids": (
+        click.Path(),
+        "If EDGES is a matrix without ids: a file that lists the id of each of its rows, or a "
+        "pattern such as ids_{cluster}.csv. [default: the ids of UNITS, in their order]",
+    ),
 }
 TIES: Flags = {
     "directed": (
@@ -225,6 +230,7 @@ READING: Flags = {
     "separator": (click.STRING, "One character, 'tab' or 'space'. [default: detected]"),
     "decimal": (click.Choice([".", ","]), "The decimal mark. [default: detected]"),
     "sheet": (click.STRING, "The name of the Excel sheet to read."),
+    "r_object": (click.STRING, "The name of the object to read from an .rda or .RData file."),
     "missing": (list_of(), "Further values that mean missing, such as -99."),
 }
 READING_OF_BOTH_FILES = ("encoding", "separator", "decimal")
@@ -234,6 +240,7 @@ EDGES_READING: Flags = {
         for name in READING_OF_BOTH_FILES
     },
     "edges_sheet": (click.STRING, "The name of the Excel sheet of EDGES."),
+    "edges_r_object": (click.STRING, "The name of the object to read if EDGES is an R workspace."),
     "edges_missing": (list_of(), "Values in EDGES that mean that nobody was named, such as 99."),
 }
 LABELS: Flags = {

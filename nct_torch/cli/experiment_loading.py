@@ -1,8 +1,6 @@
 """From a command's flags and files to an `Experiment`."""
 
-import contextlib
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -106,18 +104,15 @@ def load_experiment(flags: FlagValues, *, columns: Iterable[str] = ()) -> Loaded
         options["directed"] = False
     if isinstance(edges, Problems) or "weight" in getattr(edges, "columns", ()):
         options["weight"] = "weight"
-    try:
-        experiment = nct.Experiment.from_frames(
-            units,
-            edges,
-            design=make_design(flags, None if flags["unit"] is None else units[flags["unit"]]),
-            exposure=exposure,
-            labels={name: text for name, _, text in flags["labels"] or ()} or None,
-            value_labels=_value_labels(flags),
-            **options,
-        )
-    except InputError as error:
-        raise InputError(_name_edge_columns(str(error), flags, edges)) from None
+    experiment = nct.Experiment.from_frames(
+        units,
+        edges,
+        design=make_design(flags, None if flags["unit"] is None else units[flags["unit"]]),
+        exposure=exposure,
+        labels={name: text for name, _, text in flags["labels"] or ()} or None,
+        value_labels=_value_labels(flags),
+        **options,
+    )
 
     predictions = None
     if flags.get("outcome_model"):
@@ -275,6 +270,8 @@ def _read_files(flags: FlagValues, extra_columns: Iterable[str]) -> tuple[Any, A
     If the edges cannot be read, their `Problems` are returned in their place. `from_frames` adds
     the problems of the units to those, so that the user sees them all in one error.
     """
+    from nct_torch.io.matrices import UnitsNeededError
+
     problems = Problems()
     all_units = units = edges = None
     with problems:
@@ -285,7 +282,7 @@ def _read_files(flags: FlagValues, extra_columns: Iterable[str]) -> tuple[Any, A
         try:
             edges = _read_edges_of_kept_units(flags, all_units, units)
         except InputError as error:
-            if units is not None or "`units`" not in str(error):
+            if units is not None or not isinstance(error, UnitsNeededError):
                 problems.add(str(error))
     if units is None:
         problems.refuse()
@@ -354,14 +351,13 @@ def read_edges(flags: FlagValues, units: Any) -> Any:
     if flags["ids_within_cluster"] or names_several_files(flags["edges"]):
         options["cluster"] = flags["cluster"]
     try:
-        edges = nct.read_network(flags["edges"], units=units, unit=flags["unit"], **options)
+        return nct.read_network(flags["edges"], units=units, unit=flags["unit"], **options)
     except InputError as error:
         # The advice is about EDGES, which has reading flags of its own.
         message = translate_to_flags(str(error))
-        raise InputError(re.sub(rf"--({'|'.join(READING)})\b", r"--edges-\1", message)) from None
-    target = ", ".join(flags["target"] or ()) or None
-    edges.attrs.setdefault("column_names", {"source": flags["source"], "target": target})
-    return edges
+        reading_flags = "|".join(map(flag_name, READING))
+        error.args = (re.sub(rf"(?=({reading_flags})\b)--", "--edges-", message),)
+        raise
 
 
 def _read_edges_of_kept_units(flags: FlagValues, all_units: Any, units: Any) -> Any:
@@ -387,30 +383,6 @@ def _read_edges_of_kept_units(flags: FlagValues, all_units: Any, units: Any) -> 
     if count := len(edges) - len(kept_edges):
         warn(Finding("ties_removed", f"--keep-if also removed {count:,} ties of the removed units"))
     return kept_edges
-
-
-def _name_edge_columns(message: str, flags: FlagValues, edges: Any) -> str:
-    """Return an error message with the file's own names for the two ends of a tie.
-
-    When the reader detected those columns, the message can only describe them by their roles. They
-    are found again here by comparing their first values with the columns of the file.
-    """
-    from nct_torch.inputs.edge_lists import END_ROLES
-    from nct_torch.inputs.labels import identity
-
-    def first_values(column: Any) -> list[Any]:
-        return [identity(value) for value in column.dropna()[:1000]]
-
-    if not any(role in message for role in END_ROLES.values()):
-        return message
-    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
-        table = nct.read_table(flags["edges"], **_edges_reading_options(flags))
-        for end, role in END_ROLES.items():
-            names = [
-                name for name in table if first_values(table[name]) == first_values(edges[end])
-            ]
-            message = message.replace(role, repr(names[0])) if len(names) == 1 else message
-    return message
 
 
 def _add_derived_columns(flags: FlagValues, units: Any) -> dict[str, str]:

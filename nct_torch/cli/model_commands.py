@@ -38,6 +38,7 @@ from nct_torch.cli.output import (
     print_result,
     write_report,
 )
+from nct_torch.cli.predict import record_reading
 from nct_torch.cli.study_file import StudyCommand
 from nct_torch.io.writing import as_csv, make_folder, replace_files
 
@@ -155,6 +156,7 @@ def _write_and_print(
     flags = ctx.params
     model = presentation.model
     model.missing_codes = flags["missing"] or ()
+    model.file_reading = record_reading(flags, loaded.units, model.result.schema.names)
     try:
         if flags["out"]:
             make_folder(flags["out"])  # The file of --save may be in this folder.

@@ -194,11 +194,12 @@ def unique_labels(value_labels: Mapping[Any, str]) -> dict[Any, str]:
 def _codes_as_labels(column: Column, missing: Sequence[Any]) -> Column:
     numbers = stored_numbers(column, missing)
     indices, codes = pd.factorize(numbers, sort=True)
-    file_labels = column.metadata.value_labels
+    file_labels = {code: f"{code:.15g}" for code in codes.tolist()}
+    file_labels |= {code: text for code, text in column.metadata.value_labels.items() if tidy(text)}
     labels = unique_labels(file_labels)
-    texts = [labels.get(code) or f"{code:.15g}" for code in codes.tolist()]
+    texts = [labels[code] for code in codes.tolist()]
     for index, code in enumerate(codes.tolist()):
-        if code in labels and labels[code] != tidy(file_labels[code]):
+        if labels[code] != tidy(file_labels[code]):
             problem = f"several codes share the label {file_labels[code]!r}"
             remedy = f"They were kept apart, as in {labels[code]!r}. To merge them, recode them."
             warn_at(column.place(int(np.argmax(indices == index))), "shared_label", problem, remedy)

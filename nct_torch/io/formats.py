@@ -94,6 +94,8 @@ def _first_wide_row(rows: list[list[str]], grid: Grid, matches: list[int]) -> in
     start = next((i for i, row in enumerate(rows) if not row[0].startswith(comment_marks)), 0)
     width = max(map(len, rows[start:]))
     for index, row in enumerate(rows[start:], start):
+        if len(grid.columns) == 2 and not grid.row(index)[0]:  # The first column has no name.
+            return index
         if len(row) < min(2, width):
             continue
         if matches[index] or all(map(is_number, row)):

@@ -17,6 +17,8 @@ from nct_torch.io.grid import Grid, Metadata, fold, named_grid, reporting_damage
 from nct_torch.io.matrices import UnitOrder, UnitsNeededError
 
 Attributes = dict[str, Any]
+# The values of a graph's attribute "edgedefault", and of an edge's attribute "directed".
+_IS_DIRECTED = {"directed": 1, "true": 1, "1": 1, "undirected": 0, "false": 0, "0": 0}
 
 
 def graphml_grid(
@@ -57,17 +59,19 @@ def _read_graph(
         raise InputError(f"{name} holds {len(graphs)} GraphML graphs. Save one to a file.")
     keys = {key.get("id"): key for key in root.findall("{*}key")}
     nodes, groups, edges = {}, {}, []
-    for kind, element, directed in _walk(graphs[0], directed=False):
-        if kind in ("hyperedge", "locator"):
-            raise InputError(f"{name} has a <{kind}>, which is not supported. Use plain edges.")
+    for tag in ("hyperedge", "locator"):
+        if root.find(f".//{{*}}{tag}") is not None:
+            raise InputError(f"{name} has a <{tag}>, which is not supported. Use plain edges.")
+    for kind, element, default in _walk(graphs[0], "undirected"):
         attributes = _attributes(element, kind, keys)
         if kind == "edge":
             source, target = element.attrib["source"], element.attrib["target"]
             edges.append((source, target, attributes))
-            if (
-                element.get("directed", str(directed)).lower() not in ("true", "1")
-                and source != target
-            ):
+            if (direction := element.get("directed", default).lower()) not in _IS_DIRECTED:
+                raise InputError(
+                    f"{name}: {direction!r} is not a direction in GraphML. Correct it."
+                )
+            if not _IS_DIRECTED[direction] and source != target:
                 edges.append((target, source, attributes))
         elif (node := element.attrib["id"]) in nodes or node in groups:
             raise InputError(f"{name} has two nodes with the id {node!r}. Give each its own id.")
@@ -83,16 +87,15 @@ def _read_graph(
     return nodes, edges
 
 
-def _walk(graph: Element, *, directed: bool) -> Iterator[tuple[str, Element, bool]]:
+def _walk(graph: Element, default: str) -> Iterator[tuple[str, Element, str]]:
     """Yield the nodes and edges at any depth, with their tag and their graph's direction."""
-    if "edgedefault" in graph.attrib:
-        directed = graph.attrib["edgedefault"] == "directed"
+    default = graph.get("edgedefault", default)
     for element in graph:
         kind = element.tag.rpartition("}")[2]
-        if kind in ("node", "edge", "hyperedge", "locator"):
-            yield kind, element, directed
+        if kind in ("node", "edge"):
+            yield kind, element, default
             for nested in element.findall("{*}graph"):
-                yield from _walk(nested, directed=directed)
+                yield from _walk(nested, default)
 
 
 def _attributes(element: Element, kind: str, keys: dict[Any, Element]) -> Attributes:

@@ -29,7 +29,7 @@ _TO_ASCII = str.maketrans(
 class MissingColumnError(InputError):
     """The file has no column with the name in the attribute `column`."""
 
-    column: str
+    column = ""
 
 
 def tidy(cell: Any) -> str:

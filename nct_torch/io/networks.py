@@ -16,7 +16,7 @@ from nct_torch.errors import InputError, some, suggest
 from nct_torch.io.cells import to_ids
 from nct_torch.io.formats import load_grid, read_bytes, with_header
 from nct_torch.io.graphml import graphml_grid
-from nct_torch.io.grid import Column, FileOptions, as_list, fold, warn_at
+from nct_torch.io.grid import Column, FileOptions, MissingColumnError, as_list, fold, warn_at
 from nct_torch.io.matrices import UnitOrder, matrix_market_ties, matrix_ties
 from nct_torch.io.tie_lists import (
     UNNAMED_INDEX,
@@ -167,7 +167,7 @@ def _read_file(
     suffix = file.suffix.lower()
     is_matrix_market = suffix == ".mtx" or b"%matrixmarket" in data[:32].lower()
     if (is_matrix_market or options.layout == "matrix") and options.tie_columns:
-        raise InputError("A matrix has no `source`, `target` or `weight` column. Leave them out.")
+        raise MissingColumnError("A matrix has no `source`, `target` or `weight`. Leave them out.")
     if is_matrix_market:
         return matrix_market_ties(data, file.name, order), True
     if suffix == ".graphml" or b"<graphml" in data[:1024]:
@@ -231,6 +231,7 @@ def _read_cluster_files(
         )
     ties = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
     labels = to_ids(Column(np.array(list(files), dtype=object), lambda _: str(path)), [])
+    ties.attrs = parts[0].attrs
     ties[options.cluster] = labels.array.repeat([len(part) for part in parts])
     return ties, all(is_matrix for _, is_matrix in results)
 

@@ -210,7 +210,7 @@ def _load_reading(like: Any) -> TableReading:
     try:
         record = json.loads(like.attrs["reading"]) if isinstance(like, pd.DataFrame) else like
         columns = {name: ColumnReading(**entry) for name, entry in record["columns"].items()}
-        return TableReading(columns, record["separator"], record["encoding"])
+        return TableReading(columns, record.get("separator"), record.get("encoding"))
     except (KeyError, TypeError, ValueError, AttributeError):
         raise InputError(
             "`like` must be a table that `nct.read_table` returned, or the file_reading of a fit "
@@ -327,7 +327,7 @@ def _with_recorded_coding(column: Column, reading: ColumnReading) -> Column:
             )
         elif fold(label) in old_codes:
             recoded[index] = _whole(old_codes[fold(label)])
-        elif code in new_labels and reading.kind != "code":
+        elif code in new_labels and code not in (0, 1) and reading.kind != "code":
             problem = f"{code:.15g} is labelled {label!r}, but was read as a number, as before"
             warn_at(distinct.place(index), "labelled_number", problem, cells.LIST_AS_MISSING)
     return Column(recoded[distinct.indices], column.place)

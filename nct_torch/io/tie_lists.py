@@ -295,7 +295,8 @@ def _read_checkboxes(
     grid: Grid, source: int, targets: list[int], missing: Sequence[Any]
 ) -> np.ndarray | None:
     """Return which boxes are ticked, with shape (rows, targets), or None if the cells are ids."""
-    if len(targets) < 2:
+    is_redcap = "___" in grid.names[targets[0]]
+    if len(targets) < 2 and not is_redcap:
         return None
     distinct = distinct_values(grid.stack(targets), missing)
     answers = [text.casefold() for text in distinct.texts[distinct.present]]
@@ -304,7 +305,7 @@ def _read_checkboxes(
     is_ticked = np.zeros(len(distinct.texts), dtype=bool)
     is_ticked[distinct.present] = [_CHECKBOX_VALUES[answer] for answer in answers]
     ticked = is_ticked[distinct.indices].reshape(len(targets), len(grid)).T
-    if "___" in grid.names[targets[0]]:
+    if is_redcap:
         return ticked
     # Values such as 0 and 1 are ids if the respondents have no others, or if only one column has 1.
     respondents = distinct_labels(map(fold, grid.columns[source]))
@@ -320,9 +321,8 @@ def _checkbox_ids(
     all_names = grid.names
     names = [all_names[position] for position in targets]
     respondents = distinct_labels(grid.columns[source])
-    known = {
-        fold(label): label for label in distinct_labels(unit_ids) | respondents
-    }  # REDCap uses lower case.
+    # REDCap writes the ids in lower case.
+    known = {fold(label): label for label in distinct_labels(unit_ids) | respondents}
     endings = [re.sub(r"^.*___|^.*\D(?=\d+$)", "", name) for name in names]
     ids = [known.get(fold(ending), ending) for ending in endings]
     if not all("___" in name for name in names):
