@@ -16,6 +16,14 @@ _DISCARDED = "_released.Discarded"
 MOVED_CLASSES = {
     "data.covariates": {"Schema": "inputs.schema.Schema"},
     "data.schema": {"Schema": "inputs.schema.Schema"},
+    "design.multi_arm": {"MultiArm": "design.bernoulli.MultiArm"},
+    "functional.counts": {
+        "Blocks": "functional.edge_index.Blocks",
+        "Ties": "functional.edge_index.Ties",
+    },
+    "functional.estimates": {"Effect": "functional.soft_estimates.Effect"},
+    "functional.graph": {"Graph": "functional.edge_index.Graph"},
+    "functional.pairs": {"Joint": "functional.cell_distribution.Joint"},
     "models.result": {"Result": "report.result.Result"},
     "report.rules": dict.fromkeys(["Condition", "TreeView", "_OnHost"], _DISCARDED),
     "tree.structure": {

@@ -1,12 +1,16 @@
-"""Tensors in, tensors out: the method's pieces for use inside torch code.
+"""Differentiable functions of tensors, for using the method inside PyTorch code.
 
-Units lie along the last dimension (before cells, where there are cells), and any leading
-dimensions are batch dimensions that broadcast. A column (..., units, 1) is read as (..., units).
-Cells are numbered `own treatment * levels + exposure level`.
+Units lie along the last dimension, or the one before the cells. Any leading dimensions are batch
+dimensions, which broadcast. A column (..., units, 1) is read as (..., units). A cell's number is
+`own treatment * levels + exposure level`.
 
-An `edge_index` is PyTorch Geometric's: (2, edges), with messages flowing from row 0 to row 1. So
-the treatment of `edge_index[0, e]` reaches `edge_index[1, e]`, the unit that named it. Loops and
-repeats count for nothing. A `Data` or `Batch` object, or a `Graph`, may stand in its place.
+An `edge_index` has the shape (2, edges), as in PyTorch Geometric. The treatment of unit
+`edge_index[0, e]` affects unit `edge_index[1, e]`, which named it. Loops and repeated edges are
+ignored. A `Data` or `Batch` object, or a `Graph`, can be given instead.
+
+Results have the widest floating-point dtype among the inputs, and at least float32. Cell
+probabilities are computed in float64 and then rounded; estimates and variances are computed in the
+dtype of the result.
 
 Example:
     >>> ring = torch.tensor([[0, 1, 2], [1, 2, 0]])
@@ -14,12 +18,10 @@ Example:
     tensor([2, 1, 0])
 """
 
-from nct_torch.functional.contrasts import scores, subgroup_effect
-from nct_torch.functional.estimates import Effect
-from nct_torch.functional.exposures import cells, probabilities
-from nct_torch.functional.graph import Graph
-from nct_torch.functional.pairs import Joint, joint_probabilities
-from nct_torch.functional.policies import policy_value
+from nct_torch.functional.cell_distribution import Joint, cells, joint_probabilities, probabilities
+from nct_torch.functional.edge_index import Graph
+from nct_torch.functional.effect_functions import policy_value, scores, subgroup_effect
+from nct_torch.functional.soft_estimates import Effect
 
 __all__ = [
     "Effect",

@@ -114,3 +114,11 @@ def test_a_released_sweep_of_custom_data_resumes(tmp_path):
     stored = nct.read_sweep(folder)
     shutil.rmtree(folder / "blocks" / "1")
     examples.assert_same(fits.custom_sweep(folder), stored)
+
+
+def test_second_release_pickles_of_functional_objects_open():
+    graph, joint, effect, p, probabilities = unpickled("functional", 2)
+    np.testing.assert_allclose(nct.functional.probabilities(p, graph), probabilities)
+    expected = nct.functional.joint_probabilities(p, graph)
+    np.testing.assert_allclose(joint.probabilities, expected.probabilities, rtol=1e-6)
+    assert effect == nct.functional.Effect(3, 4)

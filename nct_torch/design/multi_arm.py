@@ -1,3 +1,0 @@
-"""TEMPORARY"""
-
-from nct_torch.design.bernoulli import MultiArm as MultiArm  # TEMPORARY
