@@ -23,6 +23,7 @@ from nct_torch.errors import InputError, warn
 from nct_torch.inputs.arguments import Options
 from nct_torch.inputs.building import Layout, build_study, read_arrays
 from nct_torch.inputs.columns import UnitTable
+from nct_torch.inputs.containers import as_table
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.inputs.study import Study, join_studies
 from nct_torch.inputs.treatments import PostTreatmentGuard
@@ -58,6 +59,7 @@ class Batch:
         self.study = study
         self.design = design
         self.experiments = experiments  # The replicates, if they have their own rows and labels.
+        self.attached_effects: dict[Any, Tensor] | None = None  # The `true_effects` of each unit.
 
     @staticmethod
     def from_arrays(
@@ -69,6 +71,7 @@ class Batch:
         cluster: Any,
         replicate: Any,
         design: Design,
+        true_effects: Any = None,
         exposure: Exposure | None = None,
         network_covariates: Sequence[str] = (),
         cross_cluster: CrossCluster = "error",
@@ -100,6 +103,8 @@ class Batch:
                 labels, which `batch.replicate_labels` lists.
             design: how the treatment was assigned. Give its values per unit for all the units or,
                 if all replicates have the same size, for the rows of one replicate.
+            true_effects: for `nct.evaluate`, a table or a dict that maps the name of an effect to
+                its true value, which is a number or a value per unit.
 
         Example:
             >>> rng = np.random.default_rng(0)
@@ -124,7 +129,10 @@ class Batch:
         study, layout = build_study(inputs, options)
         for finding in input_warnings(study, layout, design):
             warn(finding)
-        return _ArrayBatch(study, design, layout, inputs.table)
+        batch = _ArrayBatch(study, design, layout, inputs.table)
+        if true_effects is not None:
+            batch.attached_effects = _read_true_effects(inputs.table.unguarded(), true_effects)
+        return batch
 
     def __len__(self) -> int:
         return len(self.study.replicate_bounds) - 1
@@ -217,6 +225,18 @@ class Batch:
             placed = zip(self.experiments, self._starts, strict=False)
             table.order = np.concatenate([experiment.order + start for experiment, start in placed])
         return table
+
+
+def _read_true_effects(table: UnitTable, true_effects: Any) -> dict[Any, Tensor]:
+    """Return each effect's true values as a tensor of shape (units,), in the stored order."""
+    columns = true_effects if isinstance(true_effects, Mapping) else as_table(true_effects)
+    if columns is None or not len(columns.keys()):
+        raise InputError(
+            "`true_effects` must map effects to their values, as in {'treatment': values}."
+        )
+    return {
+        name: table.numbers(values, f"true effect {name!r}") for name, values in columns.items()
+    }
 
 
 class _ArrayBatch(Batch):

@@ -25,6 +25,9 @@ from nct_torch.kernels.tensors import (
     concatenate,
     flat_index,
     map_fields,
+    offsets,
+    segment_ids,
+    sum_by,
     take,
     unique_inverse,
     which,
@@ -127,13 +130,18 @@ class CellProbabilities:
 
     def pairs(self, counted: Tensor, cell: Tensor, population: str) -> "DependentPairs":
         """Return the dependent pairs of the `counted` units, whose cells are (draws, units)."""
+        replicate_starts = take(offsets(counted.long()), self.study.starts)
+
+        def observe(tables: JointTables) -> DependentPairs:
+            return _observe_pairs(tables, cell, replicate_starts)
+
         if self.cached_tables is None:
-            return _join_pairs(self.map_tables(counted, lambda part: _observe_pairs(part, cell)))
+            return _join_pairs(self.map_tables(counted, observe))
         if population not in self.cached_tables:
             parts = self.map_tables(counted, lambda part: part)
             group = _renumber([part.group for part in parts], [part.log_ratio for part in parts])
             self.cached_tables[population] = dataclasses.replace(concatenate(parts), group=group)
-        return _observe_pairs(self.cached_tables[population], cell)
+        return observe(self.cached_tables[population])
 
 
 def _calculator_of(study: Study) -> ProbabilityCalculator:
@@ -184,10 +192,11 @@ class DependentPairs:
     second: Tensor
     kind: Tensor
     kinds: PairKinds
-    covariance: Tensor  # (cells,) Σ over ordered pairs of π_ij(c, c) / (π_i(c) π_j(c)) - 1
+    # (replicates of the study, cells) Σ over ordered pairs of π_ij(c, c) / (π_i(c) π_j(c)) - 1.
+    covariance: Tensor
 
 
-def _observe_pairs(tables: JointTables, cell: Tensor) -> DependentPairs:
+def _observe_pairs(tables: JointTables, cell: Tensor, replicate_starts: Tensor) -> DependentPairs:
     """Return the pairs of all draws, one draw after another. `cell` has shape (draws, units)."""
     groups, cells, _ = tables.log_ratio.shape
     slots = cells + 1  # The last slot is for a unit in no cell.
@@ -212,9 +221,21 @@ def _observe_pairs(tables: JointTables, cell: Tensor) -> DependentPairs:
     excluded = torch.stack([zero[group, one, :cells], zero[group, :cells, other]], 1)
     kinds = PairKinds(torch.stack([one, other], 1).short(), dependence, excluded)
 
-    sizes = torch.bincount(tables.group, minlength=groups).double()
-    covariance = 2 * sizes @ tables.log_ratio.diagonal(dim1=1, dim2=2).expm1()
+    by_group = tables.log_ratio.diagonal(dim1=1, dim2=2).expm1()
+    first_pair = torch.searchsorted(tables.first, replicate_starts.int())
+    covariance = 2 * sum_rows(by_group, tables.group, first_pair)
     return DependentPairs(first, second, kind.int(), kinds, covariance)
+
+
+def sum_rows(table: Tensor, row: Tensor, bounds: Tensor) -> Tensor:
+    """Return the sum of `table[row[low:high]]` for each pair of consecutive `bounds`."""
+    n_ranges, n_rows = len(bounds) - 1, len(table)
+    if n_ranges * n_rows > len(row) or not n_rows:
+        return sum_by(take(table.T, row), segment_ids(bounds, len(row)), n_ranges).T
+    # There are few distinct rows, so it is faster to count how often each range uses each row.
+    if n_ranges > 1:
+        row = torch.add(row, segment_ids(bounds, len(row)), alpha=n_rows)
+    return torch.bincount(row, minlength=n_ranges * n_rows).view(n_ranges, n_rows).double() @ table
 
 
 def _list_kinds(key: Tensor, possible: int) -> tuple[Tensor, Tensor]:

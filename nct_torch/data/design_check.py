@@ -1,5 +1,11 @@
-"""The design check: under the declared design, a cell's weights sum to N on average."""
+"""The design check, which tests whether the declared design could have produced the data.
 
+Let N be the number of counted units for which cell c is possible, and T the sum of 1 / π_i(c) over
+the units that were observed in c. Under the declared design, T has mean N and variance
+Σ_ij (π_ij(c, c) / (π_i(c) π_j(c)) - 1). The check fails if T is too far from N.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,71 +13,108 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from nct_torch.data.cell_probabilities import sum_rows
 from nct_torch.data.sample import Sample
+from nct_torch.design.exposure import Cell
 from nct_torch.design.sampled import Simulated
 from nct_torch.inputs.labels import to_numpy
-from nct_torch.kernels.tensors import sum_by, take
+from nct_torch.kernels.tensors import segment_ids, sum_by, take
 
 LARGEST_Z = 4.0
 
 
-def design_check(sample: Sample, *, pairs: bool) -> dict[str, Any]:
-    """Columns with a row per required cell. N counts the units for which the cell is possible.
+@dataclass(frozen=True)
+class DesignCheck:
+    """The design check and a summary of the weights. Each array has shape (replicates, cells)."""
 
-    T_c - N has variance Σ_ij (π_ij(c, c) / (π_i(c) π_j(c)) - 1). Without `pairs`, z rests on the
-    spread between clusters instead.
+    cells: tuple[Cell, ...]  # The required cells.
+    n: np.ndarray  # The number of units that were observed in the cell.
+    weight_ratio: np.ndarray  # T / N.
+    z: np.ndarray  # T - N in standard errors, or NaN if the standard error cannot be estimated.
+    effective_n: np.ndarray  # Kish's effective sample size, (Σ w)² / Σ w².
+    largest_share: np.ndarray  # The largest weight, as a share of T.
+
+    @property
+    def passed(self) -> np.ndarray:
+        return ~(abs(self.z) > LARGEST_Z)
+
+
+def design_check_by_replicate(sample: Sample, *, pairs: bool) -> DesignCheck:
+    """Run the design check on all replicates of a sample at once.
+
+    With `pairs`, z uses the exact variance of T, which needs the dependent pairs. Otherwise the
+    variance is estimated from the differences between clusters.
     """
     probabilities = sample.probabilities
     required = probabilities.required
-    slots = sample.cells + 1
-    log_p = probabilities.log_probability[:, required]
-    unit_type = take(probabilities.unit_type, sample.unit)
-    of_type = torch.bincount(unit_type, minlength=len(log_p))[:, None] * log_p.isfinite()
-    size = of_type.sum(0)
-    total = sum_by(sample.inverse_probability, sample.cell, slots)[required]
-    gap = torch.where((total / size - 1).abs() < 1e-9, 0, total - size)
-    if pairs:
-        own = (of_type * (probabilities.inverse_probability[:, required] - 1)).sum(0)
-        z = _standardise(gap, own + sample.pairs.covariance[required])
-    else:
-        z = _z_by_jackknife(sample, take(log_p.isfinite().T, unit_type), gap)
+    n_clusters, n_replicates = len(sample.bounds) - 1, len(sample.replicate_bounds) - 1
+    replicate = segment_ids(sample.replicate_bounds, n_clusters)
 
-    squares = sum_by(sample.inverse_probability.square(), sample.cell, slots)[required]
-    smallest = log_p.masked_fill(of_type == 0, 0).amin(0).exp()
-    error = torch.zeros_like(smallest)
-    if isinstance(law := sample.study.law, Simulated):
-        error = ((1 - smallest) / smallest / law.draws).sqrt()
-    count = torch.bincount(sample.cell, minlength=slots)[required]
-    figures = [count, total / size, (total.square() / squares).nan_to_num(), smallest, error]
-    n, weight_ratio, effective_n, min_probability, mc_error = to_numpy(torch.stack(figures))
-    return {
-        "cell": list(probabilities.required_cells),
-        "n": n.astype(np.int64),
-        "weight_ratio": weight_ratio,
-        "z": z,
-        "passed": ~(abs(z) > LARGEST_Z),
-        "effective_n": effective_n,
-        "min_probability": min_probability,
-        "mc_error": mc_error,
-    }
+    # Sum by cell and cluster in one pass over the units. The last cell holds the units in no cell.
+    weight = sample.inverse_probability
+    slot = torch.add(sample.cluster, sample.cell, alpha=n_clusters)
+    n_slots = (sample.cells + 1) * n_clusters
+    by_slot = [
+        torch.bincount(slot, minlength=n_slots).double(),
+        sum_by(weight, slot, n_slots),
+        sum_by(weight.square(), slot, n_slots),
+        weight.new_zeros(n_slots).scatter_reduce_(0, slot, weight, "amax"),
+    ]
+    by_cluster = torch.stack(by_slot).view(4, -1, n_clusters)[:, required]
+    n, total, total_square = sum_by(by_cluster[:3], replicate, n_replicates)
+    largest = torch.zeros_like(n)
+    largest.scatter_reduce_(1, replicate.expand(len(n), -1), by_cluster[3], "amax")
+
+    is_possible = probabilities.log_probability[:, required].isfinite()
+    if sample.population == "eligible":  # Every required cell is possible for every counted unit.
+        cluster_size = sample.bounds.diff().double().expand(len(n), -1)
+    else:
+        cluster_size = _sum_over_units(sample, is_possible.double(), sample.bounds)
+    size = sum_by(cluster_size, replicate, n_replicates)
+    weight_ratio = total / size
+    gap = torch.where((weight_ratio - 1).abs() < 1e-9, 0, total - size)
+
+    if pairs:
+        unit_variance = (probabilities.inverse_probability[:, required] - 1) * is_possible
+        first_unit = take(sample.bounds, sample.study.replicate_bounds)  # All draws are the same.
+        variance = _sum_over_units(sample, unit_variance, first_unit)
+        z = _standardise(gap, variance + sample.pairs.covariance.T[required])
+    else:
+        # The jackknife is used because a very large cluster pulls T / N towards its own ratio,
+        # which would hide that cluster's error from the usual sandwich variance.
+        residual = by_cluster[1] - cluster_size * take(weight_ratio, replicate)
+        leverage = cluster_size / take(size, replicate)
+        t = _standardise(gap, sum_by((residual / (1 - leverage)).square(), replicate, n_replicates))
+        n_nonempty = sum_by((sample.bounds.diff() > 0).long(), replicate, n_replicates)
+        tail = scipy.special.stdtr(to_numpy((n_nonempty - 1).clamp(min=1))[:, None], -abs(t))
+        z = np.where(to_numpy(total.T) == 0, np.nan, -np.sign(t) * scipy.special.ndtri(tail))
+
+    columns = [n, weight_ratio, (total.square() / total_square).nan_to_num(), largest / total]
+    counts, ratio, effective_n, largest_share = to_numpy(torch.stack(columns).mT)
+    cells = probabilities.required_cells
+    return DesignCheck(cells, counts.astype(np.int64), ratio, z, effective_n, largest_share)
+
+
+def _sum_over_units(sample: Sample, by_type: Tensor, bounds: Tensor) -> Tensor:
+    """Sum values (types, cells) over each range of counted units, giving (cells, ranges)."""
+    unit_type = take(sample.probabilities.unit_type, sample.unit[: int(bounds[-1])])
+    return sum_rows(by_type, unit_type, bounds).T
 
 
 def _standardise(gap: Tensor, variance: Tensor) -> np.ndarray:
-    return to_numpy(torch.where(gap == 0, 0, gap / variance.clamp(min=0).sqrt()))
+    return to_numpy(torch.where(gap == 0, 0, gap / variance.clamp(min=0).sqrt()).T)
 
 
-def _z_by_jackknife(sample: Sample, possible: Tensor, gap: Tensor) -> np.ndarray:
-    """The jackknife's, as a very large cluster pulls the ratio to its own and hides its error."""
-    clusters = len(sample.bounds) - 1
-    slot = torch.add(sample.cluster, sample.cell, alpha=clusters)
-    totals = sum_by(sample.inverse_probability, slot, (sample.cells + 1) * clusters).view(
-        -1, clusters
-    )
-    totals = totals[sample.probabilities.required]
-    sizes = sum_by(possible.double(), sample.cluster, clusters)
-    size = sizes.sum(1, keepdim=True)
-    weight_ratio = totals.sum(1, keepdim=True) / size
-    t = _standardise(gap, ((totals - sizes * weight_ratio) / (1 - sizes / size)).square().sum(1))
-    df = max(int((sample.bounds.diff() > 0).sum()) - 1, 1)
-    z = -np.sign(t) * scipy.special.ndtri(scipy.special.stdtr(df, -abs(t)))
-    return np.where(to_numpy(weight_ratio[:, 0]) == 0, np.nan, z)  # an empty cell has no spread
+def design_check(sample: Sample, *, pairs: bool) -> dict[str, Any]:
+    """Return the columns of `Experiment.diagnostics`, for a sample of one replicate."""
+    check = design_check_by_replicate(sample, pairs=pairs)
+    probabilities, law = sample.probabilities, sample.study.law
+    log_p = probabilities.log_probability[:, probabilities.required]
+    n_of_type = torch.bincount(take(probabilities.unit_type, sample.unit), minlength=len(log_p))
+    smallest = log_p.where(log_p.isfinite() & (n_of_type > 0)[:, None], 0).amin(0).exp()
+    mc_error = torch.zeros_like(smallest)
+    if isinstance(law, Simulated):
+        mc_error = ((1 - smallest) / smallest / law.draws).sqrt()
+    names = "n", "weight_ratio", "z", "passed", "effective_n"
+    columns = {"cell": list(check.cells)} | {name: getattr(check, name)[0] for name in names}
+    return columns | {"min_probability": to_numpy(smallest), "mc_error": to_numpy(mc_error)}

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from nct_torch._options import OnProblem, check_choice
 from nct_torch.design.bernoulli import MultiArm
+from nct_torch.design.exposure import AssignedArm
 from nct_torch.design.interface import Design
 from nct_torch.design.sampled import Sampled, exact_or_simulated
 from nct_torch.errors import Finding, InputError
@@ -177,6 +178,8 @@ def build_study(inputs: Inputs, options: Options) -> tuple[Study, Layout]:
     required_cells = check_required_cells(options.required_cells, exposure)
     min_probability = check_min_probability(options.min_probability)
     schema = read_labels(table.frame, options.labels, options.value_labels, options.outcome)
+    if isinstance(exposure, AssignedArm):
+        schema = replace(schema, arm_saturations=exposure.saturations)
     post_treatment = check_post_treatment_columns(options, inputs.covariates, problems)
     design = _repeat_design(options.design, table)
 

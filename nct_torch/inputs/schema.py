@@ -33,6 +33,7 @@ class Schema:
         labels: the text to display for columns and effects, by their names.
         value_labels: the text to display for a column's values, by its name and then by value.
         outcome: the name of the outcome's column.
+        arm_saturations: the saturation of each exposure level, if the levels are assigned arms.
     """
 
     names: tuple[str, ...]
@@ -42,6 +43,7 @@ class Schema:
     labels: dict[str, str] = field(default_factory=dict, compare=False)
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict, compare=False)
     outcome: str = field(default="outcome", compare=False)
+    arm_saturations: tuple[float, ...] = field(default=(), compare=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restore a pickle, with defaults for the fields that earlier releases did not have."""
