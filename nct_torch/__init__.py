@@ -31,9 +31,9 @@ if TYPE_CHECKING:
     from nct_torch.models.forest import NetworkCausalForest
     from nct_torch.models.loading import load
     from nct_torch.models.policy import NetworkPolicyTree
-    from nct_torch.models.publishing import write_report
     from nct_torch.models.tree import NetworkCausalTree
-    from nct_torch.report.network_plots import plot_degrees, plot_network
+    from nct_torch.report.document import write_report
+    from nct_torch.report.experiment_plots import plot_degrees, plot_network
     from nct_torch.simulation.evaluation import evaluate
     from nct_torch.simulation.power_analysis import power
     from nct_torch.simulation.simulate import simulate
@@ -63,8 +63,8 @@ _HOMES = {
     "models.forest": ["NetworkCausalForest"],
     "models.policy": ["NetworkPolicyTree"],
     "models.loading": ["load"],
-    "models.publishing": ["write_report"],
-    "report.network_plots": ["plot_degrees", "plot_network"],
+    "report.document": ["write_report"],
+    "report.experiment_plots": ["plot_degrees", "plot_network"],
     "simulation.sweep_folder": ["read_sweep"],
     "simulation.evaluation": ["evaluate"],
     "simulation.power_analysis": ["power"],

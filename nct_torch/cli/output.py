@@ -238,7 +238,7 @@ def write_report(
 
     The page shows only the names of files, so that it does not reveal where the user keeps them.
     """
-    from nct_torch.models.publishing import report_files
+    from nct_torch.report.document import report_files
 
     names = _short_names(ctx)
     arguments = [_shorten_argument(argument, names) for argument in ctx.meta["arguments"]]

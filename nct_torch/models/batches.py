@@ -20,7 +20,7 @@ from nct_torch.inputs.study import TooManyPairs
 from nct_torch.kernels.chunks import chunk_budget, cut_by_cost, map_chunks
 from nct_torch.kernels.tensors import max_int
 from nct_torch.report.result import Result
-from nct_torch.report.tables import (
+from nct_torch.report.tree_tables import (
     cell_means_table,
     heterogeneity_table,
     splits_table,

@@ -21,10 +21,10 @@ from nct_torch.estimation.groups import effects_in_groups, effects_table, read_g
 from nct_torch.estimation.rollouts import cell_chances, check_support
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.kernels.chunks import chunk_budget
-from nct_torch.report.coverage_plot import draw_coverage
-from nct_torch.report.drawing import stamp
+from nct_torch.report.drawing import add_footnote
+from nct_torch.report.experiment_plots import draw_coverage
 from nct_torch.report.findings import Provenance
-from nct_torch.report.presentation import estimator_in_print
+from nct_torch.report.methods import estimator_in_print
 from nct_torch.report.words import percent
 
 if TYPE_CHECKING:
@@ -188,5 +188,5 @@ def plot_coverage(
     estimator = curve.attrs["estimator"]
     method = f"{estimator_in_print(estimator)} estimates on {curve['n'][0]:,} units."
     band = f"The band is a {percent(level)} interval at each coverage."
-    stamp(ax, Provenance(estimator, method, curve.attrs["warnings"]), band)
+    add_footnote(ax, Provenance(estimator, method, curve.attrs["warnings"]), band)
     return ax

@@ -21,7 +21,7 @@ from nct_torch.inputs.arguments import check_open_clusters, check_required_cells
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.inputs.study import check_reach
 from nct_torch.kernels.tensors import arange_like, take
-from nct_torch.report.exposure_plot import draw_exposures
+from nct_torch.report.experiment_plots import draw_exposures
 
 _MOST_THRESHOLDS = 8
 _FEWEST_THRESHOLDS = 3

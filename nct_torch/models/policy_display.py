@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from nct_torch.data.experiment import Experiment
-from nct_torch.report.policy_findings import verdict
 from nct_torch.report.policy_report import PolicyPresentation
 
 if TYPE_CHECKING:
@@ -46,7 +45,7 @@ class PolicyDisplay:
             >>> nct.NetworkPolicyTree(budget=0.25, max_depth=0).fit(experiment).verdict()
             'The rule treats all alike, so it is not shown to beat random allocation.'
         """
-        return verdict(self.presentation(level=level))
+        return self.presentation(level=level).verdict()
 
     def plot(self, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
         """Draw the rule: a bar for each leaf's share of the units, with the treated in colour.

@@ -11,18 +11,22 @@ import pandas as pd
 from nct_torch._options import check_share
 from nct_torch.data.experiment import Experiment
 from nct_torch.errors import DataWarning, InputError
-from nct_torch.estimation.estimates import Note, note_column
+from nct_torch.estimation.estimates import NOTES, Note, note_column
 from nct_torch.estimation.inference import inference_columns
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.io.saved_checks import require
 from nct_torch.io.saving import decode_tensor
 from nct_torch.models.base import Model
-from nct_torch.report.policy_findings import RIVALS, untried
 
 EFFECTS = ("direct", "sent", "net")
 FIGURES = ("estimate", "std_error", "df", "note")
 UNSAVED_COST = "<values>"  # what a saved fit keeps of a cost for each unit
 _ROUNDING = 1e-9
+RIVALS = ("random", "nobody", "most_named")
+
+
+def untried(gain: Any) -> bool:
+    return gain.against != "random" and gain.note == NOTES[Note.THIN_CELL]
 
 
 class PolicyTables(Model):

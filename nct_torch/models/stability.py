@@ -19,11 +19,11 @@ from nct_torch.kernels.chunks import map_chunks
 from nct_torch.kernels.random import hash_key, seed_key, uniform
 from nct_torch.kernels.tensors import arange_like, max_int, sum_by, take, which
 from nct_torch.models.batches import TreeBatch
-from nct_torch.report.drawing import stamp
-from nct_torch.report.effect_plots import draw_stability
+from nct_torch.report.drawing import add_footnote
 from nct_torch.report.findings import Provenance
-from nct_torch.report.recurrence import covariates_used, leaf_rules, recurrence, splits_made
 from nct_torch.report.result import Result
+from nct_torch.report.tree_plots import draw_stability
+from nct_torch.report.tree_tables import covariates_used, leaf_rules, recurrence, splits_made
 from nct_torch.tree.fitting import Engine
 from nct_torch.tree.planning import two_sides
 from nct_torch.tree.settings import Plan
@@ -203,7 +203,9 @@ class Stability:
         """
         axes = draw_stability(self.covariates(), self._agreement, self.fitted.schema, axes)
         method = f"{len(self.trees):,} refits with {self.fitted.estimator} estimates."
-        stamp(axes[0], Provenance(self.fitted.settings.estimator, method, self.fitted.warnings))
+        add_footnote(
+            axes[0], Provenance(self.fitted.settings.estimator, method, self.fitted.warnings)
+        )
         return axes
 
     def heading(self) -> str:

@@ -29,13 +29,13 @@ from nct_torch.kernels.tensors import arange_like
 from nct_torch.models.base import Model
 from nct_torch.models.batches import TreeBatch, fit_replicates
 from nct_torch.report.result import BY_VARIANCE, Result
-from nct_torch.report.tables import (
+from nct_torch.report.tree_report import TreePresentation
+from nct_torch.report.tree_tables import (
     cell_means_table,
     heterogeneity_table,
     splits_table,
     summary_table,
 )
-from nct_torch.report.tree_report import TreePresentation
 from nct_torch.tree.fitting import engine_for, fit_warnings, kept_note
 from nct_torch.tree.planning import chosen_clusters, honest_plan, name_sides
 from nct_torch.tree.settings import Effects, Settings, settings_from

@@ -4,13 +4,13 @@ matplotlib takes long to import, so it is imported inside the functions that dra
 """
 
 import io
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nct_torch.report.findings import Provenance
-from nct_torch.report.words import wrap
+from nct_torch.report.words import count_lines, is_unbounded, wrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,6 +65,51 @@ def legend_above(ax: Any, *entries: Any, **options: Any) -> Any:
     place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "frameon": False, "borderpad": 0}
     spacing = {"handletextpad": 0.3, "columnspacing": 1, "handlelength": 1}
     return ax.legend(*entries, **place | spacing | {"fontsize": SMALL_FONT_SIZE} | options)
+
+
+def marker_style(number: int) -> dict[str, Any]:
+    """Return the colour and marker of the effect with this number."""
+    colour, marker = COLOURS[number % len(COLOURS)], MARKERS[number % len(MARKERS)]
+    return {"color": colour, "marker": marker, "markersize": 3.5, "linestyle": ""}
+
+
+def legend_height(labels: Collection[str]) -> float:
+    """Return the height in inches of the legend that `effects_legend` draws."""
+    return 0.17 * (1 if _fit_in_one_row(labels) else sum(count_lines(wrap(x, 40)) for x in labels))
+
+
+def _fit_in_one_row(labels: Collection[str]) -> bool:
+    return sum(len(label) + 4 for label in labels) < 44
+
+
+def effects_legend(ax: Any, handles: list[Any], labels: Collection[str]) -> None:
+    n_columns = len(labels) if _fit_in_one_row(labels) else 1
+    # The labels are set afterwards, as a legend skips those that start with an underscore.
+    legend = legend_above(ax, handles, [""] * len(labels), ncols=n_columns, fontsize=FONT_SIZE)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=wrap(label, 40), **plain_text_style([label]))
+
+
+def draw_intervals(ax: Any, intervals: list[tuple[Any, float, str]], axis: str) -> None:
+    """Draw intervals along the "x" or "y" axis, from a table's row, a position and a colour each.
+
+    An unbounded interval is a dotted line across the axes, with an arrow at each infinite end.
+    """
+    lines, set_limits, arrows = ax.hlines, ax.set_xlim, "<>"
+    if axis == "y":
+        lines, set_limits, arrows = ax.vlines, ax.set_ylim, "v^"
+    for row, position, colour in intervals:
+        if not is_unbounded(row):
+            lines(position, row.ci_low, row.ci_high, colour, linewidth=1.2)
+    limits = ax.get_xlim() if axis == "x" else ax.get_ylim()
+    for row, position, colour in intervals:
+        if is_unbounded(row):
+            ends = np.array([row.ci_low, row.ci_high])
+            lines(position, *ends.clip(*limits), colour, ":", linewidth=1)
+            for side in np.flatnonzero(np.isinf(ends)):
+                point = (limits[side], position) if axis == "x" else (position, limits[side])
+                ax.plot(*point, arrows[side], color=colour, markersize=3.5, clip_on=False)
+            set_limits(limits)
 
 
 def plain_text_style(texts: Iterable[str]) -> dict[str, Any]:
@@ -122,7 +167,7 @@ def add_footnote(ax: Any, provenance: Provenance, legend: str = "") -> None:
         for kind, text in notes.items()
         if text
     }
-    heights = [1.25 * SMALL_FONT_SIZE * (text.count("\n") + 1) + 1 for text in notes.values()]
+    heights = [1.25 * SMALL_FONT_SIZE * count_lines(text) + 1 for text in notes.values()]
     total_height = sum(heights) + 5
     style |= {"fontsize": SMALL_FONT_SIZE, "va": "top", "linespacing": 1.2}
     if may_resize:
@@ -172,7 +217,3 @@ def render(figure: "Figure", file_format: str, dpi: int | None = None) -> bytes:
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "nct", "pdf.fonttype": 42}):
         figure.savefig(content, format=file_format, **resolution, **options[file_format])
     return content.getvalue()
-
-
-COLUMN, PAGE, FONT, SMALL = COLUMN_WIDTH, PAGE_WIDTH, FONT_SIZE, SMALL_FONT_SIZE  # TEMPORARY
-tidy, stamp = style_axes, add_footnote  # TEMPORARY

@@ -23,7 +23,7 @@ from nct_torch.report.drawing import (
     style_axes,
 )
 from nct_torch.report.methods import cell_words
-from nct_torch.report.words import count, wrap
+from nct_torch.report.words import count, percent, wrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,12 +89,12 @@ def _draw_units(ax: Any, experiment: Experiment, units: slice, points: np.ndarra
     cell = to_numpy(experiment.sample.all_cells[units])
     eligible = to_numpy(experiment.sample.eligible[units])
     area = float(np.clip(1600 / len(points), 3, 24))
-    n_levels = len(experiment.cells) // 2
-    for index, (own, level) in enumerate(experiment.cells):
+    for index, (treated, level) in enumerate(experiment.cells):
         in_cell = points[eligible & (cell == index)]
-        label = f"{', '.join(cell_words((own, level), n_levels))} ({len(in_cell)})"
-        colour = COLOURS[_CELL_COLOURS[own][level % 4]]
-        ax.scatter(*in_cell.T, area, colour, marker="os"[own], linewidths=0, label=label, zorder=2)
+        words = cell_words((treated, level), len(experiment.cells) // 2, experiment.study.schema)
+        label = f"{', '.join(words)} ({len(in_cell)})"
+        colour = COLOURS[_CELL_COLOURS[treated][level % 4]]
+        ax.scatter(*in_cell.T, area, colour, marker="os"[treated], lw=0, label=label, zorder=2)
     for name, members, fill in (
         ("in no cell", eligible & (cell == len(experiment.cells)), "0.6"),
         ("not eligible", ~eligible, "w"),
@@ -253,7 +253,7 @@ def draw_coverage(curve: pd.DataFrame, tried: Sequence[float], y_label: str, ax:
         legend["far from what was tried"] = ax.axvspan(*edges[run], color="0.9", zorder=0)
     legend_above(ax, legend.values(), legend.keys(), ncols=2)
     ax.margins(x=0.02)
-    ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:zg}%")
+    ax.xaxis.set_major_formatter(lambda share, _: percent(share))
     ax.set_xlabel("coverage: each unit's chance of treatment")
     ax.set_ylabel(wrap(y_label, 34), **plain_text_style([y_label]))
     style_axes(ax, "y")

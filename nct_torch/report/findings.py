@@ -1,12 +1,13 @@
 """The sentences that open every report: the verdict, what was found, and what to doubt."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
 from nct_torch.data.experiment import Experiment
 from nct_torch.errors import Finding, unique_findings
+from nct_torch.report.methods import COMPLIER_ASSUMPTIONS, is_for_compliers
 from nct_torch.report.words import TERMINAL_WIDTH, count, join_words, paragraphs, wrap
 
 FEW_CLUSTERS = 10  # Estimates from fewer clusters than this get a caution.
@@ -15,12 +16,9 @@ FEW_CLUSTERS = 10  # Estimates from fewer clusters than this get a caution.
 Reword = Callable[[str], str]
 
 
-def as_finding(text: str) -> Finding:  # TEMPORARY: until every warning is a Finding
-    if isinstance(text, Finding):
-        return text
-    headline, _, detail = text.partition(". ")
-    headline, colon, rest = headline.rstrip(".").partition(": ")
-    return Finding("other", headline, f"{rest}. {detail}".strip() if colon else detail, text)
+def _headline(warning: str) -> str:
+    """Return a warning's headline. The warnings that earlier releases saved have none."""
+    return getattr(warning, "headline", warning.rstrip("."))
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class Provenance:
     warnings: Sequence[Finding] = ()
 
     def headlines(self) -> list[str]:
-        return list(dict.fromkeys(as_finding(warning).headline for warning in self.warnings))
+        return list(dict.fromkeys(_headline(warning) for warning in self.warnings))
 
     def in_doubt(self) -> str:
         """Return the warnings' headlines for a caption, or "" if there are no warnings."""
@@ -61,16 +59,24 @@ class Findings:
     """The plain sentences at the top of the terminal's output and of the HTML report.
 
     Attributes:
-        verdict: the main conclusion, for a reader who reads nothing else.
+        conclusion: the main result in a sentence or two.
         statements: which units the results describe, and then what was found.
         warnings: reasons to think that the figures are wrong. They come before the statements.
         cautions: limits that apply even if the figures are right. They come last.
     """
 
-    verdict: str
+    conclusion: str
     statements: Sequence[str]
     warnings: Sequence[str] = ()
     cautions: Sequence[str] = ()
+
+    @property
+    def verdict(self) -> str:
+        """The opening sentence: the conclusion, unless there are warnings to read first."""
+        if not (n_warnings := len(unique_findings(self.warnings))):  # type: ignore[arg-type]
+            return self.conclusion
+        reasons = "reason" if n_warnings == 1 else f"{n_warnings} reasons"
+        return f"These results are in doubt, for the {reasons} below."
 
     def reworded(self, reword: Reword) -> "Findings":
         """Return a copy in which `reword` has been applied to every sentence."""
@@ -81,7 +87,7 @@ class Findings:
             return Finding(text.code, reword(text.headline), reword(text.detail), text.subject)
 
         lists = (self.statements, self.warnings, self.cautions)
-        return Findings(reword(self.verdict), *(list(map(apply, texts)) for texts in lists))
+        return Findings(reword(self.conclusion), *(list(map(apply, texts)) for texts in lists))
 
     def sections(self) -> list[tuple[str, str, Sequence[str]]]:
         """Return the kind, heading and sentences of each list that is not empty, in reading order.
@@ -112,17 +118,13 @@ def not_among(findings: Sequence[str], others: Sequence[str]) -> list[str]:
     return unique_findings([*others, *findings])[len(unique_findings(others)) :]  # type: ignore
 
 
-def doubted_verdict(warnings: Sequence[Finding]) -> str:
-    """Return the verdict of a result with warnings. The warnings are printed right below it."""
-    distinct = len(unique_findings(warnings))
-    reasons = "reason" if distinct == 1 else f"{distinct} reasons"
-    return f"These results are in doubt, for the {reasons} below."
-
-
-def dropped_data_cautions(experiment: Experiment) -> list[Finding]:
-    """Return cautions about dropped ties and missing outcomes, which can bias the estimates."""
+def data_cautions(experiment: Experiment | None, effects: Iterable[str]) -> list[Finding]:
+    """Return cautions about the compliers' assumptions, dropped ties and missing outcomes."""
     cautions = []
-    dropped = experiment.dropped
+    if any(map(is_for_compliers, effects)):
+        headline = "The effects for compliers rest on two assumptions"
+        cautions.append(Finding("complier_assumptions", headline, COMPLIER_ASSUMPTIONS))
+    dropped = {} if experiment is None else experiment.dropped
     ties = [
         f"{dropped[f'edges {reason}']:,} {reason}"
         for reason in ("to unknown units", "across clusters")
@@ -142,7 +144,7 @@ def dropped_data_cautions(experiment: Experiment) -> list[Finding]:
 
 def few_clusters_caution(clusters: int, warnings: Sequence[Finding]) -> list[Finding]:
     """Return a caution if the estimates rest on few clusters and no warning says so already."""
-    if clusters >= FEW_CLUSTERS or any(as_finding(w).code == "few_clusters" for w in warnings):
+    if clusters >= FEW_CLUSTERS or any(getattr(w, "code", "") == "few_clusters" for w in warnings):
         return []
     headline = f"The estimates rest on only {count(clusters, 'cluster')}"
     detail = "Intervals and p-values may claim more precision than there is."

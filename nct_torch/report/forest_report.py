@@ -1,287 +1,355 @@
-"""A fitted forest as text, tables and the sections of a report."""
+"""A fitted forest as text, tables, figures and the sections of a report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from nct_torch._lazy import lazy
 from nct_torch.data.experiment import Experiment
-from nct_torch.forest.calibration import ForestCheck
+from nct_torch.errors import Finding
 from nct_torch.inputs.labels import to_numpy
-from nct_torch.report import html, sentences
-from nct_torch.report.drawing import stamp
-from nct_torch.report.findings import Findings
-from nct_torch.report.forest_plots import draw_distributions, draw_profiles, draw_sorted_groups
-from nct_torch.report.methods import estimator_sentences
-from nct_torch.report.page import Report
-from nct_torch.report.paper_table import Cell, PaperTable, align
+from nct_torch.inputs.schema import Schema
+from nct_torch.report import drawing, html, methods, words
+from nct_torch.report.drawing import COLUMN_WIDTH, FONT_SIZE, PAGE_WIDTH, SMALL_FONT_SIZE
+from nct_torch.report.findings import Findings, data_cautions, few_clusters_caution, not_among
 from nct_torch.report.presentation import Presentation
-from nct_torch.report.tables import spread_table
-from nct_torch.report.words import (
-    bare_p,
-    capital,
-    count,
-    decimals_for,
-    format_estimate,
-    format_interval,
-    format_number,
-    format_p,
-    listing,
-    percent,
-)
+from nct_torch.report.text_table import TextTable
+from nct_torch.report.words import format_estimate, join_words, percent, wrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_GROUPS = 4
-_ONE_STAGE = "With one stage, the units' intervals ignore a strong pull toward the mean."
-_SMOOTHING = (
-    "A single unit's interval covers too little where its effect is extreme, and with few "
-    "clusters. The sorted groups do not rest on the forest being right."
+_N_GROUPS = 4
+_N_PANELS = 3  # The number of panels in a row of a figure.
+_MAX_BINS = 12  # A covariate with more distinct values is drawn at this many quantiles.
+_MAX_CATEGORIES = 8  # Only the commonest categories are drawn.
+_ONE_STAGE = Finding(
+    "one_stage",
+    "The forest has one stage",
+    "Its predictions are pulled strongly toward the mean, and the units' intervals ignore that.",
 )
-_OPEN = "Ties cross clusters, so treating the clusters as independent is an approximation."
-_SLOPE = (
-    "The slope is that of measured on predicted effects: 1 if the predictions differ by the right "
-    "amount, and 0 if they are noise. Its one-sided p-value tests for any heterogeneity."
+_UNIT_INTERVALS = Finding(
+    "unit_intervals",
+    "A single unit's interval may be too narrow",
+    "This happens where the unit's effect is extreme, and with few clusters. The intervals of the "
+    "sorted groups hold even if the forest's predictions are wrong.",
 )
+_CROSSING_TIES = Finding(
+    "ties_cross_clusters",
+    "Some ties cross clusters",
+    "Treating the clusters as independent is therefore an approximation.",
+)
+
+
+def _panels(n_rows: int, n_columns: int, row_height: float, **sharing: Any) -> np.ndarray:
+    """Return a (rows, columns) array of axes, in a figure that opens no window."""
+    size = (PAGE_WIDTH if n_columns > 1 else COLUMN_WIDTH, row_height * n_rows)
+    figure = drawing.new_axes(None, size, pyplot=False).figure
+    figure.clear()
+    axes = figure.subplots(n_rows, n_columns, squeeze=False, **sharing)
+    for ax in axes.flat:
+        ax.tick_params(labelsize=FONT_SIZE, length=2.5)
+        drawing.style_axes(ax, "y")
+    return axes
+
+
+def _label_axis(axis: Any, text: str, width: int = 34) -> None:
+    axis.label.set(text=wrap(text, width), fontsize=FONT_SIZE, **drawing.plain_text_style([text]))
+
+
+def _draw_sorted_groups(
+    table: pd.DataFrame, labels: Mapping[str, str], ax: Any, pyplot: bool
+) -> "Axes":
+    """Draw each group's measured effect and interval, over a line through the predicted effects."""
+    size = (COLUMN_WIDTH, 2.4 + drawing.legend_height(labels.values()))
+    ax = drawing.new_axes(ax, size, pyplot=pyplot)
+    handles, intervals = [], []
+    for number, effect in enumerate(labels):
+        rows = table[table["effect"] == effect].dropna(subset="predicted")
+        x = rows["group"] + min(0.15, 0.6 / len(labels)) * (number - (len(labels) - 1) / 2)
+        marker = drawing.marker_style(number)
+        ax.plot(x, rows["predicted"], "_--", color=marker["color"], linewidth=0.8, alpha=0.6)
+        handles += ax.plot(x, rows["estimate"], **marker)
+        intervals += zip(rows.itertuples(), x, [marker["color"]] * len(x), strict=True)
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    drawing.draw_intervals(ax, intervals, "y")
+    n_groups = table["group"].max()
+    ax.set_xticks(range(1, n_groups + 1, -(-n_groups // 10)))
+    ax.set(xlim=(0.5, n_groups + 0.5), xlabel="group, from the least predicted effect to the most")
+    drawing.effects_legend(ax, handles, labels.values())
+    drawing.style_axes(ax, "y")
+    return ax
+
+
+def _draw_distributions(predictions: pd.DataFrame, labels: Mapping[str, str]) -> "Axes":
+    """Draw a histogram of each effect's predictions, and return the first panel."""
+    n_columns = min(len(labels), _N_PANELS)
+    axes = _panels(-(-len(labels) // n_columns), n_columns, 1.9).flatten()
+    for number, (effect, label) in enumerate(labels.items()):
+        values = predictions[effect].dropna()
+        if len(values) and np.ptp(values) <= 1e-9 * values.abs().max():
+            values[:] = values.mean()  # Bins cannot divide a range that is only rounding error.
+        colour = drawing.marker_style(number)["color"]
+        axes[number].hist(values, bins=30, color=colour, edgecolor="white", linewidth=0.3)
+        _label_axis(axes[number].xaxis, f"predicted {label}")
+        _label_axis(axes[number].yaxis, "units")
+    for ax in axes[len(labels) :]:
+        ax.set_visible(False)
+    return axes[0]
+
+
+def _bins(values: pd.Series) -> pd.Series:
+    """Number each unit's category, value or quantile. A missing value gets -1."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.codes
+    if values.nunique() <= _MAX_BINS:
+        return values.rank(method="dense").fillna(-1)
+    return (values.rank() * _MAX_BINS // (values.count() + 1)).fillna(-1)
+
+
+def _leading_covariates(predicted: pd.Series, covariates: pd.DataFrame) -> list[Any]:
+    """Return the few covariates whose bins explain most of the variance of the predictions."""
+    residual_variance = {
+        name: (predicted - predicted.groupby(_bins(values)).transform("mean")).var()
+        for name, values in covariates.items()
+        if values.nunique(dropna=False) > 1
+    }
+    return sorted(residual_variance, key=residual_variance.__getitem__)[:_N_PANELS]
+
+
+def _draw_profile(
+    ax: Any, predicted: pd.Series, values: pd.Series, schema: Schema, colour: str
+) -> None:
+    """Draw the mean and the middle 80% of the predictions along one covariate."""
+    name, bins = str(values.name), _bins(values)
+    grouped = predicted.groupby(bins)
+    mean, low, high = grouped.mean(), grouped.quantile(0.1), grouped.quantile(0.9)
+    _label_axis(ax.xaxis, schema.label(name))
+    is_categorical = isinstance(values.dtype, pd.CategoricalDtype) or name in schema.value_labels
+    if not is_categorical and values.nunique() > 2:
+        x = values.groupby(bins).median().dropna()
+        ax.fill_between(x, low[x.index], high[x.index], color=colour, alpha=0.2, linewidth=0)
+        ax.plot(x, mean[x.index], "o-", color=colour, markersize=2.5, linewidth=1)
+        if name in schema.dates:
+            ax.tick_params(axis="x", labelrotation=45, labelsize=SMALL_FONT_SIZE)
+        return
+
+    drawn = grouped.size().nlargest(_MAX_CATEGORIES).index.sort_values()
+    labels = [
+        "missing"
+        if pd.isna(value)
+        else wrap(schema.value_label(name, value).removesuffix(".0"), 14)
+        for value in values.groupby(bins).first()[drawn]
+    ]
+    positions = range(len(drawn))
+    ax.vlines(positions, low[drawn], high[drawn], color=colour, alpha=0.3, linewidth=6)
+    ax.plot(positions, mean[drawn], "o", color=colour, markersize=3.5)
+    style = drawing.plain_text_style(labels) | {"fontsize": SMALL_FONT_SIZE}
+    if sum(map(len, labels)) > 26:
+        style |= {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(positions, labels, **style)
+    ax.set_xlim(-0.5, len(drawn) - 0.5)
 
 
 class ForestPresentation(Presentation):
-    """`check` compares the forest with an experiment, as `sorted_groups` does."""
+    """Shows a fitted `NetworkCausalForest`, whose `check` compares it with an experiment."""
+
+    title = "Network causal forest"
 
     def __init__(
-        self,
-        model: Any,
-        experiment: Experiment | None,
-        check: Callable[[Experiment, str], ForestCheck],
-        **options: Any,
+        self, model: Any, experiment: Experiment | None, check: Callable[..., Any], **options: Any
     ):
         super().__init__(model, experiment, **options)
         self._make_check = check
 
-    @lazy
-    def check(self) -> ForestCheck:
-        return self._make_check(self.experiment, "This")
+    @cached_property
+    def check(self) -> Any:
+        return self._make_check(self.experiment, "A forest's report")
 
-    @lazy
+    @cached_property
     def by_unit(self) -> pd.DataFrame:
         return self.model.intervals(self.experiment, level=self.level, out_of_bag=True)
 
-    @lazy
+    @cached_property
     def groups(self) -> pd.DataFrame:
-        return self.check.sorted_groups(_GROUPS, self.level)
+        return self.check.sorted_groups(_N_GROUPS, self.level)
 
-    @lazy
+    @cached_property
     def calibration(self) -> pd.DataFrame:
         return self.check.calibration(self.level)
 
-    @lazy
+    @cached_property
     def slopes(self) -> dict[str, Any]:
-        """For each effect that is shown, its row of `calibration`."""
+        """The row of `calibration` for each effect that is shown."""
         rows = {row.effect: row for row in self.calibration.itertuples()}
-        return {effect: rows[effect] for effect in self.names}
+        return {effect: rows[effect] for effect in self.effect_labels}
 
-    @lazy
-    def counted(self) -> pd.Index:
-        """The user's rows of the units that the results describe."""
-        return pd.Index(self.experiment.order[to_numpy(self.check.sample.unit)]).sort_values()
-
-    @lazy
+    @cached_property
     def predicted(self) -> pd.DataFrame:
-        """Those units' out-of-bag predictions, a column per effect."""
+        """The analysed units' out-of-bag predictions, indexed by the user's row numbers."""
         values = self.by_unit["estimate"].to_numpy().reshape(len(self.experiment), -1)
-        return pd.DataFrame(values, columns=list(self.result.effects)).loc[self.counted]
+        analysed = np.sort(self.experiment.order[to_numpy(self.check.sample.unit)])
+        return pd.DataFrame(values, columns=list(self.result.effects)).loc[analysed]
 
-    @property
-    def varying(self) -> list[str]:
-        """The effects that pass the test of heterogeneity, with Bonferroni's correction."""
-        alpha = (1 - self.level) / len(self.names)
-        return [effect for effect, row in self.slopes.items() if row.p_value < alpha]
+    def heading(self) -> str:
+        return self.model.heading()
 
     def method(self) -> str:
-        return f"{self.model.heading().replace(self.result.estimator, self.estimator)}."
+        return f"{self.estimator} estimates from a forest, out of bag."
 
-    def _verdict(self) -> str:
-        if self.provenance.warnings:
-            return sentences.doubted_verdict(self.provenance.warnings)
-        found = [label for effect, label in self.names.items() if effect in self.varying]
-        others = [label for effect, label in self.names.items() if effect not in self.varying]
-        if not found:
+    def _conclusion(self) -> str:
+        alpha = (1 - self.level) / len(self.slopes)  # Bonferroni's correction.
+        labels = self.effect_labels
+        varying = [labels[effect] for effect, row in self.slopes.items() if row.p_value < alpha]
+        if not varying:
             return "There is no clear sign that the effects differ between units."
-        verdict = f"The forest can tell who gains more from {listing(found)}"
-        return (
-            f"{verdict}, but not clearly from {listing(others, 'or')}." if others else f"{verdict}."
-        )
+        others = join_words((label for label in labels.values() if label not in varying), "or")
+        ending = f", but not clearly from {others}." if others else "."
+        return f"The forest can tell who gains more from {join_words(varying)}{ending}"
 
     def _statement(self, effect: str) -> str:
-        label = capital(effect) if self.names[effect] == effect else self.names[effect]
-        own = self.groups[(self.groups["effect"] == effect) & self.groups["estimate"].notna()]
-        if len(own) < 2:
-            return f"{label}: the predictions do not sort the units into groups."
-        rows = list(own.itertuples())
-        least, most = (format_estimate(row, decimals_for(own)) for row in (rows[0], rows[-1]))
+        subject = methods.sentence_subject(effect, self.effect_labels[effect])
+        table = self.groups[self.groups["effect"] == effect].dropna(subset="estimate")
+        if len(rows := list(table.itertuples())) < 2:
+            return f"{subject}: the predictions do not sort the units into groups."
+        low, high = (format_estimate(rows[end], words.decimals_for(table)) for end in (0, -1))
         p_value = self.slopes[effect].p_value
-        test = "" if pd.isna(p_value) else f" (test of any heterogeneity: {format_p(p_value)})"
+        test = "" if pd.isna(p_value) else f" (test of heterogeneity: {words.format_p(p_value)})"
         return (
-            f"{label} measures {least} in the group with the lowest predictions, and {most} in "
-            f"that with the highest{test}."
+            f"{subject} is measured at {low} in the group with the lowest predictions, and at "
+            f"{high} in the group with the highest{test}."
         )
 
     def findings(self) -> Findings:
-        experiment = self.experiment
-        warnings = self.provenance.warnings
+        experiment, warnings = self.experiment, self.provenance.warnings
+        exposure = methods.exposure_sentence(experiment, self.effect_labels)
         statements = [
-            sentences.whom(experiment, len(self.counted)),
-            sentences.outcome_range(experiment),
-            *map(self._statement, self.names),
+            methods.population_sentence(experiment, len(self.predicted)),
+            f"{methods.outcome_range(experiment)} {exposure}".strip(),
+            *map(self._statement, self.effect_labels),
         ]
-        told = [*warnings, *experiment.notes]
-        cautions = [own for own in self.model.notes_ if own not in told]
+        cautions = not_among(self.model.notes_, experiment.notes)
         if self.model.stages_ > 1:
-            cautions.append(_SMOOTHING)
-        elif self.model.fit_params["stages"] == 1:  # otherwise a note has said so
+            cautions.append(_UNIT_INTERVALS)
+        elif self.model.fit_params["stages"] == 1:  # Otherwise a note says why there is one stage.
             cautions.append(_ONE_STAGE)
         cautions += self.check.remarks()
-        cautions += sentences.few_clusters(len(experiment.clusters), warnings)
-        cautions += sentences.left_out(experiment)
+        cautions += few_clusters_caution(len(experiment.clusters), warnings)
+        cautions += data_cautions(experiment, self.effect_labels)
         if not experiment.study.network.closed:
-            cautions.append(_OPEN)
-        return Findings(self._verdict(), statements, warnings, cautions)
+            cautions.append(_CROSSING_TIES)
+        return Findings(self._conclusion(), statements, warnings, cautions)
 
-    def _group_cells(self) -> dict[str, list[Cell]]:
-        """For each group and then the slope, each effect's estimate above its interval."""
-        shown = self.groups[self.groups["effect"].isin(list(self.names))]
-        rows = {(row.group, row.effect): row for row in shown.itertuples()}
-
-        def cell(row: Any, decimals: int) -> Cell:
-            if pd.isna(row.estimate):
-                return ["no estimate"]
-            return [format_number(row.estimate, decimals), format_interval(row, decimals)]
-
-        ends = {1: "1 (least)", _GROUPS: f"{_GROUPS} (most)"}
+    def paper_table(self) -> TextTable:
+        table = self.groups[self.groups["effect"].isin(list(self.effect_labels))]
+        decimals = words.decimals_for(table)
         cells = {
-            ends.get(group, str(group)): [
-                cell(rows[group, effect], decimals_for(shown)) for effect in self.names
-            ]
-            for group in range(1, _GROUPS + 1)
+            (r.group, r.effect): format_estimate(r, decimals, "\n") for r in table.itertuples()
         }
-        cells["Slope"] = [cell(row, 2) for row in self.slopes.values()]
-        cells["No heterogeneity, p"] = [[bare_p(row.p_value)] for row in self.slopes.values()]
-        return cells
-
-    def paper_table(self) -> PaperTable:
-        rows = [[[name], *cells] for name, cells in self._group_cells().items()]
+        ends = {1: " (least)", _N_GROUPS: " (most)"}
+        groups = [
+            [f"{group}{ends.get(group, '')}", *(cells[group, e] for e in self.effect_labels)]
+            for group in range(1, _N_GROUPS + 1)
+        ]
+        tests = [
+            ["Slope", *(format_estimate(row, 2, "\n") for row in self.slopes.values())],
+            [
+                "No heterogeneity, p",
+                *(words.format_p_cell(r.p_value) for r in self.slopes.values()),
+            ],
+        ]
         notes = [
             f"Measured effect and [{percent(self.level)} interval]. Each effect sorts the units by "
             "its own predictions, from trees that never saw their cluster.",
-            *sentences.definitions(self.names),
-            _SLOPE,
+            "The slope of the measured on the predicted effects is 1 if the predictions differ by "
+            "the right amount, and 0 if they are noise. Its p-value is one-sided.",
+            *methods.effect_definitions(self.effect_labels, self.schema),
             self.method(),
             self.provenance.in_doubt(),
         ]
-        return PaperTable(
-            f"Effects on {self.outcome}, by predicted effect",
-            ["Group", *self.names.values()],
-            [rows[:_GROUPS], rows[_GROUPS:]],
-            list(filter(None, notes)),
-            1,
-        )
+        caption = f"Effects on {self.outcome}, by predicted effect"
+        return TextTable(["Group", *self.effect_labels.values()], [groups, tests], notes, caption)
 
-    def _spread(self) -> pd.DataFrame:
-        long = self.predicted[list(self.names)].melt(var_name="effect", value_name="estimate")
-        return spread_table(long.assign(effect=long["effect"].map(self.names)))
-
-    def _importance(self) -> pd.DataFrame:
-        table = self.model.importance()
-        return table.assign(covariate=table["covariate"].map(self.schema.label))
-
-    def text(self) -> str:
-        rows = [[name, *map(" ".join, cells)] for name, cells in self._group_cells().items()]
-        groups = "\n".join(align([["Group", *self.names.values()], *rows]))
-        spread, importance = (
-            table.to_string(index=False, float_format="{:.3g}".format, na_rep="")
-            for table in (self._spread(), self._importance())
-        )
-        return (
-            f"Measured effects, by predicted effect:\n{groups}\n\n"
-            f"The units' effects, out of bag:\n{spread}\n\n{importance}"
-        )
+    def screen_tables(self) -> list[TextTable]:
+        groups = self.paper_table()
+        spread = self.predicted[list(self.effect_labels)].describe().T.drop(columns="count")
+        spread.insert(0, "effect", list(self.effect_labels.values()))
+        importance = self.model.importance()
+        importance["covariate"] = importance["covariate"].map(self.schema.label)
+        return [
+            replace(groups, notes=groups.notes[:2]),
+            TextTable.from_frame(spread, "The units' predicted effects, out of bag"),
+            TextTable.from_frame(importance),
+        ]
 
     def table(self) -> pd.DataFrame:
         return self.by_unit
 
-    def _with_own_ids(self) -> pd.DataFrame:
-        """`by_unit`, with the user's id column for `row`, and their cluster's if ids repeat."""
-        ids = self.experiment.table.ids
-        if ids is None or ids.name is None:
-            return self.by_unit
-        table = self.by_unit.drop(columns="row")
-        columns = {ids.name: self.by_unit["row"]}
-        if isinstance(ids.name, tuple):
-            columns = {name: self.by_unit["row"].str[k] for k, name in enumerate(ids.name)}
-        for name, values in reversed(columns.items()):
-            table.insert(0, f"{name}_id" if name in table else str(name), values)
-        return table
-
     def plot_groups(self, table: pd.DataFrame, ax: Any, *, pyplot: bool = True) -> "Axes":
-        ax = draw_sorted_groups(table, self.names, f"effect on {self.outcome}", ax, pyplot=pyplot)
-        legend = (
-            f"Points are measured effects, with {percent(self.level)} intervals; dashes are the "
-            "out-of-bag predictions."
-        )
-        stamp(ax, self.provenance, legend)
+        ax = _draw_sorted_groups(table, self.effect_labels, ax, pyplot)
+        _label_axis(ax.yaxis, f"effect on {self.outcome}")
+        legend = f"Points are measured effects, with {percent(self.level)} intervals."
+        drawing.add_footnote(ax, self.provenance, f"{legend} Dashes are the predictions.")
         return ax
 
     def methods(self) -> list[str]:
-        settings = self.result.settings
-        trees = count(len(self.result.fitted.trees.size), "honest tree")
-        stages = "."
-        if self.model.stages_ > 1:
-            stages = (
-                f", in {self.model.stages_:.2g} stages on average, each fitted to the residuals "
-                "of those before it."
-            )
-        covariates = listing([self.schema.label(name) for name in self.schema.names]) or "none"
+        trees = words.count(len(self.result.fitted.trees.size), "honest tree")
+        stages = (self.model.stages_ > 1) * (
+            f", in {self.model.stages_:.2g} stages on average, each fitted to the residuals of "
+            "those before it"
+        )
+        effects, estimator = list(self.effect_labels), self.result.settings.estimator
         return [
             "We fitted a forest of Network Causal Trees (Bargagli-Stoffi, Tortù and Forastiere "
-            f"2025): {trees}, each on half of the clusters{stages}",
-            f"The covariates were {covariates}.",
-            f"We sorted the units into {_GROUPS} groups by predictions from trees that never saw "
+            f"2025): {trees}, each on half of the clusters{stages}.",
+            methods.covariates_sentence(self.schema),
+            f"We sorted the units into {_N_GROUPS} groups by predictions from trees that never saw "
             "their cluster, and tested for heterogeneity by the slope of the units' scores on "
             "those predictions.",
-            *estimator_sentences(list(self.names), settings.estimator, self.check.variance),
+            *methods.estimator_sentences(effects, self.schema, estimator, self.check.variance),
         ]
 
-    def fill(self, report: Report) -> None:
-        report.csv("predictions", self._with_own_ids())
+    def _add_profiles(self, report: html.Report) -> None:
+        """Add a figure with a row for each effect, against the covariates that it follows most."""
+        covariates = self.experiment.covariates.reset_index(drop=True).loc[self.predicted.index]
+        leading = [_leading_covariates(self.predicted[e], covariates) for e in self.effect_labels]
+        if not leading[0]:
+            return
+        axes = _panels(len(leading), len(leading[0]), 2, sharey="row")
+        for row, (effect, label) in enumerate(self.effect_labels.items()):
+            _label_axis(axes[row, 0].yaxis, f"predicted {label}", 26)
+            colour = drawing.marker_style(row)["color"]
+            for ax, name in zip(axes[row], leading[row], strict=True):
+                _draw_profile(ax, self.predicted[effect], covariates[name], self.schema, colour)
+        legend = "Points are mean predictions, and shading spans the middle 80% of the units."
+        drawing.add_footnote(axes[0, 0], self.provenance, legend)
+        report.section(
+            "Effects against their most important covariates",
+            html.paragraph("These describe who gains, not why: the other covariates vary too."),
+            report.figure("covariates", axes[0, 0], "Predicted effects against covariates"),
+        )
+
+    def fill(self, report: html.Report) -> None:
+        report.csv("predictions", self._with_unit_ids(self.by_unit))
         report.csv("sorted_groups", self.groups)
         report.csv("calibration", self.calibration)
         report.csv("importance", self.model.importance())
         groups = self.plot_groups(self.groups, None, pyplot=False)
         report.lead = report.figure("sorted_groups", groups, "Measured effects in sorted groups")
+        table = report.paper_table("sorted_groups", self.paper_table())
+        report.section("Do the predictions hold up?", table)
+        _, spread, importance = self.screen_tables()
+        histograms = _draw_distributions(self.predicted, self.effect_labels)
         report.section(
-            "Do the predictions hold up?", report.paper_table("sorted_groups", self.paper_table())
-        )
-
-        histograms = draw_distributions(self.predicted, self.names)
-        report.section(
-            "Units' effects, out of bag",
-            html.paragraph("Predictions vary by noise too. The sorted groups show what is real."),
+            spread.caption,
+            html.paragraph(
+                "Noise also makes predictions vary. The sorted groups show what is real."
+            ),
             report.figure("predictions", histograms, "The distribution of each predicted effect"),
-            html.table(self._spread()),
+            replace(spread, caption="").html(),
         )
-
-        covariates = self.experiment.covariates.reset_index(drop=True).loc[self.counted]
-        if profiles := draw_profiles(self.predicted, covariates, self.names, self.schema):
-            legend = "Points are mean predictions, and shading spans the middle 80% of the units."
-            stamp(profiles, self.provenance, legend)
-            report.section(
-                "Effects against their most important covariates",
-                html.paragraph(
-                    "For each effect, the covariates that its predictions follow most. They "
-                    "describe who gains, not why: other covariates vary along with each."
-                ),
-                report.figure("covariates", profiles, "Predicted effects against covariates"),
-            )
-        report.section("Importance", html.table(self._importance()))
+        self._add_profiles(report)
+        report.section("Importance", importance.html())

@@ -18,20 +18,11 @@ from nct_torch.estimation.groups import effects_in_groups, effects_table, read_g
 from nct_torch.estimation.registry import as_effect
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.inputs.schema import Schema
-from nct_torch.report import methods
-from nct_torch.report.paper_table import Cell, PaperTable
-from nct_torch.report.words import (
-    align,
-    decimals_for,
-    estimate_lines,
-    format_number,
-    is_unbounded,
-    join_words,
-    percent,
-)
+from nct_torch.report import methods, words
+from nct_torch.report.text_table import TextTable
+from nct_torch.report.words import format_number, join_words, one_line
 
 CONTROL_CELL = (0, 0)
-CELLS_LEGEND = "Each cell's mean outcome, weighted by inverse probability, and its (units)."
 _MAX_OUTCOME_LENGTH = 25  # The verdict says "the outcome" in place of a longer label.
 
 
@@ -43,7 +34,6 @@ class GroupEffects:
         table: one row per group and effect. The column `node` holds the group's number.
         effect_labels: the label of each effect that is shown, by the effect's name.
         level: the confidence level of the intervals.
-        outcome: the outcome's name, as it is written inside a sentence.
         labels: the label of each group.
         sizes: (groups,) the number of units that each group's estimates rest on.
         cell_n: (groups, cells) the number of units in each cell.
@@ -53,7 +43,7 @@ class GroupEffects:
     table: pd.DataFrame
     effect_labels: Mapping[str, str]
     level: float
-    outcome: str
+    schema: Schema
     labels: Sequence[str]
     sizes: np.ndarray
     cell_n: np.ndarray
@@ -73,17 +63,33 @@ class GroupEffects:
         )
 
     @cached_property
-    def shown_table(self) -> pd.DataFrame:
-        return self.table[self.table["effect"].isin(list(self.effect_labels))]
-
-    @cached_property
     def rows(self) -> dict[tuple[int, str], Any]:
         """The rows of the effects that are shown, by group and effect."""
-        return {(row.node, row.effect): row for row in self.shown_table.itertuples()}
+        shown = self.table[self.table["effect"].isin(list(self.effect_labels))]
+        return {(row.node, row.effect): row for row in shown.itertuples()}
 
     @cached_property
-    def decimals(self) -> int:
-        return decimals_for(self.shown_table)
+    def decimals(self) -> dict[str, int]:
+        """The number of decimals of each effect. It is the same for all effects on the outcome."""
+        shown = self.table[self.table["effect"].isin(list(self.effect_labels))]
+        outcomes = {effect: self.outcome_of(effect) for effect in self.effect_labels}
+        tables = shown.groupby(shown["effect"].map(outcomes))
+        decimals = {outcome: words.decimals_for(table) for outcome, table in tables}
+        return {effect: decimals[outcome] for effect, outcome in outcomes.items()}
+
+    def outcome_of(self, effect: str) -> str:
+        return "take-up" if methods.is_on_takeup(effect) else methods.outcome_name(self.schema)
+
+    def main_effects(self) -> Mapping[str, str]:
+        """Return the labels of the effects on the outcome, or of all effects if there are none."""
+        labels = {
+            e: label for e, label in self.effect_labels.items() if not methods.is_on_takeup(e)
+        }
+        return labels or self.effect_labels
+
+    def cell(self, group: int, effect: str, separator: str = "\n") -> str:
+        """Format an estimate and its interval."""
+        return words.format_estimate(self.rows[group, effect], self.decimals[effect], separator)
 
     @cached_property
     def cell_columns(self) -> dict[tuple[int, int], int]:
@@ -95,90 +101,85 @@ class GroupEffects:
         column = self.cell_columns.get(cell)
         return math.nan if column is None else float(self.cell_mean[group, column])
 
+    def _format_mean(self, group: int, cell: tuple[int, int]) -> str:
+        return format_number(self.mean(group, cell), self.decimals[next(iter(self.main_effects()))])
+
     def table_with_cells(self) -> pd.DataFrame:
         """Return the table with the columns `n_W_G` and `mean_W_G` for each cell (W, G)."""
         group = self.table["node"].to_numpy()
         columns = {}
-        for (own, level), column in self.cell_columns.items():
-            columns[f"n_{own}_{level}"] = self.cell_n[group, column].astype(int)
-            columns[f"mean_{own}_{level}"] = self.cell_mean[group, column]
+        for (treated, level), column in self.cell_columns.items():
+            columns[f"n_{treated}_{level}"] = self.cell_n[group, column].astype(int)
+            columns[f"mean_{treated}_{level}"] = self.cell_mean[group, column]
         return self.table.assign(**columns)
 
-    def cell_headers(self) -> list[tuple[str, str]]:
-        n_levels = self.cell_mean.shape[1] // 2
-        return [methods.cell_words(cell, n_levels) for cell in self.cell_columns]
-
-    def cell_rows(self, row_names: Mapping[int, str]) -> list[list[str]]:
-        """Return a row for each named group, with entries such as "0.41 (1,796)" for its cells."""
-
-        def entry(group: int, column: int) -> str:
-            mean = format_number(self.cell_mean[group, column], self.decimals) or "none"
-            return f"{mean} ({self.cell_n[group, column]:,.0f})"
-
-        return [
-            [name, *(entry(group, column) for column in self.cell_columns.values())]
-            for group, name in row_names.items()
-        ]
-
-    def cells_text(self, row_names: Mapping[int, str]) -> str:
-        """Return the cell means of the named groups as a text table, or "" if there are none."""
+    def means_tables(self, row_names: Mapping[int, str]) -> list[TextTable]:
+        """Return the table of the named groups' cell means, or nothing if there are none."""
         if not self.cell_columns:
-            return ""
-        headers = [["", *words] for words in zip(*self.cell_headers(), strict=True)]
-        return "\n".join([CELLS_LEGEND, "", *align([*headers, *self.cell_rows(row_names)])])
+            return []
+        n_levels = self.cell_mean.shape[1] // 2
+        cells = ["\n".join(methods.cell_words(c, n_levels, self.schema)) for c in self.cell_columns]
+        rows = [[name] for name in row_names.values()]
+        for row, group in zip(rows, row_names, strict=True):
+            for cell, column in self.cell_columns.items():
+                mean = self._format_mean(group, cell) or "none"
+                row.append(f"{mean} ({self.cell_n[group, column]:,.0f})")
+        caption = "Each cell's mean outcome, weighted by inverse probability, and its (units)."
+        return [TextTable(["", *cells], [rows], caption=caption, indented=True)]
 
     def outcome_sentence(self, experiment: Experiment, group: int = 0) -> str:
-        """Give the outcome's range and its control mean in a group, and say what exposed means."""
-        sentences = [methods.outcome_range(experiment)]
-        if mean := format_number(self.mean(group, CONTROL_CELL), self.decimals):
-            sentences.append(f"Its mean with no treatment or exposure is {mean}.")
-        if methods.needs_exposure(self.effect_labels):
-            sentences.append(methods.exposure_sentence(experiment))
-        return " ".join(sentences)
+        """Give the outcome's range and its control mean in a group."""
+        sentence = methods.outcome_range(experiment)
+        if mean := self._format_mean(group, CONTROL_CELL):
+            sentence += f" Its mean is {mean} for {methods.control_units(self.schema)}."
+        return sentence
+
+    def _sign(self, group: int, effect: str) -> int:
+        """Return 1 or -1 for a clear effect, and 0 for any other.
+
+        With several outcomes, an effect is clear only if its adjusted p-value is significant too.
+        """
+        row = self.rows[group, effect]
+        if getattr(row, "p_adjusted", 0) > 1 - self.level:
+            return 0
+        return int(row.ci_low > 0) - int(row.ci_high < 0)
 
     def effect_sentence(self, effect: str, group: int = 0, *, doubted: bool) -> str:
         """Describe one effect in one group. A `doubted` estimate is not stated as a fact."""
-        row = self.rows[group, effect]
+        row, outcome = self.rows[group, effect], self.outcome_of(effect)
         subject = methods.sentence_subject(effect, self.effect_labels[effect])
-        if meaning := methods.effect_meaning(effect):
+        if meaning := methods.effect_meaning(effect, self.schema):
             subject += f" ({meaning})"
         if math.isnan(row.estimate):
             return f"{subject} has no estimate: {row.note}."
-        estimate, low, high = (
-            format_number(value, self.decimals) for value in (row.estimate, row.ci_low, row.ci_high)
-        )
-        neutral = f"{subject} is estimated at {estimate} on average"
-        if math.isnan(row.ci_low):
-            return f"{neutral}, with {row.note or 'no interval'}."
-        if is_unbounded(row):
-            return f"{neutral}, but its {percent(self.level)} interval is unbounded."
-        interval = f"({percent(self.level)} interval {low} to {high})"
-        if doubted:
-            return f"{neutral} {interval}."
-        if row.ci_low <= 0 <= row.ci_high:
-            return (
-                f"{subject} has no clear average effect on {self.outcome}: {estimate} {interval}."
-            )
+        estimate = words.estimate_in_words(row, self.decimals[effect], self.level)
+        if math.isfinite(getattr(row, "p_adjusted", math.nan)):
+            estimate += f", with an adjusted {words.format_p(row.p_adjusted)}"
+        if doubted or not math.isfinite(row.ci_high - row.ci_low):
+            return f"{subject} has an estimated average effect on {outcome} of {estimate}."
+        if not self._sign(group, effect):
+            return f"{subject} has no clear average effect on {outcome}: {estimate}."
         verb = "raises" if row.estimate > 0 else "changes"
-        return f"{subject} {verb} {self.outcome} by {estimate} on average {interval}."
+        return f"{subject} {verb} {outcome} on average by {estimate}."
 
-    def verdict(self, group: int = 0) -> str:
-        """Return one sentence that gives the sign of each effect in a group."""
-        outcome = self.outcome if len(self.outcome) <= _MAX_OUTCOME_LENGTH else "the outcome"
-        rows = {label: self.rows[group, effect] for effect, label in self.effect_labels.items()}
-        positive = [label for label, row in rows.items() if row.ci_low > 0]
-        negative = [label for label, row in rows.items() if row.ci_high < 0]
-        unclear = [label for label in rows if label not in positive + negative]
-        clauses = [
-            f"{join_words(labels)} {singular if len(labels) == 1 else plural}"
-            for labels, singular, plural in (
-                (positive, f"raises {outcome}", f"raise {outcome}"),
-                (negative, f"lowers {outcome}", f"lower {outcome}"),
-                (unclear, "has no clear effect", "have no clear effect"),
-            )
-            if labels
-        ]
-        return f"On average, {'; '.join(clauses)}."
+    def sign_clauses(self, group: int = 0, *, clear_only: bool = False) -> str:
+        """Return the clauses of a verdict that give the sign of each effect in a group."""
+        labels = defaultdict(list)
+        for effect, label in self.main_effects().items():
+            labels[self._sign(group, effect)].append(label)
+        outcome = self.outcome_of(effect)
+        if len(outcome) > _MAX_OUTCOME_LENGTH and not clear_only:
+            outcome = "the outcome"
+        predicates = {  # Each is given for one effect and for several.
+            1: (f"raises {outcome}", f"raise {outcome}"),
+            -1: (f"lowers {outcome}", f"lower {outcome}"),
+            0: ("has no clear effect", "have no clear effect"),
+        }
+        return "; ".join(
+            f"{join_words(labels[sign])} {predicate[len(labels[sign]) > 1]}"
+            for sign, predicate in predicates.items()
+            if labels[sign] and (sign or not clear_only)
+        )
 
     def contradictions(self) -> list[Finding]:
         """Warn if an interval of group 0 excludes the difference between its two cells' means.
@@ -187,13 +188,12 @@ class GroupEffects:
         """
         clauses = []
         for effect, label in self.effect_labels.items():
-            if not (cells := as_effect(effect).cells):
-                continue
-            row = self.rows[0, effect]
-            difference = self.mean(0, cells[0]) - self.mean(0, cells[1])
-            if difference < row.ci_low or difference > row.ci_high:
-                estimate = format_number(row.estimate, self.decimals)
-                clauses.append(f"{label} is {difference:+z.{self.decimals}f}, not {estimate}")
+            if methods.underlying_contrast(effect) == effect and (cells := as_effect(effect).cells):
+                row, decimals = self.rows[0, effect], self.decimals[effect]
+                difference = self.mean(0, cells[0]) - self.mean(0, cells[1])
+                if difference < row.ci_low or difference > row.ci_high:
+                    estimate = format_number(row.estimate, decimals)
+                    clauses.append(f"{label} is {difference:+z.{decimals}f}, not {estimate}")
         headline = "The cells' means contradict the estimates"
         detail = f"By the means, {'; '.join(clauses)}."
         return [Finding("contradicted_by_means", headline, detail)] if clauses else []
@@ -210,49 +210,35 @@ class GroupEffects:
             notes.append(f"{self.effect_labels[effect]}{where}: {note}.")
         return notes
 
-    def _paper_row(self, group: int) -> list[Cell]:
-        cells: list[Cell] = [[self.labels[group]], [f"{self.sizes[group]:,}"]]
+    def paper_row(self, group: int) -> list[str]:
+        cells = [one_line(self.labels[group]), f"{self.sizes[group]:,}"]
         if CONTROL_CELL in self.cell_columns:
-            cells.append([format_number(self.mean(group, CONTROL_CELL), self.decimals)])
-        for effect in self.effect_labels:
+            cells.append(self._format_mean(group, CONTROL_CELL))
+        for effect, decimals in self.decimals.items():
             row = self.rows[group, effect]
-            lines = estimate_lines(row, self.decimals)
-            if std_error := format_number(row.std_error, self.decimals):
-                lines[0] += f" ({std_error})"
-            cells.append(lines)
+            std_error = format_number(row.std_error, decimals)
+            cells.append(self.cell(group, effect, f" ({std_error})\n" if std_error else "\n"))
+            if math.isfinite(getattr(row, "p_adjusted", math.nan)):
+                cells[-1] += f"\nadjusted {words.format_p(row.p_adjusted)}"
         return cells
 
     def paper_table(
-        self,
-        caption: str,
-        blocks: Sequence[Sequence[int]],
-        notes: Sequence[str],
-        footer: Mapping[str, Sequence[str]],
-    ) -> PaperTable:
-        """Return a table with one row per group, and a horizontal rule between the `blocks`.
-
-        `footer` holds the last rows by name. Each has one entry per effect, such as a p-value.
-        """
+        self, caption: str, blocks: Sequence[Sequence[int]], notes: Sequence[str]
+    ) -> TextTable:
+        """Return a table with one row per group, and a horizontal rule between the `blocks`."""
         leading = ["Subgroup", "N"]
-        legend = [f"Estimate (standard error) and [{percent(self.level)} interval]."]
-        legend += methods.effect_definitions(self.effect_labels)
+        legend = [f"Estimate (standard error) and [{words.percent(self.level)} interval]."]
+        legend += methods.effect_definitions(self.effect_labels, self.schema)
         if CONTROL_CELL in self.cell_columns:
             leading.append("Control mean")
             legend.append(
-                "Control mean: the mean outcome of units neither treated nor exposed, weighted by "
-                "inverse probability."
+                f"Control mean: the mean outcome of {methods.control_units(self.schema)}, weighted "
+                "by inverse probability."
             )
         legend += self.row_notes({group: self.labels[group] for block in blocks for group in block})
-        body = [list(map(self._paper_row, block)) for block in blocks]
-        blanks = [""] * (len(leading) - 1)
-        body.append([[[text] for text in (name, *blanks, *row)] for name, row in footer.items()])
-        return PaperTable(
-            caption,
-            [*leading, *self.effect_labels.values()],
-            [block for block in body if block],
-            [*legend, *filter(None, notes)],
-            len(leading),
-        )
+        body = [list(map(self.paper_row, block)) for block in blocks if block]
+        header = [*leading, *self.effect_labels.values()]
+        return TextTable(header, body, [*legend, *filter(None, notes)], caption, len(leading))
 
 
 def _group_label(schema: Schema, column: str | None, value: Any) -> str:
@@ -285,9 +271,9 @@ def estimate_by_column(
     table = effects_table(estimates, values, effects, level)
     groups = GroupEffects(
         table.assign(by=column or "", node=table.index // len(effects)),
-        {str(effect): schema.label(effect) for effect in effects},
+        methods.effect_labels(schema, effects),
         level,
-        methods.outcome_name(schema),
+        schema,
         [_group_label(schema, column, value) for value in values],
         *map(to_numpy, (estimates.n, estimates.cell_n, estimates.cell_mean)),
     )

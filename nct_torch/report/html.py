@@ -1,12 +1,8 @@
-"""Build the HTML report, and collect the tables and figures that are saved beside it.
-
-Every function here escapes the plain text that it is given.
-"""
+"""Build the HTML page, escaping all plain text, and collect the files that are saved with it."""
 
 import base64
-import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from html import escape
 from importlib.resources import files
@@ -15,42 +11,18 @@ from typing import Any
 import pandas as pd
 
 from nct_torch.errors import Finding
+from nct_torch.io.writing import csv_file
 from nct_torch.report.drawing import WARNING_ID, add_footnote, freeze_layout, render
 from nct_torch.report.findings import Findings, Provenance
-from nct_torch.report.paper_table import Cell, PaperTable
-from nct_torch.report.words import format_p_cell, typeset, upper_first
+from nct_torch.report.text_table import TextTable
+from nct_torch.report.words import typeset
 
-# Any other column is headed by its name, with spaces in place of underscores.
-_COLUMN_HEADERS = {
-    "std_error": "Standard error",
-    "ci_low": "Interval from",
-    "ci_high": "Interval to",
-    "p_value": "p-value",
-    "n": "Units",
-    "rule": "Subgroup",
-    "frequency": "Share of draws",
-    "at_root": "At the root",
-    "in_tree": "In the fitted tree",
-    "effective_n": "Effective units",
-    "min_probability": "Least probability",
-    "mc_error": "Monte Carlo error",
-    "std": "Standard deviation",
-    "min": "Least",
-    "max": "Greatest",
-    "z": "z",
-}
-_TEXT_STYLE = "text-align:left"
-_NUMBER_STYLE = "text-align:right;white-space:nowrap"
 _SCREEN_SCALE = 1.25  # Figures are enlarged on screen, where their printed size is hard to read.
 
 
 def paragraph(text: str, css_class: str = "") -> str:
     attribute = f' class="{css_class}"' if css_class else ""
     return f"<p{attribute}>{escape(text)}</p>"
-
-
-def code(text: str) -> str:
-    return f"<pre>{escape(text)}</pre>"
 
 
 def items(sentences: Iterable[str]) -> str:
@@ -78,67 +50,12 @@ def _image(svg: bytes, description: str, inches: float) -> str:
     return f'<div class="wide">{image}</div>'
 
 
-def _format_value(value: Any) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if not isinstance(value, float):
-        return f"{value:,}" if isinstance(value, int) else str(value)
-    if not math.isfinite(value):
-        return "" if math.isnan(value) else "unbounded"
-    return f"{value:#.3g}".rstrip(".") if 0 < abs(value) < 1000 else f"{value:z,.0f}"
+def table(frame: pd.DataFrame, caption: str = "") -> str:
+    return TextTable.from_frame(frame, caption).html()
 
 
-def _row(cells: Sequence[Cell], styles: Sequence[str], tag: str) -> str:
-    parts = (
-        f'<{tag} style="{style}">{"<br>".join(map(escape, cell))}</{tag}>'
-        for cell, style in zip(cells, styles, strict=True)
-    )
-    return f"<tr>{''.join(parts)}</tr>"
-
-
-def _table(
-    header: Sequence[str], blocks: Iterable[Iterable[Sequence[Cell]]], styles: Sequence[str]
-) -> str:
-    alignments = [style.partition(";")[0] for style in styles]
-    parts = [f"<thead>{_row([[name] for name in header], alignments, 'th')}</thead>"]
-    for block in blocks:
-        parts += ["<tbody>", *(_row(row, styles, "td") for row in block), "</tbody>"]
-    return '<div class="wide"><table>{}</table></div>'.format("\n".join(parts))
-
-
-def grid(rows: Sequence[Sequence[str]], *, monospace_names: bool = False) -> str:
-    """Return a table from a header row, followed by rows that hold a name and formatted numbers.
-
-    Use `monospace_names` if the names draw a tree with characters such as `|-`.
-    """
-    header, *body = rows
-    name_style = _TEXT_STYLE + monospace_names * ";white-space:pre;font-family:monospace"
-    cells = [[[text] for text in row] for row in body]
-    return _table(header, [cells], [name_style, *[_NUMBER_STYLE] * (len(header) - 1)])
-
-
-def table(frame: pd.DataFrame) -> str:
-    """Return a DataFrame as a table, with readable headers and rounded numbers."""
-    names = map(str, frame)
-    header = [_COLUMN_HEADERS.get(name, upper_first(name.replace("_", " "))) for name in names]
-    columns = [
-        [[(format_p_cell if name == "p_value" else _format_value)(value)] for value in values]
-        for name, values in frame.items()
-    ]
-    styles = [_NUMBER_STYLE if dtype.kind in "iuf" else _TEXT_STYLE for dtype in frame.dtypes]
-    return _table(header, [zip(*columns, strict=True)], styles)
-
-
-def paper_table(source: PaperTable) -> str:
-    blocks = [[[[typeset(row[0][0])], *row[1:]] for row in block] for block in source.blocks]
-    styles = [_TEXT_STYLE, *[_NUMBER_STYLE] * (len(source.header) - 1)]
-    return _table(source.header, blocks, styles) + paragraph(" ".join(source.notes), "note")
-
-
-def for_notebook(heading: str | Iterable[str], findings: Any = None, *parts: str) -> str:
+def for_notebook(heading: str, findings: Findings, *parts: str) -> str:
     """Return a model's display in a notebook: its heading, its findings and then `parts`."""
-    if findings is None:  # TEMPORARY
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(heading)}</div>'
     lists = [paragraph(f"{title}:") + items(texts) for _, title, texts in findings.sections()]
     opening = f"{paragraph(f'{heading}.')}<strong>{paragraph(findings.verdict)}</strong>"
     # These classes stop the notebook from reading dollar signs as mathematics.
@@ -154,14 +71,12 @@ class Report:
 
     Attributes:
         lead: the HTML that stands beside the findings on the first screen, such as the tree.
-        tables: the tables to write as CSV, by file name.
-        files: the contents of the other files, by file name.
+        files: the contents of each file, by its name.
     """
 
     def __init__(self, provenance: Provenance):
         self.provenance = provenance
         self.lead = ""
-        self.tables: dict[str, pd.DataFrame] = {}
         self.files: dict[str, bytes] = {}
         self._open_sections: list[str] = []
         self._folded_sections: list[str] = []
@@ -192,14 +107,15 @@ class Report:
 
     def csv(self, name: str, table: pd.DataFrame, *, estimates: bool = True) -> None:
         """Add the file NAME.csv. A table of `estimates` also names the estimator and warnings."""
-        self.tables[f"{name}.csv"] = self.provenance.added_to(table) if estimates else table
+        table = self.provenance.added_to(table) if estimates else table
+        self.files[f"{name}.csv"] = csv_file(table)
 
-    def paper_table(self, name: str, table: PaperTable) -> str:
+    def paper_table(self, name: str, table: TextTable) -> str:
         """Add the files NAME.tex and NAME.md, and return the table as HTML."""
         self.files[f"{name}.tex"] = table.latex().encode()
         self.files[f"{name}.md"] = table.markdown().encode()
         notes = [note for note in table.notes if note != self.provenance.in_doubt()]
-        return paper_table(replace(table, notes=notes))
+        return replace(table, notes=notes, caption="").html()
 
     def page(self, title: str, findings: Findings) -> str:
         """Return the whole HTML document, which needs no other file and runs no script."""

@@ -1,4 +1,8 @@
-"""A tree with a probability of treatment in each leaf, as one sentence for a field team."""
+"""Write a tree that has a probability of treatment in each leaf as one sentence for a field team.
+
+The sentence lists groups from the highest probability down, and the first group that fits a unit
+decides. A group may therefore overlap the groups before it, which often saves conditions.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,145 +11,124 @@ import numpy as np
 
 from nct_torch._options import IN_DEGREE
 from nct_torch.report.conditions import Conditions
-from nct_torch.report.tree_view import TreeView
-from nct_torch.report.words import one_line
+from nct_torch.report.result import TreeView
+from nct_torch.report.words import one_line, rounded_percent
 from nct_torch.tree.nodes import LEFT, RIGHT
 
-Group = list[int]  # those who meet the condition that leads to each of these nodes
+Group = list[int]  # The units that meet the condition on the branch to each of these nodes.
+# For each node but the root: its condition's covariate, and a mask of the values that it admits.
+Admitted = dict[int, tuple[int, np.ndarray]]
 
 
-def share_words(share: float) -> str:
-    """A whole percentage, or more digits where it is under 1% from none or from all."""
-    gap = min(share, 1 - share)
-    decimals = min(-math.floor(math.log10(100 * gap)), 4) if 0 < gap < 0.01 else 0
-    return f"{share:.{decimals}%}"
-
-
-def treat_words(probability: float) -> str:
-    return {0.0: "none", 1.0: "all"}.get(probability) or share_words(probability)
-
-
-def _admitted(view: TreeView) -> dict[int, np.ndarray]:
-    """For each node but the root, the kinds of value that the words of its condition admit.
-
-    A covariate's kinds are its categories, or the stretches between its cutoffs; then missing.
-    """
+def _admitted_values(view: TreeView) -> Admitted:
+    """A mask has an entry for each category or interval between cutoffs, and then for missing."""
     nodes = view.nodes
     admitted = {}
     for split in np.flatnonzero(~view.is_leaf).tolist():
+        feature = nodes.feature[split]
         if nodes.sides[split].any():
             sides = [nodes.sides[split] == LEFT, nodes.sides[split] == RIGHT]
         else:
-            alike = ~view.is_leaf & (nodes.feature == nodes.feature[split])
-            tops = np.unique([*nodes.cutoff[alike], np.inf])
-            sides = [tops <= nodes.cutoff[split], tops > nodes.cutoff[split]]
+            ends = np.unique([*nodes.cutoff[~view.is_leaf & (nodes.feature == feature)], np.inf])
+            sides = [ends <= nodes.cutoff[split], ends > nodes.cutoff[split]]
         missing = [nodes.missing_left[split], not nodes.missing_left[split]]
-        for child, values, goes_here in zip(view.children(split), sides, missing, strict=True):
-            admitted[child] = np.append(values, goes_here and nodes.missing_seen[split])
+        for child, mask, takes_missing in zip(view.children(split), sides, missing, strict=True):
+            admitted[child] = feature, np.append(mask, takes_missing and nodes.missing_seen[split])
     return admitted
 
 
-class Instructions:
-    """The leaves with each probability, from the highest down, in as few conditions as will do."""
+def _masks(group: Group, admitted: Admitted) -> dict[int, np.ndarray]:
+    """Return the values that a group admits, for each covariate that it has a condition on."""
+    masks: dict[int, np.ndarray] = {}
+    for feature, mask in map(admitted.__getitem__, group):
+        masks[feature] = masks.get(feature, True) & mask
+    return masks
 
-    def __init__(self, view: TreeView, probability: np.ndarray):
-        self.view = view
-        self.probability = probability
-        self._admitted = _admitted(view)
-        self._feature = view.nodes.feature[view.parent]  # of the condition that leads to each node
 
-    def _path(self, node: int) -> Group:
-        return [*self._path(int(self.view.parent[node])), node] if node else []
+def _fewest_groups(
+    wanted: Sequence[Group], excluded: Sequence[Group], admitted: Admitted
+) -> list[Group]:
+    """Return few and short groups that contain all the `wanted` leaves, and no `excluded` unit."""
 
-    def _kinds(self, group: Group) -> dict[int, np.ndarray]:
-        """What the group admits of each covariate that it asks about."""
-        kinds: dict[int, np.ndarray] = {}
-        for node in group:
-            feature = self._feature[node]
-            kinds[feature] = kinds.get(feature, True) & self._admitted[node]
-        return kinds
+    def overlap(group: Group, other: Group) -> bool:
+        return all(mask.any() for mask in _masks(group + other, admitted).values())
 
-    def _overlap(self, one: Group, other: Group) -> bool:
-        return all(kinds.any() for kinds in self._kinds(one + other).values())
+    def contains(outer: Group, inner: Group) -> bool:
+        outer_masks, inner_masks = _masks(outer, admitted), _masks(inner, admitted)
+        return all((inner_masks.get(k, True) <= mask).all() for k, mask in outer_masks.items())
 
-    def _holds(self, outer: Group, inner: Group) -> bool:
-        kinds = self._kinds(inner)
-        return all(
-            (kinds.get(feature, True) <= own).all() for feature, own in self._kinds(outer).items()
-        )
-
-    def _widened(self, group: Group, barred: Sequence[Group]) -> Group:
-        """Without each condition that it does not need to keep clear of the `barred`."""
+    def without_needless_conditions(group: Group) -> Group:
         for node in reversed(group):
-            wider = [own for own in group if own != node]
-            if not any(self._overlap(wider, other) for other in barred):
+            wider = [other for other in group if other != node]
+            if not any(overlap(wider, leaf) for leaf in excluded):
                 group = wider
         return group
 
-    def _groups(self, probability: float) -> list[Group]:
-        """They hold all the leaves with this probability, and nothing of one with less."""
-        leaves = np.flatnonzero(self.view.is_leaf)
-        chances = self.probability[leaves]
-        barred = [self._path(leaf) for leaf in leaves[chances < probability]]
-        wanted = [self._path(leaf) for leaf in leaves[chances == probability]]
-        groups = sorted((self._widened(path, barred) for path in wanted), key=len)
-        for group in reversed(groups.copy()):
-            others = groups.copy()
-            others.remove(group)
-            if all(any(self._holds(other, path) for other in others) for path in wanted):
-                groups = others
-        return groups
+    groups = sorted(map(without_needless_conditions, wanted), key=len)
+    for group in reversed(groups.copy()):
+        others = groups.copy()
+        others.remove(group)
+        if all(any(contains(other, leaf) for other in others) for leaf in wanted):
+            groups = others
+    return groups
 
-    def _counts_ties(self, node: int) -> bool:
-        """Whether the condition is on `in_degree`, as a count. A user's own column may be none."""
-        schema = self.view.schema
-        nodes = self.view.nodes
-        split = self.view.parent[node]
-        if schema.names[self._feature[node]] != IN_DEGREE or IN_DEGREE in schema.labels:
-            return False
-        if IN_DEGREE in schema.ordered | schema.dates or nodes.missing_seen[split]:
-            return False
-        cutoff = float(nodes.cutoff[split])
-        margin = float(nodes.margin[split])
-        return cutoff > 0 and (cutoff - margin).is_integer() and (cutoff + margin).is_integer()
 
-    def _named_by(self, group: Group) -> str:
-        fewest = 0
-        most = math.inf
-        for node in group:
-            split = self.view.parent[node]
-            last = math.floor(self.view.nodes.cutoff[split])
-            if node == self.view.children(split)[0]:
-                most = min(most, last)
-            else:
-                fewest = max(fewest, last + 1)
-        if most == math.inf:
-            return f"named by {fewest} or more"
-        if fewest == 0:
-            return f"named by at most {most}" if most else "named by nobody"
-        return f"named by exactly {most}" if fewest == most else f"named by {fewest} to {most}"
+def _path(view: TreeView, node: int) -> Group:
+    return [*_path(view, int(view.parent[node])), node] if node else []
 
-    def _describe(self, group: Group, words: np.ndarray) -> str:
-        """As in " named by 5 or more and with male = 0"; empty for everyone."""
-        on_ties = [node for node in group if self._counts_ties(node)]
-        others = [one_line(words[node]) for node in group if node not in on_ties]
-        parts = [self._named_by(on_ties)] if on_ties else []
-        if others:
-            parts.append(f"with {' and '.join(others)}")
-        return f" {' and '.join(parts)}" if parts else ""
 
-    def sentence(self) -> str:
-        """As in "Treat everyone named by 5 or more, and a random 40% of the others"."""
-        conditions = Conditions(self.view.nodes, self.view.schema)
-        words = np.append(conditions.words(labelled=True)[1], "")[conditions.of_node]
-        clauses: list[str] = []
-        for chance in sorted({*self.probability[self.view.is_leaf]} - {0}, reverse=True):
-            groups = [self._describe(group, words) for group in self._groups(chance)]
-            if chance == 1:
-                clauses += [f"everyone{group}" for group in groups]
-                continue
-            whom = "the others" if clauses else "those" if groups[0] else "everyone"
-            clauses.append(f"a random {share_words(chance)} of {whom}{' or'.join(groups)}")
-        if len(clauses) > 1:
-            clauses[-1] = f"and {clauses[-1]}"
-        return f"Treat {', '.join(clauses) or 'nobody'}."
+def _splits_on_nominations(view: TreeView, split: int) -> bool:
+    """Return whether a split is on `in_degree`. A user's column of that name may not be a count."""
+    schema, nodes = view.schema, view.nodes
+    if schema.names[nodes.feature[split]] != IN_DEGREE or nodes.missing_seen[split]:
+        return False
+    if IN_DEGREE in schema.labels | schema.ordered | schema.dates:
+        return False
+    cutoff, margin = float(nodes.cutoff[split]), float(nodes.margin[split])
+    return cutoff > 0 and (cutoff - margin).is_integer() and (cutoff + margin).is_integer()
+
+
+def _nominations_phrase(view: TreeView, group: Group) -> str:
+    fewest, most = 0, math.inf
+    for node in group:
+        split = view.parent[node]
+        last_on_left = math.floor(view.nodes.cutoff[split])
+        if node == view.children(split)[0]:
+            most = min(most, last_on_left)
+        else:
+            fewest = max(fewest, last_on_left + 1)
+    if most == math.inf:
+        return f"named by {fewest} or more"
+    if fewest == 0:
+        return f"named by at most {most}" if most else "named by nobody"
+    return f"named by exactly {most}" if fewest == most else f"named by {fewest} to {most}"
+
+
+def _describe(view: TreeView, group: Group, conditions: np.ndarray) -> str:
+    """Return a phrase such as " named by 5 or more and with male = 0", or "" for everyone."""
+    on_nominations = [node for node in group if _splits_on_nominations(view, view.parent[node])]
+    parts = [_nominations_phrase(view, on_nominations)] if on_nominations else []
+    if others := [one_line(conditions[node]) for node in group if node not in on_nominations]:
+        parts.append(f"with {' and '.join(others)}")
+    return f" {' and '.join(parts)}" if parts else ""
+
+
+def instruction(view: TreeView, probability: np.ndarray) -> str:
+    """Return a sentence such as "Treat everyone with male = 0, and a random 40% of the others"."""
+    conditions = Conditions(view.nodes, view.schema)
+    texts = np.append(conditions.words(labelled=True)[1], "")[conditions.of_node]
+    admitted = _admitted_values(view)
+    leaves = [(_path(view, leaf), probability[leaf]) for leaf in np.flatnonzero(view.is_leaf)]
+    clauses: list[str] = []
+    for share in sorted({p for _, p in leaves} - {0}, reverse=True):
+        wanted = [path for path, p in leaves if p == share]
+        excluded = [path for path, p in leaves if p < share]
+        groups = [_describe(view, g, texts) for g in _fewest_groups(wanted, excluded, admitted)]
+        if share == 1:
+            clauses += [f"everyone{group}" for group in groups]
+        else:
+            units = "the others" if clauses else "those" if groups[0] else "everyone"
+            clauses.append(f"a random {rounded_percent(share)} of {units}{' or'.join(groups)}")
+    if len(clauses) > 1:
+        clauses[-1] = f"and {clauses[-1]}"
+    return f"Treat {', '.join(clauses) or 'nobody'}."

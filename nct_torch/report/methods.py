@@ -15,7 +15,7 @@ from nct_torch.estimation.network_effects import NetworkEffect
 from nct_torch.estimation.registry import ESTIMATORS, as_effect
 from nct_torch.estimation.rollouts import Rollout
 from nct_torch.inputs.schema import Schema
-from nct_torch.report.words import count, join_words, percent, upper_first
+from nct_torch.report.words import count, join_words, one_line, percent, upper_first
 
 # Each key is the citation as a sentence writes it, and each value is the full reference.
 REFERENCES = {
@@ -44,6 +44,11 @@ REFERENCES = {
     "Hudgens and Halloran 2008": (
         "Hudgens, M. G. and Halloran, M. E. (2008). Toward causal inference with interference. "
         "Journal of the American Statistical Association 103(482), 832–842."
+    ),
+    "Imai, Jiang and Malani 2021": (
+        "Imai, K., Jiang, Z. and Malani, A. (2021). Causal inference with interference and "
+        "noncompliance in two-stage randomized experiments. Journal of the American Statistical "
+        "Association 116(534), 632–644."
     ),
     "Neufeld, Gao and Witten 2022": (
         "Neufeld, A. C., Gao, L. L. and Witten, D. M. (2022). Tree-Values: selective inference for "
@@ -80,11 +85,16 @@ _ESTIMATOR_PHRASES = {
     "adjusted": "the Horvitz-Thompson estimator augmented with a model of the outcome that was "
     "fitted on other clusters",
 }
-_VARIANCE_SENTENCES = {
+VARIANCE_SENTENCES = {
     "pairwise": "Standard errors allow for every pair of dependent units (Aronow and Samii 2017).",
     "cluster": "Standard errors are cluster-robust, and intervals use Student's t distribution.",
 }
 _UNNAMED_OUTCOME = "the outcome"
+COMPLIER_ASSUMPTIONS = (
+    "Compliers take the treatment up only if they are assigned to it. Their effect assumes that "
+    "assignment never lowers take-up, and that a unit's assignment changes its outcome only "
+    "through its own take-up. The other effects are those of assignment."
+)
 
 
 def estimator_in_print(name: str) -> str:
@@ -108,11 +118,42 @@ def outcome_range(experiment: Experiment) -> str:
     return f"{subject} runs from {low} to {high}."
 
 
-def cell_words(cell: tuple[int, int], n_levels: int) -> tuple[str, str]:
+def effect_labels(schema: Schema, effects: Iterable[Any]) -> dict[str, str]:
+    return {str(effect): one_line(schema.label(effect)) for effect in effects}
+
+
+def is_on_takeup(effect: str) -> bool:
+    """Return whether this is an effect on take-up, rather than on the outcome."""
+    return effect.startswith("takeup(")  # TEMPORARY
+
+
+def is_for_compliers(effect: str) -> bool:
+    return effect.startswith("complier(")  # TEMPORARY
+
+
+def underlying_contrast(effect: str) -> str:
+    """Return the contrast behind an effect on take-up or for compliers, or else the effect."""
+    return str(getattr(as_effect(effect), "contrast", effect))
+
+
+def arms_of(schema: Schema) -> Sequence[float]:  # TEMPORARY
+    return getattr(schema, "arm_saturations", ())
+
+
+def cell_words(cell: tuple[int, int], n_levels: int, schema: Schema) -> tuple[str, str]:
     """Return words for a cell's own treatment and for its exposure level."""
-    own, level = cell
+    treated, level = cell
     exposure = ("not exposed", "exposed")[level] if n_levels <= 2 else f"exposure level {level}"
-    return ("untreated", "treated")[own], exposure
+    if saturations := arms_of(schema):
+        exposure = f"{100 * saturations[level]:.4g}% arm"
+    return ("untreated", "treated")[treated], exposure
+
+
+def control_units(schema: Schema) -> str:
+    """Return the phrase for the units in the cell (0, 0)."""
+    if arms_of(schema):
+        return f"untreated units in the {cell_words((0, 0), 2, schema)[1]}"
+    return "units that are neither treated nor exposed"
 
 
 def _probability_words(probability: Any) -> str:
@@ -128,22 +169,35 @@ def _rollout_meaning(rollout: Rollout) -> str:
         return f"treating each unit {change}"
     if rollout.own[0] == rollout.own[1]:
         return f"treating others {change}, while {('not treated', 'treated')[rollout.own[0]]}"
-    first, second = (("untreated", "treated")[own] for own in rollout.own)
+    first, second = (("untreated", "treated")[treated] for treated in rollout.own)
     return (
         f"being {first} while others are treated with probability {p}, against {second} with "
         f"{baseline}"
     )
 
 
-def effect_meaning(name: str) -> str:
+def effect_meaning(name: str, schema: Schema) -> str:
     """Return the phrase that completes "the effect of ...", or "" if none is known."""
-    if name in _EFFECT_MEANINGS:
-        return _EFFECT_MEANINGS[name]
+    if (contrast := underlying_contrast(name)) != name:
+        level = as_effect(contrast).cells[0][1]
+        exposure = cell_words((0, level), max(level + 1, 2), schema)[1]
+        where = f"in the {exposure}" if arms_of(schema) else f"while {exposure}"
+        if is_on_takeup(name):
+            return f"being assigned to treatment, {where}"
+        return f"taking the treatment up, for compliers {where}"
     effect = as_effect(name)
     if isinstance(effect, Rollout):
         return _rollout_meaning(effect)
-    cells = [" at ".join(cell_words(cell, n_levels=3)) for cell in effect.cells]
-    return f"being {', against '.join(cells)}" if cells else ""
+    cells = [cell_words(cell, 3, schema) for cell in effect.cells]
+    if cells and arms_of(schema):
+        (treatment, arm), (other_treatment, other_arm) = cells
+        if arm == other_arm:
+            return f"being {treatment}, in the {arm}"
+        if treatment == other_treatment:
+            return f"being in the {arm} rather than the {other_arm}, while {treatment}"
+        return f"being {treatment} in the {arm}, against {other_treatment} in the {other_arm}"
+    general = f"being {', against '.join(map(' at '.join, cells))}" if cells else ""
+    return _EFFECT_MEANINGS.get(name, general)
 
 
 def sentence_subject(effect: str, label: str) -> str:
@@ -151,13 +205,15 @@ def sentence_subject(effect: str, label: str) -> str:
     return upper_first(label) if label == effect else label
 
 
-def effect_definitions(effect_labels: Mapping[str, str]) -> list[str]:
+def effect_definitions(labels: Mapping[str, str], schema: Schema) -> list[str]:
     """Return a sentence that defines each effect, for the notes of a table."""
-    return [
-        f"{sentence_subject(effect, label)}: the effect of {meaning}."
-        for effect, label in effect_labels.items()
-        if (meaning := effect_meaning(effect))
+    definitions = [
+        f"{sentence_subject(effect, label)}: the effect{' on take-up' * is_on_takeup(effect)} "
+        f"of {meaning}."
+        for effect, label in labels.items()
+        if (meaning := effect_meaning(effect, schema))
     ]
+    return definitions + [COMPLIER_ASSUMPTIONS] * any(map(is_for_compliers, labels))
 
 
 def needs_exposure(effects: Iterable[str]) -> bool:
@@ -165,7 +221,13 @@ def needs_exposure(effects: Iterable[str]) -> bool:
     return not all(isinstance(as_effect(name), NetworkEffect) for name in effects)
 
 
-def exposure_sentence(experiment: Experiment) -> str:
+def exposure_sentence(experiment: Experiment, effects: Iterable[str] = ("spillover",)) -> str:
+    """Say what exposed means, or return "" if none of the effects depends on that."""
+    if not needs_exposure(effects):
+        return ""
+    if saturations := arms_of(experiment.study.schema):
+        arms = join_words((f"{100 * share:.4g}%" for share in saturations), "or")
+        return f"A unit's exposure is its cluster's arm, in which {arms} of the units are treated."
     exposure = experiment.exposure
     over = "cluster" if experiment.study.network.complete else exposure.over
     cuts = [percent(cut) if exposure.share else f"{cut:g}" for cut in exposure.cuts]
@@ -262,20 +324,30 @@ def experiment_sentences(experiment: Experiment, effects: Iterable[str]) -> list
     return sentences
 
 
+def limits_sentence(max_depth: int, min_size: int, cell: str) -> str:
+    return (
+        f"The tree had a depth of at most {max_depth}, with at least {count(min_size, 'unit')} of "
+        f"each {cell} in a leaf."
+    )
+
+
 def covariates_sentence(schema: Schema) -> str:
     return f"The covariates were {join_words(map(schema.label, schema.names)) or 'none'}."
 
 
-def estimator_sentences(effects: Sequence[str], estimator: str, variance: str) -> list[str]:
+def estimator_sentences(
+    effects: Sequence[str], schema: Schema, estimator: str, variance: str
+) -> list[str]:
     """Say which effects were estimated, and how. `estimator` and `variance` are option values."""
     described = [
-        f"{name} ({meaning})" if (meaning := effect_meaning(name)) else name for name in effects
+        f"{name} ({meaning})" if (meaning := effect_meaning(name, schema)) else name
+        for name in effects
     ]
     noun = "effect" if len(effects) == 1 else "effects"
     method = _ESTIMATOR_PHRASES.get(estimator, f"the {estimator_in_print(estimator)} estimator")
     sentences = [f"We estimated the {noun} {join_words(described)} with {method}."]
     if needs_exposure(effects):
-        sentences.append(_VARIANCE_SENTENCES[variance])
+        sentences.append(VARIANCE_SENTENCES[variance])
     if without_exposure := [name for name in effects if not needs_exposure([name])]:
         sentences.append(
             f"For {join_words(without_exposure)}, no exposure mapping is assumed (Hu, Li and "
@@ -284,6 +356,11 @@ def estimator_sentences(effects: Sequence[str], estimator: str, variance: str) -
     if any(isinstance(as_effect(name), Rollout) for name in effects):
         sentences.append(
             "A rollout compares two probabilities of treatment (Hudgens and Halloran 2008)."
+        )
+    if any(map(is_for_compliers, effects)):
+        sentences.append(
+            "An effect for compliers is the effect on the outcome divided by that on take-up "
+            f"(Imai, Jiang and Malani 2021), and has Fieller's interval. {COMPLIER_ASSUMPTIONS}"
         )
     return sentences
 

@@ -22,6 +22,7 @@ from nct_torch.inputs.labels import to_numpy
 from nct_torch.inputs.schema import Schema
 from nct_torch.kernels.tensors import arange_like
 from nct_torch.report.conditions import Conditions
+from nct_torch.report.methods import underlying_contrast
 from nct_torch.tree.nodes import FittedTrees, Stop
 from nct_torch.tree.settings import Settings
 
@@ -205,8 +206,12 @@ class Result:
         return self.fitted.nodes.feature[self.fitted.nodes.left_offset > 0].unique().tolist()
 
     def effects_to_show(self, effects: Any) -> list[str]:
-        """Return the names of the effects that a user asked for, or the targets for None."""
-        names = self.targets if effects is None else list(map(str, as_effects(effects)))
+        """Return the effects asked for. The default is the targets and their take-up effects."""
+        if effects is None:
+            targets = self.targets
+            related = [name for name in self.effects if underlying_contrast(name) in targets]
+            return list(dict.fromkeys(targets + related))
+        names = list(map(str, as_effects(effects)))
         if missing := [name for name in names if name not in self.effects]:
             raise InputError(
                 f"The fit did not estimate {some(missing)}. Add that to `report`, and fit again."

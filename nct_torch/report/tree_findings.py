@@ -11,14 +11,13 @@ from nct_torch.report import methods
 from nct_torch.report.findings import (
     FEW_CLUSTERS,
     Findings,
-    doubted_verdict,
-    dropped_data_cautions,
+    data_cautions,
     few_clusters_caution,
     not_among,
 )
 from nct_torch.report.group_effects import GroupEffects
 from nct_torch.report.result import Result
-from nct_torch.report.words import count, format_estimate, format_number, format_p, join_words
+from nct_torch.report.words import count, format_number, format_p, join_words
 
 _ALPHA = 0.05  # The level of the heterogeneity tests, which Bonferroni's rule divides among them.
 _MAX_STRICT_SPLIT_ALPHA = 0.1  # With a higher `split_alpha`, splits count as hardly tested.
@@ -138,7 +137,8 @@ class TreeEvidence:
             return f"The estimates differ between the subgroups ({p_value})."
         rows = [self.groups.rows[leaf, effect] for leaf in self.leaves]
         estimates = {row.node: row.estimate for row in rows if row.std_error > 0}
-        low, high = (format_number(f(estimates.values()), self.groups.decimals) for f in (min, max))
+        decimals = self.groups.decimals[effect]
+        low, high = (format_number(end(estimates.values()), decimals) for end in (min, max))
         strongest = max(estimates, key=lambda leaf: abs(estimates[leaf]))
         return (
             f"It differs between the subgroups ({p_value}), from {low} to {high}, and is strongest "
@@ -148,7 +148,7 @@ class TreeEvidence:
     def _effect_statement(self, effect: str, doubted: bool) -> str:
         sentences = [self.groups.effect_sentence(effect, self.overall, doubted=doubted)]
         if self.overall:
-            at_root = format_estimate(self.groups.rows[0, effect], self.groups.decimals)
+            at_root = self.groups.cell(0, effect, " ")
             sentences.append(f"The held-out clusters alone give {at_root}.")
         if self.has_splits:
             sentences.append(self._heterogeneity(effect, doubted))
@@ -187,23 +187,20 @@ class TreeEvidence:
             headline = f"The splits were chosen on only {clusters}"
             detail = "Another seed may well give another tree."
             cautions.append(Finding("few_discovery_clusters", headline, detail))
-        if self.experiment is not None:
-            cautions += dropped_data_cautions(self.experiment)
+        cautions += data_cautions(self.experiment, self.tests)
         return cautions + self.result.weighting_notes()
 
-    def findings(self, agreement: float | None) -> Findings:
+    def findings(self, warnings: Sequence[Finding], agreement: float | None) -> Findings:
         """Return the findings. `agreement` is the median from a bootstrap, if there was one."""
-        warnings = self.warnings()
-        verdict = f"{self.groups.verdict(self.overall)} {self._subgroups_verdict()}"
+        verdict = (
+            f"On average, {self.groups.sign_clauses(self.overall)}. {self._subgroups_verdict()}"
+        )
         notes = [*self.notes, *(self.experiment.notes if self.experiment is not None else ())]
         notes = not_among(notes, [*warnings, *self.result.remarks()])
         statements = [" ".join([self._population(), *notes])]
         if self.experiment is not None:
-            statements.append(self.groups.outcome_sentence(self.experiment, self.overall))
+            outcome = self.groups.outcome_sentence(self.experiment, self.overall)
+            statements.append(f"{outcome} {methods.exposure_sentence(self.experiment, self.tests)}")
         statements += [self._effect_statement(effect, bool(warnings)) for effect in self.tests]
-        return Findings(
-            doubted_verdict(warnings) if warnings else verdict,
-            statements + self._root_statements(),
-            warnings,
-            self._cautions(agreement),
-        )
+        statements += self._root_statements()
+        return Findings(verdict, statements, warnings, self._cautions(agreement))

@@ -7,23 +7,12 @@ import numpy as np
 import pandas as pd
 
 from nct_torch.inputs.schema import Schema
-from nct_torch.report.drawing import (
-    COLOURS,
-    COLUMN_WIDTH,
-    FONT_SIZE,
-    MARKERS,
-    PAGE_WIDTH,
-    SMALL_FONT_SIZE,
-    drawn_width,
-    legend_above,
-    new_axes,
-    plain_text_style,
-    remove_layout_engine,
-    style_axes,
-)
+from nct_torch.report import drawing
+from nct_torch.report.drawing import COLOURS, COLUMN_WIDTH, FONT_SIZE, PAGE_WIDTH, SMALL_FONT_SIZE
 from nct_torch.report.group_effects import GroupEffects
+from nct_torch.report.methods import underlying_contrast
 from nct_torch.report.result import TreeView
-from nct_torch.report.words import estimate_lines, format_p, is_unbounded, typeset, wrap
+from nct_torch.report.words import count_lines, format_p, is_unbounded, typeset, wrap, wrap_rule
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,18 +27,14 @@ _EFFECT_SPACING = 0.11  # The distance in inches between two effects of one grou
 _MAX_COVARIATES_DRAWN = 15
 
 
-def _n_lines(text: str) -> int:
-    return text.count("\n") + 1
-
-
 class _Canvas:
     """Draws text and boxes on axes whose coordinates are points from the top left corner."""
 
     def __init__(self, ax: Any, size: tuple[float, float], style: dict[str, Any], pyplot: bool):
         width, height = size
-        self.ax = new_axes(ax, (width / 72, height / 72), pyplot=pyplot)
+        self.ax = drawing.new_axes(ax, (width / 72, height / 72), pyplot=pyplot)
         if ax is None:
-            remove_layout_engine(self.ax.figure)
+            drawing.remove_layout_engine(self.ax.figure)
             self.ax.set_position((0, 0, 1, 1))
         self.ax.set(xlim=(0, width), ylim=(height, 0), aspect="equal", xticks=[], yticks=[])
         self.ax.set_axis_off()
@@ -98,12 +83,16 @@ def _tile_shades(groups: GroupEffects) -> dict[tuple[int, str], float]:
     """Return each estimate on a scale from -1 to 1, or NaN if its interval is unbounded.
 
     The scale reaches to the farthest end of any interval, so that noisy estimates stay pale.
+    Effects on take-up have a scale of their own.
     """
+    shades = dict.fromkeys(groups.rows, np.nan)
     bounded = {key: row for key, row in groups.rows.items() if not is_unbounded(row)}
-    ends = [(row.estimate, row.ci_low, row.ci_high) for row in bounded.values()]
-    farthest = np.abs(np.nan_to_num(ends)).max(initial=0) or 1.0
-    shades = {key: row.estimate / farthest for key, row in bounded.items()}
-    return dict.fromkeys(groups.rows, np.nan) | shades
+    for outcome in {groups.outcome_of(effect) for effect in groups.effect_labels}:
+        rows = {key: row for key, row in bounded.items() if groups.outcome_of(key[1]) == outcome}
+        ends = [(row.estimate, row.ci_low, row.ci_high) for row in rows.values()]
+        farthest = np.abs(np.nan_to_num(ends)).max(initial=0) or 1.0
+        shades |= {key: row.estimate / farthest for key, row in rows.items()}
+    return shades
 
 
 def draw_tree(view: TreeView, groups: GroupEffects, ax: Any, *, pyplot: bool = True) -> "Axes":
@@ -112,22 +101,30 @@ def draw_tree(view: TreeView, groups: GroupEffects, ax: Any, *, pyplot: bool = T
     The width hardly grows with the depth, so the drawing stays legible in a journal's column.
     """
     nodes = list(view.depth_first())
-    tiles = {key: estimate_lines(row, groups.decimals) for key, row in groups.rows.items()}
+    tiles = {key: groups.cell(*key).split("\n") for key in groups.rows}
     labels = [wrap(typeset(branch), 26) for branch in view.labelled_branches]
     details = [_node_details(view, node) for node in range(len(labels))]
     headers = {effect: wrap(label, 13) for effect, label in groups.effect_labels.items()}
-    style = plain_text_style([*labels, *headers.values()])
+    for effect in headers:  # A name such as complier(treatment) is too wide for one line.
+        if headers[effect] == effect != underlying_contrast(effect):
+            headers[effect] = effect.replace("(", "\n(", 1)
+    style = drawing.plain_text_style([*labels, *headers.values()])
 
     def widest(large: str, small: str = "") -> float:
-        widths = drawn_width(large, FONT_SIZE, style), drawn_width(small, SMALL_FONT_SIZE, style)
+        widths = (
+            drawing.drawn_width(large, FONT_SIZE, style),
+            drawing.drawn_width(small, SMALL_FONT_SIZE, style),
+        )
         return max(widths) + 2 * _PADDING
 
     lefts = 2 + _INDENT * view.nodes.depth
     tile_width = max(*(widest(*lines) for lines in tiles.values()), *map(widest, headers.values()))
     tiles_width = len(headers) * (tile_width + _GAP)
     right = max(*(lefts + list(map(widest, labels, details))), 72 * COLUMN_WIDTH - tiles_width - 2)
-    heights = {n: _LINE_HEIGHT * _n_lines(f"{labels[n]}\n{details[n]}") + _PADDING for n in nodes}
-    header_height = _LINE_HEIGHT * max(map(_n_lines, headers.values())) + 2 * _PADDING
+    heights = {
+        n: _LINE_HEIGHT * count_lines(f"{labels[n]}\n{details[n]}") + _PADDING for n in nodes
+    }
+    header_height = _LINE_HEIGHT * max(map(count_lines, headers.values())) + 2 * _PADDING
     edges = header_height + np.cumsum([0, *(heights[node] + _GAP for node in nodes)])
     tops = dict(zip(nodes, edges, strict=False))
 
@@ -135,7 +132,7 @@ def draw_tree(view: TreeView, groups: GroupEffects, ax: Any, *, pyplot: bool = T
     shades = _tile_shades(groups)
     for column, (effect, header) in enumerate(headers.items()):
         x = right + _GAP + column * (tile_width + _GAP)
-        header_top = header_height - _PADDING - _LINE_HEIGHT * _n_lines(header)
+        header_top = header_height - _PADDING - _LINE_HEIGHT * count_lines(header)
         canvas.write(x + tile_width / 2, header_top, header, FONT_SIZE, ha="center")
         for node in nodes:
             size = (tile_width, heights[node])
@@ -145,7 +142,7 @@ def draw_tree(view: TreeView, groups: GroupEffects, ax: Any, *, pyplot: bool = T
         fill, edge = ("white", 1.0) if view.is_leaf[node] else ("0.93", 0.3)
         canvas.box(x, top, (right - x, heights[node]), fill, edge)
         canvas.write(x + _PADDING, top + _PADDING / 2, labels[node], FONT_SIZE)
-        details_top = top + _PADDING / 2 + _LINE_HEIGHT * _n_lines(labels[node])
+        details_top = top + _PADDING / 2 + _LINE_HEIGHT * count_lines(labels[node])
         canvas.write(x + _PADDING, details_top, details[node], SMALL_FONT_SIZE, color="0.3")
         stem = x + _INDENT / 2.5
         for child in view.children(node):
@@ -155,70 +152,49 @@ def draw_tree(view: TreeView, groups: GroupEffects, ax: Any, *, pyplot: bool = T
     return canvas.ax
 
 
-def _group_label(rule: str, n_units: int) -> str:
-    conditions = typeset(rule).replace(" and ", "\nand ").split("\n")
-    return "\n".join([*(wrap(condition, 30) for condition in conditions), f"n = {n_units:,}"])
-
-
-def _draw_unbounded(ax: Any, row: Any, y: float, colour: str) -> None:
-    """Draw an unbounded interval as a dotted line, with an arrow at each infinite end."""
-    limits = ax.get_xlim()
-    ax.hlines(y, *np.clip([row.ci_low, row.ci_high], *limits), colour, ":", linewidth=1)
-    for end, limit, arrow in zip((row.ci_low, row.ci_high), limits, "<>", strict=True):
-        if np.isinf(end):
-            ax.plot(limit, y, arrow, color=colour, markersize=3.5, clip_on=False)
-    ax.set_xlim(limits)
-
-
 def draw_effects(
     groups: GroupEffects, order: Sequence[int], ax: Any, *, pyplot: bool = True
 ) -> "Axes":
-    """Draw estimates with their intervals, with a row for each of the groups in `order`."""
-    labels = [_group_label(groups.labels[group], groups.sizes[group]) for group in order]
-    legend_labels = [wrap(label, 40) for label in groups.effect_labels.values()]
-    n_effects = len(legend_labels)
-    style = plain_text_style([*labels, *legend_labels, groups.outcome])
+    """Draw estimates with their intervals, with a row for each of the groups in `order`.
+
+    Effects on take-up are in other units than the rest, so they are drawn only if they are alone.
+    """
+    effects = groups.main_effects()
+    labels = [f"{wrap_rule(groups.labels[group])}\nn = {groups.sizes[group]:,}" for group in order]
+    outcome = groups.outcome_of(next(iter(effects)))
+    style = drawing.plain_text_style([*labels, outcome])
 
     # Lengths are in inches. The plotting area is at least 1.7 inches wide.
-    label_heights = 1.25 * SMALL_FONT_SIZE / 72 * np.array(list(map(_n_lines, labels)))
-    heights = np.maximum(label_heights, _EFFECT_SPACING * n_effects) + 0.12
+    label_heights = 1.25 * SMALL_FONT_SIZE / 72 * np.array(list(map(count_lines, labels)))
+    heights = np.maximum(label_heights, _EFFECT_SPACING * len(effects)) + 0.12
     centres = heights.cumsum() - heights / 2
-    label_width = max(drawn_width(label, SMALL_FONT_SIZE, style) for label in labels) / 72
-    legend_in_one_row = sum(len(label) + 4 for label in legend_labels) < 44
-    legend_lines = 1 if legend_in_one_row else sum(map(_n_lines, legend_labels))
-    size = (max(COLUMN_WIDTH, label_width + 1.7), heights.sum() + 0.65 + 0.17 * legend_lines)
-    ax = new_axes(ax, size, pyplot=pyplot)
+    label_width = max(drawing.drawn_width(label, SMALL_FONT_SIZE, style) for label in labels) / 72
+    height = heights.sum() + 0.65 + drawing.legend_height(effects.values())
+    ax = drawing.new_axes(ax, (max(COLUMN_WIDTH, label_width + 1.7), height), pyplot=pyplot)
 
-    handles, unbounded = [], []
-    for number, effect in enumerate(groups.effect_labels):
+    handles, intervals = [], []
+    for number, effect in enumerate(effects):
         rows = [groups.rows[group, effect] for group in order]
-        ys = centres + _EFFECT_SPACING * (number - (n_effects - 1) / 2)
-        colour = COLOURS[number % len(COLOURS)]
-        marker = MARKERS[number % len(MARKERS)]
-        handles += ax.plot([row.estimate for row in rows], ys, marker, color=colour, markersize=3.5)
+        ys = centres + _EFFECT_SPACING * (number - (len(effects) - 1) / 2)
+        marker = drawing.marker_style(number)
+        # The estimate inside an unbounded interval can be huge, and would flatten all the others.
+        estimates = [np.nan if is_unbounded(row) else row.estimate for row in rows]
+        handles += ax.plot(estimates, ys, **marker)
         for row, y in zip(rows, ys, strict=True):
+            intervals.append((row, y, marker["color"]))
             if np.isnan(row.estimate):
                 place = {"transform": ax.get_yaxis_transform(), "va": "center"}
-                ax.text(0.02, y, "no estimate", color=colour, size=SMALL_FONT_SIZE, **place)
-            elif is_unbounded(row):
-                unbounded.append((row, y, colour))
-            else:
-                ax.hlines(y, row.ci_low, row.ci_high, color=colour, linewidth=1.2)
+                ax.text(0.02, y, "no estimate", c=marker["color"], size=SMALL_FONT_SIZE, **place)
     ax.axvline(0, color="0.3", linewidth=0.8)
-    for interval in unbounded:  # These reach to the axis limits, which are known only now.
-        _draw_unbounded(ax, *interval)
+    drawing.draw_intervals(ax, intervals, "x")
     dividers = heights.cumsum()[:-1]
     ax.hlines(dividers, 0, 1, color="0.9", linewidth=0.6, transform=ax.get_yaxis_transform())
     ax.set_yticks(centres, labels, fontsize=SMALL_FONT_SIZE, **style)
     ax.set_ylim(heights.sum(), 0)
-    ax.set_xlabel(wrap(f"effect on {groups.outcome}", 28), **style)
+    ax.set_xlabel(wrap(f"effect on {outcome}", 28), **style)
     ax.locator_params(axis="x", nbins=4)
-    n_columns = n_effects if legend_in_one_row else 1
-    # The labels are set afterwards, as a legend skips those that start with an underscore.
-    legend = legend_above(ax, handles, [""] * n_effects, ncols=n_columns, fontsize=FONT_SIZE)
-    for text, label in zip(legend.get_texts(), legend_labels, strict=True):
-        text.set(text=label, **style)
-    style_axes(ax, "x")
+    drawing.effects_legend(ax, handles, effects.values())
+    drawing.style_axes(ax, "x")
     return ax
 
 
@@ -235,19 +211,21 @@ def draw_stability(
     labels = [
         wrap(schema.label(row.covariate) + row.in_tree * " *", 45) for row in drawn.itertuples()
     ]
-    bar_height = 0.07 + 0.14 * max(map(_n_lines, labels), default=1)
-    axes = new_axes(axes, (PAGE_WIDTH, max(2, bar_height * len(drawn) + 0.8)), 2, pyplot=pyplot)
+    bar_height = 0.07 + 0.14 * max(map(count_lines, labels), default=1)
+    axes = drawing.new_axes(
+        axes, (PAGE_WIDTH, max(2, bar_height * len(drawn) + 0.8)), 2, pyplot=pyplot
+    )
     bars, histogram = axes
     positions = range(len(drawn))
     bars.barh(positions, drawn["frequency"], color=COLOURS[5], label="anywhere")
     bars.barh(positions, drawn["at_root"], color=COLOURS[0], label="at the root")
-    bars.set_yticks(positions, labels, fontsize=FONT_SIZE, **plain_text_style(labels))
+    bars.set_yticks(positions, labels, fontsize=FONT_SIZE, **drawing.plain_text_style(labels))
     bars.set(xlim=(0, 1), ylim=(max(len(drawn), 1) - 0.4, -0.6))
     bars.set_xlabel("share of draws that split on it\n(* in the fitted tree)")
-    legend_above(bars, ncols=2, fontsize=FONT_SIZE)
+    drawing.legend_above(bars, ncols=2, fontsize=FONT_SIZE)
     edges = np.linspace(min(0, agreement.min()), 1, 21)
     histogram.stairs(np.histogram(agreement, edges)[0], edges, fill=True, color=COLOURS[0])
     histogram.set(xlabel="agreement with the fitted leaves\n(1 equal, 0 chance)", ylabel="draws")
-    style_axes(bars, "x")
-    style_axes(histogram, "y")
+    drawing.style_axes(bars, "x")
+    drawing.style_axes(histogram, "y")
     return axes

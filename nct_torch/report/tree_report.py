@@ -8,29 +8,18 @@ import numpy as np
 import pandas as pd
 
 from nct_torch.errors import Finding, InputError
-from nct_torch.report import html, methods
+from nct_torch.report import html, methods, words
 from nct_torch.report.drawing import add_footnote
 from nct_torch.report.findings import Findings
-from nct_torch.report.group_effects import CELLS_LEGEND, GroupEffects, estimate_by_column
+from nct_torch.report.group_effects import GroupEffects, estimate_by_column
 from nct_torch.report.html import Report
-from nct_torch.report.paper_table import PaperTable
 from nct_torch.report.presentation import Presentation
 from nct_torch.report.result import Result, TreeView
+from nct_torch.report.text_table import TextTable
 from nct_torch.report.tree_findings import TreeEvidence
 from nct_torch.report.tree_plots import draw_effects, draw_stability, draw_tree
 from nct_torch.report.tree_tables import heterogeneity_table, summary_table
-from nct_torch.report.words import (
-    align,
-    count,
-    format_estimate,
-    format_p,
-    format_p_cell,
-    join_words,
-    one_line,
-    paragraphs,
-    percent,
-    text_width,
-)
+from nct_torch.report.words import count, format_p, format_p_cell, join_words, one_line, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,18 +46,27 @@ def shorten_labels(result: Result) -> tuple[TreeView, list[str]]:
     """
     view, schema = result.view, result.schema
     if (
-        max(map(text_width, view.labelled_rules)) <= _MAX_RULE_WIDTH
-        and max(map(text_width, view.labelled_branches)) <= _MAX_BRANCH_WIDTH
+        max(map(words.text_width, view.labelled_rules)) <= _MAX_RULE_WIDTH
+        and max(map(words.text_width, view.labelled_branches)) <= _MAX_BRANCH_WIDTH
     ):
         return view, []
     too_long = [
         name
         for name in (schema.names[column] for column in result.used)
-        if text_width(schema.label(name)) > max(_MAX_LABEL_WIDTH, text_width(name))
+        if words.text_width(schema.label(name)) > max(_MAX_LABEL_WIDTH, words.text_width(name))
     ]
     labels = {name: label for name, label in schema.labels.items() if name not in too_long}
     notes = [f"{name}: {schema.label(name).rstrip('.')}." for name in too_long]
     return TreeView(result.fitted, replace(schema, labels=labels), view.effects), notes
+
+
+def node_effects(presentation: Presentation, view: TreeView) -> GroupEffects:
+    """Return the effects in each node of a fitted tree, labelled with the rules of `view`."""
+    level, estimates = presentation.level, view.estimates
+    table = summary_table(view, level, presentation.simultaneous).drop(columns="replicate")
+    sizes_and_means = estimates.n, estimates.cell_n, estimates.cell_mean
+    labels = presentation.effect_labels
+    return GroupEffects(table, labels, level, view.schema, view.labelled_rules, *sizes_and_means)
 
 
 def _node_names(view: TreeView, node: int = 0, stem: str = "", indent: str = "") -> dict[int, str]:
@@ -85,6 +83,8 @@ def _node_names(view: TreeView, node: int = 0, stem: str = "", indent: str = "")
 class TreePresentation(Presentation):
     """Shows a fitted `NetworkCausalTree`."""
 
+    title = "Network causal tree"
+
     @cached_property
     def _short_labels(self) -> tuple[TreeView, list[str]]:
         return shorten_labels(self.result)
@@ -100,17 +100,7 @@ class TreePresentation(Presentation):
 
     @cached_property
     def nodes(self) -> GroupEffects:
-        view = self.result.view
-        return GroupEffects(
-            summary_table(view, self.level, self.simultaneous).drop(columns="replicate"),
-            self.effect_labels,
-            self.level,
-            self.outcome,
-            self.brief_view.labelled_rules,
-            view.estimates.n,
-            view.estimates.cell_n,
-            view.estimates.cell_mean,
-        )
+        return node_effects(self, self.brief_view)
 
     @cached_property
     def all_clusters(self) -> GroupEffects | None:
@@ -157,9 +147,8 @@ class TreePresentation(Presentation):
         return self.evidence.warnings()
 
     def findings(self) -> Findings:
-        if self.stability is None:
-            return self.evidence.findings(None)
-        return self.evidence.findings(self.stability.agreement()["agreement"].median())
+        agreement = self.stability and self.stability.agreement()["agreement"].median()
+        return self.evidence.findings(self.provenance.warnings, agreement)
 
     def heading(self) -> str:
         evidence = self.evidence
@@ -196,58 +185,28 @@ class TreePresentation(Presentation):
         root = "[0] all held-out clusters" + (" *" if len(names) == 1 else "")
         return {overall: "all clusters"} | names | {0: root}
 
-    def _effect_rows(self) -> list[list[str]]:
-        """Return the header and the rows of the text and notebook table of effects."""
+    def screen_tables(self) -> list[TextTable]:
         groups, view = self.evidence.groups, self.result.view
         tested = np.flatnonzero(~view.is_leaf & np.isfinite(view.nodes.p_value)).tolist()
-        rows = [["node", "n", *self.effect_labels.values(), "split"]]
+        header = ["node", "n", *self.effect_labels.values(), *["split"] * bool(tested)]
+        rows = []
         for group, name in self._row_names().items():
-            estimates = [
-                format_estimate(groups.rows[group, effect], groups.decimals)
-                for effect in self.effect_labels
-            ]
+            estimates = [groups.cell(group, effect) for effect in self.effect_labels]
             test = format_p(view.nodes.p_value[group]) if group in tested else ""
-            rows.append([name, f"{groups.sizes[group]:,}", *estimates, test])
-        return rows if tested else [row[:-1] for row in rows]
-
-    def _effect_notes(self) -> list[str]:
-        legend = (
-            f"* marks a leaf. Estimates with {percent(self.level)} intervals; n counts the units "
-            "that they rest on."
-        )
+            rows.append([name, f"{groups.sizes[group]:,}", *estimates, test][: len(header)])
         names = {node: f"node {node}" for node in range(len(self.nodes.labels))}
         if self.evidence.overall:
             names[self.evidence.overall] = "all clusters"
-        return [
-            legend,
+        notes = [
+            f"* marks a leaf. Estimates with {percent(self.level)} intervals; n counts the units "
+            "that they rest on.",
             *[_SIMULTANEOUS] * self.simultaneous,
             *self._all_clusters_note(),
-            *self.evidence.groups.row_notes(names),
+            *groups.row_notes(names),
             *self.key,
         ]
-
-    def text(self) -> str:
-        blocks = [
-            "\n".join(align(self._effect_rows())),
-            paragraphs(self._effect_notes()),
-            self.evidence.groups.cells_text(self._row_names()),
-        ]
-        return "\n\n".join(filter(None, blocks))
-
-    def _cells_html(self) -> list[str]:
-        groups = self.evidence.groups
-        if not groups.cell_columns:
-            return []
-        header = ["node", *map(", ".join, groups.cell_headers())]
-        table = html.grid([header, *groups.cell_rows(self._row_names())], monospace_names=True)
-        return [html.paragraph(CELLS_LEGEND), table]
-
-    def notebook(self) -> str:
-        table = html.grid(self._effect_rows(), monospace_names=True)
-        notes = map(html.paragraph, self._effect_notes())
-        return html.for_notebook(
-            self.heading(), self.findings(), table, *notes, *self._cells_html()
-        )
+        effects = TextTable(header, [rows], notes, indented=True)
+        return [effects, *groups.means_tables(self._row_names())]
 
     def table(self) -> pd.DataFrame:
         return self.nodes.table_with_cells()
@@ -258,12 +217,8 @@ class TreePresentation(Presentation):
         whole_sample = [evidence.overall, 0] if evidence.overall else [0]
         return [whole_sample, [leaf for leaf in evidence.leaves if leaf]]
 
-    def paper_table(self) -> PaperTable:
+    def paper_table(self) -> TextTable:
         evidence = self.evidence
-        footer = {}
-        if evidence.has_splits and evidence.held_out:
-            p_values = [format_p_cell(test.p_value) for test in evidence.tests.values()]
-            footer["Equal in all leaves, p"] = p_values
         notes = [
             *[_SIMULTANEOUS] * self.simultaneous,
             *self.key,
@@ -273,7 +228,12 @@ class TreePresentation(Presentation):
             self.provenance.in_doubt(),
         ]
         caption = f"Effects on {self.outcome}, by subgroup"
-        return evidence.groups.paper_table(caption, self._blocks(), notes, footer)
+        table = evidence.groups.paper_table(caption, self._blocks(), notes)
+        if not (evidence.has_splits and evidence.held_out):
+            return table
+        p_values = [format_p_cell(test.p_value) for test in evidence.tests.values()]
+        last_row = ["Equal in all leaves, p", *[""] * (table.leading_columns - 1), *p_values]
+        return replace(table, blocks=[*table.blocks, [last_row]])
 
     def _intervals(self) -> str:
         return f"{percent(self.level)} {'simultaneous ' if self.simultaneous else ''}intervals"
@@ -316,9 +276,8 @@ class TreePresentation(Presentation):
                 f"A split was kept if its p-value, allowing for the search, was at most {alpha:g}."
             )
         return [
-            f"Splits aimed at {targets}, by {_CRITERIA[settings.criterion]}, to a depth of at most "
-            f"{settings.max_depth} and with at least {count(settings.min_size, 'unit')} of "
-            f"each {cell} in a leaf.",
+            f"Splits aimed at {targets}, by {_CRITERIA[settings.criterion]}.",
+            methods.limits_sentence(settings.max_depth, settings.min_size, cell),
             methods.covariates_sentence(self.schema),
             test,
         ]
@@ -335,7 +294,9 @@ class TreePresentation(Presentation):
             f"Its splits were chosen on {count(evidence.n_discovery_clusters, 'cluster')}, and its "
             f"estimates come from {source}.",
             *self._search_sentences(),
-            *methods.estimator_sentences(effects, settings.estimator, settings.variance),
+            *methods.estimator_sentences(
+                effects, self.schema, settings.estimator, settings.variance
+            ),
         ]
         if self.simultaneous:
             sentences.append("Intervals hold for all leaves at once, by Šidák's correction.")
@@ -359,8 +320,7 @@ class TreePresentation(Presentation):
             "Stability",
             html.paragraph(f"{stability.heading()} The seed of the draws is {stability.seed}."),
             report.figure("stability", ax, "How often covariates recur, and how far trees agree"),
-            html.paragraph("The splits that recur most:"),
-            html.table(splits.assign(**shares)),
+            html.table(splits.assign(**shares), "The splits that recur most:"),
             html.paragraph(f"{percent(self.level)} bootstrap intervals for the fitted leaves:"),
             html.table(intervals.drop(columns="rule").replace({"effect": self.effect_labels})),
             folded=True,
@@ -383,8 +343,8 @@ class TreePresentation(Presentation):
                 report.figure("effects", effects, "Each leaf's effects, with their intervals"),
             ),
         )
-        if cells := self._cells_html():
-            report.section("Mean outcomes", *cells)
+        for means in self.evidence.groups.means_tables(self._row_names()):
+            report.section("Mean outcomes", means.html())
         table = self.nodes.table.assign(effect=self.nodes.table["effect"].map(self.schema.label))
         columns = ["node", "effect", "estimate", "std_error", "ci_low", "ci_high", "p_value"]
         if any(table["note"]):
@@ -399,7 +359,5 @@ class TreePresentation(Presentation):
 
     def predictions(self, units: pd.DataFrame, *, intervals: bool) -> pd.DataFrame:
         table = super().predictions(units, intervals=intervals)
-        leaf = pd.Series(self.result.route(units)[0], units.index).loc[table.index].to_numpy()
-        table.insert(0, "rule", np.array(self.result.view.rules, dtype=object)[leaf])
-        table.insert(0, "leaf", leaf)
-        return table
+        leaf = pd.Series(self.result.route(units)[0], units.index).loc[table.index]
+        return self._with_leaves(table, leaf.to_numpy())

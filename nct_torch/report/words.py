@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -43,20 +43,19 @@ def paragraphs(texts: Iterable[str], bullet: str = "") -> str:
     )
 
 
-def align(rows: Sequence[Sequence[str]]) -> list[str]:
-    """Return the lines of a text table. The first column is aligned left, and the others right."""
-    widths = [max(map(text_width, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for row in rows:
-        gaps = [" " * (width - text_width(cell)) for cell, width in zip(row, widths, strict=True)]
-        others = [gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True)]
-        lines.append("  ".join([row[0] + gaps[0], *others]).rstrip())
-    return lines
-
-
 def typeset(rule: str) -> str:
     """Replace `<=` in a rule by the printed sign ≤."""
     return rule.replace(" <= ", " ≤ ")
+
+
+def wrap_rule(rule: str, width: int = 30) -> str:
+    """Break a rule into lines for a plot, so that each "and" starts a line."""
+    lines = typeset(rule).replace(" and ", "\nand ").split("\n")
+    return "\n".join(wrap(line, width) for line in lines)
+
+
+def count_lines(text: str) -> int:
+    return text.count("\n") + 1
 
 
 def count(number: int, singular: str, plural: str | None = None) -> str:
@@ -81,8 +80,15 @@ def lower_first(text: str) -> str:
     return re.sub(r"^[A-Z][a-z']*(?= )", lambda word: word[0].lower(), text)
 
 
+def rounded_percent(share: float) -> str:
+    """Format a whole percentage, with decimals only to keep it from reading as 0% or 100%."""
+    gap = min(share, 1 - share)
+    decimals = min(-math.floor(math.log10(100 * gap)), 4) if 0 < gap < 0.01 else 0
+    return f"{share:.{decimals}%}"
+
+
 def percent(share: float) -> str:
-    return f"{100 * share:g}%"
+    return f"{100 * share:zg}%"
 
 
 def decimals_for(estimates: pd.DataFrame) -> int:
@@ -112,16 +118,23 @@ def format_interval(row: Any, decimals: int) -> str:
     return f"[{low}, {high}]"
 
 
-def estimate_lines(row: Any, decimals: int) -> list[str]:
-    """Return a row's estimate and its interval as the two lines of a table cell."""
+def format_estimate(row: Any, decimals: int, separator: str = " ") -> str:
+    """Format a row's estimate and interval, as in "0.14 [0.07, 0.21]"."""
     if math.isnan(row.estimate):
-        return ["no estimate"]
-    return [format_number(row.estimate, decimals), format_interval(row, decimals)]
+        return "no estimate"
+    return f"{format_number(row.estimate, decimals)}{separator}{format_interval(row, decimals)}"
 
 
-def format_estimate(row: Any, decimals: int) -> str:
-    """Format a row's estimate and interval on one line, as in "0.14 [0.07, 0.21]"."""
-    return " ".join(estimate_lines(row, decimals))
+def estimate_in_words(row: Any, decimals: int, level: float) -> str:
+    """Format a row's estimate for a sentence, as in "0.14 (95% interval 0.07 to 0.21)"."""
+    estimate, low, high = (
+        format_number(value, decimals) for value in (row.estimate, row.ci_low, row.ci_high)
+    )
+    if math.isnan(row.ci_low):
+        return f"{estimate or 'unknown'} ({row.note or 'no interval'})"
+    if is_unbounded(row):
+        return f"{estimate} (the {percent(level)} interval is unbounded)"
+    return f"{estimate} ({percent(level)} interval {low} to {high})"
 
 
 def format_p(p_value: float) -> str:
@@ -133,6 +146,3 @@ def format_p_cell(p_value: float) -> str:
     if math.isnan(p_value):
         return ""
     return "< 0.001" if p_value < 0.001 else f"{p_value:.3f}"
-
-
-listing, capital, bare_p = join_words, upper_first, format_p_cell  # TEMPORARY

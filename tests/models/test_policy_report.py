@@ -57,7 +57,9 @@ def test_a_rule_that_is_not_confirmed_is_no_instruction(outcome, sentence):
 
 def test_the_printout_says_why_a_budget_or_a_split_is_unused():
     assert "under the budget of 90%" in words(fit(lambda male, _: 4 * male - 2, budget=0.9)[0])
-    assert "no split leaves min_size=500 discovery units of each arm" in words(fit(min_size=500)[0])
+    assert "no split leaves min_size=500 discovery units of every arm" in words(
+        fit(min_size=500)[0]
+    )
     assert "No group is shown to gain" in words(fit(lambda male, _: -3)[0])
 
 

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import nct_torch as nct
-from nct_torch.report.instructions import Instructions, share_words
+from nct_torch.report.instructions import instruction
+from nct_torch.report.words import rounded_percent
 from tests import examples
 
 LEVELS = ["none", "primary", "secondary", "college"]
@@ -81,7 +82,7 @@ def test_the_sentence_is_true_of_every_unit(seed):
             == (leaf == row.node).tolist()
         )
     for chances in np.random.default_rng(seed).choice([0, 0.4, 1], (6, len(view.is_leaf))):
-        sentence = Instructions(view, chances).sentence()
+        sentence = instruction(view, chances)
         assert follow(sentence, units).tolist() == chances[leaf].tolist(), sentence
 
 
@@ -118,7 +119,7 @@ def test_leaves_merge_and_needless_conditions_go(four_leaves, chances, sentence)
     view, leaves = four_leaves
     probability = np.zeros(7)
     probability[leaves] = chances
-    assert Instructions(view, probability).sentence() == f"Treat {sentence}."
+    assert instruction(view, probability) == f"Treat {sentence}."
 
 
 def test_a_users_own_in_degree_that_is_no_count_keeps_its_name():
@@ -132,4 +133,4 @@ def test_a_users_own_in_degree_that_is_no_count_keeps_its_name():
 
 def test_a_share_is_never_rounded_to_none_or_all():
     shares = [0, 0.0004, 0.004, 0.404, 0.996, 1]
-    assert list(map(share_words, shares)) == ["0%", "0.04%", "0.4%", "40%", "99.6%", "100%"]
+    assert list(map(rounded_percent, shares)) == ["0%", "0.04%", "0.4%", "40%", "99.6%", "100%"]

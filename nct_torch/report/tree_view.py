@@ -1,3 +1,0 @@
-# TEMPORARY: delete this file.
-# ruff: noqa: F401
-from nct_torch.report.result import TreeView
