@@ -1,9 +1,7 @@
 """The `Experiment` class, which holds one randomised experiment on a network."""
 
-import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +22,9 @@ from nct_torch.inputs.arguments import Options
 from nct_torch.inputs.building import Inputs, Layout, build_study, read_arrays, read_frames
 from nct_torch.inputs.columns import UnitTable
 from nct_torch.inputs.study import Study, TooManyPairs, check_pairs
-from nct_torch.inputs.treatments import PostTreatmentGuard, read_outcome, suspected_missing_codes
+from nct_torch.inputs.treatments import (
+    PostTreatmentGuard,
+)
 
 if TYPE_CHECKING:
     from nct_torch.data.batch import Batch
@@ -221,6 +221,8 @@ class Experiment:
         self.clusters: list[Any] = list(range(study.network.clusters))
         self.has_treatment = True  # If False, the study's treatments are an arbitrary draw.
         self.planned = False  # Whether there are no outcomes yet.
+        self.drops_missing_outcomes = False  # This and the next apply to further outcomes too.
+        self.takeup_source: Any = None
         self.dropped: dict[str, int] = {}
         self.notes: list[Finding] = []
         self.warnings: list[Finding] = []
@@ -231,6 +233,8 @@ class Experiment:
         self.clusters = layout.cluster_labels
         self.has_treatment = options.treatment is not None
         self.planned = options.outcome is None
+        self.drops_missing_outcomes = options.missing_outcome == "drop"
+        self.takeup_source = options.takeup
         eligibility.check_someone_is_eligible(self.sample, options.design)
         self.record_findings(layout, 0)
         trimming = [note for note in self.notes if note.code == "min_probability"]
@@ -244,20 +248,6 @@ class Experiment:
         self.dropped = {reason: count for reason, count in counts.items() if count}
         self.notes = eligibility.population_notes(self.sample, layout)
         self.warnings = eligibility.reasons_for_doubt(self.study, layout)
-
-    def with_outcome(self, column: str, missing_outcome: OnProblem) -> "Experiment":
-        """Return this experiment with another column as its outcome (internal)."""
-        study, drop = self.study, missing_outcome == "drop"
-        outcome = read_outcome(self.table.unguarded(), column, study.analysed, drop)
-        outcome, schema = outcome.to(study.outcome.dtype), replace(study.schema, outcome=column)
-        other = copy.copy(self)
-        other.study = replace(study, outcome=outcome, schema=schema)
-        other.sample = replace(self.sample.of_same_design(other.study), all_outcomes=outcome)
-        counts = self.dropped | eligibility.count_units_left_out(other.sample)
-        other.dropped = {reason: count for reason, count in counts.items() if count}
-        other.warnings = [item for item in self.warnings if item.code != "missing_codes"]
-        other.warnings += suspected_missing_codes(outcome)
-        return other
 
     def rerandomize(
         self, potential_outcomes: Any, *, replicates: int = 1000, seed: int | None = 0

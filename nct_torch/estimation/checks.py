@@ -62,8 +62,8 @@ def check(experiment: Experiment) -> pd.DataFrame:
     - `"exposure"`: Hájek estimates under the experiment's exposure and under neighbouring ones.
     - `"network"`: the share of units at a cap on nominations, and of ties that were dropped.
 
-    The last two only inform, and always pass. An experiment that is only planned gets just the
-    network's checks.
+    The last two only inform, and always pass. Checks that need treatments or outcomes are left out
+    when the experiment lacks them.
 
     Args:
         experiment: the data, with or without outcomes.
@@ -75,8 +75,9 @@ def check(experiment: Experiment) -> pd.DataFrame:
     """
     check_is_experiment(experiment, planned=True)
     sections = []
-    if not experiment.planned:
+    if experiment.has_treatment:
         sections += [_check_design(experiment), _check_balance(experiment)]
+    if not experiment.planned:
         sections += [_check_attrition(experiment), _compare_exposures(experiment)]
     sections += [_check_nomination_cap(experiment), _check_dropped_ties(experiment)]
 

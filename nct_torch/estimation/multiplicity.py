@@ -1,14 +1,22 @@
 """Effects on several outcomes, with p-values that allow for their number."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nct_torch._options import OnProblem, check_choice
+from nct_torch.data.eligibility import count_units_left_out
 from nct_torch.data.experiment import Experiment
 from nct_torch.errors import InputError, some
+from nct_torch.inputs.treatments import (
+    PostTreatmentGuard,
+    read_outcome,
+    read_takeup,
+    suspected_missing_codes,
+)
 
 ADJUSTMENT_NOTE = (
     "p_adjusted allows for the number of outcomes by Holm's method, separately for each group and "
@@ -16,14 +24,11 @@ ADJUSTMENT_NOTE = (
 )
 
 
-def for_outcomes(
-    experiment: Experiment, outcomes: Sequence[str], *, missing_outcome: OnProblem = "drop"
-) -> dict[str, Experiment]:
+def for_outcomes(experiment: Experiment, outcomes: Sequence[str]) -> dict[str, Experiment]:
     """Return the experiment once for each of the columns `outcomes`, with that outcome.
 
     The experiments share their probabilities, and each has its own missing outcomes.
     """
-    check_choice("missing_outcome", missing_outcome, OnProblem)
     names: list[Any] = list(outcomes) if pd.api.types.is_list_like(outcomes) else [outcomes]
     if not names or not all(isinstance(name, str) for name in names):
         raise InputError("`outcomes` must list the names of one or more columns of the units.")
@@ -31,7 +36,28 @@ def for_outcomes(
         raise InputError(
             f"`outcomes` lists {some(sorted(repeated))} twice. List each outcome once."
         )
-    return {str(name): experiment.with_outcome(str(name), missing_outcome) for name in names}
+    return {name: _with_outcome(experiment, name) for name in names}
+
+
+def _with_outcome(experiment: Experiment, column: str) -> Experiment:
+    study, table = experiment.study, experiment.table.unguarded()
+    if column in study.schema.names:
+        raise InputError(f"{column!r} is a covariate, so it cannot be an outcome as well.")
+    outcome = read_outcome(table, column, study.analysed, experiment.drops_missing_outcomes)
+    if experiment.takeup_source is not None:  # Every unit with this outcome needs a take-up too.
+        read_takeup(table, experiment.takeup_source, outcome, study.analysed)
+    outcome, schema = outcome.to(study.outcome.dtype), replace(study.schema, outcome=column)
+
+    other = copy.copy(experiment)
+    other.study, other.table = replace(study, outcome=outcome, schema=schema), table
+    other.sample = replace(experiment.sample.of_same_design(other.study), all_outcomes=outcome)
+    roles = getattr(experiment.table.guard, "columns", {}) | {column: "outcome"}
+    table.guard = PostTreatmentGuard(other.study, roles)
+    counts = experiment.dropped | count_units_left_out(other.sample)
+    other.dropped = {reason: count for reason, count in counts.items() if count}
+    other.warnings = [item for item in experiment.warnings if item.code != "missing_codes"]
+    other.warnings += suspected_missing_codes(outcome)
+    return other
 
 
 def combine_outcomes(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

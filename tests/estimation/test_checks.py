@@ -180,9 +180,12 @@ def test_a_cap_and_dropped_ties_are_explained():
     }
 
 
-def test_a_planned_experiment_gets_only_the_checks_of_the_network():
-    table = nct.check(build(*survey(), treatment=None, outcome=None))
-    assert table["check"].unique().tolist() == ["network"]
+@pytest.mark.parametrize(
+    ("treatment", "checks"), [("w", ["design", "balance", "network"]), (None, ["network"])]
+)
+def test_a_planned_experiment_gets_the_checks_that_its_data_allow(treatment, checks):
+    table = nct.check(build(*survey(), treatment=treatment, outcome=None))
+    assert table["check"].unique().tolist() == checks
 
 
 def matched_pairs(draws, rng):

@@ -11,11 +11,14 @@ from nct_torch.estimation.multiplicity import combine_outcomes, for_outcomes, ho
 pytestmark = pytest.mark.filterwarnings("ignore::nct_torch.DataWarning")
 
 
-def households(outcome):
+def households(outcome, **options):
     rng = np.random.default_rng(0)
     units = pd.DataFrame({"home": np.arange(400) // 2, "w": rng.integers(0, 2, 400)})
     for name, effect in {"income": 0.5, "health": 0.0, "debt": 0.3}.items():
         units[name] = (rng.normal(size=400) + effect * units.w).mask(rng.random(400) < 0.1)
+    units = units.assign(
+        complete=units.debt.fillna(0), enrolled=units.w.where(units.income.notna())
+    )
     return nct.Experiment.from_frames(
         units,
         None,
@@ -23,7 +26,7 @@ def households(outcome):
         treatment="w",
         outcome=outcome,
         design=nct.Bernoulli(0.5),
-        missing_outcome="drop",
+        **{"missing_outcome": "drop"} | options,
     )
 
 
@@ -57,3 +60,17 @@ def test_each_outcome_keeps_its_own_units_and_shares_the_probabilities():
 def test_bad_outcomes_are_refused(outcomes, message):
     with pytest.raises(nct.InputError, match=message):
         for_outcomes(households("income"), outcomes)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "options", "message"),
+    [
+        ("complete", {"missing_outcome": "error"}, "'debt'.* is missing"),
+        ("income", {"takeup": "enrolled"}, "'enrolled'.* is missing"),
+        ("income", {"covariates": ["debt"]}, "'debt' is a covariate"),
+    ],
+)
+def test_each_outcome_is_checked_as_the_first_one_was(outcome, options, message):
+    experiment = households(outcome, **options)
+    with pytest.raises(nct.InputError, match=message):
+        for_outcomes(experiment, ["debt"])
