@@ -25,12 +25,12 @@ if TYPE_CHECKING:
     from nct_torch.io.tables import read_table
     from nct_torch.models.batches import TreeBatch
     from nct_torch.models.bootstrap import Stability, bootstrap
-    from nct_torch.models.coverage import coverage_curve, plot_coverage
     from nct_torch.models.effects import estimate_effects
-    from nct_torch.models.exposures import compare_exposures, plot_exposures
+    from nct_torch.models.exposure_comparison import compare_exposures, plot_exposures
     from nct_torch.models.forest import NetworkCausalForest
     from nct_torch.models.loading import load
     from nct_torch.models.policy import NetworkPolicyTree
+    from nct_torch.models.rollout_curve import coverage_curve, plot_coverage
     from nct_torch.models.tree import NetworkCausalTree
     from nct_torch.report.document import write_report
     from nct_torch.report.experiment_plots import plot_degrees, plot_network
@@ -56,9 +56,9 @@ _HOMES = {
     "io.networks": ["read_network"],
     "io.tables": ["read_table"],
     "models.batches": ["TreeBatch"],
-    "models.coverage": ["coverage_curve", "plot_coverage"],
+    "models.rollout_curve": ["coverage_curve", "plot_coverage"],
     "models.effects": ["estimate_effects"],
-    "models.exposures": ["compare_exposures", "plot_exposures"],
+    "models.exposure_comparison": ["compare_exposures", "plot_exposures"],
     "models.bootstrap": ["Stability", "bootstrap"],
     "models.forest": ["NetworkCausalForest"],
     "models.policy": ["NetworkPolicyTree"],

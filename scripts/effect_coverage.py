@@ -11,7 +11,7 @@ import numpy as np
 from markdown_table import show
 
 import nct_torch as nct
-from nct_torch.models.coverage import MeanOutcome
+from nct_torch.models.rollout_curve import MeanOutcome
 
 
 class World:

@@ -269,7 +269,8 @@ class Twin:
             less = (self.pi * model).sum(1)
         r = (self.y - less) * self.seen
         z = (self.w - self.treated) / (self.treated * (1 - self.treated))
-        scores = {"direct": r * z, "received": r * (self.linked @ z), "sent": z * (r @ self.linked)}
+        sent = z * ((r * (self.v > 0)) @ self.linked)
+        scores = {"direct": r * z, "received": r * (self.linked @ z), "sent": sent}
         return self.v * (scores["direct"] + scores["sent"] if effect == "net" else scores[effect])
 
     def whole_scores(self, units, effect, estimator="ht", model=None, side=None):

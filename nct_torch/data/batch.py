@@ -157,9 +157,9 @@ class Batch:
         if self.study.required_cells is not None:
             return self.study.required_cells
         # Usually the first replicate shows that all cells are possible, which settles the matter.
-        cells = CellProbabilities.of(self.study.part(0, 1)).possible_cells
+        cells = CellProbabilities.of(self.study.part(0, 1)).default_cells
         if len(cells) < len(cells_of(self.study.exposure)):
-            cells = self.sample.probabilities.possible_cells
+            cells = self.sample.probabilities.default_cells
         check_someone_is_exposed(cells, self.study.exposure)
         return cells
 

@@ -8,7 +8,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, compress
 from typing import TypeVar
 
 import torch
@@ -36,6 +36,7 @@ from nct_torch.kernels.tensors import (
 T = TypeVar("T")
 
 _SLACK = 1e-9  # A probability of 0.01 must reach min_probability=0.01 despite rounding errors.
+_NEARLY_ALL = 0.9  # A group with this share of the units can decide the default cells.
 _LARGEST_LOG_WEIGHT = 300  # This limit keeps the square of 1 / π finite.
 
 
@@ -79,12 +80,30 @@ class CellProbabilities:
     def possible_cells(self) -> tuple[Cell, ...]:
         """The cells that are possible for some unit."""
         possible = self.log_probability.isfinite().any(0).tolist()
-        cells = cells_of(self.study.exposure)
-        return tuple(cell for cell, kept in zip(cells, possible, strict=True) if kept)
+        return tuple(compress(cells_of(self.study.exposure), possible))
+
+    @lazy
+    def default_cells(self) -> tuple[Cell, ...]:
+        """The cells that are required unless the user says otherwise.
+
+        These are all the possible cells. But a few unusual units, such as the only pupil of a
+        school, can add a cell that nobody else can be in. If that would leave no unit eligible, we
+        take the cells that nearly all the units that can be exposed have in common.
+        """
+        is_possible = self.log_probability.isfinite()
+        can_be_exposed = is_possible.unflatten(1, (2, -1))[..., 1:].flatten(1).any(1)
+        if (is_possible == is_possible.any(0)).all(1).any() or not can_be_exposed.any():
+            return self.possible_cells
+        patterns, pattern = is_possible.unique(dim=0, return_inverse=True)
+        n_units = self.unit_type.bincount(minlength=len(pattern)) * can_be_exposed
+        n_units = sum_by(n_units, pattern, len(patterns))
+        if n_units.max() < _NEARLY_ALL * n_units.sum():
+            return self.possible_cells
+        return tuple(compress(cells_of(self.study.exposure), patterns[n_units.argmax()].tolist()))
 
     @property
     def required_cells(self) -> tuple[Cell, ...]:
-        return self.study.required_cells or self.possible_cells
+        return self.study.required_cells or self.default_cells
 
     @lazy
     def required(self) -> list[int]:

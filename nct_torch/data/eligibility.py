@@ -137,6 +137,9 @@ def population_notes(sample: Sample, layout: Layout) -> list[Finding]:
         notes.append(Finding("crossing_ties", f"{share:.1%} of the ties run between clusters"))
     if len(cells := sample.probabilities.required_cells) < sample.cells:
         cause = "are required" if study.required_cells else "are possible under this design"
+        if not study.required_cells and cells != sample.probabilities.possible_cells:
+            n_others = int((~sample.probabilities.eligible).sum())
+            cause = f"are possible once {n_others:,} of the units are left out"
         headline = f"Only the cells {some(cells, 20)} {cause}, which gives {_list_effects(cells)}"
         notes.append(Finding("required_cells", headline))
     if study.min_probability and (is_trimmed := _is_trimmed(sample)).any():

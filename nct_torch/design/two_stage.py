@@ -204,6 +204,27 @@ class TwoStageLaw(Law):
     def treatable(self) -> Tensor | None:
         return self.among
 
+    def find_arm(self, share: float) -> int | None:
+        """Return the arm that has this saturation, or None unless exactly one arm has it."""
+        gaps = [abs(share - saturation) for saturation in self.saturations]
+        arms = [arm for arm, gap in enumerate(gaps) if gap < _SHARE_TOLERANCE]
+        return arms[0] if len(arms) == 1 else None
+
+    def likelihood_ratios(self, network: Network, units: Tensor, n_treated: Tensor) -> Tensor:
+        """Return P(W | arm) / P(W) as (arms, units), where W is the unit's cluster's treatments.
+
+        The ratio depends only on the cluster's `n_treated`. All units must be treatable.
+        """
+        n_untreated = take(network.cluster_size, units) - n_treated
+        log_likelihoods = []
+        for law, share in zip(self.second_stages, self.saturations, strict=True):
+            if isinstance(law, CompleteLaw):
+                log_likelihoods.append((take(law.n_treated, units) == n_treated).double().log())
+            else:
+                log_likelihoods.append(n_treated.xlogy(share) + n_untreated.xlogy(1 - share))
+        prior = n_treated.new_tensor(self.arm_probabilities)[:, None]
+        return (torch.stack(log_likelihoods) + prior.log()).softmax(0) / prior
+
     def _draw_arms(self, network: Network, key: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
         """Return each unit's arm and whether the unit is treated, both (units, draws)."""
         uniforms = uniform(hash_key(take(key, network.bounds[:-1]), -3)[:, None], draws)

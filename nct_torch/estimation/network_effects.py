@@ -1,8 +1,8 @@
 """Four effects that need no exposure mapping: direct, received, sent and net.
 
-Under a Bernoulli design, with Z_j = (W_j - p_j) / (p_j (1 - p_j)), E[Y_i Z_j] is the effect on i of
-treating j, averaged over everyone else's treatment, however treatments combine. Source: Hu, Li and
-Wager, "Average direct and indirect causal effects under interference" (Biometrika, 2022).
+Under a Bernoulli design, let Z_j = (W_j - p_j) / (p_j (1 - p_j)). Then E[Y_i Z_j] is the effect on
+unit i of treating unit j, averaged over all the other treatments, however treatments interact.
+Source: Hu, Li and Wager (2022), "Average direct and indirect causal effects under interference".
 """
 
 from dataclasses import dataclass
@@ -13,15 +13,23 @@ from torch import Tensor
 from nct_torch.data.design_check import LARGEST_Z
 from nct_torch.data.sample import Sample
 from nct_torch.design.bernoulli import BernoulliLaw
-from nct_torch.design.frequencies import declared
-from nct_torch.errors import InputError
+from nct_torch.design.sampled import declared
+from nct_torch.errors import Finding, InputError
 from nct_torch.estimation.effect import Effect
 from nct_torch.estimation.rows import Rows
+from nct_torch.inputs.study import Study
 from nct_torch.kernels.tensors import sum_by, take
 
 
 @dataclass(frozen=True)
 class NetworkEffect(Effect):
+    """The effect of one treatment on the unit itself, or along its ties.
+
+    `direct` is the effect of a unit's treatment on itself. `received` sums the effects on a unit of
+    treating each unit that it named. `sent` sums the effects of treating a unit on those who named
+    it, and `net` is `direct` plus `sent`.
+    """
+
     name: str
 
     population = "positive_weight"
@@ -35,86 +43,86 @@ class NetworkEffect(Effect):
         return cls(text) if text in cls.names else None
 
     def scores(self, rows: Rows, residual: Tensor) -> Tensor:
-        """direct = R_i Z_i, received = R_i Σ_j A_ij Z_j, and sent = Z_i Σ_k A_ki R_k."""
-        p = take(_chances(rows.sample), rows.position)
-        treated = take(rows.sample.all_cells, rows.unit) >= rows.sample.cells // 2
+        """Return direct = R_i Z_i, received = R_i Σ_j A_ij Z_j, or sent = Z_i Σ_k A_ki R_k."""
+        sample = rows.sample
+        p = take(_treatment_probabilities(sample.study), rows.position)
+        treated = take(sample.all_cells, rows.unit) >= sample.cells // 2
         z = (treated.double() - p) / (p * (1 - p))
         if self.name == "direct":
             return residual * z
         if self.name == "received":
             return residual * _sum_along_ties(rows, z, over_alters=True)
+        # The outcomes of units that the analysis does not count must not enter others' scores.
+        residual = residual * take(sample.for_population(self.population).counted, rows.position)
         sent = z * _sum_along_ties(rows, residual, over_alters=False)
         return sent if self.name == "sent" else residual * z + sent
 
     def check(self, sample: Sample) -> None:
         law = declared(sample.study.law)
         if type(law) is not BernoulliLaw:
-            raise InputError(
-                f"The effect {self} needs a Bernoulli design, not "
-                f"{type(law).__name__.removesuffix('Law')}. Use a Rollout, or an effect between "
-                "two cells."
+            need = f"a Bernoulli design, not {type(law).__name__.removesuffix('Law')}"
+        elif not sample.study.network.closed:
+            need = "closed clusters, but some ties run between these clusters"
+        elif n_certain := int(((law.p == 0) | (law.p == 1)).sum()):
+            need = (
+                "every probability of treatment to be above 0 and below 1, but "
+                f"{n_certain:,} units have 0 or 1"
             )
-        if not sample.study.network.closed:
-            raise InputError(
-                f"The effect {self} needs closed clusters, and these have ties between them "
-                "(cross_cluster='keep', or cluster=None). Use a Rollout, or an effect between two "
-                "cells."
-            )
-        if certain := int(((law.p == 0) | (law.p == 1)).sum()):
-            raise InputError(
-                f"The effect {self} needs every probability of treatment above 0 and below 1, and "
-                f"{certain:,} units have 0 or 1. Use a Rollout, or an effect between two cells."
-            )
+        else:
+            return
+        raise InputError(
+            f"The effect {self} needs {need}. Use a Rollout, or an effect between two cells."
+        )
 
-    def warnings(self, sample: Sample) -> list[str]:
-        found = _coins_fail(sample)
-        if self.name != "sent" and (missing := int(sample.study.outcome.isnan().sum())):
-            found.append(
-                f"The {missing:,} units without an outcome count as gaining nothing in direct, "
-                "received and net, which are means over all units."
-            )
-        return found
+    def warnings(self, sample: Sample) -> list[Finding]:
+        findings = _check_bernoulli_design(sample.study)
+        is_missing = sample.study.outcome.isnan() & sample.for_population(self.population).counted
+        if self.name != "sent" and (n_missing := int(is_missing.sum())):
+            headline = f"The {n_missing:,} units without an outcome count as gaining nothing"
+            detail = "This applies to direct, received and net, which are means over all units."
+            findings.append(Finding("missing_counts_as_zero", headline, detail))
+        return findings
 
 
-def _chances(sample: Sample) -> Tensor:
-    law = declared(sample.study.law)
+def _treatment_probabilities(study: Study) -> Tensor:
+    law = declared(study.law)
     assert isinstance(law, BernoulliLaw)
     return law.p
 
 
 def _sum_along_ties(rows: Rows, values: Tensor, *, over_alters: bool) -> Tensor:
-    """Σ_j A_ij values_j over each row's alters, or Σ_k A_ki values_k over those who named it."""
-    network = rows.sample.study.network
-    if network.complete:
+    """Sum `values` over the units that each row named, or else over the units that named it."""
+    if rows.sample.study.network.complete:
         return take(sum_by(values, rows.member, len(rows.member_size)), rows.member) - values
     ego, alter = rows.ties
-    into, out_of = (ego, alter) if over_alters else (alter, ego)
-    return sum_by(take(values, out_of), into, len(rows))
+    target, source = (ego, alter) if over_alters else (alter, ego)
+    return sum_by(take(values, source), target, len(rows))
 
 
-def _coins_fail(sample: Sample) -> list[str]:
-    """These effects rest on the coins: the share treated, and independence along ties."""
-    study, network = sample.study, sample.study.network
-    p = _chances(sample)
-    surprise = study.exposing.double() - p
-    spread = p * (1 - p)
-    found = []
-    if abs(z := float(surprise.sum() / spread.sum().sqrt())) > LARGEST_Z:
-        found.append(
-            f"The design check fails: {float(study.exposing.double().mean()):.1%} were treated, "
-            f"where the design gives {float(p.mean()):.1%} (z = {z:.1f}). Check p."
+def _check_bernoulli_design(study: Study) -> list[Finding]:
+    """Test that the share treated matches the design, and that friends' draws are uncorrelated."""
+    network, p = study.network, _treatment_probabilities(study)
+    treated = study.exposing.double()
+    deviation, variance = treated - p, p * (1 - p)
+    findings = []
+    if abs(z := float(deviation.sum() / variance.sum().sqrt())) > LARGEST_Z:
+        detail = (
+            f"{float(treated.mean()):.1%} were treated, but the design gives "
+            f"{float(p.mean()):.1%} (z = {z:.1f}). Check `p`."
         )
-    if network.complete:  # the sums over pairs in a cluster follow from the cluster's totals
-        together = (surprise * network.sum_over_alters(surprise)).sum()
-        variance = (spread * network.sum_over_alters(spread)).sum()
-    else:
-        together = take(surprise, network.ego) @ take(surprise, network.alter)
-        variance = take(spread, network.ego) @ take(spread, network.alter)
-    # The factor 2 is exact if every tie runs both ways, and cautious if not.
-    if abs(z := float(torch.nan_to_num(together / (2 * variance).sqrt()))) > LARGEST_Z:
-        found.append(
-            f"The design check fails: friends' treatments are correlated (z = {z:.1f}), which "
-            "independent draws would not give. A unit's own effect can then pass for a spillover. "
-            "Check the design."
+        findings.append(Finding("design_check", "The design check fails", detail, "share treated"))
+
+    def sum_over_ties(values: Tensor) -> Tensor:
+        if network.complete:
+            return values @ network.sum_over_alters(values)
+        return take(values, network.ego) @ take(values, network.alter)
+
+    # The factor of 2 is exact if every tie runs both ways, and conservative otherwise.
+    z = float(torch.nan_to_num(sum_over_ties(deviation) / (2 * sum_over_ties(variance)).sqrt()))
+    if abs(z) > LARGEST_Z:
+        detail = (
+            f"Friends' treatments are correlated (z = {z:.1f}), which independent draws would not "
+            "give. A unit's own effect can then be mistaken for a spillover. Check the design."
         )
-    return found
+        findings.append(Finding("design_check", "The design check fails", detail, "ties"))
+    return findings

@@ -1,4 +1,4 @@
-"""The effect of treating people with some probabilities rather than others."""
+"""Rollouts: the effect of treating units with one set of probabilities rather than another."""
 
 import ast
 import copy
@@ -10,37 +10,47 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from nct_torch._options import DRAWS
 from nct_torch.data.sample import Sample
-from nct_torch.design.bernoulli import BernoulliLaw
-from nct_torch.design.exposure import ExposureMap, cells_of
-from nct_torch.design.frequencies import exact_or_simulated
+from nct_torch.design.bernoulli import BernoulliLaw, MultiArmLaw
+from nct_torch.design.exposure import AssignedArm, ExposureMap, cells_of
+from nct_torch.design.interface import Law
 from nct_torch.design.probabilities import ProbabilityCalculator
-from nct_torch.errors import InputError
+from nct_torch.design.sampled import declared, exact_or_simulated
+from nct_torch.design.two_stage import AssignedArmsLaw, TwoStageLaw
+from nct_torch.errors import Finding, InputError, some
 from nct_torch.estimation.effect import Effect, PerUnit
+from nct_torch.estimation.rows import Rows
+from nct_torch.estimation.scores import _difference as exact_difference
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.inputs.study import Study
-from nct_torch.kernels.tensors import arange_like, take, which
+from nct_torch.kernels.tensors import arange_like, max_int, safe_divide, sum_by, take, which
 
-_ROUNDING = 1e-12  # two probabilities this close, beside their size, are equal
-_UNSAVED = re.compile(r"<[\d,]+ values [0-9a-f]+>")
-_ROLE = "probability of the rollout"
+_VALUES_DIGEST = re.compile(r"<[\d,]+ values [0-9a-f]+>")  # A name shows per-unit values like this.
+_FEW_CLUSTERS = 5
+_NEARLY_CERTAIN = 0.99  # An exposure hardly varies if one level has at least this probability.
 
 
 class Rollout(Effect):
-    """The mean outcome when people are treated independently with chances `p`, less `baseline`'s.
+    """The mean outcome when units are treated with probabilities `p`, minus that under `baseline`.
 
-    It gives Hudgens and Halloran's (2008) effects, and the value of any rule. It counts every unit
-    with an outcome, eligible or not.
+    This gives the effects of Hudgens and Halloran (2008), and the value of any treatment rule. It
+    counts every unit that has an outcome, whether or not the unit is eligible.
+
+    In general units are treated independently, and the estimate relies on the exposure. But if `p`
+    and `baseline` are both saturations of a `TwoStage` design, the rollout compares those two arms
+    as the design ran them. That needs no exposure, and uses the cluster variance. Under `MultiArm`,
+    every unit gets a treated or a control arm, in the design's proportions within each set.
 
     Args:
         p: each unit's probability of treatment: a number, a value per unit, or a column's name.
-        baseline: the probabilities to compare with, given likewise.
-        own: holds each unit's own treatment at these values, under `p` and under `baseline`. None
-            gives the overall effect, `(0, 0)` the indirect one, and `(1, 0)` the total or, if `p`
-            is `baseline`, the direct one.
+        baseline: the probabilities to compare with, in any of the same forms.
+        own: the values at which to hold each unit's own treatment, under `p` and under `baseline`.
+            None gives the overall effect, `(0, 0)` the indirect effect, and `(1, 0)` the total
+            effect, which is the direct effect if `p` equals `baseline`.
 
     Example:
         >>> experiment = nct.simulate(true_effects={"spillover": 1})[0]
@@ -52,17 +62,13 @@ class Rollout(Effect):
     population = "with_outcome"
 
     def __init__(self, p: Any, baseline: Any, *, own: Sequence[int] | None = None):
-        if own is not None:
-            if np.shape(own) != (2,) or not set(own) <= {0, 1}:
-                raise InputError(
-                    f"own must be None, or two treatments such as (1, 0); not {own!r}."
-                )
-            own = tuple(map(int, own))
-        self.p = _checked(p)
-        self.baseline = _checked(baseline)
-        self.own = own
-        held = "" if own is None else f", own={own}"
-        self._name = f"Rollout({_spell(self.p)}, {_spell(self.baseline)}{held})"
+        if own is not None and (np.shape(own) != (2,) or not set(own) <= {0, 1}):
+            raise InputError(f"own must be None, or two treatments such as (1, 0); not {own!r}.")
+        self.p = _check_probability(p)
+        self.baseline = _check_probability(baseline)
+        self.own = None if own is None else tuple(map(int, own))
+        suffix = "" if own is None else f", own={self.own}"
+        self._name = f"Rollout({_format(self.p)}, {_format(self.baseline)}{suffix})"
 
     def __repr__(self) -> str:
         return self._name
@@ -77,10 +83,15 @@ class Rollout(Effect):
     def parse(cls, text: str) -> "Rollout | None":
         if not text.lower().startswith("rollout("):
             return None
+
+        def value(node: ast.expr) -> Any:  # A bare word is a column's name. No code is run.
+            return node.id if isinstance(node, ast.Name) else ast.literal_eval(node)
+
         try:
-            call: Any = ast.parse(_UNSAVED.sub(lambda own: repr(own[0]), text), mode="eval").body
-            arguments = list(map(_literal, call.args))
-            return cls(*arguments, **{word.arg: _literal(word.value) for word in call.keywords})
+            source = _VALUES_DIGEST.sub(lambda match: repr(match[0]), text)
+            call: Any = ast.parse(source, mode="eval").body
+            keywords = {keyword.arg: value(keyword.value) for keyword in call.keywords}
+            return cls(*map(value, call.args), **keywords)
         except InputError:
             raise
         except (SyntaxError, ValueError, TypeError, AttributeError, RecursionError, MemoryError):
@@ -89,75 +100,246 @@ class Rollout(Effect):
                 "Rollout(0.6, 0.2, own=(0, 0))."
             ) from None
 
-    def cell_weights(self, sample: Sample, per_unit: PerUnit) -> Tensor:
-        """a_i(c) = π_i(c) under `p`, less π_i(c) under `baseline`."""
-        own = self.own or (None, None)
-        one, other = (
-            cell_chances(sample.study, self._read(given, per_unit), held)
-            for given, held in zip((self.p, self.baseline), own, strict=True)
+    def cell_weights(self, sample: Sample, per_unit: PerUnit) -> Tensor | None:
+        """Return a_i(c) = π_i(c) under `p`, minus π_i(c) under `baseline`.
+
+        The result is None for a comparison of unrecorded arms, which uses `scores` instead.
+        """
+        if self._unrecorded_arms(sample.study) is not None:
+            return None
+        return check_support(self, self.probability_changes(sample.study, per_unit), sample)
+
+    def probability_changes(self, study: Study, per_unit: PerUnit) -> Tensor:
+        """Return how much the rollout changes each π_i(c), with shape (cells, units)."""
+        arms = self._unrecorded_arms(study)
+        law: Any = declared(study.law)
+        sides = []
+        for side, (given, own_treatment) in enumerate(self._sides):
+            if arms is None:
+                sides.append(
+                    rollout_probabilities(study, self._read(given, per_unit), own_treatment)
+                )
+            else:
+                by_cell = _cell_probabilities(study, law.second_stages[arms[side]])
+                sides.append(_given_own_treatment(by_cell, own_treatment))
+        return exact_difference(*sides)
+
+    def check(self, sample: Sample) -> None:
+        law: Any = declared(sample.study.law)
+        arms = self._unrecorded_arms(sample.study)
+        for arm, own_treatment in zip(arms or (), self.own or (), strict=False):
+            p_treated = law.second_stages[arm].treatment_probability(sample.unit, None)
+            if n_units := int((p_treated == 1 - own_treatment).sum()):
+                raise InputError(
+                    f"The design cannot support {self}: at the saturation "
+                    f"{law.saturations[arm]:g}, {n_units:,} units in very small clusters never "
+                    f"have the treatment {own_treatment}. Leave `own` out, or remove those "
+                    "clusters from the table."
+                )
+
+    def warnings(self, sample: Sample) -> list[Finding]:
+        """Warn if the treatments suggest that very few clusters drew one of the compared arms."""
+        study, network = sample.study, sample.study.network
+        if (arms := self._unrecorded_arms(study)) is None:
+            return []
+        law: Any = declared(study.law)
+        treated = (sample.all_cells[: network.size] >= sample.cells // 2).double()
+        n_treated = sum_by(treated, network.cluster, network.clusters)
+        ratios = law.likelihood_ratios(network, network.bounds[:-1], n_treated)
+        totals = (ratios.sum(1) / (len(study.replicate_bounds) - 1)).tolist()
+        n_clusters, arm = min((totals[arm] * law.arm_probabilities[arm], arm) for arm in arms)
+        if round(n_clusters) >= _FEW_CLUSTERS:
+            return []
+        headline = (
+            f"Only about {n_clusters:.0f} clusters drew the saturation {law.saturations[arm]:g}"
         )
-        return check_support(self, chance_difference(one, other), sample)
+        return [
+            Finding("small_arm", headline, f"{self} and its interval are unreliable.", str(self))
+        ]
+
+    def scores(self, rows: Rows, residual: Tensor) -> Tensor:
+        """Compare two arms of a two-stage design, without using the exposure.
+
+        The mean outcome in arm a has the score d_a + L_a (R_i - d_a). L_a is the probability of the
+        cluster's treatments in arm a, divided by their probability under the whole design, so
+        L_a R_i is unbiased however the treatments within a cluster interact. d_a is how far arm a's
+        mean outcome lies from the overall mean in the other clusters. It only reduces noise.
+        """
+        study = rows.sample.study
+        law, arms = declared(study.law), self._unrecorded_arms(study)
+        assert isinstance(law, TwoStageLaw)
+        assert arms is not None
+        treated = (take(rows.sample.all_cells, rows.unit) >= rows.sample.cells // 2).double()
+        n_treated = take(sum_by(treated, rows.member, len(rows.member_size)), rows.member)
+        ratios = law.likelihood_ratios(study.network, rows.position, n_treated)
+        overall_mean = _mean_of_other_clusters(rows, torch.ones_like(treated), 0)
+        sides = []
+        for arm, (_, own_treatment) in zip(arms, self._sides, strict=True):
+            ratio = ratios[arm]
+            if own_treatment is not None:
+                p_treated = law.second_stages[arm].treatment_probability(rows.position, None)
+                p_own = p_treated if own_treatment else 1 - p_treated
+                ratio = safe_divide(ratio * (treated == own_treatment), p_own)
+            offset = _mean_of_other_clusters(rows, ratio, overall_mean) - overall_mean
+            sides.append(offset + ratio * (residual - offset))
+        return exact_difference(*sides)
+
+    @property
+    def _sides(self) -> list[tuple[Any, int | None]]:
+        """The probability and the fixed own treatment, under `p` and then under `baseline`."""
+        return list(zip((self.p, self.baseline), self.own or (None, None), strict=True))
+
+    def _unrecorded_arms(self, study: Study) -> list[int] | None:
+        """Return the two arms that this rollout compares, or None if the cells can be used."""
+        law = declared(study.law)
+        if type(law) is not TwoStageLaw or law.among is not None or _cells_suffice(study, law):
+            return None
+        arms = []
+        for given, own_treatment in self._sides:
+            arm = law.find_arm(given) if isinstance(given, float) else None
+            if arm is None or own_treatment == 1 - law.saturations[arm]:
+                return None
+            arms.append(arm)
+        return arms
 
     def _read(self, given: Any, per_unit: PerUnit) -> Tensor:
-        if isinstance(given, str) and _UNSAVED.fullmatch(given):
+        if isinstance(given, str) and _VALUES_DIGEST.fullmatch(given):
             raise InputError(
                 f"A saved fit keeps only the name of {self}. Give its probabilities again with "
                 "set_params."
             )
-        p = per_unit(given, _ROLE)
-        if count := int(((p < 0) | (p > 1)).sum()):
+        p = per_unit(given, "probability of the rollout")
+        if n_units := int(((p < 0) | (p > 1)).sum()):
             raise InputError(
-                f"The probability {_spell(given)} of {self} is outside [0, 1] for {count:,} "
+                f"The probability {_format(given)} of {self} is outside [0, 1] for {n_units:,} "
                 "units. Give shares, not percentages."
             )
         return p
 
 
-def cell_chances(study: Study, p: Tensor, own: int | None = None) -> Tensor:
-    """(cells, units): π_i(c) if units were treated independently with chances `p`.
+def _cells_suffice(study: Study, law: TwoStageLaw) -> bool:
+    """Return whether a rollout on the cells is right however treatments in a cluster interact.
 
-    With `own`, each unit's own treatment is held at that value.
+    It is if whole clusters are treated, or if each count of others treated has a level of its own.
     """
+    n_others = max_int(study.network.bounds.diff()) - 1
+    has_level_per_count = study.exposure.cuts[:n_others] == tuple(range(1, n_others + 1))
+    return set(law.saturations) <= {0, 1} or (study.network.complete and has_level_per_count)
+
+
+def _mean_of_other_clusters(rows: Rows, weight: Tensor, default: Tensor | float) -> Tensor:
+    """Return, for each row, the weighted mean outcome in the other clusters of its tree."""
+    is_counted = take(rows.sample.for_population("with_outcome").counted, rows.position)
+    weight = rows.times_survey_weight(weight * is_counted)
+    terms = torch.stack([weight * rows.outcome, weight])
+    by_tree = take(sum_by(rows.times_copies(terms), rows.tree, rows.trees), rows.tree)
+    by_cluster = take(sum_by(terms, rows.member, len(rows.member_size)), rows.member)
+    total, total_weight = by_tree - by_cluster
+    return torch.where(total_weight > 1e-6, total / total_weight, default)
+
+
+def rollout_probabilities(study: Study, p: Tensor, own_treatment: int | None = None) -> Tensor:
+    """Return π_i(c) as (cells, units), if units were treated with the probabilities `p`.
+
+    If `own_treatment` is given, each unit's own treatment is held at that value.
+    """
+    law = declared(study.law)
+    if isinstance(law, AssignedArmsLaw):
+        arm = _recorded_arm(law, p)
+        p = law.second_stages[arm].treatment_probability(arange_like(len(p), p), None)
+        by_level = (arange_like(len(law.saturations), p) == arm)[:, None]
+    elif isinstance(law, MultiArmLaw):  # A treated arm need not be one that exposes others.
+        if_control, if_treated = law.exposing_given_own()
+        by_level = _cell_probabilities(study, BernoulliLaw(if_control.lerp(if_treated, p))).sum(0)
+    else:
+        by_cell = _cell_probabilities(study, BernoulliLaw(p))
+        if own_treatment is None:
+            return by_cell.flatten(0, 1)
+        by_level = by_cell.sum(0)
+    if own_treatment is not None:
+        p = torch.full_like(p, own_treatment)
+    return torch.cat([(1 - p) * by_level, p * by_level])
+
+
+def _recorded_arm(law: AssignedArmsLaw, p: Tensor) -> int:
+    """Return the arm whose saturation is the probability `p` of every unit that can be treated."""
+    lowest, highest = (p if law.among is None else p[law.among]).aminmax()
+    arm = law.find_arm(float(highest)) if lowest == highest else None
+    if arm is None:
+        raise InputError(
+            "With `assigned`, a rollout can only compare the design's own saturations, "
+            f"{some(law.saturations, 20)}. For other probabilities, leave `assigned` out and give "
+            "an `exposure`."
+        )
+    return arm
+
+
+def _cell_probabilities(study: Study, law: Law) -> Tensor:
+    """Return π_i(c) under another law, with shape (own treatments, levels, units)."""
     network, exposure_map = study.network, study.exposure_map
     if exposure_map.treatable is not None:
         exposure_map = ExposureMap(study.exposure, network)
-    law: Any = BernoulliLaw(p)
     if not law.has_formula(exposure_map):
-        first = study.starts[:-1].repeat_interleave(study.starts.diff())
-        position = arange_like(network.size, p) - first
+        first_unit = study.starts[:-1].repeat_interleave(study.starts.diff())
+        position = arange_like(network.size, first_unit) - first_unit
         law = exact_or_simulated(law, study.exposure, network, position, DRAWS)
-    probabilities = ProbabilityCalculator(law, exposure_map)
-    chances = probabilities.marginal.exp().T.unflatten(0, (2, -1))  # by own treatment, then level
-    if own is not None:
-        chances = chances.sum(0) * (arange_like(2, p) == own)[:, None, None]
-    return take(chances.flatten(0, 1), probabilities.unit_type)
+    calculator = ProbabilityCalculator(law, exposure_map)
+    return take(calculator.marginal.exp().T, calculator.unit_type).unflatten(0, (2, -1))
 
 
-def chance_difference(one: Tensor, other: Tensor) -> Tensor:
-    """`one - other`, and exactly 0 where they differ by rounding alone."""
-    gap = one - other
-    return gap.mul_(gap.abs().gt_(other * _ROUNDING))
+def _given_own_treatment(by_cell: Tensor, own_treatment: int | None) -> Tensor:
+    """Condition the result of `_cell_probabilities` on an own treatment, as (cells, units)."""
+    if own_treatment is not None:
+        by_cell = by_cell * (arange_like(2, by_cell) == own_treatment)[:, None, None]
+        by_cell = safe_divide(by_cell, by_cell.sum((0, 1)))
+    return by_cell.flatten(0, 1)
 
 
 def check_support(effect: Effect, weights: Tensor, sample: Sample) -> Tensor:
-    """The `weights` (cells, units), if the design could show every cell that they weigh."""
-    impossible = take(
-        sample.probabilities.log_probability.isinf().T, sample.probabilities.unit_type
-    )
-    unsupported = ((weights != 0) & impossible & sample.counted).sum(1)
-    if unsupported.any():
-        cell = int(which(unsupported)[0])
+    """Return `weights` (cells, units), after refusing any weight on an impossible cell."""
+    probabilities = sample.probabilities
+    is_impossible = take(probabilities.log_probability.isinf().T, probabilities.unit_type)
+    n_unsupported = ((weights != 0) & is_impossible & sample.counted).sum(1)
+    if n_unsupported.any():
+        cell = int(which(n_unsupported)[0])
         raise InputError(
             f"The design cannot support {effect}: it needs cell "
-            f"{cells_of(sample.study.exposure)[cell]} for {int(unsupported[cell]):,} units that "
-            "could never be in it. Choose probabilities, or `own`, that keep units to cells that "
+            f"{cells_of(sample.study.exposure)[cell]} for {int(n_unsupported[cell]):,} units that "
+            "could never be in it. Choose probabilities, or `own`, that keep units in cells that "
             "the experiment tried."
         )
     return weights
 
 
-def _checked(given: Any) -> Any:
-    """A number, a column's name, or a copy of the values."""
+def constant_exposure_findings(sample: Sample) -> list[Finding]:
+    """Warn if the design leaves nearly every unit at the same exposure level in nearly every draw.
+
+    There is no warning if the user required the cells of one level only, and so expects this.
+    """
+    study, probabilities = sample.study, sample.probabilities
+    wants_one_level = len({level for _, level in study.required_cells or ()}) == 1
+    if isinstance(study.exposure, AssignedArm) or (
+        wants_one_level and sample.population == "eligible"
+    ):
+        return []
+    by_level = probabilities.log_probability.exp().unflatten(1, (2, -1)).sum(1)
+    n_of_type = sum_by(sample.counted.double(), probabilities.unit_type, len(by_level))
+    certainty = float(n_of_type @ by_level.amax(1) / n_of_type.sum())
+    if not certainty >= _NEARLY_CERTAIN:
+        return []
+    remedy = "Choose cuts that the design often crosses, such as Exposure(0.5, share=True)"
+    if isinstance(declared(study.law), TwoStageLaw):
+        remedy += ", or give each cluster's arm in `assigned`"
+    detail = (
+        f"Under {study.exposure!r}, a unit is at its most likely exposure level in "
+        f"{certainty:.1%} of draws. Spillovers and rollouts therefore miss nearly all of the "
+        f"effect of treating other units. {remedy}."
+    )
+    return [Finding("constant_exposure", "The exposure hardly varies", detail)]
+
+
+def _check_probability(given: Any) -> Any:
+    """Return a rollout's probability as a float, a column's name, or a copy of the values."""
     if isinstance(given, str):
         return given
     values = to_numpy(given)
@@ -166,23 +348,22 @@ def _checked(given: Any) -> Any:
     number = values.item() if isinstance(values, np.ndarray | np.generic) else values
     if not isinstance(number, numbers.Real) or not 0 <= number <= 1:  # type: ignore[operator]
         raise InputError(
-            f"A rollout's probability must be a share from 0 to 1, a value per unit or a column's "
+            "A rollout's probability must be a share from 0 to 1, a value per unit or a column's "
             f"name; not {given!r}."
         )
     return float(number)
 
 
-def _spell(given: Any) -> str:
-    """Values per unit are told apart by a digest."""
+def _format(given: Any) -> str:
+    """Format a probability for the rollout's name. Per-unit values are shown as a digest."""
     if isinstance(given, float):
         return repr(given).removesuffix(".0")
     if isinstance(given, str):
-        return given if _UNSAVED.fullmatch(given) else repr(given)
+        return given if _VALUES_DIGEST.fullmatch(given) else repr(given)
     column = given if isinstance(given, pd.Series) else pd.Series(np.ravel(given))
     digest = hashlib.sha256(pd.util.hash_pandas_object(column).to_numpy().tobytes())
     return f"<{len(column):,} values {digest.hexdigest()[:8]}>"
 
 
-def _literal(node: ast.expr) -> Any:
-    """A bare word is a column's name. Nothing is run."""
-    return node.id if isinstance(node, ast.Name) else ast.literal_eval(node)
+cell_chances = rollout_probabilities  # TEMPORARY
+chance_difference = exact_difference  # TEMPORARY

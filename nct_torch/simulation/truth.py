@@ -18,7 +18,7 @@ from nct_torch.errors import InputError, some
 from nct_torch.estimation.contrasts import NAMED, Contrast, as_contrast, sign_table
 from nct_torch.estimation.effect import Effect, PerUnit
 from nct_torch.estimation.network_effects import NetworkEffect
-from nct_torch.estimation.rollouts import cell_chances
+from nct_torch.estimation.rollouts import Rollout, rollout_probabilities
 from nct_torch.inputs.columns import UnitTable
 from nct_torch.inputs.labels import locate, to_numpy
 from nct_torch.inputs.study import TooManyPairs
@@ -156,6 +156,9 @@ def unit_effects(
         if isinstance(effect, NetworkEffect):
             network_effects = network_effects or _true_network_effects(sample, means)
             rows.append(network_effects[effect.name])
+        elif isinstance(effect, Rollout):
+            effect.cell_weights(sample, per_unit)  # This refuses an unsupported rollout.
+            rows.append((effect.probability_changes(sample.study, per_unit) * means.T).sum(0))
         elif (weights := effect.cell_weights(sample, per_unit)) is not None:
             rows.append((weights.view(sample.cells, -1) * means.T).sum(0))
         else:
@@ -213,7 +216,8 @@ def true_policy_gain(
     units with an outcome in the clusters with these labels, or in all clusters if that is None.
     """
     study = experiment.study
-    gain = ((cell_chances(study, p) - cell_chances(study, baseline_p)) * means.T).sum(0)
+    change = rollout_probabilities(study, p) - rollout_probabilities(study, baseline_p)
+    gain = (change * means.T).sum(0)
     weight = experiment.sample.for_population("with_outcome").counted.double()
     if study.survey_weight is not None:
         weight = weight * study.survey_weight

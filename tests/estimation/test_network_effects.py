@@ -106,6 +106,7 @@ def tangled():
             for treated in draws.T
         ]
     )
+    gain *= np.c_[example.given["sample_weight"]] > 0  # Units of weight 0 do not count.
     direct = gain.diagonal()
     truth = [direct, gain.sum(1) - direct, gain.sum(0) - direct, gain.sum(0)]
     return example, experiments, chance, np.array(truth)
@@ -242,3 +243,19 @@ def test_clusters_that_weigh_nothing_are_not_counted():
     )
     assert np.isnan(one.std_error[0]) and one.n[0] == 6
     assert_allclose((two.ci_high - two.estimate) / two.std_error, 12.706205)  # t with 1 degree
+
+
+@pytest.mark.parametrize("estimator", ["ht", "hajek", "adjusted"])
+@pytest.mark.parametrize("option", ["sample_weight"])
+def test_the_outcomes_of_units_that_do_not_count_move_nothing(option, estimator):
+    example = BERNOULLI.make()
+    counts = np.arange(72) % 4 > 0
+    tables = [
+        nct.estimate_effects(
+            example.experiment(outcome=np.sin(np.arange(72)) + shift * ~counts, **{option: counts}),
+            effects=list(NETWORK_EFFECTS),
+            estimator=estimator,
+        )[["estimate", "std_error"]]
+        for shift in (0, 7)
+    ]
+    assert_allclose(*tables, atol=1e-12)

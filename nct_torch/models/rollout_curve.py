@@ -13,12 +13,13 @@ from torch import Tensor
 from nct_torch._options import Variance, check_share
 from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.data.sample import Sample
-from nct_torch.design.designs import TwoStage
+from nct_torch.design.exposure import AssignedArm
+from nct_torch.design.two_stage import TwoStage
 from nct_torch.errors import InputError, some, warn
 from nct_torch.estimation.diagnostics import _FAR, effective_sizes, far_from_design
 from nct_torch.estimation.effect import Effect, EffectSet, PerUnit
 from nct_torch.estimation.groups import effects_in_groups, effects_table, read_groups
-from nct_torch.estimation.rollouts import cell_chances, check_support
+from nct_torch.estimation.rollouts import check_support, rollout_probabilities
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.kernels.chunks import chunk_budget
 from nct_torch.report.drawing import add_footnote
@@ -47,7 +48,7 @@ class MeanOutcome(Effect):
         return f"the mean outcome{_WHOSE[self.own]} at a coverage of {self.coverage:g}"
 
     def cell_weights(self, sample: Sample, per_unit: PerUnit) -> Tensor:
-        chances = cell_chances(sample.study, per_unit(self.coverage, "coverage"), self.own)
+        chances = rollout_probabilities(sample.study, per_unit(self.coverage, "coverage"), self.own)
         return check_support(self, chances, sample)
 
 
@@ -66,10 +67,10 @@ def _read_coverage(given: Any) -> list[float]:
 def _coverage_tried(experiment: Experiment) -> list[float]:
     """The saturations of a two-stage design, or else the share that was treated."""
     design = experiment.design
-    if isinstance(design, TwoStage) and design.among is None:
+    if isinstance(design, TwoStage) and (design.among is None or design.assigned is not None):
         drawn = zip(design.saturations, design.probabilities, strict=True)
         return [share for share, chance in drawn if chance]
-    return [float(experiment.study.exposing.double().mean())]
+    return [float((experiment.study.own_treatment == 1).double().mean())]
 
 
 def _runs(
@@ -131,6 +132,8 @@ def coverage_curve(
     check_share("level", level)
     if not (own is None or (isinstance(own, numbers.Real) and own in (0, 1))):
         raise InputError(f"own must be None, 0 or 1, not {own!r}.")
+    if coverage is None and isinstance(experiment.exposure, AssignedArm):
+        coverage = experiment.exposure.saturations
     shares = _read_coverage(coverage)
     points = [MeanOutcome(share, None if own is None else int(own)) for share in shares]
     everyone, label = read_groups(experiment, None)
