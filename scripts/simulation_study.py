@@ -1,4 +1,9 @@
-"""The tables of docs/simulation-tables.md: the paper's simulation study, run three ways."""
+"""Run the paper's simulation study, print a summary, and write docs/simulation-tables.csv.
+
+The study is run as the paper did, estimating on all clusters, and then with held-out clusters under
+the Horvitz-Thompson and the Hájek estimators. The CSV has a row for each run and each row of the
+paper's eight tables. Every measure has its Monte Carlo error and the value that the paper prints.
+"""
 
 import argparse
 from collections.abc import Iterator
@@ -10,94 +15,73 @@ from markdown_table import show
 
 import nct_torch as nct
 
-COMPOSITE = "treatment+spillover"
+BOTH_EFFECTS = "treatment+spillover"
+HELD_OUT = {"estimate_on": "held_out", "effects": ("treatment", "spillover")}
 RUNS: dict[str, dict[str, Any]] = {
     "as printed": {},
-    "ht": {"estimate_on": "held_out"},
-    "hajek": {"estimate_on": "held_out", "estimator": "hajek"},
+    "held out ht": HELD_OUT,
+    "held out hajek": HELD_OUT | {"estimator": "hajek"},
 }
-COLUMNS = {
-    "estimate_1": "leaf 1",
-    "std_error_1": "s.e. 1",
-    "estimate_2": "leaf 2",
-    "std_error_2": "s.e. 2",
-    "mse": "MSE",
-    "bias": "bias",
-    "coverage": "coverage",
-}
+ROW_COLUMNS = ["scenario", "clusters", "effect", "effect_size"]
+CSV_PATH = Path(__file__).parents[1] / "docs" / "simulation-tables.csv"
 
 
 def span(values: Any) -> str:
-    return f"{values.min(axis=None):.3f} to {values.max(axis=None):.3f}"
+    return f"{values.min():.3f} to {values.max():.3f}"
 
 
-def found(results: pd.DataFrame, effects: str = COMPOSITE, effect: str = "all") -> pd.Series:
-    own = results.query("measure == 'rules_found' and effects == @effects and effect == @effect")
-    return own.set_index(["scenario", "clusters", "effect_size"])["value"]
+def rules_found(results: pd.DataFrame, splits_on: str, effect: str) -> pd.DataFrame:
+    """Return the rows with the share of rules found, for effect sizes of 2 or more."""
+    rows = results.query("measure == 'rules_found' and effect_size >= 2")
+    return rows[(rows.effects == splits_on) & (rows.effect == effect)]
 
 
-def digest(
-    results: pd.DataFrame, tables: pd.DataFrame, beside_print: bool
-) -> Iterator[dict[str, Any]]:
-    """The range of each measure over the rows with h of 2 or more."""
-    rules = found(results).loc[lambda own: own.index.get_level_values("effect_size") >= 2]
-    for (scenario, clusters), own in tables.query("effect_size >= 2").groupby(
-        ["scenario", "clusters"], sort=False
-    ):
-        truths = {1: own.effect_size, 2: own.effect_size * (3 if scenario == "separate" else -1)}
-        gaps = pd.concat(
-            (own[f"estimate_{k}"] - h).abs() / own[f"estimate_{k}_mc_error"]
-            for k, h in truths.items()
-        )
-        row = {
+def summarise(results: pd.DataFrame, tables: pd.DataFrame) -> Iterator[dict[str, Any]]:
+    """Yield the range of each measure in each table, over the effect sizes of 2 or more."""
+    found = rules_found(results, BOTH_EFFECTS, "all").groupby(["scenario", "clusters"]).value
+    by_table = tables.query("effect_size >= 2").groupby(["scenario", "clusters"], sort=False)
+    for (scenario, clusters), rows in by_table:
+        truths = {1: rows.effect_size, 2: rows.effect_size * (3 if scenario == "separate" else -1)}
+        gaps = [
+            (rows[f"estimate_{rule}"] - truth).abs() / rows[f"estimate_{rule}_mc_error"]
+            for rule, truth in truths.items()
+        ]
+        ratios = [rows[f"std_error_{rule}"] / rows[f"std_error_{rule}_paper"] for rule in truths]
+        yield {
             "scenario": scenario,
             "clusters": clusters,
-            "rules found": span(rules.xs((scenario, clusters))),
+            "rules found": span(found.get_group((scenario, clusters))),
+            "largest gap to the truth": f"{pd.concat(gaps).max():.1f}",
+            "coverage": span(rows.coverage),
+            "s.e. / printed": span(pd.concat(ratios)),
+            "MSE / printed": span(rows.mse / rows.mse_paper),
         }
-        row |= {"largest gap to the truth": f"{gaps.max():.1f}", "coverage": span(own.coverage)}
-        if beside_print:
-            row["s.e. / printed"] = span(
-                pd.concat(own[f"std_error_{k}"] / own[f"std_error_{k}_paper"] for k in truths)
-            )
-        yield row | {"MSE / printed": span(own.mse / own.mse_paper)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "folder", type=Path, help="where the three sweeps are kept; a second run only reads them"
-    )
+    parser.add_argument("folder", type=Path, help="where to keep the sweeps, which resume there")
     folder = parser.parse_args().folder
-    results, tables = {}, {}
-    for name, changes in RUNS.items():
-        place = folder / name.replace(" ", "-")
-        results[name] = nct.sweep(changes, paper=True, folder=place)
-        tables[name] = pd.read_csv(place / "tables.csv")
-        show(f"From h = 2 up: {name}", digest(results[name], tables[name], not changes))
-    second = results["as printed"].query("scenario == 'separate' and effect_size >= 2")
-    show(
-        "Second scenario: rules found",
-        [
-            {"splits aim at": aim}
-            | {f"{e} rules": span(found(second, aim, e)) for e in ("treatment", "spillover")}
-            for aim in (COMPOSITE, "treatment", "spillover")
-        ],
-    )
+    results, all_tables = {}, []
+    for run, changes in RUNS.items():
+        run_folder = folder / run.replace(" ", "-")
+        results[run] = nct.sweep(changes, paper=True, folder=run_folder)
+        tables = pd.read_csv(run_folder / "tables.csv")
+        show(f"From h = 2 up: {run}", summarise(results[run], tables))
+        measures = list(tables.loc[:, "estimate_1":])
+        all_tables.append(tables.assign(run=run)[["run", *ROW_COLUMNS, *measures]])
+    pd.concat(all_tables).round(4).to_csv(CSV_PATH, index=False, lineterminator="\n")
 
-    def pair(ours: pd.Series, other: pd.Series) -> pd.Series:
-        return ours.map("{:z.3f}".format).replace("nan", "none") + other.map(" ({:z.3f})".format)
-
-    printed = tables["as printed"].sort_values("effect", ascending=False, kind="stable")
-    for (scenario, clusters), own in printed.groupby(["scenario", "clusters"], sort=False):
-        rows = {"effect": own.effect, "h": own.effect_size.map("{:g}".format)}
-        rows |= {title: pair(own[name], own[f"{name}_paper"]) for name, title in COLUMNS.items()}
-        for estimator in ("ht", "hajek"):
-            held_out = tables[estimator].loc[own.index]
-            rows[f"held out, {estimator}"] = [
-                "none" if row.mse != row.mse else f"{row.mse:.3f}; {row.coverage:.3f}"
-                for row in held_out.itertuples()
-            ]
-        show(f"`{scenario}`, {clusters} clusters", rows)
+    separate = results["as printed"].query("scenario == 'separate'")
+    rows = [
+        {"splits aim at": splits_on}
+        | {
+            f"{effect} rules": span(rules_found(separate, splits_on, effect).value)
+            for effect in ("treatment", "spillover")
+        }
+        for splits_on in (BOTH_EFFECTS, "treatment", "spillover")
+    ]
+    show("Second scenario: rules found", rows)
 
 
 if __name__ == "__main__":

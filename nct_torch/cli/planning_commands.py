@@ -46,7 +46,7 @@ from nct_torch.cli.output import (
 from nct_torch.cli.study_file import StudyCommand
 from nct_torch.errors import InputError
 from nct_torch.io.writing import csv_file, write_atomically
-from nct_torch.simulation.scenarios import NetworkName, ScenarioName
+from nct_torch.simulation.scenarios import GenerateOn, MethodName, NetworkName, ScenarioName
 
 _NO_PROGRESS: Flags = {"no_progress": (bool, "Do not show a progress bar.")}
 
@@ -255,8 +255,17 @@ _DATA_GRID: Flags = {
         "The probability of a tie between two units of a cluster. [default: 0.01]",
     ),
     "min_probability": (list_of(NUMBER), POPULATION["min_probability"][1]),
+    "generate_on": (
+        choice(GenerateOn),
+        "Where the random numbers are drawn. The device gives other data from the same "
+        "distribution. [default: host]",
+    ),
 }
 _TREE_GRID: Flags = {
+    "method": (
+        list_of(choice(MethodName)),
+        "The methods to compare. Of the flags below, forest takes only --effects. [default: tree]",
+    ),
     **{name: (list_of(kind), text) for name, (kind, text) in TREE.items() if name != "report"},
     "effects": (
         list_of(weighted_names("+")),

@@ -105,6 +105,8 @@ def overview(results: pd.DataFrame) -> pd.DataFrame:
     main = results[(results["rule"] == 0) & (results["effect"] != ALL_EFFECTS)]
     table = main[settings].drop_duplicates()
     shown = ["rules_found", "leaf_bias", "leaf_mse", "leaf_coverage", "unit_mse"]
+    if "method" in results:
+        shown += ["unit_bias", "unit_coverage"]
     if (main["measure"] == "mean_bias").any():
         shown += ["mean_bias", "mean_coverage"]
     for measure in shown:

@@ -8,15 +8,16 @@ from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from nct_torch._options import check_choice, check_whole
 from nct_torch.errors import InputError
 from nct_torch.io.writing import csv_file
+from nct_torch.models.tree import NetworkCausalTree
 from nct_torch.report.drawing import COLOURS, MARKERS, render, style_axes
 from nct_torch.simulation.measures import ALL_EFFECTS
 from nct_torch.simulation.scenarios import SCENARIOS, ScenarioName
+from nct_torch.simulation.sweep_grid import values_to_try
 
 _SPLITTING_RULES = ["treatment+spillover", "treatment", "spillover"]
 _ROW_COLUMNS = ["scenario", "clusters", "effect", "effect_size"]
@@ -43,9 +44,13 @@ def paper_grid(changes: Any) -> list[dict[str, Any]]:
         raise InputError("With paper=True, the grid is one mapping of the options to change.")
 
     def listed(name: str, default: list[Any]) -> list[Any]:
-        given = changes.get(name, default)
-        return list(given) if isinstance(given, list | range | np.ndarray) else [given]
+        return values_to_try(name, changes.get(name, default))
 
+    fixed: dict[str, Any] = {"estimate_on": "all"}
+    if "method" in changes:  # Only the paper's tree estimates on all clusters without a correction.
+        tree = {"tree": NetworkCausalTree(**fixed)}
+        fixed = {"method": [tree if item == "tree" else item for item in listed("method", [])]}
+        changes = {name: value for name, value in changes.items() if name != "method"}
     grid = []
     for scenario in listed("scenario", list(SCENARIOS)):
         check_choice("scenario", scenario, ScenarioName)
@@ -56,9 +61,8 @@ def paper_grid(changes: Any) -> list[dict[str, Any]]:
                 "effects": [tuple(rule.split("+")) for rule in _SPLITTING_RULES],
                 "max_depth": 2,
                 "min_size": clusters // 2,
-                "estimate_on": "all",
             }
-            grid.append(paper | dict(changes) | {"scenario": scenario, "clusters": clusters})
+            grid.append(paper | fixed | {**changes, "scenario": scenario, "clusters": clusters})
     return grid
 
 

@@ -134,7 +134,8 @@ def _label(name: str, point: Mapping[str, Any], estimator: Any) -> Any:
     return float(value) if name == "effect_size" else _describe(value)
 
 
-def _values_to_try(name: str, given: Any) -> Sequence[Any]:
+def values_to_try(name: str, given: Any) -> list[Any]:
+    """Return the values that one entry of a grid lists."""
     if name in _SET_BY_SWEEP:
         raise InputError(
             f"{name} cannot be in the grid. Give replicates, seed, device and dtype to sweep "
@@ -148,8 +149,10 @@ def _values_to_try(name: str, given: Any) -> Sequence[Any]:
         return [given]
     if not len(given[:1]):
         raise InputError(f"The grid lists no value for {name}. Give one, or leave it out.")
+    if len(given[_MAX_POINTS : _MAX_POINTS + 1]):
+        raise InputError(f"The grid lists over {_MAX_POINTS:,} values for {name}. List fewer.")
     is_one_set_of_cells = name == "required_cells" and np.shape(given[0]) == (2,)
-    return [given] if is_one_set_of_cells else list(given[: _MAX_POINTS + 1])
+    return [given] if is_one_set_of_cells else list(given)
 
 
 def _points(grid: Grid) -> list[dict[str, Any]]:
@@ -162,7 +165,7 @@ def _points(grid: Grid) -> list[dict[str, Any]]:
         )
     points: list[dict[str, Any]] = []
     for part in parts:
-        axes = [_values_to_try(name, given) for name, given in part.items()]
+        axes = [values_to_try(name, given) for name, given in part.items()]
         if len(points) + math.prod(map(len, axes)) > _MAX_POINTS:
             raise InputError(f"The grid has over {_MAX_POINTS:,} points. List fewer values.")
         points += [dict(zip(part, values, strict=True)) for values in itertools.product(*axes)]

@@ -101,6 +101,11 @@ def _measure(fits: Fits) -> list[Measurements]:
     return [fit.measure() if isinstance(fit, TreesAndTruth) else fit for fit in fits]
 
 
+def _overlaps(device: torch.device) -> bool:
+    """Return whether the host works beside the device. On a CPU, each thread takes whole blocks."""
+    return device.type != "cpu"
+
+
 def _run_blocks(job: SweepJob, blocks: list[Block], save: Save) -> None:
     """Simulate, fit, measure and save the blocks, with as much overlap as is safe."""
 
@@ -115,7 +120,7 @@ def _run_blocks(job: SweepJob, blocks: list[Block], save: Save) -> None:
     if any(method.user_model is not None for method in methods):
         for block in blocks:  # A user's model may draw from a global generator, so keep the order.
             run(block)
-    elif job.device.type == "cpu":
+    elif not _overlaps(job.device):
         map_chunks(run, blocks, job.device)
     elif blocks:
         # While this thread keeps the device busy, one other thread draws the next block, and
