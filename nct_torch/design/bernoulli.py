@@ -59,11 +59,13 @@ class Bernoulli(Design):
 
     def law(self, units: Units, observed: Tensor | None) -> Law:
         p = units.numbers(self.p, "probability")
-        problem = "is outside [0, 1]. Give shares, not percentages"
-        units.refuse((p < 0) | (p > 1), self.p, "probability", problem)
+        problem = "is outside [0, 1]"
+        fix = "Give shares, not percentages"
+        units.refuse((p < 0) | (p > 1), self.p, "probability", problem, fix)
         if observed is not None:
-            problem = "rules out the treatment that was observed. Check both"
-            units.refuse(p == (~observed).double(), self.p, "probability", problem)
+            problem = "rules out the treatment that was observed"
+            fix = "Check both"
+            units.refuse(p == (~observed).double(), self.p, "probability", problem, fix)
         return BernoulliLaw(p)
 
 
@@ -190,8 +192,9 @@ class MultiArm(Design):
         by_text = {str(arm): arm for arm in self.probabilities}
         arms = [arm if arm in self.probabilities else by_text.get(str(arm)) for arm in labels]
         is_unknown = per_unit([not self.probabilities.get(arm) for arm in arms]).bool()
-        problem = f"is an arm with no probability. The design has {some(self.probabilities, 20)}"
-        units.refuse(is_unknown, treatment, "treatment", problem)
+        problem = "is an arm with no probability"
+        fix = f"The design has {some(self.probabilities, 20)}"
+        units.refuse(is_unknown, treatment, "treatment", problem, fix)
         own = [1 if arm in self.treated else 0 if arm in self.control else NEITHER for arm in arms]
         return per_unit(own), per_unit([arm in self.exposing for arm in arms]).bool()
 

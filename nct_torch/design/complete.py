@@ -22,7 +22,6 @@ from nct_torch.design.interface import (
     Units,
     as_draw,
     log_own_treatments,
-    refuse_clusters,
     types_by_degree,
 )
 from nct_torch.errors import InputError
@@ -105,12 +104,13 @@ class Complete(Design):
         values = units.numbers(self.treated, role)
         n_treated = torch.where(values < 1, nearest_count(values, size), values.long())
         is_impossible = (values < 0) | (values > size) | ((values > 1) & (values != n_treated))
-        problem = "is not a share, nor a count that the cluster or stratum holds. Correct it"
-        units.refuse(is_impossible, self.treated, role, problem)
+        problem = "is not a share, nor a count that the cluster or stratum holds"
+        fix = "Correct it"
+        units.refuse(is_impossible, self.treated, role, problem, fix)
         if n_observed is not None:
             problem = "has a number treated in the design that differs from the number observed"
             remedy = "Leave `treated` out to use the observed number"
-            refuse_clusters(units, n_treated != n_observed, problem, remedy)
+            units.refuse_clusters(n_treated != n_observed, problem, remedy)
         return n_treated
 
 

@@ -38,8 +38,11 @@ class Units(Protocol):
     def codes(self, source: Any, role: str) -> tuple[Tensor, list[Any]]:
         """Return each unit's position among the sorted distinct labels, and those labels."""
 
-    def refuse(self, bad: Tensor, source: Any, role: str, problem: str) -> None:
+    def refuse(self, bad: Tensor, source: Any, role: str, problem: str, fix: str) -> None:
         """Raise an InputError that names the source and some of the `bad` units, if any is bad."""
+
+    def refuse_clusters(self, bad: Tensor, problem: str, fix: str) -> None:
+        """Raise an InputError that names the clusters of the `bad` units, if any is bad."""
 
 
 @dataclass(frozen=True)
@@ -157,11 +160,12 @@ class Design:
     def read_treatment(self, units: Units, treatment: Any) -> tuple[Tensor, Tensor]:
         """Return each unit's own treatment and exposing treatment, as `Law.draw` defines them."""
         values = units.numbers(treatment, "treatment")
-        problem = (
-            "is not 0 or 1. Recode it, give the value that means treated in `treated_value`, or "
-            "use MultiArm for several arms"
+        problem = "is not 0 or 1"
+        fix = (
+            "Recode it, give the value that means treated in `treated_value`, or use MultiArm "
+            "for several arms"
         )
-        units.refuse((values != 0) & (values != 1), treatment, "treatment", problem)
+        units.refuse((values != 0) & (values != 1), treatment, "treatment", problem, fix)
         return values.long(), values.bool()
 
     def __repr__(self) -> str:
@@ -186,13 +190,6 @@ def check_probabilities(name: str, values: Iterable[Any], *, sum_to_one: bool) -
     if sum_to_one and abs(sum(floats) - 1) > 1e-6:
         raise InputError(f"{name} must sum to 1, not to {sum(floats):.6g}.")
     return tuple(value / sum(floats) for value in floats) if sum_to_one else floats
-
-
-def refuse_clusters(units: Units, bad: Tensor, problem: str, remedy: str) -> None:
-    """Raise an InputError that lists the clusters of the `bad` units, if any unit is bad."""
-    source = getattr(units, "cluster_source", 0)
-    message = f"{problem}. {remedy}, or remove those clusters from the table"
-    units.refuse(bad, source, "cluster", message)
 
 
 def types_by_degree(cluster_key: Tensor, exposure_map: ExposureMap) -> Types:

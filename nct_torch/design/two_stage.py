@@ -20,7 +20,6 @@ from nct_torch.design.interface import (
     as_draw,
     check_probabilities,
     log_own_treatments,
-    refuse_clusters,
     types_by_degree,
 )
 from nct_torch.errors import Finding, InputError, some
@@ -124,7 +123,7 @@ class TwoStage(Design):
                 fits_no_arm = (torch.stack(n_treated) != n_observed).all(0)
                 problem = "has a number treated that fits none of the saturations"
                 remedy = "Check `saturations`, `within` and `among`, give the arms in `assigned`"
-                refuse_clusters(units, fits_no_arm, problem, remedy)
+                units.refuse_clusters(fits_no_arm, problem, remedy)
 
         second_stages: tuple[Law, ...]
         if self.within == "bernoulli":
@@ -147,10 +146,11 @@ class TwoStage(Design):
             return torch.ones_like(units.network.cluster, dtype=torch.bool)
         role = "`among`"
         values = units.numbers(self.among, role)
-        units.refuse((values != 0) & (values != 1), self.among, role, "is not 0 or 1. Recode it")
+        units.refuse((values != 0) & (values != 1), self.among, role, "is not 0 or 1", "Recode it")
         if observed is not None:
-            problem = "is 0, but the unit was treated. Check both"
-            units.refuse(observed & (values == 0), self.among, role, problem)
+            problem = "is 0, but the unit was treated"
+            fix = "Check both"
+            units.refuse(observed & (values == 0), self.among, role, problem, fix)
         return values.bool()
 
     def _read_arms(self, units: Units) -> Tensor:
@@ -166,26 +166,26 @@ class TwoStage(Design):
             return matches.byte().argmax(1)
         is_position = torch.isin(values, arange_like(len(self.saturations), values).double())
         is_valid = is_saturation if is_saturation.sum() > is_position.sum() else is_position
-        problem = (
-            f"is not an arm of the design. Use either the saturations {some(self.saturations, 20)} "
-            f"or their positions 0 to {len(self.saturations) - 1} throughout"
+        problem = "is not an arm of the design"
+        fix = (
+            f"Use either the saturations {some(self.saturations, 20)} or their positions 0 to "
+            f"{len(self.saturations) - 1} throughout"
         )
-        units.refuse(~is_valid, self.assigned, _ARM_ROLE, problem)
+        units.refuse(~is_valid, self.assigned, _ARM_ROLE, problem, fix)
         return values.long()
 
     def _check_arms(self, units: Units, arm: Tensor, treated: Tensor, treatable: Tensor) -> None:
         """Refuse arms that vary within a cluster, or that rule out an observed treatment."""
         network = units.network
         arm_of_first_unit = take(arm, take(network.bounds, network.cluster))
-        problem = "differs from that of its cluster's first unit. Give each cluster a single arm"
-        units.refuse(arm != arm_of_first_unit, self.assigned, _ARM_ROLE, problem)
+        problem = "differs from that of its cluster's first unit"
+        fix = "Give each cluster a single arm"
+        units.refuse(arm != arm_of_first_unit, self.assigned, _ARM_ROLE, problem, fix)
         saturation = take(arm.new_tensor(self.saturations, dtype=torch.float64), arm)
         is_ruled_out = treatable & (saturation == (~treated).double())
-        problem = (
-            "names an arm that treats nobody or everyone, which contradicts the treatment. Check "
-            "both, and the order of the saturations"
-        )
-        units.refuse(is_ruled_out, self.assigned, _ARM_ROLE, problem)
+        problem = "names an arm that treats nobody or everyone, which contradicts the treatment"
+        fix = "Check both, and the order of the saturations"
+        units.refuse(is_ruled_out, self.assigned, _ARM_ROLE, problem, fix)
 
 
 @dataclass(frozen=True)

@@ -222,13 +222,12 @@ def refuse_edges_across_replicates(edges: Edges, table: UnitTable) -> None:
         )
 
 
-def describe_edges_across_clusters(
-    edges: Edges, table: UnitTable, cluster: Tensor, labels: list[Any]
-) -> str:
-    """Return the error message for such edges. `cluster` is each row's position in `labels`."""
-    crosses = take(cluster, edges.ego) != take(cluster, edges.alter)
+def describe_edges_across_clusters(edges: Edges, table: UnitTable, crosses: Tensor) -> str:
+    """Return the error message for the edges in the mask `crosses`."""
+    assert table.cluster_of_rows is not None
     first = int(which(crosses)[0])
-    one, other = (labels[int(cluster[end[first]])] for end in (edges.ego, edges.alter))
+    codes = (int(table.cluster_of_rows[end[first]]) for end in (edges.ego, edges.alter))
+    one, other = (table.cluster_labels[code] for code in codes)
     fix = (
         "Correct the clusters, leave these edges out with cross_cluster='drop', or keep them "
         "with cross_cluster='keep'."

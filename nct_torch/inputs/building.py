@@ -239,14 +239,7 @@ def build_study(inputs: Inputs, options: Options) -> tuple[Study, Layout]:
         takeup=takeup,
         analysed=analysed,
     )
-
-    def name_cluster(cluster: int) -> str:
-        label = layout.cluster_labels[int(layout.cluster_codes[cluster])]
-        return repr(label) + table.name_replicate(
-            int((layout.replicate_bounds[1:] <= cluster).sum())
-        )
-
-    check_reach(study, name_cluster)
+    check_reach(study, table.name_cluster)
     table.settle(schema, covariates)
     if options.treatment is not None:
         table.guard = PostTreatmentGuard(study, post_treatment)
@@ -273,6 +266,9 @@ def _arrange_units(inputs: Inputs, options: Options) -> Layout | None:
         labels = list(range(int(label.max()) + 1))
     else:  # The design ties all treatments together, so the whole network is one cluster.
         label, labels = torch.zeros_like(table.replicate_of_rows()), [0]
+    table.cluster_of_rows, table.cluster_labels = label, labels
+    if isinstance(options.cluster, str):
+        table.cluster_column = options.cluster
 
     # Number the clusters of all replicates consecutively, since labels may start again in each.
     keys, cluster = arange_like(len(labels), label), label
@@ -296,7 +292,7 @@ def _arrange_units(inputs: Inputs, options: Options) -> Layout | None:
     if any_crosses := bool(crosses.any()):
         refuse_edges_across_replicates(edges, table)
         if not keep and options.cross_cluster == "error":
-            inputs.problems.add(describe_edges_across_clusters(edges, table, label, labels))
+            inputs.problems.add(describe_edges_across_clusters(edges, table, crosses))
         if not keep:
             edges = edges.drop(crosses, "across clusters", table)
     network, dropped = build_network(edges, table, bounds, closed=not (keep and any_crosses))

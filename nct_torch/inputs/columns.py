@@ -114,6 +114,7 @@ class UnitTable:
         array: covariates of shape (units, covariates) that came as a numeric array or tensor.
         rows: the user's row of each stored unit, or None if the two orders are the same.
         replicate: in a batch, the position of each row's replicate in `replicate_labels`.
+        cluster_of_rows: the position of each row's cluster in `cluster_labels`.
         guard: a function of (source, role, values) that checks the input given to an analysis.
     """
 
@@ -128,6 +129,9 @@ class UnitTable:
         self.rows: Tensor | None = None
         self.replicate: Tensor | None = None
         self.replicate_labels: list[Any] = [0]
+        self.cluster_of_rows: Tensor | None = None
+        self.cluster_labels: list[Any] = []
+        self.cluster_column = "label"
         self.guard: Callable[[Any, str, Tensor | None], None] | None = None
         self._other_indexes: list[pd.Index] = []  # Of the Series that were matched by position.
         self._covariates: tuple[Schema, Tensor] | None = None
@@ -377,24 +381,40 @@ class UnitTable:
                 "Give one value per unit: the lengths must match."
             )
 
-    def refuse(self, bad: Tensor, source: Any, role: str, problem: str, fix: str = "") -> None:
+    def refuse(self, bad: Tensor, source: Any, role: str, problem: str, fix: str) -> None:
         """Do what `refuse_rows` does, for a mask that is in the stored order."""
         if bad.any():
             is_bad = np.zeros(len(self), dtype=bool)
             is_bad[self.order] = to_numpy(bad)
             self.refuse_rows(is_bad, source, role, problem, fix)
 
-    def refuse_rows(
-        self, bad: np.ndarray, source: Any, role: str, problem: str, fix: str = ""
-    ) -> None:
+    def refuse_clusters(self, bad: Tensor, problem: str, fix: str) -> None:
+        """Raise an `InputError` that names the clusters of the `bad` units, if there are any."""
+        if not bad.any():
+            return
+        clusters = self.network.cluster[bad].unique().tolist()
+        names = ", ".join(map(self.name_cluster, clusters[:5])) + ", ..." * (len(clusters) > 5)
+        subject = "One cluster" if len(clusters) == 1 else f"Each of {len(clusters):,} clusters"
+        raise InputError(
+            f"{subject} ({self.cluster_column} {names}) {problem}. {fix}, or remove those clusters "
+            "from the table."
+        )
+
+    def name_cluster(self, cluster: int) -> str:
+        """Return the user's label of a cluster of the network, for an error message."""
+        if self.cluster_of_rows is None:
+            return str(cluster)
+        row = int(self.order[int(self.network.bounds[cluster])])
+        label = self.cluster_labels[int(self.cluster_of_rows[row])]
+        return repr(label) + self.name_replicate(int(self.replicate_of_rows()[row]))
+
+    def refuse_rows(self, bad: np.ndarray, source: Any, role: str, problem: str, fix: str) -> None:
         """Raise an `InputError` that names the `bad` rows and their values, if there are any.
 
         `problem` is a predicate such as "is negative", and `fix` is advice such as "Correct it".
         """
         if not bad.any():
             return
-        if not fix:
-            problem, _, fix = problem.partition(". ")  # TEMPORARY
         rows = np.flatnonzero(bad)
         where = self._name_rows(rows)
         if not _is_scalar(source):

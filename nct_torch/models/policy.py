@@ -187,7 +187,7 @@ class NetworkPolicyTree(PolicyDisplay, PolicyTables):
                 "A saved policy does not keep each unit's cost. Give them again with set_params."
             )
         cost = experiment.table.numbers(self.cost, "cost")
-        experiment.table.refuse(cost < 0, self.cost, "cost", "is negative. Correct it")
+        experiment.table.refuse(cost < 0, self.cost, "cost", "is negative", "Correct it")
         if not cost.any():
             raise InputError("The cost is 0 for every unit. Correct it, or leave it out.")
         return cost

@@ -158,8 +158,9 @@ class SimulatedBatch(Batch):
         experiment = self[number]
         role = "probability of treatment"
         p = experiment.table.numbers(probabilities, role)
-        problem = "is outside [0, 1]. Give shares, not percentages"
-        experiment.table.refuse((p < 0) | (p > 1), probabilities, role, problem)
+        problem = "is outside [0, 1]"
+        fix = "Give shares, not percentages"
+        experiment.table.refuse((p < 0) | (p > 1), probabilities, role, problem, fix)
         means = self.cell_means(number, number + 1)
         return true_policy_gain(experiment, means, p, torch.zeros_like(p), clusters)
 

@@ -91,8 +91,10 @@ def _compare(condition: Condition, values: pd.Series) -> np.ndarray:
 
 def _zero_or_one(experiment: Experiment, source: Any) -> Tensor:
     values = experiment.table.numbers(source, _ROLE, missing=True)
-    problem = "is not 0 or 1. Write a condition, such as age>=50"
-    experiment.table.refuse((values != 0) & (values != 1) & ~values.isnan(), source, _ROLE, problem)
+    problem = "is not 0 or 1"
+    fix = "Write a condition, such as age>=50"
+    is_other = (values != 0) & (values != 1) & ~values.isnan()
+    experiment.table.refuse(is_other, source, _ROLE, problem, fix)
     return values == 1
 
 
