@@ -1,7 +1,7 @@
 """The flags that describe an experiment, and those of the estimators that commands share."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
@@ -361,11 +361,14 @@ def with_defaults(table: Flags, **defaults: Any) -> Flags:
     }
 
 
-def add_experiment_flags(*, planned: bool = False, **overrides: Any) -> Callable[[Any], Any]:
+def add_experiment_flags(
+    *, planned: bool = False, required: Sequence[str] = ("outcome",), **overrides: Any
+) -> Callable[[Any], Any]:
     """Return a decorator that adds UNITS, EDGES and the flags that `load_experiment` reads.
 
     Args:
         planned: whether the experiment has not been run yet, and so has no treatment or outcome.
+        required: the flags that the user must give.
         overrides: another type and help for some of the flags.
     """
 
@@ -373,7 +376,7 @@ def add_experiment_flags(*, planned: bool = False, **overrides: Any) -> Callable
         for heading, section in reversed(_EXPERIMENT_SECTIONS.items()):
             names = [name for name in section if not (planned and name in OBSERVED_ONLY)]
             table = {name: overrides.get(name, section[name]) for name in names}
-            command = add_flags(heading, table, required=["outcome"])(command)
+            command = add_flags(heading, table, required=required)(command)
         command = click.argument("edges", type=click.Path(), required=False)(command)
         return click.argument("units", type=click.Path())(command)
 

@@ -246,7 +246,10 @@ def _named_columns(flags: FlagValues, *names: str) -> list[str]:
 
 def _arm_columns(flags: FlagValues) -> list[str]:
     """Return the columns that make up the arms of a multi-arm design, or none for other designs."""
-    return split_list(flags["treatment"] or "") if flags["arms"] else []
+    if not flags["arms"] or not flags["treatment"]:
+        return []
+    has_joined_arms = any(":" in arm for arm in flags["arms"])
+    return split_list(flags["treatment"]) if has_joined_arms else [flags["treatment"]]
 
 
 def _treatment_columns(flags: FlagValues) -> list[str]:

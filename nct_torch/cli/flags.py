@@ -95,10 +95,15 @@ def _parse_number(value: Any) -> float:
     return number
 
 
-def _parse_integer(value: Any) -> int:
-    if abs(number := click.INT(value)) >= 2**63:
-        raise click.BadParameter(f"{value} is too large.")
-    return number
+def integer_up_to(limit: int) -> Parsed:
+    """Return the type of an integer with a limit, which keeps a typo from exhausting the memory."""
+
+    def parse(value: Any) -> int:
+        if abs(number := click.INT(value)) > limit:
+            raise click.BadParameter(f"{value} is too large. The limit is {limit:,}.")
+        return number
+
+    return Parsed("INTEGER", parse)
 
 
 def _parse_number_or_column(value: Any) -> float | str:
@@ -113,7 +118,8 @@ def _parse_number_or_column(value: Any) -> float | str:
 
 
 NUMBER = Parsed("NUMBER", _parse_number)
-INTEGER = Parsed("INTEGER", _parse_integer)
+INTEGER = integer_up_to(2**63 - 1)
+REPETITIONS = integer_up_to(1_000_000)
 NUMBER_OR_COLUMN = Parsed("NUMBER|COLUMN", _parse_number_or_column)
 COLUMN = Parsed("COLUMN", str)
 

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from nct_torch._version import __version__
-from nct_torch.cli.effect_commands import effects
+from nct_torch.cli.effect_commands import check, effects
 from nct_torch.cli.model_commands import demo, fit, target
 from nct_torch.cli.output import WarningLog, translate_to_flags
 from nct_torch.cli.planning_commands import exposures, power, sweep
@@ -19,7 +19,7 @@ from nct_torch.cli.predict import predict
 from nct_torch.errors import DataWarning, InputError
 
 # The help lists the commands in this order.
-_COMMANDS = [demo, effects, fit, target, predict, exposures, power, sweep]
+_COMMANDS = [demo, effects, check, fit, target, predict, exposures, power, sweep]
 
 
 @contextlib.contextmanager
@@ -35,6 +35,15 @@ def _rare_garbage_collection() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(*thresholds)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    # On the CPU, torch raises a plain RuntimeError, which only its allocator's name identifies.
+    return (
+        isinstance(error, MemoryError)
+        or type(error).__name__ == "OutOfMemoryError"
+        or "DefaultCPUAllocator" in str(error)
+    )
 
 
 class _MainGroup(click.Group):
@@ -55,7 +64,9 @@ class _MainGroup(click.Group):
                 return super().invoke(ctx)
             except InputError as error:
                 raise click.ClickException(translate_to_flags(str(error))) from None
-            except MemoryError:
+            except (MemoryError, RuntimeError) as error:
+                if not _is_out_of_memory(error):
+                    raise
                 raise click.ClickException(
                     "Out of memory. Try --variance cluster, fewer covariates, or smaller numbers "
                     "of draws, trees or replicates."

@@ -19,12 +19,14 @@ from nct_torch.cli.flags import (
     COLUMN,
     INTEGER,
     NUMBER,
+    REPETITIONS,
     Command,
     Flags,
     FlagValues,
     add_flags,
     choice,
     given_options,
+    integer_up_to,
     list_of,
     or_keyword,
     refuse_flags,
@@ -58,20 +60,20 @@ _FOREST_SWITCH: Flags = {
     "forest": (bool, "Fit a forest, which estimates each unit's effects. Its defaults differ."),
 }
 _FOREST: Flags = {
-    "n_trees": (INTEGER, "The number of trees, a multiple of 5. [default: 500]"),
+    "n_trees": (REPETITIONS, "The number of trees, a multiple of 5. [default: 500]"),
     "covariate_fraction": (
         NUMBER,
         "The share of the covariates that a node may try. [default: 0.7]",
     ),
     "stages": (
-        or_keyword(INTEGER, "auto"),
+        or_keyword(integer_up_to(1000), "auto"),
         "The number of stages. Each one fits what the earlier stages left. [default: auto]",
     ),
 }
 _INFERENCE: Flags = {
     **LEVEL,
     "simultaneous": (bool, "Give intervals that hold for all leaves at once."),
-    "bootstrap": (INTEGER, "Also measure the stability of the tree, with this many draws."),
+    "bootstrap": (REPETITIONS, "Also measure the stability of the tree, with this many draws."),
 }
 _RESAMPLE: Flags = {
     "resample": (choice(Resample), "What the bootstrap redraws. [default: clusters]")
@@ -106,8 +108,8 @@ _POLICY: Flags = {
 _TREE_ONLY = ["recommended", "estimate_on", "split_alpha", "discovery", "simultaneous", "bootstrap"]
 _DEMO_ARGUMENTS = (
     "--unit id --cluster village --treatment trained --outcome harvest "
-    "--covariates age,male,acres,region --undirected --p 0.4 --estimator hajek --max-depth 2 "
-    "--random-state 0"
+    "--covariates age,male,acres,region --undirected --p 0.4 --max-depth 2"
+    " --estimator hajek --random-state 0"
 )
 
 
@@ -145,9 +147,7 @@ def _present_tree(model: Any, experiment: Any, flags: FlagValues) -> Any:
     return model.presentation(experiment, effects=flags["report"], stability=stability, **intervals)
 
 
-def _write_and_print(
-    ctx: click.Context, presentation: Any, heading: str, loaded: LoadedExperiment
-) -> None:
+def _write_and_print(ctx: click.Context, presentation: Any, loaded: LoadedExperiment) -> None:
     """Write `--save` and `--out`, and then print the results.
 
     The files come first, so that they are written even if standard output is closed or full. The
@@ -165,7 +165,7 @@ def _write_and_print(
         if flags["out"]:
             write_report(ctx, presentation, loaded.notes)
     finally:
-        print_presentation(presentation, heading, flags["format"])
+        print_presentation(presentation, flags["format"])
     if presentation.stability is not None and flags["format"] in (None, "text"):
         print_result(f"\n{presentation.stability}")
 
@@ -202,7 +202,7 @@ def fit(ctx: click.Context, **flags: Any) -> None:
         model = nct.NetworkCausalTree(**options)
     model.fit(loaded.experiment, **given_options(flags, ["discovery"]))
     _record_seed(ctx, model.random_state_)
-    _write_and_print(ctx, _present_tree(model, loaded.experiment, flags), model.heading(), loaded)
+    _write_and_print(ctx, _present_tree(model, loaded.experiment, flags), loaded)
 
 
 def _check_target_flags(flags: FlagValues) -> None:
@@ -242,14 +242,14 @@ def target(ctx: click.Context, **flags: Any) -> None:
     policy.fit(loaded.experiment, **given_options(flags, ["discovery"]))
     _record_seed(ctx, policy.random_state_)
     presentation = policy.presentation(loaded.experiment, **given_options(flags, LEVEL))
-    _write_and_print(ctx, presentation, presentation.heading(), loaded)
+    _write_and_print(ctx, presentation, loaded)
 
 
 @click.command(cls=Command)
 @add_flags("Results", out_flag("the two data files, a report and a study file"), PAPER_FORMAT)
 @click.pass_context
 def demo(ctx: click.Context, **flags: Any) -> None:
-    """Analyse a made-up experiment. This needs no files."""
+    """Run nct discover on a made-up experiment. This needs no files."""
     from nct_torch.simulation.simulate import STORY, farmers
 
     print_message(f"{STORY}\n")

@@ -179,10 +179,10 @@ def print_findings(findings: Any, details: str, heading: str = "") -> None:
     print_result("\n\n".join(filter(None, parts)), stated_warnings=stated)
 
 
-def print_presentation(presentation: Any, heading: str, output_format: str | None) -> None:
+def print_presentation(presentation: Any, output_format: str | None) -> None:
     """Print the results of a model, or the average effects, in the format that was asked for."""
     if output_format in (None, "text"):
-        print_findings(presentation.findings(), presentation.text(), heading)
+        print_findings(presentation.findings(), presentation.text(), presentation.heading())
     elif output_format == "latex":
         print_result(presentation.paper_table().latex())
     elif output_format == "markdown":

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 import nct_torch as nct
-from nct_torch._options import RECOMMENDED
+from nct_torch._options import DISCOVER, RECOMMENDED
 from nct_torch.cli.experiment_flags import (
     DESIGN,
     DEVICE,
@@ -25,11 +25,13 @@ from nct_torch.cli.experiment_loading import load_experiment
 from nct_torch.cli.flags import (
     INTEGER,
     NUMBER,
+    REPETITIONS,
     Flags,
     FlagValues,
     add_flags,
     choice,
     given_options,
+    integer_up_to,
     list_of,
     weighted_names,
 )
@@ -187,8 +189,15 @@ _POWER_SCENARIO: Flags = {
         "The confidence level of the intervals, and of the test that confirms a subgroup. "
         "[default: 0.95]",
     ),
-    "replicates": (INTEGER, "The number of simulated experiments at each size. [default: 200]"),
+    "replicates": (REPETITIONS, "The number of simulated experiments at each size. [default: 200]"),
     "seed": (click.INT, "The random seed. [default: 0]"),
+}
+_POWER_METHOD: Flags = {
+    "method": (
+        click.Choice(["recommended", "discover"]),
+        "Plan for nct fit --recommended, or for nct discover. The flags below change its settings. "
+        "[default: recommended]",
+    ),
 }
 _POWER_TREE: Flags = {
     **{name: flag for name, flag in TREE.items() if name != "report"},
@@ -207,7 +216,7 @@ def _power_files(curve: Any) -> dict[str, bytes]:
 
 @click.command(cls=StudyCommand)
 @add_flags("The subgroup to find", _SUBGROUP, _POWER_SCENARIO, required=["subgroup"])
-@add_flags("The tree", _POWER_TREE)
+@add_flags("The tree", _POWER_METHOD, _POWER_TREE)
 @add_flags("Results", out_flag("the table, the curve and a study file"), FORMAT, _NO_PROGRESS)
 @add_experiment_flags(planned=True)
 @click.pass_context
@@ -225,10 +234,11 @@ def power(ctx: click.Context, **flags: Any) -> None:
     if design_name(flags) == "complete" and flags["treated"] is None:
         raise click.UsageError("Say how many to treat, as in --treated 50 or --treated 0.5.")
     columns = [condition.column for condition in parse_conditions(flags["subgroup"])]
+    settings = DISCOVER if flags["method"] == "discover" else RECOMMENDED
     curve = nct.power(
         load_experiment(flags, columns=columns).experiment,
         flags["subgroup"],
-        tree=nct.NetworkCausalTree.recommended(**given_options(flags, _POWER_TREE)),
+        tree=nct.NetworkCausalTree(**settings | given_options(flags, _POWER_TREE)),
         progress=not flags["no_progress"] and sys.stderr.isatty(),
         **given_options(flags, _POWER_SCENARIO),
     )
@@ -244,10 +254,11 @@ def power(ctx: click.Context, **flags: Any) -> None:
 
 # nct sweep
 
+_SIZES = list_of(integer_up_to(100_000_000))
 _DATA_GRID: Flags = {
     "scenario": (list_of(choice(ScenarioName)), "The pattern of true effects. [default: shared]"),
-    "clusters": (list_of(INTEGER), "The number of clusters. [default: 30]"),
-    "cluster_size": (list_of(INTEGER), "The number of units in a cluster. [default: 100]"),
+    "clusters": (_SIZES, "The number of clusters. [default: 30]"),
+    "cluster_size": (_SIZES, "The number of units in a cluster. [default: 100]"),
     "effect_size": (list_of(NUMBER), "The size of the effects, the paper's h. [default: 1]"),
     "network": (list_of(choice(NetworkName)), "The kind of network. [default: the scenario's]"),
     "link_probability": (
@@ -285,7 +296,7 @@ _SWEEP_RUN: Flags = {
         bool,
         "Run the paper's eight tables and draw its figures. Other flags change its settings.",
     ),
-    "replicates": (INTEGER, "The number of replicates at each point. [default: 500]"),
+    "replicates": (REPETITIONS, "The number of replicates at each point. [default: 500]"),
     "seed": (click.INT, "The random seed. [default: 0]"),
     "chunk_size": (
         INTEGER,

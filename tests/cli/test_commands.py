@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from click.testing import CliRunner
 
 import nct_torch as nct
@@ -274,3 +275,24 @@ def test_the_demo_finds_its_planted_rules_and_its_report_repeats_the_run(tmp_pat
         .split("</pre>")[0]
     )
     assert run(command.replace("--out out", "")).stdout == done.stdout
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        f"{FIT} --p p --bootstrap 10000000000",
+        f"{FIT} --p p --forest --n-trees 1000000000",
+        f"{FIT} --p p --forest --stages 1000000000",
+        f"{FIT} --p p --max-depth 99999999999999999999",
+        "sweep --clusters 9000000000000000000",
+        "sweep --replicates 10000000000",
+    ],
+)
+def test_a_huge_number_is_refused_with_its_flag(command):
+    done = run(command)
+    assert done.exit_code == 2 and f"'{command.split()[-2]}'" in done.stderr
+
+
+def test_a_failed_allocation_in_torch_gives_no_traceback(monkeypatch):
+    monkeypatch.setattr(nct.NetworkCausalTree, "fit", lambda *_: torch.empty(2**58))
+    assert "Out of memory" in run(f"{FIT} --p p").stderr

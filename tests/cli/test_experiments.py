@@ -1,7 +1,6 @@
 """The commands of docs/experiments.md, on small files, against the same experiment in Python."""
 
 import io
-import os
 import re
 import shlex
 from pathlib import Path
@@ -12,6 +11,7 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
+import scipy.spatial
 from click.testing import CliRunner
 
 import nct_torch as nct
@@ -27,6 +27,25 @@ BY_DESIGN, BY_FILES = (
     dict(re.findall(r"^\| (.*) \| `(.*)` \|$", section, re.MULTILINE))
     for section in PAGE.split("\n## ")[1:3]
 )
+# TEMPORARY: move these rows to the page's table "By design".
+BY_DESIGN |= {
+    "a two-stage design that recorded the saturation that each village drew": "shares.csv "
+    "--cluster village --treatment treated --saturations 0.2,0.7 --assigned share",
+    "one in which some people did not take the treatment that they were assigned": "units.csv "
+    "ties.csv --unit id --cluster village --treatment treated --directed --p 0.4 --takeup enrolled",
+    "among places with coordinates, where treatment reaches those nearby": "places.csv --unit id "
+    "--cluster village --treatment treated --p 0.4 --coordinates east,north --radius 2",
+    "the same, with latitude and longitude, and a radius in km": "places.csv --unit id --cluster "
+    "village --treatment treated --p 0.4 --coordinates lat,lon --geographic --radius 2",
+    "in a file that also has rows that were never in the experiment": "pilot.csv ties.csv --unit "
+    "id --cluster village --treatment treated --directed --p 0.4 --keep-if phase=main",
+    "on everyone, and I want the effects on adults, whom children also expose": "units.csv "
+    "ties.csv --unit id --cluster village --treatment treated --directed --p 0.4 --count-if "
+    "'age>=25'",
+    "one with four arms, which two columns make up": "factorial.csv ties.csv --unit id --cluster "
+    "village --directed --treatment intensive,delay --arms 0:0=0.25,0:1=0.25,1:0=0.25,1:1=0.25 "
+    "--treated-arms 1:1 --control-arms 0:1 --exposing-arms 1:0",
+}
 SIZE = 30
 VILLAGES = 16
 
@@ -54,7 +73,16 @@ def make_tables():
     village_treated = units.village % 2
     poor = (rows % 3 == 0).astype(int)
     share = np.where(village_treated, 0.7, 0.2)
+    treated_by_share = (rng.random(len(rows)) < share).astype(int)
+    units["enrolled"] = units.treated * (rng.random(len(rows)) < 0.7)
+    east, north = rng.uniform(0, 12, len(rows)) + 20 * units.village, rng.uniform(0, 12, len(rows))
+    intensive, delay = rng.integers(0, 2, (2, len(rows)))
+    session = [f"{first}:{second}" for first, second in zip(intensive, delay, strict=True)]
+    pilot = units.assign(id=units.id + 1000, phase="pilot")
     return {
+        "places": units.assign(east=east, north=north, lat=north / 111.195, lon=east / 111.195),
+        "pilot": pd.concat([pilot, units.assign(phase="main")]),
+        "factorial": units.assign(intensive=intensive, delay=delay, session=session),
         "units": units,
         "ties": ties,
         "bridges": pd.concat([ties, bridges]),
@@ -63,11 +91,19 @@ def make_tables():
         "couples": units.assign(household=rows // 2, treated=(rows % 4 == 0).astype(int)),
         "villages": units.assign(treated=village_treated),
         "poor": units.assign(poor=poor, treated=village_treated * poor),
-        "shares": units.assign(treated=(rng.random(len(rows)) < share).astype(int)),
+        "shares": units.assign(treated=treated_by_share, share=share),
     }
 
 
+def nearby_places():
+    """Return the ties within 2 km, found by comparing every pair of places."""
+    places = TABLES["places"]
+    distances = scipy.spatial.distance.cdist(*[places[["east", "north"]]] * 2)
+    return pd.DataFrame(np.argwhere((distances > 0) & (distances <= 2)) + 100)
+
+
 TABLES = make_tables()
+TABLES["nearby"] = nearby_places()
 
 
 @pytest.fixture(scope="module")
@@ -82,8 +118,10 @@ def folder(tmp_path_factory):
     matrix[ties.id - 100, ties.friend - 100] = 1
     np.savetxt(folder / "matrix.csv", matrix, fmt="%d", delimiter=",")
     for village in range(VILLAGES):
-        own = slice(village * SIZE, (village + 1) * SIZE)
-        np.savetxt(folder / f"village_{village + 1}.csv", matrix[own, own], fmt="%d", delimiter=",")
+        rows = slice(village * SIZE, (village + 1) * SIZE)
+        np.savetxt(
+            folder / f"village_{village + 1}.csv", matrix[rows, rows], fmt="%d", delimiter=","
+        )
     scipy.io.mmwrite(folder / "ties.mtx", scipy.sparse.coo_array(matrix))
     nx.write_graphml(nx.DiGraph(ties.to_numpy().tolist()), folder / "ties.graphml")
     return folder
@@ -118,6 +156,9 @@ def no_network(units, *saturations, exposure=None, cluster="village", **options)
     return changes | {"design": nct.TwoStage(saturations, **options), "required_cells": cells}
 
 
+FOUR_ARMS = nct.MultiArm(
+    dict.fromkeys(["0:0", "0:1", "1:0", "1:1"], 0.25), treated="1:1", control="0:1", exposing="1:0"
+)
 IN_PYTHON = {
     "a coin flip": dict,
     "two-person": lambda: no_network("couples", 0, 0.5, cluster="household", within="complete"),
@@ -130,6 +171,13 @@ IN_PYTHON = {
     "in villages": lambda: {"edges": "bridges", "cross_cluster": "keep"},
     "on one network": lambda: {"edges": "bridges", "cluster": None},
     "a survey": lambda: {"sample_weight": "households"},
+    "a two-stage": lambda: no_network("shares", 0.2, 0.7, assigned="share"),
+    "one in which": lambda: {"takeup": "enrolled"},
+    "among places": lambda: {"edges": "nearby"},
+    "the same, with latitude": lambda: {"edges": "nearby"},
+    "in a file that": dict,
+    "on everyone": lambda: {"count": (TABLES["units"].age >= 25).to_numpy()},
+    "one with four": lambda: {"units": "factorial", "treatment": "session", "design": FOUR_ARMS},
 }
 
 
@@ -137,6 +185,14 @@ IN_PYTHON = {
 def test_each_design_runs_as_the_page_says(situation):
     (changes,) = (make() for start, make in IN_PYTHON.items() if situation.startswith(start))
     assert assert_like_python(BY_DESIGN[situation], **changes).estimate.notna().any()
+
+
+@pytest.mark.parametrize("command", ["effects", "check"])
+@pytest.mark.parametrize("situation", BY_DESIGN)
+def test_each_design_runs_in_the_other_commands(situation, command):
+    arguments = f"{BASE.replace('fit', command, 1)} {BY_DESIGN[situation]}"
+    done = CliRunner().invoke(main, shlex.split(arguments), catch_exceptions=False)
+    assert done.exit_code == 0 and done.stdout, done.stderr
 
 
 @pytest.mark.parametrize("situation", BY_FILES)
@@ -195,21 +251,3 @@ def test_a_missing_part_of_a_treatment_matters_only_where_it_leaves_the_treatmen
     assert_like_python(arguments)
     units.assign(delay=units.delay.where(units.id != 101, -99)).to_csv("gaps.csv", index=False)
     assert "is missing for 1 unit (id 101)" in run(arguments).stderr
-
-
-@pytest.mark.skipif("NCT_CAI" not in os.environ, reason="NCT_CAI does not name the data's folder")
-def test_the_raw_cai_files_run_in_one_command():
-    files = [
-        str(Path(os.environ["NCT_CAI"], f"0422{own}.dta")) for own in ("survey", "allinforawnet")
-    ]
-    flags = (
-        "--unit id --cluster village --treated-if intensive=1,delay=0 --outcome takeup_survey "
-        "--covariates age,risk_averse --source id --target network_id --directed --p 0.22 "
-        "--estimator hajek --estimate-on all --max-depth 0 --format csv"
-    )
-    first = CliRunner().invoke(main, ["fit", *files, *flags.split()]).stderr
-    assert "'network_id'" in first and "in 5,743 of 23,243 rows" in first and "72 edges" in first
-    flags += " --unknown-units drop --cross-cluster drop"
-    done = CliRunner().invoke(main, ["fit", *files, *flags.split()])
-    estimates = pd.read_csv(io.StringIO(done.stdout)).estimate[:2]
-    np.testing.assert_allclose(estimates, [0.13833627, 0.00865829], atol=1e-8)

@@ -40,3 +40,12 @@ def test_text_has_a_row_for_each_exposure_and_the_plot_is_written(run, tmp_path)
 def test_bad_flags_are_named(run, flags):
     done = run(*flags)
     assert done.exit_code == 2 and flags[0] in done.stderr and flags[1] in done.stderr
+
+
+def test_radii_are_compared_by_the_units_that_have_a_neighbour(tmp_path):
+    path = tmp_path / "places.csv"
+    pd.DataFrame({"id": range(6), "x": [0, 1, 10, 12, 20, 23], "y": 0}).to_csv(path, index=False)
+    flags = "--unit id --coordinates x,y --radius 1,2,3 --p 0.5 --format csv"
+    done = CliRunner().invoke(main, ["exposures", str(path), *flags.split()])
+    table = pd.read_csv(io.StringIO(done.stdout)).drop_duplicates("radius")
+    assert table[["radius", "eligible"]].to_numpy().tolist() == [[1, 2], [2, 4], [3, 6]]
