@@ -10,7 +10,7 @@ import torch
 
 from nct_torch._options import Variance
 from nct_torch.data.experiment import Experiment, check_is_experiment
-from nct_torch.design.exposure import AssignedArm, Exposure, ExposureMap, Threshold
+from nct_torch.design.exposure import AssignedArm, Exposure, ExposureMap
 from nct_torch.errors import Finding
 from nct_torch.estimation.attrition import cell_weights, measure_attrition
 from nct_torch.estimation.contrasts import named_within
@@ -59,7 +59,8 @@ def check(experiment: Experiment) -> pd.DataFrame:
       covariate fails only if it alone would fail that test.
     - `"attrition"`: the share of missing outcomes in each cell, a test that fails at the 1% level,
       and Lee's bounds on each effect.
-    - `"exposure"`: Hájek estimates under the experiment's exposure and under neighbouring ones.
+    - `"exposure"`: Hájek estimates with `variance="auto"`, first under the experiment's exposure
+      and then under neighbouring ones.
     - `"network"`: the share of units at a cap on nominations, and of ties that were dropped.
 
     The last two only inform, and always pass. Checks that need treatments or outcomes are left out
@@ -93,10 +94,7 @@ def _check_design(experiment: Experiment) -> _Section:
     rows = []
     for cell in experiment.diagnostics().to_dict("records"):
         ratio, z = cell["weight_ratio"], cell["z"]
-        note = (
-            f"The weights of this cell's {cell['n']:,} units sum to {ratio:.2f} times the number "
-            "of eligible units."
-        )
+        note = f"The cell has {cell['n']:,} units."
         std_error = (ratio - 1) / z if z else math.nan
         p_value = 2 * scipy.special.ndtr(-abs(z))
         subject = f"cell {cell['cell']}"
@@ -126,16 +124,15 @@ def _check_balance(experiment: Experiment) -> _Section:
 
     rows = []
     for index, (name, cell_means) in enumerate(zip(names, means.tolist(), strict=True)):
-        listed = ", ".join(
-            f"{mean:.4g} in {cell}"
-            for cell, mean in zip(cells, cell_means, strict=True)
-            if not math.isnan(mean)
-        )
-        note = f"The difference is between {test.comparison[index]}. The means are {listed}."
+        listed = ", ".join("none" if math.isnan(mean) else f"{mean:.3g}" for mean in cell_means)
+        note = f"Compares {test.comparison[index]}. Means: {listed}."
         figures = test.difference[index], test.std_error[index], test.p_value[index]
         rows.append(_Row("balance", name, *figures, test.p_overall[index] > CHECK_LEVEL, note))
     p_value = float(test.p_overall.min())
-    note = "This tests the largest standardised difference in any of the covariates."
+    note = (
+        "This tests the largest standardised difference. The means below are for the cells "
+        f"{', '.join(map(str, cells))}."
+    )
     overall = _Row(
         "balance", "all covariates", p_value=p_value, passed=p_value > CHECK_LEVEL, note=note
     )
@@ -155,15 +152,14 @@ def _check_attrition(experiment: Experiment) -> _Section:
     if attrition is None:
         return [_Row("attrition", "all cells", 0.0, note="No eligible unit lacks an outcome.")], []
     test = attrition.test
-    note = f"The difference in the share of missing outcomes is between {test.comparison[0]}."
+    note = f"Compares {test.comparison[0]}."
     figures = test.difference[0], test.std_error[0], test.p_value[0]
     rows = [_Row("attrition", "all cells", *figures, attrition.passed, note)]
-    note = "This is the weighted share of the cell's units whose outcome is missing."
     for cell, rate in attrition.rates.items():
-        rows.append(_Row("attrition", f"cell {cell}", *rate, note=note))
+        rows.append(_Row("attrition", f"cell {cell}", *rate, note="The share that is missing."))
+    note = "Lee's bound, for units that respond in both cells."
     for effect, bounds in attrition.bounds.items():
         for side, bound in zip(("lower", "upper"), bounds, strict=True):
-            note = f"This is Lee's {side} bound for the units that would respond in both cells."
             rows.append(_Row("attrition", f"{effect}, {side} bound", *bound, note=note))
     return rows, attrition.findings()
 
@@ -179,16 +175,19 @@ def _neighbouring_exposures(exposure: Exposure) -> list[Exposure]:
         options.append((list(ranks), False))
     else:
         options.append(([rank / (len(ranks) + 1) for rank in ranks], True))
-    candidates = [
+    return [
         Exposure(cuts, over=exposure.over, share=share)
         for cuts, share in options
         if cuts[0] > 0 and (cuts[-1] <= 1 or not share)
     ]
-    # A threshold is equal to the general exposure, and has the name that users know.
-    thresholds = [Threshold(math.ceil(candidate.cuts[0])) for candidate in candidates]
-    return [
-        short if short == full else full for short, full in zip(thresholds, candidates, strict=True)
-    ]
+
+
+def _describe(exposure: Exposure) -> str:
+    """Return a short name, such as "threshold 2" or "threshold 50%"."""
+    if isinstance(exposure, AssignedArm):
+        return "assigned arm"
+    cuts = [f"{100 * cut:.3g}%" if exposure.share else f"{cut:g}" for cut in exposure.cuts]
+    return f"threshold{'s' * (len(cuts) > 1)} {' and '.join(cuts)}"
 
 
 def _average_effects(experiment: Experiment, exposure: Exposure) -> dict[str, _Row]:
@@ -197,9 +196,7 @@ def _average_effects(experiment: Experiment, exposure: Exposure) -> dict[str, _R
     available = named_within(experiment.required_cells)
     effects = [effect for effect in available if str(effect) in ("treatment", "spillover")]
     effects = effects or available
-    role = "the experiment's exposure"
     if exposure != experiment.exposure:
-        role = "a neighbouring exposure"
         if study.exact and not study.law.has_formula(ExposureMap(exposure, study.network)):
             return {}
         required_cells = tuple(experiment.required_cells)
@@ -207,8 +204,7 @@ def _average_effects(experiment: Experiment, exposure: Exposure) -> dict[str, _R
         experiment = Experiment.of_study(study, experiment.design)
     n_eligible = len(experiment.sample.unit)
     if not n_eligible or not effects:
-        note = f"No named effect can be estimated under {role}."
-        return {"": _Row("exposure", repr(exposure), note=note)}
+        return {"": _Row("exposure", _describe(exposure), note="No effect can be estimated.")}
 
     variance: Variance = "cluster"
     if study.network.clusters < _MIN_CLUSTERS and study.law.independent:
@@ -217,12 +213,9 @@ def _average_effects(experiment: Experiment, exposure: Exposure) -> dict[str, _R
     estimates, _ = effects_in_groups(experiment, group, 1, effects, "hajek", variance)
     rows = {}
     for row in effects_table(estimates, labels, effects, 0.95).to_dict("records"):
-        note = (
-            f"This is the Hájek estimate under {role}, with the {variance} variance, for "
-            f"{n_eligible:,} eligible units{': ' if row['note'] else ''}{row['note']}."
-        )
+        note = f"Hájek, on {n_eligible:,} units{': ' if row['note'] else ''}{row['note']}."
         figures = row["estimate"], row["std_error"], row["p_value"]
-        subject = f"{row['effect']}, {exposure!r}"
+        subject = f"{row['effect']}, {_describe(exposure)}"
         rows[row["effect"]] = _Row("exposure", subject, *figures, note=note)
     return rows
 
@@ -234,7 +227,7 @@ def _compare_exposures(experiment: Experiment) -> _Section:
     findings = []
     for effect, declared in by_exposure[experiment.exposure].items():
         weaker = [
-            f"{row.estimate:.3g} (standard error {row.std_error:.2g}) under {exposure!r}"
+            f"{row.estimate:.3g} (standard error {row.std_error:.2g}) with {_describe(exposure)}"
             for exposure, rows in by_exposure.items()
             if (row := rows.get(effect))
             and (row.p_value > 0.05 or row.estimate * declared.estimate < 0)

@@ -155,7 +155,7 @@ def test_neighbouring_exposures_give_the_estimates_of_experiments_built_with_the
         )[:2]
         for exposure in exposures
     ]
-    assert list(rows.index[1::2]) == [f"spillover, {exposure!r}" for exposure in exposures]
+    assert list(rows.index[1::2]) == [f"spillover, threshold {cut}" for cut in (2, 1, 3, "50%")]
     assert_allclose(rows[COLUMNS[2:5]], pd.concat(tables)[COLUMNS[2:5]])
 
 
@@ -164,7 +164,7 @@ def test_a_finding_that_rests_on_the_exposure_is_noted():
     n_treated = units.w[edges[1]].groupby(edges[0].to_numpy()).sum()
     table = nct.check(build(units.assign(y=units.y + 2 * (n_treated == 1)), edges))
     notes = [note for note in table.attrs["notes"] if note.code == "exposure_sensitivity"]
-    assert [note.subject for note in notes] == ["spillover"] and "Threshold(2)" in notes[0]
+    assert [note.subject for note in notes] == ["spillover"] and "threshold 2" in notes[0]
 
 
 def test_a_cap_and_dropped_ties_are_explained():
