@@ -76,9 +76,8 @@ def _skip_title(grid: Grid, wanted: Sequence[str]) -> Grid:
     rows = [list(filter(None, grid.row(index))) for index in range(min(len(grid), _MAX_TITLE_ROWS))]
     names = set(map(fold, wanted))
     matches = [len(names.intersection(map(fold, row))) for row in rows]
-    start = (
-        matches.index(max(matches)) if max(matches) > 1 else _first_wide_row(rows, grid, matches)
-    )
+    names_decide = max(matches) >= min(2, len(grid.columns))
+    start = matches.index(max(matches)) if names_decide else _first_wide_row(rows, grid, matches)
     grid = grid.take(slice(start, None))
     filled = grid.filled_columns()
     widths = None if grid.widths is None else grid.widths - filled[0]
@@ -130,7 +129,7 @@ def _without_qualtrics_rows(grid: Grid) -> Grid:
 
 
 def with_header(grid: Grid) -> Grid:
-    """Make the first row the header, and remove any repeats of it and a last row of totals."""
+    """Make the first row the header, and remove the rows under it that do not hold data."""
     if grid.header is not None:
         return grid
     header = grid.row(0)
@@ -141,11 +140,11 @@ def with_header(grid: Grid) -> Grid:
     repeats = [row for row in same_start if body.row(row) == header]
     if len(repeats) < len(body) and any(map(is_word, header)):
         body = body.without_rows(repeats)
-    if len(body) > 1 and fold(body.columns[0][-1]).rstrip(":") in (
-        "total",
-        "totals",
-        "grand total",
-    ):
+    if len(body) > 1 and len(header) > 2 and not "".join(body.row(0)).strip("-–—"):
+        problem = "this row has only dashes, and was left out as part of the header"
+        warn_at(body.place(0), "header_rows_dropped", problem, "If it is a unit, give it an id.")
+        body = body.take(slice(1, None))
+    if len(body) > 1 and re.fullmatch("(grand )?totals?:?", fold(body.columns[0][-1])):
         remedy = "Delete the row or, if it holds data, change its first cell."
         warn_at(body.place(-1), "totals_dropped", "this was left out as a row of totals", remedy)
         body = body.take(slice(-1))

@@ -107,6 +107,8 @@ def _has_ids_on_both_sides(grid: Grid) -> bool:
 def _split_labels(grid: Grid) -> _LabelledBlock:
     top, body = _top_row_and_body(grid)
     has_words = any(is_word(cell) and fold(cell) not in ("true", "false") for cell in top)
+    if len(body) == len(top) - 1 and sum(cell in ("0", "1") for cell in top) > max(len(top) / 2, 2):
+        has_words = False  # The first row holds entries, among which a word is a mistake.
     has_extra_row = len(body) == len(top) and len(set(top)) == len(top)
     numbers_columns = not top[0] and _are_positions(top[1:]) and len(top) > 3
     if grid.header is None and not (len(body) and (has_words or has_extra_row or numbers_columns)):

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import math
 import re
 import unicodedata
 from collections import Counter
@@ -90,6 +91,8 @@ def _decode_as_western(data: bytes, bad_byte: int, place: str) -> str:
 def text_grid(data: bytes, name: str, options: FileOptions, wanted: Sequence[str]) -> Grid:
     """Return the cells of a text file. The `wanted` column names help to detect the separator."""
     lines = decode(data, name, options.encoding).split("\n")
+    # Text that was copied from Markdown may still have the lines that open and close a code block.
+    lines = ["" if line.startswith("```") else line for line in lines]
     separator = options.separator
     if declaration := _SEPARATOR_LINE.fullmatch(lines[0]):
         separator = separator or declaration[1]
@@ -140,9 +143,11 @@ def _detect_separator(lines: list[str], wanted: Sequence[str], extra: str | None
     candidates = [*_SEPARATORS, extra] if extra and extra != " " else _SEPARATORS
     scores = {separator: score(separator) for separator in candidates}
     best = max(scores, key=scores.__getitem__)
-    if scores[best][1] < len(sample) and score(" ") > scores[best]:
+    n_names, n_split = scores[best]
+    # Spaces also occur inside cells, so they must find more of the wanted names to be chosen.
+    if n_split < len(sample) and score(" ") > (n_names, math.inf if n_names else n_split):
         return " "
-    return best if scores[best][1] else ","
+    return best if n_split else ","
 
 
 def _split_lines(lines: list[str], name: str, separator: str) -> Grid:

@@ -48,7 +48,8 @@ class NetworkOptions:
 
 
 def distinct_labels(cells: Iterable[Any]) -> set[str]:
-    return {tidy(cell).removesuffix(".0") for cell in cells} - {"", "nan"}
+    """Return the different ids in these cells as text, without blanks."""
+    return {plain_id(tidy(cell)) for cell in set(cells)} - {"", "nan"}
 
 
 def _mask_digits(label: str) -> str:
@@ -351,7 +352,7 @@ def _split_lists_of_ids(
         return cells, column.values[cells]
     sources = {texts[index] for index in np.unique(indices[:n_rows])}
     singles = [text for text in texts if not re.search(r"[;,| ]", text)]
-    known = set(map(plain_id, [*distinct_labels(unit_ids), *sources, *singles])) - {""}
+    known = distinct_labels([*unit_ids, *sources, *singles])
     longest = max(map(len, known), default=0)
     sources_are_formatted = any(plain_id(text) != text.removesuffix(".0") for text in sources)
     contents = [[value] for value in values]

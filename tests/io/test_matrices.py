@@ -72,13 +72,13 @@ def test_ids_in_the_file_win_over_the_units_order(tmp_path):
         assert_frame_equal(read_network(path, **UNITS), ties_of(A, labels))
 
 
-def test_row_numbers_that_are_not_ids_are_positions_aloud(tmp_path):
+def test_row_numbers_that_are_not_ids_are_positions_with_a_warning(tmp_path):
     pd.DataFrame(A).to_csv(tmp_path / "a.csv")
     with pytest.warns(DataWarning, match="labelled 0 to 3.*order of their rows"):
         assert_frame_equal(read_network(tmp_path / "a.csv", **UNITS), ties_of(A, IDS))
 
 
-def test_a_blank_diagonal_is_no_corner(write):
+def test_a_blank_diagonal_is_not_taken_for_a_header(write):
     path = write(",1,1,0\n1,,0,0\n0,0,,0\n0,0,1,\n")
     assert_frame_equal(read_network(path, **UNITS), ties_of(A, IDS))
 
@@ -100,6 +100,7 @@ MARKET = "%%MatrixMarket matrix coordinate pattern general\n"
         ("V1,V2,V3,V4\n0,1,1,0\n1,0,0,0\n0,1,0,0\n", "3 rows and 4 columns"),
         ("a,b,c,d\n0,1,1,0\n1,0,0,0\n0,1,0,0\n0,0,0,0\n", "'a', 'b', 'c', 'd' are not ids"),
         ("0,1,1,0\n1,0,x,0\n0,1,0,0\n0,0,0,0\n", "line 2, column 'column3': 'x' is not a number"),
+        ("0,x,1,0\n1,0,0,0\n0,1,0,0\n0,0,0,0\n", "line 1, column 'column2': 'x' is not a number"),
         ("1,2,1\n2,1,1\n3,1,1\n", "could be a 3 by 3.*`layout`"),
         (MARKET + "4 4 2\n1 2\n", "should have 2 lines"),
         (MARKET + "4 4 1\n0 2\n", "not one of 1 to 4"),

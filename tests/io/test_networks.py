@@ -125,6 +125,17 @@ def test_a_headerless_list_keeps_its_first_tie(read, content):
     assert read(content).to_numpy().tolist() == [line.split(",") for line in content.split()]
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "id;friend1;friend2\n1001;1 002;\n1002;;\n",
+        ";1 001;1 002\n1001;0;1\n1002;0;0\n",
+    ],
+)
+def test_thousands_separators_on_one_side_do_not_hide_the_layout(read, content):
+    assert read(content).to_numpy().tolist() == [[1001, 1002]]
+
+
 def test_blank_ends_repeats_and_loops_stay(read):
     ties = read("from,to\n1,2\n1,2\n3,3\n4,NA\n")
     assert ties.source.tolist() == [1, 1, 3, 4]
@@ -153,6 +164,6 @@ def test_weights_and_padded_ids(read, content, options):
         (",a,b\na,0,NA\nb,1,0\n", {}, "line 2, column 'b'.*no tie"),
     ],
 )
-def test_guesses_are_made_aloud(read, content, options, message):
+def test_every_guess_gives_a_warning(read, content, options, message):
     with pytest.warns(DataWarning, match=message):
         read(content, **options)

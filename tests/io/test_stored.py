@@ -64,7 +64,7 @@ def test_zones_become_utc_and_a_date_can_mean_missing(column):
         (["24/03/2021", "03/24/2021"], "is not a date like the others"),
     ],
 )
-def test_doubtful_dates_stay_text_aloud(column, cells, message):
+def test_doubtful_dates_stay_text_with_a_warning(column, cells, message):
     with pytest.warns(DataWarning, match=message):
         assert column(*cells).tolist() == cells
 
@@ -137,7 +137,7 @@ def test_categories_that_look_like_numbers_stay_apart(tmp_path):
     assert_frame_equal(read_table(tmp_path / "a.parquet"), frame.assign(treated=[0, 1]))
 
 
-def test_an_odd_parquet_column_spoils_no_other(tmp_path):
+def test_an_unusual_parquet_column_does_not_affect_the_others(tmp_path):
     odd = {
         "clock": pa.array([1, 2], pa.time64("ns")),
         "far": pa.array([2**31 - 1, 0], pa.date32()),
@@ -190,7 +190,7 @@ def test_a_formula_needs_its_saved_value(tmp_path):
 
 
 @pytest.mark.parametrize("options", [{}, {"ids": ["x"]}, {"categorical": ["x"]}])
-def test_a_spreadsheets_error_is_no_label(tmp_path, column, options):
+def test_a_spreadsheets_error_is_not_read_as_a_label(tmp_path, column, options):
     path = workbook(tmp_path / "a.xlsx", ["id", "x"], [1, "north"], [2, "#REF!"])
     with pytest.raises(InputError, match="row 3, column 'x': '#REF!' is a spreadsheet's error"):
         read_table(path, **options)
@@ -214,7 +214,7 @@ def test_a_number_is_a_sheets_position_and_text_is_its_name(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["dta", "sav"])
-def test_labels_travel_in_attrs(tmp_path, suffix):
+def test_labels_are_returned_in_attrs(tmp_path, suffix):
     path = tmp_path / f"a.{suffix}"
     frame = pd.DataFrame({"male": [0, 1], "arm": [1, 2], "agrees": [1, 2], "age": [30, 40]})
     titles = {"age": "Age, in years"}
@@ -273,7 +273,7 @@ def test_a_data_frame_that_r_wrote(name):
     assert_frame_equal(read_table(FROM_R / name, columns=list(R_UNITS), ids=["id"]), R_UNITS)
 
 
-def test_row_names_without_quotation_marks_are_assumed_aloud():
+def test_row_names_without_quotation_marks_are_assumed_with_a_warning():
     expected = R_UNITS.drop(columns="name")
     with pytest.warns(DataWarning, match="taken for R's row names"):
         found = read_table(FROM_R / "table_bare.tsv", columns=list(expected), ids=["id"])

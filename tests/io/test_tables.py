@@ -38,6 +38,7 @@ FORMS = {
     "title": "Household survey\n\n" + CLEAN,
     "padded title": "Household survey,,,\nExported,2024,,\n,,,\n" + CLEAN,
     "title with a comma": "Household survey, wave 2\n" + EUROPEAN,
+    "markdown code block": f"```csv\n{CLEAN}```\n",
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n"),
     "empty columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
     "repeated header": CLEAN.replace("\n12", "\nid,village,treated,income\n12"),
@@ -181,9 +182,20 @@ def test_a_short_row_warns(write):
         assert_frame_equal(read_table(write(CLEAN.replace("0,\n", "0\n")), **WANTED), TABLE)
 
 
-def test_a_row_of_totals_is_left_out_aloud(write):
+def test_a_row_of_totals_is_left_out_with_a_warning(write):
     with pytest.warns(DataWarning, match="line 5: this was left out"):
         assert_frame_equal(read_table(write(CLEAN + "Total,,2,1200.25\n"), **WANTED), TABLE)
+
+
+def test_a_row_of_dashes_under_the_header_is_left_out_with_a_warning(write):
+    with pytest.warns(DataWarning, match="line 2: this row has only dashes"):
+        assert_frame_equal(read_table(write(CLEAN.replace("\n", "\n,,-,-\n", 1)), **WANTED), TABLE)
+
+
+@pytest.mark.parametrize("title", ["", "Cities of the survey\n\n"])
+def test_a_single_column_is_not_split_at_its_spaces(write, title):
+    table = read_table(write(f"{title}city\nNew York\nSan Juan\n"), columns=["city"])
+    assert table.city.tolist() == ["New York", "San Juan"]
 
 
 def test_ids_lose_their_thousands_separators(write):
@@ -202,7 +214,7 @@ def test_long_ids_stay_exact_beside_blanks(write, tmp_path):
     assert read_table(write(f"id,a\n{10**19 - 1},1\n"), ids=["id"]).id[0] == str(10**19 - 1)
 
 
-def test_na_among_words_is_kept_aloud(write):
+def test_na_among_words_is_kept_with_a_warning(write):
     path = write("id,country\n1,NA\n2,ZA\n")
     with pytest.warns(DataWarning, match="'NA' was kept.*`missing`"):
         assert read_table(path).country.tolist() == ["NA", "ZA"]
@@ -215,7 +227,7 @@ def test_na_among_words_is_missing_where_numbers_use_it_too(write):
     assert found.isna().to_numpy().tolist() == [[True, False, False], [False, True, False]]
 
 
-def test_none_among_numbers_is_missing_aloud(write):
+def test_none_among_numbers_is_missing_with_a_warning(write):
     with pytest.warns(DataWarning, match="If it means zero"):
         assert read_table(write("id,children\n1,None\n2,3\n")).children.isna().tolist() == [
             True,
@@ -223,7 +235,7 @@ def test_none_among_numbers_is_missing_aloud(write):
         ]
 
 
-def test_missing_codes_spare_ids(write):
+def test_missing_codes_do_not_apply_to_ids(write):
     table = read_table(
         write("id,age\n99,99.0\n2,refused\n3,40\n"), ids=["id"], missing=[99, "refused"]
     )
@@ -303,7 +315,7 @@ def test_the_readers_do_not_import_torch():
 
 @pytest.mark.parametrize("other", ["Rice", "rice.", "ｒｉｃｅ"])
 @pytest.mark.parametrize("options", [{}, {"ids": ["crop"]}])
-def test_labels_that_nearly_match_stay_apart_aloud(write, other, options):
+def test_labels_that_nearly_match_stay_apart_with_a_warning(write, other, options):
     with pytest.warns(DataWarning, match="line 3.*and 'rice' were read as two labels"):
         table = read_table(write(f"id,crop\n1,rice\n2,{other}\n"), **options)
     assert table.crop.tolist() == ["rice", other]
