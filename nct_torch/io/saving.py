@@ -66,7 +66,8 @@ def encode_schema(schema: Schema) -> dict[str, Any]:
                 pair for pair in pairs if not isinstance(pair[0], float) or math.isfinite(pair[0])
             ]
         covariates.append(covariate)
-    return {"covariates": covariates, "labels": schema.labels, "outcome": schema.outcome}
+    arms = {"arm_saturations": schema.arm_saturations} if schema.arm_saturations else {}
+    return {"covariates": covariates, "labels": schema.labels, "outcome": schema.outcome} | arms
 
 
 def _decode_levels(levels: Any) -> tuple[Any, ...]:
@@ -86,6 +87,7 @@ def decode_schema(stored: dict[str, Any]) -> Schema:
         tuple(None if levels is None else _decode_levels(levels) for levels in categories),
         labels=dict(stored.get("labels", {})),
         outcome=stored.get("outcome", "outcome"),
+        arm_saturations=tuple(map(float, stored.get("arm_saturations", ()))),
     )
     for name, own in zip(names, covariates, strict=True):
         kinds = [own["categories"] is not None, "ordered" in own, "time_zone" in own]

@@ -23,22 +23,20 @@ from nct_torch.report.text_table import TextTable, escape_markdown
 from nct_torch.report.words import count, lower_first
 
 _CHECK_CAPTIONS = {
-    "design": "Design. A cell is (own treatment, exposure level). Under the declared design, its "
-    "weights sum to the number of units on average, so each ratio should be near 1.",
-    "balance": "Balance: the largest difference in each covariate between the cells.",
-    "attrition": "Attrition: the share of missing outcomes, and bounds on the effects.",
-    "exposure": "Exposure: the average effects under this exposure and under neighbouring ones.",
-    "network": "Network: the shares of units at a cap on nominations, and of dropped ties.",
+    "design": "Design: the weights in each cell (own treatment, exposure level), over the units",
+    "balance": "Balance: the largest difference in each covariate between the cells",
+    "attrition": "Attrition: the share of missing outcomes, and bounds on the effects",
+    "exposure": "Exposure: the average effects under this exposure and under neighbouring ones",
+    "network": "Network: the shares of units at a cap on nominations, and of dropped ties",
 }
 
 
 def check_tables(checks: pd.DataFrame) -> list[TextTable]:
     """Return the table of `nct.check` as one formatted table for each kind of check."""
+    checks = checks.assign(passed=checks["passed"].map({True: "yes", False: "NO"}))
     return [
-        TextTable.from_frame(
-            rows.drop(columns="check").dropna(axis=1, how="all"), _CHECK_CAPTIONS[str(name)]
-        )
-        for name, rows in checks.groupby("check", sort=False)
+        TextTable.from_frame(rows.dropna(axis=1, how="all"), _CHECK_CAPTIONS[str(name)])
+        for name, rows in checks.set_index("check").groupby("check", sort=False)
     ]
 
 
@@ -49,7 +47,7 @@ def _add_checks(report: html.Report, checks: pd.DataFrame, reword: Reword) -> No
     report.section(
         f"Checks: {count(n_failed, 'fails', 'fail') if n_failed else 'all pass'}",
         html.items(map(reword, remarks)),
-        *(table.html() for table in check_tables(checks)),
+        *(table.html() for table in check_tables(checks.assign(note=checks["note"].map(reword)))),
         folded=not n_failed,
     )
 

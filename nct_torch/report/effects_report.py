@@ -86,7 +86,7 @@ class EffectsPresentation(BasePresentation):
             named_effects(experiment.required_cells) if effects is None else effects
         )
         names = list(map(str, wanted))
-        if effects is None and not methods.arms_of(schema):
+        if effects is None and not schema.arm_saturations:
             leading = names[:_N_HEADLINE_EFFECTS]
             names = [name for name in names if methods.underlying_contrast(name) in leading]
         super().__init__(schema, experiment, names, estimator, level)
@@ -128,7 +128,7 @@ class EffectsPresentation(BasePresentation):
         return self._warnings
 
     def checks(self) -> pd.DataFrame:
-        """Check each outcome. A row that is the same for all of them is listed once."""
+        """Check each outcome. A row that is the same for several of them is listed once."""
         if not self.several:
             return super().checks()
         tables = {name: check(experiment) for name, experiment in self.experiments.items()}
@@ -137,9 +137,8 @@ class EffectsPresentation(BasePresentation):
             for kind in ("failures", "notes")
         }
         merged = pd.concat(tables, names=["outcome"]).reset_index(level=0)
-        alike = merged.groupby(list(merged.columns[1:]), dropna=False)["outcome"].transform("size")
-        merged["outcome"] = merged["outcome"].mask(alike.to_numpy() == len(tables), "all")
-        merged = merged.drop_duplicates(ignore_index=True)
+        alike = merged.groupby(list(merged.columns[1:]), dropna=False, sort=False, as_index=False)
+        merged = alike.agg(", ".join)[merged.columns]
         merged.attrs = attrs  # type: ignore[assignment]
         return merged
 
@@ -172,32 +171,41 @@ class EffectsPresentation(BasePresentation):
         sentences = []
         for row in [] if self.tests is None else self.tests.to_dict("records"):
             outcome = f" on {self.schema.label(row['outcome'])}" if self.several else ""
-            p_value = f"p = {row['p_value']:.2g}" + ", not adjusted" * self.several
+            p_value = f"p = {row['p_value']:.3g}" + ", not adjusted" * self.several
             sentences.append(
                 f"An exact randomisation test of {_NULLS[row['null']]}{outcome}, with "
                 f"{count(row['draws'], 'draw')}, gives {p_value}."
             )
         return sentences
 
+    def _outcome_statement(self, groups: GroupEffects) -> str:
+        """Give all the leading effects on one of several outcomes."""
+        effects = [
+            f"{label} {groups.cell(0, effect, ' ')}{groups.adjusted_p(0, effect, ', ')}"
+            for effect, label in groups.main_effects().items()
+        ]
+        units = count(int(groups.sizes[0]), "unit")
+        return (
+            f"Effects on {methods.outcome_name(groups.schema)}, in {units}: {'; '.join(effects)}."
+        )
+
     def findings(self) -> Findings:
-        warnings = self.provenance.warnings
-        statements = []
-        for name, groups in self.headline.items():
-            data = self.experiments[name]
-            population = methods.population_sentence(data, int(groups.sizes[0]))
-            exposure = methods.exposure_sentence(data, self.effect_labels)
-            statements += [f"{population} {exposure}".strip(), groups.outcome_sentence(data)]
-            for effect in self.effect_labels:
-                statements.append(groups.effect_sentence(effect, doubted=bool(warnings)))
-        verdict = f"On average, {self.first.sign_clauses()}."
+        warnings, first = self.provenance.warnings, self.first
+        exposure = methods.exposure_sentence(self.experiment, self.effect_labels)
         if self.several:
             clear = [part.sign_clauses(clear_only=True) for part in self.headline.values()]
-            verdict = (
-                f"Allowing for the {len(clear)} outcomes, {'; '.join(filter(None, clear))}."
-                if any(clear)
-                else f"Allowing for the {len(clear)} outcomes, no average effect is clear."
-            )
-        return Findings(verdict, statements + self._test_sentences(), warnings, self._cautions())
+            clauses = "; ".join(filter(None, clear)) or "no average effect is clear"
+            conclusion = f"Allowing for the {len(clear)} outcomes, {clauses}."
+            statements = [*map(self._outcome_statement, self.headline.values()), exposure]
+        else:
+            conclusion = f"On average, {first.sign_clauses()}."
+            statements = [
+                methods.population_sentence(self.experiment, int(first.sizes[0])),
+                f"{first.outcome_sentence(self.experiment)} {exposure}".strip(),
+                *(first.effect_sentence(e, doubted=bool(warnings)) for e in self.effect_labels),
+            ]
+        statements = [*filter(None, statements), *self._test_sentences()]
+        return Findings(conclusion, statements, warnings, self._cautions())
 
     def _all_effects(self, groups: GroupEffects) -> TextTable:
         names = dict(enumerate(map(one_line, groups.labels)))

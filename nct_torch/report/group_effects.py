@@ -87,6 +87,11 @@ class GroupEffects:
         }
         return labels or self.effect_labels
 
+    def adjusted_p(self, group: int, effect: str, separator: str) -> str:
+        """Format the p-value that allows for several outcomes, or return "" if there is none."""
+        p_value = getattr(self.rows[group, effect], "p_adjusted", math.nan)
+        return "" if math.isnan(p_value) else f"{separator}adjusted {words.format_p(p_value)}"
+
     def cell(self, group: int, effect: str, separator: str = "\n") -> str:
         """Format an estimate and its interval."""
         return words.format_estimate(self.rows[group, effect], self.decimals[effect], separator)
@@ -124,7 +129,7 @@ class GroupEffects:
             for cell, column in self.cell_columns.items():
                 mean = self._format_mean(group, cell) or "none"
                 row.append(f"{mean} ({self.cell_n[group, column]:,.0f})")
-        caption = "Each cell's mean outcome, weighted by inverse probability, and its (units)."
+        caption = "Each cell's mean outcome, weighted by inverse probability, and its (units):"
         return [TextTable(["", *cells], [rows], caption=caption, indented=True)]
 
     def outcome_sentence(self, experiment: Experiment, group: int = 0) -> str:
@@ -153,8 +158,6 @@ class GroupEffects:
         if math.isnan(row.estimate):
             return f"{subject} has no estimate: {row.note}."
         estimate = words.estimate_in_words(row, self.decimals[effect], self.level)
-        if math.isfinite(getattr(row, "p_adjusted", math.nan)):
-            estimate += f", with an adjusted {words.format_p(row.p_adjusted)}"
         if doubted or not math.isfinite(row.ci_high - row.ci_low):
             return f"{subject} has an estimated average effect on {outcome} of {estimate}."
         if not self._sign(group, effect):
@@ -210,7 +213,7 @@ class GroupEffects:
             notes.append(f"{self.effect_labels[effect]}{where}: {note}.")
         return notes
 
-    def paper_row(self, group: int) -> list[str]:
+    def _paper_row(self, group: int) -> list[str]:
         cells = [one_line(self.labels[group]), f"{self.sizes[group]:,}"]
         if CONTROL_CELL in self.cell_columns:
             cells.append(self._format_mean(group, CONTROL_CELL))
@@ -218,8 +221,7 @@ class GroupEffects:
             row = self.rows[group, effect]
             std_error = format_number(row.std_error, decimals)
             cells.append(self.cell(group, effect, f" ({std_error})\n" if std_error else "\n"))
-            if math.isfinite(getattr(row, "p_adjusted", math.nan)):
-                cells[-1] += f"\nadjusted {words.format_p(row.p_adjusted)}"
+            cells[-1] += self.adjusted_p(group, effect, "\n")
         return cells
 
     def paper_table(
@@ -236,7 +238,7 @@ class GroupEffects:
                 "by inverse probability."
             )
         legend += self.row_notes({group: self.labels[group] for block in blocks for group in block})
-        body = [list(map(self.paper_row, block)) for block in blocks if block]
+        body = [list(map(self._paper_row, block)) for block in blocks if block]
         header = [*leading, *self.effect_labels.values()]
         return TextTable(header, body, [*legend, *filter(None, notes)], caption, len(leading))
 

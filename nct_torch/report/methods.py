@@ -136,22 +136,18 @@ def underlying_contrast(effect: str) -> str:
     return str(getattr(as_effect(effect), "contrast", effect))
 
 
-def arms_of(schema: Schema) -> Sequence[float]:  # TEMPORARY
-    return getattr(schema, "arm_saturations", ())
-
-
 def cell_words(cell: tuple[int, int], n_levels: int, schema: Schema) -> tuple[str, str]:
     """Return words for a cell's own treatment and for its exposure level."""
     treated, level = cell
     exposure = ("not exposed", "exposed")[level] if n_levels <= 2 else f"exposure level {level}"
-    if saturations := arms_of(schema):
+    if saturations := schema.arm_saturations:
         exposure = f"{100 * saturations[level]:.4g}% arm"
     return ("untreated", "treated")[treated], exposure
 
 
 def control_units(schema: Schema) -> str:
     """Return the phrase for the units in the cell (0, 0)."""
-    if arms_of(schema):
+    if schema.arm_saturations:
         return f"untreated units in the {cell_words((0, 0), 2, schema)[1]}"
     return "units that are neither treated nor exposed"
 
@@ -181,7 +177,7 @@ def effect_meaning(name: str, schema: Schema) -> str:
     if (contrast := underlying_contrast(name)) != name:
         level = as_effect(contrast).cells[0][1]
         exposure = cell_words((0, level), max(level + 1, 2), schema)[1]
-        where = f"in the {exposure}" if arms_of(schema) else f"while {exposure}"
+        where = f"in the {exposure}" if schema.arm_saturations else f"while {exposure}"
         if is_on_takeup(name):
             return f"being assigned to treatment, {where}"
         return f"taking the treatment up, for compliers {where}"
@@ -189,7 +185,7 @@ def effect_meaning(name: str, schema: Schema) -> str:
     if isinstance(effect, Rollout):
         return _rollout_meaning(effect)
     cells = [cell_words(cell, 3, schema) for cell in effect.cells]
-    if cells and arms_of(schema):
+    if cells and schema.arm_saturations:
         (treatment, arm), (other_treatment, other_arm) = cells
         if arm == other_arm:
             return f"being {treatment}, in the {arm}"
@@ -225,7 +221,7 @@ def exposure_sentence(experiment: Experiment, effects: Iterable[str] = ("spillov
     """Say what exposed means, or return "" if none of the effects depends on that."""
     if not needs_exposure(effects):
         return ""
-    if saturations := arms_of(experiment.study.schema):
+    if saturations := experiment.study.schema.arm_saturations:
         arms = join_words((f"{100 * share:.4g}%" for share in saturations), "or")
         return f"A unit's exposure is its cluster's arm, in which {arms} of the units are treated."
     exposure = experiment.exposure

@@ -194,8 +194,8 @@ class PolicyPresentation(Presentation):
         if experiment is not None:
             n_units = int((~experiment.outcome.isnan()).sum())
             statements.append(
-                f"The rule was chosen and valued on {methods.analysed_units(experiment, n_units)}. "
-                "Its gains describe the held-out clusters."
+                f"The analysis uses {methods.analysed_units(experiment, n_units)}. The gains are "
+                f"measured on the {len(self.model.estimation_clusters_):,} held-out clusters alone."
             )
         cautions = data_cautions(experiment, ())
         cautions += few_clusters_caution(len(self.model.estimation_clusters_), warnings)

@@ -20,7 +20,7 @@ _COLUMN_HEADERS = {
     "std_error": "Standard error",
     "ci_low": "Interval from",
     "ci_high": "Interval to",
-    "p_value": "p-value",
+    "p_value": "p",
     "frequency": "Share of draws",
     "at_root": "At the root",
     "in_tree": "In the fitted tree",
@@ -47,6 +47,8 @@ _MINUS_SIGN = re.compile(r"(?<![\w)\]-])-(?=\d)")
 _OPENING_QUOTE = re.compile(r'(?<![^ (])"')
 _UNSUPPORTED_BY_PDFLATEX = re.compile("[^\x00-\u017f\u2013\u2014\u2018\u2019\u201c\u201d\u20ac]")
 _MARKDOWN_SYNTAX = re.compile(r"[\\`*_$|&~^@]|<(?! )|\](?=[(\[:])")
+
+_MAX_UNBROKEN_LENGTH = 16  # A browser does not wrap text that is this short.
 
 # These limits keep a table inside the text area of LaTeX's article class.
 _MAX_LABEL_WIDTH = 26
@@ -153,17 +155,17 @@ class TextTable:
         for column, cell in enumerate(row):
             is_text = column in self.text_columns
             style = "text-align:left" if is_text else "text-align:right"
-            if tag == "td" and not is_text:
-                style += ";white-space:nowrap"
-            elif tag == "td" and self.indented:
+            if tag == "td" and is_text and self.indented:
                 style += ";white-space:pre;font-family:monospace"
+            elif tag == "td" and (not is_text or len(cell) <= _MAX_UNBROKEN_LENGTH):
+                style += ";white-space:nowrap"
             content = html.escape(typeset(cell)).replace("\n", "<br>")
             cells.append(f'<{tag} style="{style}">{content}</{tag}>')
         return f"<tr>{''.join(cells)}</tr>"
 
     def html(self) -> str:
         """Return the table as HTML. Its styles are inline, so that a notebook shows them too."""
-        lines = [f"<p>{html.escape(self.caption)}</p>"] if self.caption else []
+        lines = [f'<p class="caption">{html.escape(self.caption)}</p>'] if self.caption else []
         lines.append(f'<div class="wide"><table><thead>{self._html_row(self.header, "th")}</thead>')
         for block in self.blocks:
             lines += ["<tbody>", *(self._html_row(row, "td") for row in block), "</tbody>"]

@@ -98,12 +98,16 @@ def _tile_shades(groups: GroupEffects) -> dict[tuple[int, str], float]:
 def draw_tree(view: TreeView, groups: GroupEffects, ax: Any, *, pyplot: bool = True) -> "Axes":
     """Draw a row for each node, indented by its depth, with a coloured tile for each effect.
 
-    The width hardly grows with the depth, so the drawing stays legible in a journal's column.
+    The width hardly grows with the depth, so the drawing stays legible in a journal's column. Any
+    groups that follow the nodes, such as all the clusters, are drawn above the root.
     """
-    nodes = list(view.depth_first())
+    extra = range(len(view.tree), len(groups.labels))
+    nodes = [*extra, *view.depth_first()]
     tiles = {key: groups.cell(*key).split("\n") for key in groups.rows}
-    labels = [wrap(typeset(branch), 26) for branch in view.labelled_branches]
-    details = [_node_details(view, node) for node in range(len(labels))]
+    names = [groups.labels[0], *view.labelled_branches[1:], *groups.labels[len(view.tree) :]]
+    labels = [wrap(typeset(name), 26) for name in names]
+    details = [_node_details(view, node) for node in range(len(view.tree))]
+    details += [f"n = {groups.sizes[group]:,}" for group in extra]
     headers = {effect: wrap(label, 13) for effect, label in groups.effect_labels.items()}
     for effect in headers:  # A name such as complier(treatment) is too wide for one line.
         if headers[effect] == effect != underlying_contrast(effect):
@@ -117,7 +121,7 @@ def draw_tree(view: TreeView, groups: GroupEffects, ax: Any, *, pyplot: bool = T
         )
         return max(widths) + 2 * _PADDING
 
-    lefts = 2 + _INDENT * view.nodes.depth
+    lefts = 2 + _INDENT * np.pad(view.nodes.depth, (0, len(extra)))
     tile_width = max(*(widest(*lines) for lines in tiles.values()), *map(widest, headers.values()))
     tiles_width = len(headers) * (tile_width + _GAP)
     right = max(*(lefts + list(map(widest, labels, details))), 72 * COLUMN_WIDTH - tiles_width - 2)
@@ -139,13 +143,13 @@ def draw_tree(view: TreeView, groups: GroupEffects, ax: Any, *, pyplot: bool = T
             canvas.tile(x, tops[node], size, tiles[node, effect], shades[node, effect])
     for node in nodes:
         x, top = lefts[node], tops[node]
-        fill, edge = ("white", 1.0) if view.is_leaf[node] else ("0.93", 0.3)
+        fill, edge = ("white", 1.0) if node not in extra and view.is_leaf[node] else ("0.93", 0.3)
         canvas.box(x, top, (right - x, heights[node]), fill, edge)
         canvas.write(x + _PADDING, top + _PADDING / 2, labels[node], FONT_SIZE)
         details_top = top + _PADDING / 2 + _LINE_HEIGHT * count_lines(labels[node])
         canvas.write(x + _PADDING, details_top, details[node], SMALL_FONT_SIZE, color="0.3")
         stem = x + _INDENT / 2.5
-        for child in view.children(node):
+        for child in () if node in extra else view.children(node):
             middle = tops[child] + heights[child] / 2
             elbow = [stem, stem, lefts[child]], [top + heights[node], middle, middle]
             canvas.ax.plot(*elbow, color="0.3", linewidth=0.8 * canvas.scale)

@@ -239,12 +239,13 @@ class TreePresentation(Presentation):
         return f"{percent(self.level)} {'simultaneous ' if self.simultaneous else ''}intervals"
 
     def plot(self, ax: Any, *, pyplot: bool = True) -> "Axes":
-        ax = draw_tree(self.result.view, self.nodes, ax, pyplot=pyplot)
+        ax = draw_tree(self.result.view, self.evidence.groups, ax, pyplot=pyplot)
         legend = (
             f"Effects on {self.outcome}, with {self._intervals()}; blue is positive and red "
-            f"negative. {self.evidence.splits_caption()}"
+            "negative."
         )
-        add_footnote(ax, self.provenance, legend)
+        notes = [*self._all_clusters_note(), legend, self.evidence.splits_caption()]
+        add_footnote(ax, self.provenance, " ".join(notes))
         return ax
 
     def plot_effects(self, ax: Any, *, pyplot: bool = True) -> "Axes":

@@ -15,7 +15,7 @@ from nct_torch.data.batch import Batch, position_in
 from nct_torch.data.experiment import Experiment
 from nct_torch.design.base import Law, map_law
 from nct_torch.design.designs import Bernoulli, Design
-from nct_torch.design.exposure import Cell, Exposure
+from nct_torch.design.exposure import AssignedArm, Cell, Exposure
 from nct_torch.design.frequencies import declared, exact_or_simulated
 from nct_torch.design.sampled import SampledLaw
 from nct_torch.errors import InputError
@@ -221,8 +221,9 @@ def _draw_study(
     else:
         treatment, exposing = law.draw(network, hash_key(key, position), position[:1])
     n_clusters = len(population.cluster_sizes)
+    arms = exposure.saturations if isinstance(exposure, AssignedArm) else ()
     study = Study(
-        schema=population.schema,
+        schema=dataclasses.replace(population.schema, arm_saturations=arms),
         covariates=population.covariates,
         own_treatment=treatment[:, 0].long(),
         exposing=exposing[:, 0].contiguous(),

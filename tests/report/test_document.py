@@ -1,0 +1,100 @@
+"""What a written report says about checks, assigned arms, take-up and several outcomes."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import nct_torch as nct
+from nct_torch.report.document import report_files
+from nct_torch.report.effects_report import EffectsPresentation
+from nct_torch.report.text_table import TextTable
+
+
+def flat(text):
+    return " ".join(str(text).split())
+
+
+def units_table(n=1500):
+    rng = np.random.default_rng(0)
+    units = pd.DataFrame({"id": range(n), "village": np.arange(n) // 50})
+    units["w"] = (rng.random(n) < 0.4).astype(int)
+    units["male"] = rng.integers(0, 2, n)
+    units["income"] = 1000 + 400 * units.w + 300 * rng.normal(size=n)
+    units["health"] = rng.normal(size=n)
+    return units
+
+
+def experiment_of(units, **options):
+    source = units.id.repeat(2).to_numpy()
+    target = source // 50 * 50 + (source + np.tile([1, 7], len(units))) % 50
+    defaults = {"unit": "id", "cluster": "village", "treatment": "w", "outcome": "income"}
+    defaults |= {"covariates": ["male"], "design": nct.Bernoulli(0.4), "directed": True}
+    edges = pd.DataFrame({"source": source, "target": target})
+    return nct.Experiment.from_frames(units, edges, **defaults | options)
+
+
+def first_screen(page):
+    return page[page.index("<header") : page.index("</header>")]
+
+
+def test_a_report_holds_the_checks_and_opens_only_with_their_failures(tmp_path):
+    units = units_table()
+    sound = experiment_of(units)
+    tree = nct.NetworkCausalTree.recommended(max_depth=0, random_state=0)
+    page = nct.write_report(tmp_path, tree.fit(sound), sound).read_text("utf-8")
+    assert "Checks: all pass" in page and "doubt" not in first_screen(page)
+    written = pd.read_csv(tmp_path / "checks.csv")
+    assert written.p_value.tolist() == pytest.approx(nct.check(sound).p_value.tolist(), nan_ok=True)
+
+    unbalanced = experiment_of(units.assign(male=units.male | units.w))
+    assert "not balanced" not in str(tree.fit(unbalanced))  # A fit alone does not run the checks.
+    with pytest.warns(nct.DataWarning, match="not balanced"):
+        page = nct.write_report(tmp_path, tree, unbalanced).read_text("utf-8")
+    assert first_screen(page).count("The covariates are not balanced") == 1
+    assert "These results are in doubt" in page and "Checks: 1 fails" in page
+    assert "not balanced" in (tmp_path / "leaves.tex").read_text("utf-8")
+    assert not re.search(r" --[a-z]", page.partition("<body>")[2])
+
+
+def test_assigned_arms_are_named_even_by_a_loaded_tree(tmp_path):
+    experiment = nct.simulate(design=nct.TwoStage([0.4, 0.8], assigned="arm"), cluster_size=20)[0]
+    tree = nct.NetworkCausalTree.recommended(max_depth=0, variance="cluster").fit(experiment)
+    page = nct.write_report(tmp_path, tree, experiment).read_text("utf-8")
+    for text in (flat(tree), flat(nct.load(tmp_path / "tree.json")), page):
+        assert "being treated, in the 40% arm" in text
+        assert "being in the 80% arm rather than the 40% arm, while untreated" in text
+        assert "not exposed" not in text and "Exposed means" not in text
+
+
+def test_several_outcomes_are_judged_by_their_adjusted_p_values():
+    units = units_table()
+    # This outcome's own interval excludes 0, but its p-value does not survive the adjustment.
+    plain = nct.estimate_effects(experiment_of(units, outcome="health"), estimator="hajek").iloc[0]
+    units["school"] = units.health + units.w * (2.1 * plain.std_error - plain.estimate)
+    units.loc[(units.w == 0) & (units.id % 4 == 0), "health"] = np.nan
+    outcomes = ["income", "school", "health"]
+    experiment = experiment_of(units, missing_outcome="drop")
+    with warnings.catch_warnings(action="ignore"):
+        shown = EffectsPresentation(experiment, [], outcomes=outcomes, estimator="hajek")
+        files = report_files(shown, [], None)
+        expected = nct.estimate_effects(experiment, outcomes=outcomes, estimator="hajek")
+    assert shown.table().p_adjusted.tolist() == pytest.approx(expected.p_adjusted.tolist())
+    school = expected.query("outcome == 'school'").iloc[0]
+    assert school.ci_low > 0 and school.p_adjusted > 0.05
+    assert shown.findings().conclusion == "Allowing for the 3 outcomes, treatment raises income."
+    assert f"adjusted p = {school.p_adjusted:.3f}" in files["effects.tex"].decode()
+    opening = first_screen(files["report.html"].decode())
+    assert opening.count("Attrition differs between the cells (for health)") == 1
+    assert {"effects_1.png", "effects_3.pdf", "checks.csv"} <= set(files)
+
+
+def test_a_wide_table_is_broken_to_fit_the_terminal_and_loses_nothing():
+    rule = " and ".join(f"covariate_{number} > 0.5" for number in range(6))
+    table = TextTable(["group", *"abc"], [[[rule, *["1.00\n[0.50, 1.50]"] * 3]]])
+    lines = table.text().splitlines()
+    assert max(map(len, lines)) <= 100
+    assert flat(" ".join(re.sub(r"1\.00|\[.*", "", line) for line in lines[1:])) == rule
+    assert "1.00 [0.50, 1.50]" in TextTable(["", "a"], [[["all", "1.00\n[0.50, 1.50]"]]]).text()
