@@ -71,8 +71,8 @@ def check_has_truth(batch: Any) -> None:
         batch, "attached_effects", 0
     ):
         raise InputError(
-            f"The true effects of this {type(batch).__name__} are not known. Use a batch from "
-            "nct.simulate, from rerandomize, or from Batch.from_arrays with true_effects."
+            "The true effects are not known. After the method, give a batch from nct.simulate, "
+            "from rerandomize, or from Batch.from_arrays with true_effects."
         )
 
 
@@ -114,7 +114,8 @@ def _true_effects(
             return truth.kind[units], (signs @ truth.means.T).round(decimals=_DECIMALS)
         values = unit_effects(effects, sample, batch.cell_means(first, last), per_unit)
     else:
-        attached = {as_effect(name): row[units] for name, row in batch.attached_effects.items()}
+        given = batch.attached_effects or {}
+        attached = {as_effect(name): row[units] for name, row in given.items()}
         if not attached.keys() & set(effects):
             raise InputError(
                 f"The batch has the true effects {some(map(str, attached))}, but the method "

@@ -2,14 +2,13 @@
 
 import math
 import os
-import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -17,6 +16,7 @@ from nct_torch._lazy import lazy
 from nct_torch._options import check_choice, check_share, check_whole
 from nct_torch.data.experiment import Experiment
 from nct_torch.errors import InputError
+from nct_torch.inputs.adjacency import build_network, read_adjacency
 from nct_torch.inputs.columns import UnitTable
 from nct_torch.inputs.containers import as_frame
 from nct_torch.inputs.covariates import read_covariates
@@ -206,53 +206,26 @@ def _draw_named_network(name: str, p: float, sizes: Tensor, x1: Tensor, random: 
     return Network(offsets(sizes), len(x1), key & ((1 << shift) - 1), key >> shift)
 
 
-def _read_generated_cluster(graph: Any, size: int) -> scipy.sparse.csc_array:
-    """Return the checked adjacency matrix of one cluster from a user's network generator."""
-    networkx = sys.modules.get("networkx")
-    if networkx and isinstance(graph, networkx.Graph) and set(graph) == set(range(size)):
-        graph = networkx.to_scipy_sparse_array(graph, nodelist=range(size))
-    if isinstance(graph, Tensor):
-        graph = to_numpy(graph.to_dense())
-    try:
-        matrix = scipy.sparse.csc_array(graph, dtype=np.float64)
-    except (TypeError, ValueError):
-        matrix = None
-    if matrix is None or matrix.shape != (size, size):
-        raise InputError(
-            f"For a cluster of {size} units, the network generator must return a {size} x {size} "
-            f"adjacency matrix or a networkx graph with the nodes 0 to {size - 1}. It returned "
-            f"{type(graph).__name__} {getattr(graph, 'shape', '')}".rstrip()
-            + "."
-        )
-    if matrix.diagonal().any() or not (np.isfinite(matrix.data) & (matrix.data >= 0)).all():
-        raise InputError(
-            "The network generator returned an edge from a unit to itself, or a negative or "
-            "missing weight. Set those entries to 0."
-        )
-    return matrix
-
-
 def _draw_custom_network(
     generator: Callable[..., Any], sizes: Tensor, covariates: pd.DataFrame, random: HostRandom
 ) -> Network:
     """Call the user's generator on each cluster. `sizes` and `covariates` cover all replicates."""
-    bounds = offsets(sizes).tolist()
     clusters_per_replicate = len(sizes) // len(random.replicates)
-    matrices = []
-    for cluster in range(len(sizes)):
-        members = covariates[bounds[cluster] : bounds[cluster + 1]].reset_index(drop=True)
-        graph = generator(members, random.generators[cluster // clusters_per_replicate])
-        matrices.append(_read_generated_cluster(graph, len(members)))
-    adjacency = scipy.sparse.block_diag(matrices, format="csc")
-    adjacency.sum_duplicates()
-    adjacency.eliminate_zeros()
-    edges = adjacency.tocoo()
-    ego, alter, weight = (
-        torch.as_tensor(values, device=sizes.device)
-        for values in (edges.row, edges.col, edges.data)
-    )
-    edge_weight = None if (edges.data == 1).all() else weight
-    return Network(offsets(sizes), bounds[-1], ego.long(), alter.long(), edge_weight)
+    networks = []
+    for cluster, (first, last) in enumerate(pairwise(offsets(sizes).tolist())):
+        table = UnitTable(covariates[first:last].reset_index(drop=True), sizes.device)
+        graph = generator(table.frame.copy(), random.generators[cluster // clusters_per_replicate])
+        try:
+            edges = read_adjacency(graph, table)
+        except InputError as error:
+            raise InputError(f"The network generator's result cannot be used. {error}") from None
+        if (edges.ego == edges.alter).any() or edges.weight is not None and edges.weight.min() < 0:
+            raise InputError(
+                "The network generator returned an edge from a unit to itself, or a negative "
+                "weight. Set those entries to 0."
+            )
+        networks.append(build_network(edges, table, offsets(sizes[[cluster]]), closed=True)[0])
+    return join_networks(networks)
 
 
 def _unit_table(frame: pd.DataFrame, sizes: Tensor, template: Experiment | None) -> UnitTable:
@@ -383,7 +356,6 @@ def draw_population(
     scenario: Scenario,
     random: HostRandom,
     dtype: torch.dtype,
-    *,
     clusters: Any,
     cluster_size: Any,
     covariates: Any,

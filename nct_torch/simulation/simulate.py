@@ -327,18 +327,12 @@ def simulate(
 
     random_source = HostRandom if generate_on == "host" else DeviceRandom
     random = random_source(int(seed), numbers, check_device(device, dtype))
+    paper = SCENARIOS[scenario]
     population = draw_population(
-        SCENARIOS[scenario],
-        random,
-        dtype,
-        clusters=clusters,
-        cluster_size=cluster_size,
-        covariates=covariates,
-        network=network,
-        link_probability=link_probability,
+        paper, random, dtype, clusters, cluster_size, covariates, network, link_probability
     )
     if true_effects is None:
-        kind, contrasts = scenario_contrasts(SCENARIOS[scenario], population.covariates)
+        kind, contrasts = scenario_contrasts(paper, population.covariates)
     else:
         kind, contrasts = custom_contrasts(true_effects, population.tables)
     study = _draw_study(

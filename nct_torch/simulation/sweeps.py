@@ -161,7 +161,7 @@ def _share_blocks(job: SweepJob, blocks: list[Block], save: Save, ranks: Ranks) 
 
 def _fingerprint(data_set: DataSet, example: SimulatedBatch) -> str | None:
     """Return a digest of what the labels cannot show: the user's data and modules' weights."""
-    tensors = []
+    tensors: list[Any] = []
     if not data_set.is_built_in:
         study, network = example.study, example.study.network
         tensors = [study.covariates, study.own_treatment, study.outcome, network.ego, network.alter]
@@ -175,13 +175,15 @@ def _fingerprint(data_set: DataSet, example: SimulatedBatch) -> str | None:
 
 
 def _try_data_sets(job: SweepJob) -> tuple[list[dict[str, Any]], list[int]]:
-    """Simulate one replicate of each data set, and return their descriptions and block sizes."""
-    descriptions, block_sizes = [], []
+    """Return the data sets' descriptions and block sizes, from one replicate of each draw."""
+    descriptions, block_sizes, last_draw = [], [], None
     for number, data_set in enumerate(job.data_sets):
-        example = simulate_block(job, Block((number,), 0, 1))
+        if data_set.key("effect_size") != last_draw:
+            last_draw = data_set.key("effect_size")
+            example = simulate_block(job, Block((number,), 0, 1))
+            cost = int(example.costs(pairs=True).sum()) + example.study.covariates.numel() // 2
         labels = [method.labels for method in data_set.methods]
         descriptions.append({"fingerprint": _fingerprint(data_set, example), "trees": labels})
-        cost = int(example.costs(pairs=True).sum()) + example.study.covariates.numel() // 2
         block_sizes.append(max(1, chunk_budget(job.device) // cost))
     return descriptions, block_sizes
 

@@ -97,6 +97,32 @@ def test_random_rivals_are_seeded_by_replicate_and_resume(tmp_path):
         sweep(methods | {"trees": RandomForestRegressor(4)}, folder=tmp_path)
 
 
+def test_true_effects_attached_to_arrays_give_the_measures_of_a_simulated_batch():
+    batch = nct.simulate(**DATA, replicates=3)
+    shuffle = np.random.default_rng(0).permutation(2400)
+    adjacency = torch.block_diag(*(experiment.adjacency.to_dense() for experiment in batch))
+    truth = pd.concat(batch.true_effects(number) for number in range(3))
+    arrays = {
+        "covariates": pd.concat(item.covariates for item in batch).iloc[shuffle],
+        "treatment": torch.cat([item.cell // 2 for item in batch])[shuffle],
+        "outcome": torch.cat([item.outcome for item in batch])[shuffle],
+        "cluster": torch.cat([item.cluster for item in batch])[shuffle],
+        "replicate": shuffle // 800,
+        "adjacency": adjacency[shuffle][:, shuffle],
+        "design": nct.Bernoulli(0.5),
+    }
+    arrays["covariates"] = arrays["covariates"].reset_index(drop=True)
+    attached = nct.Batch.from_arrays(
+        **arrays, true_effects={"treatment": truth.treatment.to_numpy()[shuffle]}
+    )
+    for method in (Guess(), nct.NetworkCausalTree(max_depth=2, random_state=0)):
+        results, expected = (nct.evaluate(method, given) for given in (attached, batch))
+        assert "spillover" not in set(results.effect)
+        examples.assert_same(*(x.query("effect == 'treatment'") for x in (results, expected)))
+    with pytest.raises(nct.InputError, match="true effects are not known"):
+        nct.evaluate(Guess(), nct.Batch.from_arrays(**arrays))
+
+
 def test_a_trees_options_apply_only_to_trees():
     grid = DATA | {"method": ["tree", Guess()], "max_depth": [1, 2]}
     points = nct.sweep(grid, replicates=2, progress=False)[
