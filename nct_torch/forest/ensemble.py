@@ -1,7 +1,10 @@
-"""Predictions of many trees at once, and their variance by the bootstrap of little bags.
+"""Predictions of a fitted forest, and their variance by the bootstrap of little bags.
 
-A *chain* is a tree from each stage, each fitted to what those before it left. Its *vote* is the sum
-of their estimates. With one stage, a chain is a tree.
+A forest is a set of *chains*. A chain has one tree for each stage, and each of its trees is fitted
+to the residuals of the trees before it. With one stage, a chain is a single tree. Chains come in
+*bags* of `BAG_SIZE`, and all the chains of a bag use the same half of the clusters.
+
+A prediction is the earlier trees' mean estimate, plus the pooled estimate of the final trees.
 """
 
 import math
@@ -11,164 +14,275 @@ import torch
 from torch import Tensor
 
 from nct_torch import _tuning as tuning
-from nct_torch._lazy import lazy
+from nct_torch.estimation.scores import combine_cells
 from nct_torch.kernels.chunks import map_chunks
-from nct_torch.kernels.tensors import arange_like, max_int, sum_by, take
-from nct_torch.tree.nodes import FittedTrees
+from nct_torch.kernels.tensors import arange_like, max_int, safe_divide, sum_by, take
+from nct_torch.tree.nodes import FittedTrees, Nodes
 
-BAG = 5  # chains that share one half-sample of clusters
-_REFERENCE_UNITS = 1000  # that stand for all, in ranks and contributions
-_ROUNDING = 1e-11  # two predictions this close, beside their size, are equal
-
-
-def unit_runs(fitted: FittedTrees, units: int) -> tuple[Tensor, ...]:
-    """The units' positions, in runs short enough to send down every tree at once."""
-    return arange_like(units, fitted.bounds).split(max(1, tuning.VISITS // len(fitted.trees.size)))
-
-
-def node_values(fitted: FittedTrees) -> Tensor:
-    """(effects, nodes). A node without an estimate takes its nearest ancestor's."""
-    values = fitted.estimates.estimate.T
-    for _ in range(max_int(fitted.nodes.depth)):
-        values = torch.where(values.isnan(), take(values, fitted.nodes.parent), values)
-    return values
-
-
-def positive_mean(estimate: Tensor, std_error: Tensor) -> Tensor:
-    """The posterior mean of a normal mean, under a flat prior on the positive numbers."""
-    z = estimate / std_error
-    log_density = -z.square() / 2 - math.log(2 * math.pi) / 2
-    return estimate + std_error * (log_density - torch.special.log_ndtr(z)).exp()
-
-
-def little_bags(votes: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean of `votes` (effects, bags, BAG, units) in the `usable` bags, and its variance.
-
-    V = (between - within)⁺ + between / bags. The first term is the variance between half-samples,
-    less the chains' own noise and kept positive. The second is that of having only so many bags.
-    Source: Athey, Tibshirani and Wager (2019), "Generalized random forests".
-    """
-    bags = usable.sum(1).double()
-    votes = votes.nan_to_num()
-    means = votes.mean(2)
-    estimate = (means * usable).sum(1) / bags
-    between = ((means - estimate[:, None]).square() * usable).sum(1) / (bags - 1)
-    squares = (votes - means[:, :, None]).square().sum(2)
-    within = (squares * usable).sum(1) / (bags * BAG * (BAG - 1))
-    uncertainty = (torch.maximum(between, within) * (2 / bags).sqrt()).clamp(min=1e-300)
-    return estimate, positive_mean(between - within, uncertainty) + between / bags
+BAG_SIZE = 5
+_REFERENCE_UNITS = 1000  # Ranks and importances are computed on at most this many units.
+_RELATIVE_TOLERANCE = 1e-11  # Predictions that are this close have the same rank.
 
 
 @dataclass(frozen=True)
-class Standing:
-    """Where units' predictions lie among those that the same bags give to all. (effects, units)"""
+class RatioTerms:
+    """What each node of the final trees contributes to a prediction.
 
-    prediction: Tensor
-    rank: Tensor  # the share of units with a lower prediction, and half of those with an equal one
-    deviation: Tensor  # from the mean prediction
+    An effect is a linear combination of ratios, such as Hájek's cell means Σ (v Y / π) / Σ (v / π).
+    A ratio within one small leaf is badly biased: if the leaf has one unit in the cell, that unit's
+    weight cancels. The forest therefore adds up the numerators and the denominators of a unit's
+    leaves over all the trees, and divides once.
+    Source: Athey, Tibshirani and Wager (2019), "Generalized random forests".
+    """
+
+    numerator: Tensor  # (ratios, nodes)
+    denominator: Tensor  # (ratios, nodes)
+    coefficients: Tensor  # (effects, ratios)
+
+    def combine(self, ratios: Tensor) -> Tensor:
+        """Turn (ratios, ...) into (effects, ...). An effect is NaN if a ratio that it uses is."""
+        flat = ratios.flatten(1)
+        undefined = self.coefficients.abs() @ flat.isnan().double() > 0
+        effects = combine_cells(self.coefficients, flat.nan_to_num())
+        return effects.masked_fill(undefined, torch.nan).unflatten(1, ratios.shape[1:])
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    """A forest's trees: each chain's last, in order, and then those of the earlier stages."""
+    """The trees of a forest, arranged for prediction."""
 
-    fitted: FittedTrees
-    in_bag: Tensor  # (bags, clusters)
-    chain: Tensor  # (earlier trees,) the chain of each
+    final_trees: FittedTrees  # one for each chain, in order
+    terms: RatioTerms
+    earlier_trees: FittedTrees  # of all the earlier stages
+    earlier_chain: Tensor  # (earlier trees,) the chain that each belongs to
+    in_bag: Tensor  # (bags, clusters) whether each bag holds each cluster
+    usable: Tensor  # (effects, bags) whether each bag counts in the prediction of each effect
 
-    @property
-    def chains(self) -> int:
-        return len(self.in_bag) * BAG
 
-    @lazy
-    def _parts(self) -> list[tuple[FittedTrees, Tensor, Tensor]]:
-        """Trees, their nodes' values and their chains. The shallow trees are walked apart."""
-        last = self.fitted.part(0, self.chains)
-        parts = [(last, node_values(last), arange_like(self.chains, self.chain))]
-        if len(self.chain):
-            earlier = self.fitted.part(self.chains, len(self.fitted.trees.size))
-            parts.append((earlier, node_values(earlier), self.chain))
-        return parts
+@dataclass(frozen=True)
+class PredictionRanks:
+    """How each unit's out-of-bag prediction compares with the others'. All are (effects, units)."""
 
-    def votes(self, covariates: Tensor, position: Tensor) -> Tensor:
-        """(parts, effects, bags, BAG, units): the last stage's, then the sum of any others'."""
-        estimate = self.fitted.estimates.estimate
-        votes = estimate.new_zeros(len(self._parts), estimate.shape[1], self.chains, len(position))
-        for total, (trees, values, chain) in zip(votes, self._parts, strict=True):
-            leaf = trees.leaves_in_all(covariates, position)
-            total.index_add_(1, chain, take(values, leaf.flatten()).unflatten(1, leaf.shape))
-        return votes.unflatten(2, (-1, BAG))
+    prediction: Tensor
+    rank: Tensor  # the share of units with a lower prediction, plus half of those with an equal one
+    deviation: Tensor  # from the mean prediction
 
-    def _bag_means(self, covariates: Tensor, position: Tensor) -> Tensor:
-        """(effects, bags, units)."""
-        return self.votes(covariates, position).sum(0).mean(2)
 
-    def _out_of_bag(self, cluster: Tensor) -> Tensor:
-        """(bags, units). One past the last cluster stands for a cluster that is in no bag."""
-        return ~take(torch.nn.functional.pad(self.in_bag, (0, 1)), cluster)
+def make_ensemble(
+    fitted: FittedTrees, terms: RatioTerms | None, earlier_chain: Tensor, in_bag: Tensor
+) -> Ensemble:
+    """Arrange trees that are listed with the final trees first.
 
-    def estimates(self, covariates: Tensor, cluster: Tensor) -> tuple[Tensor, Tensor]:
-        """Estimates and standard errors (units, effects), from the bags without each `cluster`.
+    Forests saved by earlier releases have no `terms`. They average their trees' estimates, and
+    skip every bag in which a tree has none. Denominators of 1 and 0 reproduce that.
+    """
+    chains = len(in_bag) * BAG_SIZE
+    final_trees = fitted.part(0, chains)
+    earlier_trees = fitted.part(chains, len(fitted.trees.size))
+    usable = in_bag.new_ones(fitted.estimates.estimate.shape[1], len(in_bag))
+    if terms is None:
+        estimates = node_estimates(final_trees)
+        at_roots = take(estimates, final_trees.bounds[:-1])
+        usable = at_roots.isfinite().unflatten(1, (-1, BAG_SIZE)).all(2)
+        counted = take(usable, final_trees.tree // BAG_SIZE).double()
+        identity = torch.diag(counted.new_ones(len(counted)))
+        terms = RatioTerms(estimates.nan_to_num() * counted, counted, identity)
+    return Ensemble(final_trees, terms, earlier_trees, earlier_chain, in_bag, usable)
 
-        The variances of the last stage and of the others are added, as Ghosal and Hooker (2021) do.
-        The last undoes some of the others' noise, so that leaves a margin for the remaining bias.
-        """
 
-        def predict(position: Tensor) -> Tensor:
-            votes = self.votes(covariates, position)
-            usable = votes[0].isfinite().all(2) & self._out_of_bag(take(cluster, position))
-            return torch.stack([torch.stack(little_bags(own, usable)) for own in votes]).sum(0)
+def node_estimates(fitted: FittedTrees) -> Tensor:
+    """Return (effects, nodes) estimates. A node that has none takes its nearest ancestor's."""
+    estimates = fitted.estimates.estimate.T
+    for _ in range(max_int(fitted.nodes.depth)):
+        estimates = torch.where(estimates.isnan(), take(estimates, fitted.nodes.parent), estimates)
+    return estimates
 
-        parts = map_chunks(predict, unit_runs(self.fitted, len(cluster)), cluster.device)
-        estimate, variance = torch.cat(parts, 2)
-        return estimate.T, variance.sqrt().T
 
-    def _reference(self, among: Tensor) -> list[Tensor]:
-        """Evenly spaced positions out of `among`, in runs."""
-        count = min(len(among), _REFERENCE_UNITS)
-        return [take(among, run * len(among) // count) for run in unit_runs(self.fitted, count)]
+def sum_over_subtrees(leaf_sums: Tensor, nodes: Nodes) -> Tensor:
+    """Turn (..., nodes) sums that are 0 outside the leaves into the sums of every node."""
+    sums = leaf_sums.clone()
+    for depth in range(max_int(nodes.depth), 0, -1):
+        sums += sum_by(sums * (nodes.depth == depth), nodes.parent, sums.shape[-1])
+    return sums
 
-    def contributions(self, covariates: Tensor, among: Tensor) -> Tensor:
-        """(nodes,) each split's part in the variance of the predictions for the units `among`.
 
-        A vote is the sum of the steps from parent to child. So the covariances of the steps with
-        the prediction add up to its variance, times the number of chains. Effects are summed.
-        """
-        runs = self._reference(among)
-        predicted = torch.cat([self._bag_means(covariates, run).nanmean(1) for run in runs], 1)
-        centred = (predicted - predicted.mean(1, keepdim=True)) / predicted.shape[1]
-        gains = []
-        for trees, values, _ in self._parts:
-            nodes = trees.nodes
-            sums = torch.zeros_like(values)
-            for run, own in zip(runs, centred.split(list(map(len, runs)), 1), strict=True):
-                leaf = trees.leaves_in_all(covariates, run)
-                sums += sum_by(own.repeat(1, len(leaf)), leaf.flatten(), len(nodes.left_offset))
-            for depth in range(max_int(nodes.depth), 0, -1):
-                sums += sum_by(sums * (nodes.depth == depth), nodes.parent, len(nodes.left_offset))
-            step = values - take(values, nodes.parent)
-            gains.append(sum_by((step * sums).nansum(0), nodes.parent, len(nodes.left_offset)))
-        return torch.cat(gains)
+def little_bags(votes: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean of `votes` (effects, bags, BAG_SIZE, units) and its variance.
 
-    def standing(self, covariates: Tensor, cluster: Tensor, among: Tensor) -> Standing:
-        """Each unit's out-of-bag standing among the units at the positions `among`.
+    V = (between - within)⁺ + between / bags, over the bags that are `usable` (effects, bags,
+    units). The first term is the variance between half-samples, after removing the noise of the
+    individual chains. The second is the Monte Carlo error of having a finite number of bags.
+    Source: Athey, Tibshirani and Wager (2019), "Generalized random forests".
+    """
+    bags = usable.sum(1).double()
+    bag_means = votes.mean(2)
+    mean = (bag_means * usable).sum(1) / bags
+    between = ((bag_means - mean[:, None]).square() * usable).sum(1) / (bags - 1)
+    squares = (votes - bag_means[:, :, None]).square().sum(2)
+    within = (squares * usable).sum(1) / (bags * BAG_SIZE * (BAG_SIZE - 1))
 
-        The other units' out-of-bag predictions did see this unit's cluster, so a rank among those
-        would depend on its outcomes. Here its own bags predict for everyone.
-        """
-        runs = self._reference(among)
-        others = torch.cat([self._bag_means(covariates, run) for run in runs], 2)
-        usable = others.isfinite().all(2, keepdim=True)
-        others = others.nan_to_num()
+    # The difference can be negative, so take its posterior mean under a flat prior on (0, ∞).
+    std_error = (torch.maximum(between, within) * (2 / bags).sqrt()).clamp(min=1e-300)
+    z = (between - within) / std_error
+    log_density = -z.square() / 2 - math.log(2 * math.pi) / 2
+    difference = between - within + std_error * (log_density - torch.special.log_ndtr(z)).exp()
+    return mean, difference + between / bags
 
-        def stand(position: Tensor) -> Tensor:
-            counted = (usable & self._out_of_bag(take(cluster, position))).double()
-            weight = counted / counted.sum(1, keepdim=True)  # (effects, bags, units)
-            own = (self._bag_means(covariates, position).nan_to_num() * weight).sum(1)
-            gap = own[:, :, None] - weight.mT @ others
-            gap *= gap.abs() > _ROUNDING * own.abs()[:, :, None]
-            rank = (gap.sign().mean(2) + 1) / 2
-            return torch.stack([own, rank.masked_fill(own.isnan(), torch.nan), gap.mean(2)])
 
-        parts = map_chunks(stand, unit_runs(self.fitted, len(cluster)), cluster.device)
-        return Standing(*torch.cat(parts, 2))
+def _chunks_of_units(ensemble: Ensemble, position: Tensor) -> tuple[Tensor, ...]:
+    """Split units into chunks that are small enough to send down every tree at once."""
+    trees = len(ensemble.final_trees.trees.size) + len(ensemble.earlier_chain)
+    return position.split(max(1, tuning.VISITS // trees))
+
+
+def _reference_units(position: Tensor) -> Tensor:
+    """Return an evenly spaced subset of the units."""
+    count = min(len(position), _REFERENCE_UNITS)
+    return take(position, arange_like(count, position) * len(position) // count)
+
+
+def _out_of_bag(ensemble: Ensemble, cluster: Tensor) -> Tensor:
+    """Return (bags, units) flags. A number past the last cluster is out of every bag."""
+    return ~take(torch.nn.functional.pad(ensemble.in_bag, (0, 1)), cluster)
+
+
+def _values_by_chain(
+    ensemble: Ensemble, covariates: Tensor, position: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the final trees' numerators and denominators, and the earlier trees' summed estimates.
+
+    Each has the shape (ratios or effects, bags, BAG_SIZE, units).
+    """
+
+    def look_up(values: Tensor, leaf: Tensor) -> Tensor:
+        return take(values, leaf.flatten()).unflatten(1, leaf.shape)
+
+    leaf = ensemble.final_trees.leaves_in_all(covariates, position)
+    numerator = look_up(ensemble.terms.numerator, leaf)
+    denominator = look_up(ensemble.terms.denominator, leaf)
+    earlier = numerator.new_zeros(len(ensemble.usable), *leaf.shape)
+    if len(ensemble.earlier_chain):
+        leaf = ensemble.earlier_trees.leaves_in_all(covariates, position)
+        estimates = look_up(ensemble.earlier_trees.estimates.estimate.T, leaf)
+        earlier.index_add_(1, ensemble.earlier_chain, estimates)
+    by_bag = (-1, BAG_SIZE)
+    return (
+        numerator.unflatten(1, by_bag),
+        denominator.unflatten(1, by_bag),
+        earlier.unflatten(1, by_bag),
+    )
+
+
+def _bag_means(ensemble: Ensemble, covariates: Tensor, position: Tensor) -> list[Tensor]:
+    """Return the three `_values_by_chain`, each averaged within the bags."""
+    chunks = [
+        [values.mean(2) for values in _values_by_chain(ensemble, covariates, chunk)]
+        for chunk in _chunks_of_units(ensemble, position)
+    ]
+    return [torch.cat(parts, 2) for parts in zip(*chunks, strict=True)]
+
+
+def predict_effects(
+    ensemble: Ensemble, covariates: Tensor, cluster: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return (units, effects) estimates and standard errors, from the bags without each `cluster`.
+
+    The variance of a pooled ratio comes from the delta method: each chain's vote is its numerator
+    minus the ratio times its denominator, over the mean denominator. The variances of the final
+    and the earlier stages are added, as in Ghosal and Hooker (2021). This is conservative, because
+    the final stage cancels some of the others' noise, and it leaves a margin for smoothing bias.
+    """
+
+    def predict(position: Tensor) -> Tensor:
+        numerator, denominator, earlier = _values_by_chain(ensemble, covariates, position)
+        out_of_bag = _out_of_bag(ensemble, take(cluster, position))
+        usable = ensemble.usable[:, :, None] & out_of_bag
+        total = (denominator.sum(2) * out_of_bag).sum(1)
+        ratio = (numerator.sum(2) * out_of_bag).sum(1) / total
+        estimate = ensemble.terms.combine(ratio)
+
+        residual = torch.addcmul(numerator, denominator, -ratio.nan_to_num()[:, None, None])
+        influence = safe_divide(residual, total[:, None, None])
+        votes = torch.tensordot(ensemble.terms.coefficients, influence, 1)
+        variance = little_bags(votes, usable)[1] * (BAG_SIZE * usable.sum(1)).square()
+        if len(ensemble.earlier_chain):
+            earlier_estimate, earlier_variance = little_bags(earlier, usable)
+            estimate += earlier_estimate
+            variance += earlier_variance
+        return torch.stack([estimate, variance.masked_fill(estimate.isnan(), torch.nan)])
+
+    chunks = _chunks_of_units(ensemble, arange_like(len(cluster), cluster))
+    estimate, variance = torch.cat(map_chunks(predict, chunks, cluster.device), 2)
+    return estimate.T, variance.sqrt().T
+
+
+def rank_predictions(
+    ensemble: Ensemble, covariates: Tensor, cluster: Tensor, analysed: Tensor
+) -> PredictionRanks:
+    """Rank each unit's out-of-bag prediction among the units at the positions `analysed`.
+
+    The other units' out-of-bag predictions depend on this unit's outcome, so a rank among them
+    would too. Instead, the bags that lack this unit's cluster predict for all the other units.
+    """
+    reference_means = _bag_means(ensemble, covariates, _reference_units(analysed))
+
+    def rank(position: Tensor) -> Tensor:
+        clusters, cluster_of_unit = take(cluster, position).unique(return_inverse=True)
+        out_of_bag = _out_of_bag(ensemble, clusters).double()
+        usable = ensemble.usable[:, :, None] * out_of_bag
+        earlier_weight = usable / usable.sum(1, keepdim=True)  # (effects, bags, clusters)
+
+        numerator, denominator, earlier = reference_means
+        ratios = (out_of_bag.T @ numerator) / (out_of_bag.T @ denominator)
+        others = ensemble.terms.combine(ratios) + earlier_weight.mT @ earlier
+
+        numerator, denominator, earlier = _bag_means(ensemble, covariates, position)
+        out_of_bag = take(out_of_bag, cluster_of_unit)
+        ratios = (numerator * out_of_bag).sum(1) / (denominator * out_of_bag).sum(1)
+        prediction = ensemble.terms.combine(ratios)
+        prediction += (earlier * take(earlier_weight, cluster_of_unit)).sum(1)
+
+        size = prediction.abs() + ensemble.terms.coefficients.abs() @ ratios.nan_to_num().abs()
+        gap = prediction[:, :, None] - others[:, cluster_of_unit]
+        gap *= gap.abs() > _RELATIVE_TOLERANCE * size[:, :, None]
+        share_below = ((gap.sign().mean(2) + 1) / 2).masked_fill(prediction.isnan(), torch.nan)
+        return torch.stack([prediction, share_below, gap.mean(2)])
+
+    chunks = _chunks_of_units(ensemble, arange_like(len(cluster), cluster))
+    return PredictionRanks(*torch.cat(map_chunks(rank, chunks, cluster.device), 2))
+
+
+def split_contributions(ensemble: Ensemble, covariates: Tensor, analysed: Tensor) -> Tensor:
+    """Return (nodes,) each split's part of the variance of the predictions, summed over effects.
+
+    A prediction is a constant plus a sum of steps, one for each split that the unit passes. The
+    covariances of these steps with the prediction therefore add up to its variance. The result is
+    multiplied by the number of chains, and lists the final trees' nodes first.
+    """
+    terms, final_trees = ensemble.terms, ensemble.final_trees
+    position = _reference_units(analysed)
+    numerator, denominator, earlier = (
+        values.mean(1) for values in _bag_means(ensemble, covariates, position)
+    )
+    prediction = terms.combine(numerator / denominator) + earlier
+    centred = (prediction - prediction.mean(1, keepdim=True)).nan_to_num() / len(position)
+
+    def covariances(trees: FittedTrees, node_values: Tensor, unit_weight: Tensor) -> Tensor:
+        sums = torch.zeros_like(node_values)
+        for chunk in _chunks_of_units(ensemble, arange_like(len(position), position)):
+            leaf = trees.leaves_in_all(covariates, take(position, chunk))
+            weights = take(unit_weight, chunk).repeat(1, len(leaf))
+            sums += sum_by(weights, leaf.flatten(), sums.shape[1])
+        step = node_values - take(node_values, trees.nodes.parent)
+        products = (step * sum_over_subtrees(sums, trees.nodes)).sum(0)
+        return sum_by(products, trees.nodes.parent, len(products))
+
+    # A ratio is its value at the roots plus (numerator - that value * denominator) / denominator.
+    roots = final_trees.bounds[:-1]
+    at_roots = safe_divide(terms.numerator[:, roots].sum(1), terms.denominator[:, roots].sum(1))
+    excess = terms.numerator - at_roots[:, None] * terms.denominator
+    final = covariances(
+        final_trees, excess, safe_divide(terms.coefficients.T @ centred, denominator)
+    )
+    trees = ensemble.earlier_trees
+    return torch.cat([final, covariances(trees, trees.estimates.estimate.T, centred)])

@@ -1,278 +1,317 @@
-"""A forest in stages: shallow trees take out what they can, and the deep trees fit what is left.
+"""The earlier stages of a forest: shallow trees whose predictions are subtracted from the outcome.
 
-Each chain works on residuals of its own, within its bag's half of the clusters. So a bag knows
-nothing of the other half's outcomes, and the spread between bags covers all the stages.
+Each chain keeps separate residuals, on its bag's half of the clusters. A bag therefore never uses
+the other half's outcomes, and the spread between bags reflects the noise of all the stages.
 Source: after Ghosal and Hooker (2021), who boost a whole forest on its out-of-bag residuals.
 """
 
-import copy
 import dataclasses
-import math
 from dataclasses import dataclass
-from typing import Self
 
 import torch
 from torch import Tensor
 
 from nct_torch.data.sample import Sample
 from nct_torch.design.exposure import Cell
-from nct_torch.estimation.effect import Effect, EffectSet, PerUnit
-from nct_torch.estimation.pair_terms import PairTerms
+from nct_torch.estimation.effect import Effect, PerUnit
 from nct_torch.estimation.rows import Rows
-from nct_torch.forest.ensemble import BAG, Ensemble
-from nct_torch.forest.shrinkage import LeafSpread
-from nct_torch.kernels.chunks import chunk_budget, even_chunks, map_chunks
+from nct_torch.estimation.scores import _difference
+from nct_torch.forest.ensemble import BAG_SIZE, node_estimates
 from nct_torch.kernels.random import hash_key
-from nct_torch.kernels.tensors import arange_like, safe_divide, sum_by, take, which
-from nct_torch.tree.fitting import Engine, share_bins
-from nct_torch.tree.nodes import FittedTrees, join_fitted
-from nct_torch.tree.planning import draw_clusters, histogram_cost
+from nct_torch.kernels.tensors import arange_like, map_fields, safe_divide, sum_by, take
+from nct_torch.tree.fitting import Engine
+from nct_torch.tree.nodes import FittedTrees
+from nct_torch.tree.planning import draw_clusters
 from nct_torch.tree.settings import Plan
 
-MOST_STAGES = 12  # that are chosen from the data
-_DEPTH = 4
+_MAX_AUTO_STAGES = 12
+_MAX_DEPTH = 4
 _MIN_SIZE = 5
-_BINS = 64
-_LEVEL_WEIGHT = 0.2  # of the outcome's level in the criterion, beside 1 for each contrast
-_FOUND = 0.7  # a stage found effects if F is this many of its standard deviations above 1
-_EXPLAINED = 0.02  # a stage that explains this share of the outcome is worth another
+_MAX_BINS = 64
+_ESTIMATION_SHARE = 0.75  # A shallow tree estimates on this share of the clusters that it may.
+_LEVEL_WEIGHT = 0.2  # The criterion weights the outcome's level by this, and each contrast by 1.
+_F_THRESHOLD = 0.7  # A stage has found effects if F is this many standard deviations above 1.
+_MIN_EXPLAINED = 0.02  # A stage is also useful if it explains this share of the outcome's variance.
+
+# Averaging over a forest removes most of a tree's noise, so a leaf is shrunk far less than in a
+# single tree. These are the shares of the noise that are subtracted from the estimated signal, and
+# that are assumed to remain in the forest's average.
+_SUBTRACTED_NOISE = 0.5
+_REMAINING_NOISE = 0.1
 
 
 @dataclass(frozen=True)
-class _Combination(Effect):
-    """Σ_c a(c) Y(c), with a weight for each required cell."""
+class ShallowModel:
+    """What is needed to fit the trees of any earlier stage."""
 
-    weights: tuple[float, ...]
-    needs: tuple[Cell, ...] = ()
+    context: Engine  # Its trees estimate the mean outcome of every required cell.
+    overlap_weight: Tensor  # (analysed units,)
+    coefficients: Tensor  # (effects, required cells) turns cell means into the reported effects
+    covariates: Tensor  # at full precision, whereas those of `context` are rounded to quantiles
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The shallow trees of one stage."""
+
+    trees: FittedTrees
+    chain: Tensor  # (trees,) the chain that each belongs to
+
+
+@dataclass(frozen=True)
+class _CellCombination(Effect):
+    """The effect Σ_c a(c) Y(c), with a coefficient for each required cell."""
+
+    coefficients: tuple[float, ...]
+    non_empty_cells: tuple[Cell, ...] = ()
 
     @property
     def cells(self) -> tuple[Cell, ...]:
-        return self.needs
+        return self.non_empty_cells
 
     def cell_weights(self, sample: Sample, per_unit: PerUnit) -> Tensor:
         weights = sample.outcome.new_zeros(sample.cells)
-        weights[sample.probabilities.required] = weights.new_tensor(self.weights)
+        weights[sample.probabilities.required] = weights.new_tensor(self.coefficients)
         return weights
 
 
-class _ResidualEngine(Engine):
-    """The engine, with other outcomes for each tree."""
+def overlap_weights(inverse_probability: Tensor) -> Tensor:
+    """Return h_i = 1 / Σ_c 1 / π_i(c) from (units, cells), scaled to a mean of 1.
 
-    residual: Tensor  # (trees, units)
-    tilt: Tensor | None = None  # (units,) what multiplies 1 / π
-
-    def on(self, residual: Tensor) -> Self:
-        other = copy.copy(self)
-        other.residual = residual
-        return other
-
-    def _pair_terms(self, effects: EffectSet) -> PairTerms | None:
-        """Never with the sample's own outcomes multiplied in."""
-        if self.settings.variance != "pairwise":
-            return None
-        return PairTerms.of(effects, raw=False, shared=True)
-
-    def place(self, rows: Rows) -> Tensor:
-        """Of each row in the flattened residuals."""
-        return torch.add(rows.unit, rows.tree.long(), alpha=self.residual.shape[1])
-
-    def fill(self, rows: Rows) -> Rows:
-        rows.outcome = take(self.residual.flatten(), self.place(rows))
-        if self.tilt is not None:
-            rows.inverse_probability = rows.inverse_probability * take(self.tilt, rows.unit)
-        return rows
-
-    def rows(self, plan: Plan) -> tuple[Rows, Rows]:
-        discovery, estimation = super().rows(plan)
-        return self.fill(discovery), self.fill(estimation)
+    The weights h_i / π_i balance the cells as 1 / π_i does, but with much less noise. They describe
+    a different population, which the final stage corrects.
+    Source: Li and Li (2019), generalised overlap weights.
+    """
+    weight = 1 / inverse_probability.sum(1)
+    return weight / weight.mean()
 
 
-def _coarsened(sample: Sample, bins: int) -> Sample:
-    """With each number replaced by the middle of its quantile, so that all trees share bins."""
+def _round_to_quantiles(sample: Sample, bins: int) -> Sample:
+    """Replace each number by the median of its quantile bin, so that all trees can share bins."""
     study = sample.study
     covariates = study.covariates.clone()
     for values, categories in zip(covariates, study.schema.categories, strict=True):
         known = take(values, sample.unit)
         known = known[~known.isnan()].sort().values
         if categories is None and len(known.unique_consecutive()) > bins:
-            marks = take(known, arange_like(2 * bins, sample.unit) * len(known) // (2 * bins))
-            quantile = torch.bucketize(values.contiguous(), marks[2::2].contiguous(), right=True)
-            values.copy_(torch.where(values.isnan(), values, take(marks[1::2], quantile)))
+            quantiles = take(known, arange_like(2 * bins, sample.unit) * len(known) // (2 * bins))
+            edges, medians = quantiles[2::2].contiguous(), quantiles[1::2]
+            bin_index = torch.bucketize(values.contiguous(), edges, right=True)
+            values.copy_(torch.where(values.isnan(), values, take(medians, bin_index)))
     return sample.of_same_design(dataclasses.replace(study, covariates=covariates))
 
 
-def _shallow_engine(last: Engine) -> _ResidualEngine:
-    """It estimates the mean of every required cell, and splits on all of them.
+def prepare_shallow_model(final: Engine) -> ShallowModel:
+    """Derive the earlier stages' settings from those of the final stage."""
+    bins = min(final.settings.max_bins or _MAX_BINS, _MAX_BINS)
+    sample = _round_to_quantiles(final.sample, bins)
+    probabilities = sample.probabilities
+    unit_type = take(probabilities.unit_type, sample.unit)
+    inverse_probability = probabilities.inverse_probability[:, probabilities.required][unit_type]
+    overlap_weight = overlap_weights(inverse_probability)
 
-    Units are weighted by h_i / π_i, with h_i = 1 / Σ_c 1 / π_i(c). That balances the cells as
-    1 / π_i does, with less noise; the last stage corrects to the unweighted population.
-    Source: Li and Li (2019), generalised overlap weights.
-    """
-    given = last.settings
-    bins = min(given.max_bins or _BINS, _BINS)
-    sample = _coarsened(last.sample, bins)
-    chances = sample.probabilities
-    inverse = chances.inverse_probability[:, chances.required][take(chances.unit_type, sample.unit)]
-    tilt = 1 / inverse.sum(1)
-    tilt /= tilt.mean()
-
-    # The level, then contrasts: combinations of the cells' means that have independent noise.
-    precision = (tilt.square() @ inverse).rsqrt()
+    # The splits aim at combinations of the cell means that have independent noise. The first is
+    # the outcome's level, and the others are contrasts.
+    precision = (overlap_weight.square() @ inverse_probability).rsqrt()
     identity = torch.diag(torch.ones_like(precision))
     basis = torch.linalg.qr(torch.cat([precision[:, None], identity[:, 1:]], 1)).Q.T * precision
     weights = [_LEVEL_WEIGHT] + [1.0] * (len(basis) - 1)
-    means = zip(identity.tolist(), chances.required_cells, strict=True)
+    cell_means = zip(identity.tolist(), probabilities.required_cells, strict=True)
     settings = dataclasses.replace(
-        given,
-        effects=tuple(_Combination(tuple(row)) for row in basis.tolist()),
+        final.settings,
+        effects=tuple(_CellCombination(tuple(row)) for row in basis.tolist()),
         weights=tuple(weight / sum(weights) for weight in weights),
-        report=tuple(_Combination(tuple(row), (cell,)) for row, cell in means),
+        report=tuple(_CellCombination(tuple(row), (cell,)) for row, cell in cell_means),
         criterion="in_sample",
         normalize="variance",
         estimator="hajek",
-        max_depth=min(given.max_depth, _DEPTH),
-        min_size=max(given.min_size, _MIN_SIZE),
+        max_depth=min(final.settings.max_depth, _MAX_DEPTH),
+        min_size=max(final.settings.min_size, _MIN_SIZE),
         max_bins=bins,
         covariate_fraction=1.0,
     )
-    engine = _ResidualEngine(sample, settings, shared=True)
-    engine.tilt = tilt
-    return engine
+    return ShallowModel(
+        Engine(sample, settings, shared=True),
+        overlap_weight,
+        final.reported.weights[:, probabilities.required],
+        final.sample.study.covariates,
+    )
 
 
-def _cell_noise(rows: Rows) -> Tensor:
-    """(trees, required cells) n times the variance of a weighted mean in a node of n units."""
+def _residual_index(rows: Rows, residual: Tensor) -> Tensor:
+    """Return each row's index in the flattened (trees, analysed units) residuals."""
+    return torch.add(rows.unit, rows.tree.long(), alpha=residual.shape[1])
+
+
+def with_residuals(rows: Rows, residual: Tensor, unit_weight: Tensor | None = None) -> Rows:
+    """Return rows whose outcomes are their trees' residuals, and whose 1 / π is reweighted."""
+    rows.outcome = take(residual.flatten(), _residual_index(rows, residual))
+    if unit_weight is not None:
+        rows.inverse_probability = rows.inverse_probability * take(unit_weight, rows.unit)
+    return rows
+
+
+def _cell_moments(rows: Rows) -> tuple[Tensor, Tensor]:
+    """Return (trees, required cells) weighted means, and their variances times the tree's size.
+
+    An empty cell takes the mean of the tree's other cells.
+    """
     slots = rows.sample.cells + 1
     slot = rows.cell.add(rows.tree, alpha=slots).long()
     weight = rows.times_survey_weight(rows.inverse_probability)
 
-    def add_up(values: Tensor) -> Tensor:
-        return sum_by(values, slot, rows.trees * slots)
+    def sum_by_cell(values: Tensor) -> Tensor:
+        return sum_by(values, slot, rows.trees * slots).view(-1, slots)
 
-    total = add_up(weight)
-    mean = safe_divide(add_up(weight * rows.outcome), total)
-    squares = add_up(((rows.outcome - take(mean, slot)) * weight).square())
-    noise = safe_divide(squares, total.square()).view(-1, slots) * rows.tree_count[:, None]
-    return noise[:, rows.sample.probabilities.required]
+    total, outcome = sum_by_cell(weight), sum_by_cell(weight * rows.outcome)
+    pooled = safe_divide(outcome.sum(1, keepdim=True), total.sum(1, keepdim=True))
+    mean = torch.where(total > 0, outcome / total, pooled)
+    error = _difference(rows.outcome, take(mean.flatten(), slot))
+    noise = safe_divide(sum_by_cell((error * weight).square()), total.square())
+    required = rows.sample.probabilities.required
+    return mean[:, required], noise[:, required] * rows.tree_count[:, None]
 
 
-def _with_effects(last: Engine, fitted: FittedTrees, means: Tensor) -> FittedTrees:
-    """Shallow trees with the effects that the last stage reports, from their cells' `means`."""
-    required = last.sample.probabilities.required
-    estimate = means @ last.reported.weights[:, required].T
+@dataclass(frozen=True)
+class _LeafAnova:
+    """A one-way analysis of variance of the held-out cell means in each tree's leaves."""
+
+    root_mean: Tensor  # (trees, cells)
+    scale: Tensor  # (trees, cells) the standard error of a cell's mean in n units, times √n
+    z: Tensor  # (nodes, cells) a node's means minus its root's, divided by `scale`
+    df: Tensor  # (trees,) the number of non-empty leaves, minus 1
+    # (trees, cells, cells) Σ_leaves n z z' / df, which is near the identity if the leaves are alike
+    mean_square: Tensor
+
+
+def _leaf_anova(fitted: FittedTrees, rows: Rows) -> _LeafAnova:
+    """`rows` holds each tree's whole bag, whose means stand in where the held-out cell is empty."""
+    fallback, noise = _cell_moments(rows)
+    scale, trees = noise.sqrt(), len(noise)
+    means = node_estimates(fitted).T
+    means = torch.where(means.isnan(), fallback[fitted.tree], means)
+    root_mean = means[fitted.bounds[:-1]]
+    z = safe_divide(means - root_mean[fitted.tree], scale[fitted.tree])
+    leaf_size = fitted.estimates.n.double() * (fitted.nodes.left_offset == 0)
+    df = (sum_by(leaf_size.sign(), fitted.tree, trees) - 1).clamp(min=0)
+    squares = sum_by(z.T[:, None] * z.T * leaf_size, fitted.tree, trees)
+    return _LeafAnova(root_mean, scale, z, df, safe_divide(squares, df).permute(2, 0, 1))
+
+
+def _shrunken_means(fitted: FittedTrees, anova: _LeafAnova) -> Tensor:
+    """Return (nodes, cells) means that are shrunk toward the root's by empirical Bayes.
+
+    Each eigenvector of the mean square is a pattern across the cells, and is kept to the extent
+    that its eigenvalue shows signal. If effects are additive, their interaction shows none, so the
+    treatment effect is learnt from exposed and unexposed units together.
+    Source: Efron and Morris (1972), "Empirical Bayes on vector observations".
+    """
+    tree, size = fitted.tree, fitted.estimates.n.double()
+    eigenvalues, patterns = torch.linalg.eigh(anova.mean_square)
+    leaves_per_unit = safe_divide(anova.df + 1, take(size, fitted.bounds[:-1]))
+    signal_per_unit = (eigenvalues - _SUBTRACTED_NOISE).clamp(min=0) * leaves_per_unit[:, None]
+    signal = signal_per_unit[tree] * size[:, None]
+    patterns = patterns[tree]
+    loadings = (patterns * anova.z[:, :, None]).sum(1) * signal / (signal + _REMAINING_NOISE)
+    return anova.root_mean[tree] + (patterns * loadings[:, None]).sum(2) * anova.scale[tree]
+
+
+def _stage_score(fitted: FittedTrees, anova: _LeafAnova) -> Tensor:
+    """Score each bag: 1 if the effects differ by leaf, else 0 if the level does, and else -1."""
+
+    def mean_by_bag(values: Tensor) -> Tensor:
+        return values.view(-1, BAG_SIZE).mean(1)
+
+    contrasts = anova.scale.shape[1] - 1
+    level = safe_divide(torch.ones_like(anova.scale), anova.scale)
+    level = torch.nn.functional.normalize(level, dim=1, eps=1e-300)
+    f_level = (level[:, None] @ anova.mean_square @ level[:, :, None]).flatten()
+    f_effects = (anova.mean_square.diagonal(dim1=1, dim2=2).sum(1) - f_level) / contrasts
+
+    df = mean_by_bag(anova.df)
+    pooled_f = safe_divide(mean_by_bag(f_effects * anova.df), df)
+    effects_differ = pooled_f > 1 + _F_THRESHOLD * (2 / (df * contrasts)).sqrt()
+    units = take(fitted.estimates.n.double(), fitted.bounds[:-1])
+    explained = mean_by_bag(safe_divide((f_level - 1) * anova.df, units))
+    return torch.where(effects_differ, 1, (explained > _MIN_EXPLAINED).long() - 1)
+
+
+def with_estimates(fitted: FittedTrees, estimate: Tensor) -> FittedTrees:
+    """Return the same trees with other (nodes, effects) estimates, without standard errors."""
     unknown = torch.full_like(estimate, torch.nan)
-    none = torch.zeros_like(estimate, dtype=torch.long)
+    no_note = torch.zeros_like(estimate, dtype=torch.long)
+    estimates = dataclasses.replace(
+        fitted.estimates, estimate=estimate, std_error=unknown, df=unknown, note=no_note
+    )
     wald = estimate.new_full((len(fitted.trees.size), estimate.shape[1], 3), torch.nan)
     dominant = torch.full_like(fitted.trees.dominant, -1)
-    return FittedTrees(
-        fitted.nodes,
-        dataclasses.replace(
-            fitted.estimates, estimate=estimate, std_error=unknown, df=unknown, note=none
-        ),
-        dataclasses.replace(fitted.trees, wald=wald, dominant=dominant),
-    )
+    trees = dataclasses.replace(fitted.trees, wald=wald, dominant=dominant)
+    return FittedTrees(fitted.nodes, estimates, trees)
 
 
-def _evidence(spread: LeafSpread) -> Tensor:
-    """(bags,) 1 if a stage found effects that differ, else 0 if it cut the noise, else -1."""
-
-    def by_bag(values: Tensor) -> Tensor:
-        return values.view(-1, BAG).mean(1)
-
-    df = by_bag(spread.df) * (spread.scale.shape[1] - 1)
-    f = safe_divide(by_bag(spread.of_effects * spread.df), by_bag(spread.df))
-    found = f > 1 + _FOUND * (2 / df).sqrt()
-    return torch.where(found, 1, (by_bag(spread.explained) > _EXPLAINED).long() - 1)
+def select_trees(plan: Plan, index: Tensor) -> Plan:
+    return map_fields(lambda values: values[index], plan)
 
 
-class StagedFit:
-    """Fits the chains of `plan`, which says what their last trees see.
+def _plan_stage(final_plan: Plan, key: Tensor) -> Plan:
+    """Divide each chain's clusters between the discovery and estimation of one shallow tree.
 
-    Args:
-        stages: their number; None to let each bag go on until as many of its stages have found
-            nothing as have found something. Stopping at the first would leave too much bias.
-        key: seeds the earlier stages' honest splits.
+    It never estimates on a cluster that the final tree estimates on. If it did, units with large
+    weights would pull their leaves toward their own outcomes. Their residuals would then be too
+    small, and the final tree would correct only a part of the earlier stages' bias.
     """
+    allowed = final_plan.discovery > 0
+    estimation = draw_clusters(allowed, _ESTIMATION_SHARE, hash_key(key, final_plan.number)).long()
+    discovery = final_plan.discovery + final_plan.estimation - estimation
+    return dataclasses.replace(final_plan, discovery=discovery, estimation=estimation)
 
-    def __init__(self, engine: Engine, plan: Plan, stages: int | None, key: Tensor):
-        sample = engine.sample
-        bins = share_bins(sample, engine.settings)
-        self.last = _ResidualEngine(
-            sample, engine.settings, engine.outcome_model, shared=True, bins=bins
-        )
-        self.shallow = _shallow_engine(engine)
-        self.plan = plan
-        self.stages = stages
-        self.key = key
 
-    def fit(self) -> tuple[FittedTrees, Tensor]:
-        """The trees and the earlier ones' chains, as `Ensemble` holds them.
+def _fit_stage(model: ShallowModel, plan: Plan, residual: Tensor) -> tuple[Stage, Tensor, Tensor]:
+    """Fit a shallow tree for each chain. Also return the new residuals and each bag's score."""
+    context, weight = model.context, model.overlap_weight
+    discovery, estimation = (with_residuals(rows, residual, weight) for rows in context.rows(plan))
+    fitted = context.fit_rows(plan, discovery, estimation, context.estimator(discovery))
 
-        A split's gain is its contribution to the predictions. The criterion's would credit a
-        covariate for one stage's noise, and again for the next stage's undoing of it.
-        """
-        study = self.last.sample.study
-        units = len(self.last.sample.unit)
-        cost = units + histogram_cost(self.last.settings, len(study.covariates), units // 2)
-        if self.last.target_pairs:
-            cost += len(self.last.target_pairs.first) // 2
-        chains = self.plan.number
-        chunks = even_chunks(len(chains) * cost / chunk_budget(study.device))
-        step = BAG * math.ceil(len(chains) / BAG / chunks)
-        parts = map_chunks(self._fit_chains, chains.split(step), study.device)
+    in_bag = plan.discovery + plan.estimation
+    rows = with_residuals(
+        Rows(context.sample, plan.replicate, in_bag, in_bag > 0), residual, weight
+    )
+    anova = _leaf_anova(fitted, rows)
+    means = _shrunken_means(fitted, anova)
 
-        # Stage by stage, so that the order does not depend on the chunks.
-        depth = max(len(earlier) for _, earlier in parts)
-        ordered = [own for stage in range(depth) for _, e in parts for own in e[stage : stage + 1]]
-        fitted = join_fitted([last for last, _ in parts] + [trees for trees, _ in ordered])
-        chain = torch.cat([chain for _, chain in ordered])
-        in_bag = (self.plan.discovery + self.plan.estimation)[::BAG] > 0
-        gain = Ensemble(fitted, in_bag, chain).contributions(
-            study.covariates, self.last.sample.unit
-        )
-        return dataclasses.replace(
-            fitted, nodes=dataclasses.replace(fitted.nodes, gain=gain)
-        ), chain
+    slots = rows.sample.cells + 1
+    by_slot = means.new_zeros(len(means), slots)
+    by_slot[:, rows.sample.probabilities.required] = means
+    root = take(fitted.bounds.int(), rows.tree)
+    leaf = fitted.nodes.leaves(model.covariates, rows.position, root)
+    predicted = take(by_slot.flatten(), rows.cell.add(leaf, alpha=slots))
+    updated = residual.flatten().index_copy(
+        0, _residual_index(rows, residual), _difference(rows.outcome, predicted)
+    )
+    stage = Stage(with_estimates(fitted, means @ model.coefficients.T), plan.number)
+    return stage, updated.view_as(residual), _stage_score(fitted, anova)
 
-    @torch.inference_mode()
-    def _fit_chains(self, chain: Tensor) -> tuple[FittedTrees, list[tuple[FittedTrees, Tensor]]]:
-        residual = self.last.sample.outcome.repeat(len(chain), 1)
-        going = arange_like(len(chain), chain)
-        credit = torch.zeros_like(chain)
-        earlier = []
-        for stage in range(1, self.stages or MOST_STAGES):
-            engine = self.shallow.on(residual[going])
-            trees, evidence = self._fit_stage(engine, take(chain, going), stage)
-            earlier.append((trees, take(chain, going)))
-            residual[going] = engine.residual
-            if self.stages is None:
-                evidence = evidence.repeat_interleave(BAG)
-                credit[going] += evidence
-                going = take(going, which((take(credit, going) > 0) | (evidence >= 0)))
-            if not len(going):
-                break
-        plan = self.plan
-        own = Plan(plan.replicate[chain], plan.discovery[chain], plan.estimation[chain], chain)
-        return self.last.on(residual).fit(own), earlier
 
-    def _fit_stage(
-        self, engine: _ResidualEngine, chain: Tensor, stage: int
-    ) -> tuple[FittedTrees, Tensor]:
-        """A shallow tree for each chain, and `_evidence`. Takes the trees off the residuals."""
-        half = (self.plan.discovery[chain] + self.plan.estimation[chain]) > 0
-        discovery = draw_clusters(half, 0.5, hash_key(hash_key(self.key, stage), chain))
-        replicate = torch.zeros_like(chain)
-        fitted = engine.fit(Plan(replicate, discovery.long(), (half & ~discovery).long(), chain))
+def fit_earlier_stages(
+    model: ShallowModel, plan: Plan, stages: int | None, key: Tensor
+) -> tuple[list[Stage], Tensor]:
+    """Fit all but the final stage of some whole bags, and return their (chains, units) residuals.
 
-        rows = engine.fill(Rows(engine.sample, replicate, half.long(), half))
-        spread = LeafSpread(fitted, _cell_noise(rows))
-        means = spread.shrunk_means()
-
-        slots = rows.sample.cells + 1
-        table = means.new_zeros(len(means), slots)
-        table[:, rows.sample.probabilities.required] = means
-        root = take(fitted.bounds.int(), rows.tree)
-        leaf = fitted.nodes.leaves(self.last.sample.study.covariates, rows.position, root)
-        left = rows.outcome - take(table.flatten(), rows.cell.add(leaf, alpha=slots))
-        engine.residual.view(-1).index_copy_(0, engine.place(rows), left)
-        return _with_effects(self.last, fitted, means), _evidence(spread)
+    With `stages=None`, a bag stops once it has had as many useless stages as successful ones.
+    Stopping at the first useless stage would leave too much bias.
+    """
+    residual = model.context.sample.outcome.repeat(len(plan.number), 1)
+    active = arange_like(len(residual), residual)
+    total_score = torch.zeros_like(active)
+    fitted = []
+    for number in range(1, stages or _MAX_AUTO_STAGES):
+        stage_plan = _plan_stage(select_trees(plan, active), hash_key(key, number))
+        stage, residual[active], score = _fit_stage(model, stage_plan, residual[active])
+        fitted.append(stage)
+        if stages is None:
+            score = score.repeat_interleave(BAG_SIZE)
+            total_score[active] += score
+            active = active[(total_score[active] > 0) | (score >= 0)]
+        if not len(active):
+            break
+    return fitted, residual

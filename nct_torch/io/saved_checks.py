@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from nct_torch.estimation.estimates import Note
-from nct_torch.forest.ensemble import BAG
 from nct_torch.inputs.schema import Schema
-from nct_torch.tree.nodes import RIGHT, UNSEEN, Stop
+from nct_torch.tree.nodes import RIGHT, UNSEEN, FittedTrees, Stop
 
 DEEPEST = 500
 FARTHEST_DAY = 10**7  # from 1970; a date must be one that can be printed
@@ -126,14 +125,23 @@ def check_records(
     require(trees["wald"].shape[2] == 3, "wald has the wrong width")
 
 
-def check_bags(in_bag: Tensor, chain: Tensor, trees: int, clusters: int) -> None:
-    """A forest's record of which clusters each bag saw, and of each earlier tree's chain."""
+def check_forest_record(
+    record: Mapping[str, Tensor], fitted: FittedTrees, clusters: int, bag_size: int
+) -> None:
+    """Check that a forest's bags, chains and ratio terms agree with its trees."""
+    in_bag, chain = record["in_bag"], record["chain"]
     require(chain.dtype == torch.int64 and chain.dim() == 1, "chain has the wrong type")
     require(_form(in_bag) == ("flag", 2), "in_bag has the wrong type")
-    chains = len(in_bag) * BAG
-    fits = chains and chains + len(chain) == trees and in_bag.shape[1] == clusters
-    require(fits, "in_bag does not have a row per bag and a column per cluster")
+    chains = len(in_bag) * bag_size
+    agrees = chains + len(chain) == len(fitted.trees.size) and in_bag.shape[1] == clusters
+    require(chains and agrees, "in_bag does not have a row per bag and a column per cluster")
     _check_range(chain, 0, chains - 1, "chain")
+    if record.keys() - {"in_bag", "chain"}:  # Versions 1 and 2 have no ratio terms.
+        terms = [record[name] for name in ("numerator", "denominator", "coefficients")]
+        require(all(term.dtype == torch.float64 for term in terms), "a ratio has the wrong type")
+        ratios, nodes = len(terms[0]), int(fitted.bounds[chains])
+        shapes = [(ratios, nodes), (ratios, nodes), (fitted.estimates.estimate.shape[1], ratios)]
+        require(ratios and [term.shape for term in terms] == shapes, "a ratio has the wrong shape")
 
 
 def check_header(model: Any) -> None:

@@ -20,54 +20,67 @@ from nct_torch._options import (
 from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.design.exposure import Cell
 from nct_torch.errors import InputError, warn
-from nct_torch.forest.bags import check_size, forest_plan, kept_share, one_stage_because
 from nct_torch.forest.calibration import ForestCheck
-from nct_torch.forest.ensemble import Ensemble
-from nct_torch.forest.stages import StagedFit
+from nct_torch.forest.ensemble import (
+    BAG_SIZE,
+    Ensemble,
+    RatioTerms,
+    make_ensemble,
+    predict_effects,
+    rank_predictions,
+)
+from nct_torch.forest.fitting import (
+    check_forest_size,
+    cross_cluster_notes,
+    fit_forest,
+    forest_warnings,
+    one_stage_notes,
+    plan_forest,
+)
 from nct_torch.inputs.labels import locate, to_numpy
-from nct_torch.io.saved_checks import check_bags
+from nct_torch.io.saved_checks import check_forest_record
 from nct_torch.io.saving import decode_tensor, encode_tensor
 from nct_torch.kernels.random import seed_key
+from nct_torch.kernels.tensors import map_fields
 from nct_torch.models.base import Model
 from nct_torch.report.forest_report import ForestPresentation
 from nct_torch.report.result import Result
-from nct_torch.tree.fitting import engine_for, fit_shared, fit_warnings
+from nct_torch.tree.fitting import engine_for, fit_warnings
 from nct_torch.tree.settings import Effects, Settings, settings_from
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NO_SPLIT = (
-    "No tree found a split, so all units get the same effects. Lower min_size, or add covariates."
-)
-
 
 class NetworkCausalForest(Model):
-    """Each unit's effects, averaged over honest trees that each see half of the clusters.
+    """Predict each unit's effects with honest trees that each use half of the clusters.
 
     Args:
-        effects: what the splits aim at, as for `NetworkCausalTree`.
-        report: the effects to predict; by default those in `effects`.
-        n_trees: a multiple of 5; each 5 trees share one half of the clusters, which gives the
-            intervals. With several stages, each has half as many, but 100 if there are that many.
-        stages: how many forests are added up, each fitted to what the earlier ones left. That
-            removes most of one forest's pull toward the mean. "auto" chooses from the data.
-        covariate_fraction: the share of the covariates that each node may try, drawn anew for each.
-        criterion: as for a tree. Averaging removes noise, so the default has no penalty.
+        effects: the effects that the splits aim at, as for `NetworkCausalTree`.
+        report: the effects to predict. By default they are those in `effects`.
+        n_trees: the number of trees, a multiple of 5. Each bag of 5 trees shares one half of the
+            clusters, and the intervals come from the spread between bags. With several stages,
+            each stage has half of this number, but no fewer than 100 or `n_trees`.
+        stages: the number of forests that are added up, each fitted to the residuals of the earlier
+            ones. Stages remove most of a forest's bias toward the average effect. With "auto",
+            the number is chosen from the data.
+        covariate_fraction: the share of the covariates that is drawn at random for each node.
+        criterion: as for a tree, except for "score". Averaging over trees removes noise, so the
+            default has no variance penalty.
         normalize: as for a tree.
         estimator: as for a tree.
-        variance: for the honest criteria, and for `sorted_groups`.
-        max_depth: of the last stage's trees. The earlier ones have at most 4 levels.
-        min_size: the fewest discovery units of every required cell in a leaf.
-        max_bins: a covariate with more distinct values is cut at quantiles.
+        variance: the variance that the honest criteria and `sorted_groups` use.
+        max_depth: the greatest depth of the final stage's trees. Earlier trees stop at depth 4.
+        min_size: the smallest number of discovery units that a leaf needs in every required cell.
+        max_bins: a covariate with more distinct values than this is cut at quantiles.
         discovery_fraction: the share of a tree's clusters that its splits are chosen on.
         outcome_model: as for a tree.
-        random_state: seeds the trees' clusters and covariates.
+        random_state: the seed for drawing each tree's clusters and covariates.
 
     Attributes:
-        random_state_: the seed that was used, which repeats the fit.
-        stages_: the number of stages. Each bag of trees chooses its own, and this is their mean.
-        notes_: the fit's warnings and remarks.
+        random_state_: the seed that was used. Pass it as `random_state` to repeat the fit.
+        stages_: the number of stages, averaged over the bags, which each choose their own.
+        notes_: the fit's warnings and notes.
 
     Example:
         >>> experiment = nct.simulate(true_effects={"treatment": lambda x: 2 * x.x1})[0]
@@ -77,6 +90,7 @@ class NetworkCausalForest(Model):
     """
 
     KIND = "forest"
+    _terms: RatioTerms | None = None  # Forests from earlier releases have none.
 
     def __init__(
         self,
@@ -114,18 +128,19 @@ class NetworkCausalForest(Model):
         self.random_state = random_state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The first release had one stage."""
+        """Restore a pickle. Those of the first release have one stage."""
         super().__setstate__({"stages": 1} | state)
         if "_in_bag" in state and "_chain" not in state:
             self.fit_params = self.fit_params | {"stages": 1}
-            self._restore({"clusters": self._clusters, "in_bag": encode_tensor(self._in_bag)})
+            self._chain = self._result.fitted.trees.size[:0]
+            self.stages_ = 1.0
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Self:
         return super().from_stored(stored | {"options": {"stages": 1} | stored["options"]})
 
     def settings(self, seed: int, cells: Sequence[Cell] | None = None) -> Settings:
-        check_size(self.n_trees, self.stages)
+        check_forest_size(self.n_trees, self.stages)
         check_share("covariate_fraction", self.covariate_fraction, one=True)
         check_share("discovery_fraction", self.discovery_fraction)
         params = self.get_params()
@@ -136,7 +151,7 @@ class NetworkCausalForest(Model):
         )
 
     def fit(self, experiment: Experiment) -> Self:
-        """Grow the forest.
+        """Fit the forest.
 
         Args:
             experiment: the data, with at least 4 clusters.
@@ -148,78 +163,75 @@ class NetworkCausalForest(Model):
         check_is_experiment(experiment)
         seed = draw_seed("random_state", self.random_state)
         settings = self.settings(seed, experiment.required_cells)
-        engine = engine_for(experiment, settings, self.outcome_model, shared=True)
+        context = engine_for(experiment, settings, self.outcome_model, shared=True)
+        stage_notes = [] if self.stages == 1 else one_stage_notes(context)
+        stages = 1 if stage_notes else None if self.stages == "auto" else self.stages
+
         study = experiment.study
-        remarks = [] if self.stages == 1 else one_stage_because(engine)
-        staged = self.stages != 1 and not remarks
-
         key = seed_key(settings.seed, study.device)
-        plan, in_bag = forest_plan(
-            engine.sample, self.n_trees, staged, self.discovery_fraction, key
-        )
-        kept = kept_share(engine, plan)
-        record = {"clusters": experiment.clusters, "in_bag": encode_tensor(in_bag)}
-        if staged:
-            stages = None if self.stages == "auto" else self.stages
-            fitted, chain = StagedFit(engine, plan, stages, key).fit()
-            record["chain"] = encode_tensor(chain)
-        else:
-            fitted = fit_shared(engine, plan)
+        plan = plan_forest(context.sample, self.n_trees, stages != 1, self.discovery_fraction, key)
+        kept_notes = cross_cluster_notes(context, plan)
+        forest = fit_forest(context, plan, stages, key)
 
-        warnings = fit_warnings(experiment, engine)
-        if not fitted.nodes.left_offset.any():
-            warnings.append(_NO_SPLIT)
-        for text in warnings + (remarks if self.stages != "auto" else []):
-            warn(text)
-        result = Result(fitted, study.schema, settings, study.outcome.dtype, tuple(warnings))
-        notes = [*remarks, *experiment.notes, *kept, *warnings]
+        warnings = fit_warnings(experiment, context) + forest_warnings(context, forest)
+        for finding in warnings + (stage_notes if self.stages != "auto" else []):
+            warn(finding)
+        result = Result(forest.trees, study.schema, settings, study.outcome.dtype, tuple(warnings))
+        record = {"clusters": experiment.clusters, "in_bag": forest.in_bag}
+        record |= {"chain": forest.earlier_chain, **vars(forest.terms)}
+        notes = [*stage_notes, *experiment.notes, *kept_notes, *warnings]
         return self.adopt(result, self.get_params(), record, notes)
 
     def _record(self) -> dict[str, Any]:
-        record = {"clusters": self._clusters, "in_bag": encode_tensor(self._in_bag)}
-        return record | {"chain": encode_tensor(self._chain)}
+        tensors = {"in_bag": self._in_bag, "chain": self._chain}
+        tensors |= vars(self._terms) if self._terms else {}
+        encoded = {name: encode_tensor(tensor) for name, tensor in tensors.items()}
+        return {"clusters": self._clusters} | encoded
 
     def _restore(self, record: dict[str, Any]) -> None:
-        size = self._result.fitted.trees.size
+        """The record holds tensors after a fit, and their JSON form after loading."""
+        fitted = self._result.fitted
+        tensors = {"chain": fitted.trees.size[:0]} | {
+            name: value if isinstance(value, Tensor) else decode_tensor(value)
+            for name, value in record.items()
+            if name != "clusters"
+        }
+        check_forest_record(tensors, fitted, len(record["clusters"]), BAG_SIZE)
         self._clusters = record["clusters"]
-        self._in_bag: Tensor = decode_tensor(record["in_bag"]).to(size.device)
-        self._chain = size.new_zeros(0)
-        if "chain" in record:
-            self._chain = decode_tensor(record["chain"]).to(size.device)
-        check_bags(self._in_bag, self._chain, len(size), len(self._clusters))
-        self.stages_ = len(size) / self._ensemble.chains
+        self._in_bag, self._chain = tensors.pop("in_bag"), tensors.pop("chain")
+        self._terms = RatioTerms(**tensors) if tensors else None
+        self.stages_ = len(fitted.trees.size) / (len(self._in_bag) * BAG_SIZE)
 
-    @property
     def _ensemble(self) -> Ensemble:
-        return Ensemble(self.result.fitted, self._in_bag, self._chain)
+        return make_ensemble(self.result.fitted, self._terms, self._chain, self._in_bag)
 
-    def _clusters_of(self, experiment: Any, purpose: str) -> Tensor:
-        """Each unit's cluster as the bags number them, in the user's order."""
+    def _cluster_numbers(self, experiment: Any, purpose: str) -> Tensor:
+        """Return each unit's cluster as it was numbered in the fit, in the user's row order."""
         self.result.check_fitted_on(experiment, purpose)
-        if ((known := locate(experiment.clusters, self._clusters)) < 0).any():
+        if ((numbers := locate(experiment.clusters, self._clusters)) < 0).any():
             raise InputError(f"{purpose} needs the clusters' labels as they were in the fit.")
-        return torch.as_tensor(known[to_numpy(experiment.cluster)], device=self._in_bag.device)
+        return torch.as_tensor(numbers[to_numpy(experiment.cluster)], device=self._in_bag.device)
 
     def _estimate(self, units: Any, out_of_bag: bool) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-        matrix, index = self.result.read(units)
+        covariates, index = self.result.read(units)
         if not out_of_bag:
             cluster = self._chain.new_full((len(index),), len(self._clusters))
         elif isinstance(units, Experiment):
-            cluster = self._clusters_of(units, "out_of_bag")
+            cluster = self._cluster_numbers(units, "out_of_bag")
         else:
             raise InputError(
                 "Out-of-bag predictions need the Experiment that the forest was fitted on."
             )
-        estimate, error = self._ensemble.estimates(matrix, cluster)
-        return to_numpy(estimate), to_numpy(error), index
+        estimate, std_error = predict_effects(self._ensemble(), covariates, cluster)
+        return to_numpy(estimate), to_numpy(std_error), index
 
     def predict(self, X: Any, *, out_of_bag: bool = False) -> pd.DataFrame:
-        """Each row's effects, a column per effect.
+        """Return the predicted effects of each row, with a column for each effect.
 
         Args:
             X: as for `NetworkCausalTree.apply`.
-            out_of_bag: a unit uses only the trees that never saw its cluster. `X` must then be
-                the experiment that the forest was fitted on.
+            out_of_bag: whether each unit is predicted only by the trees that never saw its cluster.
+                `X` must then be the experiment that the forest was fitted on.
 
         Example:
             >>> forest = nct.NetworkCausalForest(n_trees=10).fit(experiment := nct.simulate()[0])
@@ -230,14 +242,15 @@ class NetworkCausalForest(Model):
         return pd.DataFrame(estimate, index=index, columns=list(self._result.effects))
 
     def intervals(self, X: Any, *, level: float = 0.95, out_of_bag: bool = False) -> pd.DataFrame:
-        """A row for each row of `X` and effect: `row` is a DataFrame's index, or a unit's id.
+        """Return an estimate and an interval for each row of `X` and each effect.
 
-        The intervals allow for noise. They cover too little where the stages leave some bias:
-        at the covariates' extremes, beside a jump, and with few clusters or one stage.
+        The column `row` holds a DataFrame's index, or a unit's id. The intervals allow for noise
+        but not for smoothing bias. They can therefore be too narrow at the extremes of the
+        covariates, near a jump in the effect, and with few clusters or one stage.
 
         Args:
             X: as for `predict`.
-            level: of the intervals.
+            level: the confidence level.
             out_of_bag: as for `predict`.
 
         Example:
@@ -246,36 +259,41 @@ class NetworkCausalForest(Model):
             6
         """
         check_share("level", level)
-        estimate, error, index = self._estimate(X, out_of_bag)
-        return self._result.by_unit(X, index, estimate, error, np.full_like(error, np.inf), level)
+        estimate, std_error, index = self._estimate(X, out_of_bag)
+        df = np.full_like(std_error, np.inf)
+        return self._result.by_unit(X, index, estimate, std_error, df, level)
 
     def _check(self, experiment: Experiment, purpose: str) -> ForestCheck:
-        """What `sorted_groups` and `calibration` both rest on."""
-        cluster = self._clusters_of(experiment, purpose)
-        cluster = cluster[torch.as_tensor(experiment.order, device=cluster.device)]
-        settings = self.result.settings
-        counted = experiment.sample.for_population(settings.population).unit
-        covariates = experiment.study.covariates.to(cluster.device)
-        standing = self._ensemble.standing(covariates, cluster, counted.to(cluster.device))
+        """Rank the experiment's units, for `sorted_groups` and `calibration`."""
+        cluster = self._cluster_numbers(experiment, purpose)
+        device, settings = cluster.device, self.result.settings
+        ranks = rank_predictions(
+            self._ensemble(),
+            experiment.study.covariates.to(device),
+            cluster[torch.as_tensor(experiment.order, device=device)],
+            experiment.sample.for_population(settings.population).unit.to(device),
+        )
+        ranks = map_fields(lambda values: values.to(experiment.study.device), ranks)
         model = self.fit_params["outcome_model"]
-        if isinstance(model, str):  # a saved fit's description, which set_params can replace
+        if isinstance(model, str):  # A saved fit only describes its model. set_params restores it.
             model = self.outcome_model
-        return ForestCheck(experiment, settings, model, standing)
+        return ForestCheck(experiment, settings, model, ranks)
 
     def sorted_groups(
         self, experiment: Experiment, groups: int = 4, *, level: float = 0.95
     ) -> pd.DataFrame:
-        """The measured effects in groups of units, from the least predicted effect to the most.
+        """Sort the units into groups by their predicted effect, and estimate the effect in each.
 
-        Each effect sorts the units by its own predictions, from trees that never saw their
-        cluster. `predicted` is a group's mean prediction; the other figures are those of
-        `estimate_effects`, with the forest's estimator and variance. Equal predictions share a
-        group, so a group can be empty.
+        The units are sorted separately for each effect, by out-of-bag predictions. The column
+        `predicted` is a group's mean prediction. The other columns are those of
+        `nct.estimate_effects`, with the forest's estimator and variance. Units with equal
+        predictions share a group, so a group can be empty.
 
         Args:
-            experiment: the one that the forest was fitted on.
-            groups: their number. They are of about equal size, and numbered from 1.
-            level: of the intervals.
+            experiment: the experiment that the forest was fitted on.
+            groups: the number of groups. They are of about equal size, and group 1 has the lowest
+                predictions.
+            level: the confidence level.
 
         Example:
             >>> experiment = nct.simulate(true_effects={"treatment": lambda x: 2 * x.x1})[0]
@@ -288,15 +306,16 @@ class NetworkCausalForest(Model):
         return _with_warnings(self._check(experiment, "sorted_groups").sorted_groups(groups, level))
 
     def calibration(self, experiment: Experiment, *, level: float = 0.95) -> pd.DataFrame:
-        """Whether the out-of-bag predictions track the effects: a row per effect.
+        """Test whether the out-of-bag predictions track the effects, with a row for each effect.
 
-        `estimate` is the slope of the measured effects on the predictions: 1 if they differ by the
-        right amount, above 1 if by too little, and 0 if they are noise. `p_value` is one-sided,
-        against 0, so it tests whether there is any heterogeneity that the forest can find.
+        `estimate` is the slope of the measured effects on the predictions. It is 1 if the
+        predictions vary by the right amount, above 1 if they vary too little, and 0 if they are
+        noise. `p_value` is one-sided against a slope of 0, so it tests whether the forest has found
+        any heterogeneity.
 
         Args:
-            experiment: the one that the forest was fitted on.
-            level: of the slope's interval.
+            experiment: the experiment that the forest was fitted on.
+            level: the confidence level of the slope's interval.
 
         Example:
             >>> experiment = nct.simulate(true_effects={"treatment": lambda x: 2 * x.x1})[0]
@@ -310,26 +329,26 @@ class NetworkCausalForest(Model):
     def plot_groups(
         self, experiment: Experiment, groups: int = 4, *, level: float = 0.95, ax: Any = None
     ) -> "Axes":
-        """Draw `sorted_groups`: measured effects with their intervals, beside the predicted ones.
+        """Plot the sorted groups' measured effects and intervals beside their mean predictions.
 
         Args:
             experiment: as for `sorted_groups`.
             groups: as for `sorted_groups`.
-            level: of the intervals.
-            ax: matplotlib axes to draw on; by default new ones.
+            level: the confidence level.
+            ax: the matplotlib axes to draw on. By default, new axes are made.
 
         Example:
             >>> forest = nct.NetworkCausalForest(n_trees=80).fit(experiment := nct.simulate()[0])
             >>> forest.plot_groups(experiment).figure.savefig("groups.png")
         """
         table = self.sorted_groups(experiment, groups, level=level)
-        shown = self.presentation(experiment, level=level, effects=self.result.settings.report)
-        return shown.plot_groups(table, ax)
+        effects = self.result.settings.report
+        return self.presentation(experiment, level=level, effects=effects).plot_groups(table, ax)
 
     def presentation(
         self, experiment: Experiment | None = None, **options: Any
     ) -> ForestPresentation:
-        """What the commands and `write_report` work from. It is not for users' programs."""
+        """Return the internal object from which the commands and `nct.write_report` work."""
         return ForestPresentation(self, experiment, self._check, **options)
 
     def heading(self) -> str:
@@ -341,10 +360,11 @@ class NetworkCausalForest(Model):
         )
 
     def importance(self) -> pd.DataFrame:
-        """Each covariate's share of the splits' gains, largest first.
+        """Return each covariate's share of the gains of all the splits, largest first.
 
-        With stages, a split's gain is its part in the variance of the predictions. With one stage
-        it is the criterion's gain over (depth + 1)², because deep splits mostly fit noise.
+        With several stages, a split's gain is its contribution to the variance of the predictions.
+        With one stage, it is the gain in the criterion divided by (depth + 1)², because deep splits
+        mostly fit noise.
 
         Example:
             >>> forest = nct.NetworkCausalForest(n_trees=10).fit(nct.simulate()[0])
@@ -353,13 +373,13 @@ class NetworkCausalForest(Model):
         """
         nodes = self.result.view.nodes
         names = self.feature_names_in_
-        weighed = nodes.gain if self.stages_ > 1 else nodes.gain / (nodes.depth + 1) ** 2
-        gain = np.bincount(nodes.feature, weighed, minlength=len(names))[: len(names)].clip(0)
+        by_node = nodes.gain if self.stages_ > 1 else nodes.gain / (nodes.depth + 1) ** 2
+        gain = np.bincount(nodes.feature, by_node, minlength=len(names))[: len(names)].clip(0)
         table = pd.DataFrame({"covariate": names, "importance": gain / (gain.sum() or 1)})
         return table.sort_values("importance", ascending=False, kind="stable", ignore_index=True)
 
 
 def _with_warnings(table: pd.DataFrame) -> pd.DataFrame:
-    for text in table.attrs["warnings"]:
-        warn(text)
+    for finding in table.attrs["warnings"]:
+        warn(finding)
     return table

@@ -204,6 +204,11 @@ class ForestPresentation(Presentation):
         alpha = (1 - self.level) / len(self.slopes)  # Bonferroni's correction.
         labels = self.effect_labels
         varying = [labels[effect] for effect, row in self.slopes.items() if row.p_value < alpha]
+        if all(np.isnan(row.p_value) for row in self.slopes.values()):
+            return (
+                "The forest cannot test whether the effects differ between units, because its "
+                "predictions are missing or all the same."
+            )
         if not varying:
             return "There is no clear sign that the effects differ between units."
         others = join_words((label for label in labels.values() if label not in varying), "or")

@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
 
 import nct_torch as nct
+from nct_torch.forest.fitting import plan_forest
+from nct_torch.kernels.random import seed_key
 from tests import examples
 
 
@@ -37,24 +40,37 @@ def test_noise_with_many_values_gets_little_importance():
     assert set(importance.covariate[:2]) == {"x1", "x2"} and importance.importance[2] < 0.08
 
 
-def test_a_prediction_is_the_mean_of_the_trees_leaves():
-    experiment = examples.experiment()
-    forest = nct.NetworkCausalForest(n_trees=10, stages=1, max_depth=2, random_state=0)
-    forest.fit(experiment)
-    view, votes = forest.result.view, []
-    for root in np.unique(view.root):
-        votes.append([])
-        for unit in experiment.covariates.to_numpy():
-            node, value = root, view.estimates.estimate[root]
-            while not view.is_leaf[node]:
-                node += view.nodes.left_offset[node] + (
-                    unit[view.nodes.feature[node]] > view.nodes.cutoff[node]
-                )
-                value = np.where(
-                    np.isnan(view.estimates.estimate[node]), value, view.estimates.estimate[node]
-                )
-            votes[-1].append(value)
-    assert_allclose(forest.predict(experiment), np.mean(votes, 0))
+@pytest.mark.parametrize("estimator", ["hajek", "ht"])
+def test_a_prediction_divides_sums_that_are_pooled_over_the_trees(estimator):
+    weight = 1.0 + np.arange(480) % 3
+    given = examples.arguments(clusters=12, size=40, density=0.04) | {"sample_weight": weight}
+    experiment = nct.Experiment(**given)
+    options = {"n_trees": 10, "stages": 1, "max_depth": 3, "random_state": 0}
+    forest = nct.NetworkCausalForest(estimator=estimator, **options).fit(experiment)
+    plan = plan_forest(experiment.sample, 10, False, 0.5, seed_key(0, torch.device("cpu")))
+
+    x, cell = experiment.covariates.to_numpy(), experiment.cell.numpy()
+    chance = experiment.probabilities.numpy()[np.arange(480), cell]
+    in_cell = (cell[:, None] == np.arange(3)) * (weight / chance)[:, None]
+    denominator = in_cell if estimator == "hajek" else np.tile(weight[:, None], 3)
+    terms = np.hstack([in_cell * given["outcome"][:, None], denominator])
+    view, pooled = forest.result.view, np.zeros_like(terms)
+
+    def add_leaves(node, inside, held_out, parent_mean):
+        rows = terms[inside & held_out]
+        mean = np.vstack([rows, *parent_mean]).mean(0)
+        if view.is_leaf[node]:
+            pooled[inside] += mean
+            return
+        right = x[:, view.nodes.feature[node]] > view.nodes.cutoff[node]
+        for child, side in zip(view.children(node), (~right, right), strict=True):
+            add_leaves(child, inside & side, held_out, [mean])
+
+    for root, clusters in zip(np.unique(view.root), plan.estimation.numpy(), strict=True):
+        held_out = (clusters[given["cluster"]] > 0) & experiment.eligible.numpy()
+        add_leaves(root, np.ones(480, bool), held_out, [])
+    means = pooled[:, :3] / pooled[:, 3:]
+    assert_allclose(forest.predict(experiment), means[:, [2, 1]] - means[:, :1])
 
 
 def test_an_out_of_bag_prediction_ignores_its_own_clusters_outcomes():

@@ -21,8 +21,8 @@ def arguments(**changes):
     return examples.arguments(clusters=16, size=50, density=0.03) | changes
 
 
-def standing(forest, experiment):
-    return forest.presentation(experiment).check.standing
+def ranks_of(forest, experiment):
+    return forest.presentation(experiment).check.ranks
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +36,7 @@ def test_sorted_groups_are_the_design_based_estimates_in_groups_of_predictions(f
     table = forest.sorted_groups(experiment, 3, level=0.9)
     assert table.group.tolist() == [1, 1, 2, 2, 3, 3]
     predicted = forest.predict(experiment, out_of_bag=True)
-    for effect, rank in zip(predicted, standing(forest, experiment).rank.numpy(), strict=True):
+    for effect, rank in zip(predicted, ranks_of(forest, experiment).rank.numpy(), strict=True):
         group = np.minimum(rank * 3, 2).astype(int)
         own = table[table.effect == effect]
         expected = nct.estimate_effects(
@@ -55,7 +55,7 @@ def test_a_units_rank_ignores_its_own_clusters_outcomes():
     found = []
     for outcome in (given["outcome"], given["outcome"] + 50 * own * given["treatment"]):
         experiment = nct.Experiment(**given | {"outcome": outcome})
-        found.append(standing(fit(experiment, stages=3), experiment))
+        found.append(ranks_of(fit(experiment, stages=3), experiment))
     for name in ("rank", "deviation"):
         one, other = (getattr(each, name).numpy() for each in found)
         assert_allclose(one[:, own], other[:, own], atol=1e-10)
@@ -84,7 +84,7 @@ def test_the_slope_is_a_regression_of_the_scores_with_twice_the_sandwich(fitted)
     weight = 1 / experiment.probabilities.numpy()[kept][np.arange(len(y)), cell]
     means = np.array([np.average(y[cell == c], weights=weight[cell == c]) for c in range(4)])
     psi = ((cell == 2) * 1.0 - (cell == 0)) * (y - means[cell]) * weight
-    x = standing(forest, experiment).deviation[0].numpy()[kept]
+    x = ranks_of(forest, experiment).deviation[0].numpy()[kept]
     slope = x @ psi / (x @ x)
     sums = np.bincount(cluster, x * (psi - slope * x))
     error = np.sqrt(2 * 16 / 15 * (sums @ sums)) / (x @ x)
@@ -136,7 +136,7 @@ def with_ties_across():
 def whole_clusters():
     given = arguments()
     treatment = given["cluster"] % 2
-    outcome = given["outcome"] + 9 * treatment * given["covariates"].male.to_numpy()
+    outcome = given["outcome"] + 15 * treatment * given["covariates"].male.to_numpy()
     cells = {"design": nct.TwoStage([0, 1]), "required_cells": [(0, 0), (1, 1)]}
     return {"treatment": treatment, "outcome": outcome} | cells
 

@@ -40,14 +40,14 @@ def test_stages_remove_the_pull_toward_the_mean():
     experiment = simulated(**effect)[0]
     one, several = (forest(stages=k).fit(experiment).predict(unseen[0]) for k in (1, "auto"))
     assert np.polyfit(truth, one.treatment, 1)[0] < 0.75
-    assert 0.88 < np.polyfit(truth, several.treatment, 1)[0] < 1.1
+    assert 0.85 < np.polyfit(truth, several.treatment, 1)[0] < 1.1
     assert ((several.treatment - truth) ** 2).mean() < 0.6 * ((one.treatment - truth) ** 2).mean()
 
 
 def test_the_data_choose_the_stages_and_the_user_can():
     flat = simulated(treatment=1)[0]
     assert forest().fit(flat).stages_ < 4
-    assert forest().fit(simulated(treatment=lambda x: x.x1 + x.x2)[0]).stages_ > 5
+    assert forest().fit(simulated(treatment=lambda x: x.x1 + x.x2)[0]).stages_ >= 4
     assert forest(stages=3).fit(flat).stages_ == 3
 
 

@@ -14,6 +14,9 @@ from tests.release import fits, surface
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 RELEASED_FITS = dict.fromkeys(fits.FITS, 1) | dict.fromkeys(fits.SECOND_RELEASE_FITS, 2)
+# The released forests averaged ratios from tiny leaves, which was biased. New fits are corrected,
+# and are tested in tests/models/test_forest.py. Stored forests keep their predictions.
+CORRECTED_FITS = ["forest", "staged forest"]
 
 
 @pytest.fixture(params=[1, 2])
@@ -46,11 +49,19 @@ def test_every_flag_stays(released_surface):
         assert old["required"] or not today[name]["required"], name
 
 
-@pytest.mark.parametrize("name", RELEASED_FITS)
+@pytest.mark.parametrize("name", [name for name in RELEASED_FITS if name not in CORRECTED_FITS])
 def test_seeded_fits_give_the_released_numbers(name):
     with np.load(SAMPLES / f"numbers_v{RELEASED_FITS[name]}.npz") as released:
         for key, values in fits.numbers(name).items():
             np.testing.assert_allclose(values, released[f"{name}: {key}"], 1e-9, 1e-9, err_msg=key)
+
+
+@pytest.mark.parametrize("name", CORRECTED_FITS)
+def test_corrected_fits_stay_close_to_the_released_numbers(name):
+    with np.load(SAMPLES / f"numbers_v{RELEASED_FITS[name]}.npz") as released:
+        old_estimate, old_std_error = released[f"{name}: intervals"].T[:2]
+    estimate = fits.numbers(name)["intervals"][:, 0]
+    assert np.median(abs(estimate - old_estimate) / old_std_error) < 1
 
 
 def unpickled(name, release=1):

@@ -1,0 +1,262 @@
+"""Fitting a forest: draw each tree's clusters, fit the earlier stages, and fit the final trees."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nct_torch._options import check_whole
+from nct_torch.data.sample import Sample
+from nct_torch.errors import Finding, InputError
+from nct_torch.estimation.contrasts import Contrast
+from nct_torch.estimation.effect import EffectSet
+from nct_torch.estimation.estimators import Estimator, Hajek
+from nct_torch.estimation.pair_terms import PairTerms
+from nct_torch.estimation.rows import Groups, Rows, cell_sums, usable_clusters
+from nct_torch.estimation.scores import Scorer
+from nct_torch.forest.ensemble import (
+    BAG_SIZE,
+    RatioTerms,
+    make_ensemble,
+    split_contributions,
+    sum_over_subtrees,
+)
+from nct_torch.forest.stages import (
+    Stage,
+    fit_earlier_stages,
+    prepare_shallow_model,
+    select_trees,
+    with_residuals,
+)
+from nct_torch.kernels.chunks import chunk_budget, even_chunks, map_chunks
+from nct_torch.kernels.random import hash_key
+from nct_torch.kernels.tensors import arange_like, max_int, sum_by, take
+from nct_torch.tree.fitting import Engine, share_bins
+from nct_torch.tree.nodes import FittedTrees, join_fitted
+from nct_torch.tree.planning import draw_clusters, histogram_cost
+from nct_torch.tree.settings import Plan
+
+_MIN_CLUSTERS = 4
+_MAX_TREES = 1_000_000  # in all the stages together
+_MIN_HALVED_BAGS = 20  # With fewer bags, some cluster may be in all of them.
+
+
+@dataclass(frozen=True)
+class FittedForest:
+    """The parts of a forest that are saved."""
+
+    trees: FittedTrees  # the final trees in the order of their chains, and then the earlier trees
+    terms: RatioTerms
+    earlier_chain: Tensor  # (earlier trees,) the chain that each belongs to
+    in_bag: Tensor  # (bags, clusters) whether each bag holds each cluster
+
+
+def check_forest_size(n_trees: Any, stages: Any) -> None:
+    check_whole("n_trees", n_trees, 2 * BAG_SIZE)
+    if n_trees % BAG_SIZE:
+        raise InputError(
+            f"`n_trees` must be a multiple of {BAG_SIZE}, not {n_trees}, because trees grow in "
+            f"bags of {BAG_SIZE}."
+        )
+    automatic = isinstance(stages, str) and stages == "auto"
+    if not automatic:
+        check_whole('stages, unless it is "auto",', stages, 1)
+    if int(n_trees) * (1 if automatic else int(stages)) > _MAX_TREES:
+        raise InputError(
+            f"n_trees={n_trees} with stages={stages!r} asks for more than {_MAX_TREES:,} trees, "
+            "which would not fit in memory. A few thousand trees are enough for stable intervals."
+        )
+
+
+def one_stage_notes(context: Engine) -> list[Finding]:
+    """Return a note if this forest cannot be fitted in stages."""
+    effects = context.settings.effects + context.settings.report
+    if others := [effect for effect in effects if not isinstance(effect, Contrast)]:
+        reason = f"{others[0]} is not a contrast between two cells"
+    elif isinstance(context.outcome_model, Tensor):
+        reason = "`outcome_model` holds predictions, which cannot be refitted to residuals"
+    else:
+        return []
+    detail = "Its intervals can cover the true effects far less often than they should."
+    return [Finding("one_stage", f"The forest has one stage, because {reason}", detail)]
+
+
+def plan_forest(
+    sample: Sample, n_trees: int, staged: bool, discovery_fraction: float, key: Tensor
+) -> Plan:
+    """Draw half of the clusters for each bag, and divide them anew for each of its final trees."""
+    usable = usable_clusters(sample)
+    if (clusters := int(usable.sum())) < _MIN_CLUSTERS:
+        raise InputError(
+            f"A forest needs {_MIN_CLUSTERS} clusters with eligible units, and there are "
+            f"{clusters}. Use a tree instead."
+        )
+    bags = n_trees // BAG_SIZE
+    if staged:  # A chain of several trees costs more and is less noisy than one tree.
+        bags = max(bags // 2, min(bags, _MIN_HALVED_BAGS))
+    chain = arange_like(bags * BAG_SIZE, usable)
+    bag_key = hash_key(hash_key(key, -2), chain[::BAG_SIZE])
+    in_bag = draw_clusters(usable.expand(bags, -1), 0.5, bag_key).repeat_interleave(BAG_SIZE, 0)
+    discovery = draw_clusters(in_bag, discovery_fraction, hash_key(hash_key(key, -3), chain))
+    return Plan(torch.zeros_like(chain), discovery.long(), (in_bag & ~discovery).long(), chain)
+
+
+def cross_cluster_notes(context: Engine, plan: Plan) -> list[Finding]:
+    """Return a note on the share of units that the trees keep, if ties cross clusters."""
+    if context.sample.study.network.closed:
+        return []
+    first_trees = select_trees(plan, plan.number[: 20 * BAG_SIZE])
+    discovery, estimation = map(len, context.rows(first_trees))
+    if not discovery or not estimation:
+        raise InputError(
+            "No unit has all its sources among the clusters that a tree estimates on, or among "
+            "those that it splits on: too many ties run between the clusters. Use larger "
+            "clusters, or nct.estimate_effects."
+        )
+    units = ((first_trees.discovery + first_trees.estimation) * context.sample.bounds.diff()).sum()
+    headline = (
+        "Each side of a tree keeps only the units whose sources all lie on it: about "
+        f"{(discovery + estimation) / int(units):.0%} of those in its clusters"
+    )
+    return [Finding("units_kept", headline, "The predictions describe those units.")]
+
+
+def ratio_terms(
+    fitted: FittedTrees, effects: EffectSet, estimator: Estimator, rows: Rows
+) -> RatioTerms:
+    """Average the held-out `rows`' contributions to each ratio, within every node.
+
+    For Hájek contrasts the ratios are the cell means, Σ (v Y / π) / Σ (v / π). Otherwise each
+    effect is one ratio, Σ ψ / Σ v. The sums are divided by the node's number of units, which does
+    not depend on the treatments, so that every tree has the same weight in a prediction.
+    """
+    nodes, count = fitted.nodes, len(fitted.tree)
+
+    def leaves_of(rows: Rows) -> Tensor:
+        root = take(fitted.bounds.int(), rows.tree)
+        return nodes.leaves(rows.sample.study.covariates, rows.position, root)
+
+    training_leaf = leaves_of(estimator.discovery) if estimator.trains else None
+    leaves = Groups(count, leaves_of(rows), training_leaf)
+    by_cell = cell_sums(rows, leaves)
+    if isinstance(estimator, Hajek) and effects.by_cell_alone:
+        cells = effects.support.any(0)
+        numerator, denominator = by_cell.outcome.T[cells], by_cell.total.T[cells]
+        coefficients = effects.weights[:, cells]
+    else:
+        # Hájek scores are centred on the whole tree's cell means, as a leaf's would be biased.
+        groups = leaves if estimator.trains else Groups(rows.trees, rows.tree)
+        scores, _ = Scorer(effects, estimator, rows).scores(groups)
+        numerator = sum_by(scores.psi, leaves.of_row, count)
+        denominator = by_cell.size.sum(1).expand_as(numerator)
+        coefficients = torch.diag(numerator.new_ones(len(effects)))
+
+    # Each node counts its parent's mean as one more unit, so that no leaf or cell is empty.
+    sums = sum_over_subtrees(torch.cat([numerator, denominator]), nodes)
+    units = fitted.estimates.n
+    means = sums / units.clamp(min=1)
+    for depth in range(1, max_int(nodes.depth) + 1):
+        smoothed = (sums + take(means, nodes.parent)) / (units + 1)
+        means = torch.where(nodes.depth == depth, smoothed, means)
+    return RatioTerms(*means.chunk(2), coefficients)
+
+
+def _fit_final_trees(
+    context: Engine, plan: Plan, residual: Tensor | None
+) -> tuple[FittedTrees, RatioTerms]:
+    discovery, estimation = context.rows(plan)
+    if residual is not None:
+        discovery = with_residuals(discovery, residual)
+        estimation = with_residuals(estimation, residual)
+    estimator = context.estimator(discovery, context.outcome_model)
+    fitted = context.fit_rows(plan, discovery, estimation, estimator)
+    return fitted, ratio_terms(fitted, context.reported, estimator, estimation)
+
+
+def _chunks_of_bags(context: Engine, plan: Plan) -> list[Plan]:
+    """Split the plan into whole bags that fit in memory together."""
+    study, units, chains = context.sample.study, len(context.sample.unit), len(plan.number)
+    cost = units + histogram_cost(context.settings, len(study.covariates), units // 2)
+    if context.target_pairs:
+        cost += len(context.target_pairs.first) // 2
+    if context.targets.scored or context.reported.scored:
+        cost += len(study.network.ego) // 2
+    chunks = even_chunks(chains * cost / chunk_budget(study.device))
+    step = BAG_SIZE * math.ceil(chains / BAG_SIZE / chunks)
+    return [select_trees(plan, chains) for chains in plan.number.split(step)]
+
+
+@torch.inference_mode()
+def fit_forest(context: Engine, plan: Plan, stages: int | None, key: Tensor) -> FittedForest:
+    """Fit a chain of `stages` trees for each tree of `plan`. With None, each bag decides."""
+    shallow_model = None
+    if stages != 1:
+        shallow_model = prepare_shallow_model(context)
+        bins = share_bins(context.sample, context.settings)
+        context.bins = bins
+        if context.target_pairs:
+            context.target_pairs = PairTerms.of(context.targets, raw=False, shared=True)
+
+    def fit_chains(plan: Plan) -> tuple[FittedTrees, RatioTerms, list[Stage]]:
+        if shallow_model is None:
+            return *_fit_final_trees(context, plan, None), []
+        earlier, residual = fit_earlier_stages(shallow_model, plan, stages, key)
+        return *_fit_final_trees(context, plan, residual), earlier
+
+    study = context.sample.study
+    chunks = map_chunks(fit_chains, _chunks_of_bags(context, plan), study.device)
+    final_trees, chunk_terms, chunk_stages = zip(*chunks, strict=True)
+
+    # List the earlier trees stage by stage, so that their order does not depend on the chunks.
+    by_stage = zip_longest(*chunk_stages)
+    earlier = [stage for same_stage in by_stage for stage in same_stage if stage is not None]
+    trees = join_fitted([*final_trees, *(stage.trees for stage in earlier)])
+    earlier_chain = torch.cat([plan.number[:0], *(stage.chain for stage in earlier)])
+    terms = RatioTerms(
+        torch.cat([terms.numerator for terms in chunk_terms], 1),
+        torch.cat([terms.denominator for terms in chunk_terms], 1),
+        chunk_terms[0].coefficients,
+    )
+    in_bag = (plan.discovery + plan.estimation)[::BAG_SIZE] > 0
+    if earlier:
+        # The criterion's gains would credit a covariate when one stage fits noise with it, and
+        # again when the next stage undoes that. Contributions to the predictions cancel instead.
+        ensemble = make_ensemble(trees, terms, earlier_chain, in_bag)
+        gain = split_contributions(ensemble, study.covariates, context.sample.unit)
+        trees = dataclasses.replace(trees, nodes=dataclasses.replace(trees.nodes, gain=gain))
+    return FittedForest(trees, terms, earlier_chain, in_bag)
+
+
+def forest_warnings(context: Engine, forest: FittedForest) -> list[Finding]:
+    """Warn if no tree has a split, or if a cell that an effect needs occurs in too few clusters."""
+    sample, effects = context.sample, context.reported
+    slots, clusters = sample.cells + 1, len(sample.bounds) - 1
+    counts = torch.bincount(sample.cluster * slots + sample.cell, minlength=clusters * slots)
+    clusters_with_cell = (counts.view(clusters, slots) > 0).sum(0)
+    needed = effects.support & effects.needs_cells
+    fewest = torch.where(needed, clusters_with_cell, clusters).amin(1).tolist()
+    if not any(fewest):
+        raise InputError(
+            f"The forest cannot estimate {effects.effects[0]}, because no analysed unit was "
+            "observed in one of its cells. See the counts in the experiment's diagnostics, and "
+            "choose another effect or exposure."
+        )
+    warnings = [
+        Finding(
+            "cell_in_few_clusters",
+            f"A cell that {effect} needs was observed in only {count} of the {clusters} clusters",
+            "The forest's predictions of this effect are missing or very noisy, and their "
+            "intervals can be far too narrow. Use nct.estimate_effects for the average effect.",
+            str(effect),
+        )
+        for effect, count in zip(effects.effects, fewest, strict=True)
+        if count < _MIN_CLUSTERS
+    ]
+    if not forest.trees.nodes.left_offset.any():
+        headline = "No tree found a split, so all units get the same effects"
+        warnings.append(Finding("no_split", headline, "Lower `min_size`, or add covariates."))
+    return warnings
