@@ -52,6 +52,10 @@ def as_list(option: Any) -> list[Any]:
     return [] if option is None else [option]
 
 
+def int_if_whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def warn_at(place: str, code: str, problem: str, remedy: str) -> None:
     """Warn about a place in a file, such as "units.csv, line 3"."""
     warn(Finding(code, f"{place}: {problem}", remedy, subject=place))
@@ -67,7 +71,7 @@ class FileOptions:
     sheet: str | int | None = None
     r_object: str | None = None
     missing: Sequence[Any] = ()
-    earlier_separator: str | None = None  # Used by an earlier file, so detection tries it too.
+    earlier_separator: str | None = None  # An earlier file's separator, which is tried too.
 
 
 @dataclass(frozen=True)
@@ -102,7 +106,7 @@ class Metadata:
     levels: Sequence[str] | None = None  # The levels of a factor or a categorical column.
     ordered: bool = False  # Whether the levels, or the labelled values, have an order.
     calendar: Calendar | None = None  # Set if the column's numbers stand for dates.
-    warning: tuple[str, str, str] | None = None  # Arguments of `warn_at`, if the column is used.
+    warning: tuple[str, str, str] | None = None  # Passed to `warn_at` when the column is read.
 
 
 @dataclass(frozen=True)

@@ -273,7 +273,7 @@ def _ties_by_ids(grid: Grid, options: FileOptions) -> pd.DataFrame:
 def _nonzero_entries(
     grid: Grid, first_column: int, diagonal: np.ndarray, options: FileOptions
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the row, column and value of each tie. Row i's diagonal is column `diagonal[i]`."""
+    """Return the row, column and value of each tie. Row i's unit is in column `diagonal[i]`."""
     warn_about_short_rows(grid)
     size = len(grid)
     cells = grid.stack(range(first_column, len(grid.columns)))

@@ -16,7 +16,15 @@ from nct_torch.errors import InputError, some, suggest
 from nct_torch.io.cells import to_ids
 from nct_torch.io.formats import load_grid, read_bytes, with_header
 from nct_torch.io.graphml import graphml_grid
-from nct_torch.io.grid import Column, FileOptions, MissingColumnError, as_list, fold, warn_at
+from nct_torch.io.grid import (
+    Column,
+    FileOptions,
+    MissingColumnError,
+    as_list,
+    fold,
+    int_if_whole,
+    warn_at,
+)
 from nct_torch.io.matrices import UnitOrder, matrix_market_ties, matrix_ties
 from nct_torch.io.tie_lists import (
     UNNAMED_INDEX,
@@ -242,8 +250,7 @@ def _split_by_cluster(order: UnitOrder) -> dict[Any, UnitOrder]:
         )
     orders = {}
     for label, ids in order.ids.groupby(clusters, sort=False, observed=True):
-        label = label.item() if isinstance(label, np.generic) else label
-        label = int(label) if isinstance(label, float) and label.is_integer() else label
+        label = int_if_whole(label.item() if isinstance(label, np.generic) else label)
         orders[label] = replace(order, ids=ids, clusters=None, origin=f"{clusters.name} {label!r}")
     return orders
 

@@ -105,7 +105,7 @@ class NumberParser:
 
     grid: Grid
     decimal: str | None  # The decimal mark that the user gave.
-    earlier_mark: str | None = None  # That of an earlier file, for cells that fit both marks.
+    earlier_mark: str | None = None  # An earlier file's mark, which decides cells like 1,234.
 
     def parse(self, texts: Sequence[str], place: Callable[[int], str]) -> np.ndarray | None:
         """Return `texts` as floats, or None if any of them is not a number."""

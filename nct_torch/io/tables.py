@@ -14,7 +14,7 @@ import pandas as pd
 from nct_torch.errors import InputError, some
 from nct_torch.io import cells, parsing
 from nct_torch.io.formats import load_grid, read_bytes, warn_about_short_rows, with_header
-from nct_torch.io.grid import Column, FileOptions, as_list, fold, tidy, warn_at
+from nct_torch.io.grid import Column, FileOptions, as_list, fold, int_if_whole, tidy, warn_at
 from nct_torch.io.parsing import YES_NO, NumberParser, is_number, is_word
 
 
@@ -22,8 +22,8 @@ from nct_torch.io.parsing import YES_NO, NumberParser, is_number, is_word
 class ColumnReading:
     """How one column was read. Saved fits store these fields as JSON.
 
-    The kind "binary" is for numbers that were all 0 or 1, and "yes_no" for words that became 0 or
-    1. The kind "code" is for categories that were all numbers.
+    The kind "binary" means that the cells were the numbers 0 and 1, and "yes_no" that they were
+    words which became 0 and 1. The kind "code" means categories whose labels were all numbers.
     """
 
     kind: Literal["id", "number", "binary", "yes_no", "date", "code", "category", "text"]
@@ -178,7 +178,9 @@ def _label_attrs(raw: Mapping[str, Column], table: Mapping[str, pd.Series]) -> d
     for name, column in raw.items():
         if column.metadata.label:
             attrs["labels"][name] = column.metadata.label
-        labels = {_whole(code): text for code, text in column.metadata.value_labels.items() if text}
+        labels = {
+            int_if_whole(code): text for code, text in column.metadata.value_labels.items() if text
+        }
         if not labels or column.metadata.calendar is not None:
             continue
         if replaced := _replaced_codes(column, table[name]):
@@ -196,12 +198,10 @@ def _replaced_codes(column: Column, values: pd.Series) -> dict[Any, Any]:
     pairs = pd.DataFrame({"code": cells.stored_numbers(column, []), "value": values})
     pairs = pairs[pairs["code"].isin(list(column.metadata.value_labels))]
     pairs = pairs.dropna().drop_duplicates("code").sort_values("code")
-    replaced = {_whole(code): _whole(value) for code, value in pairs.itertuples(index=False)}
+    replaced = {
+        int_if_whole(code): int_if_whole(value) for code, value in pairs.itertuples(index=False)
+    }
     return replaced if any(code != value for code, value in replaced.items()) else {}
-
-
-def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _load_reading(like: Any) -> TableReading:
@@ -221,11 +221,9 @@ def _load_reading(like: Any) -> TableReading:
 def _describe_column(column: Column, values: pd.Series, missing: Sequence[Any]) -> ColumnReading:
     """Return how a column was read, by comparing its raw cells with the `values` that they gave."""
     labels = {} if column.metadata.calendar else cells.unique_labels(column.metadata.value_labels)
-    missing = list(map(str, missing))
+    missing, missing_codes = list(map(str, missing)), parsing.missing_numbers(missing)
     for code, label in labels.items():  # A new file may hold either the code or its label.
-        if column.metadata.value_labels[code] in missing or code in parsing.missing_numbers(
-            missing
-        ):
+        if code in missing_codes or column.metadata.value_labels[code] in missing:
             missing += [f"{code:.15g}", label]
     uses_labels = bool(_replaced_codes(column, values))
     reading = ColumnReading("number", missing, list(labels.items()), uses_labels)
@@ -272,9 +270,8 @@ def _read_as_recorded(column: Column, reading: ColumnReading, parser: NumberPars
     if reading.kind == "code":
         return cells.to_category(column, [*missing, *distinct.texts[distinct.maybe_missing]])
     if reading.kind == "category":
-        return (
-            cells.without_number_formats(distinct).to_series(distinct.is_missing).astype("category")
-        )
+        labels = cells.without_number_formats(distinct).to_series(distinct.is_missing)
+        return labels.astype("category")
     if reading.kind == "text":
         return distinct.to_series(distinct.is_missing)
     if reading.kind == "date":
@@ -301,9 +298,9 @@ def _read_as_recorded(column: Column, reading: ColumnReading, parser: NumberPars
 
 
 def _with_recorded_coding(column: Column, reading: ColumnReading) -> Column:
-    """Return the cells as labels if the earlier file was read as labels, and else as its codes.
+    """Convert between value labels and codes, so that the cells are as in the earlier file.
 
-    The two files are matched by their value labels, so they may number their answers differently.
+    The two files are matched by their labels, so they may give one answer different codes.
     """
     new_labels = cells.unique_labels(column.metadata.value_labels)
     old_labels = dict(reading.value_labels)
@@ -315,18 +312,18 @@ def _with_recorded_coding(column: Column, reading: ColumnReading) -> Column:
     if column.values.dtype != object:
         column = Column(cells.stored_numbers(column, reading.missing), column.place)
     distinct = cells.distinct_values(column, reading.missing)
-    recoded = np.array(list(map(_whole, distinct.values)), dtype=object)
+    recoded = np.array(list(map(int_if_whole, distinct.values)), dtype=object)
     for index in np.flatnonzero(~distinct.is_missing).tolist():
         text = distinct.texts[index]
         code = parsing.to_float(text, ".")
         label = new_labels.get(code, text if code is None else "")
         if reading.uses_labels:
-            is_old_label = fold(text) in old_codes and not new_labels
-            recoded[index] = label or (
-                text if is_old_label else old_labels.get(code, recoded[index])
-            )
+            if label:
+                recoded[index] = label
+            elif new_labels or fold(text) not in old_codes:  # A number can itself be a label.
+                recoded[index] = old_labels.get(code, recoded[index])
         elif fold(label) in old_codes:
-            recoded[index] = _whole(old_codes[fold(label)])
+            recoded[index] = int_if_whole(old_codes[fold(label)])
         elif code in new_labels and code not in (0, 1) and reading.kind != "code":
             problem = f"{code:.15g} is labelled {label!r}, but was read as a number, as before"
             warn_at(distinct.place(index), "labelled_number", problem, cells.LIST_AS_MISSING)

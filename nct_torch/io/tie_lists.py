@@ -91,12 +91,12 @@ def has_header(grid: Grid, wanted: list[str]) -> bool:
 
 
 def is_name_of_column(first_cell: str, column: np.ndarray) -> bool:
-    """Return whether a column's first cell is a word, above numbers or labels with digits."""
+    """Return whether a column's first cell is a word, while the rest are like 12 or hh12."""
     below = distinct_labels(column[1:_SAMPLED_ROWS])
-    digits_only_below = not re.search(r"\d", first_cell) and all(re.search(r"\d", x) for x in below)
-    return (
-        is_word(first_cell) and bool(below) and (digits_only_below or not any(map(is_word, below)))
-    )
+    if not below or not is_word(first_cell):
+        return False
+    all_have_digits = all(re.search(r"\d", label) for label in below)
+    return not any(map(is_word, below)) or (all_have_digits and not re.search(r"\d", first_cell))
 
 
 def _data_columns(grid: Grid) -> list[int]:
@@ -205,7 +205,7 @@ def _numbered_runs(grid: Grid, columns: list[int]) -> list[list[int]]:
     for position, name in enumerate(grid.header or ()):
         if position in columns:
             groups[_mask_digits(re.sub("___.+", "___#", fold(name)))].append(position)
-    # Unless a column is called id, a run that starts the table (V1, V2, V3) has the respondents.
+    # A group that starts the table (V1, V2, V3) includes the respondents, unless there is an id.
     return [
         group
         for pattern, group in groups.items()
@@ -308,7 +308,8 @@ def _read_checkboxes(
     ticked = is_ticked[distinct.indices].reshape(len(targets), len(grid)).T
     if is_redcap:
         return ticked
-    # Values such as 0 and 1 are ids if the respondents have no others, or if only one column has 1.
+    # Otherwise 0 and 1 could be real ids. They are taken for ticks only if some respondent has
+    # another id, and if a 1 occurs in several columns.
     respondents = distinct_labels(map(fold, grid.columns[source]))
     has_other_ids = not respondents <= _CHECKBOX_VALUES.keys()
     has_words = any(len(answer) > 1 and is_word(answer) for answer in answers)
@@ -341,9 +342,9 @@ def _checkbox_ids(
 def _split_lists_of_ids(
     column: Column, n_rows: int, cells: np.ndarray, unit_ids: Iterable[Any]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return `cells` and the id in each, repeating a cell such as `102 103` for each id in it.
+    """Split cells such as `102 103` into ids. Return the index of each id's cell, and the ids.
 
-    The first `n_rows` values of `column` are the sources, and `cells` indexes the other values.
+    The first `n_rows` values of `column` are the sources. `cells` holds the indices of the others.
     """
     if column.values.dtype != object:
         return cells, column.values[cells]

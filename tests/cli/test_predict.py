@@ -68,6 +68,29 @@ def test_a_category_means_the_same_in_a_file_of_its_own(label, recorded):
     assert effects("new.csv") == [8]
 
 
+def test_a_code_is_not_confused_with_the_same_code_with_leading_zeros():
+    make_units([1, 0, 0], x=["7", "007", "12"]).to_csv("units.csv", index=False)
+    fit("units.csv", "--covariates x --categorical x")
+    Path("new.csv").write_text("x\n7\n12\n")
+    assert effects("new.csv") == [8, 0]
+
+
+def test_a_fit_on_stata_labels_reads_a_csv_of_their_codes():
+    labels = {"x": {1: "North", 2: "South", 3: "East"}}
+    make_units([0, 1, 0], x=[1, 2, 3]).to_stata("units.dta", value_labels=labels)
+    fit("units.dta", "--covariates x")
+    Path("new.csv").write_text("x\n2\n3\n")
+    assert effects("new.csv") == [8, 0]
+
+
+def test_a_covariate_that_is_also_the_cluster_keeps_its_codes():
+    units = make_units(np.arange(N_UNITS) < 300)
+    labels = {"village": {code: f"Village {code}" for code in range(20)}}
+    units.to_stata("units.dta", value_labels=labels)
+    fit("units.dta", "--covariates village --estimate-on all")
+    assert effects("units.dta")[::599] == [8, 0]
+
+
 @pytest.mark.parametrize("recorded", [True, False])
 def test_labelled_codes_that_the_fit_read_as_numbers_stay_numbers(recorded):
     units = make_units([1, 0, 1, 0, 0], x=[1, 2, 1, 2, 9])
