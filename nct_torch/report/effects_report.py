@@ -17,7 +17,7 @@ from nct_torch.estimation.registry import as_effects
 from nct_torch.estimation.rows import usable_clusters
 from nct_torch.report import html, methods, words
 from nct_torch.report.drawing import add_footnote
-from nct_torch.report.findings import Findings, data_cautions, few_clusters_caution
+from nct_torch.report.findings import Findings, as_finding, data_cautions, few_clusters_caution
 from nct_torch.report.group_effects import GroupEffects, estimate_by_column
 from nct_torch.report.presentation import BasePresentation
 from nct_torch.report.text_table import TextTable
@@ -36,15 +36,15 @@ _NULLS = {"no_effect": "no effect at all", "no_spillover": "no spillover"}
 
 def _merge_findings(by_outcome: dict[str, list[Finding]]) -> list[Finding]:
     """Return each outcome's findings. One that does not hold for all outcomes names its outcome."""
-    return unique_findings(
-        finding
-        if all(finding in others for others in by_outcome.values())
-        else Finding(
-            finding.code, f"{finding.headline} (for {name})", finding.detail, name + finding
-        )
-        for name, findings in by_outcome.items()
-        for finding in findings
-    )
+    merged = []
+    for name, findings in by_outcome.items():
+        for finding in findings:
+            if not all(finding in others for others in by_outcome.values()):
+                found = as_finding(finding)
+                headline = f"{found.headline} (for {name})"
+                finding = Finding(found.code, headline, found.detail, f"{name}: {found.subject}")
+            merged.append(finding)
+    return unique_findings(merged)
 
 
 class EffectsPresentation(BasePresentation):

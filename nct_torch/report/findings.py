@@ -16,9 +16,9 @@ FEW_CLUSTERS = 10  # Estimates from fewer clusters than this get a caution.
 Reword = Callable[[str], str]
 
 
-def _headline(warning: str) -> str:
-    """Return a warning's headline. The warnings that earlier releases saved have none."""
-    return getattr(warning, "headline", warning.rstrip("."))
+def as_finding(text: str) -> Finding:
+    """Return a warning as a `Finding`. Earlier releases saved their warnings as plain text."""
+    return text if isinstance(text, Finding) else Finding("other", text.rstrip("."), "", text)
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Provenance:
     warnings: Sequence[Finding] = ()
 
     def headlines(self) -> list[str]:
-        return list(dict.fromkeys(_headline(warning) for warning in self.warnings))
+        return list(dict.fromkeys(as_finding(warning).headline for warning in self.warnings))
 
     def in_doubt(self) -> str:
         """Return the warnings' headlines for a caption, or "" if there are no warnings."""
@@ -144,7 +144,7 @@ def data_cautions(experiment: Experiment | None, effects: Iterable[str]) -> list
 
 def few_clusters_caution(clusters: int, warnings: Sequence[Finding]) -> list[Finding]:
     """Return a caution if the estimates rest on few clusters and no warning says so already."""
-    if clusters >= FEW_CLUSTERS or any(getattr(w, "code", "") == "few_clusters" for w in warnings):
+    if clusters >= FEW_CLUSTERS or any(as_finding(w).code == "few_clusters" for w in warnings):
         return []
     headline = f"The estimates rest on only {count(clusters, 'cluster')}"
     detail = "Intervals and p-values may claim more precision than there is."

@@ -73,7 +73,7 @@ def _draw_sorted_groups(
         marker = drawing.marker_style(number)
         ax.plot(x, rows["predicted"], "_--", color=marker["color"], linewidth=0.8, alpha=0.6)
         handles += ax.plot(x, rows["estimate"], **marker)
-        intervals += zip(rows.itertuples(), x, [marker["color"]] * len(x), strict=True)
+        intervals += [(*pair, marker["color"]) for pair in zip(rows.itertuples(), x, strict=True)]
     ax.axhline(0, color="0.3", linewidth=0.8)
     drawing.draw_intervals(ax, intervals, "y")
     n_groups = table["group"].max()

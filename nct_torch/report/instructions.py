@@ -6,6 +6,7 @@ decides. A group may therefore overlap the groups before it, which often saves c
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -73,8 +74,8 @@ def _fewest_groups(
     return groups
 
 
-def _path(view: TreeView, node: int) -> Group:
-    return [*_path(view, int(view.parent[node])), node] if node else []
+def _path(view: TreeView, node: Any) -> Group:
+    return [*_path(view, view.parent[node]), int(node)] if node else []
 
 
 def _splits_on_nominations(view: TreeView, split: int) -> bool:

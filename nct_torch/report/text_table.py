@@ -147,7 +147,8 @@ class TextTable:
                 for row in rows:
                     row[column] = wrap(row[column], width - 2).replace("\n", "\n  ")
             lines = self._aligned_lines(rows)
-        parts = [self.caption, "\n".join(lines), words.paragraphs(filter(None, self.notes))]
+        notes = words.paragraphs(filter(None, self.notes))
+        parts = [wrap(self.caption, TERMINAL_WIDTH), "\n".join(lines), notes]
         return "\n\n".join(filter(None, parts))
 
     def _html_row(self, row: Row, tag: str) -> str:

@@ -80,9 +80,8 @@ def test_several_outcomes_are_judged_by_their_adjusted_p_values():
     with warnings.catch_warnings(action="ignore"):
         shown = EffectsPresentation(experiment, [], outcomes=outcomes, estimator="hajek")
         files = report_files(shown, [], None)
-        expected = nct.estimate_effects(experiment, outcomes=outcomes, estimator="hajek")
-    assert shown.table().p_adjusted.tolist() == pytest.approx(expected.p_adjusted.tolist())
-    school = expected.query("outcome == 'school'").iloc[0]
+    school = shown.table().query("outcome == 'school'").iloc[0]
+    assert school.p_adjusted == pytest.approx(2 * school.p_value)  # It is the second of three.
     assert school.ci_low > 0 and school.p_adjusted > 0.05
     assert shown.findings().conclusion == "Allowing for the 3 outcomes, treatment raises income."
     assert f"adjusted p = {school.p_adjusted:.3f}" in files["effects.tex"].decode()
