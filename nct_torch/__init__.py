@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from nct_torch.io.tables import read_table
     from nct_torch.models.batches import TreeBatch
     from nct_torch.models.bootstrap import Stability, bootstrap
+    from nct_torch.models.discovery import discover
     from nct_torch.models.effects import estimate_effects
     from nct_torch.models.exposure_comparison import compare_exposures, plot_exposures
     from nct_torch.models.forest import NetworkCausalForest
@@ -57,6 +58,7 @@ _HOMES = {
     "io.tables": ["read_table"],
     "models.batches": ["TreeBatch"],
     "models.rollout_curve": ["coverage_curve", "plot_coverage"],
+    "models.discovery": ["discover"],
     "models.effects": ["estimate_effects"],
     "models.exposure_comparison": ["compare_exposures", "plot_exposures"],
     "models.bootstrap": ["Stability", "bootstrap"],
@@ -96,6 +98,7 @@ __all__ = [
     "check",
     "compare_exposures",
     "coverage_curve",
+    "discover",
     "estimate_effects",
     "evaluate",
     "functional",

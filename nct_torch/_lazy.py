@@ -1,4 +1,4 @@
-"""An attribute that is worked out on first use."""
+"""A decorator for attributes that are computed on first use."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,8 +7,10 @@ if TYPE_CHECKING:
 else:
 
     class lazy:
-        """`cached_property` without Python 3.11's lock, which makes threads take turns even when
-        they work on different objects."""
+        """The same as `functools.cached_property`, but without its lock.
+
+        In Python 3.11 that lock makes threads wait for each other even on different objects.
+        """
 
         def __init__(self, function: Any):
             self.function = function

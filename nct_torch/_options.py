@@ -1,4 +1,7 @@
-"""String options and their checks. The command imports this, so it must not import torch."""
+"""The choices of the string options, the presets, and checks of simple option values.
+
+The command line imports this module at start-up, so it must not import torch.
+"""
 
 import math
 import numbers
@@ -7,11 +10,11 @@ from typing import Any, Literal, get_args
 
 from nct_torch.errors import InputError, suggest
 
-Estimator = Literal["ht", "hajek", "adjusted"]  # those that the command offers
-Variance = Literal["pairwise", "cluster"]
-Criterion = Literal["honest", "in_sample", "honest_as_printed"]
+Estimator = Literal["ht", "hajek", "adjusted"]
+Variance = Literal["pairwise", "cluster", "auto"]
+Criterion = Literal["honest", "in_sample", "honest_as_printed", "score"]
 Normalize = Literal["effect", "variance"]
-EstimateOn = Literal["held_out", "all"]
+EstimateOn = Literal["held_out", "all", "all_corrected"]
 OnProblem = Literal["error", "drop"]
 CrossCluster = Literal["error", "drop", "keep"]
 Over = Literal["neighbours", "edge_weights", "two_hops", "inverse_distance", "cluster"]
@@ -21,7 +24,7 @@ Resample = Literal["clusters", "split"]
 Null = Literal["no_spillover", "no_effect"]
 
 IN_DEGREE = "in_degree"
-NEIGHBOUR_MEAN = "neighbour_mean_"  # with a column's name, a network covariate
+NEIGHBOUR_MEAN = "neighbour_mean_"  # Followed by a column's name, this is a network covariate.
 MAX_PAIRS = 50_000_000
 DRAWS = 10_000
 RECOMMENDED: dict[str, Any] = {"estimator": "hajek", "normalize": "variance", "split_alpha": 0.05}
@@ -40,9 +43,12 @@ def check_choice(name: str, value: Any, choices: Any) -> None:
         raise InputError(f"{name}={value!r} is not an option. {suggest(value, get_args(choices))}")
 
 
-def check_whole(name: str, value: Any, least: int) -> None:
+def check_whole(name: str, value: Any, least: int, most: int = 2**63 - 1) -> None:
+    """Refuse anything but a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{name} can be at most {most:,}, not {value!r}. Use a smaller number.")
 
 
 def check_share(name: str, value: Any, *, one: bool = False) -> None:
@@ -54,9 +60,9 @@ def check_share(name: str, value: Any, *, one: bool = False) -> None:
         raise InputError(f"{name} must be above 0 and {limit} 1, not {value!r}.")
 
 
-def draw_seed(name: str, given: Any) -> int:
-    """The seed given, or a fresh one that leaves every global generator alone."""
-    if given is None:
+def draw_seed(name: str, seed: Any) -> int:
+    """Return the user's seed or, for None, a new one that no global random generator supplies."""
+    if seed is None:
         return secrets.randbelow(2**31)
-    check_whole(name, given, 0)
-    return int(given)
+    check_whole(name, seed, 0, 2**1024)  # NumPy's seed sequences give seeds of 128 bits and more.
+    return int(seed)

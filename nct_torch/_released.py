@@ -1,4 +1,4 @@
-"""Keep the pickles of earlier releases opening after their classes have moved.
+"""Keep the pickles and saved fits of earlier releases opening.
 
 A pickle names each class by its module. When pickle imports a module that no longer exists, the
 finder below supplies a stand-in that holds the moved classes under their old names.
@@ -6,15 +6,19 @@ finder below supplies a stand-in that holds the moved classes under their old na
 
 import importlib
 import sys
+from collections.abc import Iterable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
+
+from nct_torch.errors import Finding
 
 _DISCARDED = "_released.Discarded"
 
 # Old module -> old class name -> where the class is today.
 MOVED_CLASSES = {
     "data.covariates": {"Schema": "inputs.schema.Schema"},
+    "models.stability": {"Stability": "models.bootstrap.Stability"},
     "data.schema": {"Schema": "inputs.schema.Schema"},
     "design.multi_arm": {"MultiArm": "design.bernoulli.MultiArm"},
     "functional.counts": {
@@ -32,6 +36,38 @@ MOVED_CLASSES = {
         "PerTree": "tree.nodes.PerTree",
     },
 }
+
+
+# Earlier releases stored findings as plain text. These openings identify the ones that matter.
+_CODE_OF_OPENING = {
+    "The design check": "design_check",
+    "A few weights": "dominant_weights",
+    "The outcome's mean": "large_outcome",
+    "Very few": "few_clusters",
+    "The tree stays a root": "stays_root",
+    "An average effect is 0": "normalized_by_variance",
+    "The splits answer almost only": "dominant_effect",
+}
+_WARNING_CODES_OF_VERSION_1 = "design_check", "dominant_weights", "large_outcome", "few_clusters"
+
+
+def upgrade_findings(texts: Iterable[str]) -> list[Finding]:
+    """Turn the plain text that earlier releases stored into findings with the same text."""
+    findings = []
+    for text in texts:
+        if not isinstance(text, Finding):
+            codes = (code for opening, code in _CODE_OF_OPENING.items() if text.startswith(opening))
+            headline, _, detail = f"{text} ".partition(". ")
+            code = next(codes, "other")
+            subject = text if code in ("other", "dominant_weights") else ""
+            text = Finding(code, headline.strip(), detail.strip(), subject)
+        findings.append(text)
+    return findings
+
+
+def warnings_among(notes: Iterable[Finding]) -> list[Finding]:
+    """Pick out the warnings of the first release, which stored them among its notes."""
+    return [note for note in notes if note.code in _WARNING_CODES_OF_VERSION_1]
 
 
 class Discarded:

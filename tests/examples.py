@@ -8,9 +8,9 @@ import torch
 import nct_torch as nct
 from nct_torch.design.probabilities import ProbabilityCalculator
 from nct_torch.estimation.effect import EffectSet, common_population
-from nct_torch.estimation.pair_terms import PairTerms
+from nct_torch.estimation.pair_terms import find_pair_terms
 from nct_torch.estimation.registry import ESTIMATORS, as_effects
-from nct_torch.estimation.rows import Groups, Rows
+from nct_torch.estimation.rows import Groups, select_rows
 from nct_torch.estimation.scores import Scorer
 from nct_torch.estimation.variance import aronow_samii
 from tests import reference
@@ -111,13 +111,16 @@ def raw_figures(experiment, effects, estimator="ht", model=None):
     effects = as_effects(list(effects))
     sample = experiment.sample.for_population(common_population(effects))
     wanted = EffectSet(effects, sample, experiment.table.numbers)
-    rows = Rows(sample, torch.tensor([0]), torch.ones(1, len(experiment.clusters), dtype=int))
+    rows = select_rows(
+        sample, torch.tensor([0]), torch.ones(1, len(experiment.clusters), dtype=int)
+    )
     given = torch.tensor(model.T)[:, experiment.order] if estimator == "adjusted" else None
     groups = Groups(1, rows.tree)
-    scores, _ = Scorer(wanted, ESTIMATORS[estimator](rows, given), rows).scores(groups)
-    pairs = PairTerms.of(wanted, raw=estimator == "ht").on(rows)
+    scores = Scorer(wanted, ESTIMATORS[estimator](rows, given), rows).scores(groups)
+    pairs = find_pair_terms(wanted, torch.tensor([True]), raw_outcomes=estimator == "ht").on(rows)
     size = rows.size.sum()
-    variance = aronow_samii(rows, scores, pairs, groups)[:, 0] / size**2
+    unit_terms = scores.residual.square().sum(1, keepdim=True)
+    variance = aronow_samii(unit_terms, pairs.by_group(rows, scores.value, groups))[:, 0] / size**2
     return (scores.psi.sum(1) / size).numpy(), variance.numpy()
 
 

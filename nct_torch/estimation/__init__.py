@@ -1,1 +1,1 @@
-"""Contrasts, scores, variances and diagnostics."""
+"""Effects, estimators, scores, variances, intervals and checks of the data."""

@@ -1,4 +1,4 @@
-"""Effects that are the difference between two cells."""
+"""Effects that are the difference between the mean outcomes of two cells."""
 
 import operator
 import re
@@ -10,25 +10,24 @@ import torch
 from torch import Tensor
 
 from nct_torch.data.sample import Sample
-from nct_torch.design.exposure import Cell
-from nct_torch.design.named_effects import NAMED_CELLS
+from nct_torch.design.exposure import NAMED_CELLS, Cell
 from nct_torch.errors import InputError, some, suggest
 from nct_torch.estimation.effect import Effect, PerUnit
 
 
 def as_cell(given: Any) -> Cell:
     try:
-        own, level = map(operator.index, given)
+        treated, level = map(operator.index, given)
     except (TypeError, ValueError):
-        own = level = -1
-    if own not in (0, 1) or level < 0:
+        treated = level = -1
+    if treated not in (0, 1) or level < 0:
         raise InputError(f"A cell is (own treatment 0 or 1, exposure level from 0), not {given!r}.")
-    return own, level
+    return treated, level
 
 
 @dataclass(frozen=True)
 class Contrast(Effect):
-    """The mean outcome in one cell less that in another: a_i is +1 on one and -1 on the other.
+    """The mean outcome in one cell minus the mean outcome in another.
 
     Args:
         cell: (own treatment, exposure level).
@@ -51,14 +50,14 @@ class Contrast(Effect):
             raise InputError(f"A contrast needs two different cells, not {self.cell} twice.")
 
     def __str__(self) -> str:
-        spelt = "({},{})-({},{})".format(*self.cell, *self.reference)
-        return next((name for name, contrast in NAMED.items() if contrast == self), spelt)
+        written_out = "({},{})-({},{})".format(*self.cell, *self.reference)
+        return next((name for name, contrast in NAMED.items() if contrast == self), written_out)
 
     @classmethod
     def parse(cls, text: str) -> "Contrast | None":
-        if spelt := re.fullmatch(r"\((\d),(\d+)\)-\((\d),(\d+)\)", text.replace(" ", "")):
-            own, level, reference_own, reference_level = map(int, spelt.groups())
-            return cls((own, level), (reference_own, reference_level))
+        if match := re.fullmatch(r"\((\d),(\d+)\)-\((\d),(\d+)\)", text.replace(" ", "")):
+            treated, level, reference_treated, reference_level = map(int, match.groups())
+            return cls((treated, level), (reference_treated, reference_level))
         return NAMED.get(text)
 
     @property
@@ -89,35 +88,35 @@ NAMED = {name: Contrast(*cells) for name, cells in NAMED_CELLS.items()}
 
 
 def named_within(cells: Sequence[Cell] | None) -> list[Contrast]:
-    """The named effects whose two cells are among these; all five for None."""
-    return [own for own in NAMED.values() if cells is None or set(own.cells) <= set(cells)]
+    """Return the named contrasts between these cells, or all five for None."""
+    return [named for named in NAMED.values() if cells is None or set(named.cells) <= set(cells)]
 
 
 def as_contrast(effect: Any) -> Contrast:
-    """A `Contrast` from itself, its name, or its spelling, such as "(1,2)-(0,0)"."""
-    found = Contrast.parse(effect) if isinstance(effect, str) else effect
-    if isinstance(found, Contrast):
-        return found
+    """Accept a `Contrast`, its name, or its cells written out as in "(1,2)-(0,0)"."""
+    contrast = Contrast.parse(effect) if isinstance(effect, str) else effect
+    if isinstance(contrast, Contrast):
+        return contrast
     raise InputError(
         f"{effect!r} is not an effect between two cells. {suggest(effect, NAMED)} "
         "For others, use nct.Contrast."
     )
 
 
-def _check_levels(contrast: Contrast, levels: int) -> None:
-    if (level := max(cell[1] for cell in contrast.cells)) >= levels:
+def _check_levels(contrast: Contrast, n_levels: int) -> None:
+    if (level := max(cell[1] for cell in contrast.cells)) >= n_levels:
         raise InputError(
             f"The effect {contrast} needs exposure level {level}, but the exposure has levels 0 to "
-            f"{levels - 1}. Give the exposure more cut points."
+            f"{n_levels - 1}. Give the exposure more cut points."
         )
 
 
 def sign_table(contrasts: Sequence[Contrast], cells: int, device: torch.device) -> Tensor:
-    """(effects, cells + 1): +1 on each contrast's cell, and -1 on its reference."""
-    levels = cells // 2
+    """Return (effects, cells + 1), with +1 on each contrast's cell and -1 on its reference."""
+    n_levels = cells // 2
     rows = [[0.0] * (cells + 1) for _ in contrasts]
     for row, contrast in zip(rows, contrasts, strict=True):
-        _check_levels(contrast, levels)
-        for (own, level), sign in zip(contrast.cells, (1.0, -1.0), strict=True):
-            row[own * levels + level] = sign
+        _check_levels(contrast, n_levels)
+        for (treated, level), sign in zip(contrast.cells, (1.0, -1.0), strict=True):
+            row[treated * n_levels + level] = sign
     return torch.tensor(rows, dtype=torch.float64, device=device)

@@ -1,172 +1,246 @@
-"""The warnings that an analysis raises about its data. Each says what to do."""
+"""The warnings that an analysis gives about its data. Each one says what to do."""
 
-from typing import Any
+import dataclasses
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from nct_torch.data.design_check import design_check
+from nct_torch.data.design_check import DesignCheck, design_check_by_replicate
 from nct_torch.data.sample import Sample
+from nct_torch.errors import Finding, unique_findings
 from nct_torch.estimation.effect import EffectSet
 from nct_torch.estimation.estimators import Estimator
-from nct_torch.kernels.tensors import sum_by, take
+from nct_torch.kernels.tensors import take
 
-_LARGE_MEAN = 2.0  # in standard deviations: Horvitz-Thompson's variance is then five times Hájek's
+# At a mean of this many standard deviations, Horvitz-Thompson has five times Hájek's variance.
+_LARGE_MEAN = 2.0
 _FEW_CLUSTERS = 5
-_RARE = 0.01  # the min_probability that restored coverage in our trials
-_UNSEEN_UNITS = 3.0  # units expected in a cell: with fewer, a part of the population often has none
-_UNSEEN_SHARE = 0.01  # of the population
-_MANY_ZEROS = 15  # for each unit, other units with which some joint probability is 0
-_FAR = 0.1  # an effective sample size below this share of the units is far from what was tried
+RARE_PROBABILITY = 0.01  # In simulations, trimming at this `min_probability` restored the coverage.
+# A part of the population is "unseen" in a cell if fewer than this many of its units are expected
+# there. A warning is given if that part is more than `_UNSEEN_SHARE` of the population.
+_UNSEEN_UNITS = 3.0
+_UNSEEN_SHARE = 0.01
+_MANY_ZEROS = (
+    15  # The pairwise variance is loose above this many zero joint probabilities per unit.
+)
+_COMMON_SHARE = 0.05  # A batch warns of a problem that this share of its replicates have.
+FAR_SHARE = 0.1  # A rollout is far from the design if its effective sample is below this share.
 
 
-def analysis_warnings(effects: EffectSet, estimator: type[Estimator], pairs: bool) -> list[str]:
-    """All that is to be doubted in estimating these effects. `pairs` says if they are at hand."""
+def analysis_findings(
+    effects: EffectSet, estimator: type[Estimator], has_pairs: bool
+) -> list[Finding]:
+    """Return all reasons to doubt estimates of these effects in one experiment.
+
+    `has_pairs` says whether the analysis has already found the dependent pairs.
+    """
+    check = check_weights(effects, has_pairs)
+    of_draw = [] if check is None else weight_findings(check, 0, estimator)
+    return unique_findings(of_draw + sample_findings(effects, estimator, has_pairs))
+
+
+def sample_findings(
+    effects: EffectSet, estimator: type[Estimator], has_pairs: bool
+) -> list[Finding]:
+    """Return the warnings that apply to all replicates of a sample alike."""
     sample = effects.sample
-    found = [text for effect in effects.effects for text in effect.warnings(sample)]
-    if effects.weighs_cells:
-        checked = (
-            sample.for_population("with_outcome")
-            if sample.population == "positive_weight"
-            else sample
-        )
-        check = design_check(checked, pairs=pairs)
-        found += failed_design_check(check, estimator)
-        if sample.population == "eligible":
-            found += dominant_weights(sample, check)
-    found += design_warnings(effects, pairs) + large_outcome(sample.outcome, estimator)
-    return list(dict.fromkeys(found))
+    findings = [finding for effect in effects.effects for finding in effect.warnings(sample)]
+    if sample.population == "eligible":
+        findings += (loose_bound(sample) if has_pairs else []) + rare_cells(sample)
+    return findings + far_from_design(effects) + large_outcome(sample.outcome, estimator)
 
 
-def design_warnings(effects: EffectSet, pairs: bool) -> list[str]:
-    """The warnings that follow from the design and the network, whatever was drawn."""
+def check_weights(effects: EffectSet, has_pairs: bool) -> DesignCheck | None:
+    """Run the design check on each replicate, unless no effect weights its units by 1 / π."""
+    if not effects.weighs_cells:
+        return None
     sample = effects.sample
-    if sample.population != "eligible":
-        return far_from_design(effects)
-    loose = loose_bound(sample) if pairs else []
-    return loose + rare_cells(sample) + far_from_design(effects)
+    if sample.population == "positive_weight":
+        sample = sample.for_population("with_outcome")
+    check = design_check_by_replicate(sample, pairs=has_pairs)
+    if sample.population == "eligible":
+        return check
+    # Other effects are not plain means of the cells, so a cell's heavy weights need not matter.
+    return dataclasses.replace(check, largest_share=np.zeros_like(check.largest_share))
 
 
-def large_outcome(outcome: Tensor, estimator: type[Estimator]) -> list[str]:
-    if estimator.by_group or len(outcome) < 2:  # the others take the outcome's level off
+def weight_findings(
+    check: DesignCheck, replicate: int, estimator: type[Estimator]
+) -> list[Finding]:
+    """Return the warnings about the weights that one replicate drew."""
+    return failed_design_check(check, replicate, estimator) + dominant_weights(check, replicate)
+
+
+def batch_weight_findings(check: DesignCheck, estimator: type[Estimator]) -> list[Finding]:
+    """Return the `weight_findings` that too many replicates have for chance to explain them."""
+    findings = []
+    for code, has_it in (("design_check", ~check.passed), ("dominant_weights", _dominated(check))):
+        replicates = np.flatnonzero(has_it.any(1))
+        if len(replicates) >= _COMMON_SHARE * len(has_it):
+            first = int(replicates[0])
+            example = next(f for f in weight_findings(check, first, estimator) if f.code == code)
+            headline = (
+                f"{example.headline}, in replicate {first}; {len(replicates):,} of "
+                f"{len(has_it):,} replicates have this problem"
+            )
+            findings.append(Finding(code, headline, example.detail))
+    return findings
+
+
+def large_outcome(outcome: Tensor, estimator: type[Estimator]) -> list[Finding]:
+    """Warn if the outcome's mean adds much noise. Only Horvitz-Thompson does not subtract it."""
+    if estimator.by_group or len(outcome) < 2:
         return []
     spread, mean = torch.stack(torch.std_mean(outcome)).tolist()
     if not abs(mean) > _LARGE_MEAN * spread:
         return []
-    return [
+    headline = (
         f"The outcome's mean ({mean:.4g}) is large against its spread ({spread:.4g}), so "
-        'Horvitz-Thompson estimates and splits are mostly noise. Use estimator="hajek", or centre '
-        "the outcome."
-    ]
+        "Horvitz-Thompson estimates and splits are mostly noise"
+    )
+    return [Finding("large_outcome", headline, 'Use estimator="hajek", or centre the outcome.')]
 
 
-def few_clusters(clusters: int) -> list[str]:
-    if clusters >= _FEW_CLUSTERS:
+def few_clusters(n_clusters: int, *, held_out: bool = True) -> list[Finding]:
+    """Warn if the estimates rest on very few clusters."""
+    if n_clusters >= _FEW_CLUSTERS:
         return []
-    return [
-        f"Very few clusters ({clusters}) are left for estimation, so intervals may be too narrow. "
-        "Lower discovery_fraction, or define groups beforehand and use estimate_effects on all "
-        "clusters."
-    ]
+    headline = (
+        f"Very few clusters ({n_clusters}) are {'left' if held_out else 'available'} for "
+        "estimation, so intervals may be too narrow"
+    )
+    detail = "`nct.randomization_test` gives exact p-values with any number of clusters."
+    if held_out:
+        detail = (
+            "Lower `discovery_fraction`, or define groups beforehand and use "
+            "`nct.estimate_effects` on all clusters."
+        )
+    return [Finding("few_clusters", headline, detail)]
 
 
-def failed_design_check(check: dict[str, Any], estimator: type[Estimator]) -> list[str]:
-    if check["passed"].all():
+def failed_design_check(
+    check: DesignCheck, replicate: int, estimator: type[Estimator]
+) -> list[Finding]:
+    """Warn if the weights in some cell are far from what the declared design implies."""
+    if check.passed[replicate].all():
         return []
-    columns = (check[name] for name in ("cell", "weight_ratio", "z", "passed"))
+    columns = (
+        check.cells,
+        check.weight_ratio[replicate],
+        check.z[replicate],
+        check.passed[replicate],
+    )
     cells = "; ".join(
         f"in cell {cell} the weights sum to {ratio:.2f} times the units (z = {z:.1f})"
         for cell, ratio, z, passed in zip(*columns, strict=True)
         if not passed
     )
-    mend = "This estimator withstands that better than Horvitz-Thompson, but check the design"
+    advice = "This estimator withstands that better than Horvitz-Thompson, but check the design"
     if not estimator.by_group:
-        mend = (
+        advice = (
             "Horvitz-Thompson estimates can then be far off, even in sign. Check the design "
             'first: estimator="hajek" withstands a wrong one better, but may still be biased'
         )
+    detail = f"The declared design is unlikely to have produced these data. {advice}."
+    return [Finding("design_check", f"The design check fails: {cells}", detail)]
+
+
+def _dominated(check: DesignCheck) -> np.ndarray:
+    n, share = check.n, check.largest_share
+    return (n >= 10) & (check.effective_n < n / 4) & (share > 0.05) | (n >= 20) & (share > 0.25)
+
+
+def dominant_weights(check: DesignCheck, replicate: int) -> list[Finding]:
+    """Warn of each cell in which a few units carry much of the weight."""
+    tables = check.n, check.effective_n, check.largest_share, _dominated(check)
+    columns = check.cells, *(table[replicate] for table in tables)
     return [
-        f"The design check fails: {cells}. The declared design is unlikely to have produced these "
-        f"data. {mend}."
+        Finding(
+            "dominant_weights",
+            f"A few weights dominate cell {cell}: its {n:,} units count as {effective_n:.0f}, and "
+            f"one carries {share:.0%} of the weight",
+            "Choose an exposure whose levels are all likely for well-connected units, such as "
+            "Exposure(0.5, share=True).",
+            str(cell),
+        )
+        for cell, n, effective_n, share, is_dominated in zip(*columns, strict=True)
+        if is_dominated
     ]
 
 
-def dominant_weights(sample: Sample, check: dict[str, Any]) -> list[str]:
-    slots = sample.cells + 1
-    heaviest = sample.inverse_probability.new_zeros(slots)
-    heaviest.scatter_reduce_(0, sample.cell.long(), sample.inverse_probability, "amax")
-    shares = (heaviest / sum_by(sample.inverse_probability, sample.cell, slots))[
-        sample.probabilities.required
-    ]
-    columns = check["cell"], check["n"], check["effective_n"], shares.tolist()
-    return [
-        f"A few weights dominate cell {cell}: its {n:,} units count as {effective_n:.0f}, and one "
-        f"carries {share:.0%} of the weight. Choose an exposure whose levels are all likely for "
-        "well-connected units, such as Exposure(0.5, share=True)."
-        for cell, n, effective_n, share in zip(*columns, strict=True)
-        if (n >= 10 and effective_n < n / 4 and share > 0.05) or (n >= 20 and share > 0.25)
-    ]
-
-
-def loose_bound(sample: Sample) -> list[str]:
-    """Each joint probability of 0 adds to the pairwise variance, whether or not it is needed."""
+def loose_bound(sample: Sample) -> list[Finding]:
+    """Warn of many joint probabilities of 0, each of which adds to the pairwise variance."""
     if sample.study.law.independent:
         return []
     pairs = sample.pairs
-    zeros = pairs.kinds.excluded[..., sample.probabilities.required].any(2).sum(1)
-    if take(zeros, pairs.kind).sum() <= _MANY_ZEROS * len(sample.unit):
+    n_zeros = pairs.kinds.excluded[..., sample.probabilities.required].any(2).sum(1)
+    if take(n_zeros, pairs.kind).sum() <= _MANY_ZEROS * len(sample.unit):
         return []
-    return [
+    headline = (
         "Under this design a unit's cell rules out cells for many others in its cluster, so the "
-        'pairwise variance is a very loose bound. variance="cluster" gives far narrower intervals.'
-    ]
+        "pairwise variance is a very loose bound"
+    )
+    return [Finding("loose_bound", headline, 'variance="cluster" gives far narrower intervals.')]
 
 
-def rare_cells(sample: Sample) -> list[str]:
-    """Is there a part of the population that a required cell will most likely show nothing of?
+def rare_cells(sample: Sample) -> list[Finding]:
+    """Warn if a part of the population will probably have no unit in some required cell.
 
-    That depends on the design alone. No variance estimate can see what was never drawn.
+    This depends on the design alone, because no variance estimate can see what was never drawn.
     """
     probabilities = sample.probabilities
     smallest, order = probabilities.log_smallest.exp().sort()
-    of_type = torch.bincount(take(probabilities.unit_type, sample.unit), minlength=len(order))
-    units = take(of_type, order).double() / (len(sample.replicate_bounds) - 1)
-    rare = units * (smallest < _RARE * (1 - 1e-9))
-    expected = rare * smallest
-    left = (_UNSEEN_UNITS - (expected.cumsum(0) - expected)).clamp(min=0)
-    unseen = torch.minimum(rare, left / smallest.clamp(min=1e-300)).sum()
-    unseen_share, rare_share = (torch.stack([unseen, rare.sum()]) / units.sum()).tolist()
+    by_type = torch.bincount(take(probabilities.unit_type, sample.unit), minlength=len(order))
+    n_units = take(by_type, order).double() / (len(sample.replicate_bounds) - 1)
+    n_rare = n_units * (smallest < RARE_PROBABILITY * (1 - 1e-9))
+    # Count the units, from the rarest on, until `_UNSEEN_UNITS` of them are expected in their cell.
+    expected = n_rare * smallest
+    still_expected = (_UNSEEN_UNITS - (expected.cumsum(0) - expected)).clamp(min=0)
+    n_unseen = torch.minimum(n_rare, still_expected / smallest.clamp(min=1e-300)).sum()
+    unseen_share, rare_share = (torch.stack([n_unseen, n_rare.sum()]) / n_units.sum()).tolist()
     if not unseen_share > _UNSEEN_SHARE:
         return []
-    mend = f"Try min_probability={_RARE}, which keeps {1 - rare_share:.0%} of them, or choose"
-    return [
+    headline = (
         f"For {rare_share:.0%} of the eligible units some cell is possible but almost never seen "
-        f"(its probability is below {_RARE}), so intervals can cover far less than they state. "
-        f"{mend if rare_share < 1 else 'Choose'} another exposure."
-    ]
+        f"(its probability is below {RARE_PROBABILITY}), so intervals can cover far less than they "
+        "state"
+    )
+    detail = "Choose another exposure."
+    if rare_share < 1:
+        detail = (
+            f"Try min_probability={RARE_PROBABILITY}, which keeps {1 - rare_share:.0%} of them, or "
+            "choose another exposure."
+        )
+    return [Finding("rare_cells", headline, detail)]
 
 
 def effective_sizes(effects: EffectSet) -> Tensor:
-    """(effects,) Kish's (Σ w)² / Σ w² for the weights |a_i(c_i)| / π_i, with both sums expected."""
-    sample = effects.sample
-    a = take(effects.weights[:, :-1], sample.unit)
-    inverse = take(
-        sample.probabilities.inverse_probability[:, :-1].T,
-        take(sample.probabilities.unit_type, sample.unit),
-    )
+    """Return each effect's effective sample size (Σ w)² / Σ w², for the weights |a_i(c_i)| / π_i.
+
+    Both sums are replaced by their expectations under the design. Source: Kish (1965).
+    """
+    probabilities, unit = effects.sample.probabilities, effects.sample.unit
+    a = take(effects.weights[:, :-1], unit)
+    inverse = take(probabilities.inverse_probability[:, :-1].T, take(probabilities.unit_type, unit))
     return a.abs().sum((1, 2)).square() / (a.square() * inverse).sum((1, 2))
 
 
-def far_from_design(effects: EffectSet) -> list[str]:
-    if effects.alike:
+def far_from_design(effects: EffectSet) -> list[Finding]:
+    """Warn of each rollout that the experiment says little about."""
+    if effects.same_for_all_units:
         return []
-    replicates = len(effects.sample.replicate_bounds) - 1
-    units = len(effects.sample.unit) // replicates
-    sizes = (effective_sizes(effects) / replicates).tolist()
+    n_replicates = len(effects.sample.replicate_bounds) - 1
+    n_units = len(effects.sample.unit) // n_replicates
+    sizes = (effective_sizes(effects) / n_replicates).tolist()
     return [
-        f"{effect} is far from what the experiment tried: its effective sample size is "
-        f"{size:,.0f}, of {units:,} units, so its interval may cover less than it states. Compare "
-        "probabilities nearer to the design's."
+        Finding(
+            "far_from_design",
+            f"{effect} is far from what the experiment tried: its effective sample size is "
+            f"{size:,.0f}, of {n_units:,} units, so its interval may cover less than it states",
+            "Compare probabilities nearer to the design's.",
+            str(effect),
+        )
         for effect, size in zip(effects.effects, sizes, strict=True)
-        if not effect.cells and size < _FAR * units
+        if not effect.cells and size < FAR_SHARE * n_units
     ]

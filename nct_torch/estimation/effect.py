@@ -1,4 +1,4 @@
-"""What every effect provides, and a set of effects on one sample."""
+"""The interface of an effect, and the weights of a set of effects on one sample."""
 
 import numbers
 from collections.abc import Callable, Sequence
@@ -9,62 +9,65 @@ from torch import Tensor
 from nct_torch._lazy import lazy
 from nct_torch.data.sample import Population, Sample
 from nct_torch.design.exposure import Cell
-from nct_torch.errors import InputError
+from nct_torch.errors import Finding, InputError
 from nct_torch.estimation.rows import Rows
 from nct_torch.kernels.tensors import take
 
-# From a number, a value per unit or a column's name, and its role, to a value per unit of a study.
+# Reads a number, an array or a column's name as one value for each unit of the study. The second
+# argument says what the value is for, and is used in error messages.
 PerUnit = Callable[[Any, str], Tensor]
 
 
 class Effect:
-    """Something to estimate: the mean, over the units that it counts, of a score.
+    """A quantity to estimate, which is the mean of a score over a population of units.
 
-    Most effects are a weight for each unit and cell, τ_i = Σ_c a_i(c) Y_i(c), and define
-    `cell_weights`. One that is not defines `scores` instead, and takes the cluster variance.
-    Effects compare and hash by value, and `str` gives a name that `parse` reads back.
+    Most effects have the form τ_i = Σ_c a_i(c) Y_i(c), and define the weights a_i(c) in
+    `cell_weights`. The others define `scores`, and always use the cluster variance. Effects compare
+    and hash by value, and `parse` reads back the name that `str` gives.
     """
 
     population: ClassVar[Population] = "eligible"
-    names: ClassVar[Sequence[str]] = ()  # to suggest after a typing error
+    names: ClassVar[Sequence[str]] = ()  # These are suggested after a typing error.
 
     @classmethod
     def parse(cls, text: str) -> "Effect | None":
-        """The effect of this kind that `text` names, if any."""
+        """Return the effect of this kind that `text` names, or None."""
         return None
 
     @property
     def cells(self) -> tuple[Cell, ...]:
-        """The cells without a unit in each of which a group has no estimate."""
+        """The cells that must be non-empty for the effect to be estimable."""
         return ()
 
     def check(self, sample: Sample) -> None:
-        """Refuse a sample on which this effect means nothing."""
+        """Raise an `InputError` if the effect is not defined for this sample."""
 
-    def warnings(self, sample: Sample) -> list[str]:
+    def warnings(self, sample: Sample) -> list[Finding]:
+        """Return reasons to doubt this effect on this sample."""
         return []
 
     def cell_weights(self, sample: Sample, per_unit: PerUnit) -> Tensor | None:
-        """a_i(c): (cells,) if all units share it, or else (cells, units of the study)."""
+        """Return a_i(c), as (cells,) if all units share it, and otherwise (cells, study units)."""
         return None
 
     def scores(self, rows: Rows, residual: Tensor) -> Tensor:
-        """ψ_i of rows that hold every unit of their clusters, from each one's R_i."""
+        """Return ψ_i from the residuals R_i. The rows include every unit of their clusters."""
         raise NotImplementedError
 
 
 def common_population(effects: Sequence[Effect]) -> Population:
-    """The units that all of these effects count."""
+    """Return the largest population on which all of these effects are defined."""
     return min((effect.population for effect in effects), key=get_args(Population).index)
 
 
 class EffectSet:
-    """Some effects on one sample.
+    """The table of weights of several effects on one sample.
 
     Attributes:
-        weights: a_i(c), (effects, slots) if all units share it, or else (effects, slots, units of
-            the study). The last slot is for a unit in no cell.
-        scored: the numbers of the effects that give their own scores. Their weights are 0.
+        weights: a_i(c), of shape (effects, cells + 1) if all units share them, and otherwise
+            (effects, cells + 1, study units). The extra cell is for units that are in no cell.
+        same_for_all_units: whether `weights` has the first of those shapes.
+        custom: the positions of the effects that define their own scores. Their weights are 0.
     """
 
     def __init__(self, effects: Sequence[Effect], sample: Sample, per_unit: PerUnit | None = None):
@@ -73,53 +76,52 @@ class EffectSet:
         for effect in effects:
             effect.check(sample)
         tables = [effect.cell_weights(sample, per_unit or self._numbers_only) for effect in effects]
-        self.scored = [number for number, table in enumerate(tables) if table is None]
-        none = sample.probabilities.log_probability.new_zeros(sample.cells)
-        filled = [none if table is None else table for table in tables]
-        self.alike = all(table.dim() == 1 for table in filled)
-        units = () if self.alike else (sample.study.network.size,)
-        self.weights = none.new_empty(len(filled), sample.cells + 1, *units)
-        self.weights[:, -1] = 0
-        for row, table in zip(self.weights, filled, strict=True):
-            row[:-1] = table if self.alike else table.view(sample.cells, -1)
+        self.custom = [number for number, table in enumerate(tables) if table is None]
+        self.same_for_all_units = all(table is None or table.dim() == 1 for table in tables)
+        unit_axis = () if self.same_for_all_units else (sample.study.network.size,)
+        like = sample.probabilities.log_probability
+        self.weights = like.new_zeros(len(tables), sample.cells + 1, *unit_axis)
+        for weights, table in zip(self.weights, tables, strict=True):
+            if table is not None:
+                weights[:-1] = table.view(sample.cells, -1) if unit_axis else table
 
-    def _numbers_only(self, given: Any, role: str) -> Tensor:
-        if not isinstance(given, numbers.Real):
-            raise InputError(f"The {role} must be one number here, not {type(given).__name__}.")
-        return self.sample.probabilities.log_probability.new_full(
-            (self.sample.study.network.size,), float(given)
-        )
+    def _numbers_only(self, value: Any, role: str) -> Tensor:
+        if not isinstance(value, numbers.Real):
+            raise InputError(f"The {role} must be one number here, not {type(value).__name__}.")
+        like = self.sample.probabilities.log_probability
+        return like.new_full((self.sample.study.network.size,), float(value))
 
     def __len__(self) -> int:
         return len(self.effects)
 
     @property
     def weighs_cells(self) -> bool:
-        return len(self.scored) < len(self)
+        """Whether at least one effect is defined by weights on the cells."""
+        return len(self.custom) < len(self)
 
     @property
-    def by_cell_alone(self) -> bool:
-        """Whether every effect is one fixed combination of the cells' means."""
-        return self.alike and not self.scored
+    def combines_cell_means(self) -> bool:
+        """Whether every effect is a fixed combination of the cells' means, as a contrast is."""
+        return self.same_for_all_units and not self.custom
 
     @lazy
     def support(self) -> Tensor:
-        """(effects, slots) whether some counted unit gives each cell a weight."""
-        weighed = self.weights != 0
-        return weighed if self.alike else (weighed & self.sample.counted).any(2)
+        """A mask (effects, cells + 1) of the cells in which some unit has a nonzero weight."""
+        nonzero = self.weights != 0
+        return nonzero if self.same_for_all_units else (nonzero & self.sample.counted).any(2)
 
     @lazy
     def needs_cells(self) -> Tensor:
-        """(effects, 1) whether an estimate needs a unit in every cell that it weighs."""
+        """A mask (effects, 1) of the effects that need a unit in every cell of their support."""
         return self.weights.new_tensor([[bool(effect.cells)] for effect in self.effects]).bool()
 
     @lazy
-    def is_scored(self) -> Tensor:
-        """(effects, 1) whether each is among `scored`."""
-        return self.weights.new_tensor([[n in self.scored] for n in range(len(self))]).bool()
+    def is_custom(self) -> Tensor:
+        """A mask (effects, 1) of the effects that define their own scores."""
+        return self.weights.new_tensor([[n in self.custom] for n in range(len(self))]).bool()
 
     def observed(self, cell: Tensor, position: Tensor) -> Tensor:
-        """(effects, units) a_i(c_i)."""
-        if self.alike:
+        """Return a_i(c_i), (effects, units), for the units at these positions in the study."""
+        if self.same_for_all_units:
             return take(self.weights, cell)
         return take(self.weights.flatten(1), cell.long() * self.weights.shape[2] + position)

@@ -1,4 +1,4 @@
-"""Estimates and standard errors in groups of rows: a tree's nodes, or the user's own groups."""
+"""Estimates and standard errors in groups of rows, such as a tree's nodes or a user's groups."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -10,15 +10,22 @@ import torch
 from torch import Tensor
 
 from nct_torch._options import Variance
-from nct_torch.estimation.pair_terms import PairTerms
+from nct_torch.estimation.pair_terms import GroupPairs, PairTerms
 from nct_torch.estimation.rows import CellSums, Groups, cell_sums
-from nct_torch.estimation.scores import Scorer, Scores
-from nct_torch.estimation.variance import aronow_samii, cluster_robust, satterthwaite
-from nct_torch.kernels.tensors import sum_by
+from nct_torch.estimation.scores import Scorer, VarianceScores
+from nct_torch.estimation.variance import (
+    aronow_samii,
+    cluster_robust,
+    cluster_sums,
+    effective_clusters,
+    has_heavy_tails,
+    satterthwaite_df,
+    welch_df,
+)
 
 
 class Note(IntEnum):
-    """Why a row is unusual. Saved trees store these numbers."""
+    """What is unusual about an estimate. Saved fits store these numbers."""
 
     NONE = 0
     EMPTY_CELL = 1
@@ -29,117 +36,7 @@ class Note(IntEnum):
     NO_SPREAD = 6
     NO_PAIRWISE = 7
     THIN_CELL = 8
-
-
-@dataclass(frozen=True)
-class Estimates:
-    estimate: Tensor  # (groups, effects)
-    std_error: Tensor  # (groups, effects)
-    df: Tensor  # (groups, effects) of the t interval; infinite for a normal one
-    note: Tensor  # (groups, effects)
-    n: Tensor  # (groups,)
-    cell_n: Tensor  # (groups, cells); no columns in a forest, or a fit of the first release
-    cell_mean: Tensor  # (groups, cells) weighted by 1 / π; NaN for an empty cell
-
-    def __setstate__(self, state: dict[str, Tensor]) -> None:
-        """Pickles of the first release have no cells."""
-        none = {"cell_n": state["note"][:, :0], "cell_mean": state["estimate"][:, :0]}
-        vars(self).update(none | state)
-
-
-@dataclass(frozen=True)
-class Moments:
-    """Each is (effects, groups)."""
-
-    estimate: Tensor
-    n2_variance: Tensor
-    df: Tensor
-    note: Tensor
-
-    @staticmethod
-    def normal(estimate: Tensor, n2_variance: Tensor) -> "Moments":
-        none = torch.zeros_like(estimate, dtype=torch.long)
-        return Moments(estimate, n2_variance, torch.full_like(estimate, torch.inf), none)
-
-    @staticmethod
-    def bare(estimate: Tensor) -> "Moments":
-        unknown = torch.full_like(estimate, torch.nan)
-        return Moments(estimate, unknown, unknown, torch.zeros_like(estimate, dtype=torch.long))
-
-
-def estimate_groups(
-    scorer: Scorer, groups: Groups, variance: Variance | None, pairs: PairTerms | None
-) -> Estimates:
-    """`pairs` are between the scorer's rows, if it has effects that take the pairwise variance."""
-    sums = cell_sums(scorer.rows, groups)
-    moments, _ = group_moments(scorer, dataclasses.replace(groups, sums=sums), variance, pairs)
-    return finish(scorer, sums, moments)
-
-
-def group_moments(
-    scorer: Scorer,
-    groups: Groups,
-    variance: Variance | None,
-    pairs: PairTerms | None,
-    wanted: Tensor | None = None,
-) -> tuple[Moments, Scores]:
-    """τ = Σ ψ_i / N and its variance in each group; and the scores that the variance rests on.
-
-    `pairs` need hold only those within the groups that are `wanted`.
-    """
-    rows = scorer.rows
-    plain, scores = scorer.scores(groups, for_variance=variance is not None)
-    size = cell_sums(rows, groups).size.sum(1)
-    estimate = sum_by(rows.times_copies(plain.psi), groups.of_row, groups.count) / size
-    if variance is None:
-        return Moments.bare(estimate), scores
-
-    pairwise = torch.full_like(estimate, torch.nan)
-    if pairs is not None:
-        pairwise = aronow_samii(rows, scores, pairs, groups)
-        pairwise = pairwise.masked_fill(scorer.effects.is_scored, torch.nan)
-    usable = pairwise >= 0
-    moments = Moments.normal(estimate, pairwise)
-    if pairs is not None and rows.sample.study.min_probability:  # the heaviest weights are common
-        moments = dataclasses.replace(moments, df=satterthwaite(rows, scores, groups))
-    if (usable if wanted is None else usable | ~wanted).all():
-        return moments, scores
-
-    by_cluster, clusters = cluster_robust(rows, scores, groups)
-    negative = pairwise < 0
-    lone = ~usable & (clusters < 2)
-    note = (~usable & (variance == "pairwise")) * int(Note.NO_PAIRWISE)
-    note = note.masked_fill(negative, int(Note.NEGATIVE))
-    note = note.masked_fill(lone, int(Note.ONE_CLUSTER))
-    note = note.masked_fill(negative & lone, int(Note.NEGATIVE_ONE_CLUSTER))
-    df = torch.where(usable, moments.df, clusters - 1)
-    return Moments(estimate, torch.where(usable, pairwise, by_cluster), df, note), scores
-
-
-def finish(scorer: Scorer, sums: CellSums, moments: Moments) -> Estimates:
-    """Blank what too few units support, and say why."""
-    effects = scorer.effects
-    weighed = effects.support[:, None]  # (effects, 1, slots)
-    fewest = torch.where(weighed, sums.count, torch.inf).amin(2)
-    thin = fewest < scorer.estimator.fewest
-    size = sums.size.sum(1)
-    nobody = (sums.count * weighed).sum(2).eq(0) & weighed.any(2) | (size == 0)
-    empty = (fewest == 0) & effects.needs_cells | nobody
-    lone = thin & effects.needs_cells | empty
-
-    note = moments.note.masked_fill(moments.n2_variance == 0, int(Note.NO_SPREAD))
-    note = note.masked_fill(thin, int(Note.THIN_CELL))
-    note = note.masked_fill(lone, int(Note.LONE_UNIT))
-    note = note.masked_fill(empty, int(Note.EMPTY_CELL))
-    return Estimates(
-        estimate=moments.estimate.masked_fill(empty, torch.nan).T,
-        std_error=(moments.n2_variance.sqrt() / size).masked_fill(lone, torch.nan).T,
-        df=moments.df.T,
-        note=note.T,
-        n=sums.count.sum(1).long(),
-        cell_n=sums.count[:, :-1].long(),
-        cell_mean=(sums.outcome / sums.total)[:, :-1],
-    )
+    WEAK_TAKEUP = 9
 
 
 NOTES = {
@@ -154,8 +51,158 @@ NOTES = {
     Note.NO_SPREAD: "the variance estimate is 0: the outcomes here do not vary",
     Note.NO_PAIRWISE: "the cluster variance, as this effect has no pairwise one",
     Note.THIN_CELL: "a cell that this effect weighs has too few units here to trust the interval",
+    Note.WEAK_TAKEUP: "assignment hardly moves take-up here, so this ratio is unreliable",
 }
 
 
 def note_column(estimates: Any) -> np.ndarray:
+    """Return the text of each note, from estimates whose fields are NumPy arrays."""
     return np.array([NOTES[note] for note in Note], dtype=object)[estimates.note.ravel()]
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """The results for each group and effect. `inference_columns` turns them into intervals."""
+
+    estimate: Tensor  # (groups, effects)
+    std_error: Tensor  # (groups, effects)
+    df: Tensor  # (groups, effects) the degrees of freedom; infinite for a normal interval.
+    note: Tensor  # (groups, effects) a `Note`.
+    n: Tensor  # (groups,) the number of units.
+    cell_n: Tensor  # (groups, cells). A forest, or a fit of the first release, has no columns.
+    cell_mean: Tensor  # (groups, cells) weighted by 1 / π; NaN for an empty cell.
+    # (groups, effects, 2) the terms of Fieller's interval, if some effect is a ratio.
+    ratio_terms: Tensor | None = None
+    # (groups, effects, 3) the ends of the selection set, relative to the estimate, and the log of
+    # the number of groups that the search could have chosen. Only corrected trees have these.
+    selection: Tensor | None = None
+
+    def __setstate__(self, state: dict[str, Tensor]) -> None:
+        """Migrate the pickles of the first release, which have no cells."""
+        no_cells = {"cell_n": state["note"][:, :0], "cell_mean": state["estimate"][:, :0]}
+        vars(self).update(no_cells | state)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Estimates with their variances. Each field has the shape (effects, groups)."""
+
+    estimate: Tensor
+    n2_variance: Tensor  # N² times the variance.
+    df: Tensor
+    note: Tensor
+
+    @staticmethod
+    def without_variance(estimate: Tensor) -> "Moments":
+        unknown = torch.full_like(estimate, torch.nan)
+        return Moments(estimate, unknown, unknown, torch.zeros_like(estimate, dtype=torch.long))
+
+
+@dataclass(frozen=True)
+class VariancePlan:
+    """How the variance and its degrees of freedom are computed. Masks have shape (groups,)."""
+
+    pairwise: Tensor  # Whether the group uses the pairwise variance.
+    welch: bool  # Whether the degrees of freedom allow for cells with few units.
+    satterthwaite: Tensor  # Whether they allow for a few scores that dominate.
+    pairwise_was_requested: bool
+
+
+def plan_variance(
+    scorer: Scorer, groups: Groups, variance: Variance | None, pairs: PairTerms | None
+) -> VariancePlan:
+    """Choose the degrees of freedom. The paper's Horvitz-Thompson intervals stay normal."""
+    rows = scorer.rows
+    no_tree = torch.zeros_like(rows.replicate, dtype=torch.bool)
+    pairwise = no_tree if pairs is None else pairs.used_by(rows)
+    # After trimming at `min_probability`, many weights are close to the largest that is allowed.
+    dominated = pairwise if rows.sample.study.min_probability else no_tree
+    if scorer.estimator.by_group:
+        dominated = dominated | has_heavy_tails(rows)
+    return VariancePlan(
+        groups.from_trees(pairwise),
+        scorer.by_group,
+        groups.from_trees(dominated),
+        variance == "pairwise",
+    )
+
+
+def estimate_groups(
+    scorer: Scorer, groups: Groups, variance: Variance, pairs: PairTerms | None
+) -> Estimates:
+    """Estimate the effects in each group. `pairs` join the scorer's rows, if they are needed."""
+    groups = dataclasses.replace(groups, sums=cell_sums(scorer.rows, groups))
+    estimate, scores = scorer.estimate(groups)
+    pair_terms = None if pairs is None else pairs.by_group(scorer.rows, scores.value, groups)
+    plan = plan_variance(scorer, groups, variance, pairs)
+    moments = add_variance(estimate, scores, groups, pair_terms, plan)
+    return finish_estimates(scorer, cell_sums(scorer.rows, groups), moments)
+
+
+def add_variance(
+    estimate: Tensor,
+    scores: VarianceScores,
+    groups: Groups,
+    pair_terms: GroupPairs | None,
+    plan: VariancePlan,
+) -> Moments:
+    """Compute the variance and the degrees of freedom of the estimate in each group.
+
+    The cluster variance is used wherever the pairwise one is not wanted, does not exist, or is
+    negative.
+    """
+    by_cell = scores.residual_powers(groups, 2)
+    unit_terms = by_cell.sum(2)
+    df = torch.full_like(estimate, torch.inf)
+    if plan.welch:
+        df = welch_df(by_cell, scores.weight_powers(groups, 2), scores.weight_powers(groups, 4))
+        df = df.masked_fill(scores.effects.is_custom, torch.inf)
+    if plan.satterthwaite.any():
+        by_unit = satterthwaite_df(unit_terms, scores.residual_powers(groups, 4).sum(2))
+        df = torch.where(plan.satterthwaite, df.minimum(by_unit), df)
+
+    pairwise = torch.full_like(estimate, torch.nan)
+    if pair_terms is not None:
+        pairwise = aronow_samii(unit_terms, pair_terms)
+        pairwise.masked_fill_(scores.effects.is_custom | ~plan.pairwise, torch.nan)
+    usable = pairwise >= 0
+    if usable.all():
+        return Moments(estimate, pairwise, df, torch.zeros_like(estimate, dtype=torch.long))
+
+    sums = cluster_sums(scores, groups)
+    by_cluster, n_clusters = cluster_robust(sums, groups.count)
+    cluster_df = effective_clusters(sums.size, sums.copies, sums.group, groups.count) - 1
+    df = torch.where(usable, df, df.minimum(cluster_df.clamp(min=1)))
+    negative = pairwise < 0
+    one_cluster = ~usable & (n_clusters < 2)
+    note = (~usable & (plan.pairwise | plan.pairwise_was_requested)) * int(Note.NO_PAIRWISE)
+    note.masked_fill_(negative, int(Note.NEGATIVE))
+    note.masked_fill_(one_cluster, int(Note.ONE_CLUSTER))
+    note.masked_fill_(negative & one_cluster, int(Note.NEGATIVE_ONE_CLUSTER))
+    return Moments(estimate, torch.where(usable, pairwise, by_cluster), df, note)
+
+
+def finish_estimates(scorer: Scorer, sums: CellSums, moments: Moments) -> Estimates:
+    """Take standard errors, and replace results that rest on too few units by NaN and a note."""
+    effects = scorer.effects
+    support = effects.support[:, None]  # (effects, 1, cells + 1)
+    smallest_cell = torch.where(support, sums.count, torch.inf).amin(2)
+    thin = smallest_cell < scorer.estimator.min_cell_units
+    size = sums.size.sum(1)
+    no_units = (sums.count * support).sum(2).eq(0) & support.any(2) | (size == 0)
+    no_estimate = (smallest_cell == 0) & effects.needs_cells | no_units
+    no_std_error = thin & effects.needs_cells | no_estimate
+
+    note = moments.note.masked_fill(moments.n2_variance == 0, int(Note.NO_SPREAD))
+    note = note.masked_fill(thin, int(Note.THIN_CELL))
+    note = note.masked_fill(no_std_error, int(Note.LONE_UNIT))
+    note = note.masked_fill(no_estimate, int(Note.EMPTY_CELL))
+    return Estimates(
+        estimate=moments.estimate.masked_fill(no_estimate, torch.nan).T,
+        std_error=(moments.n2_variance.sqrt() / size).masked_fill(no_std_error, torch.nan).T,
+        df=moments.df.T,
+        note=note.T,
+        n=sums.count.sum(1).long(),
+        cell_n=sums.count[:, :-1].long(),
+        cell_mean=(sums.outcome / sums.total)[:, :-1],
+    )

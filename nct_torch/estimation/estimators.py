@@ -13,50 +13,60 @@ from nct_torch.kernels.tensors import safe_divide, sum_by, take
 
 @dataclass(frozen=True)
 class Prediction:
-    """m_i(c), as a table (cells, columns) and each row's column; None for a column per row."""
+    """The predictions m_i(c) for some rows."""
 
-    table: Tensor
-    column: Tensor | None = None
+    table: Tensor  # (cells, columns)
+    column: Tensor | None = None  # Each row's column; None if every row has its own.
 
     def observed(self, rows: Rows) -> Tensor:
-        """m_i(c_i). A unit in no cell has no weight, so any value will do for it."""
+        """Return m_i(c_i). A unit in no cell has weight 0, so its value does not matter."""
         cell = rows.cell.clamp(max=len(self.table) - 1)
         if self.column is None:
             return self.table.gather(0, cell.long()[None])[0]
         return take(self.table.flatten(), torch.add(self.column, cell, alpha=self.table.shape[1]))
 
     def variance_factor(self, rows: Rows) -> Tensor | None:
-        """What multiplies each residual in the variance, if anything."""
+        """Return the factor that inflates each residual in the variance, or None for no factor."""
         return None
 
 
 class Estimator:
-    """An estimator for one set of trees.
+    """The base class of the estimators. One instance serves one set of trees.
 
     Args:
-        discovery: the rows that a model may be trained on.
-        outcome_model: the user's, checked.
+        discovery: the rows that an outcome model may be trained on.
+        outcome_model: the value from `check_outcome_model`.
+
+    Attributes:
+        name: the value of the `estimator` option.
+        label: the name that results show.
+        by_group: whether the predictions depend on the group. It is False only if m is 0.
+        trains: whether m is trained on the discovery rows rather than on the group's own rows.
+        min_cell_units: how many units each cell needs for a standard error.
     """
 
-    name: ClassVar[str]  # as users give it
-    label: ClassVar[str]  # as results show it
-    by_group: ClassVar[bool] = True  # False only if m is 0, so that no score depends on the node
-    trains: ClassVar[bool] = False  # whether m comes from the discovery rows, not the group's own
-    fewest: ClassVar[int] = 1  # units that each cell needs for a standard error
+    name: ClassVar[str]
+    label: ClassVar[str]
+    by_group: ClassVar[bool] = True
+    trains: ClassVar[bool] = False
+    min_cell_units: ClassVar[int] = 1
 
     def __init__(self, discovery: Rows, outcome_model: Any = None):
         self.discovery = discovery
 
     def predict(self, rows: Rows, groups: Groups) -> Prediction | None:
-        """m_i(c); None for 0."""
+        """Return m_i(c), or None if it is 0."""
         return None
 
     def baseline(self, rows: Rows) -> Tensor | float:
-        """What R_i takes off Y_i. It must not depend on the treatments of i's own cluster."""
+        """Return what is subtracted from Y_i to give the residual R_i of the network effects.
+
+        It must not depend on the treatments in the unit's own cluster.
+        """
         return 0.0
 
     def cell_means(self, sums: CellSums) -> Tensor | None:
-        """(groups, slots) the estimated mean of each cell, if these sums are all that it takes."""
+        """Return each group's estimated cell means, or None if `sums` do not determine them."""
         return None
 
 
@@ -72,14 +82,14 @@ class HorvitzThompson(Estimator):
 
 
 class Hajek(Estimator):
-    """m is the group's weighted cell means, μ_c = Σ (Y_i / π_i) / T_c. Source: Hájek (1971)."""
+    """m is the group's weighted cell mean, Σ (Y_i / π_i) / Σ (1 / π_i). Source: Hájek (1971)."""
 
     name = "hajek"
     label = "Hajek"
-    fewest = 2
+    min_cell_units = 2
 
     def cell_means(self, sums: CellSums) -> Tensor:
-        """An empty cell takes the mean of the others, so that a shift of Y changes nothing."""
+        """An empty cell gets the pooled mean, so that shifting the outcome changes no effect."""
         pooled = safe_divide(sums.outcome.sum(1, keepdim=True), sums.total.sum(1, keepdim=True))
         return torch.where(sums.total > 0, sums.outcome / sums.total, pooled)
 
@@ -88,15 +98,16 @@ class Hajek(Estimator):
         return _CellMeans(self.cell_means(sums)[:, :-1].T.contiguous(), groups.of_row, sums)
 
     def baseline(self, rows: Rows) -> Tensor:
-        """The mean outcome of the other clusters on this side of the honest split."""
+        """Return the mean outcome of the other clusters on the same side of the honest split."""
+        clusters = rows.clusters
 
-        def in_others(values: Tensor) -> Tensor:
-            own = sum_by(rows.times_survey_weight(values), rows.member, len(rows.member_tree))
-            whole = sum_by(own * rows.member_copies, rows.member_tree, rows.trees)
-            return take(whole, rows.member_tree) - own
+        def sum_over_other_clusters(values: Tensor) -> Tensor:
+            by_cluster = sum_by(rows.times_survey_weight(values), rows.cluster, len(clusters))
+            by_tree = sum_by(by_cluster * clusters.copies, clusters.tree, rows.trees)
+            return take(by_tree, clusters.tree) - by_cluster
 
-        observed = (rows.cell < rows.sample.cells).double()
-        return take(safe_divide(in_others(rows.outcome), in_others(observed)), rows.member)
+        n_observed = sum_over_other_clusters((rows.cell < rows.sample.cells).double())
+        return take(safe_divide(sum_over_other_clusters(rows.outcome), n_observed), rows.cluster)
 
 
 @dataclass(frozen=True)
@@ -105,30 +116,28 @@ class _CellMeans(Prediction):
     sums: CellSums | None = None
 
     def variance_factor(self, rows: Rows) -> Tensor:
-        """(N / T_c) / (1 - h_i), with h_i = 1 / (π_i T_c). Without it small samples undercover.
+        """Return (N / T_c) / (1 - h_i), without which intervals are too short in small samples.
 
-        N counts the group's units for which the cell is possible.
+        T_c is the sum of the weights 1 / π in the unit's cell, and h_i is the unit's share of that
+        sum. N counts the group's units for which the cell is possible.
         """
         assert self.sums is not None
-        groups, slots = self.sums.total.shape
-        slot = rows.cell.add(self.column, alpha=slots)
-        size = self.sums.size.sum(1, keepdim=True).expand(-1, slots)
+        n_groups, n_slots = self.sums.total.shape
+        slot = rows.cell.add(self.column, alpha=n_slots)
+        size = self.sums.size.sum(1, keepdim=True).expand(-1, n_slots)
         if rows.sample.population != "eligible":
             probabilities = rows.sample.probabilities
-            possible = take(
-                probabilities.log_probability.isfinite().T,
-                take(probabilities.unit_type, rows.position),
-            )
-            size = sum_by(possible * rows.size, self.column, groups).T
+            unit_type = take(probabilities.unit_type, rows.position)
+            possible = take(probabilities.log_probability.isfinite().T, unit_type)
+            size = sum_by(possible * rows.size, self.column, n_groups).T
             size = torch.nn.functional.pad(size, (0, 1))
-        others = take(self.sums.total.flatten(), slot) - rows.times_survey_weight(
-            rows.inverse_probability
-        )
-        return safe_divide(take(size.flatten(), slot), others)  # others is T_c (1 - h_i)
+        weight = rows.times_survey_weight(rows.inverse_probability)
+        weight_of_others = take(self.sums.total.flatten(), slot).sub_(weight)  # T_c (1 - h_i)
+        return take(size.flatten(), slot).div_(weight_of_others).nan_to_num_(0, 0, 0)
 
 
 class Adjusted(Estimator):
-    """m is a model of the outcome, fitted on other clusters, so the estimate stays unbiased.
+    """m is a model of the outcome. It is fitted on other clusters, so the estimate is unbiased.
 
     Source: Aronow and Samii's (2017) covariate adjustment, with cross-fitting.
     """
@@ -145,12 +154,8 @@ class Adjusted(Estimator):
         return Prediction(self.model.predict(rows, groups))
 
     def baseline(self, rows: Rows) -> Tensor:
-        """The outcome that the model expects under the design: Σ_c π_i(c) m_i(c)."""
-        m = self.model.predict(rows, Groups(rows.trees, rows.tree, self.discovery.tree))
+        """Return the outcome that the model expects under the design, Σ_c π_i(c) m_i(c)."""
+        predicted = self.model.predict(rows, Groups(rows.trees, rows.tree, self.discovery.tree))
         probabilities = rows.sample.probabilities
-        return (
-            take(
-                probabilities.log_probability.exp().T, take(probabilities.unit_type, rows.position)
-            )
-            * m
-        ).sum(0)
+        unit_type = take(probabilities.unit_type, rows.position)
+        return (take(probabilities.log_probability.exp().T, unit_type) * predicted).sum(0)

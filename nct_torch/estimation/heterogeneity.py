@@ -1,4 +1,7 @@
-"""Wald tests that an effect is the same in all the leaves of a tree, given their covariance."""
+"""Wald tests of the hypothesis that an effect is the same in all leaves of a tree.
+
+Each test returns (trees, effects, 3): the F statistic and its two degrees of freedom.
+"""
 
 from dataclasses import dataclass
 
@@ -7,98 +10,96 @@ from torch import Tensor
 
 from nct_torch.estimation.estimates import Estimates
 from nct_torch.estimation.pair_terms import GroupPairs
-from nct_torch.estimation.rows import Groups, Rows
-from nct_torch.estimation.variance import cluster_deviations
+from nct_torch.estimation.rows import Rows
+from nct_torch.estimation.variance import ClusterSums
 from nct_torch.kernels.tensors import max_int, sum_by, take
 
-MOST_LEAVES = 256  # a tree with more has no test
+MOST_LEAVES = 256  # A tree with more leaves is not tested.
 
 
 @dataclass(frozen=True)
-class Leaves:
-    """The leaves of many trees in a table (trees, width), with their estimates."""
+class LeafTable:
+    """The leaves of many trees, padded to a table with one row for each tree."""
 
-    place: Tensor  # (nodes,) of each leaf in the flat table
-    size: Tensor  # (trees, width) N
-    usable: Tensor  # (effects, trees, width) whether there is a leaf with a standard error
-    estimate: Tensor  # (effects, trees, width); 0 where not usable
-    error: Tensor  # (effects, trees, width); 1 where not usable
-
-    @staticmethod
-    def of(
-        estimates: Estimates, size: Tensor, is_leaf: Tensor, tree: Tensor, trees: int
-    ) -> "Leaves":
-        """`size`, `is_leaf` and `tree` describe the nodes, sorted by tree."""
-        count = sum_by(is_leaf.long(), tree, trees)
-        is_leaf = is_leaf & take(count <= MOST_LEAVES, tree)
-        count *= count <= MOST_LEAVES
-        width = max(max_int(count), 1)
-        rank = is_leaf.cumsum(0) - 1 - take(count.cumsum(0) - count, tree)
-        place = rank * is_leaf + tree * width
-
-        def in_table(values: Tensor) -> Tensor:
-            flat = sum_by(values.masked_fill(~is_leaf, 0), place, trees * width)
-            return flat.unflatten(-1, (trees, width))
-
-        error = in_table(estimates.std_error.T)
-        usable = error > 0
-        estimate = in_table(estimates.estimate.T).masked_fill(~usable, 0)
-        return Leaves(place, in_table(size), usable, estimate, error.masked_fill(~usable, 1))
+    position: Tensor  # (nodes,) each leaf's position in the flattened table.
+    size: Tensor  # (trees, width) N.
+    usable: Tensor  # (effects, trees, width) whether there is a leaf with a standard error.
+    estimate: Tensor  # (effects, trees, width); 0 where not usable.
+    std_error: Tensor  # (effects, trees, width); 1 where not usable.
 
 
-def wald_by_pairs(leaves: Leaves, between: GroupPairs) -> Tensor:
-    """The χ² test, with the covariance of the pairs that straddle two leaves.
+def tabulate_leaves(
+    estimates: Estimates, size: Tensor, is_leaf: Tensor, tree: Tensor, n_trees: int
+) -> LeafTable:
+    """Arrange the leaves' estimates by tree. The arguments describe all nodes, sorted by tree."""
+    n_leaves = sum_by(is_leaf.long(), tree, n_trees)
+    is_leaf = is_leaf & take(n_leaves <= MOST_LEAVES, tree)
+    n_leaves *= n_leaves <= MOST_LEAVES
+    width = max(max_int(n_leaves), 1)
+    rank = is_leaf.cumsum(0) - 1 - take(n_leaves.cumsum(0) - n_leaves, tree)
+    position = rank * is_leaf + tree * width
 
-    Their corrections for zeros go on the diagonal, which keeps every contrast conservative.
+    def as_table(values: Tensor) -> Tensor:
+        flat = sum_by(values.masked_fill(~is_leaf, 0), position, n_trees * width)
+        return flat.unflatten(-1, (n_trees, width))
+
+    std_error = as_table(estimates.std_error.T)
+    usable = std_error > 0
+    estimate = as_table(estimates.estimate.T).masked_fill(~usable, 0)
+    return LeafTable(position, as_table(size), usable, estimate, std_error.masked_fill(~usable, 1))
+
+
+def wald_by_pairs(leaves: LeafTable, pairs: GroupPairs) -> Tensor:
+    """Run a χ² test, with covariances from the dependent pairs whose units lie in different leaves.
+
+    Those pairs' corrections for zero probabilities are added to the diagonal, which keeps every
+    comparison of leaves conservative.
     """
-    trees, width = leaves.size.shape
-    one = take(leaves.place, between.one)
-    other = take(leaves.place, between.other)
-    cross, by_first, by_second = between.parts * (one != other)
-    half = sum_by(cross, one * width + other % width, trees * width * width) / 2
-    half = half.view(-1, trees, width, width)
-    diagonal = sum_by(by_first, one, trees * width) + sum_by(by_second, other, trees * width)
-    covariance = half + half.mT + diagonal.view(-1, trees, width).diag_embed()  # times N_l N_m
+    n_trees, width = leaves.size.shape
+    first = take(leaves.position, pairs.first)
+    second = take(leaves.position, pairs.second)
+    product, of_first, of_second = pairs.parts * (first != second)
+    half = sum_by(product, first * width + second % width, n_trees * width * width) / 2
+    half = half.view(-1, n_trees, width, width)
+    diagonal = sum_by(of_first, first, n_trees * width) + sum_by(of_second, second, n_trees * width)
+    covariance_of_totals = half + half.mT + diagonal.view(-1, n_trees, width).diag_embed()
 
-    spread = leaves.error * leaves.size.masked_fill(leaves.size == 0, 1)
-    correlation = covariance / (spread[..., None] * spread[..., None, :])
+    error_of_total = leaves.std_error * leaves.size.masked_fill(leaves.size == 0, 1)
+    correlation = covariance_of_totals / (error_of_total[..., None] * error_of_total[..., None, :])
     correlation.diagonal(dim1=2, dim2=3).add_(1)
     statistic, df = _wald(leaves, correlation)
-    return _packed(statistic / df, df, torch.full_like(df, torch.inf))
+    return _test_table(statistic / df, df, torch.full_like(df, torch.inf))
 
 
-def wald_by_clusters(leaves: Leaves, rows: Rows, psi: Tensor, leaf: Tensor) -> Tensor:
-    """Hotelling's F test, with the correlation of the leaves' cluster sums."""
-    trees, width = leaves.size.shape
-    groups = Groups(trees * width, take(leaves.place, leaf))
-    member, group, deviation = cluster_deviations(rows, psi, groups)
-    slot = take(rows.member_place, member) * width + group % width
-    deviation = deviation * take(rows.member_copies, member).sqrt()
-    table = sum_by(deviation, slot, rows.cluster_copies.numel() * width).view(
-        -1, *rows.cluster_copies.shape, width
-    )
+def wald_by_clusters(leaves: LeafTable, rows: Rows, sums: ClusterSums) -> Tensor:
+    """Run Hotelling's F test, with the correlation of the leaves' `sums` across clusters."""
+    n_trees, width = leaves.size.shape
+    clusters = rows.clusters
+    slot = take(clusters.position, sums.cluster) * width + take(leaves.position, sums.group) % width
+    table = sum_by(sums.deviation * sums.copies.sqrt(), slot, rows.cluster_copies.numel() * width)
+    table = table.view(-1, *rows.cluster_copies.shape, width)
     table = torch.nn.functional.normalize(table, dim=2, eps=1e-300)
 
     statistic, df = _wald(leaves, table.mT @ table)
-    clusters = sum_by(rows.member_copies * (rows.member_size > 0), rows.member_tree, trees)
-    other_df = clusters - df
-    return _packed(statistic * other_df / (clusters - 1) / df, df, other_df)
+    n_clusters = sum_by(clusters.copies * (clusters.n_rows > 0), clusters.tree, n_trees)
+    denominator_df = n_clusters - df
+    return _test_table(statistic * denominator_df / (n_clusters - 1) / df, df, denominator_df)
 
 
-def _wald(leaves: Leaves, correlation: Tensor) -> tuple[Tensor, Tensor]:
-    """The squared distance of the whitened estimates from the line of equal effects, and its df."""
+def _wald(leaves: LeafTable, correlation: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the squared Mahalanobis distance of the estimates from equality, and its df."""
     usable = leaves.usable
     identity = torch.eye(usable.shape[2], dtype=torch.float64, device=usable.device)
     correlation = torch.where(usable[..., None] & usable[..., None, :], correlation, identity)
     factor, failed = torch.linalg.cholesky_ex(correlation)
-    columns = torch.stack([leaves.estimate, usable.double()], 3) / leaves.error[..., None]
-    observed, line = torch.linalg.solve_triangular(factor, columns, upper=False).unbind(3)
-    common = (observed * line).sum(2, keepdim=True) / line.square().sum(2, keepdim=True)
-    distance = (observed - line * common).square().sum(2)
+    columns = torch.stack([leaves.estimate, usable.double()], 3) / leaves.std_error[..., None]
+    observed, equal = torch.linalg.solve_triangular(factor, columns, upper=False).unbind(3)
+    common_effect = (observed * equal).sum(2, keepdim=True) / equal.square().sum(2, keepdim=True)
+    distance = (observed - equal * common_effect).square().sum(2)
     return distance.masked_fill(failed != 0, torch.nan), usable.sum(2).double() - 1
 
 
-def _packed(f: Tensor, df: Tensor, other_df: Tensor) -> Tensor:
-    """(trees, effects, 3): F and its two degrees of freedom. F is NaN where there is no test."""
-    f = f.masked_fill((df < 1) | (other_df < 2), torch.nan)
-    return torch.stack([f, df.clamp(min=0), other_df], 2).transpose(0, 1)
+def _test_table(f: Tensor, df: Tensor, denominator_df: Tensor) -> Tensor:
+    """Stack the results. F is NaN where there are too few leaves or clusters for a test."""
+    f = f.masked_fill((df < 1) | (denominator_df < 2), torch.nan)
+    return torch.stack([f, df.clamp(min=0), denominator_df], 2).transpose(0, 1)

@@ -93,7 +93,7 @@ def _treatment_probabilities(study: Study) -> Tensor:
 def _sum_along_ties(rows: Rows, values: Tensor, *, over_alters: bool) -> Tensor:
     """Sum `values` over the units that each row named, or else over the units that named it."""
     if rows.sample.study.network.complete:
-        return take(sum_by(values, rows.member, len(rows.member_size)), rows.member) - values
+        return take(sum_by(values, rows.cluster, len(rows.clusters)), rows.cluster) - values
     ego, alter = rows.ties
     target, source = (ego, alter) if over_alters else (alter, ego)
     return sum_by(take(values, source), target, len(rows))

@@ -1,10 +1,15 @@
 """Outcome models for the adjusted estimator.
 
 A model is trained on a tree's discovery rows. A row whose own cluster is among them is predicted by
-the model that left out that cluster's fold, so no prediction depends on its own cluster's draw.
+the model that left out that cluster's fold, so no prediction depends on the treatments in the row's
+own cluster.
 """
 
 import copy
+import random
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,74 +22,95 @@ from nct_torch._lazy import lazy
 from nct_torch.errors import InputError
 from nct_torch.estimation.rows import Groups, Rows
 from nct_torch.inputs.labels import to_numpy
-from nct_torch.kernels.tensors import arange_like, safe_divide, sum_by, take, unique_inverse, which
+from nct_torch.kernels.tensors import (
+    arange_like,
+    batched_eigh,
+    safe_divide,
+    sum_by,
+    take,
+    unique_inverse,
+    which,
+)
 
 FOLDS = 5
 _MOST_FEATURES = 300
+_PENALTIES = [float("inf"), *(10 ** (power / 2) for power in range(8, -5, -1))]
+_DF_COST = 1.4  # Cross-validation inflates the degrees of freedom by this, against undersmoothing.
+_USER_MODEL_LOCK = threading.RLock()
+
+
+def covariate_features(rows: Rows, most_categories: int | None = None) -> Tensor:
+    """Return the covariates as regressors, of shape (features, rows).
+
+    A categorical covariate becomes one dummy for each category, and is left out if it has more than
+    `most_categories`. Missing numbers stay NaN, and a covariate with any is followed by a 0/1 flag.
+    """
+    study = rows.sample.study
+    values = take(study.covariates, rows.position).double()
+    if not any(study.has_missing) and all(labels is None for labels in study.schema.categories):
+        return values
+    columns = [values[:0]]
+    for column, labels, has_missing in zip(
+        values[:, None], study.schema.categories, study.has_missing, strict=True
+    ):
+        if labels is None:
+            columns.append(column)
+        elif most_categories is None or len(labels) <= most_categories:
+            columns.append((column == arange_like(len(labels), column)[:, None]).double())
+        if has_missing:
+            columns.append(column.isnan().double())
+    return torch.cat(columns)
 
 
 class OutcomeModel:
+    """The base class of the models. One instance serves the trees of the rows `train`."""
+
     def __init__(self, train: Rows):
         self.train = train
         self._features: dict[Rows, Tensor] = {}
 
     def predict(self, rows: Rows, groups: Groups) -> Tensor:
-        """(cells, rows): each row's expected outcome in every cell."""
+        """Return each row's expected outcome in every cell, as (cells, rows)."""
         raise NotImplementedError
 
     def fold(self, rows: Rows) -> Tensor:
-        """The fold that each row's model leaves out; FOLDS for none."""
-        rank = rows.rank_among(self.train)
-        return (rank % FOLDS).masked_fill(rank < 0, FOLDS)
-
-    def _raw(self, rows: Rows) -> Tensor:
-        study = rows.sample.study
-        columns = [rows.outcome.new_zeros(0, len(rows))]
-        for values, labels, gaps in zip(
-            study.covariates, study.schema.categories, self._has_gaps, strict=True
-        ):
-            own = take(values, rows.position).double()[None]
-            dummies = None if labels is None else own == arange_like(len(labels), own)[:, None]
-            columns.append(own if dummies is None else dummies.double())
-            if gaps:
-                columns.append(own.isnan().double())
-        return torch.cat(columns)
+        """Return the fold that each row's model leaves out, or `FOLDS` if it leaves out none."""
+        return rows.cluster_rank_in(self.train, FOLDS)
 
     @lazy
-    def _has_gaps(self) -> list[bool]:
-        return self.train.sample.study.covariates.sum(1).isnan().tolist()
+    def _mean_and_scale(self) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation of each feature in each tree's training rows."""
+        train, features = self.train, covariate_features(self.train)
 
-    @lazy
-    def _standards(self) -> tuple[Tensor, Tensor]:
-        """The features' means and spreads on each tree's training rows, (features, trees)."""
-        train, known = self.train, self._raw(self.train)
-
-        def add_up(values: Tensor) -> Tensor:
+        def sum_by_tree(values: Tensor) -> Tensor:
             return sum_by(train.times_copies(values), train.tree, train.trees)
 
-        count = add_up(known.isfinite().double()) if any(self._has_gaps) else train.tree_count
-        mean = add_up(known.nan_to_num()) / count.clamp(min=1)
-        centred = known.sub_(take(mean, train.tree)).nan_to_num_()
-        scale = (add_up(centred.square()) / count.clamp(min=1)).sqrt()
+        count = train.tree_count
+        if any(train.sample.study.has_missing):
+            count = sum_by_tree(features.isfinite().double())
+        mean = sum_by_tree(features.nan_to_num()) / count.clamp(min=1)
+        centred = features.sub_(take(mean, train.tree)).nan_to_num_()
+        scale = (sum_by_tree(centred.square()) / count.clamp(min=1)).sqrt()
         scale = scale.masked_fill(scale <= 1e-12 * mean.abs(), torch.inf)
         self._features[train] = centred.div_(take(scale, train.tree))
         return mean, scale
 
     def features(self, rows: Rows) -> Tensor:
-        """(features, rows): numbers, dummies and flags for missing values, all standardised."""
+        """Return the standardised `covariate_features`, with missing values set to the mean."""
         if rows.origin is not None:
             return take(self.features(rows.origin[0]), rows.origin[1])
-        mean, scale = self._standards
+        mean, scale = self._mean_and_scale
         if rows not in self._features:
-            centred = self._raw(rows).sub_(take(mean, rows.tree)).nan_to_num_()
+            centred = covariate_features(rows).sub_(take(mean, rows.tree)).nan_to_num_()
             self._features[rows] = centred.div_(take(scale, rows.tree))
         return self._features[rows]
 
 
 class Ridge(OutcomeModel):
-    """A linear model for each group and cell, shrunk by generalised cross-validation."""
+    """A linear model for each group and cell, with a penalty from generalised cross-validation."""
 
-    _last: tuple[Rows, Tensor, Tensor] | None = None  # training rows, their groups, and moments
+    # The training rows, their groups and their sums of products, from the previous call.
+    _previous: tuple[Rows, Tensor, Tensor] | None = None
 
     def predict(self, rows: Rows, groups: Groups) -> Tensor:
         x = self.features(rows)
@@ -93,60 +119,60 @@ class Ridge(OutcomeModel):
                 f"The default outcome model takes {_MOST_FEATURES} features, and the covariates "
                 f"and their categories make {len(x)}. Use fewer, or give an outcome_model."
             )
-        # The rows are training rows themselves, unless the groups of those are given too.
+        # Unless the groups of the training rows are given, these rows are the training rows.
         train = rows if groups.of_training is None else self.train
         of_training = groups.of_row if groups.of_training is None else groups.of_training
         present, group = unique_inverse(torch.cat([of_training, groups.of_row]), groups.count)
-        moments = self._moments(train, group[: len(train)], len(present))
+        products = self._sums_of_products(train, group[: len(train)], len(present))
 
+        # There is one model for each group and fold that some row needs.
         key = group[len(train) :] * (FOLDS + 1) + self.fold(rows)
         needed, model = unique_inverse(key, len(present) * (FOLDS + 1))
-        kept = (arange_like(FOLDS, needed) != (needed % (FOLDS + 1))[:, None]).double()
-        trained = kept[:, None] @ moments.index_select(0, needed // (FOLDS + 1)).flatten(2)
-        trained = trained.view(len(needed), *moments.shape[2:])
-        intercept, slopes = solve_ridge(trained[..., _symmetric(len(x) + 2, x.device)])
+        uses_fold = (arange_like(FOLDS, needed) != (needed % (FOLDS + 1))[:, None]).double()
+        by_model = uses_fold[:, None] @ products.index_select(0, needed // (FOLDS + 1)).flatten(2)
+        by_model = by_model.view(len(needed), *products.shape[2:])
+        intercept, slopes = solve_ridge(by_model[..., _triangle_positions(len(x) + 2, x.device)])
         prediction = take(intercept.T, model)
-        untrained = take(trained[..., 0].sum(1) == 0, model)
         for slope, column in zip(slopes.permute(2, 1, 0).contiguous(), x, strict=True):
             prediction.addcmul_(take(slope, model), column)
-        return prediction.add_(take(self._level, rows.tree)).masked_fill_(untrained, 0)
+        untrained = take(by_model[..., 0].sum(1) == 0, model)
+        return prediction.add_(take(self._mean_outcome, rows.tree)).masked_fill_(untrained, 0)
 
     @lazy
-    def _level(self) -> Tensor:
-        """(trees,) what is taken off the outcome, so that its squares do not swamp its spread."""
+    def _mean_outcome(self) -> Tensor:
+        """Each tree's mean outcome, which is subtracted to keep the sums of squares accurate."""
         train = self.train
-        return safe_divide(
-            sum_by(train.times_copies(train.outcome), train.tree, train.trees), train.tree_count
-        )
+        total = sum_by(train.times_copies(train.outcome), train.tree, train.trees)
+        return safe_divide(total, train.tree_count)
 
-    def _moments(self, train: Rows, group: Tensor, groups: int) -> Tensor:
-        """(groups, folds, cells, products) sums of the products of [1, features, outcome].
+    def _sums_of_products(self, train: Rows, group: Tensor, n_groups: int) -> Tensor:
+        """Sum the products of the columns [1, features, outcome] by (groups, folds, cells).
 
-        Where the groups are unions of the last ones, as a tree's nodes are, their sums are added.
+        If the groups are unions of the previous call's, as a tree's nodes are of their children,
+        the previous sums are added up.
         """
-        if tuning.MERGED_MOMENTS and self._last is not None and self._last[0] is train:
-            _, finer, moments = self._last
-            union = group.new_zeros(len(moments)).scatter_(0, finer, group)
-            if torch.equal(take(union, finer), group):
-                merged = moments.new_zeros(groups, *moments.shape[1:])
-                return merged.index_add_(0, union, moments)
-        slots = train.sample.cells + 1
-        slot = (group * FOLDS + self.fold(train)) * slots + train.cell
-        ones = torch.ones_like(train.outcome)
-        centred = train.outcome - take(self._level, train.tree)
-        columns = torch.cat([ones[None], self.features(train), centred[None]])
-        weighed = train.times_copies(columns)
-        products = [
-            sum_by(weighed[: row + 1] * column, slot, groups * FOLDS * slots)
+        if tuning.MERGED_MOMENTS and self._previous is not None and self._previous[0] is train:
+            _, finer_group, products = self._previous
+            union = group.new_zeros(len(products)).scatter_(0, finer_group, group)
+            if torch.equal(take(union, finer_group), group):
+                merged = products.new_zeros(n_groups, *products.shape[1:])
+                return merged.index_add_(0, union, products)
+        n_slots = train.sample.cells + 1
+        slot = (group * FOLDS + self.fold(train)) * n_slots + train.cell
+        centred = train.outcome - take(self._mean_outcome, train.tree)
+        columns = torch.cat([torch.ones_like(centred)[None], self.features(train), centred[None]])
+        weighted = train.times_copies(columns)
+        triangle = [
+            sum_by(weighted[: row + 1] * column, slot, n_groups * FOLDS * n_slots)
             for row, column in enumerate(columns)
         ]
-        moments = torch.cat(products).view(-1, groups, FOLDS, slots)[..., :-1]
-        self._last = train, group, moments.permute(1, 2, 3, 0).contiguous()
-        return self._last[2]
+        products = torch.cat(triangle).view(-1, n_groups, FOLDS, n_slots)[..., :-1]
+        self._previous = train, group, products.permute(1, 2, 3, 0).contiguous()
+        return self._previous[2]
 
 
-def _symmetric(width: int, device: torch.device) -> Tensor:
-    """(width, width) the place of each entry in a list of the lower triangle, row by row."""
+def _triangle_positions(width: int, device: torch.device) -> Tensor:
+    """Return where each entry of a symmetric matrix lies in its lower triangle, listed by row."""
     index = torch.arange(width, device=device)
     row = torch.maximum(index, index[:, None])
     return row * (row + 1) // 2 + torch.minimum(index, index[:, None])
@@ -159,8 +185,26 @@ class SeededRegressor:
     regressor: Any
     seed: int
 
+    @contextmanager
+    def seeded(self) -> Iterator[None]:
+        """Let one thread at a time run the user's code, with seeded global random generators.
+
+        The generators' states are restored afterwards, and torch's gradients are switched on.
+        """
+        with _USER_MODEL_LOCK, torch.inference_mode(False), torch.enable_grad():
+            states = torch.get_rng_state(), np.random.get_state(), random.getstate()
+            torch.default_generator.manual_seed(self.seed % 2**63)
+            np.random.seed(self.seed % 2**32)
+            random.seed(self.seed)
+            try:
+                yield
+            finally:
+                torch.set_rng_state(states[0])
+                np.random.set_state(states[1])
+                random.setstate(states[2])
+
     def fresh(self) -> Any:
-        """A copy that has learnt nothing, with every unset `random_state` in it seeded."""
+        """Return an untrained copy, in which every unset `random_state` has been seeded."""
         if not hasattr(self.regressor, "get_params"):
             return copy.deepcopy(self.regressor)
         try:
@@ -198,12 +242,12 @@ class Regressor(OutcomeModel):
         prediction = rows.outcome.new_zeros(train.sample.cells, len(rows))
         for key in (rows.tree * (FOLDS + 1) + fold).unique().tolist():
             tree, left_out = divmod(key, FOLDS + 1)
-            known = which((train.tree == tree) & (train_fold != left_out))
-            wanted = which((rows.tree == tree) & (fold == left_out))
-            if len(known):
-                known = known.repeat_interleave(take(train.copies, known).long())
-                fitted = self._fit(known, to_numpy(take(self.features(rows), wanted)).T)
-                prediction[:, wanted] = torch.as_tensor(fitted, device=wanted.device)
+            training = which((train.tree == tree) & (train_fold != left_out))
+            predicted = which((rows.tree == tree) & (fold == left_out))
+            if len(training):
+                training = training.repeat_interleave(take(train.copies, training).long())
+                fitted = self._fit(training, to_numpy(take(self.features(rows), predicted)).T)
+                prediction[:, predicted] = torch.as_tensor(fitted, device=predicted.device)
         if not prediction.isfinite().all():
             raise InputError(
                 "The outcome_model predicted missing or infinite values. Use one that does not."
@@ -211,24 +255,25 @@ class Regressor(OutcomeModel):
         self._predictions[rows] = prediction
         return prediction
 
-    def _fit(self, known: Tensor, wanted: np.ndarray) -> np.ndarray:
+    def _fit(self, training: Tensor, predicted: np.ndarray) -> np.ndarray:
+        """Train on the rows `training`, and predict every cell at the features `predicted`."""
         train = self.train
-        x = to_numpy(take(self.features(train), known)).T
-        y = to_numpy(take(train.outcome, known))
-        cell = to_numpy(take(train.cell, known))
+        x = to_numpy(take(self.features(train), training)).T
+        y = to_numpy(take(train.outcome, training))
+        cell = to_numpy(take(train.cell, training))
         varies = np.ptp(x, axis=0) > 0
-        fitted = np.full((train.sample.cells, len(wanted)), y.mean())
+        fitted = np.full((train.sample.cells, len(predicted)), y.mean())
         for number in range(len(fitted)):
             inside = cell == number
             if inside.sum() < 2 or not varies.any():
                 continue
-            if np.ptp(y[inside]) == 0:  # a regressor's own rounding would look like an effect
+            if np.ptp(y[inside]) == 0:  # A regressor's rounding errors would look like effects.
                 fitted[number] = y[inside][0]
                 continue
-            with torch.inference_mode(False), torch.enable_grad():  # it may train with torch
+            with self.given.seeded():
                 model = self.given.fresh()
                 model.fit(x[inside][:, varies], y[inside])
-                fitted[number] = np.ravel(to_numpy(model.predict(wanted[:, varies])))
+                fitted[number] = np.ravel(to_numpy(model.predict(predicted[:, varies])))
         return fitted
 
 
@@ -249,21 +294,11 @@ def outcome_model_for(train: Rows, given: Tensor | SeededRegressor | None) -> Ou
     return Given(train, given) if isinstance(given, Tensor) else Regressor(train, given)
 
 
-_PENALTIES = [float("inf"), *(10 ** (power / 2) for power in range(8, -5, -1))]
-_DF_COST = 1.4  # the usual inflation of degrees of freedom, which stops undersmoothing
-
-
-def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    flat = matrices.flatten(0, -3)
-    values, vectors = zip(*map(torch.linalg.eigh, flat.split(tuning.MATRICES)), strict=True)
-    return torch.cat(values).view(matrices.shape[:-1]), torch.cat(vectors).view(matrices.shape)
-
-
 def solve_ridge(moments: Tensor) -> tuple[Tensor, Tensor]:
-    """Intercepts (models, cells) and slopes, each with the penalty that GCV prefers.
+    """Return the intercepts (models, cells) and the slopes of many ridge regressions.
 
     `moments` (models, cells, width, width) holds the sums of products of [1, features, outcome].
-    A cell with no unit takes its model's mean outcome.
+    Each penalty is chosen by generalised cross-validation. An empty cell gets its model's mean.
     """
     n = moments[..., 0, 0]
     pooled = moments[..., 0, -1].sum(1, keepdim=True) / n.sum(1, keepdim=True).clamp(min=1)
@@ -272,19 +307,19 @@ def solve_ridge(moments: Tensor) -> tuple[Tensor, Tensor]:
 
     # Scale the features within the cell, and rotate them to be uncorrelated.
     spread = centred.diagonal(dim1=-2, dim2=-1)[..., :-1] / n.clamp(min=1)[..., None]
-    unit = spread.masked_fill(spread < 1e-9, torch.inf).rsqrt()
-    values, vectors = _eigh(centred[..., :-1, :-1] * unit[..., None] * unit[..., None, :])
-    along = (vectors.mT @ (centred[..., :-1, -1] * unit)[..., None])[..., 0]
+    scale = spread.masked_fill(spread < 1e-9, torch.inf).rsqrt()
+    values, vectors = batched_eigh(centred[..., :-1, :-1] * scale[..., None] * scale[..., None, :])
+    projection = (vectors.mT @ (centred[..., :-1, -1] * scale)[..., None])[..., 0]
     values = values.clamp(min=0)[..., None, :]
 
-    # Generalised cross-validation: the residual sum of squares over (n - df)².
+    # Generalised cross-validation minimises the residual sum of squares over (n - df)².
     shrink = 1 / (values + values.new_tensor(_PENALTIES)[:, None])  # (..., penalties, features)
-    explained = (along.square()[..., None, :] * shrink * (2 - values * shrink)).sum(-1)
+    explained = (projection.square()[..., None, :] * shrink * (2 - values * shrink)).sum(-1)
     squares = centred[..., -1, -1:] - explained
-    room = n[..., None] - 1 - _DF_COST * (values * shrink).sum(-1)
-    best = (squares / room.square()).masked_fill(room < 1, torch.inf).argmin(-1)
+    residual_df = n[..., None] - 1 - _DF_COST * (values * shrink).sum(-1)
+    best = (squares / residual_df.square()).masked_fill(residual_df < 1, torch.inf).argmin(-1)
 
     chosen = shrink.gather(-2, best[..., None, None].expand_as(values))[..., 0, :]
-    slopes = (vectors @ (along * chosen)[..., None])[..., 0] * unit
+    slopes = (vectors @ (projection * chosen)[..., None])[..., 0] * scale
     intercept = means[..., -1] - (slopes * means[..., :-1]).sum(-1)
     return torch.where(n > 0, intercept, pooled), slopes

@@ -1,5 +1,6 @@
-"""What each dependent pair adds to the Aronow-Samii variance."""
+"""The terms that dependent pairs of units add to the Aronow-Samii variance."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
@@ -11,7 +12,7 @@ from torch import Tensor
 from nct_torch import _tuning as tuning
 from nct_torch.estimation.effect import EffectSet
 from nct_torch.estimation.rows import Groups, Rows
-from nct_torch.kernels.chunks import map_chunks
+from nct_torch.kernels.chunks import device_budget, map_chunks
 from nct_torch.kernels.tensors import (
     arange_like,
     concatenate,
@@ -22,148 +23,193 @@ from nct_torch.kernels.tensors import (
     which,
 )
 
-T = TypeVar("T")
+Output = TypeVar("Output")
 
-_INDEPENDENT = 1e-13  # a dependence below this is the rounding of an exact zero
+_INDEPENDENT = 1e-13  # A dependence below this is the rounding error of an exact zero.
 
 
 def pair_coefficients(
     dependence: Tensor, a_i: Tensor, a_j: Tensor, z_ij: Tensor, z_ji: Tensor
 ) -> Tensor:
-    """What multiplies y_i y_j, π_i y_i² and π_j y_j² in an unordered pair's term, y being Y / π.
+    """Return the three coefficients in the variance term of an unordered pair, where y = Y / π:
 
         2 (1 - π_i π_j / π_ij) a_i a_j y_i y_j  +  z_ij a_i² π_i y_i²  +  z_ji a_j² π_j y_j²
 
-    a_i is the effect's weight on i's observed cell: 1, -1 or 0 for a contrast. `dependence` is
-    1 - π_i π_j / π_ij, from `observe_pairs`.
-    z_ij counts the cells that the effect weighs for j, and that j cannot be in while i is in its
-    observed one. Source: Aronow and Samii (2017), with both corrections for zero probabilities.
+    Source: Aronow and Samii (2017), with both of their corrections for zero probabilities.
+
+    Args:
+        dependence: 1 - π_i π_j / π_ij, for the two observed cells.
+        a_i, a_j: the effect's weight on each unit's observed cell: 1, -1 or 0 for a contrast.
+        z_ij, z_ji: z_ij is the number of the effect's cells that j cannot be in while i is in its
+            observed cell, and z_ji is the reverse.
     """
     return torch.stack([2 * dependence * a_i * a_j, z_ij * a_i.square(), z_ji * a_j.square()])
 
 
 @dataclass(frozen=True)
 class GroupPairs:
-    """Pair terms added up by the groups of their two ends. Two groups may be listed again."""
+    """Pair terms labelled by the groups of their two units. A pair of groups may recur."""
 
-    one: Tensor  # (entries,)
-    other: Tensor  # (entries,)
-    parts: Tensor  # (3, effects, entries) as in `pair_coefficients`; or (1, ...) their sum
+    first: Tensor  # (entries,)
+    second: Tensor  # (entries,)
+    parts: Tensor  # (3, effects, entries) the three parts of each term, or (1, ...) their sum.
+
+    def regrouped(self, new_group: Tensor) -> "GroupPairs":
+        """Relabel the groups, given the new group of each old one."""
+        return GroupPairs(take(new_group, self.first), take(new_group, self.second), self.parts)
 
 
 @dataclass(frozen=True)
 class PairTerms:
-    """The pairs that can add to some effects' variances, between a sample's units or some rows."""
+    """Dependent pairs with their coefficients. They join units of a sample or, after `on`, rows."""
 
     first: Tensor
     second: Tensor
-    kind: Tensor
-    table: Tensor  # (3, effects, kinds) `pair_coefficients`; or (1, ...) finished terms
+    kind: Tensor  # Pairs of one kind share a column of `table`.
+    table: Tensor  # (3, effects, kinds) `pair_coefficients`, or (1, ...) terms with the outcomes.
+    replicates: Tensor | None = None  # A mask of the replicates that use their pairs; None for all.
 
-    @staticmethod
-    def of(effects: EffectSet, *, raw: bool, shared: bool = False) -> "PairTerms":
-        """Scores of `raw` outcomes, not residuals, vanish where the outcome is 0, and their terms
-        can be finished once if they are `shared` by many trees."""
-        sample = effects.sample
-        every = _every_pair(effects)
-        cross, by_first, by_second = (every.table != 0).any(1)
-        useful, case = cross | by_first | by_second, every.kind
-        if raw and (zero := sample.outcome.clone().eq_(0).int()).any():
-            # Four cases of each kind: neither outcome is 0, the second is, the first is, both are.
-            useful = torch.stack([useful, by_first, by_second, torch.zeros_like(cross)], 1)
-            zeros = take(zero, every.second).add_(take(zero, every.first), alpha=2)
-            case = flat_index(every.kind, zeros, 4, len(cross))
-        terms = every.at(which(take(useful.flatten(), case)))
-        if not (raw and shared):
-            return terms
-        value = (
-            sample.outcome
-            * sample.inverse_probability
-            * (1 if sample.survey_weight is None else sample.survey_weight)
+    def at(self, index: Tensor) -> "PairTerms":
+        """Return the pairs at these positions."""
+        first, second, kind = (
+            take(column, index) for column in (self.first, self.second, self.kind)
         )
-        square = value.square() / sample.inverse_probability.clamp(min=1)
-        finished = terms.parts(slice(None), value, value, square).sum(0, keepdim=True)
-        return PairTerms(
-            terms.first, terms.second, arange_like(len(terms.kind), value).int(), finished
-        )
-
-    def at(self, chosen: Tensor) -> "PairTerms":
-        first, second, kind = (take(own, chosen) for own in (self.first, self.second, self.kind))
-        return PairTerms(first, second, kind, self.table)
+        return dataclasses.replace(self, first=first, second=second, kind=kind)
 
     def within(self, group: Tensor, wanted: Tensor) -> tuple["PairTerms", Tensor]:
-        """The pairs with both rows in one group, of those `wanted`; and their places here."""
-        own = take(group, self.first)
-        together = take(group, self.second).eq_(own).bool().logical_and_(take(wanted, own))
-        places = which(together)
-        return self.at(places), places
+        """Return the pairs whose rows share one of the `wanted` groups, and their positions."""
+        first_group = take(group, self.first)
+        together = take(group, self.second).eq_(first_group).bool()
+        index = which(together.logical_and_(take(wanted, first_group)))
+        return self.at(index), index
+
+    def renumbered(self, kept: Tensor) -> "PairTerms":
+        """Renumber the rows after all but those of the mask `kept` have been dropped."""
+        new_row = kept.cumsum(0).int().sub_(1)
+        first, second = take(new_row, self.first), take(new_row, self.second)
+        return dataclasses.replace(self, first=first, second=second)
+
+    def used_by(self, rows: Rows) -> Tensor:
+        """Return a mask (trees,) of the trees that use the pairwise variance."""
+        if self.replicates is None:
+            return torch.ones_like(rows.replicate, dtype=torch.bool)
+        return take(self.replicates, rows.replicate)
 
     def on(self, rows: Rows) -> "PairTerms":
-        """The same pairs in each tree, between its rows."""
-        member, pair = rows.listed_for(self.first)
-        own = self.at(pair)
-        first, second = rows.row_of(member, own.first, own.second)
-        between = PairTerms(first, second, own.kind, self.table)
+        """Turn pairs of a sample's units into the pairs of rows within each tree."""
+        among = None if self.replicates is None else take(self.used_by(rows), rows.clusters.tree)
+        cluster, index = rows.clusters.match(self.first, among)
+        pairs = self.at(index)
+        first, second = rows.rows_of_pair(cluster, pairs.first, pairs.second)
+        pairs = dataclasses.replace(pairs, first=first, second=second)
         if rows.sample.study.network.closed:
-            return between
-        return between.at(which(torch.minimum(first, second) >= 0))
+            return pairs
+        return pairs.at(which(torch.minimum(first, second) >= 0))
 
-    def parts(self, run: slice, value: Tensor, weighed: Tensor, square: Tensor) -> Tensor:
-        """(3, effects, pairs) the coefficients times y_i y_j, π_i y_i² and π_j y_j²."""
-        first, second = self.first[run], self.second[run]
-        parts = take(self.table, self.kind[run])
-        parts[0].mul_(take(weighed, first).mul_(take(value, second)))
-        parts[1].mul_(take(square, first))
-        parts[2].mul_(take(square, second))
+    def parts(self, chunk: slice, y: Tensor, y_with_copies: Tensor, pi_y2: Tensor) -> Tensor:
+        """Multiply the coefficients by y_i y_j, π_i y_i² and π_j y_j²: (3, effects, pairs)."""
+        first, second = self.first[chunk], self.second[chunk]
+        parts = take(self.table, self.kind[chunk])
+        parts[0].mul_(take(y_with_copies, first).mul_(take(y, second)))
+        parts[1].mul_(take(pi_y2, first))
+        parts[2].mul_(take(pi_y2, second))
         return parts
 
-    def _map_parts(self, rows: Rows, value: Tensor, use: Callable[[slice, Tensor], T]) -> list[T]:
-        """`use` the parts of each run of pairs, counted as often as their cluster."""
+    def _map_parts(
+        self, rows: Rows, y: Tensor, function: Callable[[slice, Tensor], Output]
+    ) -> list[Output]:
+        """Apply `function` to the `parts` of each chunk of pairs, counting copies of clusters."""
         if len(self.table) == 1:
-            finished = take(self.table, self.kind).mul_(take(rows.copies, self.first))
-            return [use(slice(None), finished)]
-        weighed = rows.times_copies(value)
-        square = (weighed * value).div_(rows.inverse_probability.clamp(min=1))
-        step = tuning.PAIR_TERMS
-        runs = [slice(start, start + step) for start in range(0, max(len(self.first), 1), step)]
+            terms = take(self.table, self.kind).mul_(take(rows.copies, self.first))
+            return [function(slice(None), terms)]
+        y_with_copies = rows.times_copies(y)
+        pi_y2 = (y_with_copies * y).div_(rows.inverse_probability.clamp(min=1))
+        step = device_budget(tuning.PAIR_TERMS, y.device)
+        chunks = [slice(start, start + step) for start in range(0, max(len(self.first), 1), step)]
         return map_chunks(
-            lambda run: use(run, self.parts(run, value, weighed, square)), runs, value.device
+            lambda chunk: function(chunk, self.parts(chunk, y, y_with_copies, pi_y2)),
+            chunks,
+            y.device,
         )
 
-    def terms(self, rows: Rows, value: Tensor) -> Tensor:
-        """(effects, pairs) each pair's whole term. `value` is `Scores.value`."""
-        runs = self._map_parts(rows, value, lambda _, parts: reduce(torch.add, parts))
-        return runs[0] if len(runs) == 1 else torch.cat(runs, 1)
+    def terms(self, rows: Rows, y: Tensor) -> Tensor:
+        """Return each pair's whole term, (effects, pairs), from the rows' weighted errors `y`."""
+        chunks = self._map_parts(rows, y, lambda _, parts: reduce(torch.add, parts))
+        return chunks[0] if len(chunks) == 1 else torch.cat(chunks, 1)
 
-    def between(self, rows: Rows, value: Tensor, groups: Groups, span: int) -> GroupPairs:
-        """The terms by group, where the groups of one tree lie less than `span` apart."""
+    def by_group(self, rows: Rows, y: Tensor, groups: Groups) -> GroupPairs:
+        """Label each pair's term with the groups of its two rows."""
+        first, second = take(groups.of_row, self.first), take(groups.of_row, self.second)
+        return GroupPairs(first, second, self.terms(rows, y)[None])
 
-        def add_up(run: slice, parts: Tensor) -> GroupPairs:
-            own = take(groups.of_row, self.first[run])
-            distance = take(groups.of_row, self.second[run]).sub_(own).add_(span)
-            key = flat_index(own, distance, 2 * span, groups.count)
+    def summed_by_group(self, rows: Rows, y: Tensor, groups: Groups, span: int) -> GroupPairs:
+        """Sum the terms for each pair of groups. One tree's groups are less than `span` apart."""
+
+        def add_up(chunk: slice, parts: Tensor) -> GroupPairs:
+            first = take(groups.of_row, self.first[chunk])
+            distance = take(groups.of_row, self.second[chunk]).sub_(first).add_(span)
+            key = flat_index(first, distance, 2 * span, groups.count)
             key, entry = unique_inverse(key, 2 * span * groups.count)
-            one = key // (2 * span)
-            return GroupPairs(one, one + key % (2 * span) - span, sum_by(parts, entry, len(key)))
+            first = key // (2 * span)
+            return GroupPairs(
+                first, first + key % (2 * span) - span, sum_by(parts, entry, len(key))
+            )
 
-        return concatenate(self._map_parts(rows, value, add_up), -1)
+        return concatenate(self._map_parts(rows, y, add_up), -1)
 
 
-def _every_pair(effects: EffectSet) -> PairTerms:
-    """Where the weights differ by unit, each pair is a kind of its own."""
+def find_pair_terms(
+    effects: EffectSet, replicates: Tensor, *, raw_outcomes: bool, many_trees: bool = False
+) -> PairTerms | None:
+    """Return the pairs that can add to these effects' variances, or None if none are needed.
+
+    Args:
+        effects: the effects, on their sample.
+        replicates: a mask of the replicates that use the pairwise variance.
+        raw_outcomes: whether the scores use the sample's outcomes rather than residuals. Terms with
+            an outcome of 0 can then be left out.
+        many_trees: whether many trees will use the pairs. With raw outcomes, the outcomes are then
+            multiplied into the terms once.
+    """
+    if not effects.weighs_cells or not (n_replicates := int(replicates.sum())):
+        return None
+    sample = effects.sample
+    pairs = _all_pair_terms(effects)
+    if n_replicates < len(replicates):
+        pairs = dataclasses.replace(pairs, replicates=replicates)
+    has_product, has_first, has_second = (pairs.table != 0).any(1)
+    useful, case = has_product | has_first | has_second, pairs.kind
+    if raw_outcomes and (is_zero := sample.outcome.clone().eq_(0).int()).any():
+        # Each kind has four cases: neither outcome is 0, the second is, the first is, or both are.
+        useful = torch.stack([useful, has_first, has_second, torch.zeros_like(useful)], 1)
+        zeros = take(is_zero, pairs.second).add_(take(is_zero, pairs.first), alpha=2)
+        case = flat_index(pairs.kind, zeros, 4, len(useful))
+    pairs = pairs.at(which(take(useful.flatten(), case)))
+    if not (raw_outcomes and many_trees):
+        return pairs
+    y = sample.outcome * sample.inverse_probability
+    if sample.survey_weight is not None:
+        y *= sample.survey_weight
+    pi_y2 = y.square() / sample.inverse_probability.clamp(min=1)
+    terms = pairs.parts(slice(None), y, y, pi_y2).sum(0, keepdim=True)
+    return dataclasses.replace(pairs, kind=arange_like(len(pairs.kind), y).int(), table=terms)
+
+
+def _all_pair_terms(effects: EffectSet) -> PairTerms:
+    """If the effects' weights differ between units, every pair is a kind of its own."""
     sample = effects.sample
     pairs, kinds = sample.pairs, sample.pairs.kinds
     dependence = kinds.dependence * (kinds.dependence.abs() > _INDEPENDENT)
-    weighed = effects.weights[:, :-1] != 0
-    if effects.alike:
+    has_weight = effects.weights[:, :-1] != 0
+    if effects.same_for_all_units:
         a_i, a_j = (take(effects.weights, kinds.cells[:, end]) for end in (0, 1))
-        z_ij, z_ji = (weighed.double() @ kinds.excluded[:, end].T.double() for end in (0, 1))
+        z_ij, z_ji = (has_weight.double() @ kinds.excluded[:, end].T.double() for end in (0, 1))
         table = pair_coefficients(dependence, a_i, a_j, z_ij, z_ji)
         return PairTerms(pairs.first, pairs.second, pairs.kind, table)
     a = effects.observed(sample.cell, sample.unit)
     excluded = kinds.excluded.index_select(0, pairs.kind)
     z_ij, z_ji = (
-        (take(weighed, take(sample.unit, other)) & excluded[:, end].T).sum(1)
+        (take(has_weight, take(sample.unit, other)) & excluded[:, end].T).sum(1)
         for end, other in enumerate([pairs.second, pairs.first])
     )
     table = pair_coefficients(

@@ -1,29 +1,20 @@
-"""The estimators and the kinds of effect, by the names that users give.
-
-To register one, import its class here.
-"""
+"""The estimators and the kinds of effect, looked up by the names that users give."""
 
 from collections.abc import Iterable
 from typing import Any
 
 from nct_torch.errors import InputError, suggest
-from nct_torch.estimation.contrasts import Contrast as Contrast
+from nct_torch.estimation.contrasts import Contrast
 from nct_torch.estimation.effect import Effect
-from nct_torch.estimation.estimators import Adjusted as Adjusted
-from nct_torch.estimation.estimators import Estimator
-from nct_torch.estimation.estimators import Hajek as Hajek
-from nct_torch.estimation.estimators import HorvitzThompson as HorvitzThompson
-from nct_torch.estimation.network_effects import NetworkEffect as NetworkEffect
-from nct_torch.estimation.rollouts import Rollout as Rollout
+from nct_torch.estimation.estimators import Adjusted, Estimator, Hajek, HorvitzThompson
+from nct_torch.estimation.network_effects import NetworkEffect
+from nct_torch.estimation.rollouts import Rollout
+from nct_torch.estimation.takeup import Complier, Takeup
 
-
-def _imported(base: type) -> list[Any]:
-    classes = [value for value in globals().values() if isinstance(value, type)]
-    return [kind for kind in classes if issubclass(kind, base) and kind is not base]
-
-
-ESTIMATORS: dict[str, type[Estimator]] = {kind.name: kind for kind in _imported(Estimator)}
-EFFECT_KINDS: list[type[Effect]] = _imported(Effect)
+ESTIMATORS: dict[str, type[Estimator]] = {
+    kind.name: kind for kind in (HorvitzThompson, Hajek, Adjusted)
+}
+EFFECT_KINDS: list[type[Effect]] = [Contrast, NetworkEffect, Rollout, Takeup, Complier]
 
 
 def estimator_named(name: Any) -> type[Estimator]:
@@ -33,7 +24,7 @@ def estimator_named(name: Any) -> type[Estimator]:
 
 
 def as_effect(given: Any) -> Effect:
-    """An effect from itself or its name."""
+    """Accept an effect or its name."""
     if isinstance(given, Effect):
         return given
     for kind in EFFECT_KINDS if isinstance(given, str) else ():
@@ -47,7 +38,7 @@ def as_effect(given: Any) -> Effect:
 
 
 def as_effects(given: Any) -> tuple[Effect, ...]:
-    """One effect or several, without repeats."""
+    """Accept one effect or several, and drop repeats."""
     listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if effects := tuple(dict.fromkeys(map(as_effect, listed))):
         return effects

@@ -24,7 +24,7 @@ from nct_torch.design.two_stage import AssignedArmsLaw, TwoStageLaw
 from nct_torch.errors import Finding, InputError, some
 from nct_torch.estimation.effect import Effect, PerUnit
 from nct_torch.estimation.rows import Rows
-from nct_torch.estimation.scores import _difference as exact_difference
+from nct_torch.estimation.scores import exact_difference
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.inputs.study import Study
 from nct_torch.kernels.tensors import arange_like, max_int, safe_divide, sum_by, take, which
@@ -170,7 +170,7 @@ class Rollout(Effect):
         assert isinstance(law, TwoStageLaw)
         assert arms is not None
         treated = (take(rows.sample.all_cells, rows.unit) >= rows.sample.cells // 2).double()
-        n_treated = take(sum_by(treated, rows.member, len(rows.member_size)), rows.member)
+        n_treated = take(sum_by(treated, rows.cluster, len(rows.clusters)), rows.cluster)
         ratios = law.likelihood_ratios(study.network, rows.position, n_treated)
         overall_mean = _mean_of_other_clusters(rows, torch.ones_like(treated), 0)
         sides = []
@@ -233,7 +233,7 @@ def _mean_of_other_clusters(rows: Rows, weight: Tensor, default: Tensor | float)
     weight = rows.times_survey_weight(weight * is_counted)
     terms = torch.stack([weight * rows.outcome, weight])
     by_tree = take(sum_by(rows.times_copies(terms), rows.tree, rows.trees), rows.tree)
-    by_cluster = take(sum_by(terms, rows.member, len(rows.member_size)), rows.member)
+    by_cluster = take(sum_by(terms, rows.cluster, len(rows.clusters)), rows.cluster)
     total, total_weight = by_tree - by_cluster
     return torch.where(total_weight > 1e-6, total / total_weight, default)
 

@@ -1,6 +1,10 @@
-"""The units that each tree sees, given as copies of clusters."""
+"""The units that each tree works on, and sums over groups of them.
 
-import copy
+A tree is described by how many copies it holds of each cluster of one replicate. An ordinary fit
+holds each cluster once or not at all, and a bootstrap draw may hold a cluster several times.
+"""
+
+import dataclasses
 from dataclasses import dataclass
 
 import torch
@@ -19,211 +23,275 @@ from nct_torch.kernels.tensors import (
 )
 
 
+@dataclass(frozen=True, eq=False)
+class TreeClusters:
+    """The clusters that some trees hold, with one entry for each tree and cluster."""
+
+    tree: Tensor
+    copies: Tensor  # In float64. Copies count as separate clusters in a variance.
+    position: Tensor  # The entry's position in the flattened table of copies (trees, clusters).
+    number: Tensor  # The cluster's number in the sample.
+    first_unit: Tensor  # The cluster's first unit in the sample.
+    n_units: Tensor  # The number of its units in the sample.
+    n_rows: Tensor  # The number of those that the tree keeps.
+
+    def __len__(self) -> int:
+        return len(self.tree)
+
+    def match(self, sorted_units: Tensor, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Pair each cluster with its own entries in a sorted list of the sample's units.
+
+        Returns the cluster and the position in the list, for all clusters or those of a mask.
+        """
+        ends = torch.stack([self.first_unit, self.first_unit + self.n_units])
+        start, stop = torch.searchsorted(sorted_units, ends.to(sorted_units.dtype))
+        return expand_ranges(start.int(), stop - start if among is None else (stop - start) * among)
+
+    @lazy
+    def unit_to_row(self) -> Tensor:
+        """What to add to a unit's number to get its row, if the trees keep all their units."""
+        return offsets(self.n_units)[:-1].int() - self.first_unit
+
+
+@dataclass(frozen=True, eq=False)
 class Rows:
-    """A row for each tree and each counted unit of its clusters, sorted by tree.
+    """One row for each tree and each unit of its clusters, sorted by tree. See `select_rows`."""
 
-    A *member* is one tree's share of one cluster. Copies of a cluster act as separate clusters.
+    sample: Sample
+    replicate: Tensor  # (trees,)
+    cluster_copies: Tensor  # (trees, clusters of a replicate)
+    clusters: TreeClusters
+    tree_count: Tensor  # (trees,) the number of units, with their copies.
+    tree_size: Tensor  # (trees,) N: the same, or the sum of the survey weights.
+    has_copies: bool  # Whether some tree holds a cluster more than once.
 
-    Args:
-        replicate: (trees,) the replicate of each tree.
-        weights: (trees, clusters) how many copies of each of its replicate's clusters a tree holds.
-        side: (trees, clusters) where ties cross clusters, a unit is kept only if all its sources
-            lie in these. Two sides with no cluster in common then depend on different treatments.
+    # These have one value for each row. The last four are as in `Sample`.
+    tree: Tensor
+    cluster: Tensor  # The row's entry in `clusters`.
+    unit: Tensor  # The unit's number in the sample.
+    position: Tensor  # The unit's position in the study.
+    cell: Tensor
+    outcome: Tensor
+    inverse_probability: Tensor
+    survey_weight: Tensor | None
 
-    Attributes:
-        member, tree: of each row.
-        unit, position: each row's number in the sample, and in the study.
-        cell, outcome, inverse, weight: as in `Sample`.
-        origin: for a `subset`, the rows that it was first taken from, and its places in them.
-    """
-
-    def __init__(
-        self, sample: Sample, replicate: Tensor, weights: Tensor, side: Tensor | None = None
-    ):
-        self.sample = sample
-        self.replicate = replicate
-        self.cluster_copies = weights
-        self.trees, width = weights.shape
-
-        self.member_place = which(weights.flatten())  # in `weights`
-        self.member_tree = self.member_place // width
-        self.member_copies = take(weights.flatten(), self.member_place).double()
-        self._first_cluster = take(take(sample.replicate_bounds, replicate), self.member_tree)
-        self.member_cluster = self._first_cluster + self.member_place % width
-        self._start = take(sample.bounds, self.member_cluster).int()
-        self._span = take(sample.bounds.diff(), self.member_cluster)
-        self._shift = offsets(self._span)[:-1].int() - self._start  # from units to rows
-
-        self.member, self.unit = expand_ranges(self._start, self._span)
-        self.member_size = self._span
-        self._renumber: Tensor | None = None
-        if side is not None and not sample.study.network.closed:
-            self._keep_inside(side)
-
-        self.tree = take(self.member_tree.int(), self.member)
-        self.position = take(sample.unit, self.unit)
-        self.cell = take(sample.cell, self.unit)
-        self.outcome = take(sample.outcome, self.unit)
-        self.inverse_probability = take(sample.inverse_probability, self.unit)
-        self.survey_weight = (
-            None if sample.survey_weight is None else take(sample.survey_weight, self.unit)
-        )
-        self.origin: tuple[Rows, Tensor] | None = None
-        self._once = bool((self.member_copies == 1).all())
-
-    def _keep_inside(self, side: Tensor) -> None:
-        unit, cluster = self.sample.foreign
-        member, tie = self.listed_for(unit)
-        place = self._place_of(member, take(cluster, tie))
-        outside = which(~take(side.flatten(), place))
-        row = take(take(unit, tie) + take(self._shift, member), outside)
-        kept = torch.ones_like(self.unit, dtype=torch.bool).index_fill_(0, row, False)
-        self._renumber = (kept.cumsum(0) * kept - 1).int()
-        self.member = take(self.member, which(kept))
-        self.unit = take(self.unit, which(kept))
-        self.member_size = torch.bincount(self.member, minlength=len(self._span))
-
-    def _place_of(self, member: Tensor, cluster: Tensor) -> Tensor:
-        """Where in `weights` these clusters are, for the trees of these members."""
-        origin = self.member_tree * self.cluster_copies.shape[1] - self._first_cluster
-        return take(origin, member) + cluster
+    # If units were left out for their ties, the new number of each row, or -1.
+    renumbered: Tensor | None = None
+    # For a `subset`, the full set of rows and the subset's positions in it.
+    origin: "tuple[Rows, Tensor] | None" = None
 
     def __len__(self) -> int:
         return len(self.unit)
 
+    @property
+    def trees(self) -> int:
+        return len(self.replicate)
+
     def subset(self, index: Tensor) -> "Rows":
-        """Some of the rows. What is known of members and trees stays that of all."""
-        vars(self).update(tree_count=self.tree_count, tree_size=self.tree_size)
-        other = copy.copy(self)
-        for name in (
-            "member",
-            "unit",
+        """Return some of the rows. The sizes of trees and clusters remain those of all rows."""
+        names = [
             "tree",
+            "cluster",
+            "unit",
             "position",
             "cell",
             "outcome",
             "inverse_probability",
             "survey_weight",
-        ):
-            if (values := getattr(self, name)) is not None:
-                setattr(other, name, take(values, index))
-        for name in ("copies", "size"):
-            vars(other).pop(name, None)
-        whole, places = self.origin or (self, None)
-        other.origin = whole, index if places is None else take(places, index)
-        return other
+        ]
+        columns = {name: getattr(self, name) for name in names}
+        kept = {name: take(column, index) for name, column in columns.items() if column is not None}
+        whole, positions = self.origin or (self, None)
+        origin = whole, index if positions is None else take(positions, index)
+        return dataclasses.replace(self, origin=origin, **kept)  # type: ignore[arg-type]
 
-    def listed_for(self, unit: Tensor) -> tuple[Tensor, Tensor]:
-        """Each member's entries in a sorted list of the sample's units: member, and entry."""
-        ends = torch.stack([self._start, self._start + self._span]).to(unit.dtype)
-        start, stop = torch.searchsorted(unit, ends)
-        return expand_ranges(start.int(), stop - start)
+    def with_outcome(self, outcome: Tensor, inverse_probability: Tensor | None = None) -> "Rows":
+        """Return the same rows with other outcomes and, optionally, other weights."""
+        weights = self.inverse_probability if inverse_probability is None else inverse_probability
+        return dataclasses.replace(self, outcome=outcome, inverse_probability=weights)
 
-    def row_of(self, member: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-        """The rows of two units in a member's tree, the `first` being its own; -1 for no row."""
-        shift = take(self._shift, member)
+    def rows_of_pair(self, cluster: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the rows of pairs of units, or -1 for a unit that the tree does not have.
+
+        The `first` unit of each pair lies in `cluster`, an entry of `clusters`.
+        """
+        shift = take(self.clusters.unit_to_row, cluster)
         first = first + shift
         if self.sample.study.network.closed:
             return first, second + shift
-        place = self._place_of(member, take(self.sample.cluster, second))
-        shifts = shift.new_zeros(self.cluster_copies.numel()).scatter_(
-            0, self.member_place, self._shift
-        )
-        held = take(self.cluster_copies.flatten(), place) > 0
-        second = (second + take(shifts, place)) * held
-        if self._renumber is not None:
-            first = take(self._renumber, first)
-            second = take(self._renumber, second)
+        position = _position_of(self.clusters, cluster, take(self.sample.cluster, second))
+        shifts = shift.new_zeros(self.cluster_copies.numel())
+        shifts.scatter_(0, self.clusters.position, self.clusters.unit_to_row)
+        held = take(self.cluster_copies.flatten(), position) > 0
+        second = (second + take(shifts, position)) * held
+        if self.renumbered is not None:
+            first, second = take(self.renumbered, first), take(self.renumbered, second)
         return first, second.masked_fill(~held, -1)
 
     @lazy
     def copies(self) -> Tensor:
         """How many times each row counts."""
-        if self._once:
+        if not self.has_copies:
             return torch.ones_like(self.outcome)
-        return take(self.member_copies, self.member)
+        return take(self.clusters.copies, self.cluster)
 
     def times_copies(self, values: Tensor) -> Tensor:
-        """`values` (..., rows) times the copies."""
-        return values if self._once else values * self.copies
+        """Multiply `values` (..., rows) by the number of times that each row counts."""
+        return values * self.copies if self.has_copies else values
 
     def times_survey_weight(self, values: Tensor) -> Tensor:
-        """`values` (..., rows) times the survey weights v."""
+        """Multiply `values` (..., rows) by the survey weights v, if there are any."""
         return values if self.survey_weight is None else values * self.survey_weight
 
     @lazy
     def size(self) -> Tensor:
-        """What each row adds to N."""
+        """What each row adds to N: its copies times its survey weight."""
         return self.times_survey_weight(self.copies)
 
     @lazy
-    def tree_count(self) -> Tensor:
-        """(trees,) the number of units."""
-        return sum_by(self.member_size * self.member_copies, self.member_tree, self.trees)
-
-    @lazy
-    def tree_size(self) -> Tensor:
-        """(trees,) N: the number of units, or the sum of their survey weights."""
-        return (
-            self.tree_count
-            if self.survey_weight is None
-            else sum_by(self.size, self.tree, self.trees)
-        )
-
-    @lazy
     def ties(self) -> tuple[Tensor, Tensor]:
-        """The rows of each edge's ego and alter, if the rows hold whole, closed clusters."""
+        """The rows of each edge's ego and alter. The rows must be whole, closed clusters."""
         network = self.sample.study.network
-        cluster = self.member_cluster % network.clusters
-        edges = network.edge_bounds
-        member, edge = expand_ranges(take(edges, cluster).int(), take(edges.diff(), cluster))
-        shift = take(offsets(self.member_size)[:-1] - take(network.bounds, cluster), member)
+        number = self.clusters.number % network.clusters
+        bounds = network.edge_bounds
+        cluster, edge = expand_ranges(take(bounds, number).int(), take(bounds.diff(), number))
+        shift = take(offsets(self.clusters.n_rows)[:-1] - take(network.bounds, number), cluster)
         return take(network.ego, edge).add_(shift), take(network.alter, edge).add_(shift)
 
-    def rank_among(self, other: "Rows") -> Tensor:
-        """The rank of each row's cluster among its tree's in `other`; -1 if it is not there."""
+    def cluster_rank_in(self, other: "Rows", modulo: int) -> Tensor:
+        """Deal the clusters of each tree in `other` into `modulo` groups, and return each row's.
+
+        A row whose cluster is not in `other` gets the number `modulo`.
+        """
         held = other.cluster_copies > 0
-        return take(take((held.cumsum(1) * held - 1).flatten(), self.member_place), self.member)
+        group = ((held.cumsum(1) - 1) % modulo).masked_fill(~held, modulo)
+        return take(take(group.flatten(), self.clusters.position), self.cluster)
+
+
+def select_rows(
+    sample: Sample, replicate: Tensor, cluster_copies: Tensor, side: Tensor | None = None
+) -> Rows:
+    """List the units of some trees.
+
+    Args:
+        sample: the units of all replicates.
+        replicate: (trees,) the replicate of each tree.
+        cluster_copies: (trees, clusters) how many copies of each cluster each tree holds.
+        side: (trees, clusters) a mask that matters only if ties cross clusters. A unit is then kept
+            only if everyone who can expose it lies in these clusters, so that the two sides of an
+            honest split depend on different treatments.
+    """
+    n_trees, width = cluster_copies.shape
+    position = which(cluster_copies.flatten())
+    cluster_tree = position // width
+    number = take(take(sample.replicate_bounds, replicate), cluster_tree) + position % width
+    n_units = take(sample.bounds.diff(), number)
+    copies = take(cluster_copies.flatten(), position).double()
+    first_unit = take(sample.bounds, number).int()
+    clusters = TreeClusters(cluster_tree, copies, position, number, first_unit, n_units, n_units)
+    cluster, unit = expand_ranges(first_unit, n_units)
+
+    renumbered = None
+    if side is not None and not sample.study.network.closed:
+        kept = _exposed_within(side, sample, clusters, len(unit))
+        renumbered = (kept.cumsum(0) * kept - 1).int()
+        cluster, unit = take(cluster, which(kept)), take(unit, which(kept))
+        clusters = dataclasses.replace(clusters, n_rows=cluster.bincount(minlength=len(clusters)))
+
+    tree = take(cluster_tree.int(), cluster)
+    tree_size = tree_count = sum_by(clusters.n_rows * copies, cluster_tree, n_trees)
+    survey_weight = None
+    if sample.survey_weight is not None:
+        survey_weight = take(sample.survey_weight, unit)
+        tree_size = sum_by(take(copies, cluster) * survey_weight, tree, n_trees)
+    return Rows(
+        sample=sample,
+        replicate=replicate,
+        cluster_copies=cluster_copies,
+        clusters=clusters,
+        tree_count=tree_count,
+        tree_size=tree_size,
+        has_copies=bool((copies != 1).any()),
+        tree=tree,
+        cluster=cluster,
+        unit=unit,
+        position=take(sample.unit, unit),
+        cell=take(sample.cell, unit),
+        outcome=take(sample.outcome, unit),
+        inverse_probability=take(sample.inverse_probability, unit),
+        survey_weight=survey_weight,
+        renumbered=renumbered,
+    )
+
+
+def all_rows(sample: Sample) -> Rows:
+    """List all units of the sample, with one tree for each replicate."""
+    usable = usable_clusters(sample)
+    return select_rows(sample, arange_like(len(usable), usable), usable.long())
+
+
+def _position_of(clusters: TreeClusters, entry: Tensor, number: Tensor) -> Tensor:
+    """Locate the clusters `number` in the flattened table of copies, for the trees of `entry`."""
+    return take(clusters.position - clusters.number, entry) + number
+
+
+def _exposed_within(side: Tensor, sample: Sample, clusters: TreeClusters, n_rows: int) -> Tensor:
+    """Return a mask of the rows whose exposure depends only on the clusters of `side`."""
+    unit, other_cluster = sample.foreign
+    cluster, tie = clusters.match(unit)
+    position = _position_of(clusters, cluster, take(other_cluster, tie))
+    crossing = which(~take(side.flatten(), position))
+    row = take(take(unit, tie) + take(clusters.unit_to_row, cluster), crossing)
+    return side.new_ones(n_rows).index_fill_(0, row, False)
+
+
+def usable_clusters(sample: Sample) -> Tensor:
+    """Return a mask (replicates, clusters) of the clusters that hold a unit of the sample."""
+    bounds = sample.replicate_bounds
+    cluster = bounds[:-1, None] + arange_like(max_int(bounds.diff()), bounds)
+    sizes = sample.bounds.diff()
+    return (cluster < bounds[1:, None]) & (sizes[cluster.clamp(max=len(sizes) - 1)] > 0)
 
 
 @dataclass(frozen=True)
 class CellSums:
-    """Sums over the units of each group that were observed in each cell: (groups, cells + 1)."""
+    """Sums over the units of each group and observed cell, of shape (groups, cells + 1).
+
+    The last column is for the units that are in no cell. v is the survey weight.
+    """
 
     count: Tensor
-    size: Tensor  # Σ v, which adds up to N
+    size: Tensor  # Σ v, which adds up to N over the cells.
     total: Tensor  # T_c = Σ v / π
     outcome: Tensor  # Σ v Y / π
 
 
 @dataclass(frozen=True)
 class Groups:
-    """A partition of some rows: a tree's nodes, or the user's own groups."""
+    """A partition of some rows, such as the nodes at one depth or the user's own groups."""
 
     count: int
     of_row: Tensor
-    of_training: Tensor | None = None  # of the rows that a model is trained on, if they are others
-    sums: CellSums | None = None  # if they are known already
+    of_training: Tensor | None = None  # The groups of an outcome model's rows, if those differ.
+    sums: CellSums | None = None  # These are given if they have already been computed.
+    tree: Tensor | None = None  # (groups,) the tree of each group; None if there is one tree.
+
+    def from_trees(self, values: Tensor) -> Tensor:
+        """Give each group its tree's entry of `values` (trees,)."""
+        return values[:1].expand(self.count) if self.tree is None else take(values, self.tree)
 
 
 def cell_sums(rows: Rows, groups: Groups) -> CellSums:
+    """Sum the units, weights and weighted outcomes of each group by observed cell."""
     if groups.sums is not None:
         return groups.sums
-    slots = rows.sample.cells + 1
-    slot = rows.cell.add(groups.of_row, alpha=slots).long()
+    n_slots = rows.sample.cells + 1
+    slot = rows.cell.add(groups.of_row, alpha=n_slots).long()
 
-    def add_up(values: Tensor) -> Tensor:
-        return sum_by(values, slot, groups.count * slots).view(-1, slots)
+    def by_cell(values: Tensor) -> Tensor:
+        return sum_by(values, slot, groups.count * n_slots).view(-1, n_slots)
 
-    count = add_up(rows.copies)
+    count = by_cell(rows.copies)
     weight = rows.times_copies(rows.times_survey_weight(rows.inverse_probability))
-    size = count if rows.survey_weight is None else add_up(rows.size)
-    return CellSums(count, size, add_up(weight), add_up(weight * rows.outcome))
-
-
-def usable_clusters(sample: Sample) -> Tensor:
-    """(replicates, clusters): which clusters exist and hold a unit that is counted."""
-    bounds = sample.replicate_bounds
-    cluster = bounds[:-1, None] + arange_like(max_int(bounds.diff()), bounds)
-    sizes = sample.bounds.diff()
-    return (cluster < bounds[1:, None]) & (sizes[cluster.clamp(max=len(sizes) - 1)] > 0)
+    size = count if rows.survey_weight is None else by_cell(rows.size)
+    return CellSums(count, size, by_cell(weight), by_cell(weight * rows.outcome))

@@ -1,53 +1,64 @@
-"""Each unit's score ψ_i, for any effect and any estimator."""
+"""Each unit's score ψ_i, for any effect and any estimator. An estimate is a mean of scores."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from nct_torch import _tuning as tuning
 from nct_torch._lazy import lazy
 from nct_torch.estimation.effect import EffectSet
 from nct_torch.estimation.estimators import Estimator, Prediction
-from nct_torch.estimation.rows import Groups, Rows
-from nct_torch.kernels.tensors import offsets, take
+from nct_torch.estimation.rows import CellSums, Groups, Rows, cell_sums, select_rows
+from nct_torch.kernels.tensors import offsets, safe_divide, sum_by, take
 
-_ROUNDING = 1e-12  # a difference this small, beside what was subtracted, is 0
+_ROUNDING = 1e-12  # A difference this small, relative to its terms, is treated as 0.
 
 
 @dataclass(frozen=True)
 class Scores:
-    """All are multiplied by the survey weights, if there are any."""
+    """Scores and their parts. All are multiplied by the survey weights, if there are any."""
 
-    value: Tensor  # (rows,) (Y_i - m_i(c_i)) / π_i
-    residual: Tensor  # (effects, rows) a_i(c_i) times that: the part of ψ_i that the draw decides
+    value: Tensor  # (rows,) the weighted error (Y_i - m_i(c_i)) / π_i.
+    residual: Tensor  # (effects, rows) a_i(c_i) times that, which is the random part of ψ_i.
     psi: Tensor  # (effects, rows)
 
 
 def score(a: Tensor, error: Tensor, inverse: Tensor, expected: Tensor | None) -> Scores:
-    """ψ_i = Σ_c a_i(c) m_i(c)  +  a_i(c_i) (Y_i - m_i(c_i)) / π_i.
+    """Return ψ_i = Σ_c a_i(c) m_i(c)  +  a_i(c_i) (Y_i - m_i(c_i)) / π_i.
 
     Source: the paper's Horvitz-Thompson estimator, which is the case m = 0, augmented as in Aronow
     and Samii (2017).
 
     Args:
-        a: (effects, rows) a_i(c_i).
+        a: (effects, rows) the effect's weight on the observed cell, a_i(c_i).
         error: (rows,) Y_i - m_i(c_i).
         inverse: (rows,) 1 / π_i.
-        expected: (effects, rows) Σ_c a_i(c) m_i(c); None for 0.
+        expected: (effects, rows) Σ_c a_i(c) m_i(c), or None for 0.
     """
     value = error * inverse
     residual = a * value
     return Scores(value, residual, residual if expected is None else expected + residual)
 
 
-def _difference(one: Tensor, other: Tensor) -> Tensor:
-    """`one - other`, and exactly 0 where they differ by rounding alone."""
-    gap = one - other
-    return gap.mul_(gap.abs().gt_(other.abs().mul_(_ROUNDING)))
+def exact_difference(one: Tensor, other: Tensor) -> Tensor:
+    """Return `one - other`, which is exactly 0 where the two differ only by rounding."""
+    difference = one - other
+    return difference.mul_(difference.abs().gt_(other.abs().mul_(_ROUNDING)))
+
+
+def centre_scores(rows: Rows, psi: Tensor, groups: Groups) -> Tensor:
+    """Subtract from the scores (effects, rows) their mean in each group."""
+    size = sum_by(rows.size, groups.of_row, groups.count)
+    mean = safe_divide(sum_by(rows.times_copies(psi), groups.of_row, groups.count), size)
+    return exact_difference(psi, rows.times_survey_weight(take(mean, groups.of_row)))
 
 
 def combine_cells(weights: Tensor, means: Tensor) -> Tensor:
-    """Σ_c a(c) m(c), from (effects, cells) or (effects, cells, columns), and (cells, columns)."""
+    """Return Σ_c a(c) m(c), of shape (effects, columns).
+
+    `means` is (cells, columns), and `weights` is (effects, cells) or (effects, cells, columns).
+    """
     if weights.dim() == 2:
         total = weights @ means
     else:
@@ -57,76 +68,158 @@ def combine_cells(weights: Tensor, means: Tensor) -> Tensor:
     return total.mul_(total.abs().gt_(means.abs().amax(0).mul_(_ROUNDING)))
 
 
-class Scorer:
-    """Scores some rows, within whatever groups they are put."""
+@dataclass(frozen=True)
+class VarianceScores:
+    """The scores that a variance is computed from.
 
-    def __init__(self, effects: EffectSet, estimator: Estimator, rows: Rows):
-        self.effects = effects
-        self.estimator = estimator
-        self.rows = rows
+    Contrasts of cell means need only the weighted errors, because they can be summed by cell before
+    they are combined into effects. `scores` is None in that case.
+    """
+
+    effects: EffectSet
+    rows: Rows
+    value: Tensor  # (rows,) as in `Scores`.
+    scores: Scores | None
+
+    def sum_scores(self, index: Tensor, size: int) -> Tensor:
+        """Sum ψ_i by `index`, and return (effects, size). Copies of clusters are not counted.
+
+        The sums may leave out a term that is the same for all units of a group.
+        """
+        if self.scores is not None:
+            return sum_by(self.scores.psi, index, size)
+        weights = self.effects.weights
+        slot = index.long().add(self.rows.cell, alpha=size)
+        return weights @ sum_by(self.value, slot, weights.shape[1] * size).view(-1, size)
+
+    def residual_powers(self, groups: Groups, power: int) -> Tensor:
+        """Sum an even power of the scores' residual parts, as (effects, groups, cells + 1)."""
+        values = self.value if self.scores is None else self.scores.residual
+        return self._sum_powers(values, groups, power)
+
+    def weight_powers(self, groups: Groups, power: int) -> Tensor:
+        """Sum an even power of the outcomes' weights a_i(c_i) / π_i, in the same shape."""
+        rows = self.rows
+        weight = rows.times_survey_weight(rows.inverse_probability)
+        if not self.effects.same_for_all_units:
+            weight = self.effects.observed(rows.cell, rows.position) * weight
+        return self._sum_powers(weight, groups, power)
+
+    def _sum_powers(self, values: Tensor, groups: Groups, power: int) -> Tensor:
+        """If `values` has no axis of effects, each effect's weights are applied to the sums."""
+        n_slots = self.rows.sample.cells + 1
+        powers = values.square() if power == 2 else values.square().square_()
+        slot = self.rows.cell.add(groups.of_row, alpha=n_slots)
+        sums = sum_by(self.rows.times_copies(powers), slot, groups.count * n_slots)
+        sums = sums.unflatten(-1, (-1, n_slots))
+        return sums if values.dim() == 2 else self.effects.weights[:, None].pow(power) * sums
+
+
+@dataclass(frozen=True, eq=False)
+class Scorer:
+    """Computes the scores of some rows, within whatever groups the rows are put in."""
+
+    effects: EffectSet
+    estimator: Estimator
+    rows: Rows
+    known_custom_scores: Tensor | None = None
 
     def subset(self, index: Tensor) -> "Scorer":
-        other = Scorer(self.effects, self.estimator, self.rows.subset(index))
-        if self.effects.scored:
-            vars(other)["_own_scores"] = take(self._own_scores, index)
-        return other
+        """Return a scorer for some of the rows."""
+        custom = take(self._custom_scores, index) if self.effects.custom else None
+        return Scorer(self.effects, self.estimator, self.rows.subset(index), custom)
 
     @property
     def by_group(self) -> bool:
         """Whether the scores change when the rows are put in other groups."""
         return self.estimator.by_group and self.effects.weighs_cells
 
-    def scores(self, groups: Groups, *, for_variance: bool = False) -> tuple[Scores, Scores]:
-        """The scores and, if asked, those that their variance rests on; or the same twice."""
+    def scores(self, groups: Groups) -> Scores:
+        """Return the scores, whose mean in a group is the estimate for that group."""
+        return self._scores(self._predict(groups), None)
+
+    def estimates_from_sums(self, sums: CellSums) -> Tensor | None:
+        """Return the estimates (effects, groups) if sums by cell determine them, or else None."""
+        if not (tuning.BY_CELL and self.effects.combines_cell_means):
+            return None
+        means = self.estimator.cell_means(sums)
+        return None if means is None else combine_cells(self.effects.weights, means.T)
+
+    def estimate(self, groups: Groups) -> tuple[Tensor, VarianceScores]:
+        """Return the estimates τ = Σ ψ_i / N, (effects, groups), and the variance's scores."""
+        rows = self.rows
+        sums = cell_sums(rows, groups)
+        prediction = self._predict(groups)
+        factor = None if prediction is None else prediction.variance_factor(rows)
+        if (estimate := self.estimates_from_sums(sums)) is not None:
+            value = self._error(prediction, factor) * self._inverse_probability
+            return estimate, VarianceScores(self.effects, rows, value, None)
+        scores = self._scores(prediction, None)
+        total = sum_by(rows.times_copies(scores.psi), groups.of_row, groups.count)
+        if factor is not None:
+            scores = self._scores(prediction, factor)
+        return total / sums.size.sum(1), VarianceScores(self.effects, rows, scores.value, scores)
+
+    def _predict(self, groups: Groups) -> Prediction | None:
+        return self.estimator.predict(self.rows, groups) if self.effects.weighs_cells else None
+
+    def _error(self, prediction: Prediction | None, factor: Tensor | None) -> Tensor:
+        if prediction is None:
+            return self.rows.outcome
+        error = exact_difference(self.rows.outcome, prediction.observed(self.rows))
+        return error if factor is None else error.mul_(factor)
+
+    def _scores(self, prediction: Prediction | None, factor: Tensor | None) -> Scores:
         rows = self.rows
         if not self.effects.weighs_cells:
-            own = Scores(torch.zeros_like(rows.outcome), self._own_scores, self._own_scores)
-            return own, own
-        prediction = self.estimator.predict(rows, groups)
-        error, expected, factor = rows.outcome, None, None
+            return Scores(torch.zeros_like(rows.outcome), self._custom_scores, self._custom_scores)
+        expected = None
         if prediction is not None:
-            error = _difference(rows.outcome, prediction.observed(rows))
-            expected = rows.times_survey_weight(self._expected(prediction))
-            factor = prediction.variance_factor(rows) if for_variance else None
-        inverse = rows.times_survey_weight(rows.inverse_probability)
-        plain = self._with_own_scores(score(self._observed_weights, error, inverse, expected))
-        if factor is None:
-            return plain, plain
-        inflated = score(self._observed_weights, error * factor, inverse, expected)
-        return plain, self._with_own_scores(inflated)
+            expected = rows.times_survey_weight(self._predicted_effects(prediction))
+        error = self._error(prediction, factor)
+        scores = score(self._observed_weights, error, self._inverse_probability, expected)
+        if self.effects.custom:
+            scores.psi[self.effects.custom] = self._custom_scores
+            scores.residual[self.effects.custom] = self._custom_scores
+        return scores
 
     @lazy
     def _observed_weights(self) -> Tensor:
         return self.effects.observed(self.rows.cell, self.rows.position)
 
-    def _expected(self, prediction: Prediction) -> Tensor:
+    @lazy
+    def _inverse_probability(self) -> Tensor:
+        return self.rows.times_survey_weight(self.rows.inverse_probability)
+
+    def _predicted_effects(self, prediction: Prediction) -> Tensor:
+        """Return Σ_c a_i(c) m_i(c), of shape (effects, rows)."""
         weights, table, column = self.effects.weights[:, :-1], prediction.table, prediction.column
-        if self.effects.alike:
+        if self.effects.same_for_all_units:
             expected = combine_cells(weights, table)
             return expected if column is None else take(expected, column)
         means = table if column is None else take(table, column)
         return combine_cells(take(weights, self.rows.position), means)
 
-    def _with_own_scores(self, scores: Scores) -> Scores:
-        if self.effects.scored:
-            scores.psi[self.effects.scored] = self._own_scores
-            scores.residual[self.effects.scored] = self._own_scores
-        return scores
-
     @lazy
-    def _own_scores(self) -> Tensor:
-        """Of the effects that give their own. They involve neighbours, counted or not."""
+    def _custom_scores(self) -> Tensor:
+        """The scores of the effects that define their own.
+
+        These can depend on a unit's neighbours, so they are computed on whole clusters, including
+        the units that the analysis leaves out.
+        """
+        if self.known_custom_scores is not None:
+            return self.known_custom_scores
         rows = whole = self.rows
-        if rows.sample.population != "positive_weight" or rows.survey_weight is not None:
-            whole = Rows(
-                rows.sample.for_population("all_units"), rows.replicate, rows.cluster_copies
-            )
+        if len(rows.sample.unit) < len(rows.sample.all_cells):
+            everyone = rows.sample.for_population("all_units")
+            whole = select_rows(everyone, rows.replicate, rows.cluster_copies)
         baseline = torch.as_tensor(self.estimator.baseline(whole), device=whole.outcome.device)
-        residual = _difference(whole.outcome, baseline.double()) * (whole.cell < whole.sample.cells)
-        effects = [self.effects.effects[number] for number in self.effects.scored]
+        residual = exact_difference(whole.outcome, baseline.double())
+        residual *= whole.cell < whole.sample.cells
+        effects = [self.effects.effects[number] for number in self.effects.custom]
         psi = torch.stack([effect.scores(whole, residual) for effect in effects])
         if whole is not rows:
-            first_row = offsets(whole.member_size)[:-1]
-            shift = first_row - take(whole.position, first_row)
-            psi = take(psi, rows.position + take(shift, rows.member))
+            first_row = offsets(whole.clusters.n_rows)[:-1]
+            position_to_row = first_row - take(whole.position, first_row)
+            psi = take(psi, rows.position + take(position_to_row, rows.cluster))
         return rows.times_survey_weight(psi)

@@ -1,80 +1,154 @@
-"""The two variance estimators. Each gives N² V, (effects, groups)."""
+"""The two variance estimators, their degrees of freedom, and the choice between them.
+
+Each estimator returns N² times the variance of a group's estimate, with shape (effects, groups).
+"""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from nct_torch.estimation.pair_terms import PairTerms
-from nct_torch.estimation.rows import Groups, Rows
-from nct_torch.estimation.scores import Scores
-from nct_torch.kernels.tensors import max_int, safe_divide, sum_by, take, unique_inverse
+from nct_torch._options import Variance
+from nct_torch.data.sample import Sample
+from nct_torch.estimation.pair_terms import GroupPairs
+from nct_torch.estimation.rows import Groups, Rows, usable_clusters
+from nct_torch.estimation.scores import VarianceScores, exact_difference
+from nct_torch.inputs.study import TooManyPairs, check_pairs
+from nct_torch.kernels.tensors import max_int, offsets, safe_divide, sum_by, take, unique_inverse
 
-_ROUNDING = 1e-12  # a variance this little below 0, beside its unit terms, is 0
+_ROUNDING = 1e-12  # A negative variance this small, relative to its unit terms, is treated as 0.
+ENOUGH_CLUSTERS = 10  # With fewer, variance="auto" prefers the pairwise variance if it is sound.
+_USABLE_CLUSTERS = 4  # With fewer, it prefers the pairwise variance under any design.
+_HEAVY_TAILS = 6  # An outcome has heavy tails above this kurtosis. A normal outcome has 3.
 
 
-def aronow_samii(rows: Rows, scores: Scores, pairs: PairTerms, groups: Groups) -> Tensor:
-    """N² V = Σ_i ψ_i²  +  Σ_i≠j (1 - π_i π_j / π_ij) ψ_i ψ_j  +  Σ_i≠j z_ij π_i ψ_i².
+def uses_pairwise_variance(sample: Sample, variance: Variance) -> Tensor:
+    """Return a mask (replicates,) of the replicates that use the pairwise variance.
 
-    The sums run over the units of a group, and ψ is the score's residual part. For a contrast, the
-    first is the paper's (1 - π_i) ψ_i² plus the π_i ψ_i² of its bound on the covariance. The others
-    are `pair_coefficients`. It is conservative on average, and can be negative in one draw.
+    `"auto"` chooses the cluster variance, unless there are few clusters or ties cross them. It then
+    chooses the pairwise variance if units are treated independently, because under other designs
+    that variance is a very loose bound.
+    """
+    study = sample.study
+    n_clusters = usable_clusters(sample).sum(1)
+    never = torch.zeros_like(n_clusters, dtype=torch.bool)
+    if variance == "cluster" or not study.law.has_pairwise_variance:
+        return never
+    if variance == "pairwise":
+        return ~never
+    pairwise = n_clusters < (ENOUGH_CLUSTERS if study.law.independent else _USABLE_CLUSTERS)
+    if study.law.independent and not (network := study.network).closed:
+        crosses = take(network.cluster, network.ego) != take(network.cluster, network.alter)
+        first_edge = take(network.edge_bounds, study.replicate_bounds)
+        pairwise |= take(offsets(crosses.long()), first_edge).diff() > 0
+    if pairwise.any():
+        try:
+            check_pairs(study)
+        except TooManyPairs:
+            return never
+    return pairwise
+
+
+def aronow_samii(unit_terms: Tensor, pairs: GroupPairs) -> Tensor:
+    """Return N² V = Σ_i ψ_i²  +  Σ_i≠j (1 - π_i π_j / π_ij) ψ_i ψ_j  +  Σ_i≠j z_ij π_i ψ_i².
+
+    The sums run over the units of a group, and ψ is the residual part of the score. For a contrast,
+    the first sum is the paper's (1 - π_i) ψ_i² plus the π_i ψ_i² of its bound on the covariance.
+    The estimator is conservative on average, and can be negative in a single draw.
     Source: Aronow and Samii (2017), "Estimating average causal effects under general interference".
+
+    Args:
+        unit_terms: (effects, groups) the first sum.
+        pairs: the terms of the other two sums, from `pair_coefficients`.
     """
-    over_units = sum_by(unit_terms(rows, scores), groups.of_row, groups.count)
-    group = take(groups.of_row, pairs.first)
-    together = take(groups.of_row, pairs.second).eq_(group).double()
-    over_pairs = sum_by(pairs.terms(rows, scores.value).mul_(together), group, groups.count)
-    return add_terms(over_units, over_pairs)
+    terms = pairs.parts[0] if len(pairs.parts) == 1 else pairs.parts.sum(0)
+    n_groups = unit_terms.shape[1]
+    group = pairs.first.masked_fill(pairs.first != pairs.second, n_groups)
+    total = unit_terms + sum_by(terms, group, n_groups + 1)[:, :n_groups]
+    return torch.where(total < -_ROUNDING * unit_terms, total, total.clamp(min=0))
 
 
-def unit_terms(rows: Rows, scores: Scores) -> Tensor:
-    """(effects, rows) ψ_i², the first sum of `aronow_samii`."""
-    return rows.times_copies(scores.residual.square())
+@dataclass(frozen=True)
+class ClusterSums:
+    """Sums over the part of each cluster that lies in each group, with an entry for each part."""
+
+    cluster: Tensor  # (entries,) the position in `Rows.clusters`.
+    group: Tensor  # (entries,)
+    copies: Tensor  # (entries,)
+    size: Tensor  # (entries,) the number of units, or the sum of their survey weights.
+    deviation: Tensor  # (effects, entries) Σ (ψ_i - the group's mean ψ).
 
 
-def satterthwaite(rows: Rows, scores: Scores, groups: Groups) -> Tensor:
-    """Degrees of freedom (Σ ψ_i²)² / Σ ψ_i⁴ for `aronow_samii`, which a few large weights make
-    noisy. Source: Satterthwaite (1946), with one degree for each unit's term."""
-    terms = unit_terms(rows, scores)
-    squares = sum_by(terms * scores.residual.square(), groups.of_row, groups.count)
-    df = sum_by(terms, groups.of_row, groups.count).square() / squares
-    return df.nan_to_num(torch.inf, torch.inf)
+def cluster_sums(scores: VarianceScores, groups: Groups) -> ClusterSums:
+    """Sum the centred scores by cluster within each group."""
+    rows = scores.rows
+    # The groups of one tree have consecutive numbers, so counting from the first keeps keys small.
+    first_group = rows.cluster.new_zeros(len(rows.clusters))
+    if groups.tree is not None:
+        first_group = torch.searchsorted(groups.tree, rows.clusters.tree)
+    local_group = groups.of_row - take(first_group, rows.cluster)
+    span = max_int(local_group) + 1
+    key, entry = unique_inverse(local_group.add_(rows.cluster, alpha=span), len(first_group) * span)
+    cluster = key // span
+    group = take(first_group, cluster) + key % span
+
+    copies = take(rows.clusters.copies, cluster)
+    size = sum_by(rows.times_survey_weight(torch.ones_like(rows.outcome)), entry, len(key))
+    total = scores.sum_scores(entry, len(key))
+    group_total = sum_by(total * copies, group, groups.count)
+    mean = safe_divide(group_total, sum_by(size * copies, group, groups.count))
+    deviation = exact_difference(total, size * take(mean, group))
+    return ClusterSums(cluster, group, copies, size, deviation)
 
 
-def add_terms(over_units: Tensor, over_pairs: Tensor) -> Tensor:
-    """Their sum, which is 0 where rounding alone would make it negative."""
-    total = over_units + over_pairs
-    return torch.where(total < -_ROUNDING * over_units, total, total.clamp(min=0))
+def cluster_robust(sums: ClusterSums, n_groups: int) -> tuple[Tensor, Tensor]:
+    """Return N² V = K / (K - 1) Σ_k (Σ_i in k (ψ_i - mean ψ))², and the number of clusters K.
 
-
-def cluster_robust(rows: Rows, scores: Scores, groups: Groups) -> tuple[Tensor, Tensor]:
-    """N² V = K / (K - 1) Σ_k (Σ_i in k (ψ_i - mean ψ))², and each group's number of clusters K.
-
-    It needs no pairs, and is NaN for one cluster. Source: Liang and Zeger's (1986) sandwich.
+    The variance is NaN for a group with one cluster. Source: Liang and Zeger's (1986) sandwich.
     """
-    member, group, deviation = cluster_deviations(rows, scores.psi, groups)
-    copies = take(rows.member_copies, member)
-    clusters = sum_by(copies, group, groups.count)
-    squares = sum_by(deviation.square() * copies, group, groups.count)
-    return (squares * clusters / (clusters - 1)).masked_fill(clusters < 2, torch.nan), clusters
+    n_clusters = sum_by(sums.copies, sums.group, n_groups)
+    squares = sum_by(sums.deviation.square() * sums.copies, sums.group, n_groups)
+    variance = squares * n_clusters / (n_clusters - 1)
+    return variance.masked_fill(n_clusters < 2, torch.nan), n_clusters
 
 
-def centre(rows: Rows, psi: Tensor, groups: Groups) -> Tensor:
-    """ψ_i less its group's mean."""
-    size = sum_by(rows.size, groups.of_row, groups.count)
-    mean = safe_divide(sum_by(rows.times_copies(psi), groups.of_row, groups.count), size)
-    centred = psi - rows.times_survey_weight(take(mean, groups.of_row))
-    return centred.mul_(centred.abs() > _ROUNDING * psi.abs())
+def effective_clusters(size: Tensor, copies: Tensor, group: Tensor, n_groups: int) -> Tensor:
+    """Return each group's K_eff = (Σ n_k)² / Σ n_k², for clusters of size n_k.
+
+    K_eff is the number of clusters if they are equally large, and is smaller otherwise. The cluster
+    variance has at most K_eff - 1 degrees of freedom.
+    """
+    total = sum_by(size * copies, group, n_groups)
+    return safe_divide(total.square(), sum_by(size.square() * copies, group, n_groups))
 
 
-def cluster_deviations(rows: Rows, psi: Tensor, groups: Groups) -> tuple[Tensor, Tensor, Tensor]:
-    """For each cluster in each group: its member, its group, and its sums of centred scores."""
-    members = len(rows.member_tree)
-    group = groups.of_row.long()
-    # A member's groups lie close together, so counting from its lowest keeps the keys dense.
-    lowest = group.new_full((members,), groups.count).scatter_reduce_(0, rows.member, group, "amin")
-    above = group - take(lowest, rows.member)
-    span = max_int(above) + 1
-    key, entry = unique_inverse(above.add_(rows.member, alpha=span), members * span)
-    member = key // span
-    deviation = sum_by(centre(rows, psi, groups), entry, len(key))
-    return member, take(lowest, member) + key % span, deviation
+def welch_df(cell_variance: Tensor, weights_squared: Tensor, weights_fourth: Tensor) -> Tensor:
+    """Return Welch's degrees of freedom (Σ_c v_c)² / Σ_c (v_c² / ν_c) for a contrast of cells.
+
+    v_c is a cell's part of the variance. ν_c = max(1, (Σ a_i²)² / Σ a_i⁴ - 1) is the effective
+    number of its units less one, where a_i is the weight of unit i's outcome in the estimate. The
+    arguments are v_c, Σ a_i² and Σ a_i⁴, with the cells on the last axis. Source: Welch (1947).
+    """
+    cell_df = (weights_squared.square() / weights_fourth - 1).nan_to_num(1, 1).clamp(min=1)
+    share = cell_variance / cell_variance.sum(-1, keepdim=True)
+    return (share.square() / cell_df).sum(-1).reciprocal().nan_to_num(torch.inf, torch.inf)
+
+
+def satterthwaite_df(squares: Tensor, fourth_powers: Tensor) -> Tensor:
+    """Return the degrees of freedom (Σ ψ_i²)² / Σ ψ_i⁴, which are few if a few scores dominate.
+
+    Source: Satterthwaite (1946), with one degree of freedom for each unit's term.
+    """
+    return (squares.square() / fourth_powers).nan_to_num(torch.inf, torch.inf)
+
+
+def has_heavy_tails(rows: Rows) -> Tensor:
+    """Return a mask of the trees whose outcome is heavy-tailed, skewed or rarely nonzero."""
+    observed = rows.times_copies((rows.cell < rows.sample.cells).double())
+    tree = rows.tree.long()
+    count = sum_by(observed, tree, rows.trees)
+    mean = safe_divide(sum_by(observed * rows.outcome, tree, rows.trees), count)
+    squares = exact_difference(rows.outcome, take(mean, tree)).square_()
+    second = sum_by(observed.mul_(squares), tree, rows.trees)
+    fourth = sum_by(observed.mul_(squares), tree, rows.trees)
+    return fourth * count > _HEAVY_TAILS * second.square()

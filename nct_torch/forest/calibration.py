@@ -14,7 +14,7 @@ from nct_torch._options import Variance
 from nct_torch.data.experiment import Experiment
 from nct_torch.data.sample import Sample
 from nct_torch.errors import Finding, InputError, unique_findings
-from nct_torch.estimation.diagnostics import analysis_warnings
+from nct_torch.estimation.diagnostics import analysis_findings
 from nct_torch.estimation.effect import EffectSet
 from nct_torch.estimation.groups import (
     effects_in_groups,
@@ -24,7 +24,7 @@ from nct_torch.estimation.groups import (
 )
 from nct_torch.estimation.inference import inference_columns
 from nct_torch.estimation.registry import ESTIMATORS
-from nct_torch.estimation.rows import Groups, Rows, usable_clusters
+from nct_torch.estimation.rows import Groups, Rows, select_rows, usable_clusters
 from nct_torch.estimation.scores import Scorer
 from nct_torch.forest.ensemble import PredictionRanks
 from nct_torch.inputs.labels import to_numpy
@@ -49,7 +49,7 @@ def calibration_slope(rows: Rows, psi: Tensor, x: Tensor) -> tuple[Tensor, Tenso
     """
 
     def sum_by_cluster(values: Tensor) -> Tensor:
-        return sum_by(values, rows.member, len(rows.member_tree))
+        return sum_by(values, rows.cluster, len(rows.clusters.tree))
 
     clusters = (sum_by_cluster(x.isfinite().double()) > 0).sum(1).double()
     x = x.nan_to_num()
@@ -129,10 +129,10 @@ class ForestCheck:
         """Estimate each effect's calibration slope, and test that it is above 0."""
         experiment, sample = self.experiment, self.sample
         estimator = ESTIMATORS[self.settings.estimator]
-        rows = Rows(sample, sample.replicate_bounds[:1], usable_clusters(sample).long())
+        rows = select_rows(sample, sample.replicate_bounds[:1], usable_clusters(sample).long())
         model = outcome_model_of(experiment, self.outcome_model, self.settings.estimator, 0)
         effects = EffectSet(self.settings.report, sample, per_unit_of(experiment))
-        scores, _ = Scorer(effects, estimator(rows, model), rows).scores(Groups(1, rows.tree))
+        scores = Scorer(effects, estimator(rows, model), rows).scores(Groups(1, rows.tree))
         deviation = take(self.ranks.deviation, rows.position)
         slope, variance, clusters = map(to_numpy, calibration_slope(rows, scores.psi, deviation))
         estimates = SimpleNamespace(estimate=slope, std_error=np.sqrt(variance), df=clusters - 1)
@@ -140,7 +140,7 @@ class ForestCheck:
         tail = columns["p_value"] / 2
         columns["p_value"] = np.where(slope > 0, tail, 1 - tail)
         table = pd.DataFrame({"effect": list(map(str, effects.effects))} | columns)
-        warnings = experiment.warnings + analysis_warnings(effects, estimator, False)
+        warnings = experiment.warnings + analysis_findings(effects, estimator, False)
         return self._with_attrs(table, warnings)
 
     def _with_attrs(self, table: pd.DataFrame, warnings: list[Finding]) -> pd.DataFrame:

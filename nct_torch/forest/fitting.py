@@ -15,7 +15,6 @@ from nct_torch.errors import Finding, InputError
 from nct_torch.estimation.contrasts import Contrast
 from nct_torch.estimation.effect import EffectSet
 from nct_torch.estimation.estimators import Estimator, Hajek
-from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.rows import Groups, Rows, cell_sums, usable_clusters
 from nct_torch.estimation.scores import Scorer
 from nct_torch.forest.ensemble import (
@@ -35,10 +34,9 @@ from nct_torch.forest.stages import (
 from nct_torch.kernels.chunks import chunk_budget, even_chunks, map_chunks
 from nct_torch.kernels.random import hash_key
 from nct_torch.kernels.tensors import arange_like, max_int, sum_by, take
-from nct_torch.tree.fitting import Engine, share_bins
+from nct_torch.tree.fitting import FitContext, fit_on_rows, prepare_fit, split_rows
 from nct_torch.tree.nodes import FittedTrees, join_fitted
-from nct_torch.tree.planning import draw_clusters, histogram_cost
-from nct_torch.tree.settings import Plan
+from nct_torch.tree.planning import Plan, draw_clusters, search_cost
 
 _MIN_CLUSTERS = 4
 _MAX_TREES = 1_000_000  # in all the stages together
@@ -72,7 +70,7 @@ def check_forest_size(n_trees: Any, stages: Any) -> None:
         )
 
 
-def one_stage_notes(context: Engine) -> list[Finding]:
+def one_stage_notes(context: FitContext) -> list[Finding]:
     """Return a note if this forest cannot be fitted in stages."""
     effects = context.settings.effects + context.settings.report
     if others := [effect for effect in effects if not isinstance(effect, Contrast)]:
@@ -105,12 +103,12 @@ def plan_forest(
     return Plan(torch.zeros_like(chain), discovery.long(), (in_bag & ~discovery).long(), chain)
 
 
-def cross_cluster_notes(context: Engine, plan: Plan) -> list[Finding]:
+def cross_cluster_notes(context: FitContext, plan: Plan) -> list[Finding]:
     """Return a note on the share of units that the trees keep, if ties cross clusters."""
     if context.sample.study.network.closed:
         return []
     first_trees = select_trees(plan, plan.number[: 20 * BAG_SIZE])
-    discovery, estimation = map(len, context.rows(first_trees))
+    discovery, estimation = map(len, split_rows(context.sample, first_trees))
     if not discovery or not estimation:
         raise InputError(
             "No unit has all its sources among the clusters that a tree estimates on, or among "
@@ -143,14 +141,14 @@ def ratio_terms(
     training_leaf = leaves_of(estimator.discovery) if estimator.trains else None
     leaves = Groups(count, leaves_of(rows), training_leaf)
     by_cell = cell_sums(rows, leaves)
-    if isinstance(estimator, Hajek) and effects.by_cell_alone:
+    if isinstance(estimator, Hajek) and effects.combines_cell_means:
         cells = effects.support.any(0)
         numerator, denominator = by_cell.outcome.T[cells], by_cell.total.T[cells]
         coefficients = effects.weights[:, cells]
     else:
         # Hájek scores are centred on the whole tree's cell means, as a leaf's would be biased.
         groups = leaves if estimator.trains else Groups(rows.trees, rows.tree)
-        scores, _ = Scorer(effects, estimator, rows).scores(groups)
+        scores = Scorer(effects, estimator, rows).scores(groups)
         numerator = sum_by(scores.psi, leaves.of_row, count)
         denominator = by_cell.size.sum(1).expand_as(numerator)
         coefficients = torch.diag(numerator.new_ones(len(effects)))
@@ -166,24 +164,24 @@ def ratio_terms(
 
 
 def _fit_final_trees(
-    context: Engine, plan: Plan, residual: Tensor | None
+    context: FitContext, plan: Plan, residual: Tensor | None
 ) -> tuple[FittedTrees, RatioTerms]:
-    discovery, estimation = context.rows(plan)
+    discovery, estimation = split_rows(context.sample, plan)
     if residual is not None:
         discovery = with_residuals(discovery, residual)
         estimation = with_residuals(estimation, residual)
     estimator = context.estimator(discovery, context.outcome_model)
-    fitted = context.fit_rows(plan, discovery, estimation, estimator)
+    fitted = fit_on_rows(context, discovery, estimation, estimator, plan.number)
     return fitted, ratio_terms(fitted, context.reported, estimator, estimation)
 
 
-def _chunks_of_bags(context: Engine, plan: Plan) -> list[Plan]:
+def _chunks_of_bags(context: FitContext, plan: Plan) -> list[Plan]:
     """Split the plan into whole bags that fit in memory together."""
     study, units, chains = context.sample.study, len(context.sample.unit), len(plan.number)
-    cost = units + histogram_cost(context.settings, len(study.covariates), units // 2)
+    cost = units + search_cost(context.settings, len(study.covariates), units // 2)
     if context.target_pairs:
         cost += len(context.target_pairs.first) // 2
-    if context.targets.scored or context.reported.scored:
+    if context.targets.custom or context.reported.custom:
         cost += len(study.network.ego) // 2
     chunks = even_chunks(chains * cost / chunk_budget(study.device))
     step = BAG_SIZE * math.ceil(chains / BAG_SIZE / chunks)
@@ -191,15 +189,14 @@ def _chunks_of_bags(context: Engine, plan: Plan) -> list[Plan]:
 
 
 @torch.inference_mode()
-def fit_forest(context: Engine, plan: Plan, stages: int | None, key: Tensor) -> FittedForest:
+def fit_forest(context: FitContext, plan: Plan, stages: int | None, key: Tensor) -> FittedForest:
     """Fit a chain of `stages` trees for each tree of `plan`. With None, each bag decides."""
     shallow_model = None
     if stages != 1:
         shallow_model = prepare_shallow_model(context)
-        bins = share_bins(context.sample, context.settings)
-        context.bins = bins
-        if context.target_pairs:
-            context.target_pairs = PairTerms.of(context.targets, raw=False, shared=True)
+        if not context.estimator.by_group:  # Its pair terms must not include the raw outcomes.
+            options = context.sample, context.settings, context.outcome_model
+            context = prepare_fit(*options, many_trees=True, other_outcomes=True)
 
     def fit_chains(plan: Plan) -> tuple[FittedTrees, RatioTerms, list[Stage]]:
         if shallow_model is None:
@@ -231,7 +228,7 @@ def fit_forest(context: Engine, plan: Plan, stages: int | None, key: Tensor) -> 
     return FittedForest(trees, terms, earlier_chain, in_bag)
 
 
-def forest_warnings(context: Engine, forest: FittedForest) -> list[Finding]:
+def forest_warnings(context: FitContext, forest: FittedForest) -> list[Finding]:
     """Warn if no tree has a split, or if a cell that an effect needs occurs in too few clusters."""
     sample, effects = context.sample, context.reported
     slots, clusters = sample.cells + 1, len(sample.bounds) - 1

@@ -14,15 +14,14 @@ from torch import Tensor
 from nct_torch.data.sample import Sample
 from nct_torch.design.exposure import Cell
 from nct_torch.estimation.effect import Effect, PerUnit
-from nct_torch.estimation.rows import Rows
-from nct_torch.estimation.scores import _difference
+from nct_torch.estimation.rows import Rows, select_rows
+from nct_torch.estimation.scores import exact_difference
 from nct_torch.forest.ensemble import BAG_SIZE, node_estimates
 from nct_torch.kernels.random import hash_key
 from nct_torch.kernels.tensors import arange_like, map_fields, safe_divide, sum_by, take
-from nct_torch.tree.fitting import Engine
+from nct_torch.tree.fitting import FitContext, fit_on_rows, prepare_fit, split_rows
 from nct_torch.tree.nodes import FittedTrees
-from nct_torch.tree.planning import draw_clusters
-from nct_torch.tree.settings import Plan
+from nct_torch.tree.planning import Plan, draw_clusters
 
 _MAX_AUTO_STAGES = 12
 _MAX_DEPTH = 4
@@ -44,7 +43,7 @@ _REMAINING_NOISE = 0.1
 class ShallowModel:
     """What is needed to fit the trees of any earlier stage."""
 
-    context: Engine  # Its trees estimate the mean outcome of every required cell.
+    context: FitContext  # Its trees estimate the mean outcome of every required cell.
     overlap_weight: Tensor  # (analysed units,)
     coefficients: Tensor  # (effects, required cells) turns cell means into the reported effects
     covariates: Tensor  # at full precision, whereas those of `context` are rounded to quantiles
@@ -101,7 +100,7 @@ def _round_to_quantiles(sample: Sample, bins: int) -> Sample:
     return sample.of_same_design(dataclasses.replace(study, covariates=covariates))
 
 
-def prepare_shallow_model(final: Engine) -> ShallowModel:
+def prepare_shallow_model(final: FitContext) -> ShallowModel:
     """Derive the earlier stages' settings from those of the final stage."""
     bins = min(final.settings.max_bins or _MAX_BINS, _MAX_BINS)
     sample = _round_to_quantiles(final.sample, bins)
@@ -131,7 +130,7 @@ def prepare_shallow_model(final: Engine) -> ShallowModel:
         covariate_fraction=1.0,
     )
     return ShallowModel(
-        Engine(sample, settings, shared=True),
+        prepare_fit(sample, settings, many_trees=True),
         overlap_weight,
         final.reported.weights[:, probabilities.required],
         final.sample.study.covariates,
@@ -145,10 +144,10 @@ def _residual_index(rows: Rows, residual: Tensor) -> Tensor:
 
 def with_residuals(rows: Rows, residual: Tensor, unit_weight: Tensor | None = None) -> Rows:
     """Return rows whose outcomes are their trees' residuals, and whose 1 / π is reweighted."""
-    rows.outcome = take(residual.flatten(), _residual_index(rows, residual))
-    if unit_weight is not None:
-        rows.inverse_probability = rows.inverse_probability * take(unit_weight, rows.unit)
-    return rows
+    weight = (
+        None if unit_weight is None else rows.inverse_probability * take(unit_weight, rows.unit)
+    )
+    return rows.with_outcome(take(residual.flatten(), _residual_index(rows, residual)), weight)
 
 
 def _cell_moments(rows: Rows) -> tuple[Tensor, Tensor]:
@@ -166,7 +165,7 @@ def _cell_moments(rows: Rows) -> tuple[Tensor, Tensor]:
     total, outcome = sum_by_cell(weight), sum_by_cell(weight * rows.outcome)
     pooled = safe_divide(outcome.sum(1, keepdim=True), total.sum(1, keepdim=True))
     mean = torch.where(total > 0, outcome / total, pooled)
-    error = _difference(rows.outcome, take(mean.flatten(), slot))
+    error = exact_difference(rows.outcome, take(mean.flatten(), slot))
     noise = safe_divide(sum_by_cell((error * weight).square()), total.square())
     required = rows.sample.probabilities.required
     return mean[:, required], noise[:, required] * rows.tree_count[:, None]
@@ -269,12 +268,14 @@ def _plan_stage(final_plan: Plan, key: Tensor) -> Plan:
 def _fit_stage(model: ShallowModel, plan: Plan, residual: Tensor) -> tuple[Stage, Tensor, Tensor]:
     """Fit a shallow tree for each chain. Also return the new residuals and each bag's score."""
     context, weight = model.context, model.overlap_weight
-    discovery, estimation = (with_residuals(rows, residual, weight) for rows in context.rows(plan))
-    fitted = context.fit_rows(plan, discovery, estimation, context.estimator(discovery))
+    discovery, estimation = (
+        with_residuals(rows, residual, weight) for rows in split_rows(context.sample, plan)
+    )
+    fitted = fit_on_rows(context, discovery, estimation, context.estimator(discovery), plan.number)
 
     in_bag = plan.discovery + plan.estimation
     rows = with_residuals(
-        Rows(context.sample, plan.replicate, in_bag, in_bag > 0), residual, weight
+        select_rows(context.sample, plan.replicate, in_bag, in_bag > 0), residual, weight
     )
     anova = _leaf_anova(fitted, rows)
     means = _shrunken_means(fitted, anova)
@@ -286,7 +287,7 @@ def _fit_stage(model: ShallowModel, plan: Plan, residual: Tensor) -> tuple[Stage
     leaf = fitted.nodes.leaves(model.covariates, rows.position, root)
     predicted = take(by_slot.flatten(), rows.cell.add(leaf, alpha=slots))
     updated = residual.flatten().index_copy(
-        0, _residual_index(rows, residual), _difference(rows.outcome, predicted)
+        0, _residual_index(rows, residual), exact_difference(rows.outcome, predicted)
     )
     stage = Stage(with_estimates(fitted, means @ model.coefficients.T), plan.number)
     return stage, updated.view_as(residual), _stage_score(fitted, anova)

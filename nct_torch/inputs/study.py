@@ -60,6 +60,11 @@ class Study:
         return ExposureMap(self.exposure, self.network, self.law.treatable)
 
     @lazy
+    def has_missing(self) -> list[bool]:
+        """Whether each covariate has a missing value."""
+        return self.covariates.sum(1).isnan().tolist()
+
+    @lazy
     def starts(self) -> Tensor:
         """The first unit of each replicate, of shape (replicates + 1,)."""
         return take(self.network.bounds, self.replicate_bounds)

@@ -1,4 +1,4 @@
-"""What a saved fit must satisfy before anything walks its trees. A breach is a `ValueError`.
+"""Checks of a saved fit's content, which raise a `ValueError` before its trees are used.
 
 The checksum catches accidents, but anyone can recompute it, so the content is checked as well.
 """
@@ -14,23 +14,31 @@ from nct_torch.inputs.schema import Schema
 from nct_torch.tree.nodes import RIGHT, UNSEEN, FittedTrees, Stop
 
 DEEPEST = 500
-FARTHEST_DAY = 10**7  # from 1970; a date must be one that can be printed
+FARTHEST_DAY = 10**7  # Dates further from 1970 than this many days cannot be printed.
 
 # The type and the number of axes of the fields that the code indexes by or computes with.
 # Any other field need only have a row per node, or per tree.
 _FIELDS = {
-    (
-        "whole",
-        1,
-    ): "left_offset depth feature stop n_discovery n size dominant checksum checksum_version",
+    ("whole", 1): "left_offset depth feature stop n_discovery n size dominant checksum "
+    "checksum_version",
     ("whole", 2): "sides note cell_n",
-    ("flag", 1): "missing_left missing_seen larger_left binary by_variance",
+    ("flag", 1): "missing_left missing_seen larger_left binary by_variance pairwise",
     ("real", 1): "cutoff gain p_value margin",
-    ("real", 2): "estimate std_error df cell_mean",
-    ("real", 3): "wald",
+    ("real", 2): "estimate std_error df cell_mean detectable",
+    ("real", 3): "wald ratio_terms selection",
 }
 _FORM = {name: form for form, names in _FIELDS.items() for name in names.split()}
-_PER_EFFECT = ("estimate", "std_error", "df", "note", "wald")
+_PER_EFFECT = (
+    "estimate",
+    "std_error",
+    "df",
+    "note",
+    "wald",
+    "ratio_terms",
+    "selection",
+    "detectable",
+)
+_LAST_AXIS = {"wald": 3, "ratio_terms": 2, "selection": 3}
 
 
 def require(holds: Any, what: str) -> None:
@@ -54,6 +62,8 @@ def _check_fields(record: Mapping[str, Tensor], rows: int, effects: int) -> None
         require(_form(tensor) == _FORM.get(name, _form(tensor)), f"{name} has the wrong type")
         if name in _PER_EFFECT:
             require(tensor.shape[1] == effects, f"{name} does not have {effects} effects")
+        if name in _LAST_AXIS:
+            require(tensor.shape[2] == _LAST_AXIS[name], f"{name} has the wrong width")
         if _FORM.get(name) == ("whole", 1) and name != "stop":
             require(tensor.dtype == torch.int64, f"{name} has the wrong type")
 
@@ -63,7 +73,7 @@ def _check_range(values: Tensor, low: int, high: int, name: str) -> None:
 
 
 def _check_structure(left_offset: Tensor, depth: Tensor, size: Tensor) -> None:
-    """Every node but a root is the child of one split above it in its own tree."""
+    """Check that every node but a root is the child of one earlier split in the same tree."""
     count = len(left_offset)
     _check_range(size, 1, count, "a tree's size")
     require(size.sum() == count, "the trees' sizes do not add up to their nodes")
@@ -92,10 +102,10 @@ def _check_splits(nodes: Mapping[str, Tensor], schema: Schema) -> None:
     require((nodes["cutoff"] > -torch.inf).all(), "a cutoff is not a number")
     for feature in nodes["feature"][split].unique().tolist():
         name = schema.names[feature]
-        own = split & (nodes["feature"] == feature)
-        unused = nodes["sides"][own, len(schema.categories[feature] or ()) :]
+        on_feature = split & (nodes["feature"] == feature)
+        unused = nodes["sides"][on_feature, len(schema.categories[feature] or ()) :]
         require((unused == UNSEEN).all(), f"a split on {name!r} has too many categories")
-        cutoff = nodes["cutoff"][own & nodes["cutoff"].isfinite()]
+        cutoff = nodes["cutoff"][on_feature & nodes["cutoff"].isfinite()]
         if name in schema.dates:
             _check_range(cutoff, -FARTHEST_DAY, FARTHEST_DAY, f"a cutoff of {name!r}")
         elif name in schema.ordered:
@@ -106,7 +116,7 @@ def _check_splits(nodes: Mapping[str, Tensor], schema: Schema) -> None:
 def check_records(
     records: Mapping[str, Mapping[str, Tensor]], schema: Schema, effects: int
 ) -> None:
-    """`records` holds the fields of "trees", with a row per tree, and others, with one per node."""
+    """Check the tensors of "trees", with a row per tree, and the others, with a row per node."""
     nodes = records["nodes"]
     trees = records["trees"]
     require(nodes["left_offset"].dim() == trees["size"].dim() == 1, "the nodes are not a list")
@@ -122,7 +132,6 @@ def check_records(
     require(cells == records["estimates"]["cell_mean"].shape, "the cells differ in number")
     require(cells[1] % 2 == 0, "the number of cells is odd")
     _check_splits(nodes, schema)
-    require(trees["wald"].shape[2] == 3, "wald has the wrong width")
 
 
 def check_forest_record(
@@ -145,10 +154,13 @@ def check_forest_record(
 
 
 def check_header(model: Any) -> None:
-    """The parts of a saved fit that are not trees."""
+    """Check the parts of a saved fit that are not trees."""
     require(isinstance(model, dict), "it holds no model")
     for key in ("notes", "warnings", "missing", "effects", "targets"):
         require(is_list_of(model.get(key, []), str), f"its {key} are not text")
+    findings = model.get("findings", [])
+    well_formed = is_list_of(findings, list) and all(is_list_of(row, str) for row in findings)
+    require(well_formed, "its findings are not text")
     require(model.get("dtype", "float64") in ("float32", "float64"), "its dtype is not a float")
     for key in ("options", "record"):
         require(isinstance(model.get(key, {}), dict), f"its {key} has the wrong type")

@@ -52,7 +52,7 @@ def decode_tensor(stored: dict[str, Any]) -> Tensor:
 
 
 def encode_schema(schema: Schema) -> dict[str, Any]:
-    """Of the value labels, only the covariates' are kept: those of an id may be people's names."""
+    """Keep the value labels of covariates only, because those of an id may be people's names."""
     covariates = []
     for name, categories in zip(schema.names, schema.categories, strict=True):
         covariate: dict[str, Any] = {"name": name, "categories": categories}
@@ -81,7 +81,7 @@ def decode_schema(stored: dict[str, Any]) -> Schema:
     require(is_list_of(covariates, dict), "the covariates are not a list")
     names = [covariate["name"] for covariate in covariates]
     require(is_list_of(names, str) and len(set(names)) == len(names), "the names are not distinct")
-    categories = [own["categories"] for own in covariates]
+    categories = [covariate["categories"] for covariate in covariates]
     schema = Schema(
         tuple(names),
         tuple(None if levels is None else _decode_levels(levels) for levels in categories),
@@ -89,15 +89,19 @@ def decode_schema(stored: dict[str, Any]) -> Schema:
         outcome=stored.get("outcome", "outcome"),
         arm_saturations=tuple(map(float, stored.get("arm_saturations", ()))),
     )
-    for name, own in zip(names, covariates, strict=True):
-        kinds = [own["categories"] is not None, "ordered" in own, "time_zone" in own]
+    for name, covariate in zip(names, covariates, strict=True):
+        kinds = [
+            covariate["categories"] is not None,
+            "ordered" in covariate,
+            "time_zone" in covariate,
+        ]
         require(sum(kinds) <= 1, f"the covariate {name!r} is of two kinds")
-        if "ordered" in own:
-            schema.ordered[name] = _decode_levels(own["ordered"])
-        if "time_zone" in own:
-            schema.dates[name] = own["time_zone"]
-        if "value_labels" in own:
-            schema.value_labels[name] = dict(own["value_labels"])
+        if "ordered" in covariate:
+            schema.ordered[name] = _decode_levels(covariate["ordered"])
+        if "time_zone" in covariate:
+            schema.dates[name] = covariate["time_zone"]
+        if "value_labels" in covariate:
+            schema.value_labels[name] = dict(covariate["value_labels"])
     texts = [schema.outcome, *schema.dates.values(), *schema.labels, *schema.labels.values()]
     texts += [text for words in schema.value_labels.values() for text in words.values()]
     require(is_list_of(texts, str), "a label is not text")
@@ -107,13 +111,17 @@ def decode_schema(stored: dict[str, Any]) -> Schema:
 def encode_trees(fitted: FittedTrees, schema: Schema) -> dict[str, Any]:
     records = {"nodes": fitted.nodes, "estimates": fitted.estimates, "trees": fitted.trees}
     return encode_schema(schema) | {
-        key: {own.name: encode_tensor(getattr(record, own.name)) for own in fields(record)}  # type: ignore
+        key: {
+            field.name: encode_tensor(tensor)
+            for field in fields(record)  # type: ignore[arg-type]
+            if (tensor := getattr(record, field.name)) is not None
+        }
         for key, record in records.items()
     }
 
 
 def _upgrade_version_1(records: dict[str, dict[str, Tensor]]) -> None:
-    """It has no margins and no cell means, and a checksum of its own."""
+    """Add what version 1 lacks: margins, cell means, and the version of its checksums."""
     nodes, estimates, trees = records["nodes"], records["estimates"], records["trees"]
     nodes["margin"] = nodes["cutoff"] * torch.nan
     estimates["cell_n"] = torch.zeros(len(estimates["n"]), 0, dtype=torch.int64)
@@ -122,14 +130,14 @@ def _upgrade_version_1(records: dict[str, dict[str, Tensor]]) -> None:
 
 
 def decode_trees(stored: dict[str, Any]) -> tuple[FittedTrees, Schema]:
-    """Raises a `ValueError`, `TypeError` or `KeyError` for content that no fit could have."""
+    """Raise a `ValueError`, `TypeError` or `KeyError` for content that no fit could have."""
     schema = decode_schema(stored)
     records = {
         key: {name: decode_tensor(tensor) for name, tensor in dict(stored[key]).items()}
         for key in ("nodes", "estimates", "trees")
     }
     nodes = records["nodes"]
-    if "jump" in nodes:  # its name in versions 1 and 2
+    if "jump" in nodes:  # This was its name in versions 1 and 2.
         nodes["left_offset"] = nodes.pop("jump")
     if "margin" not in nodes:
         _upgrade_version_1(records)

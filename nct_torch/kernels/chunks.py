@@ -1,4 +1,4 @@
-"""Chunks."""
+"""Cutting work into chunks that fit a memory budget, and running the chunks on threads."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,50 +9,78 @@ import torch
 from torch import Tensor
 
 from nct_torch import _tuning as tuning
-from nct_torch.kernels.tensors import T
 
-R = TypeVar("R")
+Chunk = TypeVar("Chunk")
+Output = TypeVar("Output")
+
+# Work at the CPU budgets needs well under this much memory, so a GPU can take a multiple of them.
+_BYTES_PER_CPU_BUDGET = 2**28
+_ASSUMED_DEVICE_BYTES = 2**34  # This is used for a device that does not report its memory.
 
 
-def even_chunks(least: float) -> int:
-    """At least this many chunks and, if there are several, as many for each thread."""
+def device_budget(cpu_budget: int, device: torch.device) -> int:
+    """Scale a budget from `_tuning` to a device.
+
+    On a CPU, small chunks stay in the cache. On a GPU, large chunks launch fewer kernels.
+    """
+    if device.type == "cpu":
+        return cpu_budget
+    memory = _ASSUMED_DEVICE_BYTES
+    if device.type == "cuda" and torch.cuda.is_available():
+        memory = torch.cuda.get_device_properties(device).total_memory
+    return cpu_budget * max(memory // _BYTES_PER_CPU_BUDGET, 1)
+
+
+def chunk_budget(device: torch.device) -> int:
+    """Return how many units, edges and pairs the trees that grow together may have."""
+    return device_budget(tuning.CHUNK, device)
+
+
+def even_chunks(minimum: float) -> int:
+    """Round a number of chunks up, so that every thread gets the same number. One stays one."""
     threads = torch.get_num_threads()
-    return 1 if least <= 1 else math.ceil(least / threads) * threads
+    return 1 if minimum <= 1 else math.ceil(minimum / threads) * threads
 
 
 def cut_by_cost(cost: Tensor, budget: float) -> list[tuple[int, int]]:
-    """Consecutive ranges of the items that cost about `budget` at most, or hold one dear item."""
+    """Cut a list of items into consecutive (start, stop) ranges that each cost about `budget`.
+
+    A range exceeds the budget by at most the cost of its last item.
+    """
     if (total := float(cost.sum())) <= budget:
         return [(0, len(cost))]
     budget = total / even_chunks(total / budget)
-    spent = cost.double().cumsum(0) - cost
-    ends = (spent // budget).unique_consecutive(return_counts=True)[1].cumsum(0).tolist()
-    return list(zip([0, *ends], ends, strict=False))
+    cost_before = cost.double().cumsum(0) - cost
+    stops = (cost_before // budget).unique_consecutive(return_counts=True)[1].cumsum(0).tolist()
+    return list(zip([0, *stops], stops, strict=False))
 
 
-def map_chunks(function: Callable[[T], R], chunks: Sequence[T], device: torch.device) -> list[R]:
-    """`function` of each chunk, in order.
+def map_chunks(
+    function: Callable[[Chunk], Output],
+    chunks: Sequence[Chunk],
+    device: torch.device,
+    *,
+    parallel: bool = True,
+) -> list[Output]:
+    """Apply `function` to each chunk, and return the outputs in order.
 
-    On a CPU each of torch's threads takes whole chunks: sorts, scans and gathers of cache-sized
-    tensors gain little from being split, and a chunk that stays on one core stays in its cache.
+    On a CPU, each of torch's threads takes whole chunks. That is faster than sharing every small
+    operation between the threads, because a chunk then stays in one core's cache.
     """
     threads = torch.get_num_threads()
-    if device.type != "cpu" or threads == 1 or len(chunks) < 2:
+    if not parallel or device.type != "cpu" or threads == 1 or len(chunks) < 2:
         return [function(chunk) for chunk in chunks]
 
-    def work_alone() -> None:
-        torch.get_num_threads()  # sets the new thread up now, which later would undo the next line
+    def use_one_thread() -> None:
+        # The first torch call in a new thread resets its thread count, so make that call first.
+        torch.get_num_threads()
         torch.set_num_threads(1)
 
-    # The mode is each thread's own.
+    # Inference mode is set per thread, so the workers must copy the caller's.
     work = torch.inference_mode(torch.is_inference_mode_enabled())(function)
-    pool = ThreadPoolExecutor(min(threads, len(chunks)), initializer=work_alone)
+    pool = ThreadPoolExecutor(min(threads, len(chunks)), initializer=use_one_thread)
     try:
         return list(pool.map(work, chunks))
     finally:
         pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(threads)  # the workers' setting is also the default of later threads
-
-
-def chunk_budget(device: torch.device) -> int:
-    return tuning.CHUNK_ON_CPU if device.type == "cpu" else tuning.CHUNK_ON_GPU
+        torch.set_num_threads(threads)  # The workers also changed the default for new threads.

@@ -1,10 +1,7 @@
-"""The kernel of the search: sums by node and by the bins of covariates.
+"""Sums of values by group and by the bins of covariates. All split searches are built on these."""
 
-A scatter costs about the same for each index, so covariates with few bins share one index. That
-does not leave here.
-"""
-
-import copy
+import dataclasses
+from dataclasses import dataclass
 from functools import cache
 
 import torch
@@ -14,62 +11,85 @@ from nct_torch import _tuning as tuning
 from nct_torch.kernels.tensors import sum_by, take
 
 
-class Grouping:
-    """The group of each item, of so many `groups`."""
+@dataclass(frozen=True)
+class PackedBins:
+    """Several columns of bins, with those that have few bins packed into one code.
 
-    def __init__(self, group: Tensor, groups: int):
-        self.group = group.long()
-        self.groups = groups
+    A scatter costs the same however many bins there are, so five 0/1 columns are summed in one
+    pass over a code with 32 values.
+    """
+
+    codes: Tensor  # (packs, items)
+    n_columns: int
+    width: int  # The number of bins in each column.
+    per_pack: int  # The number of columns in each code.
+
+    def pair_maximum(self, first: Tensor, second: Tensor) -> "PackedBins":
+        """Return the larger bin of each pair of items, in every column."""
+        if self.width > 2 and self.per_pack > 1:
+            digits = [
+                self.codes // self.width**place % self.width for place in range(self.per_pack)
+            ]
+            bins = torch.cat(digits)[: self.n_columns]
+            return pack_bins(torch.maximum(take(bins, first), take(bins, second)), self.width)
+        one, other = take(self.codes, first), take(self.codes, second)
+        codes = one.bitwise_or_(other) if self.width == 2 else torch.maximum(one, other)
+        return dataclasses.replace(self, codes=codes)
+
+
+def pack_bins(bins: Tensor, width: int) -> PackedBins:
+    """Prepare `bins` (columns, items), whose values lie below `width`, for `histograms`."""
+    per_pack = 1
+    while per_pack < len(bins) and width ** (per_pack + 1) <= min(tuning.JOINT_BINS, 128):
+        per_pack += 1
+    if per_pack == 1:
+        return PackedBins(bins, len(bins), width, 1)
+    n_packs = -(-len(bins) // per_pack)
+    per_pack = -(-len(bins) // n_packs)
+    codes = bins[:n_packs].clone()
+    for place, columns in enumerate(bins[n_packs:].split(n_packs), 1):
+        codes[: len(columns)].add_(columns, alpha=width**place)
+    return PackedBins(codes, len(bins), width, per_pack)
+
+
+def histograms(bins: PackedBins, group: Tensor, n_groups: int, *values: Tensor) -> list[Tensor]:
+    """Sum each of the `values` (channels, items) by group and bin.
+
+    Returns one table of shape (channels, groups, columns, width) for each of the `values`.
+    """
+    n_codes = bins.width**bins.per_pack
+    slot = bins.codes.to(torch.int64, copy=True).add_(group, alpha=n_codes)
+    tables = []
+    for channels in values:
+        table = sum_by(channels[:, None].expand(-1, len(slot), -1), slot, n_groups * n_codes)
+        tables.append(_unpack(table.unflatten(2, (-1, n_codes)), bins))
+    return tables
+
+
+def _unpack(table: Tensor, bins: PackedBins) -> Tensor:
+    """Turn sums by code (channels, packs, groups, codes) into sums by column and bin."""
+    if bins.per_pack == 1:
+        return table.transpose(1, 2)
+    by_bin = table @ _code_to_bins(bins.width, bins.per_pack, table.device)
+    by_bin = by_bin.unflatten(3, (bins.per_pack, bins.width)).permute(0, 2, 3, 1, 4)
+    return by_bin.flatten(2, 3)[:, :, : bins.n_columns]
 
 
 @cache
-def _margins(width: int, share: int, device: torch.device) -> Tensor:
-    """(width ** share, share * width): which bin of each covariate a joint bin lies in."""
+def _code_to_bins(width: int, per_pack: int, device: torch.device) -> Tensor:
+    """Return a 0/1 matrix (codes, per_pack * width) that marks each code's bin in each column."""
     rows = [
-        [code // width**digit % width == own for digit in range(share) for own in range(width)]
-        for code in range(width**share)
+        [code // width**place % width == bin_ for place in range(per_pack) for bin_ in range(width)]
+        for code in range(width**per_pack)
     ]
     return torch.tensor(rows, dtype=torch.float64, device=device)
 
 
-class Histograms:
-    """Adds items up by `bins` (columns, items), whose values lie below `width`."""
+def running_sums(table: Tensor, missing_last: bool) -> Tensor:
+    """Turn histograms (..., columns, width) into the sums left of every cut, (..., cuts).
 
-    def __init__(self, bins: Tensor, width: int):
-        self.columns = len(bins)
-        self.width = width
-        self.share = 1  # how many columns go into one code
-        while self.share < len(bins) and width ** (self.share + 1) <= tuning.JOINT_BINS:
-            self.share += 1
-        packs = -(-len(bins) // self.share)
-        self.codes = bins
-        if self.share > 1:
-            self.codes = bins[:packs].clone()
-            for digit, part in enumerate(bins[packs:].split(packs), 1):
-                self.codes[: len(part)].add_(part, alpha=width**digit)
-
-    def of_larger(self, first: Tensor, second: Tensor) -> "Histograms":
-        """Of pairs of items, by the larger of their two bins. Of two bins, that is a bitwise or."""
-        assert self.width == 2 or self.share == 1
-        one, other = take(self.codes, first), take(self.codes, second)
-        pairs = copy.copy(self)
-        pairs.codes = one.bitwise_or_(other) if self.width == 2 else torch.maximum(one, other)
-        return pairs
-
-    def __call__(self, by: Grouping, *values: Tensor) -> list[Tensor]:
-        """Of each of the `values` (channels, items), sums (channels, groups, columns, width)."""
-        width = self.width**self.share
-        slot = self.codes.to(torch.int64, copy=True).add_(by.group, alpha=width)
-        tables = (
-            sum_by(own[:, None].expand(-1, len(slot), -1), slot, by.groups * width)
-            for own in values
-        )
-        return [self._by_column(table.unflatten(2, (-1, width))) for table in tables]
-
-    def _by_column(self, table: Tensor) -> Tensor:
-        """From (channels, packs, groups, joint bins)."""
-        if self.share == 1:
-            return table.transpose(1, 2)
-        margins = table @ _margins(self.width, self.share, table.device)
-        margins = margins.unflatten(3, (self.share, self.width)).permute(0, 2, 3, 1, 4)
-        return margins.flatten(2, 3)[:, :, : self.columns]
+    If the last bin holds missing values, all columns are listed a second time with that bin first.
+    """
+    if missing_last:
+        table = torch.cat([table, table.roll(1, -1)], -2)
+    return table.cumsum(-1).flatten(-2)

@@ -1,43 +1,92 @@
-"""The quantile bins of one long column, without sorting all of it.
-
-The values are counted into many equal buckets. A bucket that lies within one quantile needs no more
-work, so only the few that straddle a boundary are sorted. The bins are those of the full sort.
-"""
+"""Sorting columns of numbers, and cutting them into quantile bins."""
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from nct_torch.kernels.tensors import take, which
+from nct_torch.kernels.tensors import arange_like, take, which
 
 _BUCKETS = 2**16
 
 
-def quantile_of(below: Tensor, count: Tensor, total: Tensor | int, limit: int) -> Tensor:
-    """The bin of a value that `count` units have, with `below` of the `total` under it.
+def sort_rows(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Sort along the last axis, and return the values and their order.
 
-    It goes to the quantile of its middle, so that a common value gets a bin of its own.
+    On a CPU, NumPy's vectorised sort is about five times faster than torch's.
     """
-    return torch.add(below, count, alpha=0.5).mul_(limit).div_(total).long().clamp_(0, limit - 1)
+    if values.device.type != "cpu":
+        return values.sort()
+    order = torch.from_numpy(values.numpy().argsort())
+    return values.gather(-1, order), order
 
 
-def quantile_bins(x: Tensor, limit: int) -> Tensor | None:
-    """Each value's bin, of `limit`; None if there may be no more distinct values than bins."""
-    low, high = (float(end) for end in x.aminmax())
+def quantile_bin(below: Tensor, count: Tensor, total: Tensor | int, n_bins: Tensor | int) -> Tensor:
+    """Return the bin of a value that `count` units have, when `below` of the `total` are smaller.
+
+    The middle one of those units decides the bin, so that a common value gets a bin to itself.
+    """
+    return torch.add(below, count, alpha=0.5).mul_(n_bins).div_(total).long()
+
+
+def bin_sorted(values: Tensor, counts: Tensor, max_bins: Tensor) -> tuple[Tensor, Tensor]:
+    """Give each distinct value a bin or, if there are more than `max_bins`, cut at quantiles.
+
+    Args:
+        values: (columns, groups, n) sorted along the last axis, and padded with infinity.
+        counts: (columns, groups, n) the running count of units, which is constant in the padding.
+        max_bins: (groups, 1).
+
+    Returns:
+        Each value's bin (int32), and whether each column and group was cut at quantiles. The bins
+        of the padding mean nothing.
+    """
+    is_new = (values[..., 1:] != values[..., :-1]).logical_and_(values[..., 1:] < torch.inf)
+    crowded = is_new.sum(2, keepdim=True, dtype=torch.int32) >= max_bins
+    steps = pad(is_new, (1, 1)).int()
+    if crowded.any():
+        starts = _quantile_starts(values, counts, max_bins)
+        steps.mul_(~crowded).scatter_add_(2, starts, crowded.int().expand_as(starts))
+    return steps[..., :-1].cumsum(2, dtype=torch.int32), crowded[..., 0]
+
+
+def _quantile_starts(values: Tensor, counts: Tensor, max_bins: Tensor) -> Tensor:
+    """Return the position at which each quantile bin but the first starts."""
+    n = values.shape[2]
+    number = arange_like(min(int(max_bins.max()), n) - 1, values) + 1
+    total = counts[..., -1:].clamp(min=1)
+    # Only the run of equal values that covers a quantile can fall on either side of it.
+    covering = torch.searchsorted(counts, total * number / max_bins, right=True).clamp_(max=n - 1)
+    value = values.gather(2, covering)
+    start = torch.searchsorted(values, value)
+    stop = torch.searchsorted(values, value, right=True)
+    below = counts.gather(2, (start - 1).clamp_(min=0)) * (start > 0)
+    run_bin = quantile_bin(below, counts.gather(2, stop - 1) - below, total, max_bins)
+    return torch.where(run_bin >= number, start, stop).masked_fill_(number >= max_bins, n)
+
+
+def bin_without_sorting(values: Tensor, n_bins: int) -> Tensor | None:
+    """Return the same quantile bins as `bin_sorted` for one long column, without a full sort.
+
+    The values are counted into many buckets of equal width, and only the few buckets that straddle
+    a quantile are sorted. Returns None if the column may have at most `n_bins` distinct values.
+    """
+    low, high = (float(end) for end in values.aminmax())
     if not 1e-300 < high - low < 1e300:
         return None
-    bucket = (x.double() - low).mul_((_BUCKETS - 1) / (high - low)).int()
+    bucket = (values.double() - low).mul_((_BUCKETS - 1) / (high - low)).int()
     count = torch.bincount(bucket, minlength=_BUCKETS).double()
-    if int(count.count_nonzero()) <= limit:
+    if int(count.count_nonzero()) <= n_bins:
         return None
-    upto = count.cumsum(0)
+    running = count.cumsum(0)
     one = count.new_ones(())
-    first = quantile_of(upto - count, one, len(x), limit)
-    straddles = (first != quantile_of(upto - 1, one, len(x), limit)) & (count > 0)
-    bins = take(first.int(), bucket)
+    first_bin = quantile_bin(running - count, one, len(values), n_bins)
+    straddles = (first_bin != quantile_bin(running - 1, one, len(values), n_bins)) & (count > 0)
+    bins = take(first_bin.int(), bucket)
 
     rows = which(take(straddles, bucket))
-    _, value, copies = take(x, rows).unique(return_inverse=True, return_counts=True)
-    # Below a value lie the smaller ones that were sorted, and the earlier buckets that were not.
-    below = take(copies.cumsum(0) - copies, value).double()
+    _, rank, copies = take(values, rows).unique(return_inverse=True, return_counts=True)
+    # Below a value lie the smaller values that were sorted, and the earlier buckets that were not.
+    below = take(copies.cumsum(0) - copies, rank).double()
     below += take((count * ~straddles).cumsum(0), take(bucket, rows))
-    return bins.index_copy_(0, rows, quantile_of(below, take(copies, value), len(x), limit).int())
+    exact = quantile_bin(below, take(copies, rank), len(values), n_bins)
+    return bins.index_copy_(0, rows, exact.int())

@@ -11,16 +11,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from nct_torch._released import upgrade_findings, warnings_among
 from nct_torch.design.exposure import Cell
-from nct_torch.errors import InputError, suggest
+from nct_torch.errors import Finding, InputError, suggest
 from nct_torch.estimation.registry import as_effects
 from nct_torch.io.saved_checks import require
 from nct_torch.io.saving import DTYPES, decode_trees, dtype_name, encode_trees, write_model
 from nct_torch.report.result import Result
+from nct_torch.tree.fitting import with_variance_used
 from nct_torch.tree.settings import Settings
-
-# The first release kept its warnings among its notes. They began like this.
-_WARNINGS_OF_VERSION_1 = ("The design check", "A few weights", "The outcome's mean", "Very few")
 
 
 def _describe(value: Any) -> str:
@@ -28,7 +27,7 @@ def _describe(value: Any) -> str:
 
 
 def _storable(name: str, value: Any) -> Any:
-    """An option as JSON holds it: effects by name, and of a model or an array a description."""
+    """Convert an option for JSON. Effects become names, and models and arrays descriptions."""
     if value is None or isinstance(value, str):
         return value
     if name == "outcome_model":
@@ -40,28 +39,28 @@ def _storable(name: str, value: Any) -> Any:
     return [str(effect) for effect in value] if isinstance(value, Iterable) else str(value)
 
 
-def _warnings_among(notes: Sequence[str]) -> tuple[str, ...]:
-    return tuple(note for note in notes if note.startswith(_WARNINGS_OF_VERSION_1))
-
-
 class Model:
     """An estimator whose constructor only stores its keyword options."""
 
     KIND: ClassVar[str]
     RESULT: ClassVar[type[Result]] = Result
     _result: Result
-    notes_: list[str]
-    missing_codes: Sequence[str] = ()  # what meant missing in the file that the command read
+    notes_: list[Finding]
+    missing_codes: Sequence[str] = ()  # The codes for missing values in the file that was read.
     # How the command read the files of the fit, as JSON. `nct predict` reads new files alike.
     file_reading: Mapping[str, Any] = MappingProxyType({})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of the first release spell some attributes otherwise, and lack later options."""
+        """Migrate the pickles of earlier releases, which lack some options and typed findings."""
         renamed = {"_fit_params": "fit_params", "_missing": "missing_codes"}
-        vars(self).update({name: own.default for name, own in self._options().items()})
+        vars(self).update({name: option.default for name, option in self._options().items()})
         vars(self).update({renamed.get(name, name): value for name, value in state.items()})
-        if "_fit_params" in state:
-            self._result = dataclasses.replace(self._result, warnings=_warnings_among(self.notes_))
+        if "_result" in state:
+            self.notes_ = upgrade_findings(self.notes_)
+            warnings = upgrade_findings(self._result.warnings)
+            if "_fit_params" in state:
+                warnings = warnings_among(self.notes_)
+            self._result = dataclasses.replace(self._result, warnings=tuple(warnings))
 
     @classmethod
     @cache
@@ -69,10 +68,10 @@ class Model:
         return inspect.signature(cls).parameters
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The options, as the constructor takes them.
+        """Return the options, in the form that the constructor takes.
 
         Args:
-            deep: changes nothing. An outcome model's own options are left out, so that the result
+            deep: has no effect. An outcome model's own options are left out, so that the result
                 can always be passed to the constructor.
 
         Example:
@@ -103,10 +102,12 @@ class Model:
             else:
                 changed[name] = value
         for name, options in nested.items():
-            owner = changed.get(name, known[name])
-            if not hasattr(owner, "set_params"):
-                raise InputError(f"{name} is {_describe(owner)}, which has no options to set.")
-            changed[name] = copy.deepcopy(owner)  # an earlier fit keeps the one that it used
+            nested_model = changed.get(name, known[name])
+            if not hasattr(nested_model, "set_params"):
+                raise InputError(
+                    f"{name} is {_describe(nested_model)}, which has no options to set."
+                )
+            changed[name] = copy.deepcopy(nested_model)  # An earlier fit keeps the original.
             changed[name].set_params(**options)
         vars(self).update(changed)
         return self
@@ -120,26 +121,26 @@ class Model:
         return Tags(estimator_type=None, target_tags=TargetTags(required=False))
 
     def __repr__(self) -> str:
-        defaults = {name: repr(own.default) for name, own in self._options().items()}
+        defaults = {name: repr(option.default) for name, option in self._options().items()}
         shown = {name: _describe(value) for name, value in self.get_params().items()}
         changed = [f"{name}={text}" for name, text in shown.items() if text != defaults[name]]
         return f"{type(self).__name__}({', '.join(changed)})"
 
     def settings(self, seed: int, cells: Sequence[Cell] | None = None) -> Settings:
-        """The options, checked. The default effects follow the required `cells`."""
+        """Check the options. The default effects depend on the required `cells`."""
         raise NotImplementedError
 
     def _record(self) -> dict[str, Any]:
-        """This kind of model's own fitted attributes, as JSON holds them."""
+        """Return the fitted attributes that only this kind of model has, in a form for JSON."""
         raise NotImplementedError
 
     def _restore(self, record: dict[str, Any]) -> None:
         raise NotImplementedError
 
     def adopt(
-        self, result: Result, params: dict[str, Any], record: dict[str, Any], notes: list[str]
+        self, result: Result, params: dict[str, Any], record: dict[str, Any], notes: list[Finding]
     ) -> Self:
-        """Become the model that `params` fitted as `result`."""
+        """Store a fit that was made with the options `params`, and return this model."""
         self._result = result
         self.fit_params = params
         self.notes_ = notes
@@ -155,10 +156,10 @@ class Model:
         return self._result
 
     def described_options(self) -> dict[str, Any]:
-        """The options of the fit, with the effects that their defaults stand for."""
+        """Return the options of the fit, with the default effects written out."""
         settings = self.result.settings
-        weighed = zip(settings.effects, settings.weights, strict=True)
-        effects = ", ".join(f"{effect}: {weight:.3g}" for effect, weight in weighed)
+        weighted = zip(settings.effects, settings.weights, strict=True)
+        effects = ", ".join(f"{effect}: {weight:.3g}" for effect, weight in weighted)
         described = {name: _storable(name, value) for name, value in self.fit_params.items()}
         return described | {"effects": effects, "report": ", ".join(self.result.effects)}
 
@@ -182,6 +183,11 @@ class Model:
             "weights": list(result.settings.weights),
             "notes": self.notes_,
             "warnings": list(result.warnings),
+            "findings": [
+                [note.code, note.headline, note.detail, note.subject]
+                for note in dict.fromkeys([*self.notes_, *result.warnings])
+                if isinstance(note, Finding)
+            ],
             "missing": list(self.missing_codes),
             "file_reading": dict(self.file_reading),
             "record": self._record(),
@@ -190,17 +196,24 @@ class Model:
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Self:
+        """Rebuild a model from what `read_model` returns."""
         model = cls(**stored["options"])
         model.missing_codes = stored["missing"]
         model.file_reading = dict(stored.get("file_reading", {}))
         fitted, schema = decode_trees(stored)
         settings = model.settings(stored["seed"])
         settings = dataclasses.replace(settings, report=as_effects(stored["effects"]))
-        if "targets" in stored:  # in version 1 the options alone decide them
+        if "targets" in stored:  # Version 1 has none, so its options decide them.
             targets = dict(zip(as_effects(stored["targets"]), stored["weights"], strict=True))
             weights = tuple(map(float, targets.values()))
             settings = dataclasses.replace(settings, effects=tuple(targets), weights=weights)
         require((fitted.trees.dominant < len(settings.effects)).all(), "dominant is out of range")
-        warnings = tuple(stored.get("warnings", _warnings_among(stored["notes"])))
-        result = cls.RESULT(fitted, schema, settings, DTYPES[stored["dtype"]], warnings)
-        return model.adopt(result, model.get_params(), stored["record"], stored["notes"])
+        typed = {str(note): note for note in (Finding(*row) for row in stored.get("findings", []))}
+        notes, warnings = (
+            upgrade_findings(typed.get(text, text) for text in stored.get(key, []))
+            for key in ("notes", "warnings")
+        )
+        warnings = warnings if "warnings" in stored else warnings_among(notes)
+        settings = with_variance_used(settings, fitted)
+        result = cls.RESULT(fitted, schema, settings, DTYPES[stored["dtype"]], tuple(warnings))
+        return model.adopt(result, model.get_params(), stored["record"], notes)

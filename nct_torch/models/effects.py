@@ -7,7 +7,7 @@ import pandas as pd
 from nct_torch._options import Variance, check_share
 from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.errors import warn
-from nct_torch.estimation.groups import effects_in_groups, effects_table, read_groups
+from nct_torch.estimation.groups import effects_in_groups, effects_table, read_groups, variance_used
 from nct_torch.estimation.registry import as_effects
 from nct_torch.tree.settings import named_effects
 
@@ -22,9 +22,9 @@ def estimate_effects(
     level: float = 0.95,
     outcome_model: Any = None,
 ) -> pd.DataFrame:
-    """Effects on all clusters, with no tree: a row per group and effect.
+    """Estimate effects on all clusters, without a tree. The table has a row per group and effect.
 
-    The table's `attrs` hold the `"estimator"` and the `"warnings"`.
+    Its `attrs` hold the `"estimator"`, the `"variance"` that was used, and the `"warnings"`.
 
     Args:
         experiment: the data.
@@ -33,7 +33,7 @@ def estimate_effects(
             the required cells allow. With a contrast among them, all count only the eligible units.
         estimator: as for `NetworkCausalTree`. The adjusted one is cross-fitted by cluster.
         variance: as for `NetworkCausalTree`.
-        level: of the confidence intervals.
+        level: the confidence level.
         outcome_model: as for `NetworkCausalTree`.
 
     Example:
@@ -44,7 +44,10 @@ def estimate_effects(
     """
     check_share("level", level)
     check_is_experiment(experiment)
-    wanted = as_effects(named_effects(experiment.required_cells) if effects is None else effects)
+    if effects is None:
+        takeup = experiment.study.takeup is not None and estimator != "adjusted"
+        effects = named_effects(experiment.required_cells, takeup=takeup)
+    wanted = as_effects(effects)
     group, labels = read_groups(experiment, by)
     estimates, warnings = effects_in_groups(
         experiment, group, len(labels), wanted, estimator, variance, outcome_model
@@ -52,5 +55,6 @@ def estimate_effects(
     for text in warnings:
         warn(text)
     table = effects_table(estimates, labels, wanted, level)
-    table.attrs = {"estimator": estimator, "warnings": warnings}
+    variance = variance_used(experiment, wanted, variance)
+    table.attrs = {"estimator": estimator, "variance": variance, "warnings": warnings}
     return table

@@ -16,7 +16,7 @@ from nct_torch.data.sample import Sample
 from nct_torch.design.exposure import Exposure, Threshold, cells_of, check_exposure
 from nct_torch.design.frequencies import Simulated, declared, exact_or_simulated
 from nct_torch.errors import InputError, warn
-from nct_torch.estimation.diagnostics import _RARE
+from nct_torch.estimation.diagnostics import RARE_PROBABILITY
 from nct_torch.inputs.arguments import check_open_clusters, check_required_cells
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.inputs.study import check_reach
@@ -91,7 +91,7 @@ def _cell_sizes(sample: Sample) -> pd.DataFrame:
         if sample.survey_weight is None
         else sample.survey_weight[:, None]
     )
-    rare = chance.amin(1) < _RARE * (1 - 1e-9)
+    rare = chance.amin(1) < RARE_PROBABILITY * (1 - 1e-9)
     return pd.DataFrame(
         {
             "exposure": repr(sample.study.exposure),

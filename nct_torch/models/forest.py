@@ -45,7 +45,7 @@ from nct_torch.kernels.tensors import map_fields
 from nct_torch.models.base import Model
 from nct_torch.report.forest_report import ForestPresentation
 from nct_torch.report.result import Result
-from nct_torch.tree.fitting import engine_for, fit_warnings
+from nct_torch.tree.fitting import fit_findings, prepare_experiment
 from nct_torch.tree.settings import Effects, Settings, settings_from
 
 if TYPE_CHECKING:
@@ -163,7 +163,7 @@ class NetworkCausalForest(Model):
         check_is_experiment(experiment)
         seed = draw_seed("random_state", self.random_state)
         settings = self.settings(seed, experiment.required_cells)
-        context = engine_for(experiment, settings, self.outcome_model, shared=True)
+        context = prepare_experiment(experiment, settings, self.outcome_model, many_trees=True)
         stage_notes = [] if self.stages == 1 else one_stage_notes(context)
         stages = 1 if stage_notes else None if self.stages == "auto" else self.stages
 
@@ -173,7 +173,7 @@ class NetworkCausalForest(Model):
         kept_notes = cross_cluster_notes(context, plan)
         forest = fit_forest(context, plan, stages, key)
 
-        warnings = fit_warnings(experiment, context) + forest_warnings(context, forest)
+        warnings = experiment.warnings + fit_findings(context) + forest_warnings(context, forest)
         for finding in warnings + (stage_notes if self.stages != "auto" else []):
             warn(finding)
         result = Result(forest.trees, study.schema, settings, study.outcome.dtype, tuple(warnings))

@@ -1,4 +1,4 @@
-"""Saved fits back into estimators."""
+"""Loading a saved fit of any kind."""
 
 import os
 from typing import Any
@@ -13,7 +13,7 @@ _KINDS: list[type[Model]] = [NetworkCausalTree, NetworkCausalForest, NetworkPoli
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The tree, forest or policy that `save` wrote, on the CPU. No code in the file is run.
+    """Load a tree, forest or policy that `save` wrote, on the CPU. No code in the file is run.
 
     Args:
         path: the file, from this release or an earlier one.

@@ -34,7 +34,7 @@ from nct_torch.policy.budget import BudgetSearch, allocate
 from nct_torch.policy.complete_rules import covering
 from nct_torch.policy.value import Cost, value_of_rule
 from nct_torch.report.result import Result
-from nct_torch.tree.fitting import engine_for, fit_warnings
+from nct_torch.tree.fitting import fit_findings, fit_on_rows, prepare_experiment, split_rows
 from nct_torch.tree.planning import chosen_clusters, honest_plan, name_sides
 from nct_torch.tree.settings import Settings, settings_from
 
@@ -209,17 +209,17 @@ class NetworkPolicyTree(PolicyDisplay, PolicyTables):
         cost = self._costs(experiment)
         data = with_candidates(experiment, bool(self.in_degree))
         aims = dataclasses.replace(settings, effects=(as_effect("net"), Cost(cost)), weights=(1, 0))
-        engine = engine_for(data, aims, self.outcome_model)
+        engine = prepare_experiment(data, aims, self.outcome_model)
         chosen = None if discovery is None else [chosen_clusters(discovery, data.clusters)]
         plan = honest_plan(engine.sample, chosen, self.discovery_fraction, True, settings.seed)
         search = BudgetSearch(float(self.budget))
         with torch.inference_mode():
-            found, held_out = engine.rows(plan)
+            found, held_out = split_rows(engine.sample, plan)
             estimator = engine.estimator(found, engine.outcome_model)
-            fitted = engine.fit_rows(plan, found, held_out, estimator, search)
+            fitted = fit_on_rows(engine, found, held_out, estimator, plan.number, search)
             position = arange_like(len(data), cost)
             leaf = fitted.nodes.leaves(data.study.covariates, position, torch.zeros_like(position))
-            scores, _ = Scorer(engine.targets, estimator, found).scores(Groups(1, found.tree))
+            scores = Scorer(engine.targets, estimator, found).scores(Groups(1, found.tree))
             by_node = self._allocate(scores.psi, found, leaf, cost, len(fitted.tree))
             price = cost * (1 if data.study.survey_weight is None else data.study.survey_weight)
             with experiment.explaining():
@@ -231,7 +231,10 @@ class NetworkPolicyTree(PolicyDisplay, PolicyTables):
             torch.cat([plan.discovery, plan.estimation]), data.clusters
         )
         warnings = (
-            fit_warnings(data, engine) + far + few_clusters(len(record["estimation_clusters"]))
+            data.warnings
+            + fit_findings(engine)
+            + far
+            + few_clusters(len(record["estimation_clusters"]))
         )
         for text in warnings:
             warn(text)

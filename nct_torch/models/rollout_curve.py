@@ -16,7 +16,7 @@ from nct_torch.data.sample import Sample
 from nct_torch.design.exposure import AssignedArm
 from nct_torch.design.two_stage import TwoStage
 from nct_torch.errors import InputError, some, warn
-from nct_torch.estimation.diagnostics import _FAR, effective_sizes, far_from_design
+from nct_torch.estimation.diagnostics import FAR_SHARE, effective_sizes, far_from_design
 from nct_torch.estimation.effect import Effect, EffectSet, PerUnit
 from nct_torch.estimation.groups import effects_in_groups, effects_table, read_groups
 from nct_torch.estimation.rollouts import check_support, rollout_probabilities
@@ -89,8 +89,8 @@ def _far_warning(curve: pd.DataFrame) -> list[str]:
         return []
     return [
         f"Part of the curve is far from what the experiment tried: at a coverage of "
-        f"{some(far.tolist(), _STEPS + 1)} its effective sample size is below {_FAR:.0%} of the "
-        "units, so the band there may cover less than it states."
+        f"{some(far.tolist(), _STEPS + 1)} its effective sample size is below {FAR_SHARE:.0%} of "
+        "the units, so the band there may cover less than it states."
     ]
 
 
@@ -150,7 +150,7 @@ def coverage_curve(
         warnings += [text for text in found if text not in one_by_one]
     curve = pd.concat(tables, ignore_index=True)
     curve.insert(0, "coverage", shares)
-    curve["far"] = curve["effective_n"] < _FAR * curve["n"]
+    curve["far"] = curve["effective_n"] < FAR_SHARE * curve["n"]
     warnings = list(dict.fromkeys(warnings)) + _far_warning(curve)
     for text in warnings:
         warn(text)

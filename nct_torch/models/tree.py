@@ -22,10 +22,10 @@ from nct_torch._options import (
 from nct_torch.data.batch import Batch
 from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.design.exposure import Cell
-from nct_torch.errors import InputError, warn
+from nct_torch.errors import Finding, InputError, unique_findings, warn
 from nct_torch.estimation.diagnostics import few_clusters
-from nct_torch.inputs.labels import to_numpy
-from nct_torch.kernels.tensors import arange_like
+from nct_torch.estimation.takeup import weak_takeup_findings
+from nct_torch.inputs.study import Study
 from nct_torch.models.base import Model
 from nct_torch.models.batches import TreeBatch, fit_replicates
 from nct_torch.report.result import BY_VARIANCE, Result
@@ -36,48 +36,62 @@ from nct_torch.report.tree_tables import (
     splits_table,
     summary_table,
 )
-from nct_torch.tree.fitting import engine_for, fit_warnings, kept_note
+from nct_torch.tree.fitting import (
+    fit_findings,
+    fit_trees,
+    kept_units_note,
+    prepare_experiment,
+    with_variance_used,
+)
 from nct_torch.tree.planning import chosen_clusters, honest_plan, name_sides
-from nct_torch.tree.settings import Effects, Settings, settings_from
+from nct_torch.tree.settings import Effects, Settings, check_correctable, settings_from
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 class NetworkCausalTree(Model):
-    """Finds subgroups whose effects differ on some clusters, and estimates them on the others.
+    """A tree of subgroups whose treatment and spillover effects differ.
+
+    With the defaults, this is the paper's method: it chooses its splits on half of the clusters and
+    estimates on the others. To look for subgroups in real data, start with `nct.discover`.
 
     Args:
-        effects: what the splits aim at: a name, `Contrast` or `Rollout`, several, or a mapping of
-            them to weights. By default `{"treatment": 0.5, "spillover": 0.5}`.
-        report: the effects to estimate. By default those in `effects` and, if one is a contrast,
-            the named contrasts that the required cells allow.
-        criterion: `"honest"` penalises noisy leaves; `"in_sample"` does not; `"honest_as_printed"`
-            uses the paper's much smaller penalty.
-        normalize: divide each effect's criterion by its squared average (`"effect"`) or by the
-            variance of its scores (`"variance"`, which is safer when an average is near 0).
-        estimator: `"ht"` (Horvitz-Thompson), `"hajek"`, or `"adjusted"` (augmented
-            Horvitz-Thompson).
-        variance: `"pairwise"` (Aronow-Samii), or `"cluster"`, which needs no pairs. A split's
-            penalty then leaves out the dependence between units.
-        max_depth: the most splits above a leaf.
-        min_size: the fewest discovery units of every required cell in a leaf.
-        max_bins: a covariate with more distinct values is cut at quantiles; None tries every
-            cutoff.
-        discovery_fraction: the share of clusters that the splits are chosen on.
-        estimate_on: `"held_out"` clusters, or `"all"`, which is not honest and allows a fraction
-            of 1.
+        effects: the effects that the splits aim at. Give a name, a `Contrast` or a `Rollout`, a
+            list of them, or a mapping from them to weights. The default is "treatment" and
+            "spillover" or, with criterion="score", all contrasts.
+        report: the effects to estimate. The default is those in `effects` and, if one of them is a
+            contrast, all named contrasts that the required cells allow.
+        criterion: "honest" penalises noisy leaves, "in_sample" does not, and "honest_as_printed"
+            uses the paper's much smaller penalty. "score" searches with efficient scores, which
+            finds much smaller differences. It weights the effects by their precision, and so
+            ignores `normalize` and the sizes of the weights in `effects`.
+        normalize: divide each effect's criterion by its squared average ("effect") or by the
+            variance of its scores ("variance", which is safer if an average is near 0).
+        estimator: "ht" (Horvitz-Thompson), "hajek", or "adjusted" (augmented Horvitz-Thompson).
+        variance: "pairwise" (Aronow-Samii), "cluster" (which needs no pairs of units), or "auto".
+            That is the cluster variance, unless there are few clusters or ties cross them and the
+            design treats units independently.
+        max_depth: the largest number of splits above a leaf.
+        min_size: the smallest number of discovery units of every required cell in a leaf.
+        max_bins: a covariate with more distinct values is cut at quantiles, and None tries every
+            cutoff. With criterion="score" there are also at most 32 bins, or one per 100 units.
+        discovery_fraction: the share of the clusters that the splits are chosen on.
+        estimate_on: "held_out" estimates on the other clusters. "all" estimates on all clusters,
+            with intervals that ignore the search. "all_corrected" searches and estimates on all
+            clusters and corrects the intervals; it needs criterion="score".
         split_alpha: keep a split only if its p-value, which allows for the search, is at most this.
-        outcome_model: for `"adjusted"`: a scikit-learn regressor, or predictions (units, cells)
-            made without the estimation clusters' outcomes. By default, ridge regression in each
-            node and cell.
-        random_state: seeds the choice of discovery clusters and the test of splits.
+        outcome_model: for estimator="adjusted", a scikit-learn regressor, or predictions (units,
+            cells) that were made without the estimation clusters' outcomes. The default is a ridge
+            regression in each node and cell.
+        random_state: seeds the choice of discovery clusters and the test of splits. None draws a
+            new seed, except that "all_corrected" then uses 0.
 
     Attributes:
-        discovery_clusters_: the labels of the clusters that chose the splits.
-        estimation_clusters_: the labels of those that the estimates come from.
-        random_state_: the seed that was used, which repeats the fit.
-        notes_: the fit's warnings, whom it describes, and why the tree stays a root if it does.
+        discovery_clusters_: the labels of the clusters that the splits were chosen on.
+        estimation_clusters_: the labels of the clusters that the estimates come from.
+        random_state_: the seed that was used, with which the fit can be repeated.
+        notes_: the fit's warnings and notes, such as why the tree stays a root.
 
     Example:
         >>> experiment = nct.simulate(true_effects={"treatment": lambda x: 1 + 4 * x.x1})[0]
@@ -123,12 +137,13 @@ class NetworkCausalTree(Model):
 
     @classmethod
     def recommended(cls, **options: Any) -> Self:
-        """A tree with the settings that the guide advises for applied work.
+        """Return a tree with safe settings for estimating on held-out clusters.
 
-        They are `estimator="hajek"`, `normalize="variance"` and `split_alpha=0.05`.
+        The settings are `estimator="hajek"`, `normalize="variance"` and `split_alpha=0.05`. Use
+        them if a protocol requires held-out estimates. Otherwise `nct.discover` finds far more.
 
         Args:
-            options: any others, or other values for these.
+            options: further options, or other values for those three.
 
         Example:
             >>> nct.NetworkCausalTree.recommended(estimator="adjusted")
@@ -136,7 +151,9 @@ class NetworkCausalTree(Model):
         """
         return cls(**RECOMMENDED | options)
 
-    def settings(self, seed: int, cells: Sequence[Cell] | None = None) -> Settings:
+    def settings(
+        self, seed: int, cells: Sequence[Cell] | None = None, *, takeup: bool = False
+    ) -> Settings:
         check_choice("estimate_on", self.estimate_on, EstimateOn)
         check_share("discovery_fraction", self.discovery_fraction, one=True)
         if self.discovery_fraction == 1 and self.estimate_on == "held_out":
@@ -146,21 +163,35 @@ class NetworkCausalTree(Model):
             )
         if self.split_alpha is not None:
             check_share("split_alpha", self.split_alpha, one=True)
-        return settings_from(self.get_params(), seed, cells, split_alpha=self.split_alpha)
+        corrected = self.estimate_on == "all_corrected"
+        others = {"takeup": takeup, "split_alpha": self.split_alpha, "corrected": corrected}
+        return settings_from(self.get_params(), seed, cells, **others)  # type: ignore[arg-type]
+
+    def _settings_for(self, study: Study, cells: Sequence[Cell], discovery: Any) -> Settings:
+        unseeded = self.random_state is None and self.estimate_on == "all_corrected"
+        seed = 0 if unseeded else draw_seed("random_state", self.random_state)
+        settings = self.settings(seed, cells, takeup=study.takeup is not None)
+        if settings.corrected:
+            check_correctable(settings, self.discovery_fraction, discovery)
+        return settings
 
     def settings_as_fitted(self) -> Settings:
-        """Those of the fit. A loaded one knows some effects by name alone, until they are set."""
+        """Return the settings of the fit, for fitting again.
+
+        A loaded fit has only the names of its effects. If the user has since set effects that hold
+        values for each unit, those take the place of the names.
+        """
         fitted = self.result.settings
         current = self.settings(self.random_state_)
         given = {effect: effect for effect in current.effects + current.report}
         effects, report = (
-            tuple(given.get(effect, effect) for effect in own)
-            for own in (fitted.effects, fitted.report)
+            tuple(given.get(effect, effect) for effect in listed)
+            for listed in (fitted.effects, fitted.report)
         )
         return dataclasses.replace(fitted, effects=effects, report=report)
 
     def fit(self, experiment: Experiment, *, discovery: Sequence[Any] | None = None) -> Self:
-        """Grow the tree on some clusters, and estimate its effects on the others.
+        """Grow the tree, and estimate the effects in its nodes.
 
         Args:
             experiment: the data.
@@ -173,28 +204,31 @@ class NetworkCausalTree(Model):
             [3, 4, 5, 6, 7, 8, 9]
         """
         check_is_experiment(experiment)
-        seed = draw_seed("random_state", self.random_state)
-        settings = self.settings(seed, experiment.required_cells)
+        study = experiment.study
+        settings = self._settings_for(study, experiment.required_cells, discovery)
         chosen = None if discovery is None else [chosen_clusters(discovery, experiment.clusters)]
-        engine = engine_for(experiment, settings, self.outcome_model)
         held_out = self.estimate_on == "held_out"
-        plan = honest_plan(engine.sample, chosen, self.discovery_fraction, held_out, seed)
-        kept = kept_note(engine, plan)
-        fitted = engine.fit(plan)
+        fraction = 1.0 if settings.corrected else self.discovery_fraction
+
+        context = prepare_experiment(experiment, settings, self.outcome_model)
+        plan = honest_plan(context.sample, chosen, fraction, held_out, settings.seed)
+        kept_units = kept_units_note(context.sample, plan)
+        fitted = fit_trees(context, plan)
 
         record = name_sides(torch.cat([plan.discovery, plan.estimation]), experiment.clusters)
-        warnings = fit_warnings(experiment, engine) + few_clusters(
-            len(record["estimation_clusters"])
+        warnings = unique_findings(
+            experiment.warnings
+            + fit_findings(context)
+            + weak_takeup_findings(settings.report, fitted.estimates.note)
+            + few_clusters(len(record["estimation_clusters"]), held_out=held_out)
         )
-        study = experiment.study
+        settings = with_variance_used(settings, fitted)
         result = Result(fitted, study.schema, settings, study.outcome.dtype, tuple(warnings))
-        notes = result.remarks() + experiment.notes + kept
+        notes = result.remarks() + experiment.notes + kept_units
         if not study.exact:
-            notes.append("The probabilities are simulated, not exact.")
-        if BY_VARIANCE in notes:
-            warn(BY_VARIANCE)
-        for text in warnings:
-            warn(text)
+            notes.append(Finding("simulated", "The probabilities are simulated, not exact"))
+        for warning in [BY_VARIANCE] * (BY_VARIANCE in notes) + warnings:
+            warn(warning)
         return self.adopt(result, self.get_params(), record, notes + warnings)
 
     def fit_batch(
@@ -204,7 +238,7 @@ class NetworkCausalTree(Model):
         discovery: Sequence[Sequence[Any]] | None = None,
         chunk_size: int | None = None,
     ) -> TreeBatch:
-        """A tree for each replicate, the same as its single fit. This estimator stays as it is.
+        """Fit one tree for each replicate, the same as `fit` would. This object is not changed.
 
         Args:
             batch: the replicates.
@@ -221,8 +255,8 @@ class NetworkCausalTree(Model):
                 "fit_batch needs a batch from Batch.from_arrays, nct.stack, nct.simulate or "
                 f"rerandomize, not {type(batch).__name__}."
             )
-        settings = self.settings(draw_seed("random_state", self.random_state), batch.required_cells)
-        return fit_replicates(type(self), self.get_params(), settings, batch, discovery, chunk_size)
+        settings = self._settings_for(batch.study, batch.required_cells, discovery)
+        return fit_replicates(self, settings, batch, discovery, chunk_size)
 
     def _record(self) -> dict[str, Any]:
         return {
@@ -235,10 +269,10 @@ class NetworkCausalTree(Model):
         self.estimation_clusters_: list[Any] = record["estimation_clusters"]
 
     def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
-        """A row per node and effect, with its estimate, standard error, interval and p-value.
+        """Return the estimate, standard error, interval and p-value of each node and effect.
 
         Args:
-            level: of the intervals.
+            level: the confidence level.
             simultaneous: whether an effect's intervals hold for all leaves at once.
 
         Example:
@@ -250,7 +284,7 @@ class NetworkCausalTree(Model):
         return summary_table(self.result.view, level, simultaneous).drop(columns="replicate")
 
     def splits(self) -> pd.DataFrame:
-        """A row per split: its covariate, exact cutoff, children, gain and any p-value.
+        """Return the covariate, exact cutoff, children, gain and any p-value of each split.
 
         Example:
             >>> data = nct.simulate(true_effects={"treatment": lambda x: 1 + 4 * x.x1})[0]
@@ -261,7 +295,10 @@ class NetworkCausalTree(Model):
         return splits_table(self.result.view).drop(columns="replicate")
 
     def heterogeneity(self) -> pd.DataFrame:
-        """For each effect, a test on the estimation clusters that it is the same in all leaves.
+        """Test, on the estimation clusters, that each effect is the same in all leaves.
+
+        With estimate_on="all_corrected" this test is not valid and is left empty. The p-values in
+        `splits` take its place.
 
         Example:
             >>> data = nct.simulate(true_effects={"treatment": lambda x: 1 + 4 * x.x1})[0]
@@ -272,7 +309,7 @@ class NetworkCausalTree(Model):
         return heterogeneity_table(self.result.view).drop(columns="replicate")
 
     def cell_means(self) -> pd.DataFrame:
-        """A row per node and cell: its units on the estimation clusters, and their mean outcome.
+        """Return the number of estimation units and their mean outcome, by node and cell.
 
         The mean is weighted by 1 / π, so Hájek estimates are differences of these means. A fit that
         the first release saved has no rows.
@@ -284,14 +321,8 @@ class NetworkCausalTree(Model):
         """
         return cell_means_table(self.result.view).drop(columns="replicate")
 
-    def _route(self, covariates: Any) -> tuple[np.ndarray, pd.Index]:
-        matrix, index = self.result.read(covariates)
-        position = arange_like(len(index), matrix)
-        leaf = self.result.fitted.nodes.leaves(matrix, position, torch.zeros_like(position))
-        return to_numpy(leaf), index
-
     def apply(self, X: Any) -> np.ndarray:
-        """The leaf of each row.
+        """Return the leaf of each row.
 
         Args:
             X: a DataFrame, whose columns match by name; an array, a tensor or an Experiment.
@@ -302,10 +333,10 @@ class NetworkCausalTree(Model):
             >>> tree.apply(pd.DataFrame({"x1": [1, 0]})).tolist()
             [2, 1]
         """
-        return self._route(X)[0]
+        return self.result.route(X)[0]
 
     def predict(self, X: Any) -> pd.DataFrame:
-        """The estimates of each row's leaf, a column per effect.
+        """Return the estimates of each row's leaf, with one column for each effect.
 
         Args:
             X: as for `apply`.
@@ -316,7 +347,7 @@ class NetworkCausalTree(Model):
             >>> tree.predict(pd.DataFrame({"x1": [1, 0]})).treatment.round().tolist()
             [5.0, 1.0]
         """
-        leaf, index = self._route(X)
+        leaf, index = self.result.route(X)
         return pd.DataFrame(
             self.result.view.estimates.estimate[leaf],
             index=index,
@@ -324,11 +355,11 @@ class NetworkCausalTree(Model):
         )
 
     def intervals(self, X: Any, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each row of `X` and effect: its leaf's estimate and interval.
+        """Return the estimate and interval of the leaf, for each row of `X` and each effect.
 
         Args:
             X: as for `apply`.
-            level: of the intervals.
+            level: the confidence level.
 
         Example:
             >>> data = nct.simulate(true_effects={"treatment": lambda x: 1 + 4 * x.x1})[0]
@@ -337,16 +368,12 @@ class NetworkCausalTree(Model):
             ['row', 'effect', 'estimate', 'std_error', 'ci_low', 'ci_high', 'p_value']
         """
         check_share("level", level)
-        leaf, index = self._route(X)
-        own = self.result.view.estimates
-        return self.result.by_unit(
-            X, index, own.estimate[leaf], own.std_error[leaf], own.df[leaf], level
-        )
+        return self.result.leaf_intervals(X, level)
 
     def presentation(
         self, experiment: Experiment | None = None, **options: Any
     ) -> TreePresentation:
-        """What the commands and `write_report` work from. It is not for users' programs."""
+        """Return the object that writes this fit's reports. It is not part of the public API."""
         return TreePresentation(self, experiment, **options)
 
     def heading(self) -> str:
@@ -356,8 +383,8 @@ class NetworkCausalTree(Model):
         """Draw the tree, with a coloured tile for each effect in each node.
 
         Args:
-            effects: those to show; by default those that the splits aim at.
-            level: of the intervals.
+            effects: the effects to show. The default is those that the splits aim at.
+            level: the confidence level.
             ax: the axes to draw on. New ones are as wide as a journal's column, and their figure
                 saves at 300 dpi and with TrueType fonts.
 
@@ -378,8 +405,8 @@ class NetworkCausalTree(Model):
         """Draw the effects in the whole sample and in each leaf, with their intervals.
 
         Args:
-            effects: those to show; by default those that the splits aim at.
-            level: of the intervals.
+            effects: the effects to show. The default is those that the splits aim at.
+            level: the confidence level.
             simultaneous: whether an effect's intervals hold for all leaves at once.
             ax: as for `plot`.
 
@@ -393,14 +420,14 @@ class NetworkCausalTree(Model):
     def to_latex(
         self, *, effects: Any = None, level: float = 0.95, simultaneous: bool = False
     ) -> str:
-        r"""The leaves as a LaTeX table, which needs the package booktabs.
+        r"""Return the leaves as a LaTeX table, which needs the package booktabs.
 
         It has each leaf's N, control mean, estimates, standard errors and intervals, the test that
         the leaves differ, and notes that name the estimator and any warning.
 
         Args:
-            effects: those to show; by default those that the splits aim at.
-            level: of the intervals.
+            effects: the effects to show. The default is those that the splits aim at.
+            level: the confidence level.
             simultaneous: whether an effect's intervals hold for all leaves at once.
 
         Example:
@@ -414,11 +441,11 @@ class NetworkCausalTree(Model):
     def to_markdown(
         self, *, effects: Any = None, level: float = 0.95, simultaneous: bool = False
     ) -> str:
-        """The table of `to_latex`, as Markdown.
+        """Return the table of `to_latex` as Markdown.
 
         Args:
-            effects: those to show; by default those that the splits aim at.
-            level: of the intervals.
+            effects: the effects to show. The default is those that the splits aim at.
+            level: the confidence level.
             simultaneous: whether an effect's intervals hold for all leaves at once.
 
         Example:
@@ -432,8 +459,7 @@ class NetworkCausalTree(Model):
     def __str__(self) -> str:
         if not hasattr(self, "notes_"):
             return repr(self)
-        shown = self.presentation()
-        return f"{shown.heading()}\n\n{shown.findings()}\n\n{shown.text()}"
+        return str(self.presentation())
 
     def _repr_html_(self) -> str | None:
         return self.presentation().notebook() if hasattr(self, "notes_") else None

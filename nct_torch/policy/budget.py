@@ -8,14 +8,17 @@ The price whose leaves buy the most within the budget wins.
 The search is given two scores for each unit: what treating it gains, and what that costs.
 """
 
+import dataclasses
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from nct_torch.kernels.chunks import map_chunks
 from nct_torch.kernels.tensors import arange_like, concatenate, safe_divide
 from nct_torch.tree.bins import Binned
-from nct_torch.tree.candidates import Candidates
-from nct_torch.tree.child_sums import LeftSums
+from nct_torch.tree.candidates import Candidates, list_candidates
+from nct_torch.tree.child_sums import LeftSums, left_sums
 from nct_torch.tree.search import (
     Level,
     SplitInfo,
@@ -67,11 +70,10 @@ class BudgetSearch:
         self._finished: list[Tensor] = []  # the sums (2, leaves) of earlier levels' leaves
 
     def __call__(self, level: Level, lists: list[Candidates], levels_left: int) -> SplitInfo:
-        builder = level.builder
-        builder.prepare()
-        candidates = Candidates([block for own in lists for block in own.blocks], 2, 1)
+        frontier = level.frontier
+        candidates = list_candidates([block for own in lists for block in own.blocks], 2, 1)
         blocks, rank = with_categories_ordered(level, candidates)
-        sums = concatenate(map_chunks(builder.left_sums, blocks, level.tree.device), 2)
+        sums = concatenate(map_chunks(partial(left_sums, frontier), blocks, level.tree.device), 2)
         barred = infeasible(level, candidates, sums)
         whole = sums.psi[..., -1]
         children = torch.stack([sums.psi, whole[..., None] - sums.psi], 3)
@@ -84,19 +86,19 @@ class BudgetSearch:
             for place, bins in _promising_columns(level, candidates, blocks, sums):
                 value[..., place], leaves[:, :, :, place] = _look_ahead(level, bins, blocks, prices)
         gain = (value - surplus(whole, prices)[..., None]).masked_fill_(barred, -torch.inf)
-        scale = builder.by_node(builder.scores.psi[:1].abs()).sum()
+        scale = frontier.sum_by_node(frontier.psi[:1].abs()).sum()
         gain = gain.masked_fill_(gain.abs() <= _ROUNDING * scale, 0)
 
         best, chosen = gain.max(2)
         price = arange_like(len(prices), prices)[:, None]
-        planned = leaves[:, price, arange_like(builder.nodes, prices), chosen]
+        planned = leaves[:, price, arange_like(frontier.n_nodes, prices), chosen]
         unsplit = torch.nn.functional.pad(whole[:, None, :, None], (0, 3))
         winner = self._bought(
             torch.where((best > 0)[..., None], planned, unsplit).flatten(2)
         ).argmax()
         self._finished.append(whole[:, ~(best[winner] > 0)])
         # The grower's tolerance suits gains that grow with the number of units alone.
-        found = gain[winner] * (len(builder.rows) / scale.clamp(min=1e-300))
+        found = gain[winner] * (len(frontier.rows) / scale.clamp(min=1e-300))
         return pick_best(level, candidates, found, sums.counts, rank)
 
     def _bought(self, leaves: Tensor) -> Tensor:
@@ -119,9 +121,11 @@ def _promising_columns(
     """Where the best columns' candidates lie in the list, and those columns' bins and width."""
     gain = split_gains(level, candidates, sums).clamp(min=0)
     columns, fit, start = [], [], 0
-    for block, own in zip(blocks, gain.split(candidates.sizes, 1), strict=True):
+    for block, own in zip(blocks, gain.split(candidates.n_candidates, 1), strict=True):
         fit.append(own.unflatten(1, (-1, block.width)).amax(2).sum(0))
-        missing_first = [(bins.long() + 1) % block.width for bins in block.bins if block.gaps]
+        missing_first = [
+            (bins.long() + 1) % block.width for bins in block.bins if block.has_missing
+        ]
         for bins in [*block.bins, *missing_first]:
             columns.append((slice(start, start + block.width), (bins, block.width)))
             start += block.width
@@ -135,10 +139,10 @@ def _look_ahead(
     """For each cut of one column, the surplus (prices, nodes, cuts) when both children take their
     best split too, and the sums of the four leaves (2, prices, nodes, cuts, 4)."""
     bins, width = column
-    nodes = level.builder.nodes
-    group = torch.add(bins, level.builder.node, alpha=width).clamp_(max=nodes * width)
-    by_bin = level.builder.regrouped(group.int(), nodes * width)
-    sums = concatenate(map_chunks(by_bin.left_sums, blocks, bins.device), 2)
+    nodes = level.frontier.n_nodes
+    group = torch.add(bins, level.frontier.node, alpha=width).clamp_(max=nodes * width)
+    by_bin = dataclasses.replace(level.frontier, node=group.int(), n_nodes=nodes * width)
+    sums = concatenate(map_chunks(partial(left_sums, by_bin), blocks, bins.device), 2)
 
     def in_children(values: Tensor) -> Tensor:
         left = values.unflatten(1, (nodes, width)).cumsum(2)

@@ -11,10 +11,11 @@ from nct_torch.estimation.diagnostics import far_from_design
 from nct_torch.estimation.effect import Effect, EffectSet, PerUnit
 from nct_torch.estimation.estimates import Estimates, estimate_groups
 from nct_torch.estimation.estimators import Estimator
-from nct_torch.estimation.pair_terms import PairTerms
+from nct_torch.estimation.pair_terms import find_pair_terms
 from nct_torch.estimation.rollouts import cell_chances, chance_difference
-from nct_torch.estimation.rows import Groups, Rows
+from nct_torch.estimation.rows import Groups, Rows, select_rows
 from nct_torch.estimation.scores import Scorer
+from nct_torch.estimation.variance import uses_pairwise_variance
 from nct_torch.kernels.tensors import max_int, sum_by, take, unique_inverse
 from nct_torch.policy.budget import allocate
 
@@ -49,10 +50,10 @@ def value_of_rule(
         for name, p in rivals.items()
     ]
     effects = EffectSet(comparisons, sample)
-    rows = Rows(sample, held_out.replicate, held_out.cluster_copies)
-    pairs = None
-    if variance == "pairwise":
-        pairs = PairTerms.of(effects, raw=not estimator.by_group).on(rows)
+    rows = select_rows(sample, held_out.replicate, held_out.cluster_copies)
+    pairwise = uses_pairwise_variance(sample, variance)
+    pairs = find_pair_terms(effects, pairwise, raw_outcomes=not estimator.by_group)
+    pairs = pairs and pairs.on(rows)
     estimates = estimate_groups(
         Scorer(effects, estimator, rows),
         Groups(1, rows.tree, estimator.discovery.tree),

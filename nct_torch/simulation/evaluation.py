@@ -19,7 +19,7 @@ from nct_torch.errors import DataWarning, Finding, InputError, some, unique_find
 from nct_torch.estimation.contrasts import Contrast, sign_table
 from nct_torch.estimation.effect import Effect, common_population
 from nct_torch.estimation.registry import as_effect
-from nct_torch.estimation.rows import Rows
+from nct_torch.estimation.rows import select_rows
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.kernels.chunks import chunk_budget, cut_by_cost
 from nct_torch.kernels.tensors import arange_like, map_fields
@@ -288,7 +288,9 @@ def _evaluate_policy(policy: NetworkPolicyTree, batch: Batch, number: int) -> pd
         cost = cost * experiment.study.survey_weight
     held_out = policy.estimation_clusters_
     copies = cluster_mask(experiment, held_out).long()[None]
-    rows = Rows(experiment.sample.for_population("positive_weight"), copies.new_zeros(1), copies)
+    rows = select_rows(
+        experiment.sample.for_population("positive_weight"), copies.new_zeros(1), copies
+    )
     baselines = rival_rules(rows, p, cost)
     gains = [
         true_policy_gain(experiment, means, p, baselines[name], held_out)

@@ -13,7 +13,7 @@ from nct_torch.data.sample import Sample
 from nct_torch.estimation.contrasts import Contrast
 from nct_torch.estimation.effect import Effect
 from nct_torch.estimation.inference import inference_columns
-from nct_torch.estimation.rows import Rows
+from nct_torch.estimation.rows import Rows, select_rows
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.kernels.tensors import arange_like, map_fields, sum_by, take, unique_inverse
 from nct_torch.tree.nodes import FittedTrees
@@ -183,7 +183,7 @@ def group_by_leaf(
     """
     n_clusters = take(sample.replicate_bounds.diff(), replicate)
     cluster_exists = arange_like(estimation_clusters.shape[1], kind) < n_clusters[:, None]
-    rows = Rows(sample, replicate, cluster_exists.long())
+    rows = select_rows(sample, replicate, cluster_exists.long())
     roots = take(fitted.bounds, rows.tree)
     leaf = fitted.nodes.leaves(sample.study.covariates, rows.position, roots)
     n_nodes = len(fitted.tree)
@@ -204,15 +204,15 @@ def group_by_leaf(
 def _in_estimation_sample(rows: Rows, estimation_clusters: Tensor) -> Tensor:
     """Return whether each row is one of those that its tree's estimates use."""
     sample = rows.sample
-    cluster_is_used = take(estimation_clusters.flatten(), rows.member_place)
+    cluster_is_used = take(estimation_clusters.flatten(), rows.clusters.position)
     if sample.study.network.closed:
-        return take(cluster_is_used, rows.member)
+        return take(cluster_is_used, rows.cluster)
     # When ties cross clusters, an honest split drops the units that have a source on its other
     # side. A tree that uses every cluster with analysed units has no such split, and drops none.
-    has_units = take(sample.bounds.diff(), rows.member_cluster) > 0
-    is_honest = sum_by((has_units & ~cluster_is_used).long(), rows.member_tree, rows.trees) > 0
+    has_units = take(sample.bounds.diff(), rows.clusters.number) > 0
+    is_honest = sum_by((has_units & ~cluster_is_used).long(), rows.clusters.tree, rows.trees) > 0
     allowed_sources = estimation_clusters | ~is_honest[:, None]
-    kept = Rows(sample, rows.replicate, estimation_clusters.long(), allowed_sources)
+    kept = select_rows(sample, rows.replicate, estimation_clusters.long(), allowed_sources)
     n_units = len(sample.unit)
     return torch.isin(
         rows.tree.long() * n_units + rows.unit, kept.tree.long() * n_units + kept.unit

@@ -1,8 +1,7 @@
-"""Covariates as ordered bins, made for each tree from its own discovery rows."""
+"""Covariates as ordered bins. Each tree makes its bins from its own discovery rows."""
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -12,9 +11,9 @@ from torch.nn.functional import pad
 from nct_torch import _tuning as tuning
 from nct_torch._lazy import lazy
 from nct_torch.estimation.rows import Rows
-from nct_torch.kernels.chunks import map_chunks
-from nct_torch.kernels.histograms import Histograms
-from nct_torch.kernels.sorting import quantile_bins, quantile_of
+from nct_torch.kernels.chunks import device_budget, map_chunks
+from nct_torch.kernels.histograms import PackedBins, pack_bins
+from nct_torch.kernels.sorting import bin_sorted, bin_without_sorting, sort_rows
 from nct_torch.kernels.tensors import (
     arange_like,
     flat_index,
@@ -23,255 +22,219 @@ from nct_torch.kernels.tensors import (
     safe_divide,
     sum_by,
     take,
-    unique_inverse,
 )
 
 
 @dataclass(frozen=True, eq=False)
 class Binned:
-    """Columns with the same number of bins. A split sends the bins up to some bin left."""
+    """A block of columns with equally many bins. A split sends all bins up to some bin left."""
 
-    features: Tensor  # (columns,)
+    features: Tensor  # (columns,) the covariate in each column.
     bins: Tensor  # (columns, rows)
-    width: int
-    gaps: bool  # whether the last bin is for missing values
-    # (columns, trees, width) each bin's largest and smallest value: -inf and inf if it is empty.
-    # Both are None for categories.
-    top: Tensor | None
-    bottom: Tensor | None
-    exact: bool = True  # whether no bin holds two values
+    width: int  # The number of bins.
+    has_missing: bool  # Whether the last bin holds the missing values.
+    # (columns, trees, width) the largest and smallest value in each bin, which are -inf and inf if
+    # the bin is empty. Both are None for categories.
+    largest: Tensor | None
+    smallest: Tensor | None
+    exact: bool = True  # Whether every distinct value has a bin of its own.
 
     @property
     def categorical(self) -> bool:
-        return self.top is None
+        return self.largest is None
 
     @lazy
-    def histograms(self) -> Histograms:
-        return Histograms(self.bins, self.width)
+    def packed(self) -> PackedBins:
+        return pack_bins(self.bins, self.width)
 
-    def neighbours(self) -> tuple[Tensor, Tensor]:
-        """The largest value up to each bin, and the smallest after it."""
-        assert self.top is not None and self.bottom is not None
-        following = pad(self.bottom[..., 1:], (0, 1), value=torch.inf)
-        return self.top.cummax(-1).values, following.flip(-1).cummin(-1).values.flip(-1)
+    def subset(self, index: Tensor) -> "Binned":
+        """Return the bins of some of the rows."""
+        return dataclasses.replace(self, bins=take(self.bins, index))
 
-    def binary(self) -> Tensor:
-        """(columns, trees) whether the tree's rows hold only 0 and 1."""
-        assert self.top is not None and self.bottom is not None
-        zero_or_one = (self.top == self.bottom) & ((self.top == 0) | (self.top == 1))
-        return (zero_or_one | (self.top == -torch.inf)).all(2)
+    def values_around_cuts(self) -> tuple[Tensor, Tensor]:
+        """Return the largest value up to each bin, and the smallest value after it."""
+        assert self.largest is not None and self.smallest is not None
+        following = pad(self.smallest[..., 1:], (0, 1), value=torch.inf)
+        return self.largest.cummax(-1).values, following.flip(-1).cummin(-1).values.flip(-1)
 
-
-def cut_between(below: Tensor, above: Tensor) -> tuple[Tensor, Tensor]:
-    """The cutoff midway between two values, and its margin: how far the nearer one lies."""
-    middle = below / 2 + above / 2
-    cutoff = torch.where(middle < above, middle, below)
-    return cutoff, torch.minimum(cutoff - below, above - cutoff).nan_to_num_(0, 0, 0)
+    def is_binary(self) -> Tensor:
+        """Return a mask (columns, trees) of the columns in which a tree has only 0 and 1."""
+        assert self.largest is not None and self.smallest is not None
+        zero_or_one = (self.largest == self.smallest) & ((self.largest == 0) | (self.largest == 1))
+        return (zero_or_one | (self.largest == -torch.inf)).all(2)
 
 
 def narrow(bins: Tensor, width: int) -> Tensor:
+    """Store bins below `width` in a small integer type."""
     return bins.to(torch.uint8 if width <= 256 else torch.int32)
 
 
-def _sort(x: Tensor) -> tuple[Tensor, Tensor]:
-    """`x.sort()` for (columns, replicates, units). A CPU sorts long integer lists far faster."""
-    if x[0].numel() * tuning.RADIX_SORT < 1 or x.device.type != "cpu":
-        return x.sort()
-    _, replicates, units = x.shape
-    whole = torch.int64 if x.dtype == torch.float64 else torch.int32
-    replicate = arange_like(replicates, x).to(torch.int16 if replicates < 2**15 else whole)
-    replicate = replicate.repeat_interleave(units)
-    orders = []
-    for bits in x.flatten(1).view(whole):
-        # Flipping a negative number's other bits puts the integers in the floats' order.
-        flip = (bits >> torch.iinfo(whole).bits - 1).bitwise_and_(torch.iinfo(whole).max)
-        order = flip.bitwise_xor_(bits).argsort()
-        if replicates > 1:
-            order = take(order, take(replicate, order).argsort(stable=True))
-        orders.append(order)
-    order = torch.stack(orders).view(x.shape).sub_(arange_like(replicates, x)[:, None] * units)
-    return x.gather(2, order), order
+def make_bins(rows: Rows, features: list[int], max_bins: Tensor, column_cost: int) -> list[Binned]:
+    """Bin some covariates.
 
-
-class _Binner:
-    """Trees on the same units share one sort: the *pool* holds each unit that some tree uses."""
-
-    def __init__(self, rows: Rows, max_bins: int | None):
-        self.rows = rows
-        self.max_bins = max_bins
-        self.study = rows.sample.study
-        self.pool = rows.position
-        self.from_pool: Tensor | None = None
-        if rows.trees > len(self.study.replicate_bounds) - 1:
-            self.pool, self.from_pool = unique_inverse(rows.position, self.study.network.size)
-
-    def _on_rows(self, values: Tensor) -> Tensor:
-        return values if self.from_pool is None else take(values, self.from_pool)
-
-    def bin(self, features: list[int]) -> list[Binned]:
-        x = self.study.covariates.new_empty(len(features), len(self.pool))
-        for feature, out in zip(features, x, strict=True):
-            torch.index_select(self.study.covariates[feature], 0, self.pool, out=out)
-        beyond = torch.addcmul(x, x, x, value=-1).abs_()  # 0 for 0 and 1, NaN for missing
-        total = beyond.sum(1)
-        gaps, binary = torch.stack([total.isnan(), total == 0]).tolist()
-        if any(gaps):
-            binary = (beyond.nansum(1) == 0).tolist()
-
-        coded, numeric = defaultdict(list), []
-        for column, feature in enumerate(features):
-            labels = self.study.schema.categories[feature]
-            if labels is not None or binary[column]:
-                coded[None if labels is None else len(labels), gaps[column]].append(column)
-            else:
-                numeric.append(column)
-
-        def pick(columns: list[int]) -> tuple[Tensor, Tensor]:
-            chosen = self.rows.replicate.new_tensor([features[column] for column in columns])
-            return chosen, x if len(columns) == len(x) else x[columns]
-
-        blocks = [self._coded(*pick(columns), *key) for key, columns in coded.items()]
-        rows = self.rows
-        if rows.trees == 1 and len(rows) * tuning.BUCKETED >= 1 and rows.tree_count == len(rows):
-            found = {own: self._bucketed(features[own], x[own]) for own in numeric if not gaps[own]}
-            blocks += filter(None, found.values())
-            numeric = [column for column in numeric if not found.get(column)]
-        if numeric:
-            blocks += self._ranked(*pick(numeric), [gaps[column] for column in numeric])
-        return blocks
-
-    def _coded(self, features: Tensor, x: Tensor, categories: int | None, gaps: bool) -> Binned:
-        """0/1 covariates and categories, whose values are their bins."""
-        width = max(categories or 0, 2) + gaps
-        bins = self._on_rows(narrow(x.nan_to_num(width - 1) if gaps else x, width))
-        if categories is not None:
-            return Binned(features, bins, width, gaps, None, None)
-        ends = x.new_tensor([[0, 1, -torch.inf], [0, 1, torch.inf]], dtype=torch.float64)
-        top, bottom = ends[:, None, None, :width].expand(-1, len(features), self.rows.trees, -1)
-        return Binned(features, bins, width, gaps, top, bottom)
-
-    def _bucketed(self, feature: int, x: Tensor) -> Binned | None:
-        """One tree's many values, if they are more than the bins."""
-        if self.max_bins is None or (bins := quantile_bins(x, self.max_bins)) is None:
-            return None
-        width, slot = self.max_bins, bins.long()
-        top, bottom = (
-            x.new_full((width,), empty).scatter_reduce_(0, slot, x, how).double()[None, None]
-            for empty, how in ((-torch.inf, "amax"), (torch.inf, "amin"))
-        )
-        features = self.rows.replicate.new_tensor([feature])
-        return Binned(features, narrow(bins, width)[None], width, False, top, bottom, exact=False)
-
-    def _ranks(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Each value's rank among its replicate's distinct ones, (columns, pool), and those values
-        (columns, replicates, most), filled up with infinities. A missing value is infinite."""
-        sizes = torch.searchsorted(self.pool, self.study.starts.to(self.pool.dtype)).diff()
-        replicates = len(sizes)
-        slot = None
-        if replicates > 1:
-            longest = max_int(sizes)
-            shift = arange_like(replicates, sizes) * longest - offsets(sizes)[:-1]
-            slot = shift.repeat_interleave(sizes, output_size=len(self.pool))
-            slot += arange_like(len(self.pool), sizes)
-            padded = x.new_full((len(x), replicates * longest), torch.inf)
-            x = padded.scatter_(1, slot.expand_as(x), x)
-        ordered, order = _sort(x.view(len(x), replicates, -1))
-        rank = pad(ordered[..., 1:] != ordered[..., :-1], (1, 0)).cumsum(2)
-        values = torch.full_like(ordered, torch.inf).scatter_(2, rank, ordered)
-        rank = torch.empty_like(rank).scatter_(2, order, rank).flatten(1)
-        return rank if slot is None else take(rank, slot), values
-
-    def _ranked(self, features: Tensor, x: Tensor, gaps: list[bool]) -> Iterator[Binned]:
-        """Numbers, in blocks whose widths are alike, and whose histograms suit a cache."""
-        rank, values = self._ranks(x.nan_to_num(torch.inf) if any(gaps) else x)
-        infinity = values.new_full((*values.shape[:2], 1), torch.inf)
-        distinct = torch.searchsorted(values, infinity).amax((1, 2)).tolist()
-        alike = defaultdict(list)
-        for column, count in enumerate(distinct):
-            bins = min(count, self.max_bins or count)
-            width = 1 << (bins - 1).bit_length()
-            run = column * width * self.rows.trees // tuning.CANDIDATES
-            alike[run, width, bins < count, gaps[column]].append(column)
-        for (*_, missing), columns in alike.items():
-            most = max(distinct[column] for column in columns)
-            chosen = slice(None) if len(columns) == len(x) else columns
-            own_values = values[chosen, :, : most + 1].double()
-            yield self._in_bins(features[chosen], rank[chosen], own_values, most, missing)
-
-    def _in_bins(
-        self, features: Tensor, rank: Tensor, values: Tensor, most: int, gaps: bool
-    ) -> Binned:
-        """From ranks within the pool to each tree's bins."""
-        rows = self.rows
-        limit = min(most, self.max_bins or most)
-        width = max(limit, 2) + gaps
-        ranks = values.shape[2]
-        if self.from_pool is not None:  # new draws of one study are replicates with its covariates
-            values = values.index_select(1, rows.replicate % values.shape[1])
-        slot = self._on_rows(rank)
-        if rows.trees > 1:
-            slot = slot + rows.tree.long() * ranks
-        missing = values == torch.inf
-        counts = sum_by(rows.copies.expand_as(slot), slot, rows.trees * ranks)
-        counts = counts.view_as(values).masked_fill_(missing, 0)
-        present = counts.bool()
-
-        bins = present.cumsum(2).sub_(1)
-        if most > limit:
-            crowded = bins[..., -1:] >= limit
-            upto = counts.cumsum(2)
-            total = upto[..., -1:].clamp(min=1)
-            quantile = quantile_of(upto.sub_(counts), counts, total, limit)
-            bins = quantile if crowded.all() else torch.where(crowded, quantile, bins)
-        bins.clamp_(0, max(limit - 1, 0))
-
-        def extreme(empty: float, how: str) -> Tensor:
-            table = values.new_full((*values.shape[:2], width), empty)
-            return table.scatter_reduce_(2, bins, values.where(present, empty), how)
-
-        top = extreme(-torch.inf, "amax")
-        bottom = extreme(torch.inf, "amin")
-        of_rank = narrow(bins.masked_fill_(missing, width - 1), width).flatten(1)
-        return Binned(features, of_rank.gather(1, slot), width, gaps, top, bottom, most <= limit)
-
-
-def make_bins(rows: Rows, features: list[int], max_bins: int | None, load: int) -> list[Binned]:
-    """Bin these covariates. `load` is how many numbers one column will cost the search."""
+    Args:
+        rows: the discovery rows.
+        features: the covariates to bin.
+        max_bins: (trees,) a covariate with more distinct values than this is cut at quantiles.
+        column_cost: how many numbers the search will hold for each column, which limits a block.
+    """
     if not features or not len(rows):
         return []
-    binner = _Binner(rows, max_bins)
-    step = max(1, tuning.BINNED // load)
-    runs = [features[start : start + step] for start in range(0, len(features), step)]
-    return [block for blocks in map_chunks(binner.bin, runs, rows.unit.device) for block in blocks]
+    device = rows.unit.device
+    step = max(1, device_budget(tuning.BINNED, device) // column_cost)
+    chunks = [features[start : start + step] for start in range(0, len(features), step)]
+    blocks = map_chunks(lambda chunk: _bin_columns(rows, chunk, max_bins), chunks, device)
+    return [block for chunk in blocks for block in chunk]
+
+
+def _bin_columns(rows: Rows, features: list[int], max_bins: Tensor) -> list[Binned]:
+    study = rows.sample.study
+    x = study.covariates.new_empty(len(features), len(rows))
+    for feature, out in zip(features, x, strict=True):
+        torch.index_select(study.covariates[feature], 0, rows.position, out=out)
+    has_missing = x.sum(1).isnan().tolist()
+    is_binary = _only_zero_and_one(x[:, :64]).tolist()  # Most numeric columns fail this at once.
+    if any(is_binary):
+        is_binary = _only_zero_and_one(x).tolist()
+
+    coded, numeric = defaultdict(list), []
+    for column, feature in enumerate(features):
+        labels = study.schema.categories[feature]
+        if labels is not None or is_binary[column]:
+            coded[None if labels is None else len(labels), has_missing[column]].append(column)
+        else:
+            numeric.append(column)
+
+    def select(columns: list[int]) -> tuple[Tensor, Tensor]:
+        chosen = rows.replicate.new_tensor([features[column] for column in columns])
+        return chosen, x if len(columns) == len(x) else x[columns]
+
+    blocks = [_bin_codes(*select(columns), rows.trees, *key) for key, columns in coded.items()]
+    if rows.trees == 1 and len(rows) * tuning.BUCKETED >= 1 and not rows.has_copies:
+        for column in [column for column in numeric if not has_missing[column]]:
+            if block := _bin_long_column(features[column], x[column], int(max_bins)):
+                blocks.append(block)
+                numeric.remove(column)
+    if numeric:
+        missing = [has_missing[column] for column in numeric]
+        blocks += _bin_numbers(rows, *select(numeric), missing, max_bins)
+    return blocks
+
+
+def _only_zero_and_one(x: Tensor) -> Tensor:
+    return torch.addcmul(x, x, x, value=-1).abs_().nansum(1) == 0
+
+
+def _bin_codes(
+    features: Tensor, x: Tensor, n_trees: int, n_categories: int | None, has_missing: bool
+) -> Binned:
+    """Bin 0/1 covariates or categories, whose values already are their bins."""
+    width = max(n_categories or 0, 2) + has_missing
+    bins = narrow(x.nan_to_num(width - 1) if has_missing else x, width)
+    if n_categories is not None:
+        return Binned(features, bins, width, has_missing, None, None)
+    ends = x.new_tensor([[0, 1, -torch.inf], [0, 1, torch.inf]], dtype=torch.float64)
+    largest, smallest = ends[:, None, None, :width].expand(-1, len(features), n_trees, -1)
+    return Binned(features, bins, width, has_missing, largest, smallest)
+
+
+def _bin_long_column(feature: int, x: Tensor, width: int) -> Binned | None:
+    """Cut one column of a single large tree at quantiles, or return None if it has few values."""
+    if (bins := bin_without_sorting(x, width)) is None:
+        return None
+    slot = bins.long()
+    largest, smallest = (
+        x.new_full((width,), empty).scatter_reduce_(0, slot, x, reduction).double()[None, None]
+        for empty, reduction in ((-torch.inf, "amax"), (torch.inf, "amin"))
+    )
+    features = slot.new_tensor([feature])
+    return Binned(features, narrow(bins, width)[None], width, False, largest, smallest, exact=False)
+
+
+def _bin_numbers(
+    rows: Rows, features: Tensor, x: Tensor, has_missing: list[bool], max_bins: Tensor
+) -> list[Binned]:
+    """Sort each tree's values, and return blocks of columns with similar numbers of bins."""
+    # Trees are padded to one length. Padding and missing values are infinite, so they sort last.
+    n_rows = sum_by(rows.clusters.n_rows, rows.clusters.tree, rows.trees)
+    length = max_int(n_rows)
+    shift = arange_like(rows.trees, n_rows) * length - offsets(n_rows)[:-1]
+    slot = take(shift, rows.tree).add_(arange_like(len(rows), n_rows))
+
+    def padded(values: Tensor, fill: float) -> Tensor:
+        if len(rows) < rows.trees * length:
+            table = values.new_full((len(values), rows.trees * length), fill)
+            values = table.scatter_(1, slot.expand_as(values), values)
+        return values.view(len(values), rows.trees, length)
+
+    values, order = sort_rows(padded(x.nan_to_num(torch.inf) if any(has_missing) else x, torch.inf))
+    absent = values == torch.inf
+    copies = padded(rows.copies[None], 0).expand_as(order)
+    copies = copies.gather(2, order) if rows.has_copies else copies
+    counts = copies.masked_fill(absent, 0).cumsum_(2)
+    sorted_bins, crowded = bin_sorted(values, counts, max_bins[:, None])
+    n_bins = (sorted_bins[..., -1].amax(1) + 1).clamp(max=max_bins.max()).tolist()
+    inexact = crowded.any(1).tolist()
+
+    similar = defaultdict(list)
+    most_candidates = device_budget(tuning.CANDIDATES, x.device)
+    for column, count in enumerate(n_bins):
+        width = 1 << (count - 1).bit_length()
+        run = column * width * rows.trees // most_candidates
+        similar[run, width, inexact[column], has_missing[column]].append(column)
+    blocks = []
+    for (*_, is_inexact, missing), columns in similar.items():
+        chosen = slice(None) if len(columns) == len(x) else columns
+        width = max(*(n_bins[column] for column in columns), 2) + missing
+        bins = sorted_bins[chosen].masked_fill_(absent[chosen], width - missing)
+        largest, smallest = _extremes(values[chosen], bins, width - missing, width)
+        bins = narrow(bins, width)
+        bins = torch.empty_like(bins).scatter_(2, order[chosen], bins).flatten(1)
+        bins = take(bins, slot) if len(rows) < bins.shape[1] else bins
+        blocks.append(
+            Binned(features[chosen], bins, width, missing, largest, smallest, not is_inexact)
+        )
+    return blocks
+
+
+def _extremes(values: Tensor, bins: Tensor, n_bins: int, width: int) -> tuple[Tensor, Tensor]:
+    """Return the largest and smallest of the sorted `values` in each bin. Later bins are empty."""
+    numbers = arange_like(width + 1, bins).clamp(max=n_bins).to(bins.dtype)
+    bounds = torch.searchsorted(bins, numbers.expand(*bins.shape[:2], -1).contiguous())
+    start, stop = bounds[..., :-1], bounds[..., 1:]
+    largest = values.gather(2, (stop - 1).clamp(min=0)).double()
+    smallest = values.gather(2, start.clamp(max=values.shape[2] - 1)).double()
+    empty = start == stop
+    return largest.masked_fill(empty, -torch.inf), smallest.masked_fill(empty, torch.inf)
 
 
 def order_categories(
-    block: Binned, rows: Rows, node: Tensor, nodes: int, psi: Tensor
+    block: Binned, rows: Rows, node: Tensor, n_nodes: int, psi: Tensor
 ) -> tuple[Binned, Tensor]:
-    """A column for each categorical column and effect, its bins in the order of mean scores.
+    """Sort the categories by their mean score within each node, once for each effect.
 
-    Also gives each category's bin, (columns, nodes, categories); -1 where the node lacks it.
+    Returns a block with a column for each covariate and effect, and the new bin of each category,
+    as (columns, nodes, categories). That bin is -1 if the node has no unit of the category.
     """
-    columns, effects, width = len(block.features), len(psi), block.width
-    categories = width - block.gaps
-    slot = flat_index(node, block.bins, width, nodes + 1).long()
-    sizes = sum_by(rows.size.expand_as(slot), slot, (nodes + 1) * width).view(columns, 1, -1, width)
-    sums = sum_by(
-        rows.times_copies(psi).expand(columns, -1, -1), slot[:, None], (nodes + 1) * width
-    )
-    means = safe_divide(sums.view(columns, effects, -1, width), sizes)[..., :categories]
-    absent = (sizes == 0)[..., :categories]
+    n_columns, n_effects, width = len(block.features), len(psi), block.width
+    n_categories = width - block.has_missing
+    n_slots = (n_nodes + 1) * width
+    slot = flat_index(node, block.bins, width, n_nodes + 1).long()
+    sizes = sum_by(rows.size.expand_as(slot), slot, n_slots).view(n_columns, 1, -1, width)
+    sums = sum_by(rows.times_copies(psi).expand(n_columns, -1, -1), slot[:, None], n_slots)
+    means = safe_divide(sums.view(n_columns, n_effects, -1, width), sizes)[..., :n_categories]
+    absent = (sizes == 0)[..., :n_categories]
 
-    # Means that agree to within rounding keep the categories' own order.
-    scale = safe_divide(sum_by(rows.times_copies(psi.abs()), node, nodes + 1), sizes[0, 0].sum(1))
+    # Means that agree to within rounding keep the categories' original order.
+    magnitude = sum_by(rows.times_copies(psi.abs()), node, n_nodes + 1)
+    scale = safe_divide(magnitude, sizes[0, 0].sum(1))
     means = (safe_divide(means, scale[..., None]) * 1e9).round().masked_fill(absent, torch.inf)
     order = means.argsort(dim=3, stable=True)
-    rank = torch.empty_like(order).scatter_(
-        3, order, arange_like(categories, order).expand_as(order)
-    )
+    rank = torch.empty_like(order)
+    rank.scatter_(3, order, arange_like(n_categories, order).expand_as(order))
 
-    table = narrow(pad(rank, (0, width - categories), value=width - 1), width)
-    bins = table.flatten(2).gather(2, slot[:, None].expand(-1, effects, -1)).flatten(0, 1)
-    features = block.features.repeat_interleave(effects)
+    new_bin = narrow(pad(rank, (0, width - n_categories), value=width - 1), width)
+    bins = new_bin.flatten(2).gather(2, slot[:, None].expand(-1, n_effects, -1)).flatten(0, 1)
+    features = block.features.repeat_interleave(n_effects)
     ordered = dataclasses.replace(block, features=features, bins=bins)
-    return ordered, rank.masked_fill(absent, -1).flatten(0, 1)[:, :nodes]
+    return ordered, rank.masked_fill(absent, -1).flatten(0, 1)[:, :n_nodes]

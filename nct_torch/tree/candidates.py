@@ -1,8 +1,8 @@
-"""Every candidate split of some covariates, in one flat list.
+"""All candidate splits of some blocks of covariates, in one flat list.
 
-A block's candidates are its bins, column by column. A block with missing values is listed twice:
-with them in the last bin, then in the first. A categorical column is listed once for each effect
-that orders it.
+Each bin of each column is a candidate, which sends that bin and the earlier ones left. A block with
+missing values is listed twice: first with those values going right, and then with them going left.
+A categorical covariate has one column for each effect, because each effect orders it differently.
 """
 
 import dataclasses
@@ -13,89 +13,105 @@ from torch import Tensor
 
 from nct_torch import _tuning as tuning
 from nct_torch.inputs.rounding import differ_by_rounding
+from nct_torch.kernels.chunks import device_budget
 from nct_torch.kernels.tensors import arange_like, concatenate, take
 from nct_torch.tree.bins import Binned
 
 
 @dataclass(frozen=True)
 class CandidateInfo:
-    """What each candidate is. Candidates lie along the last dimension."""
+    """What each candidate split does. The candidates lie along the last axis."""
 
     feature: Tensor
-    column: Tensor  # among the listed columns of all the blocks
-    last: Tensor  # the last bin of present values on the left
+    column: Tensor  # The candidate's column, counted over all blocks.
+    last_bin: Tensor  # The last bin of non-missing values that goes left.
     missing_left: Tensor
-    only_missing: Tensor  # the candidate with just this column's missing values on the left, or -1
-    below: Tensor  # (trees, candidates) the value before the cut; for categories, the last bin
-    above: Tensor  # (trees, candidates) the value after it; for categories, the same as `below`
+    only_missing: Tensor  # The candidate that sends just this column's missing values left, or -1.
+    below: Tensor  # (trees, candidates) the value before the cut. For categories, the last bin.
+    above: Tensor  # (trees, candidates) the value after the cut. For categories, the same bin.
     binary: Tensor  # (trees, candidates)
 
 
-def _describe(block: Binned, columns: int, trees: int, start: int, skipped: int) -> CandidateInfo:
-    """`start` candidates and `skipped` columns come before this block's."""
-    width = block.width
-    listed = arange_like((1 + block.gaps) * columns * width, block.features)
-    column = listed // width % columns
-    missing_left = listed >= columns * width
-    last = listed % width - missing_left.long()
-    only_missing = start + (columns + column) * width if block.gaps else torch.full_like(listed, -1)
-    if block.categorical:
-        feature = take(block.features, column // (columns // len(block.features)))
-        below = above = last.double().expand(trees, -1)
-        binary = torch.zeros_like(below, dtype=torch.bool)
-    else:
-        feature = take(block.features, column)
-        below, above = (own.transpose(0, 1).flatten(1) for own in block.neighbours())
-        if block.gaps:
-            slot = column * width + last.clamp(min=0)
-            below, above = take(below, slot), take(above, slot)
-        binary = take(block.binary().T, column)
-    return CandidateInfo(
-        feature, skipped + column, last, missing_left, only_missing, below, above, binary
+@dataclass(frozen=True)
+class Candidates:
+    """The candidate splits of some blocks, which the search compares in one step."""
+
+    blocks: list[Binned]
+    n_columns: list[int]  # For each block.
+    n_candidates: list[int]  # For each block.
+    info: CandidateInfo
+    # (trees, candidates) marks the cuts between two values that differ only by rounding, if any do.
+    within_rounding: Tensor | None
+    # A tie goes to the first covariate, and then to the lowest cutoff. `by_preference` lists the
+    # candidates from least to most preferred, and `preference` is each one's place there, from 1.
+    by_preference: Tensor
+    preference: Tensor
+
+    def subset(self, index: Tensor) -> "Candidates":
+        """Return the same candidates for some of the rows."""
+        return dataclasses.replace(self, blocks=[block.subset(index) for block in self.blocks])
+
+
+def list_candidates(blocks: list[Binned], n_effects: int, n_trees: int) -> Candidates:
+    """List the candidate splits of these blocks."""
+    n_columns = [len(block.features) * (n_effects if block.categorical else 1) for block in blocks]
+    n_candidates: list[int] = []
+    parts = []
+    for number, block in enumerate(blocks):
+        first_column = sum(n_columns[:number])
+        parts.append(_describe(block, n_columns[number], n_trees, sum(n_candidates), first_column))
+        n_candidates.append(len(parts[-1].feature))
+    info = concatenate(parts, -1)
+    within_rounding = differ_by_rounding(info.below, info.above)
+    widest = max(block.width for block in blocks)
+    by_preference = (info.feature * (widest + 1) + info.last_bin).argsort(stable=True).flip(0)
+    return Candidates(
+        blocks,
+        n_columns,
+        n_candidates,
+        info,
+        within_rounding if within_rounding.any() else None,
+        by_preference,
+        by_preference.argsort().double() + 1,
     )
 
 
-class Candidates:
-    """The candidates of some blocks, which are compared in one go.
-
-    Attributes:
-        columns, sizes: how many listed columns, and how many candidates, each block has.
-        barred: (trees, candidates) the cuts between two spellings of one number, if there are any.
-        by_preference: the candidates from the last to the first that a tie would go to.
-        preference: each candidate's place in that list, from 1.
-    """
-
-    def __init__(self, blocks: list[Binned], effects: int, trees: int):
-        self.blocks = blocks
-        self.gaps = any(block.gaps for block in blocks)
-        self.columns = [len(own.features) * (effects if own.categorical else 1) for own in blocks]
-        self.sizes: list[int] = []
-        parts: list[CandidateInfo] = []
-        for number, (block, columns) in enumerate(zip(blocks, self.columns, strict=True)):
-            skipped = sum(self.columns[:number])
-            parts.append(_describe(block, columns, trees, sum(self.sizes), skipped))
-            self.sizes.append(len(parts[-1].last))
-        self.info = concatenate(parts, -1)
-        barred = differ_by_rounding(self.info.below, self.info.above)
-        self.barred = barred if barred.any() else None
-        # Ties go to the first covariate, then the lowest cutoff, then the first listed.
-        widest = max(block.width for block in blocks)
-        order = (self.info.feature * (widest + 1) + self.info.last).argsort(stable=True)
-        self.by_preference = order.flip(0)
-        self.preference = self.by_preference.argsort().double() + 1
-
-    def keep_rows(self, kept: Tensor) -> None:
-        self.blocks = [dataclasses.replace(own, bins=take(own.bins, kept)) for own in self.blocks]
-
-
-def list_candidates(blocks: list[Binned], effects: int, trees: int) -> list[Candidates]:
-    runs: list[list[Binned]] = []
-    held = 0
+def group_blocks(blocks: list[Binned], n_trees: int) -> list[list[Binned]]:
+    """Group consecutive blocks so that the candidates of each group fit the memory budget."""
+    groups: list[list[Binned]] = []
+    total = 0
     for block in blocks:
-        size = trees * len(block.features) * block.width
-        if not runs or held + size > tuning.CANDIDATES:
-            runs.append([])
-            held = 0
-        runs[-1].append(block)
-        held += size
-    return [Candidates(run, effects, trees) for run in runs]
+        size = n_trees * len(block.features) * block.width
+        if not groups or total + size > device_budget(tuning.CANDIDATES, block.bins.device):
+            groups.append([])
+            total = 0
+        groups[-1].append(block)
+        total += size
+    return groups
+
+
+def _describe(
+    block: Binned, n_columns: int, n_trees: int, first_candidate: int, first_column: int
+) -> CandidateInfo:
+    width = block.width
+    number = arange_like((1 + block.has_missing) * n_columns * width, block.features)
+    column = number // width % n_columns
+    missing_left = number >= n_columns * width
+    last_bin = number % width - missing_left.long()
+    only_missing = torch.full_like(number, -1)
+    if block.has_missing:
+        only_missing = first_candidate + (n_columns + column) * width
+    if block.categorical:
+        feature = take(block.features, column // (n_columns // len(block.features)))
+        below = above = last_bin.double().expand(n_trees, -1)
+        binary = torch.zeros_like(below, dtype=torch.bool)
+    else:
+        feature = take(block.features, column)
+        below, above = (values.transpose(0, 1).flatten(1) for values in block.values_around_cuts())
+        if block.has_missing:
+            slot = column * width + last_bin.clamp(min=0)
+            below, above = take(below, slot), take(above, slot)
+        binary = take(block.is_binary().T, column)
+    return CandidateInfo(
+        feature, first_column + column, last_bin, missing_left, only_missing, below, above, binary
+    )

@@ -1,207 +1,197 @@
-"""The sums in the two children of every candidate split, from histograms.
+"""The sums in the two children of every candidate split, computed from histograms.
 
-N² V is a sum of unit terms and pair terms (`aronow_samii`). A pair lies in the left child when the
-larger of its two bins is at or below the cutoff, so running sums over bins give the left child. A
-pair lies in the right child when neither end is on the left. So the right child's N² V is the
-node's, less the terms of each left unit and of its pairs, plus the left child's pairs, which that
-took off twice. One histogram of pairs thus serves both children.
+N² V is a sum of unit terms and pair terms (see `aronow_samii`). A pair lies in the left child if
+the larger of its two bins is at or below the cut, so running sums over bins give the left child.
+A pair lies in the right child if neither unit goes left. The right child's N² V is therefore the
+node's, minus the terms of each left unit and of its pairs, plus the pairs inside the left child,
+which were subtracted twice. One histogram of pairs thus serves both children.
 """
 
-import copy
 import dataclasses
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from nct_torch import _tuning as tuning
+from nct_torch._lazy import lazy
 from nct_torch.data.sample import Sample
 from nct_torch.estimation.pair_terms import PairTerms
-from nct_torch.estimation.rows import Groups
+from nct_torch.estimation.rows import Groups, Rows
 from nct_torch.estimation.scores import Scorer
-from nct_torch.estimation.variance import unit_terms
-from nct_torch.kernels.histograms import Grouping, Histograms
-from nct_torch.kernels.tensors import arange_like, map_fields, sum_by, take, which
+from nct_torch.kernels.histograms import histograms, pack_bins, running_sums
+from nct_torch.kernels.tensors import sum_by, take
 from nct_torch.tree.bins import Binned, narrow
 from nct_torch.tree.criterion import Leaf
+from nct_torch.tree.efficient_scores import EfficientScores, efficient_scores
+
+
+@dataclass(frozen=True, eq=False)
+class Frontier:
+    """The discovery rows in the nodes of the current level, with their scores in those nodes."""
+
+    scorer: Scorer
+    node: Tensor  # (rows,) the rows of finished leaves are in the extra node `n_nodes`.
+    n_nodes: int
+    psi: Tensor  # (effects, rows)
+    unit_terms: Tensor | None  # (effects, rows) with copies counted; None if there is no penalty.
+    pairs: PairTerms | None = None  # The pairs whose two rows share a node.
+    pair_terms: Tensor | None = None  # (effects, pairs)
+    efficient: EfficientScores | None = None
+
+    @property
+    def rows(self) -> Rows:
+        return self.scorer.rows
+
+    def sum_by_node(self, values: Tensor) -> Tensor:
+        """Sum `values` (channels, rows) by node, counting each row as often as its cluster."""
+        return sum_by(self.rows.times_copies(values), self.node_index, self.n_nodes + 1)[:, :-1]
+
+    @lazy
+    def node_index(self) -> Tensor:
+        return self.node.long()
+
+    @lazy
+    def class_and_node(self) -> tuple[Tensor, int]:
+        """Each row's slot in a table of `size_classes` by node, and the number of classes."""
+        classes = size_classes(self.rows.sample)
+        size_class = take(self.node_index.new_tensor(classes), self.rows.cell)
+        return torch.add(self.node_index, size_class, alpha=self.n_nodes + 1), max(classes) + 1
+
+    @lazy
+    def summed_scores(self) -> Tensor:
+        """The scores times their copies, after the rows' sizes if there are survey weights."""
+        psi = self.rows.times_copies(self.psi)
+        return psi if self.rows.survey_weight is None else torch.cat([self.rows.size[None], psi])
+
+    @lazy
+    def pair_rows(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The first row, the second row and the node of each pair."""
+        assert self.pairs is not None
+        first, second = self.pairs.first.long(), self.pairs.second.long()
+        return first, second, take(self.node_index, first)
+
+    @lazy
+    def variance_terms(self) -> list[Tensor]:
+        """What each row adds to the fields `unit_terms` and `incident_terms` of `LeftSums`."""
+        if self.unit_terms is None or self.pair_terms is None:
+            return [] if self.unit_terms is None else [self.unit_terms]
+        incident = self.unit_terms.clone()
+        for row in self.pair_rows[:2]:
+            incident.scatter_add_(1, row.expand_as(self.pair_terms), self.pair_terms)
+        return [self.unit_terms, incident]
+
+
+def score_frontier(
+    scorer: Scorer, pairs: PairTerms | None, node: Tensor, n_nodes: int, criterion: str
+) -> Frontier:
+    """Compute the scores that `criterion` needs, for rows that are in the given nodes."""
+    rows = scorer.rows
+    if criterion == "score":
+        efficient = efficient_scores(scorer, node, n_nodes + 1)
+        squared_norm = rows.times_copies(efficient.z.square().sum(0, keepdim=True))
+        return Frontier(scorer, node, n_nodes, efficient.z, squared_norm, efficient=efficient)
+    scores = scorer.scores(Groups(n_nodes + 1, node))
+    unit_terms = None if criterion == "in_sample" else rows.times_copies(scores.residual.square())
+    pair_terms = None if pairs is None else pairs.terms(rows, scores.value)
+    return Frontier(scorer, node, n_nodes, scores.psi, unit_terms, pairs, pair_terms)
+
+
+def size_classes(sample: Sample) -> list[int]:
+    """Return the class in which `min_size` counts each cell. The last class is not counted.
+
+    With a contrast the classes are the required cells. Otherwise they are untreated and treated.
+    """
+    cells = range(sample.cells + 1)
+    if sample.population != "eligible":
+        return [2 * cell // sample.cells for cell in cells]
+    required = sample.probabilities.required
+    return [required.index(cell) if cell in required else len(required) for cell in cells]
 
 
 @dataclass(frozen=True)
 class LeftSums:
-    """Sums over each candidate's left child, all (channels, nodes, candidates).
+    """Sums over the left child of each candidate split, of shape (channels, nodes, candidates).
 
     The last candidate sends the whole node left. A sum that is not needed has no channels.
     """
 
-    counts: Tensor  # units in each of the `size_classes`, then in none
-    weighted_n: Tensor  # Σ v, if there are survey weights
+    counts: Tensor  # The number of units in each of the `size_classes`.
+    weighted_n: Tensor  # The sum of the survey weights, if there are any.
     psi: Tensor
     unit_terms: Tensor
-    touching: Tensor  # the unit terms, and the terms of pairs once for each end on the left
-    inside: Tensor  # the terms of pairs with both ends on the left
+    incident_terms: Tensor  # The unit terms, plus each pair's term for each of its left units.
+    inside_terms: Tensor  # The terms of the pairs whose two units both go left.
+
+    @property
+    def size(self) -> Tensor:
+        """N of the left child, (nodes, candidates)."""
+        return self.weighted_n[0] if len(self.weighted_n) else self.counts.sum(0)
 
     def children(self) -> tuple[Leaf, Leaf]:
-        n = self.weighted_n[0] if len(self.weighted_n) else self.counts.sum(0)
-        if len(self.inside):
-            left = self.unit_terms + self.inside
-            right = (self.inside - self.touching).add_(left[..., -1:])
-        else:  # under the cluster variance the penalty has the unit terms alone
+        """Return the sums in the left child and in the right child."""
+        if len(self.inside_terms):
+            left = self.unit_terms + self.inside_terms
+            right = (self.inside_terms - self.incident_terms).add_(left[..., -1:])
+        else:
             left = self.unit_terms
             right = left[..., -1:] - left
+        n = self.size
         return Leaf(n, self.psi, left), Leaf(n[:, -1:] - n, self.psi[..., -1:] - self.psi, right)
 
 
-def size_classes(sample: Sample) -> list[int]:
-    """For each slot, the class that `min_size` counts it in; the last class is for none.
-
-    With a contrast the classes are the required cells, and otherwise the treated and untreated.
-    """
-    if sample.population != "eligible":
-        return [2 * cell // sample.cells for cell in range(sample.cells + 1)]
-    required = sample.probabilities.required
-    slots = range(sample.cells + 1)
-    return [required.index(cell) if cell in required else len(required) for cell in slots]
-
-
-class HistogramBuilder:
-    """The discovery rows in their current nodes. Rows of finished nodes sit in one extra node.
-
-    Attributes:
-        node: (rows,) each row's node, of `nodes`.
-        scores: the rows' scores within those nodes.
-    """
-
-    def __init__(
-        self, scorer: Scorer, pairs: PairTerms | None, node: Tensor, nodes: int, penalised: bool
-    ):
-        self.scorer = scorer
-        self.rows = scorer.rows
-        self.pairs = pairs
-        self.penalised = penalised
-        classes = size_classes(self.rows.sample)
-        self._classes = max(classes) + 1
-        self._class = take(self.rows.cell.new_tensor(classes), self.rows.cell)
-        self._place(node, nodes)
-        self._score()
-
-    def _place(self, node: Tensor, nodes: int) -> None:
-        self.node = node
-        self.nodes = nodes
-        groups = nodes + 1
-        self._by_node = Grouping(node, groups)
-        self._by_class = Grouping(
-            torch.add(node, self._class, alpha=groups), self._classes * groups
-        )
-
-    def _score(self) -> None:
-        self.scores, _ = self.scorer.scores(Groups(self.nodes + 1, self.node))
-        if self.pairs is not None:
-            self._pair_terms = self.pairs.terms(self.rows, self.scores.value)
-
-    def move(self, node: Tensor, nodes: int) -> Tensor | None:
-        """Put the rows in other nodes, and forget the pairs that this parts.
-
-        If it also drops the rows of finished nodes, it returns the places of those that are left.
-        """
-        if self.pairs is not None:
-            self.pairs, places = self.pairs.within(node, arange_like(nodes + 1, node) < nodes)
-            if not self.scorer.by_group:
-                self._pair_terms = take(self._pair_terms, places)
-        active = node.clone().ne_(nodes)
-        kept = which(active) if int(active.sum()) <= tuning.DROPPED * len(node) else None
-        if kept is not None:
-            self._drop(kept, active.cumsum(0).int().sub_(1))
-            node = take(node, kept)
-        self._place(node, nodes)
-        if self.scorer.by_group:
-            self._score()
-        return kept
-
-    def _drop(self, kept: Tensor, number: Tensor) -> None:
-        self.scorer = self.scorer.subset(kept)
-        self.rows = self.scorer.rows
-        self._class = take(self._class, kept)
-        if not self.scorer.by_group:
-            self.scores = map_fields(lambda values: take(values, kept), self.scores)
-        if (pairs := self.pairs) is not None:
-            first, second = take(number, pairs.first), take(number, pairs.second)
-            self.pairs = dataclasses.replace(pairs, first=first, second=second)
-
-    def regrouped(self, node: Tensor, nodes: int) -> "HistogramBuilder":
-        """The same scores in other nodes, ready for `left_sums`. There must be no pairs."""
-        other = copy.copy(self)
-        other._place(node, nodes)  # noqa: SLF001
-        return other
-
-    def by_node(self, values: Tensor) -> Tensor:
-        """(channels, nodes) sums of `values`, each row counted as often as its cluster."""
-        return sum_by(self.rows.times_copies(values), self._by_node.group, self.nodes + 1)[:, :-1]
-
-    def prepare(self) -> None:
-        """Gather what the rows and pairs add to their nodes, for `left_sums`."""
-        rows = self.rows
-        psi = rows.times_copies(self.scores.psi)
-        self._of_scores = psi if rows.survey_weight is None else torch.cat([rows.size[None], psi])
-        self._of_variance = [unit_terms(rows, self.scores)] if self.penalised else []
-        if self.pairs is not None:
-            self._ends = self.pairs.first.long(), self.pairs.second.long()
-            self._pairs_by_node = Grouping(take(self.node, self.pairs.first), self.nodes + 1)
-            touching = self._of_variance[0].clone()
-            for end in self._ends:
-                touching.scatter_add_(1, end.expand_as(self._pair_terms), self._pair_terms)
-            self._of_variance.append(touching)
-
-    def left_sums(self, block: Binned, *, penalty: bool = True) -> LeftSums:
-        [counts] = block.histograms(self._by_class, self.rows.copies[None])
-        counts = _left_of(block, counts[0].unflatten(0, (self._classes, -1)))
-        of_variance = self._of_variance if penalty else []
-        scores, *variance = block.histograms(self._by_node, self._of_scores, *of_variance)
-        weighted_n, psi = _left_of(block, scores).tensor_split(
-            [int(self.rows.survey_weight is not None)]
-        )
-        plain = LeftSums(counts, weighted_n, psi, psi[:0], psi[:0], psi[:0])
-        return self._with_variance(block, plain, variance)
-
-    def with_penalty(self, block: Binned, plain: LeftSums) -> LeftSums:
-        """Complete the sums that were taken without the penalty."""
-        return self._with_variance(
-            block, plain, block.histograms(self._by_node, *self._of_variance)
-        )
-
-    def _with_variance(self, block: Binned, plain: LeftSums, tables: list[Tensor]) -> LeftSums:
-        sums = [_left_of(block, table) for table in tables]
-        if len(sums) == 2:
-            sums.append(self._pairs_inside(block))
-        names = "unit_terms", "touching", "inside"
-        return dataclasses.replace(plain, **dict(zip(names, sums, strict=False)))
-
-    def _pairs_inside(self, block: Binned) -> Tensor:
-        """A pair is on the left when the larger of its two bins is."""
-        width = block.width
-        if not block.gaps and (width == 2 or block.histograms.share == 1):
-            [table] = block.histograms.of_larger(*self._ends)(self._pairs_by_node, self._pair_terms)
-            return _running(table, None)
-        one, other = (take(block.bins, end) for end in self._ends)
-        higher = torch.maximum(one, other)
-        if not block.gaps:
-            [table] = Histograms(higher, width)(self._pairs_by_node, self._pair_terms)
-            return _running(table, None)
-        # A pair with a missing end is filed apart, under its other end's bin.
-        gapped = higher.clone().eq_(width - 1)
-        apart = narrow(torch.minimum(one, other), 2 * width).add_(1).mul_(gapped).add_(higher)
-        [table] = Histograms(apart, 2 * width)(self._pairs_by_node, self._pair_terms)
-        whole, with_gap = table.split(width, 3)
-        by_other_end = whole + with_gap
-        whole[..., -1] = with_gap.sum(3)
-        return _running(whole, by_other_end)
+def left_sums(frontier: Frontier, block: Binned, *, penalty: bool = True) -> LeftSums:
+    """Sum over the left child of each of a block's candidates, with or without variance terms."""
+    n_groups = frontier.n_nodes + 1
+    slot, n_classes = frontier.class_and_node
+    [counts] = histograms(block.packed, slot, n_classes * n_groups, frontier.rows.copies[None])
+    counts = _left_of_cuts(counts[0].unflatten(0, (n_classes, -1)), block)
+    values = [frontier.summed_scores, *(frontier.variance_terms if penalty else [])]
+    scores, *variance_tables = histograms(block.packed, frontier.node_index, n_groups, *values)
+    has_weights = frontier.rows.survey_weight is not None
+    weighted_n, psi = _left_of_cuts(scores, block).tensor_split([int(has_weights)])
+    sums = LeftSums(counts, weighted_n, psi, psi[:0], psi[:0], psi[:0])
+    return _with_variance_terms(sums, frontier, block, variance_tables)
 
 
-def _left_of(block: Binned, table: Tensor) -> Tensor:
-    return _running(table, table if block.gaps else None)
+def add_penalty(sums: LeftSums, frontier: Frontier, block: Binned) -> LeftSums:
+    """Add the variance terms to sums that were computed without them."""
+    n_groups = frontier.n_nodes + 1
+    tables = histograms(block.packed, frontier.node_index, n_groups, *frontier.variance_terms)
+    return _with_variance_terms(sums, frontier, block, tables)
 
 
-def _running(table: Tensor, missing_first: Tensor | None) -> Tensor:
-    """From histograms (channels, nodes + 1, columns, width) to each candidate's left sums."""
-    if missing_first is not None:
-        table = torch.cat([table, missing_first.roll(1, 3)], 2)
-    return table[:, :-1].cumsum(3).flatten(2)
+def _with_variance_terms(
+    sums: LeftSums, frontier: Frontier, block: Binned, tables: list[Tensor]
+) -> LeftSums:
+    terms = [_left_of_cuts(table, block) for table in tables]
+    if len(terms) == 2:
+        terms.append(_pairs_inside(frontier, block))
+    names = "unit_terms", "incident_terms", "inside_terms"
+    return dataclasses.replace(sums, **dict(zip(names, terms, strict=False)))
+
+
+def _left_of_cuts(table: Tensor, block: Binned) -> Tensor:
+    return running_sums(table[:, :-1], block.has_missing)
+
+
+def _pairs_inside(frontier: Frontier, block: Binned) -> Tensor:
+    """Sum the terms of the pairs whose two units both go left."""
+    assert frontier.pair_terms is not None
+    first, second, node = frontier.pair_rows
+    n_groups, width = frontier.n_nodes + 1, block.width
+    if not block.has_missing:
+        larger = block.packed.pair_maximum(first, second)
+        return _left_of_cuts(histograms(larger, node, n_groups, frontier.pair_terms)[0], block)
+
+    # If missing values go left, a pair with one goes by its other unit's bin. Such pairs are
+    # therefore summed by that bin, in a second half of the histogram.
+    first_bin, second_bin = take(block.bins, first), take(block.bins, second)
+    larger_bin = torch.maximum(first_bin, second_bin)
+    is_missing = larger_bin.clone().eq_(width - 1)
+    smaller_bin = narrow(torch.minimum(first_bin, second_bin), 2 * width)
+    bins = pack_bins(smaller_bin.add_(1).mul_(is_missing).add_(larger_bin), 2 * width)
+    [table] = histograms(bins, node, n_groups, frontier.pair_terms)
+    complete, incomplete = table[:, :-1].split(width, 3)
+    missing_first = (complete + incomplete).roll(1, 3)
+    complete[..., -1] = incomplete.sum(3)
+    return running_sums(torch.cat([complete, missing_first], 2), False)

@@ -1,218 +1,298 @@
-"""The method from end to end: choose splits on the discovery clusters, estimate on the others."""
+"""The method from end to end: choose splits on some clusters, then estimate effects in the nodes.
+
+`prepare_fit` does the work that all trees on one sample share, and `fit_trees` fits some trees.
+"""
 
 import dataclasses
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nct_torch import _tuning as tuning
 from nct_torch.data import checksums
 from nct_torch.data.experiment import Experiment
 from nct_torch.data.sample import Sample
-from nct_torch.errors import InputError
-from nct_torch.estimation.diagnostics import analysis_warnings
+from nct_torch.errors import Finding, InputError, unique_findings
+from nct_torch.estimation.diagnostics import analysis_findings
 from nct_torch.estimation.effect import EffectSet, PerUnit
+from nct_torch.estimation.estimates import Estimates
 from nct_torch.estimation.estimators import Estimator
 from nct_torch.estimation.groups import outcome_model_of, per_unit_of
-from nct_torch.estimation.pair_terms import PairTerms
+from nct_torch.estimation.outcome_models import SeededRegressor
+from nct_torch.estimation.pair_terms import PairTerms, find_pair_terms
 from nct_torch.estimation.registry import ESTIMATORS
-from nct_torch.estimation.rows import Rows
+from nct_torch.estimation.rows import Rows, select_rows
 from nct_torch.estimation.scores import Scorer
+from nct_torch.estimation.takeup import TakeupEffect, add_takeup_effects, involves_takeup
+from nct_torch.estimation.variance import effective_clusters, uses_pairwise_variance
 from nct_torch.kernels.chunks import chunk_budget, even_chunks, map_chunks
+from nct_torch.kernels.sign_flips import MAX_FLIP_GROUPS
 from nct_torch.kernels.tensors import map_fields, take
-from nct_torch.tree.child_sums import HistogramBuilder
-from nct_torch.tree.growth import Search, TreeGrower
-from nct_torch.tree.node_estimates import NodeEstimator
+from nct_torch.tree.child_sums import score_frontier
+from nct_torch.tree.efficient_scores import detectable_differences
+from nct_torch.tree.growth import grow_trees
+from nct_torch.tree.node_estimates import estimate_nodes, node_cell_sums, node_paths, wald_tests
 from nct_torch.tree.nodes import FittedTrees, PerTree, join_fitted
-from nct_torch.tree.planning import histogram_cost
-from nct_torch.tree.settings import Plan, Settings
-from nct_torch.tree.sharing import SharedBins
+from nct_torch.tree.planning import Plan, search_cost
+from nct_torch.tree.search import Search
+from nct_torch.tree.selection import selection_sets
+from nct_torch.tree.settings import Settings
+from nct_torch.tree.sharing import SharedBins, share_bins, with_cluster_sums
 
 
-class Engine:
-    """Fits any number of trees on one sample. What they can share is worked out once, here.
+@dataclass(frozen=True)
+class FitContext:
+    """Everything that the trees on one sample have in common. See `prepare_fit`."""
 
-    Args:
-        outcome_model: as from `check_outcome_model`.
-        per_unit: reads the values per unit that an effect may name.
-        shared: the trees are many draws of clusters from one experiment. Their leaves are then not
-            tested.
-        bins: of the same study, if they have been made.
+    sample: Sample  # The units that the effects are averaged over.
+    settings: Settings
+    outcome_model: Any
+    targets: EffectSet  # The effects that the splits aim at.
+    reported: EffectSet  # The effects that are estimated.
+    pairwise: Tensor  # (replicates,) whether each uses the pairwise variance.
+    target_pairs: PairTerms | None
+    reported_pairs: PairTerms | None
+    shared_bins: SharedBins | None
+    many_trees: bool
+    checksums: Tensor  # (replicates,)
 
-    Attributes:
-        sample: the units that the effects count.
-        targets, reported: the effects that the splits aim at, and those that are estimated.
-    """
+    @property
+    def estimator(self) -> type[Estimator]:
+        return ESTIMATORS[self.settings.estimator]
 
-    @torch.inference_mode()
-    def __init__(
-        self,
-        sample: Sample,
-        settings: Settings,
-        outcome_model: Any = None,
-        per_unit: PerUnit | None = None,
-        *,
-        shared: bool = False,
-        bins: SharedBins | None = None,
-    ):
-        self.sample = sample = sample.for_population(settings.population)
-        self.settings = settings
-        self.outcome_model = outcome_model
-        self.shared = shared
-        self.estimator = ESTIMATORS[settings.estimator]
-        self.targets = self.reported = EffectSet(settings.effects, sample, per_unit)
-        if settings.report != settings.effects:
-            self.reported = EffectSet(settings.report, sample, per_unit)
+    @property
+    def has_pairs(self) -> bool:
+        return self.target_pairs is not None or self.reported_pairs is not None
 
-        self.reported_pairs = self._pair_terms(self.reported) if settings.std_errors else None
-        self.target_pairs = None
-        if settings.criterion != "in_sample":
-            same = self.reported_pairs if self.reported is self.targets else None
-            self.target_pairs = same or self._pair_terms(self.targets)
-        self.bins = self._shared_bins() if shared and bins is None else bins
-        self._checksums = checksums.checksums(sample)
-
-    def _pair_terms(self, effects: EffectSet) -> PairTerms | None:
-        if self.settings.variance != "pairwise" or not effects.weighs_cells:
-            return None
-        return PairTerms.of(effects, raw=not self.estimator.by_group, shared=self.shared)
-
-    def _shared_bins(self) -> SharedBins | None:
-        bins = share_bins(self.sample, self.settings)
-        if bins is not None and not self.estimator.by_group:
-            rows = bins.rows
-            scorer = Scorer(self.targets, self.estimator(rows), rows)
-            pairs = self.target_pairs and self.target_pairs.on(rows)
-            penalised = self.settings.criterion != "in_sample"
-            clusters = rows.cluster_copies.shape[1]
-            bins.share_roots(HistogramBuilder(scorer, pairs, rows.member, clusters, penalised))
-        return bins
-
-    def rows(self, plan: Plan) -> tuple[Rows, Rows]:
-        """The two sides of the honest split."""
-        sides = plan.sides
-        if sides is None:
-            sides = torch.stack([plan.discovery, plan.estimation], 1) > 0
-        discovery = Rows(self.sample, plan.replicate, plan.discovery, sides[:, 0])
-        return discovery, Rows(self.sample, plan.replicate, plan.estimation, sides[:, 1])
-
-    @torch.inference_mode()  # small operations skip autograd's bookkeeping
-    def fit(self, plan: Plan) -> FittedTrees:
-        discovery, estimation = self.rows(plan)
-        return self.fit_rows(
-            plan, discovery, estimation, self.estimator(discovery, self.outcome_model)
-        )
-
-    def fit_rows(
-        self,
-        plan: Plan,
-        discovery: Rows,
-        estimation: Rows,
-        estimator: Estimator,
-        search: Search | None = None,
-    ) -> FittedTrees:
-        """`fit`, for a caller that goes on to use the rows and the estimator."""
-        settings = self.settings
-        grower = TreeGrower(
-            settings,
-            Scorer(self.targets, estimator, discovery),
-            self.target_pairs and self.target_pairs.on(discovery),
-            estimation.tree_size,
-            plan.number,
-        )
-        nodes, tree = grower.grow(self.bins, search)
-        weights = grower.weights
-        del grower
-
-        size = torch.bincount(tree, minlength=discovery.trees)
-        held_out = NodeEstimator(
-            Scorer(self.reported, estimator, estimation),
-            self.reported_pairs and self.reported_pairs.on(estimation),
-            settings.variance if settings.std_errors else None,
-            nodes,
-            size,
-        )
-        estimates = held_out.estimates
-        if not settings.std_errors:  # a forest's many nodes need no cell means
-            estimates = dataclasses.replace(
-                estimates, cell_n=estimates.cell_n[:, :0], cell_mean=estimates.cell_mean[:, :0]
-            )
-        if self.shared or not settings.std_errors:
-            wald: Tensor = nodes.gain.new_full((len(size), len(self.reported), 3), torch.nan)
-        else:
-            wald = held_out.wald_tests(tree)
-        per_tree = PerTree(
-            size=size,
-            by_variance=weights.by_variance,
-            dominant=weights.dominant,
-            checksum=take(self._checksums, plan.replicate),
-            wald=wald,
-            checksum_version=torch.full_like(size, checksums.VERSION),
-        )
-        return FittedTrees(nodes, estimates, per_tree)
+    @property
+    def thread_safe(self) -> bool:
+        """Whether chunks of trees may be fitted at once, which a user's model might not allow."""
+        return not isinstance(self.outcome_model, SeededRegressor)
 
 
 @torch.inference_mode()
-def share_bins(sample: Sample, settings: Settings) -> SharedBins | None:
-    """Bins for many trees on the one replicate of this sample, where they can be shared."""
-    if not (tuning.SHARED_BINS and sample.study.network.closed and settings.max_depth):
-        return None
-    return SharedBins(sample.for_population(settings.population), settings.max_bins)
+def prepare_fit(
+    sample: Sample,
+    settings: Settings,
+    outcome_model: Any = None,
+    per_unit: PerUnit | None = None,
+    *,
+    many_trees: bool = False,
+    other_outcomes: bool = False,
+    shared_bins: SharedBins | None = None,
+) -> FitContext:
+    """Compute the effects' weights, the dependent pairs and any shared bins.
+
+    Args:
+        sample: the data.
+        settings: the options of the fit.
+        outcome_model: the value from `check_outcome_model`.
+        per_unit: reads the values per unit that an effect may name.
+        many_trees: whether many trees will be fitted on one experiment, as in a bootstrap or a
+            forest. They share their bins, and their leaves are not tested.
+        other_outcomes: whether the trees will be given rows with other outcomes than the sample's.
+        shared_bins: bins of the same study, if they have already been made.
+    """
+    sample = sample.for_population(settings.population)
+    estimator = ESTIMATORS[settings.estimator]
+    targets = reported = EffectSet(settings.effects, sample, per_unit)
+    if settings.report != settings.effects:
+        reported = EffectSet(settings.report, sample, per_unit)
+
+    pairwise = uses_pairwise_variance(sample, settings.variance)
+    raw_outcomes = not (estimator.by_group or other_outcomes or involves_takeup(settings.report))
+
+    def pairs_of(effects: EffectSet) -> PairTerms | None:
+        return find_pair_terms(effects, pairwise, raw_outcomes=raw_outcomes, many_trees=many_trees)
+
+    reported_pairs = pairs_of(reported) if settings.std_errors else None
+    target_pairs = None
+    if settings.criterion not in ("in_sample", "score"):
+        target_pairs = (reported_pairs if reported is targets else None) or pairs_of(targets)
+
+    if many_trees and shared_bins is None:
+        shared_bins = share_bins(sample, settings)
+        if shared_bins is not None and raw_outcomes and settings.criterion != "score":
+            rows = shared_bins.rows
+            by_cluster = score_frontier(
+                Scorer(targets, estimator(rows), rows),
+                target_pairs and target_pairs.on(rows),
+                rows.cluster,
+                len(rows.clusters),
+                settings.criterion,
+            )
+            shared_bins = with_cluster_sums(shared_bins, by_cluster)
+    return FitContext(
+        sample=sample,
+        settings=settings,
+        outcome_model=outcome_model,
+        targets=targets,
+        reported=reported,
+        pairwise=pairwise,
+        target_pairs=target_pairs,
+        reported_pairs=reported_pairs,
+        shared_bins=shared_bins,
+        many_trees=many_trees,
+        checksums=checksums.checksums(sample),
+    )
 
 
-def engine_for(
-    experiment: Experiment, settings: Settings, outcome_model: Any, *, shared: bool = False
-) -> Engine:
-    """The engine on one experiment. `outcome_model` is the user's option."""
+def prepare_experiment(
+    experiment: Experiment, settings: Settings, outcome_model: Any, *, many_trees: bool = False
+) -> FitContext:
+    """Call `prepare_fit` on one experiment, with the user's `outcome_model` option."""
     model = outcome_model_of(experiment, outcome_model, settings.estimator, settings.seed)
     with experiment.explaining():
-        return Engine(experiment.sample, settings, model, per_unit_of(experiment), shared=shared)
+        per_unit = per_unit_of(experiment)
+        return prepare_fit(experiment.sample, settings, model, per_unit, many_trees=many_trees)
 
 
-def fit_warnings(experiment: Experiment, engine: Engine) -> list[str]:
-    """What is to be doubted in any fit by this engine."""
-    has_pairs = engine.target_pairs is not None or engine.reported_pairs is not None
-    sets = [engine.reported]
-    if engine.targets.weighs_cells and not {*engine.targets.effects} <= {*engine.reported.effects}:
-        sets.append(engine.targets)
-    found = [text for own in sets for text in analysis_warnings(own, engine.estimator, has_pairs)]
-    return list(dict.fromkeys(experiment.warnings + found))
+def split_rows(sample: Sample, plan: Plan) -> tuple[Rows, Rows]:
+    """Return the discovery rows and the estimation rows of the planned trees."""
+    sides = plan.sides
+    if sides is None:
+        sides = torch.stack([plan.discovery, plan.estimation], 1) > 0
+    discovery = select_rows(sample, plan.replicate, plan.discovery, sides[:, 0])
+    if torch.equal(plan.discovery, plan.estimation) and torch.equal(sides[:, 0], sides[:, 1]):
+        return discovery, discovery
+    return discovery, select_rows(sample, plan.replicate, plan.estimation, sides[:, 1])
 
 
-def kept_note(engine: Engine, plan: Plan) -> list[str]:
-    """How many units an honest split keeps, where ties cross clusters. It must keep some."""
-    if engine.sample.study.network.closed or (plan.sides is not None and plan.sides.all()):
-        return []
-    discovery, estimation = map(len, engine.rows(plan))
-    if not discovery or not estimation:
-        raise InputError(
-            "No unit on one side of the honest split has all its sources on that side: too many "
-            "ties run between the clusters. Use larger clusters, or estimate_effects."
+@torch.inference_mode()  # Small operations are faster without autograd's bookkeeping.
+def fit_trees(context: FitContext, plan: Plan) -> FittedTrees:
+    """Fit the planned trees together."""
+    discovery, estimation = split_rows(context.sample, plan)
+    estimator = context.estimator(discovery, context.outcome_model)
+    return fit_on_rows(context, discovery, estimation, estimator, plan.number)
+
+
+def fit_on_rows(
+    context: FitContext,
+    discovery: Rows,
+    estimation: Rows,
+    estimator: Estimator,
+    tree_number: Tensor,
+    search: Search | None = None,
+) -> FittedTrees:
+    """Grow trees on the `discovery` rows, and estimate their effects on the `estimation` rows."""
+    settings = context.settings
+    targets = Scorer(context.targets, estimator, discovery)
+    target_pairs = context.target_pairs and context.target_pairs.on(discovery)
+    grown = grow_trees(
+        settings,
+        targets,
+        target_pairs,
+        estimation.tree_size,
+        tree_number,
+        context.shared_bins,
+        search,
+    )
+    del target_pairs
+    nodes = grown.nodes
+
+    reported = Scorer(context.reported, estimator, estimation)
+    pairs = context.reported_pairs and context.reported_pairs.on(estimation)
+    variance = settings.variance if settings.std_errors else None
+    paths = node_paths(nodes, estimation)
+    # A Wald test is not valid on the clusters that chose the leaves.
+    tests_leaves = settings.std_errors and not context.many_trees and not settings.corrected
+    found = estimate_nodes(
+        reported, pairs, variance, nodes, grown.tree, paths, for_wald_tests=tests_leaves
+    )
+    estimates = found.estimates
+    if settings.corrected:
+        sums = found.leaves.sums or node_cell_sums(nodes, estimation, paths[-1])
+        selection = selection_sets(grown.history, nodes, paths, sums, targets, reported)
+        estimates = dataclasses.replace(estimates, selection=selection)
+    if not settings.std_errors:  # A forest's many nodes need no cell means.
+        no_cells = {"cell_n": estimates.cell_n[:, :0], "cell_mean": estimates.cell_mean[:, :0]}
+        estimates = dataclasses.replace(estimates, **no_cells)
+
+    def estimate_again(rows: Rows) -> Estimates:
+        scorer = Scorer(context.reported, estimator, rows)
+        return estimate_nodes(scorer, pairs, variance, nodes, grown.tree, paths).estimates
+
+    estimates = add_takeup_effects(settings.report, estimates, estimation, estimate_again)
+
+    pairwise = take(context.pairwise, estimation.replicate)
+    wald = nodes.gain.new_full((estimation.trees, len(settings.report), 3), torch.nan)
+    if tests_leaves:
+        untested = [isinstance(effect, TakeupEffect) for effect in settings.report]
+        untested_mask = pairwise.new_tensor(untested)[:, None]
+        wald = torch.where(untested_mask, wald, wald_tests(found, nodes, pairwise))
+    detectable = None
+    if grown.root_scores is not None:
+        clusters = discovery.clusters
+        n_clusters = effective_clusters(clusters.n_rows, clusters.copies, clusters.tree, len(wald))
+        n_clusters.clamp_(max=MAX_FLIP_GROUPS)
+        detectable = detectable_differences(
+            grown.root_scores, grown.root_critical, n_clusters, context.targets, context.reported
         )
-    total = len(engine.sample.unit)
-    return [
-        f"Each side of the split keeps only the units whose sources all lie on it: "
-        f"{discovery + estimation:,} of {total:,} ({(discovery + estimation) / total:.0%}). The "
-        "results describe those."
-    ]
+    size = torch.bincount(grown.tree, minlength=discovery.trees)
+    per_tree = PerTree(
+        size=size,
+        by_variance=grown.weights.by_variance,
+        dominant=grown.weights.dominant,
+        checksum=take(context.checksums, discovery.replicate),
+        wald=wald,
+        checksum_version=torch.full_like(size, checksums.VERSION),
+        pairwise=pairwise,
+        detectable=detectable,
+    )
+    return FittedTrees(nodes, estimates, per_tree)
 
 
-def fit_shared(engine: Engine, plan: Plan) -> FittedTrees:
-    """Many trees on one experiment, a chunk at a time."""
-    study, trees = engine.sample.study, len(plan.replicate)
-    units = len(engine.sample.unit)
-    pair_lists = [own for own in (engine.target_pairs, engine.reported_pairs) if own]
-    pairs = max((len(own.first) for own in pair_lists), default=0)
-    if engine.targets.scored or engine.reported.scored:
-        pairs += len(study.network.ego)
-    held = float((plan.discovery + plan.estimation > 0).double().mean())
-    cost = held * (2 * units + pairs)
-    cost += histogram_cost(engine.settings, len(study.covariates), held * units)
-    step = math.ceil(trees / even_chunks(trees * cost / chunk_budget(study.device)))
+def fit_in_chunks(context: FitContext, plan: Plan) -> FittedTrees:
+    """Fit many trees on one experiment, in chunks that fit the memory budget."""
+    study, n_trees, n_units = context.sample.study, len(plan.replicate), len(context.sample.unit)
+    pair_lists = [pairs for pairs in (context.target_pairs, context.reported_pairs) if pairs]
+    n_pairs = max((len(pairs.first) for pairs in pair_lists), default=0)
+    if context.targets.custom or context.reported.custom:
+        n_pairs += len(study.network.ego)
+    share_used = float((plan.discovery + plan.estimation > 0).double().mean())
+    cost = share_used * (2 * n_units + n_pairs)
+    cost += search_cost(context.settings, len(study.covariates), share_used * n_units)
+    step = math.ceil(n_trees / even_chunks(n_trees * cost / chunk_budget(study.device)))
 
     def fit(start: int) -> FittedTrees:
-        return engine.fit(map_fields(lambda values: values[start : start + step], plan))
+        return fit_trees(context, map_fields(lambda values: values[start : start + step], plan))
 
-    return join_fitted(map_chunks(fit, range(0, trees, step), study.device))
+    starts = range(0, n_trees, step)
+    return join_fitted(map_chunks(fit, starts, study.device, parallel=context.thread_safe))
+
+
+def with_variance_used(settings: Settings, fitted: FittedTrees) -> Settings:
+    """Name in the settings the variance that the trees used, unless they used different ones."""
+    pairwise = fitted.trees.pairwise
+    if pairwise is None or not settings.std_errors or pairwise.any() != pairwise.all():
+        return settings
+    return dataclasses.replace(settings, variance="pairwise" if pairwise.all() else "cluster")
+
+
+def fit_findings(context: FitContext) -> list[Finding]:
+    """Return the reasons to doubt any fit on this sample."""
+    findings = analysis_findings(context.reported, context.estimator, context.has_pairs)
+    if not {*context.targets.effects} <= {*context.reported.effects}:
+        findings += analysis_findings(context.targets, context.estimator, context.has_pairs)
+    return unique_findings(findings)
+
+
+def kept_units_note(sample: Sample, plan: Plan) -> list[Finding]:
+    """If ties cross clusters, say how many units the honest split keeps. It must keep some."""
+    if sample.study.network.closed or (plan.sides is not None and plan.sides.all()):
+        return []
+    n_discovery, n_estimation = map(len, split_rows(sample, plan))
+    if not n_discovery or not n_estimation:
+        raise InputError(
+            "Too many ties run between the clusters: on one side of the honest split, every unit "
+            "can be exposed by someone on the other side. Use larger clusters, `nct.discover` or "
+            "`nct.estimate_effects`."
+        )
+    kept, total = n_discovery + n_estimation, len(sample.unit)
+    headline = (
+        "Each side of the honest split keeps only the units that nobody on the other side can "
+        f"expose: {kept:,} of {total:,} ({kept / total:.0%})"
+    )
+    return [Finding("units_kept", headline, "The results describe those units.")]

@@ -1,12 +1,13 @@
-"""The controller: all trees grow together, a level at a time."""
+"""The controller, which grows all trees together, one level at a time."""
 
 import dataclasses
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from nct_torch import _tuning as tuning
 from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.scores import Scorer
 from nct_torch.kernels.random import hash_key, seed_key
@@ -19,216 +20,264 @@ from nct_torch.kernels.tensors import (
     where_fields,
     which,
 )
-from nct_torch.tree.bins import Binned, make_bins
-from nct_torch.tree.candidates import Candidates, list_candidates
-from nct_torch.tree.child_sums import HistogramBuilder, LeftSums
-from nct_torch.tree.criterion import CRITERIA, Composite, composite_weights, penalty_factor
-from nct_torch.tree.nodes import Nodes, Stop
-from nct_torch.tree.search import Level, Searched, SplitInfo, best_splits
+from nct_torch.tree.candidates import Candidates, group_blocks, list_candidates
+from nct_torch.tree.child_sums import Frontier, score_frontier
+from nct_torch.tree.criterion import (
+    CRITERIA,
+    Composite,
+    EffectWeights,
+    composite_weights,
+    penalty_factor,
+)
+from nct_torch.tree.efficient_scores import EfficientScores
+from nct_torch.tree.nodes import Nodes, Stop, leaf_nodes
+from nct_torch.tree.search import Level, Search, SplitInfo, best_splits
+from nct_torch.tree.selection import SplitHistory, record_splits
 from nct_torch.tree.settings import Settings
-from nct_torch.tree.sharing import SharedBins
-from nct_torch.tree.significance import SplitTest
+from nct_torch.tree.sharing import SharedBins, bins_for_trees
+from nct_torch.tree.significance import SplitTest, sign_flip_test
 
-# From a level, its candidates and how many levels may still be split, to each node's split.
-Search = Callable[[Level, list[Candidates], int], SplitInfo]
+# Two gains are tied if they differ by less than this share of the node's sum of squared scores.
+_TIE = 1e-11
+_TIE_OF_SCORE_STATISTIC = 1e-9  # The statistic S has no units, so its tolerance is absolute.
 
-_TIE = 1e-11  # of a node's sum of squared scores: far above rounding, far below a real difference
+
+@dataclass(frozen=True)
+class GrownTrees:
+    """The structure of some trees, before their effects are estimated."""
+
+    nodes: Nodes
+    tree: Tensor  # (nodes,) the tree of each node.
+    weights: EffectWeights
+    root_scores: EfficientScores | None
+    root_critical: Tensor  # (trees,) as in `SplitTest`.
+    history: SplitHistory | None  # This is kept only if the intervals will be corrected.
 
 
-class TreeGrower:
-    """Grows trees on discovery rows. Of the estimation clusters it knows only their size.
+@dataclass(frozen=True)
+class _OpenNodes:
+    """The nodes of the current level."""
 
-    Attributes:
-        tree, count, key: of each node of the current level, its tree, its number of units, and
-            what seeds its choice of covariates.
-        weights: how the effects are weighed in each tree.
+    tree: Tensor
+    count: Tensor  # The number of discovery units.
+    key: Tensor  # This seeds the node's random choice of covariates.
+
+    def children(self, split: Tensor, n_left: Tensor) -> "_OpenNodes":
+        count = torch.stack([n_left, self.count - n_left], 1).index_select(0, split).flatten()
+        key = hash_key(take(self.key, split)[:, None], arange_like(2, split)).flatten()
+        return _OpenNodes(take(self.tree, split).repeat_interleave(2), count, key)
+
+
+def grow_trees(
+    settings: Settings,
+    scorer: Scorer,
+    pairs: PairTerms | None,
+    n_estimation: Tensor,
+    tree_number: Tensor,
+    shared: SharedBins | None = None,
+    search: Search | None = None,
+) -> GrownTrees:
+    """Choose the splits of some trees.
+
+    Args:
+        settings: the options of the fit.
+        scorer: the target effects on the discovery rows.
+        pairs: the dependent pairs of those rows, if the criterion needs them.
+        n_estimation: (trees,) N_est. Nothing else about the estimation clusters is used.
+        tree_number: (trees,) the numbers that seed each tree's choice of covariates.
+        shared: bins that were made for all trees on this sample.
+        search: a search to use in place of `best_splits`.
     """
+    rows = scorer.rows
+    frontier = score_frontier(scorer, pairs, rows.tree, rows.trees, settings.criterion)
+    root_scores = frontier.efficient
+    weights = _effect_weights(settings, frontier)
+    factor = penalty_factor(rows.tree_size, n_estimation)
+    blocks, known_sums = bins_for_trees(rows, pairs, settings, shared)
+    # The selection sets compare all candidates at once, so a corrected tree has a single list.
+    groups = [blocks] if settings.corrected and blocks else group_blocks(blocks, rows.trees)
+    candidates = [list_candidates(group, len(frontier.psi), rows.trees) for group in groups]
+    all_candidates = candidates[0] if settings.corrected and candidates else None
 
-    def __init__(
-        self,
-        settings: Settings,
-        scorer: Scorer,
-        pairs: PairTerms | None,
-        n_estimation: Tensor,
-        number: Tensor,
-    ):
-        self.settings = settings
-        self.rows = rows = scorer.rows
-        penalised = settings.criterion != "in_sample"
-        self.builder = HistogramBuilder(scorer, pairs, rows.tree, rows.trees, penalised)
-        self.tree = arange_like(rows.trees, number)
-        self.count = rows.tree_count
-        self.key = hash_key(seed_key(settings.seed, number.device), number)
+    key = hash_key(seed_key(settings.seed, tree_number.device), tree_number)
+    current = _OpenNodes(arange_like(rows.trees, tree_number), rows.tree_count, key)
+    n_categories = rows.sample.study.schema.most_categories
+    root_critical = torch.full_like(rows.tree_size, torch.nan)
+    levels, trees, records = [], [], []
+    for depth in range(settings.max_depth + 1):
+        trees.append(current.tree)
+        stop = Stop.MAX_DEPTH if depth == settings.max_depth else Stop.NO_CANDIDATE
+        leaves = leaf_nodes(current.count, depth, stop, n_categories)
+        if depth == settings.max_depth or not candidates:
+            levels.append(leaves)
+            break
 
-        self._squares = self._sum_of_squares()
-        tau = safe_divide(self.builder.by_node(self.builder.scores.psi), rows.tree_size)
-        mean_square = safe_divide(self._squares, rows.tree_size)
-        self.weights = composite_weights(settings.weights, settings.normalize, tau, mean_square)
-        self.factor = penalty_factor(rows.tree_size, n_estimation)
-
-    def _sum_of_squares(self) -> Tensor:
-        """(effects, nodes) Σ v ψ². The scores hold v ψ."""
-        squares = self.builder.scores.psi.square()
-        if self.rows.survey_weight is not None:
-            squares = safe_divide(squares, self.rows.survey_weight)
-        return self.builder.by_node(squares)
-
-    def grow(self, shared: SharedBins | None, search: Search | None = None) -> tuple[Nodes, Tensor]:
-        """The nodes of all trees, and the tree of each. A `search` replaces the criterion's."""
-        settings = self.settings
-        blocks, known = self._bins(shared) if settings.max_depth else ([], {})
-        candidates = list_candidates(blocks, len(settings.effects), self.rows.trees)
-        del blocks
-        levels, trees = [], []
-        for depth in range(settings.max_depth + 1):
-            trees.append(self.tree)
-            if depth == settings.max_depth or not candidates:
-                stop = Stop.MAX_DEPTH if depth == settings.max_depth else Stop.NO_CANDIDATE
-                levels.append(self._leaves(depth, stop))
-                break
-            level = self._level(known if depth == 0 else {})
-            searched: list[Searched] | None = None if settings.split_alpha is None else []
-            if search is None:
-                best = best_splits(level, candidates, searched)
-            else:
-                best = search(level, candidates, settings.max_depth - depth)
-            nodes = self._decide(depth, best, level.tolerance, searched)
-            levels.append(nodes)
-            if not len(split := which(nodes.left_offset)):
-                break
-            if depth + 1 < settings.max_depth:
-                self._move_rows(nodes, split, candidates)
-            self._advance(split, best.n_left)
-        return _sorted_by_tree(concatenate(levels), torch.cat(trees))
-
-    def _bins(self, shared: SharedBins | None) -> tuple[list[Binned], dict[Binned, LeftSums]]:
-        rows, pairs = self.rows, self.builder.pairs
-        blocks, known = ([], {}) if shared is None else shared.on(rows)
-        features = range(len(rows.sample.study.covariates)) if shared is None else shared.others
-        load = len(rows) + (0 if pairs is None else len(pairs.first))
-        return blocks + make_bins(rows, list(features), self.settings.max_bins, load), known
-
-    def _level(self, known: dict[Binned, LeftSums]) -> Level:
-        gamma = take(self.weights.gamma, self.tree)
-        factor = take(self.factor, self.tree)
-        return Level(
-            builder=self.builder,
-            known=known,
-            tree=self.tree,
-            criterion=Composite(
-                CRITERIA[self.settings.criterion], gamma[..., None], factor[:, None]
-            ),
-            tolerance=_TIE * (gamma * self._squares).sum(0),
-            allowed=self._allowed(),
-            min_size=self.settings.min_size,
+        level = Level(
+            frontier,
+            current.tree,
+            *_criterion_at(settings, frontier, current.tree, weights, factor),
+            _allowed_covariates(settings, current.key, len(rows.sample.study.covariates)),
+            settings.min_size,
+            known_sums if depth == 0 else {},
         )
+        if search is None:
+            keep = settings.split_alpha is not None or settings.corrected
+            best, searched = best_splits(level, candidates, keep=keep)
+        else:
+            best, searched = search(level, candidates, settings.max_depth - depth), []
+        nodes = _as_splits(leaves, best, level)
 
-    def _allowed(self) -> Tensor | None:
-        """(nodes, covariates) a random `covariate_fraction` for each node."""
-        if self.settings.covariate_fraction == 1:
-            return None
-        total = len(self.rows.sample.study.covariates)
-        wanted = max(1, math.ceil(self.settings.covariate_fraction * total - 1e-9))
-        lots = hash_key(self.key[:, None], arange_like(total, self.key) + 2)
-        return lots <= lots.sort(1).values[:, wanted - 1 : wanted]
+        test = None
+        if settings.split_alpha is not None:
+            tested = which(nodes.stop == int(Stop.SPLIT))
+            observed = best.gain if level.criterion is None else _goes_right(frontier, nodes)
+            test = sign_flip_test(
+                frontier, tested, searched, observed, settings, at_roots=not depth
+            )
+            root_critical = root_critical if depth else test.critical
+        nodes = _keep_accepted(nodes, leaves, test, settings.split_alpha)
+        if len(split := which(nodes.left_offset)) and settings.corrected:
+            first_node = sum(map(len, trees[:-1]))
+            records.append(record_splits(frontier, searched[0], best, test, split, first_node))
+        levels.append(nodes)
+        if not len(split):
+            break
+        if depth + 1 < settings.max_depth:
+            frontier, candidates = _next_frontier(settings, frontier, candidates, nodes, split)
+        current = current.children(split, best.n_left)
 
-    def _leaves(self, depth: int, stop: Stop) -> Nodes:
-        zero = torch.zeros_like(self.tree)
-        real = torch.zeros_like(self.count)
-        no = zero.bool()
-        categories = self.rows.sample.study.schema.most_categories
-        return Nodes(
-            left_offset=zero,
-            depth=zero + depth,
-            feature=zero,
-            cutoff=real + torch.inf,
-            sides=zero.new_zeros(len(zero), categories, dtype=torch.int8),
-            missing_left=~no,
-            missing_seen=no,
-            larger_left=~no,
-            binary=no,
-            gain=real,
-            p_value=real + torch.nan,
-            stop=zero + int(stop),
-            n_discovery=self.count.long(),
-            margin=real,
-        )
-
-    def _decide(
-        self, depth: int, best: SplitInfo, tolerance: Tensor, searched: list[Searched] | None
-    ) -> Nodes:
-        """A node splits if its best gain is positive and, where splits are tested, significant."""
-        leaves = self._leaves(depth, Stop.SPLIT)
-        larger_left = 2 * best.n_left >= self.count
-        missing_seen = best.n_missing > 0
-        splits = dataclasses.replace(
-            leaves,
-            feature=best.feature,
-            cutoff=best.cutoff,
-            margin=best.margin,
-            sides=best.sides,
-            missing_left=torch.where(missing_seen, best.missing_left, larger_left),
-            missing_seen=missing_seen,
-            larger_left=larger_left,
-            binary=best.binary,
-            gain=best.gain / take(self.rows.tree_size, self.tree),
-        )
-        stop = ~(best.gain > tolerance) * int(Stop.NO_GAIN)
-        stop = stop.masked_fill(best.gain == -torch.inf, int(Stop.NO_CANDIDATE))
-        p_value = leaves.p_value
-        if searched is not None and self.settings.split_alpha is not None:
-            p_value = self._test(splits, which(stop == int(Stop.SPLIT)), searched)
-            stop = stop.masked_fill(p_value > self.settings.split_alpha, int(Stop.NOT_SIGNIFICANT))
-
-        # `jump` counts within a list of levels, until the nodes are sorted by tree.
-        split = stop == int(Stop.SPLIT)
-        jump = len(split) - arange_like(len(split), stop) + 2 * (split.cumsum(0) - 1)
-        nodes = where_fields(split, splits, leaves)
-        return dataclasses.replace(nodes, left_offset=jump * split, stop=stop, p_value=p_value)
-
-    def _goes_right(self, nodes: Nodes) -> Tensor:
-        """Finished rows go some way from the last real node, which does not matter."""
-        node = self.builder.node.clamp(max=len(self.tree) - 1)
-        return nodes.goes_right(self.rows.sample.study.covariates, self.rows.position, node)
-
-    def _test(self, splits: Nodes, tested: Tensor, searched: list[Searched]) -> Tensor:
-        """The p-values of the `tested` nodes' splits, and NaN for the others."""
-        settings = self.settings
-        p_value = splits.p_value.clone()
-        if not len(tested):
-            return p_value
-        number = tested.new_full((len(self.tree) + 1,), len(tested))
-        node = take(
-            number.index_copy_(0, tested, arange_like(len(tested), tested)), self.builder.node
-        )
-        psi = self.builder.scores.psi
-        test = SplitTest(self.rows, node, len(tested), psi, settings.weights, settings.seed)
-        searched = [map_fields(lambda own: own.index_select(0, tested), own) for own in searched]
-        found = test.p_values(self._goes_right(splits), searched, settings.split_alpha or 1)
-        return p_value.index_copy_(0, tested, found)
-
-    def _move_rows(self, level: Nodes, split: Tensor, candidates: list[Candidates]) -> None:
-        children = 2 * len(split)
-        left = split.new_full((len(self.tree) + 1,), children)
-        left.index_copy_(0, split, 2 * arange_like(len(split), split))
-        child = take(left.int(), self.builder.node).add_(self._goes_right(level).int())
-        kept = self.builder.move(child.clamp_(max=children), children)
-        if kept is not None:
-            self.rows = self.builder.rows
-            for own in candidates:
-                own.keep_rows(kept)
-        self._squares = self._sum_of_squares()
-
-    def _advance(self, split: Tensor, n_left: Tensor) -> None:
-        """Move on to the children of the nodes that `split`."""
-        self.tree = take(self.tree, split).repeat_interleave(2)
-        self.count = torch.stack([n_left, self.count - n_left], 1).index_select(0, split).flatten()
-        self.key = hash_key(take(self.key, split)[:, None], arange_like(2, split)).flatten()
+    nodes, tree, new_position = _sort_by_tree(concatenate(levels), torch.cat(trees))
+    history = None
+    if records and all_candidates is not None:
+        splits = concatenate(records)
+        splits = dataclasses.replace(splits, node=take(new_position, splits.node))
+        history = SplitHistory(splits, all_candidates)
+    return GrownTrees(nodes, tree, weights, root_scores, root_critical, history)
 
 
-def _sorted_by_tree(nodes: Nodes, tree: Tensor) -> tuple[Nodes, Tensor]:
+def _sum_of_squares(frontier: Frontier) -> Tensor:
+    """Return Σ v ψ², of shape (effects, nodes). The scores already include the survey weight v."""
+    squares = frontier.psi.square()
+    if frontier.rows.survey_weight is not None:
+        squares = safe_divide(squares, frontier.rows.survey_weight)
+    return frontier.sum_by_node(squares)
+
+
+def _effect_weights(settings: Settings, roots: Frontier) -> EffectWeights:
+    size = roots.rows.tree_size
+    if roots.efficient is not None:  # Whitening takes the place of the weights.
+        no_effect = torch.full_like(roots.rows.replicate, -1)
+        return EffectWeights(torch.ones_like(size)[None], no_effect >= 0, no_effect)
+    tau = safe_divide(roots.sum_by_node(roots.psi), size)
+    mean_square = safe_divide(_sum_of_squares(roots), size)
+    return composite_weights(settings.weights, settings.normalize, tau, mean_square)
+
+
+def _criterion_at(
+    settings: Settings, frontier: Frontier, tree: Tensor, weights: EffectWeights, factor: Tensor
+) -> tuple[Composite | None, Tensor]:
+    """Return the fields `criterion` and `tolerance` of a level."""
+    if frontier.efficient is not None:
+        return None, factor.new_full((len(tree),), _TIE_OF_SCORE_STATISTIC)
+    gamma = take(weights.gamma, tree)
+    criterion = Composite(
+        CRITERIA[settings.criterion], gamma[..., None], take(factor, tree)[:, None]
+    )
+    return criterion, _TIE * (gamma * _sum_of_squares(frontier)).sum(0)
+
+
+def _allowed_covariates(settings: Settings, key: Tensor, n_covariates: int) -> Tensor | None:
+    """Draw a random `covariate_fraction` of the covariates for each node, as a mask."""
+    if settings.covariate_fraction == 1:
+        return None
+    n_allowed = max(1, math.ceil(settings.covariate_fraction * n_covariates - 1e-9))
+    random_keys = hash_key(key[:, None], arange_like(n_covariates, key) + 2)
+    return random_keys <= random_keys.sort(1).values[:, n_allowed - 1 : n_allowed]
+
+
+def _as_splits(leaves: Nodes, best: SplitInfo, level: Level) -> Nodes:
+    """Give every node its best split, and mark in `stop` those whose gain is not positive."""
+    larger_left = 2 * best.n_left >= leaves.n_discovery
+    missing_seen = best.n_missing > 0
+    stop = ~(best.gain > level.tolerance) * int(Stop.NO_GAIN)
+    tree_size = take(level.frontier.rows.tree_size, level.tree)
+    return dataclasses.replace(
+        leaves,
+        feature=best.feature,
+        cutoff=best.cutoff,
+        margin=best.margin,
+        sides=best.sides,
+        missing_left=torch.where(missing_seen, best.missing_left, larger_left),
+        missing_seen=missing_seen,
+        larger_left=larger_left,
+        binary=best.binary,
+        gain=best.gain if level.criterion is None else best.gain / tree_size,
+        stop=stop.masked_fill(best.gain == -torch.inf, int(Stop.NO_CANDIDATE)),
+    )
+
+
+def _keep_accepted(
+    splits: Nodes, leaves: Nodes, test: SplitTest | None, alpha: float | None
+) -> Nodes:
+    """Turn the nodes whose split has no gain, or fails its test, back into leaves."""
+    stop, p_value = splits.stop, leaves.p_value
+    if test is not None and alpha is not None:
+        p_value = test.p_value
+        stop = stop.masked_fill(p_value > alpha, int(Stop.NOT_SIGNIFICANT))
+    accepted = stop == int(Stop.SPLIT)
+    # Until `_sort_by_tree`, the children of this level follow it directly, in the same order.
+    offset = len(stop) - arange_like(len(stop), stop) + 2 * (accepted.cumsum(0) - 1)
+    nodes = where_fields(accepted, splits, leaves)
+    return dataclasses.replace(nodes, left_offset=offset * accepted, stop=stop, p_value=p_value)
+
+
+def _goes_right(frontier: Frontier, nodes: Nodes) -> Tensor:
+    """Return a mask of the rows that go right. It is meaningless for rows of finished leaves."""
+    rows, node = frontier.rows, frontier.node.clamp(max=frontier.n_nodes - 1)
+    return nodes.goes_right(rows.sample.study.covariates, rows.position, node)
+
+
+def _next_frontier(
+    settings: Settings,
+    frontier: Frontier,
+    candidates: list[Candidates],
+    nodes: Nodes,
+    split: Tensor,
+) -> tuple[Frontier, list[Candidates]]:
+    """Move the rows to the children of the nodes `split`, and compute their scores there."""
+    n_children = 2 * len(split)
+    left_child = split.new_full((frontier.n_nodes + 1,), n_children)
+    left_child.index_copy_(0, split, 2 * arange_like(len(split), split))
+    node = take(left_child.int(), frontier.node).add_(_goes_right(frontier, nodes).int())
+    node.clamp_(max=n_children)
+
+    scorer, pairs, kept_pairs, kept_rows = frontier.scorer, frontier.pairs, None, None
+    if pairs is not None:
+        pairs, kept_pairs = pairs.within(node, arange_like(n_children + 1, node) < n_children)
+    active = node.clone().ne_(n_children)
+    if int(active.sum()) <= tuning.DROPPED * len(node):
+        kept_rows = which(active)
+        scorer, node = scorer.subset(kept_rows), take(node, kept_rows)
+        pairs = pairs and pairs.renumbered(active)
+        candidates = [listed.subset(kept_rows) for listed in candidates]
+    if scorer.by_group or frontier.efficient is not None:
+        return score_frontier(scorer, pairs, node, n_children, settings.criterion), candidates
+
+    # Horvitz-Thompson scores are the same in every node, so they are carried over.
+    def select(values: Tensor | None, index: Tensor | None) -> Tensor | None:
+        return values if values is None or index is None else take(values, index)
+
+    psi = frontier.psi if kept_rows is None else take(frontier.psi, kept_rows)
+    unit_terms = select(frontier.unit_terms, kept_rows)
+    pair_terms = select(frontier.pair_terms, kept_pairs)
+    return Frontier(scorer, node, n_children, psi, unit_terms, pairs, pair_terms), candidates
+
+
+def _sort_by_tree(nodes: Nodes, tree: Tensor) -> tuple[Nodes, Tensor, Tensor]:
+    """Sort nodes that are listed by level. Returns them, their trees and their new positions."""
     tree, order = tree.sort(stable=True)
-    own = arange_like(len(order), order)
-    place = torch.empty_like(order).scatter_(0, order, own)
-    nodes = dataclasses.replace(nodes, left_offset=take(place, own + nodes.left_offset) - place)
-    return map_fields(lambda values: values.index_select(0, order), nodes), tree
+    old_position = arange_like(len(order), order)
+    new_position = torch.empty_like(order).scatter_(0, order, old_position)
+    left_offset = take(new_position, old_position + nodes.left_offset) - new_position
+    nodes = dataclasses.replace(nodes, left_offset=left_offset)
+    return map_fields(lambda values: values.index_select(0, order), nodes), tree, new_position

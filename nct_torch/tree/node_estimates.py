@@ -1,5 +1,6 @@
 """The effects in every node of some trees, and the tests that their leaves differ."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -7,125 +8,140 @@ from torch import Tensor
 
 from nct_torch import _tuning as tuning
 from nct_torch._options import Variance
-from nct_torch.estimation.estimates import Estimates, Moments, finish, group_moments
-from nct_torch.estimation.heterogeneity import Leaves, wald_by_clusters, wald_by_pairs
+from nct_torch.estimation.estimates import (
+    Estimates,
+    Moments,
+    add_variance,
+    finish_estimates,
+    plan_variance,
+)
+from nct_torch.estimation.heterogeneity import tabulate_leaves, wald_by_clusters, wald_by_pairs
 from nct_torch.estimation.pair_terms import GroupPairs, PairTerms
 from nct_torch.estimation.rows import CellSums, Groups, Rows, cell_sums
-from nct_torch.estimation.scores import Scorer, Scores, combine_cells
-from nct_torch.estimation.variance import add_terms
-from nct_torch.kernels.tensors import map_fields, max_int, offsets, sum_by, take
+from nct_torch.estimation.scores import Scorer, VarianceScores
+from nct_torch.estimation.variance import cluster_sums
+from nct_torch.kernels.tensors import map_fields, max_int, sum_by, take, which
 from nct_torch.tree.nodes import Nodes
 
 
-class NodeEstimator:
-    """Estimates on the rows of `scorer`, in trees of `size` nodes each.
+@dataclass(frozen=True)
+class NodeEstimates:
+    """The estimates in every node, and the intermediate results that later steps need."""
 
-    Attributes:
-        estimates: in every node.
+    estimates: Estimates
+    leaves: Groups  # The rows' leaves, with the sums by cell in all nodes.
+    leaf_scores: VarianceScores | None = None
+    leaf_pairs: GroupPairs | None = None
+
+
+def node_paths(nodes: Nodes, rows: Rows) -> list[Tensor]:
+    """Return each row's node at each depth. A row stays in its leaf once it has reached it."""
+    paths = [take(which(nodes.depth == 0).int(), rows.tree)]
+    for _ in range(max_int(nodes.depth)):
+        paths.append(nodes.descend(rows.sample.study.covariates, rows.position, paths[-1]))
+    return paths
+
+
+def node_cell_sums(nodes: Nodes, rows: Rows, leaf: Tensor) -> CellSums:
+    """Sum the rows by cell in each leaf, and add those sums to all the leaf's ancestors."""
+    n_nodes = len(nodes.depth)
+    in_leaves = cell_sums(rows, Groups(n_nodes, leaf))
+    sums = torch.stack([in_leaves.count, in_leaves.size, in_leaves.total, in_leaves.outcome]).mT
+    for depth in range(max_int(nodes.depth), 0, -1):
+        sums = sums + sum_by(sums * (nodes.depth == depth), nodes.parent, n_nodes)
+    return CellSums(*sums.mT.contiguous())
+
+
+def estimate_nodes(
+    scorer: Scorer,
+    pairs: PairTerms | None,
+    variance: Variance | None,
+    nodes: Nodes,
+    tree: Tensor,
+    paths: list[Tensor],
+    *,
+    for_wald_tests: bool = False,
+) -> NodeEstimates:
+    """Estimate the effects in the leaves, and then in the splits at each depth.
+
+    Args:
+        scorer: the reported effects on the estimation rows.
+        pairs: the dependent pairs of those rows, if some tree uses the pairwise variance.
+        variance: the user's option, or None to skip the standard errors.
+        nodes, tree: the nodes, and the tree of each.
+        paths: from `node_paths`.
+        for_wald_tests: whether to keep the terms of the pairs that join two leaves.
     """
+    rows, estimator = scorer.rows, scorer.estimator
+    n_nodes, deepest = len(tree), len(paths) - 1
+    sums = node_cell_sums(nodes, rows, paths[-1])
+    training = node_paths(nodes, estimator.discovery) if estimator.trains else [None] * len(paths)
+    leaves = Groups(n_nodes, paths[-1], training[-1], sums, tree)
+    if variance is None and (estimate := scorer.estimates_from_sums(sums)) is not None:
+        moments = Moments.without_variance(estimate)
+        return NodeEstimates(finish_estimates(scorer, sums, moments), leaves)
+    plan = None if variance is None else plan_variance(scorer, leaves, variance, pairs)
 
-    def __init__(
-        self,
-        scorer: Scorer,
-        pairs: PairTerms | None,
-        variance: Variance | None,
-        nodes: Nodes,
-        size: Tensor,
-    ):
-        self.scorer = scorer
-        self.pairs = pairs
-        self.variance = variance
-        self.nodes = nodes
-        self.size = size
-        self.deepest = max_int(nodes.depth)
-        self._paths = self._descend(scorer.rows)
-        self._leaves = Groups(len(nodes.left_offset), self._paths[-1])
-        self._scores: Scores | None = None  # within the leaves
-        self._between: GroupPairs | None = None
+    def with_variance(
+        estimate: Tensor, scores: VarianceScores, groups: Groups, terms: GroupPairs | None
+    ) -> Moments:
+        if plan is None:
+            return Moments.without_variance(estimate)
+        return add_variance(estimate, scores, groups, terms, plan)
 
-        in_leaves = cell_sums(scorer.rows, self._leaves)
-        fields = torch.stack([own.T for own in vars(in_leaves).values()])
-        self._sums = CellSums(*self._roll_up(fields).mT)
-        moments = self._from_sums() if tuning.ROLLED_UP else None
-        self.estimates = finish(scorer, self._sums, moments or self._by_depth())
+    estimate, leaf_scores = scorer.estimate(leaves)
+    leaf_pairs = None
+    if pairs is not None and (for_wald_tests or (deepest and not scorer.by_group)):
+        span = max_int(tree.bincount())
+        leaf_pairs = pairs.summed_by_group(rows, leaf_scores.value, leaves, span)
+    elif pairs is not None:
+        leaf_pairs = pairs.by_group(rows, leaf_scores.value, leaves)
+    moments = with_variance(estimate, leaf_scores, leaves, leaf_pairs)
 
-    def _descend(self, rows: Rows) -> list[Tensor]:
-        """Each row's node at each depth."""
-        path = [take(offsets(self.size).int(), rows.tree)]
-        for _ in range(self.deepest):
-            path.append(self.nodes.descend(rows.sample.study.covariates, rows.position, path[-1]))
-        return path
+    terms = leaf_pairs
+    for depth in reversed(range(deepest)):
+        is_split = (nodes.depth == depth) & (nodes.left_offset > 0)
+        groups = Groups(n_nodes, paths[depth], training[depth], sums, tree)
+        if scorer.by_group:
+            split_scorer, groups, split_pairs = _rows_in(is_split, scorer, groups, pairs)
+            estimate, scores = split_scorer.estimate(groups)
+            terms = split_pairs and split_pairs.by_group(scores.rows, scores.value, groups)
+        else:  # The scores are the same in all nodes, so the pair terms are only added up again.
+            scores, terms = leaf_scores, terms and terms.regrouped(nodes.lifted_to(depth))
+            if leaf_scores.scores is not None:
+                estimate = scorer.estimate(groups)[0]
+        in_splits = with_variance(estimate, scores, groups, terms)
+        moments = map_fields(partial(torch.where, is_split), in_splits, moments)
+    return NodeEstimates(finish_estimates(scorer, sums, moments), leaves, leaf_scores, leaf_pairs)
 
-    def _roll_up(self, sums: Tensor) -> Tensor:
-        """Add `sums` (..., nodes) to all the nodes above each."""
-        for depth in range(self.deepest, 0, -1):
-            sums += sum_by(sums * (self.nodes.depth == depth), self.nodes.parent, sums.shape[-1])
-        return sums
 
-    def _by_depth(self) -> Moments:
-        """The plain way: the nodes at each depth are a partition, and are estimated as groups."""
-        estimator = self.scorer.estimator
-        training = self._descend(estimator.discovery) if estimator.trains else None
-        pairs = [self.pairs]
-        for depth, node in enumerate(self._paths[1:], 1):
-            pairs.append(pairs[-1] and pairs[-1].within(node, self.nodes.depth == depth)[0])
+def _rows_in(
+    wanted: Tensor, scorer: Scorer, groups: Groups, pairs: PairTerms | None
+) -> tuple[Scorer, Groups, PairTerms | None]:
+    """Drop the pairs outside the `wanted` groups, and the rows too if that saves enough work."""
+    active = take(wanted, groups.of_row)
+    index = which(active)
+    if pairs is not None and len(index) < len(active):
+        pairs = pairs.within(groups.of_row, wanted)[0]
+    if len(index) > tuning.DROPPED * len(active):
+        return scorer, groups, pairs
+    of_row = take(groups.of_row, index)
+    groups = Groups(groups.count, of_row, groups.of_training, groups.sums, groups.tree)
+    return scorer.subset(index), groups, pairs and pairs.renumbered(active)
 
-        def at(depth: int) -> tuple[Moments, Scores]:
-            of_training = None if training is None else training[depth]
-            groups = Groups(self._leaves.count, self._paths[depth], of_training, self._sums)
-            return group_moments(
-                self.scorer, groups, self.variance, pairs[depth], self.nodes.depth == depth
-            )
 
-        found, self._scores = at(self.deepest)
-        for depth in reversed(range(self.deepest)):
-            here = self.nodes.depth == depth
-            found = map_fields(partial(torch.where, here), at(depth)[0], found)
-        return found
+def wald_tests(found: NodeEstimates, nodes: Nodes, pairwise: Tensor) -> Tensor:
+    """Test that each effect is the same in all leaves, and return (trees, effects, 3).
 
-    def _from_sums(self) -> Moments | None:
-        """The same in one pass, where the leaves' sums by cell are enough; None where not."""
-        effects, estimator = self.scorer.effects, self.scorer.estimator
-        means = estimator.cell_means(self._sums) if effects.by_cell_alone else None
-        if means is None:
-            return None
-        estimate = combine_cells(effects.weights, means.T)
-        if self.variance is None:
-            return Moments.bare(estimate)
-        if self.pairs is None or self.scorer.by_group or effects.sample.study.min_probability:
-            return None
-
-        # The scores ignore the node, so a pair counts from the lowest node with both ends upward.
-        rows, nodes = self.scorer.rows, self._leaves.count
-        value = rows.times_survey_weight(rows.outcome * rows.inverse_probability)
-        self._between = self.pairs.between(rows, value, self._leaves, max_int(self.size))
-        one, other = self._between.one, self._between.other
-        for _ in range(2 * self.deepest):  # a node comes after its parent
-            one, other = torch.minimum(one, other), torch.maximum(one, other)
-            other = torch.where(other > one, take(self.nodes.parent, other), other)
-        slot = torch.add(self._leaves.of_row, rows.cell, alpha=nodes)
-        squares = sum_by(rows.times_copies(value.square()), slot, effects.weights.shape[1] * nodes)
-        over_units = effects.weights.square() @ squares.view(-1, nodes)
-        over_pairs = sum_by(self._between.parts.sum(0), one, nodes)
-        n2_variance = add_terms(*self._roll_up(torch.stack([over_units, over_pairs])))
-        return None if (n2_variance < 0).any() else Moments.normal(estimate, n2_variance)
-
-    def wald_tests(self, tree: Tensor) -> Tensor:
-        """(trees, effects, 3) the test that an effect is the same in all the leaves."""
-        rows, effects = self.scorer.rows, self.scorer.effects
-        estimates: Estimates = self.estimates
-        leaves = Leaves.of(
-            estimates, self._sums.size.sum(1), self.nodes.left_offset == 0, tree, rows.trees
-        )
-        by_pairs = None
-        if self.pairs is not None:
-            if self._between is None:
-                assert self._scores is not None
-                span = max_int(self.size)
-                self._between = self.pairs.between(rows, self._scores.value, self._leaves, span)
-            by_pairs = wald_by_pairs(leaves, self._between)
-            if not effects.scored:
-                return by_pairs
-        assert self._scores is not None
-        by_clusters = wald_by_clusters(leaves, rows, self._scores.psi, self._leaves.of_row)
-        return by_clusters if by_pairs is None else by_clusters.where(effects.is_scored, by_pairs)
+    `pairwise` is a mask of the trees that use the pairwise variance.
+    """
+    scores, groups = found.leaf_scores, found.leaves
+    assert scores is not None and groups.sums is not None and groups.tree is not None
+    size, is_leaf = groups.sums.size.sum(1), nodes.left_offset == 0
+    leaves = tabulate_leaves(found.estimates, size, is_leaf, groups.tree, len(pairwise))
+    by_pairs = None if found.leaf_pairs is None else wald_by_pairs(leaves, found.leaf_pairs)
+    uses_pairs = pairwise[:, None, None] & ~scores.effects.is_custom
+    if by_pairs is not None and uses_pairs.all():
+        return by_pairs
+    by_clusters = wald_by_clusters(leaves, scores.rows, cluster_sums(scores, groups))
+    return by_clusters if by_pairs is None else torch.where(uses_pairs, by_pairs, by_clusters)

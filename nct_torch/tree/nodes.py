@@ -1,4 +1,4 @@
-"""Fitted trees as flat parallel tensors, and the way a unit goes down them."""
+"""Fitted trees as flat, parallel tensors, and the routing of units down them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class Stop(IntEnum):
 
 
 def _entries(matrix: Tensor, row: Tensor, node: Tensor, column: Tensor) -> Tensor:
-    """`matrix[row[node], column]`, as one flat lookup. The matrix may be a view with gaps."""
+    """Return `matrix[row[node], column]` by one flat lookup. The matrix may be a strided view."""
     rows, columns = matrix.shape
     row_step, column_step = matrix.stride()
     length = (rows - 1) * row_step + (columns - 1) * column_step + 1 if matrix.numel() else 0
@@ -46,25 +46,28 @@ def _entries(matrix: Tensor, row: Tensor, node: Tensor, column: Tensor) -> Tenso
 
 @dataclass(frozen=True)
 class Nodes:
-    """A row per node. A tree's nodes are consecutive, level by level, and siblings are adjacent.
+    """The nodes of some trees, one per row. A tree's nodes are listed level by level.
 
-    A leaf looks like a split that sends everything left, to itself.
+    The right child directly follows the left one. A leaf is stored as a split that sends every unit
+    left, to the leaf itself.
     """
 
-    left_offset: Tensor  # how many rows further on the left child is; 0 for a leaf
+    left_offset: Tensor  # How many rows further on the left child is; 0 for a leaf.
     depth: Tensor
     feature: Tensor
-    cutoff: Tensor  # x <= cutoff goes left; inf for present against missing, and for categories
-    sides: Tensor  # (nodes, most categories) where each category goes; all UNSEEN for a number
+    # Units with x <= cutoff go left. It is infinite for a categorical split, and for a split of
+    # present from missing values.
+    cutoff: Tensor
+    sides: Tensor  # (nodes, categories) where each category goes. All are UNSEEN for a number.
     missing_left: Tensor
-    missing_seen: Tensor  # whether discovery met a missing value here
-    larger_left: Tensor  # where an unseen category goes
-    binary: Tensor  # whether discovery met only 0 and 1 in this covariate
-    gain: Tensor  # in the criterion
-    p_value: Tensor  # of the best split; NaN where none was tested
-    stop: Tensor
+    missing_seen: Tensor  # Whether a discovery unit in this node had a missing value.
+    larger_left: Tensor  # Whether the left child is the larger, where unseen categories go.
+    binary: Tensor  # Whether the discovery units had only 0 and 1 in this covariate.
+    gain: Tensor  # The gain in Q, or the statistic S of the efficient scores.
+    p_value: Tensor  # The p-value of the best split, or NaN if none was tested.
+    stop: Tensor  # A `Stop`.
     n_discovery: Tensor
-    margin: Tensor  # how far the nearest discovery value lies from the cutoff; NaN if not known
+    margin: Tensor  # The distance from the cutoff to the nearest discovery value; NaN if unknown.
 
     def __setstate__(self, state: dict[str, Tensor]) -> None:
         """Migrate the pickles of earlier releases."""
@@ -73,7 +76,7 @@ class Nodes:
         vars(self).update({"margin": torch.full_like(state["cutoff"], torch.nan)} | state)
 
     def goes_right(self, covariates: Tensor, position: Tensor, node: Tensor) -> Tensor:
-        """Whether the units at `position` in `covariates` (covariates, units) go right."""
+        """Return whether the units at `position` in `covariates` go right from their `node`."""
         x = _entries(covariates, self.feature, node, position)
         right = take(self.cutoff, node).lt_(x).bool()
         if width := self.sides.shape[1]:
@@ -88,36 +91,67 @@ class Nodes:
         return right
 
     def descend(self, covariates: Tensor, position: Tensor, node: Tensor) -> Tensor:
-        """One level further down."""
+        """Return the units' nodes one level further down."""
         left = (arange_like(len(self.left_offset), node) + self.left_offset).to(node.dtype)
         return take(left, node).add_(self.goes_right(covariates, position, node).to(node.dtype))
 
     def leaves(self, covariates: Tensor, position: Tensor, node: Tensor) -> Tensor:
-        """All the way down."""
+        """Return the leaves that the units reach from `node`."""
         for _ in range(max_int(self.depth)):
             node = self.descend(covariates, position, node)
         return node
 
     @lazy
     def parent(self) -> Tensor:
-        """Each node's parent; a root's is itself."""
+        """Each node's parent. A root is its own parent."""
         split = which(self.left_offset)
         left = split + take(self.left_offset, split)
-        own = arange_like(len(self.left_offset), self.left_offset)
-        return own.index_copy(0, torch.cat([left, left + 1]), split.repeat(2))
+        itself = arange_like(len(self.left_offset), self.left_offset)
+        return itself.index_copy(0, torch.cat([left, left + 1]), split.repeat(2))
+
+    def lifted_to(self, depth: int) -> Tensor:
+        """Map the nodes one level below `depth` to their parents, and all others to themselves."""
+        itself = arange_like(len(self.depth), self.depth)
+        return torch.where(self.depth == depth + 1, self.parent, itself)
+
+
+def leaf_nodes(n_discovery: Tensor, depth: int, stop: Stop, n_categories: int) -> Nodes:
+    """Return a leaf for each of the numbers of discovery units `n_discovery`."""
+    zero = torch.zeros_like(n_discovery, dtype=torch.long)
+    real_zero, false = zero.double(), zero.bool()
+    return Nodes(
+        left_offset=zero,
+        depth=zero + depth,
+        feature=zero,
+        cutoff=real_zero + torch.inf,
+        sides=zero.new_zeros(len(zero), n_categories, dtype=torch.int8),
+        missing_left=~false,
+        missing_seen=false,
+        larger_left=~false,
+        binary=false,
+        gain=real_zero,
+        p_value=real_zero + torch.nan,
+        stop=zero + int(stop),
+        n_discovery=n_discovery.long(),
+        margin=real_zero,
+    )
 
 
 @dataclass(frozen=True)
 class PerTree:
-    size: Tensor  # (trees,) the number of nodes
-    by_variance: Tensor  # (trees,) as in `EffectWeights`
-    dominant: Tensor  # (trees,) likewise
-    checksum: Tensor  # (trees,) of the data, from `checksums`
-    wald: Tensor  # (trees, effects, 3) F and its two degrees of freedom
-    checksum_version: Tensor  # (trees,)
+    """The results that have one row for each tree."""
+
+    size: Tensor  # The number of nodes.
+    by_variance: Tensor  # As in `EffectWeights`.
+    dominant: Tensor  # As in `EffectWeights`.
+    checksum: Tensor  # A checksum of the data.
+    wald: Tensor  # (trees, effects, 3) the F statistic and its two degrees of freedom.
+    checksum_version: Tensor
+    pairwise: Tensor | None = None  # Whether the pairwise variance was used; None in older fits.
+    detectable: Tensor | None = None  # (trees, effects) from `detectable_differences`.
 
     def __setstate__(self, state: dict[str, Tensor]) -> None:
-        """Pickles of the first release have its checksums."""
+        """Migrate the pickles of the first release, whose checksums have no version."""
         vars(self).update({"checksum_version": torch.ones_like(state["size"])} | state)
 
 
@@ -131,7 +165,7 @@ class FittedTrees:
 
     @lazy
     def bounds(self) -> Tensor:
-        """(trees + 1,) each tree's root, then the number of nodes."""
+        """The position of each tree's root, followed by the number of nodes."""
         return offsets(self.trees.size)
 
     @lazy
@@ -140,13 +174,14 @@ class FittedTrees:
         return segment_ids(self.bounds, len(self.nodes.left_offset))
 
     def leaves_in_all(self, covariates: Tensor, position: Tensor) -> Tensor:
-        """(trees, units) each unit's leaf in each tree, counted over all trees."""
+        """Return each unit's leaf in each tree, (trees, units), numbered over all trees."""
         roots = self.bounds[:-1]
         node = roots.repeat_interleave(len(position))
         leaf = self.nodes.leaves(covariates, position.repeat(len(roots)), node)
         return leaf.view(len(roots), len(position))
 
     def part(self, first: int, last: int) -> "FittedTrees":
+        """Return a copy of the trees from `first` up to, but not including, `last`."""
         start = int(self.bounds[first])
         stop = int(self.bounds[last])
         return FittedTrees(

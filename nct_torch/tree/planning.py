@@ -1,6 +1,7 @@
-"""Which clusters each tree discovers and estimates on, and how the trees are cut into chunks."""
+"""Which clusters each tree chooses its splits on, and which it estimates on."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -13,43 +14,58 @@ from nct_torch.estimation.rows import usable_clusters
 from nct_torch.inputs.labels import locate, to_numpy
 from nct_torch.kernels.random import hash_key, seed_key
 from nct_torch.kernels.tensors import arange_like
-from nct_torch.tree.settings import Plan, Settings
+from nct_torch.tree.settings import Settings
 
 
-def histogram_cost(settings: Settings, covariates: int, units: Any) -> Any:
-    """What one tree's deepest search adds to its chunk's cost."""
-    nodes = 2 ** min(max(settings.max_depth - 1, 0), 8)
-    wide = 16 * (settings.split_alpha is not None) + 8 * ESTIMATORS[settings.estimator].trains
-    return units * covariates // 20 + nodes * covariates * (1 + wide) * 16
+@dataclass(frozen=True)
+class Plan:
+    """The trees to grow. Each is described by a replicate and by copies of its clusters."""
+
+    replicate: Tensor  # (trees,) in increasing order.
+    discovery: Tensor  # (trees, clusters) the copies of each cluster that choose the splits.
+    estimation: Tensor  # (trees, clusters) the copies that the effects are estimated on.
+    number: Tensor  # (trees,) this seeds each tree's random choice of covariates.
+    # (trees, 2, clusters) the `side` of `select_rows` for discovery and for estimation. By default
+    # it is the clusters that each holds.
+    sides: Tensor | None = None
+
+
+def search_cost(settings: Settings, n_covariates: int, n_units: Any) -> Any:
+    """Estimate the memory that one tree's search needs, in the units of `chunk_budget`."""
+    if settings.criterion == "score":  # Its trees are small, but it holds a regression's columns.
+        return n_units * n_covariates // 2 + n_covariates * (500 + n_covariates)
+    n_nodes = 2 ** min(max(settings.max_depth - 1, 0), 8)
+    extra = 16 * (settings.split_alpha is not None) + 8 * ESTIMATORS[settings.estimator].trains
+    return n_units * n_covariates // 20 + n_nodes * n_covariates * (1 + extra) * 16
 
 
 def draw_clusters(among: Tensor, fraction: float, key: Tensor) -> Tensor:
-    """A random `fraction` of the clusters `among` (trees, clusters), rounded.
+    """Draw a random `fraction` of the clusters in the mask `among` (trees, clusters).
 
-    It is never none, nor all unless the fraction is 1. The draw depends on each tree's `key` and
-    on the clusters' positions alone.
+    At least one cluster is drawn, and at least one is left unless the fraction is 1. The draw
+    depends only on each tree's `key` and on the positions of the clusters.
     """
     count = among.sum(1, keepdim=True)
     wanted = (count.double() * fraction + 0.5 + 1e-9).long()
     wanted = wanted.minimum(count - int(fraction < 1)).clamp(min=1)
-    lots = (hash_key(key.view(-1, 1), arange_like(among.shape[1], among)) >> 1).expand_as(among)
-    rank = lots.masked_fill(~among, 2**62).argsort(dim=1, stable=True).argsort(dim=1)
-    return among & (rank < wanted)
+    random_keys = hash_key(key.view(-1, 1), arange_like(among.shape[1], among)) >> 1
+    random_keys = random_keys.expand_as(among).masked_fill(~among, 2**62)
+    return among & (random_keys.argsort(dim=1, stable=True).argsort(dim=1) < wanted)
 
 
 def chosen_clusters(chosen: Any, labels: Sequence[Any], where: str = "") -> list[int]:
-    """The positions of the user's discovery clusters."""
+    """Return the positions of the discovery clusters that the user listed."""
     chosen = to_numpy(chosen)
     if isinstance(chosen, str) or not hasattr(chosen, "__iter__"):
-        raise InputError(f"discovery must be a list of cluster labels{where}, not {chosen!r}.")
+        raise InputError(f"`discovery` must be a list of cluster labels{where}, not {chosen!r}.")
     listed = [to_numpy(label) for label in chosen]
-    found = locate(listed, labels)
-    if unknown := [label for label, place in zip(listed, found, strict=True) if place < 0]:
+    positions = locate(listed, labels)
+    if unknown := [label for label, at in zip(listed, positions, strict=True) if at < 0]:
         raise InputError(
-            f"discovery names clusters that do not exist{where}: {some(unknown)}. "
-            f"There are {some(labels)}."
+            f"`discovery` names clusters that do not exist{where}: {some(unknown)}. "
+            f"The clusters are {some(labels)}."
         )
-    return found.tolist()
+    return positions.tolist()
 
 
 def honest_plan(
@@ -60,51 +76,62 @@ def honest_plan(
     seed: int,
     where: Callable[[int], str] = lambda _: "",
 ) -> Plan:
-    """A tree for each replicate. A replicate's draw is that of its single fit."""
+    """Plan one tree for each replicate. A replicate gets the same clusters as in a fit of its own.
+
+    Args:
+        sample: the data.
+        chosen: the positions of each replicate's discovery clusters, or None to draw them.
+        fraction: the share of the clusters to draw.
+        held_out: whether to estimate on the other clusters, rather than on all.
+        seed: the seed of the draw.
+        where: names a replicate in an error message.
+    """
     usable = usable_clusters(sample)
     replicate = arange_like(len(usable), usable)
     if chosen is None:
         discovery = draw_clusters(usable, fraction, seed_key(seed, usable.device))
     else:
-        places = [row * usable.shape[1] + place for row, own in enumerate(chosen) for place in own]
+        width = usable.shape[1]
+        positions = [row * width + at for row, listed in enumerate(chosen) for at in listed]
         discovery = torch.zeros_like(usable)
-        discovery.view(-1).index_fill_(0, replicate.new_tensor(places), True)
+        discovery.view(-1).index_fill_(0, replicate.new_tensor(positions), True)
         discovery &= usable
     estimation = usable & ~discovery if held_out else usable
-    if not (fine := discovery.any(1) & estimation.any(1)).all():
-        first = int(fine.int().argmin())
-        raise _no_split(
-            int(usable[first].sum()), bool(discovery[first].any()), held_out, where(first)
-        )
+    if not (has_both := discovery.any(1) & estimation.any(1)).all():
+        first = int(has_both.int().argmin())
+        n_clusters, has_discovery = int(usable[first].sum()), bool(discovery[first].any())
+        raise _empty_side_error(n_clusters, has_discovery, held_out, where(first))
     sides = two_sides(discovery, held_out)
     return Plan(replicate, discovery.long(), estimation.long(), torch.zeros_like(replicate), sides)
 
 
 def two_sides(for_discovery: Tensor, held_out: bool) -> Tensor:
-    """`Plan.sides`. A fit that is not honest has no sides to keep apart."""
+    """Return `Plan.sides`. If nothing is held out, there are no sides to keep apart."""
     sides = torch.stack([for_discovery, ~for_discovery], 1)
     return sides if held_out else torch.ones_like(sides)
 
 
-def _no_split(clusters: int, has_discovery: bool, held_out: bool, where: str) -> InputError:
-    if clusters == 0:
+def _empty_side_error(
+    n_clusters: int, has_discovery: bool, held_out: bool, where: str
+) -> InputError:
+    if n_clusters == 0:
         return InputError(
             f"No unit is eligible{where}: for each, the design and the exposure rule out some "
-            "required cell. Use a denser network, another exposure or design, or required_cells."
+            "required cell. Use a denser network, another exposure or design, or `required_cells`."
         )
-    if clusters == 1 and held_out:
+    if n_clusters == 1 and held_out:
         return InputError(
             f"Only one cluster has eligible units{where}, and an honest tree needs at least two: "
             "one to find splits and one to estimate. Check the cluster column, let the network's "
-            "communities stand in with cluster=None, or use estimate_effects."
+            "communities serve as clusters with cluster=None, or use `nct.estimate_effects`."
         )
-    side, mend = ("estimation", "fewer") if has_discovery else ("discovery", "more")
+    side, amount = ("estimation", "fewer") if has_discovery else ("discovery", "more")
     return InputError(
-        f"No cluster with eligible units is left for {side}{where}. List {mend} in discovery."
+        f"No cluster with eligible units is left for {side}{where}. List {amount} in `discovery`."
     )
 
 
 def name_sides(sides: Tensor, labels: Sequence[Any]) -> dict[str, list[Any]]:
-    """The labels of the clusters on each side of the honest split, from copies (2, clusters)."""
+    """Return the labels of the clusters on each side, given their copies (2, clusters)."""
     discovery, estimation = ([labels[k] for k in side.nonzero()[0]] for side in to_numpy(sides))
     return {"discovery_clusters": discovery, "estimation_clusters": estimation}

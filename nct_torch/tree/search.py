@@ -1,6 +1,7 @@
-"""The best split of every node of a level. The search sees scores, never what they mean."""
+"""Finding the best split of every node of a level."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,119 +11,140 @@ from torch import Tensor
 from nct_torch import _tuning as tuning
 from nct_torch.kernels.chunks import map_chunks
 from nct_torch.kernels.tensors import arange_like, concatenate, map_fields, take
-from nct_torch.tree.bins import Binned, cut_between, order_categories
+from nct_torch.tree.bins import Binned, order_categories
 from nct_torch.tree.candidates import Candidates
-from nct_torch.tree.child_sums import HistogramBuilder, LeftSums
-from nct_torch.tree.criterion import Composite, Leaf, in_sample
+from nct_torch.tree.child_sums import Frontier, LeftSums, add_penalty, left_sums
+from nct_torch.tree.criterion import Composite, Leaf, in_sample, score_statistic
 from nct_torch.tree.nodes import LEFT, RIGHT
 
 
 @dataclass(frozen=True)
 class Level:
-    """The nodes at one depth of all trees."""
+    """The nodes at one depth of all trees, and the rules for splitting them."""
 
-    builder: HistogramBuilder
-    known: dict[Binned, LeftSums]  # the sums of blocks that need no histogram
+    frontier: Frontier
     tree: Tensor  # (nodes,)
-    criterion: Composite
-    tolerance: Tensor  # (nodes,) gains closer than this are equal
-    allowed: Tensor | None  # (nodes, covariates) which each node may try
+    criterion: Composite | None  # None stands for `score_statistic`.
+    tolerance: Tensor  # (nodes,) gains that are closer than this count as equal.
+    allowed: Tensor | None  # (nodes, covariates) the covariates that each node may try.
     min_size: int
-
-    def left_sums(self, block: Binned) -> LeftSums:
-        return self.known[block] if block in self.known else self.builder.left_sums(block)
+    known_sums: dict[Binned, LeftSums]  # The sums of the blocks that need no histogram.
 
 
 @dataclass(frozen=True)
 class SplitInfo:
-    """The best split of each node."""
+    """The best split of each node. The fields that `Nodes` also has are described there."""
 
-    gain: Tensor  # N_tr times the gain in Q; -inf where no split is feasible
+    candidate: Tensor  # The split's position in its list of candidates.
+    gain: Tensor  # N_tr times the gain in Q, or the statistic S. It is -inf if none is feasible.
     feature: Tensor
-    cutoff: Tensor  # infinite for categories, and for present against missing
+    cutoff: Tensor
     margin: Tensor
-    sides: Tensor  # (nodes, most categories)
+    sides: Tensor
     missing_left: Tensor
+    binary: Tensor
     n_missing: Tensor
     n_left: Tensor
-    binary: Tensor
 
 
 @dataclass(frozen=True)
 class Searched:
-    """What the test of a split needs to know of the search over one block."""
+    """What the search saw of one list of candidates. The test of the best split needs it."""
 
-    block: Binned
-    ordered: Binned  # the same, with its categories in order
-    n_left: Tensor  # (nodes, candidates)
+    candidates: Candidates
+    ordered_blocks: list[Binned]  # The blocks, with their categories in each node's order.
+    category_rank: Tensor  # From `with_categories_ordered`.
+    sums: LeftSums
     feasible: Tensor  # (nodes, candidates)
 
 
+# A search maps a level, its candidates and the number of levels left to each node's split.
+Search = Callable[[Level, list[Candidates], int], SplitInfo]
+
+
+def best_splits(
+    level: Level, candidate_lists: list[Candidates], *, keep: bool = False
+) -> tuple[SplitInfo, list[Searched]]:
+    """Return each node's best feasible split and, if `keep` is true, what was searched."""
+    winners, kept = [], []
+    for candidates in candidate_lists:
+        winner, searched = _search_list(level, candidates)
+        winners.append(winner)
+        kept += [searched] if keep else []
+    if len(winners) == 1:
+        return winners[0], kept
+    stacked = map_fields(lambda *parts: torch.stack(parts), *winners)
+    tied = stacked.gain >= stacked.gain.amax(0) - level.tolerance
+    first = stacked.feature.masked_fill(~tied, 2**62).argmin(0)
+    return map_fields(lambda values: values[first, arange_like(len(first), first)], stacked), kept
+
+
+def _search_list(level: Level, candidates: Candidates) -> tuple[SplitInfo, Searched]:
+    frontier, device = level.frontier, level.tree.device
+    blocks, rank = with_categories_ordered(level, candidates)
+    penalised = level.criterion is not None and level.criterion.q is not in_sample
+    large_nodes = len(frontier.rows) * tuning.GAIN_BOUNDS >= frontier.n_nodes
+    if penalised and large_nodes and len(blocks) > 2 and not level.known_sums:
+        by_block = map_chunks(partial(left_sums, frontier, penalty=False), blocks, device)
+        sums = concatenate(by_block, 2)
+        gain = gains_or_bounds(level, blocks, by_block, infeasible(level, candidates, sums))
+    else:
+        by_block = map_chunks(
+            lambda block: level.known_sums.get(block) or left_sums(frontier, block),
+            blocks,
+            device,
+            parallel=4 * len(frontier.rows) * len(blocks) > tuning.BINNED,
+        )
+        sums = concatenate(by_block, 2)
+        gain = split_gains(level, candidates, sums)
+    searched = Searched(candidates, blocks, rank, sums, gain > -torch.inf)
+    return pick_best(level, candidates, gain, sums.counts, rank), searched
+
+
 def split_gains(level: Level, candidates: Candidates, sums: LeftSums) -> Tensor:
-    """(nodes, candidates) every candidate's gain; -inf where it is not feasible."""
-    gain = level.criterion.gain(*sums.children())
-    return gain.masked_fill_(infeasible(level, candidates, sums), -torch.inf)
+    """Return every candidate's gain, (nodes, candidates), which is -inf if it is not feasible."""
+    criterion = score_statistic if level.criterion is None else level.criterion.gain
+    return criterion(*sums.children()).masked_fill_(infeasible(level, candidates, sums), -torch.inf)
 
 
 def infeasible(level: Level, candidates: Candidates, sums: LeftSums) -> Tensor:
-    """Each child needs `min_size` units of every class, and at least one unit."""
+    """Mark the splits that are not allowed. A child needs `min_size` units of every class."""
     info = candidates.info
     counts = sums.counts[:-1] if level.min_size else sums.counts.sum(0, keepdim=True)
     fewest = (counts[..., -1:] - counts).clamp_(max=counts).amin(0)
     barred = fewest.lt_(max(level.min_size, 1)).bool()
-    if candidates.gaps:  # missing against present is a candidate already, with the missing last
+    if any(block.has_missing for block in candidates.blocks):
+        # The split of missing from present values is listed twice. Keep the one with missing right.
         n = sums.counts.sum(0)
         barred |= (n == n[:, info.only_missing]) & info.missing_left
-    if candidates.barred is not None:
-        barred |= candidates.barred.index_select(0, level.tree)
+    if candidates.within_rounding is not None:
+        barred |= candidates.within_rounding.index_select(0, level.tree)
     if level.allowed is not None:
         barred |= ~take(level.allowed, info.feature)
     return barred
 
 
 def with_categories_ordered(level: Level, candidates: Candidates) -> tuple[list[Binned], Tensor]:
-    """The blocks, and each category's bin in each node: (columns, nodes, most categories)."""
-    builder = level.builder
-    most = builder.rows.sample.study.schema.most_categories
+    """Return the blocks after `order_categories`, and the new bins (columns, nodes, categories)."""
+    frontier = level.frontier
+    n_categories = frontier.rows.sample.study.schema.most_categories
     blocks = list(candidates.blocks)
-    rank = level.tree.new_full((sum(candidates.columns), builder.nodes, most), -1)
-    for number, own in enumerate(rank.split(candidates.columns)):
+    rank = level.tree.new_full((sum(candidates.n_columns), frontier.n_nodes, n_categories), -1)
+    for number, block_rank in enumerate(rank.split(candidates.n_columns)):
         if blocks[number].categorical:
-            blocks[number], found = order_categories(
-                blocks[number], builder.rows, builder.node, builder.nodes, builder.scores.psi
+            blocks[number], new_bins = order_categories(
+                blocks[number], frontier.rows, frontier.node, frontier.n_nodes, frontier.psi
             )
-            own[..., : found.shape[2]] = found[..., :most]
+            block_rank[..., : new_bins.shape[2]] = new_bins[..., :n_categories]
     return blocks, rank
-
-
-def _search(level: Level, candidates: Candidates, keep: list[Searched] | None) -> SplitInfo:
-    blocks, rank = with_categories_ordered(level, candidates)
-    builder = level.builder
-    large = len(builder.rows) * tuning.GAIN_BOUNDS >= builder.nodes
-    if large and level.criterion.penalised and len(blocks) > 2 and not level.known:
-        plain = map_chunks(partial(builder.left_sums, penalty=False), blocks, level.tree.device)
-        sums = concatenate(plain, 2)
-        barred = infeasible(level, candidates, sums)
-        gain = gains_or_bounds(builder, level.criterion, blocks, plain, barred, level.tolerance)
-    else:
-        if 4 * len(builder.rows) * len(blocks) > tuning.BINNED:
-            sums = concatenate(map_chunks(level.left_sums, blocks, level.tree.device), 2)
-        else:
-            sums = concatenate([level.left_sums(block) for block in blocks], 2)
-        gain = split_gains(level, candidates, sums)
-    if keep is not None:
-        n = sums.weighted_n[0] if len(sums.weighted_n) else sums.counts.sum(0)
-        parts = n.split(candidates.sizes, 1), (gain > -torch.inf).split(candidates.sizes, 1)
-        keep += map(Searched, candidates.blocks, blocks, *parts)
-    return pick_best(level, candidates, gain, sums.counts, rank)
 
 
 def pick_best(
     level: Level, candidates: Candidates, gain: Tensor, counts: Tensor, rank: Tensor
 ) -> SplitInfo:
-    """The first candidate whose `gain` is the best to within rounding. It overwrites `gain`."""
-    best = gain.amax(1)
-    tied = gain.ge_((best - level.tolerance)[:, None])
+    """Describe the preferred candidate among those with the best gain. `gain` is overwritten."""
+    best_gain = gain.amax(1)
+    tied = gain.ge_((best_gain - level.tolerance)[:, None])
     chosen = candidates.by_preference[tied.mul_(candidates.preference).amax(1).long() - 1]
 
     info = candidates.info
@@ -131,73 +153,70 @@ def pick_best(
     n_left = counts[:, node, chosen].sum(0)
     n_missing = counts[:, node, only_missing].sum(0) * (only_missing >= 0)
     missing_left = take(info.missing_left, chosen)
-    present_left = ~missing_left & (n_left + n_missing == counts[..., -1].sum(0))
-    cutoff, margin = cut_between(info.below[level.tree, chosen], info.above[level.tree, chosen])
-    cutoff = cutoff.masked_fill(present_left, torch.inf)
+    all_present_go_left = ~missing_left & (n_left + n_missing == counts[..., -1].sum(0))
+    cutoff, margin = _midpoint(info.below[level.tree, chosen], info.above[level.tree, chosen])
+    cutoff = cutoff.masked_fill(all_present_go_left, torch.inf)
 
     rank = rank[take(info.column, chosen), node]
     sides = (torch.where(rank <= cutoff[:, None], LEFT, RIGHT) * (rank >= 0)).to(torch.int8)
     cutoff = cutoff.masked_fill(sides.bool().any(1), torch.inf)
     return SplitInfo(
-        gain=best,
+        candidate=chosen,
+        gain=best_gain,
         feature=take(info.feature, chosen),
         cutoff=cutoff,
         margin=margin.masked_fill(cutoff.isinf(), 0),
         sides=sides,
         missing_left=missing_left,
+        binary=info.binary[level.tree, chosen],
         n_missing=n_missing,
         n_left=n_left,
-        binary=info.binary[level.tree, chosen],
     )
 
 
-def best_splits(
-    level: Level, lists: list[Candidates], keep: list[Searched] | None = None
-) -> SplitInfo:
-    """Each node's best feasible candidate. What was searched is added to `keep`, if given."""
-    if any(block not in level.known for own in lists for block in own.blocks):
-        level.builder.prepare()
-    found = [_search(level, candidates, keep) for candidates in lists]
-    if len(found) == 1:
-        return found[0]
-    every = map_fields(lambda *parts: torch.stack(parts), *found)
-    tied = every.gain >= every.gain.amax(0) - level.tolerance
-    first = every.feature.masked_fill(~tied, 2**62).argmin(0)
-    return map_fields(lambda values: values[first, arange_like(len(first), first)], every)
+def _midpoint(below: Tensor, above: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the cutoff midway between two values, and its distance from the nearer one."""
+    middle = below / 2 + above / 2
+    cutoff = torch.where(middle < above, middle, below)
+    return cutoff, torch.minimum(cutoff - below, above - cutoff).nan_to_num_(0, 0, 0)
 
 
 def gains_or_bounds(
-    builder: HistogramBuilder,
-    criterion: Composite,
-    blocks: list[Binned],
-    plain: list[LeftSums],
-    barred: Tensor,
-    tolerance: Tensor,
+    level: Level, blocks: list[Binned], by_block: list[LeftSums], barred: Tensor
 ) -> Tensor:
-    """(nodes, candidates) each gain or, for a candidate that cannot be the best, a bound on it.
+    """Return each candidate's gain, or an upper bound if its block cannot hold the best split.
 
-    `plain` are the blocks' sums without the variance's, and `barred` the infeasible candidates.
+    The variance penalty is the costly part of a gain. The children's penalties are at least 0, so
+    the gain without penalties plus the node's own penalty is an upper bound.
+
+    Args:
+        level: a level with a penalised criterion.
+        blocks, by_block: the blocks, and their sums without variance terms.
+        barred: a mask of the infeasible candidates.
     """
+    criterion = level.criterion
+    assert criterion is not None
     unpenalised = dataclasses.replace(criterion, q=in_sample)
-    gain = unpenalised.gain(*concatenate(plain, 2).children()).masked_fill_(barred, -torch.inf)
-    sizes = [own.psi.shape[2] for own in plain]
-    gains, barreds = gain.split(sizes, 1), barred.split(sizes, 1)
-    tops = torch.stack([own.amax(1) for own in gains])  # (blocks, nodes)
+    gain = unpenalised.gain(*concatenate(by_block, 2).children()).masked_fill_(barred, -torch.inf)
+    sizes = [sums.psi.shape[2] for sums in by_block]
+    block_gain, block_barred = gain.split(sizes, 1), barred.split(sizes, 1)
+    block_best = torch.stack([gains.amax(1) for gains in block_gain])  # (blocks, nodes)
 
-    def exact(number: int) -> tuple[Tensor, Leaf]:
-        left, right = builder.with_penalty(blocks[number], plain[number]).children()
-        return criterion.gain(left, right).masked_fill_(barreds[number], -torch.inf), left
+    def exact_gains(number: int) -> tuple[Tensor, Leaf]:
+        left, right = add_penalty(by_block[number], level.frontier, blocks[number]).children()
+        return criterion.gain(left, right).masked_fill_(block_barred[number], -torch.inf), left
 
-    first = tops.argmax(0).unique().tolist()
-    found = dict(zip(first, map_chunks(exact, first, gain.device), strict=True))
-    node = Leaf(*(own[..., -1:] for own in found[first[0]][1]))
-    penalty = unpenalised.value(node) - criterion.value(node)
-    best = torch.stack([own.amax(1) for own, _ in found.values()]).amax(0)
-    in_reach = (tops + penalty[:, 0] >= best - 2 * tolerance) & (tops > -torch.inf)
-    others = [number for number in in_reach.any(1).nonzero()[:, 0].tolist() if number not in found]
-    found |= dict(zip(others, map_chunks(exact, others, gain.device), strict=True))
+    leaders = block_best.argmax(0).unique().tolist()
+    exact = dict(zip(leaders, map_chunks(exact_gains, leaders, gain.device), strict=True))
+    whole_node = Leaf(*(sums[..., -1:] for sums in exact[leaders[0]][1]))
+    node_penalty = unpenalised.value(whole_node) - criterion.value(whole_node)
+    best = torch.stack([gains.amax(1) for gains, _ in exact.values()]).amax(0)
+    can_win = block_best + node_penalty[:, 0] >= best - 2 * level.tolerance
+    can_win &= block_best > -torch.inf
+    others = [number for number in can_win.any(1).nonzero()[:, 0].tolist() if number not in exact]
+    exact |= dict(zip(others, map_chunks(exact_gains, others, gain.device), strict=True))
 
-    gain += penalty
-    for number, (own, _) in found.items():
-        gains[number].copy_(own)
+    gain += node_penalty
+    for number, (gains, _) in exact.items():
+        block_gain[number].copy_(gains)
     return gain

@@ -1,4 +1,4 @@
-"""What the engine is asked to do, already checked."""
+"""The checked options of a fit."""
 
 import math
 import numbers
@@ -6,76 +6,97 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from nct_torch._options import Criterion, Normalize, Variance, check_choice, check_whole
 from nct_torch.data.sample import Population
 from nct_torch.design.exposure import Cell
 from nct_torch.errors import InputError, some
-from nct_torch.estimation.contrasts import NAMED, named_within
+from nct_torch.estimation.contrasts import NAMED, Contrast, named_within
 from nct_torch.estimation.effect import Effect, common_population
 from nct_torch.estimation.registry import as_effect, as_effects, estimator_named
+from nct_torch.estimation.takeup import TakeupEffect, check_estimator_is_linear, takeup_effects_of
+
+Effects = Mapping[Any, float] | str | Effect | list[Any] | tuple[Any, ...] | None
+
+_FEWEST_SCORE_BINS = 32
+_UNITS_PER_SCORE_BIN = 100
 
 
 @dataclass(frozen=True)
 class Settings:
-    effects: tuple[Effect, ...]  # what the splits aim at
-    weights: tuple[float, ...]  # ω: positive, summing to 1
-    report: tuple[Effect, ...]  # what is estimated
+    """The options of `NetworkCausalTree`, in the form that the engine uses."""
+
+    effects: tuple[Effect, ...]  # The effects that the splits aim at.
+    weights: tuple[float, ...]  # Their weights ω, which are positive and sum to 1.
+    report: tuple[Effect, ...]  # The effects that are estimated.
     criterion: Criterion
     normalize: Normalize
-    estimator: str  # a key of ESTIMATORS
+    estimator: str  # A key of `ESTIMATORS`.
     variance: Variance
     max_depth: int
     min_size: int
     max_bins: int | None
     seed: int
     split_alpha: float | None = None
-    covariate_fraction: float = 1.0  # of the covariates that each node may try
+    covariate_fraction: float = 1.0  # The share of the covariates that each node may try.
     std_errors: bool = True
+    corrected: bool = False  # Whether the intervals are corrected for the search.
 
     @property
     def population(self) -> Population:
         return common_population(self.effects + self.report)
 
+    def bin_limit(self, n_units: Tensor) -> Tensor:
+        """Return the largest number of bins for trees with these numbers of discovery units.
 
-@dataclass(frozen=True)
-class Plan:
-    """The trees to grow, each a replicate and copies of its clusters."""
-
-    replicate: Tensor  # (trees,) in increasing order
-    discovery: Tensor  # (trees, clusters) copies of each cluster that the splits are chosen on
-    estimation: Tensor  # (trees, clusters) copies that the effects are estimated on
-    number: Tensor  # (trees,) what seeds each tree's choice of covariates
-    # (trees, 2, clusters) where a unit's sources must lie for it to be kept on each side, if ties
-    # cross clusters. By default, in the clusters that the side holds.
-    sides: Tensor | None = None
+        The test of the efficient scores flips every candidate, and finer bins would cost time
+        without adding power.
+        """
+        limit = torch.full_like(n_units, min(self.max_bins or 2**31, 2**31), dtype=torch.long)
+        if self.criterion != "score" or self.max_bins is None:
+            return limit
+        return limit.minimum((n_units.long() // _UNITS_PER_SCORE_BIN).clamp(min=_FEWEST_SCORE_BINS))
 
 
-Effects = Mapping[Any, float] | str | Effect | list[Any] | tuple[Any, ...] | None
-
-
-def named_effects(cells: Sequence[Cell] | None) -> list[Effect]:
-    """Those that the required `cells` allow; all five for None."""
+def named_effects(cells: Sequence[Cell] | None, *, takeup: bool = False) -> list[Effect]:
+    """Return the named contrasts between the required `cells`, and any effects on take-up."""
     if named := named_within(cells):
-        return list(named)
+        return [*named, *(takeup_effects_of(named) if takeup else ())]
     raise InputError(
         f"No unit is eligible for any of the named effects: the cells are {some(cells or (), 20)}. "
-        "Use another exposure, or name two of them with nct.Contrast."
+        "Use another exposure, or compare two of these cells with `nct.Contrast`."
     )
 
 
-def _default_targets(cells: Sequence[Cell] | None) -> list[Effect]:
-    named = named_effects(cells)
-    return [own for own in named if own in (NAMED["treatment"], NAMED["spillover"])] or named
+def _default_targets(cells: Sequence[Cell] | None, criterion: str) -> list[Effect]:
+    if criterion != "score":
+        named = named_effects(cells)
+        return [item for item in named if item in (NAMED["treatment"], NAMED["spillover"])] or named
+
+    # The efficient scores use all required cells, so take contrasts until every cell is in one.
+    cells = sorted(cells or {cell for named in NAMED.values() for cell in named.cells})
+    preferred = [NAMED[name] for name in ("treatment", "spillover", "treatment_exposed")]
+    contrasts = [contrast for contrast in preferred if {*contrast.cells} <= {*cells}]
+    for cell in cells[1:]:
+        untreated = (0, cell[1])
+        reference = untreated if cell[0] and untreated in cells else cells[0]
+        contrasts.append(Contrast(cell, reference))
+    targets: list[Effect] = []
+    for contrast in contrasts:
+        if not {*contrast.cells} <= {cell for target in targets for cell in target.cells}:
+            targets.append(contrast)
+    return targets or named_effects(cells)
 
 
-def target_weights(effects: Effects, cells: Sequence[Cell] | None) -> dict[Effect, float]:
-    """ω: the effects that the splits aim at, with weights that sum to 1."""
+def target_weights(
+    effects: Effects, cells: Sequence[Cell] | None, criterion: str = "honest"
+) -> dict[Effect, float]:
+    """Return the effects that the user asked the splits to aim at, with weights that sum to 1."""
     if not isinstance(effects, Mapping):
-        effects = dict.fromkeys(
-            as_effects(_default_targets(cells) if effects is None else effects), 1
-        )
+        listed = _default_targets(cells, criterion) if effects is None else effects
+        effects = dict.fromkeys(as_effects(listed), 1)
     weights: dict[Effect, float] = {}
     for name, weight in effects.items():
         if not isinstance(weight, numbers.Real) or not 0 <= float(weight) < math.inf:
@@ -86,27 +107,49 @@ def target_weights(effects: Effects, cells: Sequence[Cell] | None) -> dict[Effec
         if weight:
             weights[effect] = weights.get(effect, 0.0) + float(weight)
     if not weights:
-        raise InputError("effects needs at least one effect with a positive weight.")
+        raise InputError("`effects` needs at least one effect with a positive weight.")
     return {effect: weight / sum(weights.values()) for effect, weight in weights.items()}
 
 
 def settings_from(
-    params: Mapping[str, Any], seed: int, cells: Sequence[Cell] | None, **others: Any
+    params: Mapping[str, Any],
+    seed: int,
+    cells: Sequence[Cell] | None,
+    *,
+    takeup: bool = False,
+    **others: Any,
 ) -> Settings:
-    """Check the options that trees and forests have in common. `cells` are the required ones."""
+    """Check the options that trees and forests have in common.
+
+    Args:
+        params: the options, by name.
+        seed: the seed of the fit.
+        cells: the required cells, which decide the default effects.
+        takeup: whether the default report should include the effects on take-up and on compliers.
+        others: further fields of `Settings`.
+    """
     choices = {"criterion": Criterion, "normalize": Normalize, "variance": Variance}
     for name, literal in choices.items():
         check_choice(name, params[name], literal)
-    estimator_named(params["estimator"])
+    estimator = estimator_named(params["estimator"])
     check_whole("max_depth", params["max_depth"], 0)
     check_whole("min_size", params["min_size"], 0)
     if params["max_bins"] is not None:
         check_whole("max_bins", params["max_bins"], 2)
-    weights = target_weights(params["effects"], cells)
+
+    requested = target_weights(params["effects"], cells, params["criterion"])
     report = params["report"]
-    if report is None:  # a contrast would narrow the other effects to the eligible units
-        has_contrast = any(effect.population == "eligible" for effect in weights)
-        report = [*(named_within(cells) if has_contrast else ()), *weights]
+    if report is None:
+        # Reporting a contrast would restrict the other effects to the eligible units.
+        has_contrast = any(effect.population == "eligible" for effect in requested)
+        report = [*(named_within(cells) if has_contrast else ()), *requested]
+        report += takeup_effects_of(report) if takeup and not estimator.trains else []
+    check_estimator_is_linear(as_effects(report), params["estimator"])
+
+    weights: dict[Effect, float] = {}
+    for effect, weight in requested.items():  # A tree splits on the effects of assignment.
+        target = effect.contrast if isinstance(effect, TakeupEffect) else effect
+        weights[target] = weights.get(target, 0.0) + weight
     return Settings(
         effects=tuple(weights),
         weights=tuple(weights.values()),
@@ -119,3 +162,20 @@ def settings_from(
         **{name: params[name] for name in choices},
         **others,
     )
+
+
+def check_correctable(settings: Settings, discovery_fraction: float, discovery: Any) -> None:
+    """Refuse the options with which intervals cannot be corrected for the search."""
+    problem = None
+    if settings.criterion != "score":
+        problem = f'needs criterion="score", not criterion="{settings.criterion}". Set that'
+    elif estimator_named(settings.estimator).trains:
+        problem = (
+            "needs an estimator that is linear in the outcome, which "
+            f'estimator="{settings.estimator}" is not. Use estimator="hajek"'
+        )
+    elif discovery is not None or discovery_fraction not in (0.5, 1):
+        option = "`discovery_fraction`" if discovery is None else "`discovery`"
+        problem = f"searches all clusters, so it takes no {option}. Leave that out"
+    if problem:
+        raise InputError(f'estimate_on="all_corrected" {problem}, or use estimate_on="held_out".')

@@ -1,72 +1,96 @@
-"""What many trees on the same units have in common: bins, and the sums at their roots.
+"""What many trees on the same units can share: their bins, and the sums at their roots.
 
-A covariate with few enough values has a bin for each, whichever clusters a tree holds. If the
+A covariate with few values has one bin for each value, whichever clusters a tree holds. If the
 scores do not depend on the tree either, a root's sums are its copies times each cluster's sums.
 """
 
 import dataclasses
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from nct_torch import _tuning as tuning
 from nct_torch.data.sample import Sample
-from nct_torch.estimation.rows import Rows
-from nct_torch.kernels.tensors import map_fields, sum_by, take
+from nct_torch.estimation.pair_terms import PairTerms
+from nct_torch.estimation.rows import Rows, select_rows
+from nct_torch.kernels.histograms import histograms
+from nct_torch.kernels.tensors import map_fields
 from nct_torch.tree.bins import Binned, make_bins
-from nct_torch.tree.child_sums import HistogramBuilder, LeftSums
+from nct_torch.tree.child_sums import Frontier, LeftSums, left_sums
+from nct_torch.tree.settings import Settings
 
-_MOST_COUNTS = 2**20  # bins times clusters, past which a covariate is not worth sharing
+_MOST_COUNTS = 2**20  # A covariate is not shared if its bins times the clusters exceed this.
 
 
+@dataclass(frozen=True)
 class SharedBins:
-    """The bins of a study with closed clusters, for trees on any draw of its treatments.
+    """The bins of one study, for trees on any of its clusters and any draw of treatments."""
 
-    Attributes:
-        rows: all counted units, as one tree.
-        others: the covariates that each tree must bin for itself.
+    rows: Rows  # All units of the sample, as one tree.
+    blocks: list[Binned]
+    counts: list[Tensor]  # For each block, the units by (columns, clusters, bins).
+    other_features: list[int]  # The covariates that each tree must bin for itself.
+    cluster_sums: dict[int, LeftSums] = field(default_factory=dict)  # By the number of the block.
+
+
+def share_bins(sample: Sample, settings: Settings, *, same_rows: bool = False) -> SharedBins | None:
+    """Bin the covariates once for many trees on a sample of one replicate, if that is possible.
+
+    `same_rows` says that every tree holds every cluster once, so that quantiles can be shared too.
     """
+    study = sample.study
+    if not (tuning.SHARED_BINS and study.network.closed and settings.max_depth):
+        return None
+    n_clusters, zero = study.network.clusters, study.replicate_bounds[:1]
+    rows = select_rows(
+        sample.for_population(settings.population), zero, zero.new_ones(1, n_clusters)
+    )
+    features = list(range(len(study.covariates)))
+    max_bins = settings.bin_limit(rows.tree_count if same_rows else zero)
+    blocks = [
+        block
+        for block in make_bins(rows, features, max_bins, 2 * len(rows))
+        if (block.exact or same_rows) and block.width * n_clusters <= _MOST_COUNTS
+    ]
+    cluster, ones = rows.cluster.long(), rows.copies[None]
+    counts = [histograms(block.packed, cluster, n_clusters, ones)[0][0] for block in blocks]
+    others = set(features).difference(*(block.features.tolist() for block in blocks))
+    return SharedBins(rows, blocks, [table.transpose(0, 1) for table in counts], sorted(others))
 
-    def __init__(self, sample: Sample, max_bins: int | None):
-        study = sample.study
-        clusters = study.network.clusters
-        self.rows = Rows(
-            sample, study.replicate_bounds[:1], study.replicate_bounds.new_ones(1, clusters)
-        )
-        features = list(range(len(study.covariates)))
-        blocks = make_bins(self.rows, features, max_bins, 2 * len(self.rows))
-        self._blocks = [own for own in blocks if own.exact and own.width * clusters <= _MOST_COUNTS]
-        self._counts = [self._count(block, clusters) for block in self._blocks]
-        self._root_sums: dict[int, LeftSums] = {}
-        shared = (block.features.tolist() for block in self._blocks)
-        self.others = sorted(set(features).difference(*shared))
 
-    def _count(self, block: Binned, clusters: int) -> Tensor:
-        """(columns, clusters, width)."""
-        slot = torch.add(block.bins, self.rows.member, alpha=block.width)
-        counts = sum_by(self.rows.copies.expand_as(slot), slot, clusters * block.width)
-        return counts.unflatten(1, (clusters, -1))
+def with_cluster_sums(shared: SharedBins, by_cluster: Frontier) -> SharedBins:
+    """Add each cluster's sums, given a frontier of `shared.rows` whose nodes are the clusters."""
+    sums = {
+        number: left_sums(by_cluster, block)
+        for number, block in enumerate(shared.blocks)
+        if not block.categorical and block.width * by_cluster.n_nodes <= tuning.SHARED_ROOTS
+    }
+    return dataclasses.replace(shared, cluster_sums=sums)
 
-    def share_roots(self, by_cluster: HistogramBuilder) -> None:
-        """Keep each cluster's sums, from `rows` with their clusters as nodes."""
-        by_cluster.prepare()
-        for number, block in enumerate(self._blocks):
-            if not block.categorical and block.width * by_cluster.nodes <= tuning.SHARED_ROOTS:
-                self._root_sums[number] = by_cluster.left_sums(block)
 
-    def on(self, rows: Rows) -> tuple[list[Binned], dict[Binned, LeftSums]]:
-        """The blocks on these rows, and the left sums at their roots where they are known."""
+def bins_for_trees(
+    rows: Rows, pairs: PairTerms | None, settings: Settings, shared: SharedBins | None
+) -> tuple[list[Binned], dict[Binned, LeftSums]]:
+    """Return the bins of all covariates on these rows, and the roots' sums where they are known."""
+    if not settings.max_depth:
+        return [], {}
+    blocks, root_sums = [], {}
+    features = list(range(len(rows.sample.study.covariates)))
+    if shared is not None:
+        features = shared.other_features
         copies = rows.cluster_copies.double()
-        unit = rows.unit.long() if rows.sample.draws == 1 else rows.unit.long() % len(self.rows)
-        blocks, known = [], {}
-        for number, (block, counts) in enumerate(zip(self._blocks, self._counts, strict=True)):
-            own = dataclasses.replace(block, bins=take(block.bins, unit))
-            if block.top is not None and block.bottom is not None:
-                absent = (copies @ counts) == 0
-                top = torch.where(absent, -torch.inf, block.top)
-                bottom = torch.where(absent, torch.inf, block.bottom)
-                own = dataclasses.replace(own, top=top, bottom=bottom)
-            blocks.append(own)
-            if number in self._root_sums:
-                known[own] = map_fields(lambda sums: copies @ sums, self._root_sums[number])
-        return blocks, known
+        unit = rows.unit.long() if rows.sample.draws == 1 else rows.unit.long() % len(shared.rows)
+        for number, block in enumerate(shared.blocks):
+            block = block.subset(unit)
+            if block.largest is not None and block.smallest is not None:
+                empty = (copies @ shared.counts[number]) == 0
+                largest = torch.where(empty, -torch.inf, block.largest)
+                smallest = torch.where(empty, torch.inf, block.smallest)
+                block = dataclasses.replace(block, largest=largest, smallest=smallest)
+            blocks.append(block)
+            if number in shared.cluster_sums:
+                root_sums[block] = map_fields(copies.matmul, shared.cluster_sums[number])
+    column_cost = len(rows) + (0 if pairs is None else len(pairs.first))
+    blocks += make_bins(rows, features, settings.bin_limit(rows.tree_count), column_cost)
+    return blocks, root_sums

@@ -1,219 +1,278 @@
-"""The test of a node's best split: a multiplier bootstrap of the largest studentised gain.
+"""The test of a node's best split, which flips the signs of whole clusters.
 
-If the effects do not vary within the node, each cluster's contribution to a split is centred.
-Flipping the signs of whole clusters then imitates new data, whatever the dependence within them.
-The same flips serve every candidate, so their maximum allows for the search.
+Cluster k contributes u_k = Σ_i in k (1[i goes left] - f) ψ_i to a split that sends a share f left.
+If the effects do not vary within the node, each u_k has mean 0, so flipping signs imitates new data
+whatever the dependence within clusters. The observed statistic is compared with the largest flipped
+statistic over all candidates, which allows for the search.
+
+The statistic is Σ_e (Σ_k u_k)² / d_e. For efficient scores, d_e is the denominator of
+`score_statistic`. For the paper's criteria it is Σ_k u_k² / ω_e, which cannot exceed the number of
+clusters. Source: the multiplier bootstrap of Chernozhukov, Chetverikov and Kato (2013).
 """
 
-from functools import lru_cache
+import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from nct_torch import _tuning as tuning
 from nct_torch.estimation.rows import Groups, Rows
-from nct_torch.estimation.variance import centre
-from nct_torch.kernels.random import hash_key, seed_key
-from nct_torch.kernels.tensors import arange_like, flat_index, max_int, offsets, sum_by, take, which
+from nct_torch.estimation.scores import centre_scores
+from nct_torch.kernels.chunks import device_budget
+from nct_torch.kernels.histograms import PackedBins, histograms, pack_bins, running_sums
+from nct_torch.kernels.sign_flips import MAX_FLIP_GROUPS, flip_rounds, flipped_maxima, tile_by_node
+from nct_torch.kernels.tensors import arange_like, max_int, safe_divide, sum_by, take, which
 from nct_torch.tree.bins import Binned
+from nct_torch.tree.child_sums import Frontier
+from nct_torch.tree.criterion import Leaf, score_statistic, score_terms
 from nct_torch.tree.search import Searched
+from nct_torch.tree.settings import Settings
 
-DRAWS = 999
-_ROUNDS = (0, 128, 256, DRAWS)  # after each round of draws, nodes that have failed drop out
-_MOST_GROUPS = 64  # more clusters than this are flipped in this many groups
-_FEWEST_EXCEEDANCES = 10
-_EQUAL = 1 - 1e-5  # a flip this near the observed statistic equals it: flips are in float32
-_TILE = 16  # a node's candidates are compared this many at a time
+_FEWEST_EXCEEDANCES = 10  # A node stops drawing only after this many flips have beaten it.
+_EQUAL = 1 - 1e-5  # Flips are in float32, so one this close to the observed statistic equals it.
 
 
-def contributions(left: Tensor, whole: Tensor, share: Tensor, floor: Tensor) -> Tensor:
-    """u_k / √(Σ_k u_k²), where u_k = Σ_i in k (1[i goes left] - f) (ψ_i - mean ψ).
+@dataclass(frozen=True)
+class SplitTest:
+    """The result for each node of a level. Both fields are NaN if the node was not tested."""
 
-    The studentised gain is (Σ_k u_k)² / Σ_k u_k², averaged over effects by their weights. Source:
-    the multiplier bootstrap of a maximum, as in Chernozhukov, Chetverikov and Kato (2013).
+    p_value: Tensor
+    # The value that the statistic had to exceed. It is known for the efficient scores, in the nodes
+    # that pass the test and in the roots.
+    critical: Tensor
 
-    Args:
-        left, whole: (effects, clusters, ...) sums of centred scores in the left child and the node.
-        share: f, the share of the node that goes left.
-        floor: a norm up to this is the rounding of 0.
-    """
-    u = torch.addcmul(left, share, whole, value=-1)
-    norm = u.square().sum(1, keepdim=True).sqrt_()
-    return u.mul_(norm.masked_fill_(norm <= floor, torch.inf).reciprocal_())
+
+@dataclass(frozen=True)
+class _TestedNodes:
+    """The rows of the nodes that are tested. All other rows are in the extra node `n_nodes`."""
+
+    rows: Rows
+    node: Tensor  # (rows,)
+    n_nodes: int
+    flip_group: Tensor  # (rows,) a cluster or, if there are very many, a group of clusters.
+    n_groups: int
+    scores: Tensor  # (effects, rows) centred in each node, and multiplied by the copies.
+    squared_norm: Tensor | None  # (1, rows) ‖z_i‖² for efficient scores, and otherwise None.
+    omega: Tensor  # (effects,) the weights of the effects.
+    rounding: Tensor  # (effects, nodes) a norm of contributions up to this is treated as 0.
+
+    def sums_by_group(self, bins: PackedBins) -> Tensor:
+        """Return the sums of the scores, of shape (effects, nodes, flip groups, columns, bins)."""
+        slot = torch.add(self.flip_group, self.node, alpha=self.n_groups)
+        [table] = histograms(bins, slot, (self.n_nodes + 1) * self.n_groups, self.scores)
+        return table.unflatten(1, (-1, self.n_groups))[:, :-1]
+
+    def sums(self, bins: PackedBins, values: Tensor) -> Tensor:
+        """Return the sums of `values` (1, rows), of shape (nodes, columns, bins)."""
+        return histograms(bins, self.node, self.n_nodes + 1, values)[0][0, :-1]
 
 
 def sequential_p_value(exceeded: Tensor, enough: int) -> Tensor:
-    """h / L if the h-th exceedance came at draw L, and else (exceedances + 1) / (draws + 1).
+    """Return p-values that stay valid if drawing stops at the h-th exceedance, where h = `enough`.
 
-    So drawing may stop at the h-th. `exceeded` is (nodes, draws).
-    Source: Besag and Clifford (1991).
+    The p-value is h / L if that exceedance came at draw L, and otherwise (exceedances + 1) /
+    (draws + 1). `exceeded` is a mask (nodes, draws). Source: Besag and Clifford (1991).
     """
     running = exceeded.cumsum(1)
     stopped_at = (running < enough).sum(1).double() + 1
     total = running[:, -1].double()
-    return torch.where(total >= enough, enough / stopped_at, (total + 1) / (DRAWS + 1))
+    return torch.where(total >= enough, enough / stopped_at, (total + 1) / (exceeded.shape[1] + 1))
 
 
-class SplitTest:
-    """The test at one level, of the `nodes` whose rows these are; the last node is for the rest."""
-
-    def __init__(
-        self, rows: Rows, node: Tensor, nodes: int, psi: Tensor, omega: tuple[float, ...], seed: int
-    ):
-        self.rows = rows
-        self.node = node
-        self.nodes = nodes
-        group = rows.rank_among(rows) % _MOST_GROUPS
-        self.groups = max_int(group) + 1
-        self._place = torch.add(node, group, alpha=nodes + 1)
-        self.centred = rows.times_copies(centre(rows, psi, Groups(nodes + 1, node)))
-        self.floor = 1e-9 * sum_by(self.centred.square(), node, nodes + 1)[:, :nodes].sqrt()
-        self.omega = psi.new_tensor(omega)
-        self.seed = seed
-
-    def p_values(self, right: Tensor, searched: list[Searched], alpha: float) -> Tensor:
-        """(nodes,) for the splits that send the rows `right`."""
-        observed = self._statistic(right) * _EQUAL
-        u, owner = zip(*(self._rivals(own, observed) for own in searched), strict=True)
-        rivals = _Rivals(torch.cat(u, 1), torch.cat(owner), self.nodes)
-        categories = [_Categories(self, own) for own in searched if own.block.categorical]
-        enough = max(int(alpha * (DRAWS + 1) + 1e-9), _FEWEST_EXCEEDANCES)
-
-        exceeded = (observed == 0)[:, None].repeat(1, DRAWS)
-        for draws, signs, flip in _rounds(self.seed, self.groups, observed.device):
-            live = exceeded.sum(1) < enough
-            maxima = rivals.maxima(live, signs)
-            for own in categories:
-                own.raise_maxima(maxima, live, signs)
-            exceeded[:, draws] |= take(maxima >= observed[:, None], flip)
-        return sequential_p_value(exceeded, enough)
-
-    def sums_by_bin(self, bins: Tensor, width: int) -> Tensor:
-        """Of the centred scores: (effects, groups, columns, nodes, width)."""
-        slot = bins.to(torch.int64, copy=True).add_(self._place, alpha=width)
-        values = self.centred[:, None].expand(-1, len(slot), -1)
-        sums = sum_by(values, slot, self.groups * (self.nodes + 1) * width)
-        return sums.unflatten(2, (self.groups, -1, width)).transpose(1, 2)[..., : self.nodes, :]
-
-    def sizes_by_bin(self, bins: Tensor, width: int) -> Tensor:
-        """(columns, nodes, width)."""
-        slot = flat_index(self.node, bins, width, self.nodes + 1).long()
-        sizes = sum_by(self.rows.size.expand_as(slot), slot, (self.nodes + 1) * width)
-        return sizes.unflatten(1, (-1, width))[:, : self.nodes]
-
-    def _statistic(self, right: Tensor) -> Tensor:
-        sums = self.sums_by_bin(right[None], 2)[:, :, 0]
-        sizes = self.sizes_by_bin(right[None], 2)[0]
-        u = contributions(
-            sums[..., 0], sums.sum(3), sizes[:, 0] / sizes.sum(1), self.floor[:, None]
-        )
-        return self.omega @ u.sum(1).square()
-
-    def _rivals(self, searched: Searched, observed: Tensor) -> tuple[Tensor, Tensor]:
-        """The candidates that some flip could lift to the observed statistic: their contributions
-        times √ω, (effects, rivals, groups), and their nodes."""
-        block = searched.ordered
-        sums = self.sums_by_bin(block.bins, block.width)
-        if block.gaps:
-            sums = torch.cat([sums, sums.roll(1, 4)], 2)
-        sums = sums.cumsum(4)
-        n_left, feasible = (
-            own.unflatten(1, (-1, block.width)).transpose(0, 1).contiguous()
-            for own in (searched.n_left, searched.feasible)
-        )
-        floor = self.floor[:, None, None, :, None]
-        u = contributions(sums, sums[..., -1:], n_left / n_left[..., -1:], floor).float().flatten(2)
-
-        # No flip does better than the one that makes every u_k positive.
-        best = (u.abs().sum(1).square_() * self.omega[:, None]).sum(0).view_as(n_left)
-        rival = which((feasible & (best >= observed[:, None] * _EQUAL)).flatten())
-        u = u.mT.index_select(1, rival).mul_(self.omega.sqrt().float()[:, None, None])
-        return u, rival // block.width % self.nodes
+def round_ends(criterion: str, alpha: float) -> tuple[int, ...]:
+    """Return the number of draws after each round. Nodes that have failed skip the later rounds."""
+    if criterion != "score":
+        return 128, 256, 999
+    return 64, 160, min(max(math.ceil(25 / alpha), 500), 20_000) - 1
 
 
-@lru_cache(maxsize=64)
-def _rounds(seed: int, groups: int, device: torch.device) -> list[tuple[slice, Tensor, Tensor]]:
-    """Each round's draws, its distinct flips (groups, flips), and each draw's among those.
+def sign_flip_test(
+    frontier: Frontier,
+    tested: Tensor,
+    searched: list[Searched],
+    best: Tensor,
+    settings: Settings,
+    *,
+    at_roots: bool,
+) -> SplitTest:
+    """Test the best split of some nodes.
 
-    A flip and its opposite give the same statistic, and few clusters have few flips.
+    Args:
+        frontier: the rows and scores of a level.
+        tested: the positions of the nodes to test.
+        searched: all candidates that the search considered.
+        best: for efficient scores, each node's best statistic. Otherwise, a mask of the rows that
+            the best splits send right.
+        settings: the options of the fit, with a `split_alpha`.
+        at_roots: whether these nodes are the roots.
     """
-    key = hash_key(seed_key(seed, device), -1)
-    keys = hash_key(key, arange_like(groups, key))
-    signs = (hash_key(keys[:, None], arange_like(DRAWS, key)) & 2).double() - 1
-    signs *= signs[0].clone()
-    rounds = []
-    for draws in map(slice, _ROUNDS, _ROUNDS[1:]):
-        codes = ((signs[:, draws] > 0).long() << arange_like(groups, key)[:, None]).sum(0)
-        distinct, flip = codes.unique(return_inverse=True)
-        flips = ((distinct >> arange_like(groups, key)[:, None]) & 1).double() * 2 - 1
-        rounds.append((draws, flips, flip))
-    return rounds
+    unknown = frontier.psi.new_full((frontier.n_nodes,), torch.nan)
+    if not len(tested):
+        return SplitTest(unknown, unknown)
+    assert settings.split_alpha is not None
+    nodes = _tested_nodes(frontier, tested, settings)
+    efficient = frontier.efficient is not None
+    observed = (take(best, tested) if efficient else _observed_statistic(nodes, best)) * _EQUAL
+    sums, tile_node = _flippable_candidates(nodes, searched, tested, observed)
+    categories = _category_tables(nodes, searched, tested)
+
+    ends = round_ends(settings.criterion, settings.split_alpha)
+    most_exceedances = int(settings.split_alpha * (ends[-1] + 1) + 1e-9)
+    enough = max(most_exceedances, _FEWEST_EXCEEDANCES)
+    maxima = observed.new_zeros(len(tested), ends[-1])
+    for flips in flip_rounds(settings.seed, nodes.n_groups, ends, observed.device):
+        active = (maxima[:, : flips.draws.start] >= observed[:, None]).sum(1) < enough
+        active |= efficient and at_roots
+        largest = flipped_maxima(sums, tile_node, active, flips.signs)
+        for table in categories:
+            _raise_by_categories(largest, nodes, table, active, flips.signs)
+        maxima[:, flips.draws] = take(largest, flips.distinct)
+
+    p_value = sequential_p_value(maxima >= observed[:, None], enough)
+    critical = unknown
+    if efficient:
+        ends_added = torch.nn.functional.pad(maxima, (1, 1))
+        ends_added[:, 0] = torch.inf
+        values = ends_added.topk(most_exceedances + 1, sorted=False).values.amin(1) / _EQUAL
+        critical = unknown.index_copy(0, tested, values)
+    return SplitTest(unknown.index_copy(0, tested, p_value), critical)
 
 
-class _Rivals:
-    """Each node's rivals, filled up to whole tiles, whose maxima are cheaper than a scatter's."""
+def _tested_nodes(frontier: Frontier, tested: Tensor, settings: Settings) -> _TestedNodes:
+    rows, n_nodes = frontier.rows, len(tested)
+    number = tested.new_full((frontier.n_nodes + 1,), n_nodes)
+    node = take(number.index_copy_(0, tested, arange_like(n_nodes, tested)), frontier.node)
+    flip_group = rows.cluster_rank_in(rows, MAX_FLIP_GROUPS)
+    omega = frontier.psi.new_tensor(settings.weights)
+    if frontier.efficient is not None:
+        scores, squared_norm, rounding = rows.times_copies(frontier.psi), frontier.unit_terms, omega
+    else:
+        scores = rows.times_copies(centre_scores(rows, frontier.psi, Groups(n_nodes + 1, node)))
+        squared_norm = None
+        rounding = 1e-9 * sum_by(scores.square(), node, n_nodes + 1)[:, :n_nodes].sqrt()
+    n_groups = max_int(flip_group) + 1
+    return _TestedNodes(
+        rows, node, n_nodes, flip_group, n_groups, scores, squared_norm, omega, rounding
+    )
 
-    def __init__(self, u: Tensor, node: Tensor, nodes: int):
-        self.nodes = nodes
-        node, order = node.sort(stable=True)
-        rivals = torch.bincount(node, minlength=nodes)
-        tile = min(max(len(node) // (4 * nodes), 1), _TILE)
-        tiles = (rivals + tile - 1) // tile
-        self.owner = torch.repeat_interleave(tiles)
-        shift = offsets(tiles)[:-1] * tile - offsets(rivals)[:-1]
-        place = torch.empty_like(order).scatter_(
-            0, order, arange_like(len(node), node) + take(shift, node)
+
+def contributions(left: Tensor, share: Tensor) -> Tensor:
+    """Return u_k from each cluster's sums in the left child. The last candidate sends all left."""
+    return torch.addcmul(left, share, left[..., -1:], value=-1)
+
+
+def _studentise(u: Tensor, omega: Tensor, rounding: Tensor) -> Tensor:
+    """Divide u (effects, nodes, flip groups, ...) by √(Σ_k u_k² / ω_e), in place."""
+    trailing = (1,) * (u.dim() - 2)
+    norm = u.square().sum(2, keepdim=True).sqrt_()
+    norm.masked_fill_(norm <= rounding.view(*rounding.shape, *trailing), torch.inf)
+    return u.mul_(omega.sqrt().view(-1, 1, *trailing) / norm)
+
+
+def _observed_statistic(nodes: _TestedNodes, goes_right: Tensor) -> Tensor:
+    bins = pack_bins(goes_right[None], 2)
+    left = running_sums(nodes.sums_by_group(bins), False)
+    size = running_sums(nodes.sums(bins, nodes.rows.size[None]), False)
+    u = contributions(left, (size / size[:, -1:])[:, None])[..., 0]
+    return _studentise(u, nodes.omega, nodes.rounding).sum(2).square().sum(0)
+
+
+def _flippable_candidates(
+    nodes: _TestedNodes, searched: list[Searched], tested: Tensor, observed: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the scaled contributions of the feasible candidates, tiled for `flipped_maxima`."""
+    parts, part_nodes = [], []
+    for seen in searched:
+        size = seen.sums.size.index_select(0, tested)
+        columns = [size / size[:, -1:], seen.feasible.index_select(0, tested)]
+        if nodes.squared_norm is not None:
+            denominator = score_terms(*seen.sums.children())[1].index_select(0, tested)
+            columns.append(denominator.masked_fill(denominator <= 0, torch.inf).rsqrt())
+        by_block = (values.split(seen.candidates.n_candidates, 1) for values in columns)
+        for block, share, kept, *scale in zip(seen.ordered_blocks, *by_block, strict=True):
+            left = running_sums(nodes.sums_by_group(block.packed), block.has_missing)
+            u = contributions(left, share[:, None])
+            if scale:
+                u = u.mul_(scale[0][:, None]).float()
+            else:
+                # No flip can beat the one that makes all u_k positive, so most candidates of a
+                # clear split need no flips.
+                u = _studentise(u, nodes.omega, nodes.rounding).float()
+                kept = kept & (u.abs().sum(2).square_().sum(0) >= observed[:, None] * _EQUAL)
+            index = which(kept.flatten())
+            parts.append(u.mT.flatten(1, 2).index_select(1, index))
+            part_nodes.append(index // kept.shape[1])
+    sums = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+    return tile_by_node(sums, torch.cat(part_nodes), nodes.n_nodes)
+
+
+@dataclass(frozen=True)
+class _CategoryTable:
+    """Sums by category, with an entry for each node and categorical covariate that can split it."""
+
+    node: Tensor  # (entries,)
+    sums: Tensor  # (effects, entries, flip groups, categories)
+    size: Tensor  # (entries, categories)
+    squared_norm: Tensor  # (entries, categories) for efficient scores, and otherwise unused.
+
+
+def _category_tables(
+    nodes: _TestedNodes, searched: list[Searched], tested: Tensor
+) -> list[_CategoryTable]:
+    def tabulate(block: Binned, feasible: Tensor) -> _CategoryTable:
+        feasible = feasible.view(nodes.n_nodes, 1 + block.has_missing, len(block.bins), -1)
+        node, column = feasible.any(3).any(1).nonzero().unbind(1)
+        sums = nodes.sums_by_group(block.packed).transpose(2, 3)[:, node, column]
+        size = squared_norm = nodes.sums(block.packed, nodes.rows.size[None])[node, column]
+        if nodes.squared_norm is not None:
+            squared_norm = nodes.sums(block.packed, nodes.squared_norm)[node, column]
+        return _CategoryTable(node, sums, size, squared_norm)
+
+    return [
+        tabulate(block, feasible.index_select(0, tested))
+        for seen in searched
+        for block, feasible in zip(
+            seen.candidates.blocks,
+            seen.feasible.split(seen.candidates.n_candidates, 1),
+            strict=True,
         )
-        self.u = u.new_zeros(len(u), len(self.owner) * tile, u.shape[2]).index_copy_(1, place, u)
-        self.u = self.u.unflatten(1, (len(self.owner), tile))
-
-    def maxima(self, live: Tensor, signs: Tensor) -> Tensor:
-        """(nodes, flips) the largest flipped statistic of each node that is still `live`."""
-        if not (alive := take(live, self.owner)).all():
-            self.owner = take(self.owner, which(alive))
-            self.u = self.u.index_select(1, which(alive))
-        flips = signs.float()
-        maxima = flips.new_zeros(self.nodes, flips.shape[1])
-        if not len(self.owner):
-            return maxima.double()
-        step = max(1, tuning.FLIPS // (flips.shape[1] * len(self.u) * self.u.shape[2]))
-        with torch.autocast(flips.device.type, enabled=False):
-            for part, owner in zip(self.u.split(step, 1), self.owner.split(step), strict=True):
-                statistic = (part[0] @ flips).square_()
-                for other in part[1:]:
-                    flipped = other @ flips
-                    statistic.addcmul_(flipped, flipped)
-                top = statistic.amax(1)
-                maxima.scatter_reduce_(0, owner[:, None].expand_as(top), top, "amax")
-        return maxima.double()
+        if block.categorical
+    ]
 
 
-class _Categories:
-    """Categorical columns, whose order is part of the search and so is found anew in each flip."""
+def _raise_by_categories(
+    maxima: Tensor, nodes: _TestedNodes, table: _CategoryTable, active: Tensor, signs: Tensor
+) -> None:
+    """Raise `maxima` (nodes, draws) in place to the flipped statistics of categorical splits.
 
-    def __init__(self, test: SplitTest, searched: Searched):
-        block: Binned = searched.block
-        self.test = test
-        self.sums = test.sums_by_bin(block.bins, block.width)
-        self.sizes = test.sizes_by_bin(block.bins, block.width)
-        feasible = searched.feasible.view(test.nodes, 1 + block.gaps, len(block.bins), -1)
-        self.usable = feasible.any(3).any(1).T  # (columns, nodes)
+    The order of the categories is part of the search, so it is found again in every flip.
+    """
+    if not len(entries := which(take(active, table.node))):
+        return
+    node, sums = take(table.node, entries), table.sums.index_select(1, entries)
+    size, squared_norm = table.size[entries, None], table.squared_norm[entries, None]
+    efficient = nodes.squared_norm is not None
+    cost = len(sums) * sums.numel() // (nodes.n_groups if efficient else 1)
+    found = []
+    for flips in signs.T.split(max(1, 4 * device_budget(tuning.FLIPS, signs.device) // cost)):
+        totals = flips @ sums  # (effects, entries, flips, categories)
+        # From here on, a further axis gives the effect by whose means the categories are sorted.
+        order = safe_divide(totals, size).argsort(dim=3, stable=True).transpose(0, 1)
 
-    def raise_maxima(self, maxima: Tensor, live: Tensor, signs: Tensor) -> None:
-        column, node = (self.usable & live).nonzero().unbind(1)
-        if not len(node):
-            return
-        sums = self.sums[:, :, column, node].mT[..., None]  # (effects, groups, width, cases, 1)
-        sizes = self.sizes[column, node].T[..., None]
-        floor = self.test.floor[:, None, None, None, node, None]
-        found = []
-        for flips in signs.split(max(1, 4 * tuning.FLIPS // (len(sums) * sums.numel())), 1):
-            flipped = sums * flips[:, None, None]  # (effects, groups, width, cases, flips)
-            means = flipped.sum(1) / sizes.masked_fill(sizes == 0, 1)
-            order = means.argsort(dim=1, stable=True)  # by each effect in turn
-            left = flipped[:, :, None].take_along_dim(order[None, None], 3).cumsum(3)
-            n_left = sizes.expand_as(order).gather(1, order).cumsum(1)
-            u = contributions(left, left[:, :, :, -1:], n_left / n_left[:, -1:], floor)
-            found.append(torch.tensordot(self.test.omega, u.sum(1).square(), 1).amax((0, 1)))
-        top = torch.cat(found, 1)
-        maxima.scatter_reduce_(0, node[:, None].expand_as(top), top, "amax")
+        def left_of_cuts(values: Tensor, order: Tensor = order) -> Tensor:
+            return values.take_along_dim(order.view(*[1] * (values.dim() - 4), *order.shape), -1)
+
+        n_left = left_of_cuts(size[:, None]).cumsum_(-1)
+        if efficient:
+            left_sum = left_of_cuts(totals[:, :, None]).cumsum_(-1)
+            left = Leaf(n_left, left_sum, left_of_cuts(squared_norm[None, :, None]).cumsum_(-1))
+            statistic = score_statistic(left, Leaf(*(part[..., -1:] - part for part in left)))
+        else:
+            flipped = sums.transpose(1, 2)[:, :, :, None, None] * flips.T[:, None, None, :, None]
+            u = contributions(left_of_cuts(flipped).cumsum_(-1), n_left / n_left[..., -1:])
+            u = _studentise(u.transpose(1, 2), nodes.omega, nodes.rounding[:, node])
+            statistic = u.sum(2).square().sum(0)
+        found.append(statistic.amax((1, 3)))
+    largest = torch.cat(found, 1)
+    maxima.scatter_reduce_(0, node[:, None].expand_as(largest), largest, "amax")

@@ -88,7 +88,7 @@ def test_two_points_differ_by_their_rollout(experiment, estimator):
 
 def test_the_chunks_change_nothing(experiment, monkeypatch):
     whole = nct.coverage_curve(experiment, [0, 0.5, 1])
-    monkeypatch.setattr(tuning, "CHUNK_ON_CPU", 1)
+    monkeypatch.setattr(tuning, "CHUNK", 1)
     parts = nct.coverage_curve(experiment, [0, 0.5, 1])
     np.testing.assert_allclose(parts.select_dtypes("number"), whole.select_dtypes("number"))
     assert parts.attrs == whole.attrs

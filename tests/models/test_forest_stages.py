@@ -101,7 +101,7 @@ def test_chunks_and_shared_bins_change_nothing(options, monkeypatch):
     experiment = nct.Experiment(**small())
     with warnings.catch_warnings(action="ignore", category=nct.DataWarning):
         whole = forest(n_trees=10, stages=3, **options).fit(experiment).intervals(experiment)
-        monkeypatch.setattr(tuning, "CHUNK_ON_CPU", 1)
+        monkeypatch.setattr(tuning, "CHUNK", 1)
         monkeypatch.setattr(tuning, "SHARED_BINS", 0)
         apart = forest(n_trees=10, stages=3, **options).fit(experiment).intervals(experiment)
     examples.assert_same(whole, apart)

@@ -49,11 +49,25 @@ def test_every_flag_stays(released_surface):
         assert old["required"] or not today[name]["required"], name
 
 
+# These fits use Hájek's estimator, the adjusted one or the cluster variance somewhere. Their
+# intervals were too short, and now have fewer degrees of freedom. All their other numbers stay.
+WIDER_INTERVALS = {
+    *["recommended", "hajek, messy", "adjusted, messy", "cluster variance", "simulated", "effects"],
+    *["bootstrap, hajek", "households", "kept ties", "weights", "trimmed", "everything"],
+    "network effects",
+}
+WIDENING = {"ci_low": -1, "ci_high": 1, "p_value": 1}
+
+
 @pytest.mark.parametrize("name", [name for name in RELEASED_FITS if name not in CORRECTED_FITS])
 def test_seeded_fits_give_the_released_numbers(name):
     with np.load(SAMPLES / f"numbers_v{RELEASED_FITS[name]}.npz") as released:
-        for key, values in fits.numbers(name).items():
-            np.testing.assert_allclose(values, released[f"{name}: {key}"], 1e-9, 1e-9, err_msg=key)
+        for key, table in (fits.FITS | fits.SECOND_RELEASE_FITS)[name]().items():
+            values, expected = np.asarray(table, dtype=float), released[f"{name}: {key}"]
+            if name in WIDER_INTERVALS and "ci_low" in getattr(table, "columns", ()):
+                direction = np.array([WIDENING.get(column, 0) for column in table.columns])
+                values = np.where((values - expected) * direction > 0, expected, values)
+            np.testing.assert_allclose(values, expected, 1e-9, 1e-9, err_msg=key)
 
 
 @pytest.mark.parametrize("name", CORRECTED_FITS)

@@ -165,7 +165,7 @@ def test_the_curve_equals_a_count_over_single_fits(monkeypatch):
     wanted = pd.DataFrame(rows, columns=["found", "confirmed", "ci_width"], dtype=float)
     assert 0 < wanted.confirmed.mean() < wanted.found.mean() < 1
 
-    monkeypatch.setattr(tuning, "CHUNK_ON_CPU", 5000)
+    monkeypatch.setattr(tuning, "CHUNK", 5000)
     options = {"effect_size": 0.8, "base_effect": 1, "tree": tree, "replicates": 16}
     row = nct.power(experiment, "age>=50", **options).summary().iloc[0]
     np.testing.assert_allclose(row[wanted.columns], wanted.mean())

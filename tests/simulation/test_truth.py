@@ -179,7 +179,7 @@ def test_new_draws_on_one_network_are_evaluated_in_chunks(monkeypatch):
     assert rule.true_effect == 2
     assert rule.found == (trees.splits().covariate == "x0").sum() / 12 > 0
 
-    monkeypatch.setattr(tuning, "CHUNK_ON_CPU", 2000)
+    monkeypatch.setattr(tuning, "CHUNK", 2000)
     pd.testing.assert_frame_equal(nct.evaluate(trees, batch), whole)
     with pytest.raises(nct.InputError, match="not fitted on this batch"):
         nct.evaluate(trees, ring(covariates=x).rerandomize(outcomes, replicates=12, seed=1))

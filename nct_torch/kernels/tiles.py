@@ -1,0 +1,75 @@
+"""Matrix products within groups of different sizes, computed as one batched product.
+
+The items are sorted by group, and each group is padded with zeros to a whole number of tiles of
+equal length. Every tile then belongs to one group.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from nct_torch.kernels.tensors import arange_like, offsets, safe_divide, sum_by, take
+
+_SHORTEST_TILE = 16
+_LONGEST_TILE = 4096
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """The layout of some items in tiles. Tiled values have the shape (channels, tiles, length)."""
+
+    item: Tensor  # (tiles * length,) the item at each position; 0 for padding.
+    padding: Tensor  # The positions that hold no item.
+    position: Tensor  # (items,) the position of each item.
+    group: Tensor  # (tiles,)
+    n_groups: int
+    length: int
+
+    def arrange(self, values: Tensor) -> Tensor:
+        """Lay `values` (channels, items) out in tiles."""
+        tiled = take(values, self.item).index_fill_(1, self.padding, 0)
+        return tiled.unflatten(1, (-1, self.length))
+
+    def restore(self, tiled: Tensor) -> Tensor:
+        """Return tiled values to the order of the items, as (channels, items)."""
+        return take(tiled.flatten(1), self.position)
+
+    def sum(self, tiled: Tensor) -> Tensor:
+        """Return each group's sums, (channels, groups)."""
+        return sum_by(tiled.sum(2), self.group, self.n_groups)
+
+    def mean(self, tiled: Tensor, weight: Tensor) -> Tensor:
+        """Return each group's weighted means, (channels, groups), which ignore missing values."""
+        totals = (tiled.transpose(0, 1) @ weight[..., None])[..., 0].T
+        if not totals.sum().isnan():
+            return safe_divide(sum_by(totals, self.group, self.n_groups), self.sum(weight[None]))
+        return safe_divide(self.sum(tiled.nan_to_num() * weight), self.sum(~tiled.isnan() * weight))
+
+    def gram(self, tiled: Tensor) -> Tensor:
+        """Return each group's sums of products of the channels, (groups, channels, channels)."""
+        by_tile = tiled.transpose(0, 1)
+        sums = tiled.new_zeros(self.n_groups, len(tiled), len(tiled))
+        return sums.index_add_(0, self.group, by_tile @ by_tile.mT)
+
+    def multiply(self, matrices: Tensor, tiled: Tensor) -> Tensor:
+        """Multiply each item's channels by its group's matrix, of (groups, outputs, channels)."""
+        return (matrices.index_select(0, self.group) @ tiled.transpose(0, 1)).transpose(0, 1)
+
+
+def make_tiles(group: Tensor, n_groups: int) -> Tiles:
+    """Lay out items, given the group of each."""
+    counts = torch.bincount(group, minlength=n_groups)
+    # With about eight tiles to a group, padding adds about 6% to the work.
+    length = 1 << (len(group) // (8 * n_groups) + 1).bit_length()
+    length = min(max(length, _SHORTEST_TILE), _LONGEST_TILE)
+    n_tiles = (counts + length - 1) // length
+    tile_group = torch.repeat_interleave(n_tiles)
+
+    sorted_group, order = (group.short() if n_groups < 2**15 else group).sort(stable=True)
+    shift = offsets(n_tiles)[:-1] * length - offsets(counts)[:-1]
+    sorted_position = take(shift, sorted_group.int()).add_(arange_like(len(group), group))
+    item = order.new_full((len(tile_group) * length,), -1).scatter_(0, sorted_position, order)
+    padding = (item < 0).nonzero().squeeze(1)
+    position = torch.empty_like(order).scatter_(0, order, sorted_position)
+    return Tiles(item.clamp_(min=0), padding, position, tile_group, n_groups, length)

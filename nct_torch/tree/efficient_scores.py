@@ -1,0 +1,199 @@
+"""The scores that `criterion="score"` searches with.
+
+A search does not need unbiased effects. It needs scores that have mean 0 if the effects do not
+vary, and as little noise as possible, so these scores use no weights 1 / π.
+Source: the R-learner of Nie and Wager (2021) and grf's multi-arm forest, with cells as the arms.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from nct_torch.design.exposure import cells_of
+from nct_torch.estimation.contrasts import Contrast
+from nct_torch.estimation.effect import EffectSet
+from nct_torch.estimation.outcome_models import covariate_features
+from nct_torch.estimation.rows import Groups, Rows
+from nct_torch.estimation.scores import Scorer, centre_scores
+from nct_torch.kernels.tensors import batched_eigh, safe_divide, take
+from nct_torch.kernels.tiles import Tiles, make_tiles
+
+_MOST_CATEGORIES = 100  # A covariate with more categories is left out of the regression.
+_JITTER = 1e-10  # This tiny ridge penalty lets collinear regressors be solved.
+_POWER_QUANTILE = 0.8416  # The normal quantile for a power of 80%.
+
+
+@dataclass(frozen=True)
+class EfficientScores:
+    """The scores of the rows of one level.
+
+    They have one dimension for each target cell but the first, followed by one dimension for each
+    target effect that is not a contrast.
+    """
+
+    z: Tensor  # (dimensions, rows) whitened, so that Σ z zᵀ = I in each node.
+    whitening: Tensor  # (nodes, dimensions, dimensions) the matrix that was applied to the scores.
+    # (nodes, dimensions, dimensions) how the sum of the unwhitened scores responds to the effects.
+    information: Tensor
+
+
+def target_cells(effects: EffectSet) -> list[int]:
+    """Return the numbers of the cells C that the contrasts among these effects compare."""
+    cells = cells_of(effects.sample.study.exposure)
+    contrasts = [effect for effect in effects.effects if isinstance(effect, Contrast)]
+    return sorted({cells.index(cell) for contrast in contrasts for cell in contrast.cells})
+
+
+def other_targets(effects: EffectSet) -> list[int]:
+    """Return the positions of the effects that are not contrasts."""
+    return [n for n, effect in enumerate(effects.effects) if not isinstance(effect, Contrast)]
+
+
+def centred_indicators(rows: Rows, cells: list[int]) -> tuple[Tensor, Tensor, Tensor]:
+    """Return q_i, D_i = 1[c_i] - q_i, and 1.0 for each row that is in one of the `cells`.
+
+    q_i is π_i restricted to the cells and scaled to sum to 1. The first cell is left out, so q
+    and D have the shape (cells - 1, rows). D_i is 0 outside the cells, and has mean 0 by design.
+    """
+    probabilities = rows.sample.probabilities
+    q_of_type = probabilities.log_probability[:, cells].softmax(1).nan_to_num().T[1:]
+    q = take(q_of_type.contiguous(), take(probabilities.unit_type, rows.position))
+    indicator_of_cell = torch.eye(rows.sample.cells + 1, dtype=q.dtype, device=q.device)[cells]
+    inside = take(indicator_of_cell.sum(0), rows.cell)
+    return q, take(indicator_of_cell[1:], rows.cell).addcmul_(q, inside, value=-1), inside
+
+
+def efficient_scores(scorer: Scorer, node: Tensor, n_nodes: int) -> EfficientScores:
+    """Return z_i = D_i R_i, whitened within each node.
+
+    R_i is the residual from regressing Y_i on a constant, q_i, D_i and the covariates within the
+    node. A target effect that is not a contrast contributes its usual score, centred in the node.
+    """
+    rows = scorer.rows
+    tiles = make_tiles(node, n_nodes)
+    copies = tiles.arrange(rows.copies[None]) if rows.has_copies else None
+    parts, information = [], rows.outcome.new_zeros(n_nodes, 0, 0)
+    if cells := target_cells(scorer.effects):
+        scores, information = _regression_scores(rows.subset(tiles.item), cells, tiles)
+        parts.append(scores if copies is None else safe_divide(scores, copies))
+    if others := other_targets(scorer.effects):
+        groups = Groups(n_nodes, node)
+        parts.append(tiles.arrange(centre_scores(rows, scorer.scores(groups).psi[others], groups)))
+        information = torch.nn.functional.pad(information, (0, len(others)) * 2)
+        size = tiles.sum(tiles.arrange(rows.size[None]))
+        information.diagonal(dim1=1, dim2=2)[:, -len(others) :] = size.T
+    scores = parts[0] if len(parts) == 1 else torch.cat(parts)
+    whitening = whitening_matrix(tiles.gram(scores if copies is None else scores * copies.sqrt()))
+    return EfficientScores(tiles.restore(tiles.multiply(whitening, scores)), whitening, information)
+
+
+def _regression_scores(rows: Rows, cells: list[int], tiles: Tiles) -> tuple[Tensor, Tensor]:
+    """Return w_i D_i R_i in tiles, and Σ w_i D_i D_iᵀ, for `rows` that are in the tiles' order.
+
+    The weight w_i is the survey weight times the copies, and is 0 for a unit outside the cells.
+    """
+    q, indicators, inside = centred_indicators(rows, cells)
+    weight = rows.times_copies(rows.times_survey_weight(inside)).index_fill_(0, tiles.padding, 0)
+    features = covariate_features(rows, _MOST_CATEGORIES)
+    columns = torch.cat(
+        [torch.ones_like(weight)[None], indicators, q, features, rows.outcome[None]]
+    )
+    columns, weight = columns.unflatten(1, (-1, tiles.length)), weight.view(-1, tiles.length)
+    of_indicators, n_unpenalised = slice(1, len(cells)), 2 * len(cells) - 2
+
+    # Centring the covariates and the outcome keeps their sums of squares accurate. It also lets a
+    # missing covariate take the node's mean.
+    measured = columns[1 + n_unpenalised :]
+    mean = tiles.mean(measured, weight)
+    measured.sub_(take(mean, tiles.group)[..., None]).nan_to_num_()
+    columns.mul_(weight.sqrt())
+
+    gram = tiles.gram(columns)
+    rounding = (1e-13 * mean.T).square() * gram[:, :1, 0]
+    rounding = torch.nn.functional.pad(rounding, (n_unpenalised, 0))
+    residual = tiles.multiply(_residual_coefficients(gram, rounding, n_unpenalised), columns)
+    # If the regression fits exactly, whitening would blow the rounding errors up into scores.
+    inexact = tiles.sum(residual.square())[0] > 1e-14 * gram[:, -1, -1] + rounding[:, -1]
+    scores = columns[of_indicators] * residual.mul_(take(inexact, tiles.group)[:, None])
+    return scores, gram[:, of_indicators, of_indicators]
+
+
+def _residual_coefficients(gram: Tensor, rounding: Tensor, n_unpenalised: int) -> Tensor:
+    """Return the combination (nodes, 1, columns) of the columns that gives the residual.
+
+    `gram` holds the sums of products of the columns: a constant, the regressors and the outcome.
+    The regressors after the first `n_unpenalised` are covariates. They are standardised and get a
+    ridge penalty equal to their number, which matters only if there are many for the node's size.
+    """
+    n = gram[:, :1, 0].clamp(min=1e-300)
+    mean = gram[:, 0, 1:] / n
+    centred = gram[:, 1:, 1:] - mean[:, :, None] * gram[:, :1, 1:]
+    squares, uncentred = (table.diagonal(dim1=1, dim2=2) for table in (centred, gram[:, 1:, 1:]))
+    varies = (squares > 1e-11 * uncentred + rounding)[:, :-1]
+    scale = squares[:, :-1].masked_fill(~varies, torch.inf).rsqrt()
+
+    correlation = centred[:, :-1, :-1] * scale[:, :, None] * scale[:, None, :]
+    diagonal = correlation.diagonal(dim1=1, dim2=2).fill_(1 + _JITTER)
+    diagonal[:, n_unpenalised:] += varies[:, n_unpenalised:].sum(1, keepdim=True) / n
+    right_side = (centred[:, :-1, -1] * scale)[..., None]
+    slopes = torch.linalg.solve_ex(correlation, right_side).result[..., 0].nan_to_num() * scale
+    intercept = mean[:, -1:] - (slopes * mean[:, :-1]).sum(1, keepdim=True)
+    return torch.cat([-intercept, -slopes, torch.ones_like(intercept)], 1)[:, None]
+
+
+def whitening_matrix(gram: Tensor) -> Tensor:
+    """Return matrices W with W `gram` Wᵀ = I. Directions without variance are mapped to 0."""
+    squares = gram.diagonal(dim1=1, dim2=2)
+    scale = squares.masked_fill(squares <= 0, torch.inf).rsqrt()
+    values, vectors = batched_eigh(gram * scale[:, :, None] * scale[:, None, :])
+    inverse_root = values.masked_fill(values < 1e-9, torch.inf).rsqrt()
+    return (vectors * inverse_root[:, None, :]) @ vectors.mT * scale[:, None, :]
+
+
+def detectable_differences(
+    scores: EfficientScores,
+    critical: Tensor,
+    n_clusters: Tensor,
+    targets: EffectSet,
+    reported: EffectSet,
+) -> Tensor:
+    """Return the difference between two halves that a root's test finds four times in five.
+
+    The result has the shape (trees, reported effects), and is NaN for an effect that the search
+    does not look at. For a contrast, the halves are taken to differ only in its first cell.
+
+    Args:
+        scores: the scores of the roots.
+        critical: (trees,) the value that the statistic S must exceed.
+        n_clusters: (trees,) the effective number of clusters whose signs the test flips.
+        targets, reported: the effects that the splits aim at, and those that are estimated.
+    """
+    n_trees, n_dimensions = len(critical), len(scores.z)
+    # With d dimensions, d S is about noncentral χ², whose square root is about normal. A real
+    # difference also raises the flipped statistics, by its noncentrality over the clusters.
+    threshold = under_null = n_dimensions * critical
+    for _ in range(12):
+        noncentrality = (threshold.sqrt() + _POWER_QUANTILE).square() - (n_dimensions - 1)
+        flipped = 3.84 * noncentrality.clamp(min=0) / n_clusters
+        threshold = (under_null.square() + under_null * flipped / 2 + flipped.square()).sqrt()
+
+    # A difference δ gives the noncentrality δ² ‖W information shift‖² / 4.
+    response = (scores.whitening @ scores.information)[:n_trees] @ _unit_shifts(targets, reported)
+    difference = 2 * noncentrality.clamp(min=0).sqrt()[:, None] / response.norm(dim=1)
+    return difference.masked_fill((n_clusters < 5.5)[:, None] & ~difference.isnan(), torch.inf)
+
+
+def _unit_shifts(targets: EffectSet, reported: EffectSet) -> Tensor:
+    """Return the change in each dimension when an effect rises by 1, as (dimensions, effects)."""
+    all_cells = cells_of(targets.sample.study.exposure)
+    cells = [all_cells[number] for number in target_cells(targets)]
+    others = [targets.effects[number] for number in other_targets(targets)]
+    shifts = []
+    for effect in reported.effects:
+        shift = [0.0] * len(cells[1:]) + [float(effect == other) for other in others]
+        if isinstance(effect, Contrast) and set(effect.cells) <= set(cells):
+            raised = [float(cell == effect.cell) for cell in cells]
+            shift[: len(cells) - 1] = [value - raised[0] for value in raised[1:]]
+        shifts.append(shift if any(shift) else [torch.nan] * len(shift))
+    return targets.weights.new_tensor(shifts).T
