@@ -154,8 +154,8 @@ class Sample:
     @lazy
     def inverse_probability(self) -> Tensor:
         """For each counted unit, 1 / π of its observed cell, or 0 if it is in no cell."""
-        unit_type = take(self.probabilities.unit_type, self.unit)
-        slot = torch.add(self.cell, unit_type, alpha=self.cells + 1)
+        unit_type = take(self.probabilities.unit_type, self._position)
+        slot = torch.add(self.cell.view(self.draws, -1), unit_type, alpha=self.cells + 1).flatten()
         return take(self.probabilities.inverse_probability.flatten(), slot)
 
     @lazy
@@ -194,4 +194,6 @@ class Sample:
     @lazy
     def cluster(self) -> Tensor:
         """Each counted unit's cluster."""
-        return segment_ids(self.bounds, len(self.unit))
+        n_clusters = self.study.network.clusters
+        in_first_draw = segment_ids(self.bounds[: n_clusters + 1], len(self._position))
+        return self._in_each_draw(in_first_draw, n_clusters)

@@ -18,6 +18,8 @@ from nct_torch.inputs.labels import align, is_row_numbers, locate, to_numpy
 from nct_torch.kernels.tensors import take, which
 from nct_torch.network.graph import Network
 
+_EDGES_PER_BLOCK = 2**17  # On a CPU, the temporary values of such a block stay in the cache.
+
 
 @dataclass(frozen=True)
 class Edges:
@@ -111,12 +113,7 @@ def _matrix_entries(matrix: Any, table: UnitTable) -> tuple[Tensor, Tensor, Tens
             f"units need {size} x {size} numbers. {_advice_on_shape(table)}"
         )
     if scipy.sparse.issparse(matrix):
-        matrix = scipy.sparse.csc_array(matrix, copy=matrix.format == "csc")
-        matrix.sum_duplicates()
-        alter = np.repeat(np.arange(size), np.diff(matrix.indptr))
-        weight = as_tensor(matrix.data)
-        weight = torch.from_numpy(matrix.data.astype(float)) if weight is None else weight
-        return torch.from_numpy(matrix.indices.astype(np.int64)), torch.from_numpy(alter), weight
+        return _scipy_entries(matrix)
     if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
         transposed = matrix.detach().to_sparse_coo().t().coalesce()
         alter, ego = transposed.indices().clone()
@@ -127,6 +124,20 @@ def _matrix_entries(matrix: Any, table: UnitTable) -> tuple[Tensor, Tensor, Tens
     alter, by_alter = alter.sort(stable=True)
     ego = take(ego, by_alter)
     return ego, alter, dense[ego, alter]
+
+
+def _scipy_entries(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
+    is_csr = matrix.format == "csr"
+    matrix = matrix.tocsc(copy=True)
+    if not is_csr:  # The conversion from CSR always sorts the entries, so it skips this slow step.
+        matrix.sum_duplicates()
+    ego = matrix.indices.astype(np.int64, copy=False)
+    alter = np.repeat(np.arange(matrix.shape[1]), np.diff(matrix.indptr))
+    if ((ego[1:] == ego[:-1]) & (alter[1:] == alter[:-1])).any():  # A CSR matrix had duplicates.
+        return _scipy_entries(matrix)
+    weight = as_tensor(matrix.data)
+    weight = torch.from_numpy(matrix.data.astype(float)) if weight is None else weight
+    return torch.from_numpy(ego), torch.from_numpy(alter), weight
 
 
 def _advice_on_shape(table: UnitTable) -> str:
@@ -211,6 +222,16 @@ def _labelled_matrix(frame: pd.DataFrame, table: UnitTable) -> np.ndarray:
     return values[rows][:, columns]
 
 
+def has_loops_or_crossings(edges: Edges, cluster: Tensor) -> bool:
+    """Return whether any edge is a loop or joins two clusters. `cluster` is given for each row."""
+    step = _EDGES_PER_BLOCK if cluster.device.type == "cpu" else max(len(edges.ego), 1)
+    return any(
+        (ego - alter).count_nonzero() < len(ego)
+        or take(cluster, ego).sub_(take(cluster, alter)).count_nonzero()
+        for ego, alter in zip(edges.ego.split(step), edges.alter.split(step), strict=True)
+    )
+
+
 def refuse_edges_across_replicates(edges: Edges, table: UnitTable) -> None:
     if table.replicate is None:
         return
@@ -257,27 +278,47 @@ def build_network(
         network = Network(bounds, size, edges.ego, edges.alter, edges.weight, closed=closed)
         return network, edges.dropped
     position = table.stored_positions()
+    bits = size.bit_length()
 
-    def sort(edges: Edges) -> tuple[Edges, Tensor]:
-        """Return the edges sorted by stored alter and then ego, and a mask of the repeats."""
-        key = take(position, edges.ego).add_(take(position, edges.alter), alpha=size)
-        key, order = key.sort()
-        edges = edges.select(order)
-        is_repeat = key.diff(prepend=key.new_full((1,), -1)) == 0
-        weight = edges.weight
-        if weight is not None and (conflicts := is_repeat & (weight != weight.roll(1))).any():
+    def unpack(key: Tensor) -> tuple[Tensor, Tensor]:
+        return key & (2**bits - 1), key >> bits
+
+    def sort(
+        ego: Tensor, alter: Tensor, weight: Tensor | None
+    ) -> tuple[Tensor, Tensor | None, Tensor]:
+        """Return the sorted keys and the weights of the distinct edges, and the repeats' keys."""
+        key = torch.add(ego, alter, alpha=2**bits)
+        if weight is not None:
+            key, order = key.sort()
+            weight = take(weight, order)
+        elif key.device.type == "cpu":
+            key.numpy().sort()  # NumPy sorts integers several times faster than torch.
+        else:
+            key = key.sort().values
+        repeat = which(key[1:] == key[:-1]) + 1
+        if not len(repeat):
+            return key, weight, repeat
+        is_first = torch.ones_like(key, dtype=torch.bool).index_fill_(0, repeat, False)
+        if weight is not None and (conflicts := weight[repeat] != weight[repeat - 1]).any():
+            ego, alter = (take(position.argsort(), end) for end in unpack(key[repeat]))
             raise InputError(
-                f"The edges {edges.describe(conflicts, table)} are given twice with different "
-                "weights. Keep one."
+                f"The edges {Edges(ego, alter).describe(conflicts, table)} are given "
+                "twice with different weights. Keep one."
             )
-        return edges, is_repeat
+        return key[is_first], None if weight is None else weight[is_first], key[repeat]
 
-    edges, is_repeat = sort(edges)
-    edges = edges.drop(is_repeat, "repeated", table)
-    if not edges.directed:
-        ego, alter = torch.cat([edges.ego, edges.alter]), torch.cat([edges.alter, edges.ego])
-        weight = None if edges.weight is None else edges.weight.repeat(2)
-        edges, is_repeat = sort(replace(edges, ego=ego, alter=alter, weight=weight))
-        edges = edges.select(which(~is_repeat))
-    ego, alter = take(position, edges.ego), take(position, edges.alter)
-    return Network(bounds, size, ego, alter, edges.weight, closed=closed), edges.dropped
+    ego, alter = edges.ego, edges.alter
+    if table.rows is not None:
+        ego, alter = take(position, ego), take(position, alter)
+    key, weight, repeated = sort(ego, alter, edges.weight)
+    dropped = edges.dropped
+    if len(repeated):
+        replicate = take(table.stored(table.replicate_of_rows()), repeated >> bits)
+        counts = torch.bincount(replicate, minlength=len(table.replicate_labels))
+        dropped = dropped | {"repeated": counts.tolist()}
+    ego, alter = unpack(key)
+    if not edges.directed:  # A tie that was given in both directions is not reported as a repeat.
+        weight = None if weight is None else weight.repeat(2)
+        key, weight, _ = sort(torch.cat([ego, alter]), torch.cat([alter, ego]), weight)
+        ego, alter = unpack(key)
+    return Network(bounds, size, ego, alter, weight, closed=closed), dropped

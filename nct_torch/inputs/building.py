@@ -15,7 +15,7 @@ from torch import Tensor
 
 from nct_torch._options import OnProblem, check_choice
 from nct_torch.design.bernoulli import MultiArm
-from nct_torch.design.exposure import AssignedArm
+from nct_torch.design.exposure import AssignedArm, ExposureMap
 from nct_torch.design.interface import Design
 from nct_torch.design.sampled import Sampled, exact_or_simulated
 from nct_torch.errors import Finding, InputError
@@ -23,6 +23,7 @@ from nct_torch.inputs.adjacency import (
     Edges,
     build_network,
     describe_edges_across_clusters,
+    has_loops_or_crossings,
     read_adjacency,
     refuse_edges_across_replicates,
 )
@@ -57,7 +58,14 @@ from nct_torch.inputs.treatments import (
     read_takeup,
 )
 from nct_torch.kernels.random import hash_key
-from nct_torch.kernels.tensors import arange_like, offsets, sum_by, take, unique_inverse
+from nct_torch.kernels.tensors import (
+    arange_like,
+    index_type,
+    offsets,
+    segment_ids,
+    sum_by,
+    take,
+)
 from nct_torch.network.features import find_communities
 from nct_torch.network.graph import Network
 
@@ -215,13 +223,13 @@ def build_study(inputs: Inputs, options: Options) -> tuple[Study, Layout]:
     assert layout is not None
 
     network = layout.network
-    position = arange_like(network.size, outcome)  # Each unit's position within its replicate.
-    if table.replicate is not None:
-        first_unit = take(network.bounds, layout.replicate_bounds)
-        position -= take(first_unit, table.stored(table.replicate))
     if own_treatment is None:  # The experiment is only planned, so any draw will do.
+        position = _position_in_replicate(layout)
         draw = law.draw(network, hash_key(position, 1), position[:1])
         own_treatment, exposing = (values[:, 0] for values in draw)
+    if not law.has_formula(ExposureMap(exposure, network)):
+        position = _position_in_replicate(layout)
+        law = exact_or_simulated(law, exposure, network, position, options.draws)
     study = Study(
         schema=schema,
         covariates=covariates,
@@ -230,7 +238,7 @@ def build_study(inputs: Inputs, options: Options) -> tuple[Study, Layout]:
         outcome=outcome,
         network=network,
         replicate_bounds=layout.replicate_bounds,
-        law=exact_or_simulated(law, exposure, network, position, options.draws),
+        law=law,
         exposure=exposure,
         max_pairs=options.max_pairs,
         required_cells=required_cells,
@@ -248,6 +256,11 @@ def build_study(inputs: Inputs, options: Options) -> tuple[Study, Layout]:
         if survey_weight is not None:
             table.guard(options.sample_weight, "sample weight", None)
     return study, layout
+
+
+def _position_in_replicate(layout: Layout) -> Tensor:
+    starts, size = take(layout.network.bounds, layout.replicate_bounds), layout.network.size
+    return arange_like(size, starts) - take(starts, segment_ids(starts, size))
 
 
 def _arrange_units(inputs: Inputs, options: Options) -> Layout | None:
@@ -270,15 +283,13 @@ def _arrange_units(inputs: Inputs, options: Options) -> Layout | None:
     if isinstance(options.cluster, str):
         table.cluster_column = options.cluster
 
-    # Number the clusters of all replicates consecutively, since labels may start again in each.
-    keys, cluster = arange_like(len(labels), label), label
-    if table.replicate is not None:
-        key = torch.add(label, table.replicate, alpha=len(labels))
-        keys, cluster = unique_inverse(key, len(table.replicate_labels) * len(labels))
+    # Labels may start again in each replicate, so a cluster is identified by both.
+    key = label if table.replicate is None else label.add(table.replicate, alpha=len(labels))
     if inputs.id_key is not None:  # This makes every result independent of the order of the rows.
         table.sort_by(inputs.id_key)
-    table.sort_by(cluster)
-    bounds = offsets(torch.bincount(cluster))
+    table.sort_by(key)
+    keys, sizes = table.stored(key).unique_consecutive(return_counts=True)
+    bounds = offsets(sizes)
     network = Network(bounds, len(table), bounds[:0], bounds[:0], complete=True)
     replicate_bounds = offsets(torch.bincount(keys // len(labels)))
     layout = Layout(network, replicate_bounds, keys % len(labels), labels, library)
@@ -286,16 +297,17 @@ def _arrange_units(inputs: Inputs, options: Options) -> Layout | None:
         return None if inputs.has_network else layout
 
     keep = library is not None or (options.cross_cluster == "keep" and options.cluster is not None)
-    edges = edges.drop(edges.ego == edges.alter, "from a unit to itself", table)
-    cluster = cluster.int()
-    crosses = take(cluster, edges.ego) != take(cluster, edges.alter)
-    if any_crosses := bool(crosses.any()):
-        refuse_edges_across_replicates(edges, table)
-        if not keep and options.cross_cluster == "error":
-            inputs.problems.add(describe_edges_across_clusters(edges, table, crosses))
-        if not keep:
-            edges = edges.drop(crosses, "across clusters", table)
-    network, dropped = build_network(edges, table, bounds, closed=not (keep and any_crosses))
+    is_closed = True
+    if has_loops_or_crossings(edges, key.to(index_type(int(keys[-1]) + 1))):
+        edges = edges.drop(edges.ego == edges.alter, "from a unit to itself", table)
+        crosses = take(key, edges.ego) != take(key, edges.alter)
+        if crosses.any():
+            refuse_edges_across_replicates(edges, table)
+            if not keep and options.cross_cluster == "error":
+                inputs.problems.add(describe_edges_across_clusters(edges, table, crosses))
+            edges = edges if keep else edges.drop(crosses, "across clusters", table)
+            is_closed = not keep
+    network, dropped = build_network(edges, table, bounds, closed=is_closed)
     return replace(
         layout,
         network=network,

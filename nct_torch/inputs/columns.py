@@ -231,11 +231,15 @@ class UnitTable:
         a network covariate.
         """
         names = set(schema.names)
-        columns = self.frame.columns.tolist()
-        if columns:
-            others = [position for position, name in enumerate(columns) if name not in names]
-            self.frame = self.frame.take(others, axis=1).copy()
-            self.frame.attrs = {}
+        others = [
+            place for place, name in enumerate(self.frame.columns.tolist()) if name not in names
+        ]
+        self.frame = (
+            self.frame.take(others, axis=1).copy()
+            if others
+            else pd.DataFrame(index=self.frame.index)
+        )
+        self.frame.attrs = {}
         self.ids = None if self.ids is None else self.ids.copy()
         self.array = None
         self._covariates = schema, covariates
@@ -293,7 +297,7 @@ class UnitTable:
         if isinstance(source, str) and self.array is not None and source in self.column_names:
             return self.array[:, self.column_names.index(source)].to(self.device)
         if isinstance(source, str | pd.Series):
-            source = self.series(source, role).values
+            source = self.series(source, role)
         values = as_tensor(source)
         if values is None or values.shape not in ((len(self),), (len(self), 1)):
             return None

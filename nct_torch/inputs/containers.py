@@ -1,5 +1,6 @@
 """Convert other libraries' tables and columns to pandas or torch, without importing them."""
 
+import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -48,15 +49,21 @@ def is_geometric_graph(value: Any) -> bool:
 
 
 def as_tensor(values: Any) -> Tensor | None:
-    """Return a dense tensor or array of real numbers as a tensor, and None for anything else.
+    """Return a dense tensor, an array or a Series of real numbers as a tensor, or else None.
 
-    The result may share memory with `values`.
+    The result may share memory with `values`, so it must not be changed in place.
     """
     if isinstance(values, Tensor):
         is_plain = values.layout == torch.strided and not values.is_complex()
         return values.detach() if is_plain else None
+    if isinstance(values, pd.Series) and isinstance(values.dtype, np.dtype):
+        values = values.to_numpy()
     if type(values) is not np.ndarray or values.dtype not in _TORCH_DTYPES:
         return None
+    if not values.flags.writeable:  # pandas locks its views, and torch warns of locked arrays.
+        values = values.view()
+        with contextlib.suppress(ValueError):
+            values.flags.writeable = True
     can_share = values.flags.writeable and values.flags.forc and min(values.strides, default=0) >= 0
     return torch.from_numpy(values if can_share else values.copy(order="K"))
 

@@ -95,6 +95,10 @@ def _read_column(table: UnitTable, schema: Schema, row: int, out: Tensor) -> tup
     """
     name = schema.names[row]
     values = table.series(name, "covariate")
+    if (numbers := as_tensor(values)) is not None:
+        out.copy_(table.stored(numbers.to(out.device)))
+        if out.sum().isfinite() or out.nansum().isfinite():
+            return None
     if isinstance(values.dtype, pd.ArrowDtype) and hasattr(values.dtype.pyarrow_dtype, "ordered"):
         values = values.array.__arrow_array__().to_pandas()  # An Arrow dictionary is a category.
     if isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered:

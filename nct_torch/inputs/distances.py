@@ -36,6 +36,7 @@ def ties_within(
     Args:
         units: a pandas, polars or Arrow table with a row per unit.
         unit: the column of ids. With None, the edges name units by row number, counting from 0.
+            `Experiment.from_frames` needs ids.
         coordinates: the columns that hold each unit's position.
         radius: the largest distance of a tie, in the units of the coordinates.
         geographic: if True, the coordinates are latitude and then longitude, in degrees, and the

@@ -10,7 +10,7 @@ import torch
 from nct_torch.errors import Finding, InputError, some, warn
 from nct_torch.inputs.adjacency import Edges
 from nct_torch.inputs.columns import UnitTable, as_numbers, column_of
-from nct_torch.inputs.labels import are_integers, encode, locate, to_numpy
+from nct_torch.inputs.labels import are_integers, encode, identity, locate, to_numpy
 from nct_torch.inputs.problems import Problems
 
 END_ROLES = {"source": "of those who named", "target": "of those who were named"}
@@ -21,7 +21,7 @@ _REVERSED_NAMES = {("target", "source"), ("to", "from"), ("alter", "ego")}
 class Ids:
     """The units' ids, in a form that finds the row of an id."""
 
-    labels: list[Any]  # The sorted distinct ids.
+    labels: list[Any] | np.ndarray  # The sorted distinct ids, as an array if they are integers.
     key: np.ndarray  # For each row, a unique number that sorts the units by id.
     cluster_column: str | None  # Given only if ids start again in each cluster.
     clusters: list[Any]  # The sorted cluster labels, in that same case.
@@ -33,7 +33,11 @@ class Ids:
 
         An id that is blank or unknown has row -1. `shift` is added to the ids before matching them.
         """
-        labels = [label - shift for label in self.labels] if shift else self.labels
+        labels = self.labels
+        if shift:
+            labels = (
+                labels - shift if isinstance(labels, np.ndarray) else [n - shift for n in labels]
+            )
         key, is_blank = _locate_column(edges, column, labels)
         if self.cluster_column is None:
             row_of = np.full(len(labels) + 1, -1)
@@ -45,7 +49,7 @@ class Ids:
 
 
 def _locate_column(
-    edges: pd.DataFrame, column: Any, labels: list[Any]
+    edges: pd.DataFrame, column: Any, labels: list[Any] | np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each value's position among `labels`, or -1, and a mask of the blank values."""
     values = column_of(edges, column, "edges")
@@ -60,7 +64,11 @@ def read_ids(table: UnitTable, unit: str, cluster: str | None, within_cluster: b
 
     If ids start again in each cluster, `table.ids` holds pairs of (cluster, id).
     """
-    codes, labels = table.codes(unit, "id")
+    codes, distinct = table.codes(unit, "id")
+    if isinstance(distinct[-1], str) and identity(distinct[-1])[0] == 0:  # All ids are numbers.
+        distinct = [identity(label)[1] for label in distinct]
+    fits_array = are_integers(distinct) and max(-distinct[0], distinct[-1]) < 2**62
+    labels = np.array(distinct) if fits_array else distinct
     ids = Ids(labels, to_numpy(codes), None, [])
     if within_cluster:
         if cluster is None:
@@ -144,7 +152,7 @@ def read_edge_list(
     unknown_by_column = {ends[0]: ~is_blank & (ego < 0), ends[1]: ~is_blank & (alter < 0)}
     is_unknown = ~is_blank & ((ego < 0) | (alter < 0))
 
-    offset = _find_offset(frame, ends, table, ids, cluster, ego[~is_blank], alter[~is_blank])
+    offset = _find_offset(frame, ends, table, ids, cluster, ego, alter, is_blank)
     if is_unknown.any():
         is_most = 2 * is_unknown.sum() > (~is_blank).sum()
         finding = _describe_unknown_ids(frame, unknown_by_column, ids, is_most)
@@ -169,7 +177,7 @@ def read_edge_list(
             keep &= ~is_bad
 
     def kept(values: np.ndarray) -> torch.Tensor:
-        return torch.as_tensor(values[keep], device=table.device)
+        return torch.as_tensor(values if keep.all() else values[keep], device=table.device)
 
     return Edges(
         kept(ego),
@@ -189,12 +197,15 @@ def _find_offset(
     cluster: str | None,
     ego: np.ndarray,
     alter: np.ndarray,
+    is_blank: np.ndarray,
 ) -> Finding | None:
     """Return a warning if the edges fit the units better with 1 added to or taken from their ids.
 
     `ego` and `alter` are the rows that the edges match as they stand. A shift fits better if it
     matches every id and removes a fault, without adding ties across clusters.
     """
+    if is_blank.any():
+        ego, alter = ego[~is_blank], alter[~is_blank]
     if not len(ego) or not are_integers(ids.labels):
         return None
     group = np.zeros(len(table), dtype=np.int8)
@@ -205,8 +216,7 @@ def _find_offset(
     if is_known.all() and not n_across:
         return None
     for shift in (1, -1):
-        (new_ego, no_ego), (new_alter, no_alter) = (ids.rows(frame, end, shift) for end in ends)
-        new_ego, new_alter = new_ego[~(no_ego | no_alter)], new_alter[~(no_ego | no_alter)]
+        new_ego, new_alter = (ids.rows(frame, end, shift)[0][~is_blank] for end in ends)
         if (new_ego < 0).any() or (new_alter < 0).any():
             continue
         new_across = (group[new_ego] != group[new_alter]).sum()

@@ -19,6 +19,7 @@ from torch import Tensor
 from nct_torch.errors import InputError, some
 
 _INTEGER_TEXT = re.compile(r"(0|-?[1-9][0-9]*)(\.0+)?")
+_SLOTS_PER_LABEL = 8  # Integer labels that are at least this dense are looked up in a table.
 
 
 def to_numpy(values: Any) -> Any:
@@ -89,13 +90,18 @@ def are_integers(labels: Any) -> bool:
     return set(map(type, labels)) == {int}
 
 
-def locate(labels: Sequence[Any] | np.ndarray, among: Sequence[Any]) -> np.ndarray:
+def locate(labels: Sequence[Any] | np.ndarray, among: Sequence[Any] | np.ndarray) -> np.ndarray:
     """Return the position of each label in the list `among`, or -1 if it is not there."""
     if are_integers(labels) and are_integers(among):
-        wanted = np.asarray(labels)
-        known = pd.Index(np.array(among))
-        if wanted.dtype.kind == known.dtype.kind == "i" and known.is_unique:
-            return known.get_indexer(wanted).astype(np.int64)
+        wanted, known = np.asarray(labels), np.asarray(among)
+        if wanted.dtype.kind == known.dtype.kind == "i" and len(known):
+            low, high = int(known.min()), int(known.max())
+            if low >= 0 and high < _SLOTS_PER_LABEL * len(known):  # A table is faster than hashing.
+                table = np.full(high + 2, -1)
+                table[known] = np.arange(len(known))
+                return table[wanted.astype(np.int64, copy=False).clip(-1, high + 1)]
+            if (index := pd.Index(known)).is_unique:
+                return index.get_indexer(wanted).astype(np.int64, copy=False)
     position_of = {identity(label): position for position, label in enumerate(among)}
     return np.array([position_of.get(identity(label), -1) for label in labels], dtype=np.int64)
 

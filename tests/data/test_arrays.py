@@ -211,7 +211,7 @@ def test_an_error_names_the_replicate(name, place, value, words):
         ({"outcome": np.zeros(120)}, "lengths must match"),
         ({"treatment": None, "outcome": None}, "rerandomize"),
         ({"design": nct.Bernoulli("x7")}, "no column 'x7'"),
-        ({"design": nct.Complete(3)}, "differs from the number observed .*replicates 0, 1, 2"),
+        ({"design": nct.Complete(3)}, "5 of replicate 0.* differs from the number observed"),
     ],
 )
 def test_refusals(change, words):
