@@ -13,8 +13,11 @@ if TYPE_CHECKING:
     from nct_torch import functional
     from nct_torch.data.batch import Batch, stack
     from nct_torch.data.experiment import Experiment
-    from nct_torch.design.designs import Bernoulli, Complete, MultiArm, Sampled, TwoStage
+    from nct_torch.design.bernoulli import Bernoulli, MultiArm
+    from nct_torch.design.complete import Complete
     from nct_torch.design.exposure import Exposure, Threshold
+    from nct_torch.design.sampled import Sampled
+    from nct_torch.design.two_stage import TwoStage
     from nct_torch.errors import DataWarning, InputError
     from nct_torch.estimation.checks import check
     from nct_torch.estimation.contrasts import Contrast
@@ -46,8 +49,11 @@ _released.install()
 _HOMES = {
     "data.batch": ["Batch", "stack"],
     "data.experiment": ["Experiment"],
-    "design.designs": ["Bernoulli", "Complete", "MultiArm", "Sampled", "TwoStage"],
+    "design.bernoulli": ["Bernoulli", "MultiArm"],
+    "design.complete": ["Complete"],
     "design.exposure": ["Exposure", "Threshold"],
+    "design.sampled": ["Sampled"],
+    "design.two_stage": ["TwoStage"],
     "errors": ["DataWarning", "InputError"],
     "estimation.checks": ["check"],
     "estimation.contrasts": ["Contrast"],

@@ -20,6 +20,13 @@ MOVED_CLASSES = {
     "data.covariates": {"Schema": "inputs.schema.Schema"},
     "models.stability": {"Stability": "models.bootstrap.Stability"},
     "data.schema": {"Schema": "inputs.schema.Schema"},
+    "design.designs": {
+        "Bernoulli": "design.bernoulli.Bernoulli",
+        "Complete": "design.complete.Complete",
+        "MultiArm": "design.bernoulli.MultiArm",
+        "Sampled": "design.sampled.Sampled",
+        "TwoStage": "design.two_stage.TwoStage",
+    },
     "design.multi_arm": {"MultiArm": "design.bernoulli.MultiArm"},
     "functional.counts": {
         "Blocks": "functional.edge_index.Blocks",

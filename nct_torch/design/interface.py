@@ -63,10 +63,6 @@ class Types:
     bound: int
     exchangeable: bool
 
-    @property
-    def alike(self) -> bool:  # TEMPORARY
-        return self.exchangeable
-
 
 @dataclass(frozen=True)
 class Law:

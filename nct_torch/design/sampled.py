@@ -49,7 +49,7 @@ class Sampled(Design):
         draws: int = DRAWS,
         seed: int = 0,
     ):
-        _check_draws(draws)
+        check_whole("draws", draws, 2, _MAX_DRAWS)
         check_whole("seed", seed, 0)
         if inspect.isfunction(assignments):
             try:
@@ -86,12 +86,6 @@ class Sampled(Design):
             )
         treated = (matrix == 1).T[units.order]
         return SampledLaw(torch.as_tensor(treated, device=units.network.bounds.device))
-
-
-def _check_draws(draws: int) -> None:
-    check_whole("draws", draws, 2)
-    if draws > _MAX_DRAWS:
-        raise InputError(f"`draws` must be at most {_MAX_DRAWS:,}, not {draws:,}.")
 
 
 @dataclass(frozen=True)
@@ -163,7 +157,6 @@ def exact_or_simulated(
         return Simulated(law, position, law.assignments.shape[1])
     if law.has_formula(ExposureMap(exposure, network)):
         return law
-    _check_draws(draws)
     return Simulated(law, hash_key(position, 0), draws)
 
 

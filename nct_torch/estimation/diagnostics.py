@@ -11,6 +11,7 @@ from nct_torch.data.sample import Sample
 from nct_torch.errors import Finding, unique_findings
 from nct_torch.estimation.effect import EffectSet
 from nct_torch.estimation.estimators import Estimator
+from nct_torch.estimation.rollouts import constant_exposure_findings
 from nct_torch.kernels.tensors import take
 
 # At a mean of this many standard deviations, Horvitz-Thompson has five times Hájek's variance.
@@ -46,14 +47,16 @@ def sample_findings(
     """Return the warnings that apply to all replicates of a sample alike."""
     sample = effects.sample
     findings = [finding for effect in effects.effects for finding in effect.warnings(sample)]
+    if effects.weighs_cells:
+        findings += constant_exposure_findings(sample)
     if sample.population == "eligible":
         findings += (loose_bound(sample) if has_pairs else []) + rare_cells(sample)
     return findings + far_from_design(effects) + large_outcome(sample.outcome, estimator)
 
 
 def check_weights(effects: EffectSet, has_pairs: bool) -> DesignCheck | None:
-    """Run the design check on each replicate, unless no effect weights its units by 1 / π."""
-    if not effects.weighs_cells:
+    """Run the design check on each replicate, unless the effects check the design themselves."""
+    if not effects.weighs_cells and effects.sample.study.law.independent:
         return None
     sample = effects.sample
     if sample.population == "positive_weight":

@@ -10,6 +10,8 @@ from nct_torch.estimation.outcome_models import outcome_model_for
 from nct_torch.estimation.rows import CellSums, Groups, Rows, cell_sums
 from nct_torch.kernels.tensors import safe_divide, sum_by, take
 
+_NEGLIGIBLE_WEIGHT = 1e-6  # A typical unit has a weight of 1.
+
 
 @dataclass(frozen=True)
 class Prediction:
@@ -99,15 +101,27 @@ class Hajek(Estimator):
 
     def baseline(self, rows: Rows) -> Tensor:
         """Return the mean outcome of the other clusters on the same side of the honest split."""
-        clusters = rows.clusters
+        return mean_of_other_clusters(rows)
 
-        def sum_over_other_clusters(values: Tensor) -> Tensor:
-            by_cluster = sum_by(rows.times_survey_weight(values), rows.cluster, len(clusters))
-            by_tree = sum_by(by_cluster * clusters.copies, clusters.tree, rows.trees)
-            return take(by_tree, clusters.tree) - by_cluster
 
-        n_observed = sum_over_other_clusters((rows.cell < rows.sample.cells).double())
-        return take(safe_divide(sum_over_other_clusters(rows.outcome), n_observed), rows.cluster)
+def mean_of_other_clusters(
+    rows: Rows, weight: Tensor | float = 1.0, default: Tensor | float = 0.0
+) -> Tensor:
+    """Return, for each row, the weighted mean outcome in the other clusters of its tree.
+
+    Only the units that the analysis counts are included. If they have no weight, use `default`.
+    """
+    clusters = rows.clusters
+    is_counted = take(rows.sample.for_population("with_outcome").counted, rows.position)
+    weight = rows.times_survey_weight(is_counted.double() * weight)
+
+    def sum_over_other_clusters(values: Tensor) -> Tensor:
+        by_cluster = sum_by(values, rows.cluster, len(clusters))
+        by_tree = sum_by(by_cluster * clusters.copies, clusters.tree, rows.trees)
+        return take(take(by_tree, clusters.tree) - by_cluster, rows.cluster)
+
+    total, total_weight = map(sum_over_other_clusters, (weight * rows.outcome, weight))
+    return torch.where(total_weight > _NEGLIGIBLE_WEIGHT, total / total_weight, default)
 
 
 @dataclass(frozen=True)

@@ -52,8 +52,6 @@ class NetworkEffect(Effect):
             return residual * z
         if self.name == "received":
             return residual * _sum_along_ties(rows, z, over_alters=True)
-        # The outcomes of units that the analysis does not count must not enter others' scores.
-        residual = residual * take(sample.for_population(self.population).counted, rows.position)
         sent = z * _sum_along_ties(rows, residual, over_alters=False)
         return sent if self.name == "sent" else residual * z + sent
 

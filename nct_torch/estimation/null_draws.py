@@ -14,8 +14,7 @@ from torch import Tensor
 
 from nct_torch.design.complete import CompleteLaw, nearest_count
 from nct_torch.design.convolution import log_choose
-from nct_torch.design.frequencies import declared
-from nct_torch.design.sampled import SampledLaw
+from nct_torch.design.sampled import SampledLaw, declared
 from nct_torch.design.two_stage import AssignedArmsLaw, TwoStageLaw
 from nct_torch.inputs.study import Study
 from nct_torch.kernels.random import hash_key, seed_key, uniform

@@ -23,6 +23,7 @@ from nct_torch.design.sampled import declared, exact_or_simulated
 from nct_torch.design.two_stage import AssignedArmsLaw, TwoStageLaw
 from nct_torch.errors import Finding, InputError, some
 from nct_torch.estimation.effect import Effect, PerUnit
+from nct_torch.estimation.estimators import mean_of_other_clusters
 from nct_torch.estimation.rows import Rows
 from nct_torch.estimation.scores import exact_difference
 from nct_torch.inputs.labels import to_numpy
@@ -172,7 +173,7 @@ class Rollout(Effect):
         treated = (take(rows.sample.all_cells, rows.unit) >= rows.sample.cells // 2).double()
         n_treated = take(sum_by(treated, rows.cluster, len(rows.clusters)), rows.cluster)
         ratios = law.likelihood_ratios(study.network, rows.position, n_treated)
-        overall_mean = _mean_of_other_clusters(rows, torch.ones_like(treated), 0)
+        overall_mean = mean_of_other_clusters(rows)
         sides = []
         for arm, (_, own_treatment) in zip(arms, self._sides, strict=True):
             ratio = ratios[arm]
@@ -180,7 +181,7 @@ class Rollout(Effect):
                 p_treated = law.second_stages[arm].treatment_probability(rows.position, None)
                 p_own = p_treated if own_treatment else 1 - p_treated
                 ratio = safe_divide(ratio * (treated == own_treatment), p_own)
-            offset = _mean_of_other_clusters(rows, ratio, overall_mean) - overall_mean
+            offset = mean_of_other_clusters(rows, ratio, overall_mean) - overall_mean
             sides.append(offset + ratio * (residual - offset))
         return exact_difference(*sides)
 
@@ -225,17 +226,6 @@ def _cells_suffice(study: Study, law: TwoStageLaw) -> bool:
     n_others = max_int(study.network.bounds.diff()) - 1
     has_level_per_count = study.exposure.cuts[:n_others] == tuple(range(1, n_others + 1))
     return set(law.saturations) <= {0, 1} or (study.network.complete and has_level_per_count)
-
-
-def _mean_of_other_clusters(rows: Rows, weight: Tensor, default: Tensor | float) -> Tensor:
-    """Return, for each row, the weighted mean outcome in the other clusters of its tree."""
-    is_counted = take(rows.sample.for_population("with_outcome").counted, rows.position)
-    weight = rows.times_survey_weight(weight * is_counted)
-    terms = torch.stack([weight * rows.outcome, weight])
-    by_tree = take(sum_by(rows.times_copies(terms), rows.tree, rows.trees), rows.tree)
-    by_cluster = take(sum_by(terms, rows.cluster, len(rows.clusters)), rows.cluster)
-    total, total_weight = by_tree - by_cluster
-    return torch.where(total_weight > 1e-6, total / total_weight, default)
 
 
 def rollout_probabilities(study: Study, p: Tensor, own_treatment: int | None = None) -> Tensor:
@@ -363,7 +353,3 @@ def _format(given: Any) -> str:
     column = given if isinstance(given, pd.Series) else pd.Series(np.ravel(given))
     digest = hashlib.sha256(pd.util.hash_pandas_object(column).to_numpy().tobytes())
     return f"<{len(column):,} values {digest.hexdigest()[:8]}>"
-
-
-cell_chances = rollout_probabilities  # TEMPORARY
-chance_difference = exact_difference  # TEMPORARY

@@ -205,7 +205,8 @@ class Scorer:
         """The scores of the effects that define their own.
 
         These can depend on a unit's neighbours, so they are computed on whole clusters, including
-        the units that the analysis leaves out.
+        the units that the analysis leaves out. A unit that has no outcome, has a weight of 0 or is
+        not counted gets a residual of 0, so that only its treatment matters.
         """
         if self.known_custom_scores is not None:
             return self.known_custom_scores
@@ -215,7 +216,7 @@ class Scorer:
             whole = select_rows(everyone, rows.replicate, rows.cluster_copies)
         baseline = torch.as_tensor(self.estimator.baseline(whole), device=whole.outcome.device)
         residual = exact_difference(whole.outcome, baseline.double())
-        residual *= whole.cell < whole.sample.cells
+        residual *= take(whole.sample.for_population("with_outcome").counted, whole.position)
         effects = [self.effects.effects[number] for number in self.effects.custom]
         psi = torch.stack([effect.scores(whole, residual) for effect in effects])
         if whole is not rows:

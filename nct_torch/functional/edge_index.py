@@ -72,7 +72,7 @@ class Graph:
         self, edge_index: Any, units: int | None = None, *, exposure: Exposure | None = None
     ):
         n_units: Any = getattr(edge_index, "num_nodes", None) if units is None else units
-        check_whole("units", n_units, 1)
+        check_whole("units", n_units, 1, 2**31)
         self.ties = read_ties(edge_index, int(n_units), exposure, check=True)
         self.blocks = _arrange_blocks(self.ties)
 

@@ -251,6 +251,9 @@ def build_study(inputs: Inputs, options: Options) -> tuple[Study, Layout]:
     table.settle(schema, covariates)
     if options.treatment is not None:
         table.guard = PostTreatmentGuard(study, post_treatment)
+        for name in options.design.per_unit_arguments:
+            if name != "assigned":  # If whole clusters are treated, the treatment is also the arm.
+                table.guard(getattr(options.design, name), f"design's `{name}`", None)
         if analysed is not None:
             table.guard(options.count, "`count`", analysed.double())
         if survey_weight is not None:

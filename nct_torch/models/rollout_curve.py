@@ -1,7 +1,10 @@
-"""The mean outcome against coverage: the share of units that a rollout would treat."""
+"""The mean outcome as a function of the share of units that a rollout treats.
+
+The public functions call that share the *coverage*, as vaccine trials do. Everywhere else in the
+package, coverage means how often a confidence interval contains the true value.
+"""
 
 import numbers
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +18,8 @@ from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.data.sample import Sample
 from nct_torch.design.exposure import AssignedArm
 from nct_torch.design.two_stage import TwoStage
-from nct_torch.errors import InputError, some, warn
-from nct_torch.estimation.diagnostics import FAR_SHARE, effective_sizes, far_from_design
+from nct_torch.errors import Finding, InputError, some, unique_findings, warn
+from nct_torch.estimation.diagnostics import FAR_SHARE, effective_sizes
 from nct_torch.estimation.effect import Effect, EffectSet, PerUnit
 from nct_torch.estimation.groups import effects_in_groups, effects_table, read_groups
 from nct_torch.estimation.rollouts import check_support, rollout_probabilities
@@ -31,67 +34,27 @@ from nct_torch.report.words import percent
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_STEPS = 20  # from nobody treated to everyone
-_WHOSE = {None: "", 0: " if untreated", 1: " if treated"}
+_DEFAULT_SHARES = [step / 20 for step in range(21)]
+_OWN_TREATMENT_WORDS = {None: "", 0: " if untreated", 1: " if treated"}
 
 
 @dataclass(frozen=True)
 class MeanOutcome(Effect):
-    """One side of a rollout: a_i(c) = π_i(c) when each unit is treated with chance `coverage`."""
+    """The mean outcome when each unit is treated with the probability `share`."""
 
-    coverage: float
-    own: int | None = None
+    share: float
+    own_treatment: int | None = None
 
     population = "with_outcome"
 
     def __str__(self) -> str:
-        return f"the mean outcome{_WHOSE[self.own]} at a coverage of {self.coverage:g}"
+        condition = _OWN_TREATMENT_WORDS[self.own_treatment]
+        return f"the mean outcome{condition} at a coverage of {self.share:g}"
 
     def cell_weights(self, sample: Sample, per_unit: PerUnit) -> Tensor:
-        chances = rollout_probabilities(sample.study, per_unit(self.coverage, "coverage"), self.own)
-        return check_support(self, chances, sample)
-
-
-def _read_coverage(given: Any) -> list[float]:
-    if given is None:
-        return [step / _STEPS for step in range(_STEPS + 1)]
-    values = np.asarray(to_numpy(given), dtype=object).ravel()
-    if not len(values) or not all(
-        isinstance(own, numbers.Real) and not isinstance(own, bool) and 0 <= float(own) <= 1
-        for own in values
-    ):
-        raise InputError(f"coverage must be shares from 0 to 1, as in [0.2, 0.6]; not {given!r}.")
-    return sorted(set(map(float, values)))
-
-
-def _coverage_tried(experiment: Experiment) -> list[float]:
-    """The saturations of a two-stage design, or else the share that was treated."""
-    design = experiment.design
-    if isinstance(design, TwoStage) and (design.among is None or design.assigned is not None):
-        drawn = zip(design.saturations, design.probabilities, strict=True)
-        return [share for share, chance in drawn if chance]
-    return [float((experiment.study.own_treatment == 1).double().mean())]
-
-
-def _runs(
-    experiment: Experiment, points: Sequence[Effect], variance: Variance
-) -> Iterator[Sequence[Effect]]:
-    """As many points at a time as memory allows: each weighs every unit and pair."""
-    study = experiment.study
-    cost = int(study.cluster_costs(pairs=variance == "pairwise").sum())
-    step = max(1, chunk_budget(study.device) // cost)
-    return (points[start : start + step] for start in range(0, len(points), step))
-
-
-def _far_warning(curve: pd.DataFrame) -> list[str]:
-    far = curve["coverage"][curve["far"]]
-    if far.empty:
-        return []
-    return [
-        f"Part of the curve is far from what the experiment tried: at a coverage of "
-        f"{some(far.tolist(), _STEPS + 1)} its effective sample size is below {FAR_SHARE:.0%} of "
-        "the units, so the band there may cover less than it states."
-    ]
+        p = per_unit(self.share, "coverage")
+        weights = rollout_probabilities(sample.study, p, self.own_treatment)
+        return check_support(self, weights, sample)
 
 
 @torch.inference_mode()
@@ -105,21 +68,25 @@ def coverage_curve(
     level: float = 0.95,
     outcome_model: Any = None,
 ) -> pd.DataFrame:
-    """The mean outcome if each unit were treated with the same chance: a row per coverage.
+    """Estimate the mean outcome if every unit were treated with the same probability.
 
-    It counts every unit with an outcome, and rests on the exposure being right. Each interval
-    holds for its own row; for the difference between two rows, estimate a `Rollout`. `far` marks
-    the rows whose `effective_n` is below a tenth of the units. The table's `attrs` hold the
-    `"estimator"`, the `"warnings"` and the coverages that were `"tried"`. At a coverage of 0
-    or 1 fewer cells have weight, so the pairwise variance is less conservative than nearby.
+    The table has a row for each probability, which is called the coverage. The estimates count
+    every unit that has an outcome, and assume that the exposure is right. Each interval applies to
+    one row; for the difference between two rows, estimate a `Rollout`. The column `far` marks the
+    rows whose `effective_n` is below a tenth of the units. The table's `attrs` hold the
+    `"estimator"`, the `"warnings"`, and the coverages that the experiment `"tried"`.
+
+    At a coverage of 0 or 1 fewer cells have any weight, so the pairwise variance is less
+    conservative there than at nearby values.
 
     Args:
         experiment: the data.
-        coverage: the chances of treatment; by default 0, 0.05, ..., 1.
-        own: 0 or 1 holds each unit's own treatment there, so that only the others' changes.
-        estimator: as for `NetworkCausalTree`. Horvitz-Thompson is noisy for a mean.
+        coverage: the probabilities of treatment. By default they are 0, 0.05, ..., 1, or the
+            saturations of a two-stage design whose arms were recorded.
+        own: 0 or 1 holds each unit's own treatment at that value, so that only the others' vary.
+        estimator: as for `NetworkCausalTree`. Horvitz-Thompson estimates of a mean are noisy.
         variance: as for `NetworkCausalTree`.
-        level: of the confidence intervals.
+        level: the confidence level of the intervals.
         outcome_model: as for `NetworkCausalTree`.
 
     Example:
@@ -132,34 +99,64 @@ def coverage_curve(
     check_share("level", level)
     if not (own is None or (isinstance(own, numbers.Real) and own in (0, 1))):
         raise InputError(f"own must be None, 0 or 1, not {own!r}.")
-    if coverage is None and isinstance(experiment.exposure, AssignedArm):
-        coverage = experiment.exposure.saturations
-    shares = _read_coverage(coverage)
+    shares = _read_shares(experiment, coverage)
     points = [MeanOutcome(share, None if own is None else int(own)) for share in shares]
-    everyone, label = read_groups(experiment, None)
-    tables = []
-    warnings = []
-    for run in _runs(experiment, points, variance):
-        estimates, found = effects_in_groups(
-            experiment, everyone, 1, run, estimator, variance, outcome_model
+    group, labels = read_groups(experiment, None)
+    sample = experiment.sample.for_population(MeanOutcome.population)
+
+    # Each point has a weight for every unit and pair, so the points are estimated in chunks.
+    cost = int(experiment.study.cluster_costs(pairs=variance != "cluster").sum())
+    chunk_size = max(1, chunk_budget(experiment.study.device) // cost)
+    tables, findings = [], []
+    for start in range(0, len(points), chunk_size):
+        chunk = points[start : start + chunk_size]
+        estimates, chunk_findings = effects_in_groups(
+            experiment, group, 1, chunk, estimator, variance, outcome_model
         )
-        weighed = EffectSet(run, experiment.sample.for_population(MeanOutcome.population))
-        table = effects_table(estimates, label, run, level).drop(columns=["group", "effect"])
-        tables.append(table.assign(effective_n=to_numpy(effective_sizes(weighed))))
-        one_by_one = far_from_design(weighed)  # these become one warning for the whole curve
-        warnings += [text for text in found if text not in one_by_one]
+        table = effects_table(estimates, labels, chunk, level).drop(columns=["group", "effect"])
+        tables.append(table.assign(effective_n=to_numpy(effective_sizes(EffectSet(chunk, sample)))))
+        findings += [finding for finding in chunk_findings if finding.code != "far_from_design"]
     curve = pd.concat(tables, ignore_index=True)
     curve.insert(0, "coverage", shares)
     curve["far"] = curve["effective_n"] < FAR_SHARE * curve["n"]
-    warnings = list(dict.fromkeys(warnings)) + _far_warning(curve)
-    for text in warnings:
-        warn(text)
-    curve.attrs = {
-        "estimator": estimator,
-        "warnings": warnings,
-        "tried": _coverage_tried(experiment),
-    }
+
+    findings = unique_findings(findings + _far_from_design(curve["coverage"][curve["far"]]))
+    for finding in findings:
+        warn(finding)
+    curve.attrs = {"estimator": estimator, "warnings": findings, "tried": _shares_tried(experiment)}
     return curve
+
+
+def _read_shares(experiment: Experiment, given: Any) -> list[float]:
+    if given is None and not isinstance(experiment.exposure, AssignedArm):
+        return _DEFAULT_SHARES
+    values = np.asarray(to_numpy(_shares_tried(experiment) if given is None else given), object)
+
+    def is_share(value: Any) -> bool:
+        return isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 <= value <= 1  # type: ignore[operator]
+
+    if not values.size or not all(map(is_share, values.flat)):
+        raise InputError(f"coverage must be shares from 0 to 1, as in [0.2, 0.6]; not {given!r}.")
+    return sorted(set(map(float, values.flat)))
+
+
+def _shares_tried(experiment: Experiment) -> list[float]:
+    """Return the saturations of a two-stage design, and otherwise the share that was treated."""
+    design = experiment.design
+    if isinstance(design, TwoStage) and (design.among is None or design.assigned is not None):
+        arms = zip(design.saturations, design.probabilities, strict=True)
+        return [saturation for saturation, probability in arms if probability]
+    return [float((experiment.study.own_treatment == 1).double().mean())]
+
+
+def _far_from_design(shares: pd.Series) -> list[Finding]:
+    """Return one warning for all the shares that the experiment says little about, if any."""
+    headline = "Part of the curve is far from what the experiment tried"
+    detail = (
+        f"At a coverage of {some(shares, len(_DEFAULT_SHARES))} its effective sample size is below "
+        f"{FAR_SHARE:.0%} of the units, so the intervals there may be too narrow."
+    )
+    return [Finding("far_from_design", headline, detail)] if len(shares) else []
 
 
 def plot_coverage(
@@ -171,14 +168,14 @@ def plot_coverage(
     ax: Any = None,
     **options: Any,
 ) -> "Axes":
-    """Draw `coverage_curve` with its band, what was tried, and where the curve is far from that.
+    """Draw `coverage_curve` with its confidence band, and mark the coverages that were tried.
 
     Args:
         experiment: the data.
         coverage: as for `coverage_curve`.
-        own: likewise.
-        level: of the band.
-        ax: the axes to draw on; by default new ones.
+        own: as for `coverage_curve`.
+        level: the confidence level of the band.
+        ax: the axes to draw on. By default new ones are created.
         options: `estimator`, `variance` and `outcome_model`, as for `coverage_curve`.
 
     Example:
@@ -186,8 +183,8 @@ def plot_coverage(
         'mean outcome if untreated'
     """
     curve = coverage_curve(experiment, coverage, own=own, level=level, **options)
-    axis = f"mean {experiment.study.schema.outcome_label}{_WHOSE[own]}"
-    ax = draw_coverage(curve, curve.attrs["tried"], axis, ax)
+    y_label = f"mean {experiment.study.schema.outcome_label}{_OWN_TREATMENT_WORDS[own]}"
+    ax = draw_coverage(curve, curve.attrs["tried"], y_label, ax)
     estimator = curve.attrs["estimator"]
     method = f"{estimator_in_print(estimator)} estimates on {curve['n'][0]:,} units."
     band = f"The band is a {percent(level)} interval at each coverage."

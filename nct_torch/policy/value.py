@@ -12,9 +12,9 @@ from nct_torch.estimation.effect import Effect, EffectSet, PerUnit
 from nct_torch.estimation.estimates import Estimates, estimate_groups
 from nct_torch.estimation.estimators import Estimator
 from nct_torch.estimation.pair_terms import find_pair_terms
-from nct_torch.estimation.rollouts import cell_chances, chance_difference
+from nct_torch.estimation.rollouts import rollout_probabilities
 from nct_torch.estimation.rows import Groups, Rows, select_rows
-from nct_torch.estimation.scores import Scorer
+from nct_torch.estimation.scores import Scorer, exact_difference
 from nct_torch.estimation.variance import uses_pairwise_variance
 from nct_torch.kernels.tensors import max_int, sum_by, take, unique_inverse
 from nct_torch.policy.budget import allocate
@@ -44,9 +44,9 @@ def value_of_rule(
     """The rivals' names, the rollout of the rule against each, and the warnings."""
     sample = held_out.sample.for_population("with_outcome")
     rivals = rival_rules(held_out, chance, price)
-    under_rule = cell_chances(sample.study, chance)
+    under_rule = rollout_probabilities(sample.study, chance)
     comparisons = [
-        RuleAgainst(name, chance_difference(under_rule, cell_chances(sample.study, p)))
+        RuleAgainst(name, exact_difference(under_rule, rollout_probabilities(sample.study, p)))
         for name, p in rivals.items()
     ]
     effects = EffectSet(comparisons, sample)
@@ -77,7 +77,7 @@ class Cost(Effect):
 
 @dataclass(frozen=True, eq=False)
 class RuleAgainst(Effect):
-    """The rollout of a rule against a rival, from each one's `cell_chances`."""
+    """The rollout of a rule against a rival, from each one's `rollout_probabilities`."""
 
     rival: str
     weights: Tensor  # (cells, units of the study)

@@ -10,7 +10,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from nct_torch.data.experiment import Experiment
-from nct_torch.design.designs import Bernoulli, Complete, MultiArm, TwoStage
+from nct_torch.design.bernoulli import Bernoulli, MultiArm
+from nct_torch.design.complete import Complete
+from nct_torch.design.two_stage import TwoStage
 from nct_torch.estimation.network_effects import NetworkEffect
 from nct_torch.estimation.registry import ESTIMATORS, as_effect
 from nct_torch.estimation.rollouts import Rollout

@@ -13,11 +13,10 @@ from torch import Tensor
 from nct_torch._options import DRAWS, MAX_PAIRS, check_choice, check_whole
 from nct_torch.data.batch import Batch, position_in
 from nct_torch.data.experiment import Experiment
-from nct_torch.design.base import Law, map_law
-from nct_torch.design.designs import Bernoulli, Design
+from nct_torch.design.bernoulli import Bernoulli
 from nct_torch.design.exposure import AssignedArm, Cell, Exposure
-from nct_torch.design.frequencies import declared, exact_or_simulated
-from nct_torch.design.sampled import SampledLaw
+from nct_torch.design.interface import Design, Law, map_law
+from nct_torch.design.sampled import SampledLaw, declared, exact_or_simulated
 from nct_torch.errors import InputError
 from nct_torch.estimation.contrasts import NAMED
 from nct_torch.estimation.registry import as_effects

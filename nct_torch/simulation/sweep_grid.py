@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from nct_torch.data.experiment import Experiment
-from nct_torch.design.designs import Design
 from nct_torch.design.exposure import Cell, Exposure
+from nct_torch.design.interface import Design
 from nct_torch.errors import InputError, suggest
 from nct_torch.estimation.registry import as_effects
 from nct_torch.models.forest import NetworkCausalForest

@@ -246,7 +246,7 @@ def test_clusters_that_weigh_nothing_are_not_counted():
 
 
 @pytest.mark.parametrize("estimator", ["ht", "hajek", "adjusted"])
-@pytest.mark.parametrize("option", ["sample_weight"])
+@pytest.mark.parametrize("option", ["sample_weight", "count"])
 def test_the_outcomes_of_units_that_do_not_count_move_nothing(option, estimator):
     example = BERNOULLI.make()
     counts = np.arange(72) % 4 > 0

@@ -13,7 +13,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::nct_torch.DataWarning")
 
 
 def two_stage(
-    within="bernoulli", n_clusters=400, saturations=(0.4, 0.8), recorded=False, **options
+    within="bernoulli",
+    n_clusters=400,
+    saturations=(0.4, 0.8),
+    recorded=False,
+    slope_gap=0,
+    **options,
 ):
     """Return clusters of 25, in which the outcome is 10 times the share of the others treated."""
     rng = np.random.default_rng(0)
@@ -22,10 +27,12 @@ def two_stage(
     if within == "complete":
         uniforms = (uniforms.argsort(1) + 0.5) / 25
     treated = (uniforms < share).astype(int)
-    outcome = 10 * (treated.sum(1, keepdims=True) - treated) / 24 + rng.normal(size=treated.shape)
+    x = rng.integers(0, 2, treated.shape)
+    others = (treated.sum(1, keepdims=True) - treated) / 24
+    outcome = (10 + slope_gap * x) * others + rng.normal(size=treated.shape)
     assigned = {"assigned": share.repeat(25)} if recorded else {}
     return nct.Experiment(
-        covariates=pd.DataFrame({"x": rng.integers(0, 2, treated.size)}),
+        covariates=pd.DataFrame({"x": x.ravel()}),
         treatment=treated.ravel(),
         outcome=outcome.ravel(),
         adjacency=None,
@@ -107,11 +114,59 @@ def test_an_arm_with_few_clusters_is_reported():
 
 def test_recorded_arms_allow_only_their_own_saturations():
     experiment = two_stage(recorded=True)
+    assert set(nct.compare_exposures(experiment).exposure) == {"AssignedArm([0.4, 0.8])"}
+    with pytest.raises(nct.InputError, match="either `exposure` or `assigned`"):
+        nct.compare_exposures(experiment, [2])
     with pytest.raises(nct.InputError, match=r"own saturations, 0\.4, 0\.8"):
         nct.estimate_effects(experiment, effects=nct.Rollout(0.6, 0.4))
     curve = nct.coverage_curve(experiment)
     assert curve.coverage.tolist() == [0.4, 0.8]
     assert_allclose(curve.estimate, [4, 8], atol=0.2)
+
+
+def test_an_exposure_that_hardly_varies_is_reported():
+    for effect in ("treatment_exposed", nct.Rollout(0.7, 0.5)):
+        assert "constant_exposure" in codes(nct.estimate_effects(two_stage(), effects=effect))
+    assert "constant_exposure" in codes(nct.coverage_curve(two_stage(), [0.5]))
+    varying = two_stage(exposure=nct.Exposure(0.6, share=True))
+    one_level = two_stage(required_cells=[(0, 1), (1, 1)])
+    for experiment in (varying, one_level, nct.simulate()[0]):
+        assert "constant_exposure" not in codes(nct.estimate_effects(experiment))
+
+
+def test_wrong_saturations_fail_the_design_check():
+    experiment = two_stage()
+    wrong = nct.Experiment(
+        covariates=None,
+        treatment=experiment.cell >= 2,
+        outcome=experiment.outcome,
+        adjacency=None,
+        cluster=np.arange(400).repeat(25),
+        design=nct.TwoStage([0.2, 0.6]),
+    )
+    assert "design_check" in codes(nct.estimate_effects(wrong, effects=nct.Rollout(0.6, 0.2)))
+
+
+def test_discover_finds_where_the_arms_differ():
+    rollout = nct.Rollout(0.8, 0.4)
+    tree = nct.discover(two_stage(n_clusters=80, slope_gap=5), effects=rollout)
+    leaves = tree.summary().query("is_leaf and effect == 'Rollout(0.8, 0.4)'")
+    assert leaves.rule.tolist() == ["x = 0", "x = 1"]
+    assert (abs(leaves.estimate - [4, 6]) < 3 * leaves.std_error).all()
+
+
+@pytest.mark.parametrize("column", ["z", "y"])
+def test_the_treatment_and_the_outcome_cannot_be_probabilities(column):
+    rng = np.random.default_rng(0)
+    units = pd.DataFrame({"id": range(80), "z": rng.integers(0, 2, 80), "y": rng.random(80)})
+    options = {"unit": "id", "cluster": "pair", "treatment": "z", "outcome": "y"}
+    units["pair"] = units.id // 2
+    experiment = nct.Experiment.from_frames(units, None, design=nct.Bernoulli(0.5), **options)
+    for rollout in (nct.Rollout(column, 0.2), nct.Rollout(0.2, column)):
+        with pytest.raises(nct.InputError, match="holds the observed"):
+            nct.estimate_effects(experiment, effects=rollout)
+    with pytest.raises(nct.InputError, match="holds the observed"):
+        nct.Experiment.from_frames(units, None, design=nct.Bernoulli(column), **options)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,0 @@
-"""TEMPORARY"""
-
-from nct_torch.network.features import find_communities as find_communities  # TEMPORARY
