@@ -141,7 +141,7 @@ def effects(ctx: click.Context, **flags: Any) -> None:
     nct effects units.csv friends.csv --unit id --cluster village --treatment treated \\
         --outcome bought,knowledge --directed --p 0.22 --recommended --by male --out results
     """
-    from nct_torch.report.effects_report import EffectsPresentation
+    from nct_torch.report.effects_report import present_effects
 
     flags["outcome"] = ctx.params["outcome"] = _outcome_columns(flags)
     _check_effects_flags(flags)
@@ -150,7 +150,7 @@ def effects(ctx: click.Context, **flags: Any) -> None:
     options |= given_options(flags, _ESTIMATION)
     if len(flags["outcome"]) > 1:
         options["outcomes"] = flags["outcome"]
-    presentation = EffectsPresentation(
+    presentation = present_effects(
         loaded.experiment,
         list(dict.fromkeys(flags["by"] or ())),
         outcome_model=loaded.outcome_predictions,

@@ -12,12 +12,13 @@ from nct_torch.data.experiment import Experiment
 from nct_torch.errors import Finding, unique_findings, warn
 from nct_torch.estimation.checks import check
 from nct_torch.estimation.effect import common_population
+from nct_torch.estimation.groups import variance_used
 from nct_torch.estimation.multiplicity import combine_outcomes, for_outcomes
 from nct_torch.estimation.registry import as_effects
 from nct_torch.estimation.rows import usable_clusters
 from nct_torch.report import html, methods, words
 from nct_torch.report.drawing import add_footnote
-from nct_torch.report.findings import Findings, as_finding, data_cautions, few_clusters_caution
+from nct_torch.report.findings import Findings, data_cautions, few_clusters_caution
 from nct_torch.report.group_effects import GroupEffects, estimate_by_column
 from nct_torch.report.presentation import BasePresentation
 from nct_torch.report.text_table import TextTable
@@ -25,7 +26,6 @@ from nct_torch.report.tree_plots import draw_effects
 from nct_torch.report.words import count, format_number, join_words, one_line, percent
 from nct_torch.tree.settings import named_effects
 
-_N_HEADLINE_EFFECTS = 2  # The findings and the paper's table show this many of the default effects.
 _MAX_GROUPS = 20  # A column with more values than this gets a caution.
 _HOLM = (
     "Adjusted p-values allow for the number of outcomes by Holm's method, separately for each "
@@ -40,92 +40,100 @@ def _merge_findings(by_outcome: dict[str, list[Finding]]) -> list[Finding]:
     for name, findings in by_outcome.items():
         for finding in findings:
             if not all(finding in others for others in by_outcome.values()):
-                found = as_finding(finding)
-                headline = f"{found.headline} (for {name})"
-                finding = Finding(found.code, headline, found.detail, f"{name}: {found.subject}")
+                headline = f"{finding.headline} (for {name})"
+                finding = Finding(
+                    finding.code, headline, finding.detail, f"{name}: {finding.subject}"
+                )
             merged.append(finding)
     return unique_findings(merged)
 
 
-class EffectsPresentation(BasePresentation):
-    """Runs `estimate_effects` on the whole sample and then by each column in `by`, and shows it.
+def present_effects(
+    experiment: Experiment,
+    by: Sequence[str],
+    *,
+    outcomes: Sequence[str] = (),
+    effects: Any = None,
+    estimator: str = "ht",
+    variance: Variance = "pairwise",
+    level: float = 0.95,
+    outcome_model: Any = None,
+    randomization_tests: pd.DataFrame | None = None,
+) -> "EffectsPresentation":
+    """Estimate the effects on each outcome, in the whole sample and by each column in `by`.
 
-    Args:
-        outcomes: the columns to analyse, if there are several outcomes.
-        randomization_tests: rows of `nct.randomization_test`, to show with the effects.
+    `randomization_tests` holds rows of `nct.randomization_test`, to show with the effects.
+    """
+    check_share("level", level)
+    schema = experiment.study.schema
+    several = len(outcomes) > 1
+    experiments = for_outcomes(experiment, outcomes) if several else {schema.outcome: experiment}
+    takeup = experiment.study.takeup is not None and estimator != "adjusted"
+    cells = experiment.required_cells
+    wanted = as_effects(named_effects(cells, takeup=takeup) if effects is None else effects)
+    leading = list(map(str, wanted))
+    if effects is None:  # Treatment and spillover lead, with treatment in the second assigned arm.
+        contrasts = leading[: 3 if schema.arm_saturations else 2]
+        leading = [name for name in leading if methods.underlying_contrast(name) in contrasts]
+
+    groups, warnings = {}, {}
+    for name, data in experiments.items():
+        results = [
+            estimate_by_column(data, column, wanted, estimator, variance, level, outcome_model)
+            for column in (None, *by)
+        ]
+        groups[name] = reduce(GroupEffects.followed_by, (part for part, _ in results))
+        warnings[name] = unique_findings(warning for _, found in results for warning in found)
+    for warning in _merge_findings(warnings):
+        warn(warning)
+    if several:
+        table = combine_outcomes({name: part.table for name, part in groups.items()})
+        for name, rows in table.groupby("outcome"):
+            groups[str(name)] = replace(groups[str(name)], table=rows.reset_index(drop=True))
+    options = {"by": list(by), "estimator": estimator, "variance": variance, "level": level}
+    return EffectsPresentation(experiments, groups, warnings, leading, options, randomization_tests)
+
+
+class EffectsPresentation(BasePresentation):
+    """Shows the results of `present_effects`. Each dictionary has an entry for each outcome.
 
     Attributes:
-        experiments: the experiment of each outcome, by the outcome's name.
-        groups: all the estimates for each outcome. Group 0 is the whole sample.
-        headline: the same, but showing only the effects that lead the findings.
+        groups: all the estimates. Group 0 is the whole sample.
+        headline: the same, but showing only the `leading` effects.
+        blocks: the group of the whole sample, and then the groups of each column in `by`.
     """
 
     title = "Average effects"
 
     def __init__(
         self,
-        experiment: Experiment,
-        by: Sequence[str],
-        *,
-        outcomes: Sequence[str] = (),
-        effects: Any = None,
-        estimator: str = "ht",
-        variance: Variance = "pairwise",
-        level: float = 0.95,
-        outcome_model: Any = None,
-        randomization_tests: pd.DataFrame | None = None,
+        experiments: dict[str, Experiment],
+        groups: dict[str, GroupEffects],
+        warnings: dict[str, list[Finding]],
+        leading: Sequence[str],
+        options: dict[str, Any],
+        tests: pd.DataFrame | None,
     ):
-        check_share("level", level)
+        experiment = next(iter(experiments.values()))
         schema = experiment.study.schema
-        self.by, self.variance, self.tests = list(by), variance, randomization_tests
-        self.several = len(outcomes) > 1
-        self.experiments = {schema.outcome: experiment}
-        if self.several:
-            self.experiments = for_outcomes(experiment, outcomes)
-        wanted = as_effects(
-            named_effects(experiment.required_cells) if effects is None else effects
-        )
-        names = list(map(str, wanted))
-        if effects is None and not schema.arm_saturations:
-            leading = names[:_N_HEADLINE_EFFECTS]
-            names = [name for name in names if methods.underlying_contrast(name) in leading]
-        super().__init__(schema, experiment, names, estimator, level)
-
-        self.groups: dict[str, GroupEffects] = {}
-        warnings = {}
-        for name, data in self.experiments.items():
-            results = [
-                estimate_by_column(data, column, wanted, estimator, variance, level, outcome_model)
-                for column in (None, *by)
-            ]
-            self.groups[name] = reduce(GroupEffects.followed_by, (part for part, _ in results))
-            warnings[name] = unique_findings(warning for _, found in results for warning in found)
-        if self.several:
-            adjusted = combine_outcomes({name: part.table for name, part in self.groups.items()})
-            for name, part in self.groups.items():
-                table = adjusted[adjusted["outcome"] == name].reset_index(drop=True)
-                self.groups[name] = replace(part, table=table)
-        self.headline = {
-            name: replace(part, effect_labels=self.effect_labels)
-            for name, part in self.groups.items()
-        }
-        for warning in _merge_findings(warnings):
-            warn(warning)
-        self._warnings = _merge_findings(
-            {
-                n: found and found + self.headline[n].contradictions()
-                for n, found in warnings.items()
-            }
-        )
+        super().__init__(schema, experiment, leading, options["estimator"], options["level"])
+        self.experiments, self.groups, self._warnings = experiments, groups, warnings
+        self.options, self.by, self.tests = options, options["by"], tests
+        self.several = len(experiments) > 1
+        self.headline = {n: replace(g, effect_labels=self.effect_labels) for n, g in groups.items()}
         self.first = next(iter(self.headline.values()))
-        # The group of the whole sample, and then the groups of each column in `by`.
         nodes = self.first.table.groupby("by", sort=False)["node"]
         self.blocks = [rows.unique().tolist() for _, rows in nodes]
-        sample = experiment.sample.for_population(common_population(wanted))
+        effects = as_effects(self.first.table["effect"].unique())
+        sample = experiment.sample.for_population(common_population(effects))
         self.n_clusters = int(usable_clusters(sample).sum())
+        self.variance = variance_used(experiment, effects, options["variance"])
 
     def warnings(self) -> list[Finding]:
-        return self._warnings
+        found = {name: list(warnings) for name, warnings in self._warnings.items()}
+        for name in filter(found.get, found):
+            found[name] += self.headline[name].contradictions()
+        return _merge_findings(found)
 
     def checks(self) -> pd.DataFrame:
         """Check each outcome. A row that is the same for several of them is listed once."""
@@ -146,6 +154,8 @@ class EffectsPresentation(BasePresentation):
         clusters = count(self.n_clusters, "cluster")
         if self.n_clusters < len(self.experiment.clusters):
             clusters += " with units that count"
+        if self.options["variance"] == "auto":
+            clusters += f", with the {self.variance} variance"
         return f"{self.estimator} estimates on all {clusters}."
 
     def _cautions(self) -> list[Finding]:
@@ -162,7 +172,7 @@ class EffectsPresentation(BasePresentation):
                 headline = f"The column {column} has {len(block):,} values"
                 detail = "Its groups are therefore small. Group its values into bands."
                 cautions.append(Finding("many_groups", headline, detail, column))
-        cautions += few_clusters_caution(self.n_clusters, self._warnings)
+        cautions += few_clusters_caution(self.n_clusters, self.warnings())
         return cautions + _merge_findings(
             {name: data_cautions(e, self.effect_labels) for name, e in self.experiments.items()}
         )
@@ -281,11 +291,5 @@ class EffectsPresentation(BasePresentation):
         report.section("Every effect", *tables, folded=True)
 
     def settings(self) -> dict[str, Any]:
-        return {
-            "outcomes": ", ".join(self.experiments),
-            "by": ", ".join(self.by),
-            "effects": ", ".join(self.first.table["effect"].unique()),
-            "estimator": self.provenance.estimator,
-            "variance": self.variance,
-            "level": self.level,
-        }
+        names = {"outcomes": self.experiments, "effects": self.first.table["effect"].unique()}
+        return self.options | {key: ", ".join(x) for key, x in (names | {"by": self.by}).items()}

@@ -16,11 +16,6 @@ FEW_CLUSTERS = 10  # Estimates from fewer clusters than this get a caution.
 Reword = Callable[[str], str]
 
 
-def as_finding(text: str) -> Finding:
-    """Return a warning as a `Finding`. Earlier releases saved their warnings as plain text."""
-    return text if isinstance(text, Finding) else Finding("other", text.rstrip("."), "", text)
-
-
 @dataclass(frozen=True)
 class Provenance:
     """How some estimates were made. Every exported table and figure carries this.
@@ -36,7 +31,7 @@ class Provenance:
     warnings: Sequence[Finding] = ()
 
     def headlines(self) -> list[str]:
-        return list(dict.fromkeys(as_finding(warning).headline for warning in self.warnings))
+        return list(dict.fromkeys(warning.headline for warning in self.warnings))
 
     def in_doubt(self) -> str:
         """Return the warnings' headlines for a caption, or "" if there are no warnings."""
@@ -144,7 +139,7 @@ def data_cautions(experiment: Experiment | None, effects: Iterable[str]) -> list
 
 def few_clusters_caution(clusters: int, warnings: Sequence[Finding]) -> list[Finding]:
     """Return a caution if the estimates rest on few clusters and no warning says so already."""
-    if clusters >= FEW_CLUSTERS or any(as_finding(w).code == "few_clusters" for w in warnings):
+    if clusters >= FEW_CLUSTERS or any(w.code == "few_clusters" for w in warnings):
         return []
     headline = f"The estimates rest on only {count(clusters, 'cluster')}"
     detail = "Intervals and p-values may claim more precision than there is."

@@ -19,6 +19,7 @@ from nct_torch.estimation.registry import as_effect
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.inputs.schema import Schema
 from nct_torch.report import methods, words
+from nct_torch.report.methods import underlying_contrast
 from nct_torch.report.text_table import TextTable
 from nct_torch.report.words import format_number, join_words, one_line
 
@@ -86,6 +87,15 @@ class GroupEffects:
             e: label for e, label in self.effect_labels.items() if not methods.is_on_takeup(e)
         }
         return labels or self.effect_labels
+
+    def header(self, effect: str) -> str:
+        """Return an effect's label for a column. A name like complier(treatment) gets two lines."""
+        label = self.effect_labels[effect]
+        return (
+            label.replace("(", "\n(", 1)
+            if label == effect != underlying_contrast(effect)
+            else label
+        )
 
     def adjusted_p(self, group: int, effect: str, separator: str) -> str:
         """Format the p-value that allows for several outcomes, or return "" if there is none."""
@@ -168,8 +178,11 @@ class GroupEffects:
     def sign_clauses(self, group: int = 0, *, clear_only: bool = False) -> str:
         """Return the clauses of a verdict that give the sign of each effect in a group."""
         labels = defaultdict(list)
-        for effect, label in self.main_effects().items():
-            labels[self._sign(group, effect)].append(label)
+        effects = self.main_effects()
+        # An effect for compliers has the sign of its contrast, so it need not be named beside it.
+        for effect, label in effects.items():
+            if not (methods.is_for_compliers(effect) and underlying_contrast(effect) in effects):
+                labels[self._sign(group, effect)].append(label)
         outcome = self.outcome_of(effect)
         if len(outcome) > _MAX_OUTCOME_LENGTH and not clear_only:
             outcome = "the outcome"
@@ -191,7 +204,7 @@ class GroupEffects:
         """
         clauses = []
         for effect, label in self.effect_labels.items():
-            if methods.underlying_contrast(effect) == effect and (cells := as_effect(effect).cells):
+            if underlying_contrast(effect) == effect and (cells := as_effect(effect).cells):
                 row, decimals = self.rows[0, effect], self.decimals[effect]
                 difference = self.mean(0, cells[0]) - self.mean(0, cells[1])
                 if difference < row.ci_low or difference > row.ci_high:
@@ -239,7 +252,7 @@ class GroupEffects:
             )
         legend += self.row_notes({group: self.labels[group] for block in blocks for group in block})
         body = [list(map(self._paper_row, block)) for block in blocks if block]
-        header = [*leading, *self.effect_labels.values()]
+        header = [*leading, *map(self.header, self.effect_labels)]
         return TextTable(header, body, [*legend, *filter(None, notes)], caption, len(leading))
 
 

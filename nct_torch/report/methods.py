@@ -16,6 +16,7 @@ from nct_torch.design.two_stage import TwoStage
 from nct_torch.estimation.network_effects import NetworkEffect
 from nct_torch.estimation.registry import ESTIMATORS, as_effect
 from nct_torch.estimation.rollouts import Rollout
+from nct_torch.estimation.takeup import Complier, Takeup
 from nct_torch.inputs.schema import Schema
 from nct_torch.report.words import count, join_words, one_line, percent, upper_first
 
@@ -126,16 +127,17 @@ def effect_labels(schema: Schema, effects: Iterable[Any]) -> dict[str, str]:
 
 def is_on_takeup(effect: str) -> bool:
     """Return whether this is an effect on take-up, rather than on the outcome."""
-    return effect.startswith("takeup(")  # TEMPORARY
+    return isinstance(as_effect(effect), Takeup)
 
 
 def is_for_compliers(effect: str) -> bool:
-    return effect.startswith("complier(")  # TEMPORARY
+    return isinstance(as_effect(effect), Complier)
 
 
 def underlying_contrast(effect: str) -> str:
     """Return the contrast behind an effect on take-up or for compliers, or else the effect."""
-    return str(getattr(as_effect(effect), "contrast", effect))
+    parsed = as_effect(effect)
+    return str(parsed.contrast) if isinstance(parsed, Takeup | Complier) else effect
 
 
 def cell_words(cell: tuple[int, int], n_levels: int, schema: Schema) -> tuple[str, str]:

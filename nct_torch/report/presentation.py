@@ -146,7 +146,8 @@ class Presentation(BasePresentation):
         self.simultaneous = simultaneous
         self.stability = stability
         settings = self.result.settings
-        self.seed = settings.seed
+        needs_no_seed = settings.corrected and model.fit_params["random_state"] is None
+        self.seed = None if needs_no_seed else settings.seed
         shown = self.result.effects_to_show(effects)
         super().__init__(self.result.schema, experiment, shown, settings.estimator, level)
 

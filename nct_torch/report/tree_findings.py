@@ -22,11 +22,19 @@ from nct_torch.report.words import count, format_number, format_p, join_words
 _ALPHA = 0.05  # The level of the heterogeneity tests, which Bonferroni's rule divides among them.
 _MAX_STRICT_SPLIT_ALPHA = 0.1  # With a higher `split_alpha`, splits count as hardly tested.
 _MIN_STABLE_AGREEMENT = 0.5
+_CLEAR_Z = 2.0  # A split's sentence names the effects that differ by this many standard errors.
 _NOT_HONEST = Finding(
     "not_honest",
     "The estimates are not honest",
     "The clusters that chose the splits also estimate their effects, which exaggerates the "
     "differences between subgroups.",
+)
+
+_CORRECTED = Finding(
+    "corrected_for_search",
+    "The subgroups' intervals and p-values are corrected for the search",
+    "Their estimates are not. After a weak split, the estimates lie too far from those of the "
+    "group that was split, and the intervals stretch back toward it to allow for that.",
 )
 
 
@@ -39,8 +47,9 @@ class TreeEvidence:
         overall: the group whose estimates use the most clusters. For a held-out tree whose
             experiment is known, it is an extra group with all clusters. Otherwise it is the root.
         leaves: the leaves, in the order in which they are printed.
-        tests: the row of `heterogeneity()` for each effect that is shown.
-        estimate_on: the value of that option in the fit.
+        tests: the row of `heterogeneity()` for each effect that is shown and can be tested.
+        options: the options of the fit, as the user gave them.
+        branches: the condition that leads to each node, for use in a sentence.
         notes: the model's `notes_`.
     """
 
@@ -49,7 +58,8 @@ class TreeEvidence:
     overall: int
     leaves: Sequence[int]
     tests: Mapping[str, Any]
-    estimate_on: str
+    options: Mapping[str, Any]
+    branches: Sequence[str]
     n_discovery_clusters: int
     n_estimation_clusters: int
     notes: Sequence[str]
@@ -57,7 +67,11 @@ class TreeEvidence:
 
     @property
     def held_out(self) -> bool:
-        return self.estimate_on == "held_out"
+        return self.options["estimate_on"] == "held_out"
+
+    @property
+    def corrected(self) -> bool:
+        return self.result.settings.corrected
 
     @property
     def has_splits(self) -> bool:
@@ -65,14 +79,14 @@ class TreeEvidence:
 
     def confirmed_effects(self) -> list[str]:
         """Return the effects that differ between the leaves on the held-out clusters."""
-        alpha = _ALPHA / len(self.tests)
+        alpha = _ALPHA / max(len(self.tests), 1)
         return [name for name, test in self.tests.items() if self.held_out and test.p_value < alpha]
 
     def warnings(self) -> list[Finding]:
         warnings = list(self.result.warnings)
         if warnings:
             warnings += self.groups.contradictions()
-        if self.estimate_on == "all" and self.has_splits:
+        if self.options["estimate_on"] == "all" and self.has_splits:
             warnings.append(_NOT_HONEST)
         return warnings
 
@@ -84,12 +98,75 @@ class TreeEvidence:
         caption = "Splits are untested." if alpha is None else f"Splits were tested at {alpha:g}."
         if self.held_out and not self.confirmed_effects():
             caption += " Held-out clusters do not confirm that the leaves differ."
+        if self.corrected:
+            caption += " Intervals are corrected for the search, but estimates are not."
         return caption
+
+    def _differing_effects(self, split: int) -> list[str]:
+        """Return the effects that account for a split, starting with the clearest difference.
+
+        The split's test has already found a difference. This only describes where it lies.
+        """
+        z = {}
+        for effect in self.tests:
+            left, right = (self.groups.rows[n, effect] for n in self.result.view.children(split))
+            if (std_error := math.hypot(left.std_error, right.std_error)) > 0:
+                z[effect] = abs(left.estimate - right.estimate) / std_error
+        ranked = sorted(z, key=z.__getitem__, reverse=True)
+        return ranked[:1] + [effect for effect in ranked[1:] if z[effect] > _CLEAR_Z]
+
+    def _splits(self) -> list[int]:
+        view = self.result.view
+        return [node for node in view.depth_first() if not view.is_leaf[node]]
+
+    def _split_statement(self, split: int) -> str:
+        view, labels = self.result.view, self.groups.effect_labels
+        left, right = view.children(split)
+        units = f"Among the units with {self.groups.labels[split]}, those" if split else "Units"
+        p_value = view.nodes.p_value[split]
+        test = f" ({format_p(p_value)})" if math.isfinite(p_value) else ""
+        sides = f"with {self.branches[left]} differ from those with {self.branches[right]}"
+        sentences = [f"{units} {sides}{test}."]
+        differing = self._differing_effects(split)
+        comparisons = [
+            f"{labels[effect]}, which is {self.groups.cell(left, effect, ' ')} against "
+            f"{self.groups.cell(right, effect, ' ')}"
+            for effect in differing
+        ]
+        if differing:
+            sentences.append(f"The difference is mainly in {', and in '.join(comparisons)}.")
+            if others := [labels[effect] for effect in self.tests if effect not in differing]:
+                sentences.append(f"There is no clear difference in {join_words(others, 'or')}.")
+        return " ".join(sentences)
+
+    def _detectable(self) -> list[str] | None:
+        """Name the difference in each effect that the root's test finds four times in five.
+
+        The list is empty if that is unknown. None means that there are too few clusters.
+        """
+        if (detectable := self.result.view.trees.detectable) is None:
+            return []
+        sizes = dict(zip(self.result.effects, detectable[0], strict=True))
+        if math.inf in sizes.values():
+            return None
+        return [
+            f"{float(f'{sizes[effect]:.2g}'):,.12g} in {self.groups.effect_labels[effect]}"
+            for effect in self.tests
+            if sizes[effect] > 0
+        ]
 
     def _subgroups_verdict(self) -> str:
         if not self.has_splits:
-            return "No subgroups were found."
+            if (detectable := self._detectable()) is None:
+                return "There are too few clusters to find subgroups."
+            caveat = detectable and f", but a difference under {detectable[0]} could be missed"
+            return f"No subgroups were found{caveat or ''}."
         subgroups = f"{len(self.leaves)} subgroups"
+        if self.corrected:
+            differing = {e for split in self._splits() for e in self._differing_effects(split)}
+            labels = [self.groups.effect_labels[e] for e in self.tests if e in differing]
+            mainly = f", which differ mainly in {join_words(labels)}" if labels else ""
+            return f"The search found {subgroups}{mainly}."
         if confirmed := self.confirmed_effects():
             effects = join_words(self.groups.effect_labels[effect] for effect in confirmed)
             return f"Held-out clusters confirm that the {subgroups} differ in {effects}."
@@ -105,6 +182,8 @@ class TreeEvidence:
             units = count(n_units, "unit")
             if self.experiment is not None:
                 units = methods.analysed_units(self.experiment, n_units)
+            if self.corrected:
+                return f"The results describe {units}. All were used to search and to estimate."
             return (
                 f"The results describe {units}. The tree was grown on {discovery}, and estimated "
                 f"on all {self.n_estimation_clusters:,}."
@@ -150,7 +229,7 @@ class TreeEvidence:
         if self.overall:
             at_root = self.groups.cell(0, effect, " ")
             sentences.append(f"The held-out clusters alone give {at_root}.")
-        if self.has_splits:
+        if self.has_splits and effect in self.tests and not self.corrected:
             sentences.append(self._heterogeneity(effect, doubted))
         return " ".join(sentences)
 
@@ -158,6 +237,15 @@ class TreeEvidence:
         """Say why the tree has no split, and how much that does and does not show."""
         statements: list[str] = list(self.result.why_a_root())
         searched = self.result.schema.names and self.result.settings.max_depth
+        if statements and (detectable := self._detectable()) != []:
+            power = "With so few clusters, the test of a split can hardly ever be passed."
+            if detectable:
+                power = (
+                    "Between two halves of the units, this study would have found a difference of "
+                    f"about {join_words(detectable, 'or')} four times in five. It would often "
+                    "miss a smaller difference, or one in a small group."
+                )
+            statements.append(f"That does not show that the effects are the same for all. {power}")
         if statements and searched and self.held_out:
             statements.append(
                 "A tree that holds clusters out often misses real differences. `nct.discover` "
@@ -166,7 +254,7 @@ class TreeEvidence:
         return statements
 
     def _cautions(self, agreement: float | None) -> list[Finding]:
-        cautions = []
+        cautions = [_CORRECTED] if self.corrected and self.has_splits else []
         alpha = self.result.settings.split_alpha
         if self.has_splits and (alpha is None or alpha > _MAX_STRICT_SPLIT_ALPHA):
             headline = f"The splits are {'untested' if alpha is None else 'hardly tested'}"
@@ -182,12 +270,12 @@ class TreeEvidence:
             )
             cautions.append(Finding("unstable_tree", "The tree is unstable", detail))
         cautions += few_clusters_caution(self.n_estimation_clusters, self.result.warnings)
-        if self.has_splits and self.n_discovery_clusters < FEW_CLUSTERS / 2:
+        if self.has_splits and not self.corrected and self.n_discovery_clusters < FEW_CLUSTERS / 2:
             clusters = count(self.n_discovery_clusters, "cluster")
             headline = f"The splits were chosen on only {clusters}"
             detail = "Another seed may well give another tree."
             cautions.append(Finding("few_discovery_clusters", headline, detail))
-        cautions += data_cautions(self.experiment, self.tests)
+        cautions += data_cautions(self.experiment, self.groups.effect_labels)
         return cautions + self.result.weighting_notes()
 
     def findings(self, warnings: Sequence[Finding], agreement: float | None) -> Findings:
@@ -197,10 +285,15 @@ class TreeEvidence:
         )
         notes = [*self.notes, *(self.experiment.notes if self.experiment is not None else ())]
         notes = not_among(notes, [*warnings, *self.result.remarks()])
+        if self.options["variance"] == "auto":
+            notes.append(f"Standard errors use the {self.result.settings.variance} variance.")
         statements = [" ".join([self._population(), *notes])]
+        effects = self.groups.effect_labels
         if self.experiment is not None:
             outcome = self.groups.outcome_sentence(self.experiment, self.overall)
-            statements.append(f"{outcome} {methods.exposure_sentence(self.experiment, self.tests)}")
-        statements += [self._effect_statement(effect, bool(warnings)) for effect in self.tests]
+            statements.append(f"{outcome} {methods.exposure_sentence(self.experiment, effects)}")
+        statements += [self._effect_statement(effect, bool(warnings)) for effect in effects]
+        if self.corrected:
+            statements += map(self._split_statement, self._splits())
         statements += self._root_statements()
         return Findings(verdict, statements, warnings, self._cautions(agreement))

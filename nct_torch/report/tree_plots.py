@@ -10,7 +10,6 @@ from nct_torch.inputs.schema import Schema
 from nct_torch.report import drawing
 from nct_torch.report.drawing import COLOURS, COLUMN_WIDTH, FONT_SIZE, PAGE_WIDTH, SMALL_FONT_SIZE
 from nct_torch.report.group_effects import GroupEffects
-from nct_torch.report.methods import underlying_contrast
 from nct_torch.report.result import TreeView
 from nct_torch.report.words import count_lines, format_p, is_unbounded, typeset, wrap, wrap_rule
 
@@ -108,10 +107,10 @@ def draw_tree(view: TreeView, groups: GroupEffects, ax: Any, *, pyplot: bool = T
     labels = [wrap(typeset(name), 26) for name in names]
     details = [_node_details(view, node) for node in range(len(view.tree))]
     details += [f"n = {groups.sizes[group]:,}" for group in extra]
-    headers = {effect: wrap(label, 13) for effect, label in groups.effect_labels.items()}
-    for effect in headers:  # A name such as complier(treatment) is too wide for one line.
-        if headers[effect] == effect != underlying_contrast(effect):
-            headers[effect] = effect.replace("(", "\n(", 1)
+    headers = {
+        effect: "\n".join(wrap(line, 13) for line in groups.header(effect).split("\n"))
+        for effect in groups.effect_labels
+    }
     style = drawing.plain_text_style([*labels, *headers.values()])
 
     def widest(large: str, small: str = "") -> float:

@@ -28,6 +28,7 @@ _CRITERIA = {
     "honest": "the honest criterion, which penalises each leaf's variance",
     "honest_as_printed": "the honest criterion with the paper's printed penalty",
     "in_sample": "the in-sample criterion",
+    "score": "the largest difference in the efficient scores of the R-learner (Nie and Wager 2021)",
 }
 _SCALES = {"effect": "its squared average", "variance": "the variance of its scores"}
 _SIMULTANEOUS = "An effect's intervals hold for all leaves at once."
@@ -135,8 +136,9 @@ class TreePresentation(Presentation):
             groups=groups,
             overall=overall,
             leaves=[node for node in view.depth_first() if view.is_leaf[node]],
-            tests={effect: tests[effect] for effect in self.effect_labels},
-            estimate_on=self.model.fit_params["estimate_on"],
+            tests={e: tests[e] for e in self.effect_labels if methods.underlying_contrast(e) == e},
+            options=self.model.fit_params,
+            branches=self.brief_view.labelled_branches,
             n_discovery_clusters=len(self.model.discovery_clusters_),
             n_estimation_clusters=len(self.model.estimation_clusters_),
             notes=self.model.notes_,
@@ -153,20 +155,24 @@ class TreePresentation(Presentation):
     def heading(self) -> str:
         evidence = self.evidence
         n_clusters = evidence.n_estimation_clusters
+        tree = f"Network causal tree with {count(len(evidence.leaves), 'leaf', 'leaves')}"
+        estimates = f"{self.result.estimator} estimates"
+        if evidence.corrected:
+            return f"{tree}, found on all {count(n_clusters, 'cluster')}; {estimates}"
         where = (
             count(n_clusters, "other") if evidence.held_out else f"all {n_clusters} (not honest)"
         )
-        return (
-            f"Network causal tree with {count(len(evidence.leaves), 'leaf', 'leaves')}, found on "
-            f"{count(evidence.n_discovery_clusters, 'cluster')}; {self.result.estimator} estimates "
-            f"on {where}"
-        )
+        discovery = count(evidence.n_discovery_clusters, "cluster")
+        return f"{tree}, found on {discovery}; {estimates} on {where}"
 
     def method(self) -> str:
         n_clusters = self.evidence.n_estimation_clusters
+        clusters = f"all {count(n_clusters, 'cluster')}"
         if self.evidence.held_out:
-            return f"{self.estimator} estimates on {count(n_clusters, 'held-out cluster')}."
-        return f"{self.estimator} estimates on all {count(n_clusters, 'cluster')}."
+            clusters = count(n_clusters, "held-out cluster")
+        if self.model.fit_params["variance"] == "auto":
+            clusters += f", with the {self.result.settings.variance} variance"
+        return f"{self.estimator} estimates on {clusters}."
 
     def _all_clusters_note(self) -> list[str]:
         if self.all_clusters is None:
@@ -185,15 +191,30 @@ class TreePresentation(Presentation):
         root = "[0] all held-out clusters" + (" *" if len(names) == 1 else "")
         return {overall: "all clusters"} | names | {0: root}
 
-    def screen_tables(self) -> list[TextTable]:
+    def _effects_table(self, effects: list[str], *, with_tests: bool) -> TextTable:
         groups, view = self.evidence.groups, self.result.view
         tested = np.flatnonzero(~view.is_leaf & np.isfinite(view.nodes.p_value)).tolist()
-        header = ["node", "n", *self.effect_labels.values(), *["split"] * bool(tested)]
+        header = [
+            "node",
+            "n",
+            *map(groups.header, effects),
+            *["split"] * bool(with_tests and tested),
+        ]
         rows = []
         for group, name in self._row_names().items():
-            estimates = [groups.cell(group, effect) for effect in self.effect_labels]
+            estimates = [groups.cell(group, effect) for effect in effects]
             test = format_p(view.nodes.p_value[group]) if group in tested else ""
             rows.append([name, f"{groups.sizes[group]:,}", *estimates, test][: len(header)])
+        return TextTable(header, [rows], indented=True)
+
+    def screen_tables(self) -> list[TextTable]:
+        """Return the effects of assignment, any that involve take-up, and the cell means."""
+        groups, of_assignment = self.evidence.groups, list(self.evidence.tests)
+        others = [effect for effect in self.effect_labels if effect not in of_assignment]
+        *tables, last = (
+            self._effects_table(effects, with_tests=number == 0)
+            for number, effects in enumerate(filter(None, [of_assignment, others]))
+        )
         names = {node: f"node {node}" for node in range(len(self.nodes.labels))}
         if self.evidence.overall:
             names[self.evidence.overall] = "all clusters"
@@ -205,8 +226,7 @@ class TreePresentation(Presentation):
             *groups.row_notes(names),
             *self.key,
         ]
-        effects = TextTable(header, [rows], notes, indented=True)
-        return [effects, *groups.means_tables(self._row_names())]
+        return [*tables, replace(last, notes=notes), *groups.means_tables(self._row_names())]
 
     def table(self) -> pd.DataFrame:
         return self.nodes.table_with_cells()
@@ -231,7 +251,8 @@ class TreePresentation(Presentation):
         table = evidence.groups.paper_table(caption, self._blocks(), notes)
         if not (evidence.has_splits and evidence.held_out):
             return table
-        p_values = [format_p_cell(test.p_value) for test in evidence.tests.values()]
+        tests = {effect: format_p_cell(test.p_value) for effect, test in evidence.tests.items()}
+        p_values = [tests.get(effect, "") for effect in self.effect_labels]
         last_row = ["Equal in all leaves, p", *[""] * (table.leading_columns - 1), *p_values]
         return replace(table, blocks=[*table.blocks, [last_row]])
 
@@ -264,7 +285,7 @@ class TreePresentation(Presentation):
     def _search_sentences(self) -> list[str]:
         settings = self.result.settings
         targets = join_words(map(self.schema.label, settings.effects))
-        if len(settings.effects) > 1:
+        if len(settings.effects) > 1 and settings.criterion != "score":
             scale = "variance" if self.result.view.trees.by_variance[0] else settings.normalize
             weights = join_words(f"{weight:.3g}" for weight in settings.weights)
             targets += f" (weights {weights}, each effect scaled by {_SCALES[scale]})"
@@ -274,7 +295,8 @@ class TreePresentation(Presentation):
         test = "Splits were not tested."
         if (alpha := settings.split_alpha) is not None:
             test = (
-                f"A split was kept if its p-value, allowing for the search, was at most {alpha:g}."
+                f"A split was kept if its p-value was at most {alpha:g}, in a test that flips the "
+                "signs of whole clusters' scores and allows for all the candidate splits."
             )
         return [
             f"Splits aimed at {targets}, by {_CRITERIA[settings.criterion]}.",
@@ -290,15 +312,24 @@ class TreePresentation(Presentation):
         if evidence.held_out:
             source = f"the other {clusters}, so that they are honest (Athey and Imbens 2016)"
         effects = list(self.effect_labels)
+        discovery = count(evidence.n_discovery_clusters, "cluster")
+        if evidence.corrected:
+            discovery, source = f"all {discovery}", "the same clusters"
         sentences = [
             "We fitted a Network Causal Tree (Bargagli-Stoffi, Tortù and Forastiere 2025).",
-            f"Its splits were chosen on {count(evidence.n_discovery_clusters, 'cluster')}, and its "
-            f"estimates come from {source}.",
+            f"Its splits were chosen on {discovery}, and its estimates come from {source}.",
             *self._search_sentences(),
             *methods.estimator_sentences(
                 effects, self.schema, settings.estimator, settings.variance
             ),
         ]
+        if evidence.corrected and evidence.has_splits:
+            sentences.append(
+                "The subgroups' intervals and p-values condition on the splits that led to them "
+                "(Neufeld, Gao and Witten 2022), by the hybrid method that keeps them finite "
+                "(Andrews, Kitagawa and McCloskey 2024). The point estimates are not corrected, "
+                "and after a weak split they are biased away from their parent's."
+            )
         if self.simultaneous:
             sentences.append("Intervals hold for all leaves at once, by Šidák's correction.")
         if evidence.held_out and evidence.has_splits:
@@ -315,21 +346,24 @@ class TreePresentation(Presentation):
         ax, _ = draw_stability(covariates, agreement, self.schema, None, pyplot=False)
         splits = stability.splits().head(10)
         shares = {name: splits[name].map("{:.0%}".format) for name in ("frequency", "at_root")}
-        intervals = stability.intervals(self.level)
-        intervals = intervals[intervals["effect"].isin(list(self.effect_labels))]
-        report.section(
-            "Stability",
+        parts = [
             html.paragraph(f"{stability.heading()} The seed of the draws is {stability.seed}."),
             report.figure("stability", ax, "How often covariates recur, and how far trees agree"),
-            html.table(splits.assign(**shares), "The splits that recur most:"),
-            html.paragraph(f"{percent(self.level)} bootstrap intervals for the fitted leaves:"),
-            html.table(intervals.drop(columns="rule").replace({"effect": self.effect_labels})),
-            folded=True,
-        )
+            html.table(splits.assign(**shares), "The splits that recur most"),
+        ]
+        if not self.evidence.corrected:  # The bootstrap's intervals do not allow for the search.
+            table = stability.intervals(self.level).drop(columns="rule")
+            table = table[table["effect"].isin(list(self.effect_labels))]
+            caption = f"{percent(self.level)} bootstrap intervals for the fitted leaves"
+            parts.append(html.table(table.replace({"effect": self.effect_labels}), caption))
+        report.section("Stability", *parts, folded=True)
 
     def fill(self, report: Report) -> None:
         report.csv("summary", self.table())
-        report.csv("heterogeneity", heterogeneity_table(self.result.view).drop(columns="replicate"))
+        if self.evidence.corrected:
+            report.csv("splits", self.model.splits())
+        else:
+            report.csv("heterogeneity", self.model.heterogeneity())
         if self.all_clusters is not None:
             report.csv(
                 "averages", self.all_clusters.table_with_cells().drop(columns=["by", "node"])
@@ -356,7 +390,9 @@ class TreePresentation(Presentation):
 
     def settings(self) -> dict[str, Any]:
         clusters = ", ".join(map(str, self.model.discovery_clusters_))
-        return super().settings() | {"discovery clusters": clusters}
+        return super().settings() | {
+            "discovery clusters": "all" if self.evidence.corrected else clusters
+        }
 
     def predictions(self, units: pd.DataFrame, *, intervals: bool) -> pd.DataFrame:
         table = super().predictions(units, intervals=intervals)

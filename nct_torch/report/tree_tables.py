@@ -11,6 +11,7 @@ from nct_torch._options import check_share
 from nct_torch.estimation.estimates import note_column
 from nct_torch.estimation.heterogeneity import MOST_LEAVES
 from nct_torch.estimation.inference import inference_columns
+from nct_torch.report.methods import underlying_contrast
 from nct_torch.report.result import TreeView
 
 
@@ -99,8 +100,12 @@ def heterogeneity_table(view: TreeView) -> pd.DataFrame:
     is_f_test = np.isfinite(df_clusters)
     f_p_value = scipy.special.fdtrc(df, np.where(is_f_test, df_clusters, 1), f_statistic)
     too_large = np.repeat(view.trees.size >= 2 * MOST_LEAVES, len(view.effects))
+    corrected = np.full(len(df), view.estimates.selection is not None)
+    with_takeup = np.resize([underlying_contrast(name) != name for name in view.effects], len(df))
     reasons_for_no_test = {  # The first reason that applies is reported.
         f"no test above {MOST_LEAVES} leaves": too_large,
+        "the same clusters chose the leaves, so use the p-values of the splits": corrected,
+        "effects on take-up and for compliers are not tested": with_takeup,
         "bootstrap draws are not tested": np.isnan(df),
         "fewer than two leaves have a standard error": df < 1,
         "too few clusters for this many leaves": is_f_test,

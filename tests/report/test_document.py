@@ -9,7 +9,7 @@ import pytest
 
 import nct_torch as nct
 from nct_torch.report.document import report_files
-from nct_torch.report.effects_report import EffectsPresentation
+from nct_torch.report.effects_report import present_effects
 from nct_torch.report.text_table import TextTable
 
 
@@ -78,7 +78,7 @@ def test_several_outcomes_are_judged_by_their_adjusted_p_values():
     outcomes = ["income", "school", "health"]
     experiment = experiment_of(units, missing_outcome="drop")
     with warnings.catch_warnings(action="ignore"):
-        shown = EffectsPresentation(experiment, [], outcomes=outcomes, estimator="hajek")
+        shown = present_effects(experiment, [], outcomes=outcomes, estimator="hajek")
         files = report_files(shown, [], None)
     school = shown.table().query("outcome == 'school'").iloc[0]
     assert school.p_adjusted == pytest.approx(2 * school.p_value)  # It is the second of three.
@@ -97,3 +97,35 @@ def test_a_wide_table_is_broken_to_fit_the_terminal_and_loses_nothing():
     assert max(map(len, lines)) <= 100
     assert flat(" ".join(re.sub(r"1\.00|\[.*", "", line) for line in lines[1:])) == rule
     assert "1.00 [0.50, 1.50]" in TextTable(["", "a"], [[["all", "1.00\n[0.50, 1.50]"]]]).text()
+
+
+def with_takeup(rate):
+    units = units_table()
+    rng = np.random.default_rng(1)
+    units["took"] = (rng.random(len(units)) < 0.2 + rate * units.w).astype(int)
+    return experiment_of(units, takeup="took")
+
+
+def test_compliers_come_with_their_assumptions_and_takeup_with_its_own_scale():
+    experiment = with_takeup(0.6)
+    tree = nct.discover(experiment, max_depth=0)
+    takeup = tree.summary().set_index("effect").loc["takeup(treatment)"]
+    assert f"raises take-up on average by {takeup.estimate:.3f}" in flat(tree)
+    for text in (flat(tree), tree._repr_html_(), tree.to_latex(), tree.to_markdown()):
+        assert text.count("assignment never lowers take-up") == 1
+    assert max(map(len, str(tree).splitlines())) <= 100
+    assert "never lowers" not in tree.to_latex(effects="treatment")
+
+
+def test_an_unbounded_interval_is_shown_as_such_everywhere(tmp_path):
+    experiment = with_takeup(0)
+    with pytest.warns(nct.DataWarning, match="hardly moves take-up"):
+        tree = nct.discover(experiment, effects="treatment", max_depth=0)
+    assert tree.summary().set_index("effect").ci_high["complier(treatment)"] == np.inf
+    page = nct.write_report(tmp_path, tree, experiment).read_text("utf-8")
+    for text in (str(tree), page, tree.to_latex(), tree.to_markdown()):
+        assert "unbounded" in text and not re.search(r"\b(inf|nan)\b", text.split("<img")[0])
+    assert "[unbounded]" in [text.get_text() for text in tree.plot().texts]
+    ax = tree.plot_effects()
+    assert {"<", ">"} <= {line.get_marker() for line in ax.lines}
+    assert max(map(abs, ax.get_xlim())) < 1000  # The huge ratio does not set the scale.

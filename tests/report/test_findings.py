@@ -134,3 +134,45 @@ def test_exposures_in_words():
     levels = nct.simulate(clusters=2, link_probability=0.05, exposure=nct.Exposure([1, 3]))[0]
     assert "at least 50% of the others in a unit's cluster are" in exposure_sentence(half)
     assert "levels 1 and 2 start when at least 1 and 3" in exposure_sentence(levels)
+
+
+def test_discover_says_which_effect_each_split_is_about():
+    effects = {"treatment": 1, "spillover": lambda x: 1.5 * x.x1, "total": 1}
+    tree = nct.discover(nct.simulate(true_effects=effects)[0], effects=["treatment", "spillover"])
+    text = said(tree)
+    assert "The search found 2 subgroups, which differ mainly in spillover." in text
+    assert "Units with x1 = 0 differ from those with x1 = 1" in text
+    assert "There is no clear difference in treatment." in text
+    assert "use the cluster variance" in text and "corrected for the search" in text
+    assert not re.search("honest|held-out|may be noise", str(tree))
+
+
+def test_every_output_of_discover_has_the_corrected_intervals(tmp_path):
+    experiment = nct.simulate(true_effects={"treatment": lambda x: 0.45 * x.x1}, seed=5)[0]
+    tree = nct.discover(experiment, max_depth=1)
+    leaves = tree.summary().query("is_leaf and effect == 'treatment'")
+    lopsided = (leaves.ci_high + leaves.ci_low) / 2 - leaves.estimate
+    row = leaves.loc[lopsided.abs().idxmax()]
+    assert lopsided.abs().max() > 0.2 * row.std_error  # The plain interval would be symmetric.
+
+    stability = nct.bootstrap(tree, experiment, draws=10, seed=0)
+    page = nct.write_report(tmp_path, tree, experiment, stability=stability).read_text("utf-8")
+    decimals = tree.presentation().nodes.decimals["treatment"]
+    interval = f"[{row.ci_low:z.{decimals}f}, {row.ci_high:z.{decimals}f}]"
+    drawn = [text.get_text() for text in tree.plot().texts]
+    assert all(interval in text for text in (str(tree), tree.to_markdown(), page, drawn))
+    segments = [part for lines in tree.plot_effects().collections for part in lines.get_segments()]
+    assert [row.ci_low, row.ci_high] in [segment[:, 0].tolist() for segment in segments]
+    loaded = nct.load(tmp_path / "tree.json").presentation()
+    predictions = loaded.predictions(experiment.covariates, intervals=True)
+    assert row.ci_low in set(predictions.ci_low) and "bootstrap intervals" not in page
+    methods = (tmp_path / "methods.md").read_text("utf-8")
+    assert methods.count("Neufeld") == 2 and "biased away" in methods and "seed" not in methods
+
+
+def test_a_root_says_what_difference_the_study_could_have_found():
+    tree = nct.discover(nct.simulate(effect_size=0)[0])
+    size = float(tree.result.fitted.trees.detectable[0, 0])
+    assert f"a difference under {size:.2g} in treatment could be missed" in said(tree)
+    assert "four times in five" in said(tree) and "nct.discover" not in said(tree)
+    assert "too few clusters to find" in said(nct.discover(nct.simulate(clusters=5)[0]))
