@@ -56,21 +56,11 @@ class NetworkEffect(Effect):
         return sent if self.name == "sent" else residual * z + sent
 
     def check(self, sample: Sample) -> None:
-        law = declared(sample.study.law)
-        if type(law) is not BernoulliLaw:
-            need = f"a Bernoulli design, not {type(law).__name__.removesuffix('Law')}"
-        elif not sample.study.network.closed:
-            need = "closed clusters, but some ties run between these clusters"
-        elif n_certain := int(((law.p == 0) | (law.p == 1)).sum()):
-            need = (
-                "every probability of treatment to be above 0 and below 1, but "
-                f"{n_certain:,} units have 0 or 1"
+        if requirement := unmet_requirement(sample.study):
+            raise InputError(
+                f"The effect {self} needs {requirement}. Use a Rollout, or an effect between two "
+                "cells."
             )
-        else:
-            return
-        raise InputError(
-            f"The effect {self} needs {need}. Use a Rollout, or an effect between two cells."
-        )
 
     def warnings(self, sample: Sample) -> list[Finding]:
         findings = _check_bernoulli_design(sample.study)
@@ -80,6 +70,21 @@ class NetworkEffect(Effect):
             detail = "This applies to direct, received and net, which are means over all units."
             findings.append(Finding("missing_counts_as_zero", headline, detail))
         return findings
+
+
+def unmet_requirement(study: Study) -> str | None:
+    """Describe what these effects need that the study lacks, if anything."""
+    law = declared(study.law)
+    if type(law) is not BernoulliLaw:
+        return f"a Bernoulli design, not {type(law).__name__.removesuffix('Law')}"
+    if not study.network.closed:
+        return "closed clusters, but some ties run between these clusters"
+    if n_certain := int(((law.p == 0) | (law.p == 1)).sum()):
+        return (
+            "every probability of treatment to be above 0 and below 1, but "
+            f"{n_certain:,} units have 0 or 1"
+        )
+    return None
 
 
 def _treatment_probabilities(study: Study) -> Tensor:

@@ -1,9 +1,10 @@
-"""Population to treat: a short rule, chosen on some clusters and valued on the others."""
+"""The policy tree: a short rule for whom to treat within a budget."""
 
-import copy
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Self
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, Self
+from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -20,64 +21,57 @@ from nct_torch._options import (
 )
 from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.design.exposure import Cell
-from nct_torch.errors import InputError, warn
+from nct_torch.errors import DataWarning, Finding, InputError, warn
 from nct_torch.estimation.diagnostics import few_clusters
-from nct_torch.estimation.registry import as_effect
-from nct_torch.estimation.rows import Groups, Rows
-from nct_torch.estimation.scores import Scorer
+from nct_torch.estimation.estimates import Note, note_column
+from nct_torch.estimation.groups import variance_used
+from nct_torch.estimation.inference import inference_columns
+from nct_torch.estimation.rollouts import Rollout
 from nct_torch.inputs.containers import as_table
-from nct_torch.io.saving import encode_tensor
-from nct_torch.kernels.tensors import arange_like, sum_by, take
-from nct_torch.models.policy_display import PolicyDisplay
-from nct_torch.models.policy_tables import EFFECTS, FIGURES, UNSAVED_COST, PolicyTables
-from nct_torch.policy.budget import BudgetSearch, allocate
-from nct_torch.policy.complete_rules import covering
-from nct_torch.policy.value import Cost, value_of_rule
+from nct_torch.inputs.labels import to_numpy
+from nct_torch.io.saved_checks import require
+from nct_torch.io.saving import decode_tensor, encode_tensor
+from nct_torch.models.base import Model
+from nct_torch.policy.rules import (
+    check_design_allows_rule,
+    fit_rule,
+    search_settings,
+    with_in_degree,
+)
+from nct_torch.policy.value import BASELINES
+from nct_torch.report.policy_report import PolicyPresentation
 from nct_torch.report.result import Result
-from nct_torch.tree.fitting import fit_findings, fit_on_rows, prepare_experiment, split_rows
+from nct_torch.tree.fitting import fit_findings, prepare_experiment
 from nct_torch.tree.planning import chosen_clusters, honest_plan, name_sides
 from nct_torch.tree.settings import Settings, settings_from
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def with_candidates(experiment: Experiment, in_degree: bool) -> Experiment:
-    """The experiment with `in_degree` among its covariates, or without it."""
-    study, schema = experiment.study, experiment.study.schema
-    if (IN_DEGREE in schema.names) == in_degree or (in_degree and study.network.complete):
-        return experiment
-    if in_degree:
-        names, categories = (*schema.names, IN_DEGREE), (*schema.categories, None)
-        degree = study.network.in_degree.to(study.covariates.dtype)
-        covariates = torch.cat([study.covariates, degree[None]])
-    else:
-        kept = [row for row, name in enumerate(schema.names) if name != IN_DEGREE]
-        names = tuple(schema.names[row] for row in kept)
-        categories = tuple(schema.categories[row] for row in kept)
-        covariates = study.covariates[kept]
-    schema = dataclasses.replace(schema, names=names, categories=categories)
-    other = copy.copy(experiment)
-    other.study = dataclasses.replace(study, schema=schema, covariates=covariates)
-    other.sample = experiment.sample.of_same_design(other.study)
-    return other
+_EFFECTS = ("direct", "sent", "net")
+_NODE_FIELDS = ("share", "cost_share", "probability")
+_VALUE_FIELDS = ("estimate", "std_error", "df", "note")
+_UNSAVED_COST = "<values>"  # A saved fit has this text in place of an array of costs.
 
 
 @dataclasses.dataclass(frozen=True)
 class PolicyResult(Result):
-    """An experiment is read with the candidates that the fit had."""
+    """A result that adds `in_degree` to an experiment, or removes it, as the fit did."""
 
-    def _with_candidates(self, given: Any) -> Any:
-        if not isinstance(given, Experiment):
-            return given
-        return with_candidates(given, IN_DEGREE in self.schema.names)
+    def _as_in_fit(self, units: Any) -> Any:
+        if not isinstance(units, Experiment):
+            return units
+        return with_in_degree(units, IN_DEGREE in self.schema.names)
 
     def check_fitted_on(self, experiment: Any, purpose: str) -> None:
-        super().check_fitted_on(self._with_candidates(experiment), purpose)
+        super().check_fitted_on(self._as_in_fit(experiment), purpose)
 
-    def read(self, covariates: Any) -> tuple[Tensor, pd.Index]:
-        given = self._with_candidates(covariates)
-        if isinstance(given, Experiment):
-            columns = given.study.schema.names
+    def read(self, units: Any) -> tuple[Tensor, pd.Index]:
+        units = self._as_in_fit(units)
+        if isinstance(units, Experiment):
+            columns = units.study.schema.names
         else:
-            table = as_table(given)
+            table = as_table(units)
             columns = self.schema.names if table is None else table.columns
         if IN_DEGREE not in columns and IN_DEGREE in [self.schema.names[k] for k in self.used]:
             raise InputError(
@@ -85,47 +79,34 @@ class PolicyResult(Result):
                 "Add that column, give an Experiment with their network (its treatment and "
                 "outcome may be None), or fit again with in_degree=False."
             )
-        return super().read(given)
+        return super().read(units)
 
 
-def _check_design(experiment: Experiment) -> None:
-    """A rule needs what the effect `net` needs."""
-    check_is_experiment(experiment)
-    try:
-        as_effect("net").check(experiment.sample)
-    except InputError as error:
-        need = str(error).removeprefix("The effect net ").partition(". Use ")[0]
-        raise InputError(
-            f"A rule for whom to treat {need}. You can still value a rule of your own, as a "
-            "Rollout."
-        ) from None
+class NetworkPolicyTree(Model):
+    """Find whom to treat within a budget, counting the gains of their friends too.
 
-
-class NetworkPolicyTree(PolicyDisplay, PolicyTables):
-    """Finds whom to treat within a budget, counting what their friends gain too.
-
-    On the discovery clusters it grows a tree on each unit's `net` score, and gives the budget to
-    the best leaves. On the others it measures what that rule gains. It needs a Bernoulli design
-    and closed clusters.
+    The tree is grown on the discovery clusters from each unit's `net` score, and the budget goes to
+    its best leaves. The other clusters measure what the rule gains. The experiment must have a
+    Bernoulli design, and no ties between clusters.
 
     Args:
-        budget: the share of the units that can be treated or, with `cost`, of their whole cost.
-        cost: of treating each unit, known beforehand: a column's name, or a value per unit.
-        in_degree: whether the rule may use how many named a unit. Turn it off if you will have no
-            network when you roll out.
+        budget: the share of the units that can be treated or, with `cost`, of their total cost.
+        cost: the known cost of treating each unit, as a column's name or a value per unit.
+        in_degree: whether the rule may use how many people named a unit. Turn this off if you will
+            not know the network when you apply the rule.
         estimator: as for `NetworkCausalTree`.
-        variance: of the rule's value. The leaves' effects always take the cluster variance.
-        max_depth: the most conditions in a rule.
-        min_size: the fewest treated, and the fewest untreated, discovery units in a leaf.
-        max_bins: a covariate with more distinct values is cut at quantiles.
-        discovery_fraction: the share of clusters that the rule is chosen on.
+        variance: the variance of the rule's value. The leaves' effects use the cluster variance.
+        max_depth: the largest number of conditions that define a group.
+        min_size: a leaf needs this many treated and this many untreated discovery units.
+        max_bins: a covariate with more distinct values than this is cut at quantiles.
+        discovery_fraction: the share of the clusters that the rule is chosen on.
         outcome_model: as for `NetworkCausalTree`.
-        random_state: seeds the choice of discovery clusters.
+        random_state: the seed for drawing the discovery clusters.
 
     Attributes:
         discovery_clusters_: the labels of the clusters that the rule was chosen on.
-        estimation_clusters_: of those that it was valued on.
-        notes_: the fit's warnings, and whether the rule is not shown to beat random allocation.
+        estimation_clusters_: the labels of the clusters that its value was measured on.
+        notes_: the `verdict`, followed by the fit's warnings.
 
     Example:
         >>> effects = {"treatment": lambda x: 3 * x.x1, "spillover": 0.5}
@@ -174,17 +155,17 @@ class NetworkPolicyTree(PolicyDisplay, PolicyTables):
         check_whole("min_size", self.min_size, 1)
         check_whole("max_bins", self.max_bins, 2)
         if not isinstance(self.in_degree, bool | np.bool_):
-            raise InputError(f"in_degree must be True or False, not {self.in_degree!r}.")
+            raise InputError(f"`in_degree` must be True or False, not {self.in_degree!r}.")
         fixed = {"criterion": "in_sample", "normalize": "variance", "variance": "cluster"}
-        params = self.get_params() | fixed | {"effects": "net", "report": EFFECTS}
+        params = self.get_params() | fixed | {"effects": "net", "report": _EFFECTS}
         return settings_from(params, seed, cells)
 
     def _costs(self, experiment: Experiment) -> Tensor:
         if self.cost is None:
             return torch.ones_like(experiment.study.outcome, dtype=torch.float64)
-        if isinstance(self.cost, str) and self.cost == UNSAVED_COST:
+        if isinstance(self.cost, str) and self.cost == _UNSAVED_COST:
             raise InputError(
-                "A saved policy does not keep each unit's cost. Give them again with set_params."
+                "A saved policy does not keep the units' costs. Give them again with set_params."
             )
         cost = experiment.table.numbers(self.cost, "cost")
         experiment.table.refuse(cost < 0, self.cost, "cost", "is negative", "Correct it")
@@ -193,68 +174,266 @@ class NetworkPolicyTree(PolicyDisplay, PolicyTables):
         return cost
 
     def fit(self, experiment: Experiment, *, discovery: Sequence[Any] | None = None) -> Self:
-        """Choose the rule on some clusters, and value it on the others.
+        """Choose the rule on some clusters, and measure its value on the others.
 
         Args:
             experiment: the data.
-            discovery: the labels of the clusters to choose on, in place of a random draw.
+            discovery: the labels of the clusters to choose the rule on, instead of a random draw.
 
         Example:
             >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(nct.simulate(clusters=12)[0])
             >>> len(policy.estimation_clusters_)
             6
         """
-        _check_design(experiment)
+        check_is_experiment(experiment)
+        check_design_allows_rule(experiment)
         settings = self.settings(draw_seed("random_state", self.random_state))
         cost = self._costs(experiment)
-        data = with_candidates(experiment, bool(self.in_degree))
-        aims = dataclasses.replace(settings, effects=(as_effect("net"), Cost(cost)), weights=(1, 0))
-        engine = prepare_experiment(data, aims, self.outcome_model)
+        data = with_in_degree(experiment, bool(self.in_degree))
+        context = prepare_experiment(data, search_settings(settings, cost), self.outcome_model)
         chosen = None if discovery is None else [chosen_clusters(discovery, data.clusters)]
-        plan = honest_plan(engine.sample, chosen, self.discovery_fraction, True, settings.seed)
-        search = BudgetSearch(float(self.budget))
-        with torch.inference_mode():
-            found, held_out = split_rows(engine.sample, plan)
-            estimator = engine.estimator(found, engine.outcome_model)
-            fitted = fit_on_rows(engine, found, held_out, estimator, plan.number, search)
-            position = arange_like(len(data), cost)
-            leaf = fitted.nodes.leaves(data.study.covariates, position, torch.zeros_like(position))
-            scores = Scorer(engine.targets, estimator, found).scores(Groups(1, found.tree))
-            by_node = self._allocate(scores.psi, found, leaf, cost, len(fitted.tree))
-            price = cost * (1 if data.study.survey_weight is None else data.study.survey_weight)
-            with experiment.explaining():
-                rivals, value, far = value_of_rule(
-                    held_out, estimator, self.variance, take(by_node["probability"], leaf), price
-                )
+        plan = honest_plan(context.sample, chosen, self.discovery_fraction, True, settings.seed)
+        variance = variance_used(data, [Rollout(1, 0)], self.variance)
+        with experiment.explaining():
+            rule = fit_rule(context, plan, float(self.budget), cost, variance)
 
-        record: dict[str, Any] = name_sides(
-            torch.cat([plan.discovery, plan.estimation]), data.clusters
-        )
-        warnings = (
-            data.warnings
-            + fit_findings(engine)
-            + far
-            + few_clusters(len(record["estimation_clusters"]))
-        )
-        for text in warnings:
-            warn(text)
-        figures = by_node | {name: getattr(value, name)[0] for name in FIGURES}
-        record |= {"against": rivals} | {name: encode_tensor(own) for name, own in figures.items()}
-        study = data.study
-        fitted = dataclasses.replace(fitted, nodes=covering(fitted.nodes, study.covariates, leaf))
-        result = PolicyResult(fitted, study.schema, settings, study.outcome.dtype, tuple(warnings))
-        self.adopt(result, self.get_params(), record, [])
-        self.notes_ = [self.verdict(), *warnings]
+        sides = name_sides(torch.cat([plan.discovery, plan.estimation]), data.clusters)
+        warnings = data.warnings + fit_findings(context) + rule.warnings
+        warnings += few_clusters(len(sides["estimation_clusters"]))
+        for finding in warnings:
+            warn(finding)
+        record: dict[str, Any] = sides | {"against": rule.baselines}
+        record |= {name: encode_tensor(getattr(rule, name)) for name in _NODE_FIELDS}
+        record |= {name: encode_tensor(getattr(rule.value, name)[0]) for name in _VALUE_FIELDS}
+        dtype = data.study.outcome.dtype
+        result = PolicyResult(rule.tree, data.study.schema, settings, dtype, tuple(warnings))
+        self.adopt(result, self.get_params() | {"variance": variance}, record, [])
+        self.notes_ = [Finding("verdict", self.verdict().removesuffix(".")), *warnings]
         return self
 
-    def _allocate(
-        self, scores: Tensor, found: Rows, leaf: Tensor, cost: Tensor, nodes: int
-    ) -> dict[str, Tensor]:
-        """Leaves are ranked on the discovery clusters. The budget is spent on all the units."""
-        weight = found.sample.study.survey_weight
-        weight = torch.ones_like(cost) if weight is None else weight
-        share = sum_by(weight, leaf, nodes) / weight.sum()
-        cost_share = sum_by(weight * cost, leaf, nodes) / (weight @ cost)
-        gain, spent = sum_by(scores, take(leaf, found.position), nodes)
-        probability = allocate(gain, spent, cost_share, float(self.budget))
-        return {"share": share, "cost_share": cost_share, "probability": probability}
+    def _record(self) -> dict[str, Any]:
+        return self._stored
+
+    def _restore(self, record: dict[str, Any]) -> None:
+        def read(names: Sequence[str], length: int) -> SimpleNamespace:
+            arrays = {name: to_numpy(decode_tensor(record[name])) for name in names}
+            for name, array in arrays.items():
+                kind = "i" if name == "note" else "f"
+                require(array.dtype.kind == kind and array.shape == (length,), f"{name} is invalid")
+            return SimpleNamespace(**arrays)
+
+        self._stored = record
+        self.discovery_clusters_: list[Any] = record["discovery_clusters"]
+        self.estimation_clusters_: list[Any] = record["estimation_clusters"]
+        self._against: list[str] = record["against"]
+        require(self._against in (list(BASELINES), list(BASELINES[:2])), "a baseline is unknown")
+        require(self.result.effects == _EFFECTS, "the effects are not those of a policy")
+        require(len(self.result.fitted.trees.size) == 1, "there is more than one tree")
+        self._nodes = read(_NODE_FIELDS, len(self.result.fitted.tree))
+        self._value = read(_VALUE_FIELDS, len(self._against))
+        for name, shares in vars(self._nodes).items():
+            most = 1 if name == "probability" else 1 + 1e-9
+            require(((shares >= 0) & (shares <= most)).all(), f"a {name} is out of range")
+        require(np.isin(self._value.note, list(Note)).all(), "a note is out of range")
+
+    def apply(self, X: Any) -> np.ndarray:
+        """Return the leaf of each row, as numbered in `summary`.
+
+        Args:
+            X: a table with the covariates' columns, an array, or an Experiment.
+
+        Example:
+            >>> experiment = nct.simulate()[0]
+            >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(experiment)
+            >>> set(policy.apply(experiment)) == set(policy.summary().node)
+            True
+        """
+        return self.result.route(X)[0]
+
+    def predict(self, X: Any) -> pd.Series:
+        """Return each row's probability of treatment under the rule.
+
+        Args:
+            X: as for `apply`. If the rule uses `in_degree`, a table needs that column.
+
+        Example:
+            >>> experiment = nct.simulate(true_effects={"treatment": 2})[0]
+            >>> policy = nct.NetworkPolicyTree(budget=0.25, random_state=0).fit(experiment)
+            >>> round(float(policy.predict(experiment).mean()), 6)
+            0.25
+        """
+        leaf, index = self.result.route(X)
+        return pd.Series(self._nodes.probability[leaf], index=index, name="probability")
+
+    def summary(self) -> pd.DataFrame:
+        """Return a row for each leaf, in decreasing order of its `probability` of treatment.
+
+        `share` is the leaf's share of the units. Treating one of them has a `direct` effect on that
+        unit and a `sent` effect on those who named it, and `net` is their sum. These are measured
+        on the held-out clusters, with everyone else treated as in the experiment.
+
+        Example:
+            >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(nct.simulate()[0])
+            >>> list(policy.summary())[:5]
+            ['node', 'rule', 'share', 'probability', 'direct']
+        """
+        view = self.result.view
+        leaves = np.flatnonzero(view.is_leaf)
+        leaves = leaves[np.argsort(-self._nodes.probability[leaves], kind="stable")]
+        columns = {
+            "node": leaves,
+            "rule": [view.rules[node] for node in leaves],
+            "share": self._nodes.share[leaves],
+            "probability": self._nodes.probability[leaves],
+        }
+        for number, effect in enumerate(view.effects):
+            columns[effect] = view.estimates.estimate[leaves, number]
+            columns[f"{effect}_std_error"] = view.estimates.std_error[leaves, number]
+        if self.fit_params["cost"] is not None:
+            columns["cost_share"] = self._nodes.cost_share[leaves]
+        return pd.DataFrame(columns | {"n_estimation": view.estimates.n[leaves]})
+
+    def value(self, level: float = 0.95) -> pd.DataFrame:
+        """Estimate how much the rule raises the mean outcome, with a row for each baseline.
+
+        The column `against` names the baseline: treating the same share at `"random"`, treating
+        `"nobody"`, or treating the same share of the `"most_named"`. With costs, the baselines
+        spend as much as the rule. A baseline that is too far from anything the experiment tried,
+        such as treating nobody in a dense network, gets a `note` and no estimate.
+
+        Args:
+            level: the confidence level.
+
+        Example:
+            >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(nct.simulate()[0])
+            >>> policy.value().against.tolist()
+            ['random', 'nobody', 'most_named']
+        """
+        check_share("level", level)
+        self.result  # noqa: B018  (This raises an error if the policy is not fitted.)
+        columns = inference_columns(self._value, level)
+        table = pd.DataFrame({"against": self._against} | columns)
+        too_far = (self._value.note == Note.THIN_CELL) & (table["against"] != "random")
+        table.loc[too_far, list(columns)] = np.nan
+        return table.assign(note=note_column(self._value))
+
+    def gain_curve(
+        self, experiment: Experiment, *, budgets: Sequence[float] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Refit the rule at each budget on this fit's clusters, and return each rule's `value`.
+
+        `spent` is the share of the total cost that a rule uses, and `treated` its share of units.
+
+        Args:
+            experiment: the experiment that the rule was fitted on.
+            budgets: the budgets to try. The default is 0.1, 0.2, ..., 0.9, and this fit's budget.
+            level: the confidence level of each interval on its own.
+
+        Example:
+            >>> experiment = nct.simulate()[0]
+            >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(experiment)
+            >>> policy.gain_curve(experiment, budgets=[0.2, 0.4]).budget.unique().tolist()
+            [0.2, 0.4]
+        """
+        self.result.check_fitted_on(experiment, "gain_curve")
+        params: dict[str, Any] = self.fit_params | {"random_state": self.random_state_}
+        # A saved fit only describes these two options. set_params can restore them.
+        if isinstance(params["cost"], str) and params["cost"] == _UNSAVED_COST:
+            params["cost"] = self.cost
+        if isinstance(params["outcome_model"], str):
+            params["outcome_model"] = self.outcome_model
+        if budgets is None:
+            budgets = sorted({*(tenths / 10 for tenths in range(1, 10)), params["budget"]})
+        if np.ndim(budgets) != 1 or not len(budgets):
+            raise InputError(f"`budgets` must be a list such as [0.2, 0.4], not {budgets!r}.")
+        tables = []
+        for budget in budgets:
+            policy = type(self)(**params | {"budget": budget})
+            with catch_warnings(action="ignore", category=DataWarning):  # The first fit warned.
+                policy.fit(experiment, discovery=self.discovery_clusters_)
+            leaves = policy.summary()
+            treated = float(leaves["share"] @ leaves["probability"])
+            spent = float(leaves.get("cost_share", leaves["share"]) @ leaves["probability"])
+            tables.append(policy.value(level).assign(budget=budget, spent=spent, treated=treated))
+        table = pd.concat(tables, ignore_index=True)
+        return table[["budget", "spent", "treated", *table.columns[:-3]]]
+
+    def rule(self) -> str:
+        """Return the rule as one sentence. Its percentage is rounded; `summary` has it in full.
+
+        Example:
+            >>> effects = {"treatment": lambda x: 3 * x.x1}
+            >>> experiment = nct.simulate(clusters=40, true_effects=effects)[0]
+            >>> policy = nct.NetworkPolicyTree(budget=0.25, max_depth=1, random_state=0)
+            >>> policy.fit(experiment).rule()
+            'Treat a random 49% of those with x1 = 1.'
+        """
+        return self.presentation().rule
+
+    def verdict(self, level: float = 0.95) -> str:
+        """Return one sentence on whether the rule beats random allocation.
+
+        Args:
+            level: the confidence level of the interval that decides it.
+
+        Example:
+            >>> experiment = nct.simulate(true_effects={"treatment": 2})[0]
+            >>> nct.NetworkPolicyTree(budget=0.25, max_depth=0).fit(experiment).verdict()
+            'The rule treats all alike, so it is not shown to beat random allocation.'
+        """
+        return self.presentation(level=level).verdict()
+
+    def plot(self, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+        """Draw a bar for each leaf's share of the units, with the treated part in colour.
+
+        Args:
+            level: the confidence level of the interval in the caption.
+            ax: the matplotlib axes to draw on. By default, new axes are made.
+
+        Example:
+            >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(nct.simulate(clusters=10)[0])
+            >>> policy.plot().figure.savefig("rule.pdf")
+        """
+        return self.presentation(level=level).plot(ax)
+
+    def plot_gain(
+        self,
+        experiment: Experiment,
+        *,
+        against: str = "random",
+        budgets: Sequence[float] | None = None,
+        level: float = 0.95,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the `gain_curve` against one baseline, with its intervals.
+
+        Args:
+            experiment: as for `gain_curve`.
+            against: `"random"`, `"nobody"` or `"most_named"`, as in `value`.
+            budgets: as for `gain_curve`.
+            level: as for `gain_curve`.
+            ax: as for `plot`.
+
+        Example:
+            >>> policy = nct.NetworkPolicyTree(budget=0.25).fit(experiment := nct.simulate()[0])
+            >>> policy.plot_gain(experiment, budgets=[0.25, 0.5]).figure.savefig("gain.png")
+        """
+        presentation = self.presentation(experiment, level=level)
+        presentation.check_rival(against)
+        curve = self.gain_curve(experiment, budgets=budgets, level=level)
+        return presentation.plot_gain(curve, against, ax)
+
+    def presentation(
+        self, experiment: Experiment | None = None, **options: Any
+    ) -> PolicyPresentation:
+        """Return the internal object from which the commands and `nct.write_report` work."""
+        return PolicyPresentation(self, experiment, **options)
+
+    def heading(self) -> str:
+        return self.presentation().heading()
+
+    def __str__(self) -> str:
+        return str(self.presentation()) if self.__sklearn_is_fitted__() else repr(self)
+
+    def _repr_html_(self) -> str | None:
+        return self.presentation().notebook() if self.__sklearn_is_fitted__() else None

@@ -1,14 +1,21 @@
-"""Splits that aim at what a budget can buy, and the leaves' shares of that budget.
+"""The search for the splits that gain the most within a budget, and the allocation of that budget.
 
-A split that best predicts the scores often misses where the budget runs out. At a price λ for each
-unit of cost, a leaf is worth its surplus, max(0, Σ ψ - λ Σ cost), and surpluses add up over leaves.
-So for each of a range of prices, every node takes the split with the most surplus two levels down.
-The price whose leaves buy the most within the budget wins.
+The split that best predicts the scores is often far from the point where the budget runs out, so
+the search uses prices instead. At a price λ per unit of cost, a leaf's surplus is
+max(0, Σ ψ - λ Σ cost), and surpluses add up over leaves. For each price in a range, every node
+finds the split with the largest surplus two levels down. The search then keeps the price whose
+leaves gain the most within the budget.
 
-The search is given two scores for each unit: what treating it gains, and what that costs.
+Each unit has two scores: the gain from treating it, and the cost. Arrays of their sums therefore
+have a first axis of length 2.
+
+Many splits have exactly the same surplus, for example when all their leaves are worth the price.
+Every comparison therefore has a tolerance, so that rounding never decides the rule.
 """
 
 import dataclasses
+import math
+from dataclasses import dataclass, field
 from functools import partial
 
 import torch
@@ -18,7 +25,7 @@ from nct_torch.kernels.chunks import map_chunks
 from nct_torch.kernels.tensors import arange_like, concatenate, safe_divide
 from nct_torch.tree.bins import Binned
 from nct_torch.tree.candidates import Candidates, list_candidates
-from nct_torch.tree.child_sums import LeftSums, left_sums
+from nct_torch.tree.child_sums import Frontier, LeftSums, left_sums
 from nct_torch.tree.search import (
     Level,
     SplitInfo,
@@ -28,128 +35,173 @@ from nct_torch.tree.search import (
     with_categories_ordered,
 )
 
-_PRICES = 32
-_LOOKED_INTO = 5  # columns, those that best predict the scores, whose splits are looked beyond
-_ROUNDING = 1e-9  # of the sum of the scores' sizes
+TOLERANCE = 1e-9  # Gains that differ by less than this share of Σ |ψ| are equal.
+_N_PRICES = 32
+_LOOK_AHEAD_COLUMNS = 5  # The search looks two levels down for this many covariates.
+# Looking ahead pairs every cut of a covariate with every second split. Beyond this many pairs, it
+# uses only evenly spaced cuts, but no fewer than `_MIN_LOOK_AHEAD_CUTS`.
+_MAX_SPLIT_PAIRS = 2**18
+_MIN_LOOK_AHEAD_CUTS = 64
+_SURPLUSES_AT_ONCE = 2**20
 
 
-def allocate(gain: Tensor, cost: Tensor, price: Tensor, budget: Tensor | float) -> Tensor:
-    """Each leaf's probability of treatment, along the last dimension.
+def allocate(gain: Tensor, cost: Tensor, full_cost: Tensor, budget: Tensor | float) -> Tensor:
+    """Return each leaf's probability of treatment. The leaves lie along the last axis.
 
-    Leaves are served in the order of `gain / cost`. Treating all of one takes its `price` out of
-    the budget; the last gets a fraction, and a leaf that gains nothing gets nothing.
+    Leaves are served in decreasing order of `gain / cost`, and treating a whole leaf takes its
+    `full_cost` out of the budget. The last leaf to be served gets a fraction. A leaf that gains
+    nothing is never treated.
     """
-    order = (gain / cost).nan_to_num(0).argsort(dim=-1, descending=True, stable=True)
-    wanted = (price * (gain > 0)).gather(-1, order)
-    left = (budget - (wanted.cumsum(-1) - wanted)).clamp(min=0)
-    served = torch.where(wanted <= left, 1.0, left / wanted)
-    return torch.zeros_like(served).scatter_(-1, order, served) * (gain > 0)
+    order = _descending_order((gain / cost).nan_to_num(0, torch.inf, -torch.inf))
+    wanted = (full_cost * (gain > 0)).gather(-1, order)
+    remaining = (budget - (wanted.cumsum(-1) - wanted)).clamp(min=0)
+    probability = torch.where(wanted <= remaining, 1.0, remaining / wanted)
+    return torch.zeros_like(probability).scatter_(-1, order, probability) * (gain > 0)
 
 
 def surplus(sums: Tensor, prices: Tensor) -> Tensor:
-    """max(0, Σ ψ - λ Σ cost), (prices, ...), from the two `sums` (2, ...)."""
+    """Return max(0, Σ ψ - λ Σ cost), of shape (prices, ...), from `sums` of shape (2, ...)."""
     gain, cost = sums
     return torch.addcmul(gain, prices.view(-1, *[1] * cost.dim()), cost, value=-1).clamp_(min=0)
 
 
-def _divided(whole: Tensor, left: Tensor, barred: Tensor, prices: Tensor) -> tuple[Tensor, Tensor]:
-    """The most surplus of each group with one split or none, (prices, groups), and its two leaves'
-    sums (2, prices, groups, 2). `whole` is (2, groups), and `left` (2, groups, candidates)."""
-    split = surplus(left, prices).add_(surplus(whole[..., None] - left, prices))
-    best, chosen = split.masked_fill_(barred, -torch.inf).max(2)
-    unsplit = surplus(whole, prices)
-    part = left[:, arange_like(left.shape[1], left), chosen] * (best > unsplit)
-    return best.maximum(unsplit), torch.stack([part, whole[:, None] - part], 3)
+def _descending_order(values: Tensor) -> Tensor:
+    """Sort along the last axis. Values that differ only by rounding keep their original order."""
+    values, order = values.sort(dim=-1, descending=True, stable=True)
+    previous = values.roll(1, -1)
+    tie_group = (~torch.isclose(values, previous, rtol=TOLERANCE, atol=0)).cumsum(-1)
+    return order.gather(-1, (tie_group * values.shape[-1] + order).argsort(-1))
 
 
+def _first_maximum(values: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the maximum along the last axis, and the first position within `tolerance` of it."""
+    best = values.amax(-1, keepdim=True)
+    return best[..., 0], (values >= best - tolerance).max(-1).indices
+
+
+@dataclass
 class BudgetSearch:
-    """Chooses the splits of one tree, a level at a time. `budget` is a share of the whole cost."""
+    """A `Search` for one tree. It remembers the leaves that earlier levels have finished."""
 
-    def __init__(self, budget: float):
-        self.budget = budget
-        self._finished: list[Tensor] = []  # the sums (2, leaves) of earlier levels' leaves
+    budget: float  # A share of the total cost.
+    finished_leaves: list[Tensor] = field(default_factory=list)  # Each holds (2, leaves) sums.
 
     def __call__(self, level: Level, lists: list[Candidates], levels_left: int) -> SplitInfo:
         frontier = level.frontier
-        candidates = list_candidates([block for own in lists for block in own.blocks], 2, 1)
-        blocks, rank = with_categories_ordered(level, candidates)
-        sums = concatenate(map_chunks(partial(left_sums, frontier), blocks, level.tree.device), 2)
+        candidates = list_candidates([block for listed in lists for block in listed.blocks], 2, 1)
+        blocks, category_rank = with_categories_ordered(level, candidates)
+        sums = _all_left_sums(frontier, blocks)
         barred = infeasible(level, candidates, sums)
-        whole = sums.psi[..., -1]
-        children = torch.stack([sums.psi, whole[..., None] - sums.psi], 3)
+        node_sums = sums.psi[..., -1]
+        children = torch.stack([sums.psi, node_sums[..., None] - sums.psi], 3)
         prices = _price_range(children[:, ~barred].flatten(1))
+        scale = frontier.sum_by_node(frontier.psi[:1].abs()).sum().clamp(min=1e-300)
+        tolerance = TOLERANCE * scale
 
-        # For each price, node and candidate: the surplus, and the sums of up to four leaves.
+        # For each price, node and candidate, find the surplus and the sums of up to four leaves.
         value = surplus(children, prices).sum(3)
         leaves = torch.nn.functional.pad(children, (0, 2))[:, None].repeat(1, len(prices), 1, 1, 1)
-        if levels_left > 1:
-            for place, bins in _promising_columns(level, candidates, blocks, sums):
-                value[..., place], leaves[:, :, :, place] = _look_ahead(level, bins, blocks, prices)
-        gain = (value - surplus(whole, prices)[..., None]).masked_fill_(barred, -torch.inf)
-        scale = frontier.sum_by_node(frontier.psi[:1].abs()).sum()
-        gain = gain.masked_fill_(gain.abs() <= _ROUNDING * scale, 0)
+        columns = _best_columns(level, candidates, blocks, sums) if levels_left > 1 else []
+        for bins, cuts in columns:
+            value[..., cuts], leaves[:, :, :, cuts] = _look_ahead(
+                level, bins, len(cuts), blocks, prices, tolerance
+            )
+        gain = (value - surplus(node_sums, prices)[..., None]).masked_fill_(barred, -torch.inf)
+        gain.masked_fill_(gain.abs() <= tolerance, 0)
 
-        best, chosen = gain.max(2)
-        price = arange_like(len(prices), prices)[:, None]
-        planned = leaves[:, price, arange_like(frontier.n_nodes, prices), chosen]
-        unsplit = torch.nn.functional.pad(whole[:, None, :, None], (0, 3))
-        winner = self._bought(
-            torch.where((best > 0)[..., None], planned, unsplit).flatten(2)
-        ).argmax()
-        self._finished.append(whole[:, ~(best[winner] > 0)])
-        # The grower's tolerance suits gains that grow with the number of units alone.
-        found = gain[winner] * (len(frontier.rows) / scale.clamp(min=1e-300))
-        return pick_best(level, candidates, found, sums.counts, rank)
+        # Each price now has a plan: the leaves of every node's best split, or the node itself.
+        best_gain, best = _first_maximum(gain, tolerance)
+        splits = best_gain > 0
+        price, node = arange_like(len(prices), best)[:, None], arange_like(frontier.n_nodes, best)
+        unsplit = torch.nn.functional.pad(node_sums[:, None, :, None], (0, 3))
+        planned = torch.where(splits[..., None], leaves[:, price, node, best], unsplit).flatten(2)
+        _, best_price = _first_maximum(self._gain_within_budget(planned), tolerance)
+        self.finished_leaves.append(node_sums[:, ~splits[best_price]])
 
-    def _bought(self, leaves: Tensor) -> Tensor:
-        """(prices,) what the budget buys from `leaves` (2, prices, leaves) and earlier ones."""
-        earlier = [own[:, None].expand(-1, leaves.shape[1], -1) for own in self._finished]
-        gain, cost = torch.cat([*earlier, leaves], 2)
+        # The level's own tolerance assumes gains that do not depend on the outcome's scale.
+        gain = gain[best_price] * (len(frontier.rows) / scale)
+        return pick_best(level, candidates, gain, sums.counts, category_rank)
+
+    def _gain_within_budget(self, leaves: Tensor) -> Tensor:
+        """Return each price's total gain from its `leaves` (2, prices, leaves) and earlier ones."""
+        finished = [sums[:, None].expand(-1, leaves.shape[1], -1) for sums in self.finished_leaves]
+        gain, cost = torch.cat([*finished, leaves], 2)
         return (allocate(gain, cost, cost, self.budget * cost[0].sum()) * gain).sum(1)
 
 
-def _price_range(sums: Tensor) -> Tensor:
-    """0, and prices that span what the possible children gain for their cost."""
-    worth = torch.cat([safe_divide(*sums).clamp(min=0), sums.new_zeros(int(not sums.shape[1]))])
-    steps = arange_like(_PRICES, sums) / (_PRICES - 1)
-    return torch.cat([sums.new_zeros(1), worth.min() + (worth.max() - worth.min()) * steps**2])
+def _all_left_sums(frontier: Frontier, blocks: list[Binned]) -> LeftSums:
+    return concatenate(map_chunks(partial(left_sums, frontier), blocks, frontier.node.device), 2)
 
 
-def _promising_columns(
+def _price_range(children: Tensor) -> Tensor:
+    """Return 0, and prices that span the gain per cost of the feasible (2, children) sums."""
+    gain, cost = children if children.shape[1] else children.new_zeros(2, 1)
+    gain_per_cost = safe_divide(gain, cost * (cost > TOLERANCE * cost.max())).clamp(min=0)
+    lowest, highest = gain_per_cost.aminmax()
+    steps = arange_like(_N_PRICES, gain) / (_N_PRICES - 1)
+    return torch.cat([gain.new_zeros(1), lowest + (highest - lowest) * steps**2])
+
+
+def _best_columns(
     level: Level, candidates: Candidates, blocks: list[Binned], sums: LeftSums
-) -> list[tuple[slice, tuple[Tensor, int]]]:
-    """Where the best columns' candidates lie in the list, and those columns' bins and width."""
-    gain = split_gains(level, candidates, sums).clamp(min=0)
-    columns, fit, start = [], [], 0
-    for block, own in zip(blocks, gain.split(candidates.n_candidates, 1), strict=True):
-        fit.append(own.unflatten(1, (-1, block.width)).amax(2).sum(0))
-        missing_first = [
-            (bins.long() + 1) % block.width for bins in block.bins if block.has_missing
-        ]
+) -> list[tuple[Tensor, Tensor]]:
+    """Choose the columns whose splits best predict the scores, for `_look_ahead`.
+
+    For each, return the rows' bins and the candidate that cuts after each bin.
+    """
+    gain = split_gains(level, candidates, sums)
+    gain = torch.where(gain > level.tolerance[:, None], gain, 0)
+    max_cuts = max(_MAX_SPLIT_PAIRS // gain.shape[1], _MIN_LOOK_AHEAD_CUTS)
+    columns, column_gain, start = [], [], 0
+    for block, block_gain in zip(blocks, gain.split(candidates.n_candidates, 1), strict=True):
+        width = block.width
+        column_gain.append(block_gain.unflatten(1, (-1, width)).amax(2).sum(0))
+        missing_first = [(bins.long() + 1) % width for bins in block.bins if block.has_missing]
+        merged = math.ceil(width / max_cuts)  # This many adjacent bins become one.
+        last_bin = (arange_like(math.ceil(width / merged), gain) + 1) * merged - 1
         for bins in [*block.bins, *missing_first]:
-            columns.append((slice(start, start + block.width), (bins, block.width)))
-            start += block.width
-    order = torch.cat(fit).argsort(descending=True, stable=True)
-    return [columns[number] for number in order[:_LOOKED_INTO].tolist()]
+            columns.append((bins.long() // merged, start + last_bin.clamp(max=width - 1)))
+            start += width
+    best = _descending_order(torch.cat(column_gain))[:_LOOK_AHEAD_COLUMNS]
+    return [columns[number] for number in best.tolist()]
 
 
 def _look_ahead(
-    level: Level, column: tuple[Tensor, int], blocks: list[Binned], prices: Tensor
+    level: Level, bins: Tensor, width: int, blocks: list[Binned], prices: Tensor, tolerance: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """For each cut of one column, the surplus (prices, nodes, cuts) when both children take their
-    best split too, and the sums of the four leaves (2, prices, nodes, cuts, 4)."""
-    bins, width = column
-    nodes = level.frontier.n_nodes
-    group = torch.add(bins, level.frontier.node, alpha=width).clamp_(max=nodes * width)
-    by_bin = dataclasses.replace(level.frontier, node=group.int(), n_nodes=nodes * width)
-    sums = concatenate(map_chunks(partial(left_sums, by_bin), blocks, bins.device), 2)
+    """Evaluate each cut of one column, supposing that both children then take their best split.
+
+    Return the surplus (prices, nodes, cuts) and the four leaves' sums (2, prices, nodes, cuts, 4).
+    """
+    n_nodes = level.frontier.n_nodes
+    node_and_bin = torch.add(bins, level.frontier.node, alpha=width).clamp_(max=n_nodes * width)
+    by_bin = dataclasses.replace(level.frontier, node=node_and_bin.int(), n_nodes=n_nodes * width)
+    sums = _all_left_sums(by_bin, blocks)
 
     def in_children(values: Tensor) -> Tensor:
-        left = values.unflatten(1, (nodes, width)).cumsum(2)
+        left = values.unflatten(1, (n_nodes, width)).cumsum(2)
         return torch.stack([left, left[:, :, -1:] - left], 3).flatten(1, 3)
 
     counts = in_children(sums.counts[:-1])
     barred = torch.minimum(counts, counts[..., -1:] - counts).amin(0) < level.min_size
-    psi = in_children(sums.psi)
-    value, leaves = _divided(psi[..., -1], psi, barred, prices)
-    return value.view(len(prices), nodes, width, 2).sum(3), leaves.view(2, -1, nodes, width, 4)
+    step = max(1, _SURPLUSES_AT_ONCE // (len(prices) * barred.shape[1]))
+    chunks = zip(in_children(sums.psi).split(step, 1), barred.split(step), strict=True)
+    values, leaves = zip(*(_best_split(*chunk, prices, tolerance) for chunk in chunks), strict=True)
+    value = torch.cat(values, 1).view(len(prices), n_nodes, width, 2).sum(3)
+    return value, torch.cat(leaves, 2).view(2, len(prices), n_nodes, width, 4)
+
+
+def _best_split(
+    left: Tensor, barred: Tensor, prices: Tensor, tolerance: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Split each group at most once, given its candidates' `left` sums (2, groups, candidates).
+
+    Return the largest surplus (prices, groups) and the two leaves' sums (2, prices, groups, 2).
+    """
+    total = left[..., -1]
+    if_split = surplus(left, prices).add_(surplus(total[..., None] - left, prices))
+    best_surplus, best = _first_maximum(if_split.masked_fill_(barred, -torch.inf), tolerance)
+    unsplit = surplus(total, prices)
+    best_left = left[:, arange_like(left.shape[1], left), best]
+    best_left *= best_surplus > unsplit + tolerance
+    return best_surplus.maximum(unsplit), torch.stack([best_left, total[:, None] - best_left], 3)

@@ -1,4 +1,4 @@
-"""What a rule gains over its rivals, measured on the held-out clusters."""
+"""The value of a rule: what it gains over simple baselines, measured on the held-out clusters."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from nct_torch._options import Variance
 from nct_torch.data.sample import Sample
+from nct_torch.errors import Finding
 from nct_torch.estimation.diagnostics import far_from_design
 from nct_torch.estimation.effect import Effect, EffectSet, PerUnit
 from nct_torch.estimation.estimates import Estimates, estimate_groups
@@ -19,73 +20,64 @@ from nct_torch.estimation.variance import uses_pairwise_variance
 from nct_torch.kernels.tensors import max_int, sum_by, take, unique_inverse
 from nct_torch.policy.budget import allocate
 
-
-def rival_rules(held_out: Rows, chance: Tensor, price: Tensor) -> dict[str, Tensor]:
-    """Each rival's probabilities. Those that treat anyone spend what the rule does on these rows.
-
-    `chance` and `price` are the rule's probability and the cost of each unit of the study.
-    """
-    network = held_out.sample.study.network
-    own_price = take(price, held_out.position)
-    spent = own_price @ take(chance, held_out.position)
-    share = (spent / own_price.sum()).nan_to_num(0).clamp(0, 1)
-    rivals = {"random": share.expand_as(chance), "nobody": torch.zeros_like(chance)}
-    if not network.complete:
-        degrees, degree = unique_inverse(network.in_degree, max_int(network.in_degree) + 1)
-        by_degree = sum_by(own_price, take(degree, held_out.position), len(degrees))
-        served = allocate(degrees + 1.0, torch.ones_like(by_degree), by_degree, spent)
-        rivals["most_named"] = take(served, degree)
-    return rivals
-
-
-def value_of_rule(
-    held_out: Rows, estimator: Estimator, variance: Variance, chance: Tensor, price: Tensor
-) -> tuple[list[str], Estimates, list[str]]:
-    """The rivals' names, the rollout of the rule against each, and the warnings."""
-    sample = held_out.sample.for_population("with_outcome")
-    rivals = rival_rules(held_out, chance, price)
-    under_rule = rollout_probabilities(sample.study, chance)
-    comparisons = [
-        RuleAgainst(name, exact_difference(under_rule, rollout_probabilities(sample.study, p)))
-        for name, p in rivals.items()
-    ]
-    effects = EffectSet(comparisons, sample)
-    rows = select_rows(sample, held_out.replicate, held_out.cluster_copies)
-    pairwise = uses_pairwise_variance(sample, variance)
-    pairs = find_pair_terms(effects, pairwise, raw_outcomes=not estimator.by_group)
-    pairs = pairs and pairs.on(rows)
-    estimates = estimate_groups(
-        Scorer(effects, estimator, rows),
-        Groups(1, rows.tree, estimator.discovery.tree),
-        variance,
-        pairs,
-    )
-    return list(rivals), estimates, far_from_design(EffectSet(comparisons[:1], sample))
+BASELINES = ("random", "nobody", "most_named")
 
 
 @dataclass(frozen=True, eq=False)
-class Cost(Effect):
-    """What treating each unit costs, as a score, so that the search adds it up beside the gain."""
+class _GainOverBaseline(Effect):
+    """The difference in the mean outcome between rolling out the rule and a baseline."""
 
-    values: Tensor  # (units of the study,)
-
-    population = "positive_weight"
-
-    def scores(self, rows: Rows, residual: Tensor) -> Tensor:
-        return take(self.values, rows.position)
-
-
-@dataclass(frozen=True, eq=False)
-class RuleAgainst(Effect):
-    """The rollout of a rule against a rival, from each one's `rollout_probabilities`."""
-
-    rival: str
-    weights: Tensor  # (cells, units of the study)
+    baseline: str
+    weights: Tensor  # (cells, units of the study) the difference in the cells' probabilities.
 
     population = "with_outcome"
 
     def __str__(self) -> str:
-        return f"The comparison of the rule with {self.rival!r}"
+        return f"The comparison of the rule with {self.baseline!r}"
 
     def cell_weights(self, sample: Sample, per_unit: PerUnit) -> Tensor:
         return self.weights
+
+
+def baseline_rules(held_out: Rows, probability: Tensor, cost: Tensor) -> dict[str, Tensor]:
+    """Return every unit's probability of treatment under each baseline.
+
+    The baselines that treat anyone spend as much in the held-out clusters as the rule does. Its
+    `probability` and the survey-weighted `cost` are given for every unit of the study.
+    """
+    everyone = held_out.sample.for_population("all_units")  # Unanalysed units are treated too.
+    position = select_rows(everyone, held_out.replicate, held_out.cluster_copies).position
+    network, held_out_cost = everyone.study.network, take(cost, position)
+    spent = held_out_cost @ take(probability, position)
+    share = (spent / held_out_cost.sum()).nan_to_num(0).clamp(0, 1)
+    rules = {"random": share.expand_as(probability), "nobody": torch.zeros_like(probability)}
+    if not network.complete:
+        degrees, group = unique_inverse(network.in_degree, max_int(network.in_degree) + 1)
+        group_cost = sum_by(held_out_cost, take(group, position), len(degrees))
+        by_degree = allocate(degrees + 1.0, torch.ones_like(group_cost), group_cost, spent)
+        rules["most_named"] = take(by_degree, group)
+    return rules
+
+
+def value_of_rule(
+    held_out: Rows, estimator: Estimator, variance: Variance, probability: Tensor, cost: Tensor
+) -> tuple[list[str], Estimates, list[Finding]]:
+    """Return the baselines' names, the rule's estimated gain over each, and any warnings."""
+    sample = held_out.sample.for_population("with_outcome")
+    baselines = baseline_rules(held_out, probability, cost)
+    under_rule = rollout_probabilities(sample.study, probability)
+    gains = []
+    for name, baseline in baselines.items():
+        under_baseline = rollout_probabilities(sample.study, baseline)
+        gains.append(_GainOverBaseline(name, exact_difference(under_rule, under_baseline)))
+    effects = EffectSet(gains, sample)
+    rows = select_rows(sample, held_out.replicate, held_out.cluster_copies)
+    pairwise = uses_pairwise_variance(sample, variance)
+    pairs = find_pair_terms(effects, pairwise, raw_outcomes=not estimator.by_group)
+    estimates = estimate_groups(
+        Scorer(effects, estimator, rows),
+        Groups(1, rows.tree, estimator.discovery.tree),
+        variance,
+        pairs and pairs.on(rows),
+    )
+    return list(baselines), estimates, far_from_design(EffectSet(gains[:1], sample))

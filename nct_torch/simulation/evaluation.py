@@ -26,7 +26,7 @@ from nct_torch.kernels.tensors import arange_like, map_fields
 from nct_torch.models.batches import TreeBatch
 from nct_torch.models.policy import NetworkPolicyTree
 from nct_torch.models.tree import NetworkCausalTree
-from nct_torch.policy.value import rival_rules
+from nct_torch.policy.value import baseline_rules
 from nct_torch.simulation.measures import (
     Measurements,
     RunningAverages,
@@ -291,7 +291,7 @@ def _evaluate_policy(policy: NetworkPolicyTree, batch: Batch, number: int) -> pd
     rows = select_rows(
         experiment.sample.for_population("positive_weight"), copies.new_zeros(1), copies
     )
-    baselines = rival_rules(rows, p, cost)
+    baselines = baseline_rules(rows, p, cost)
     gains = [
         true_policy_gain(experiment, means, p, baselines[name], held_out)
         for name in table["against"]

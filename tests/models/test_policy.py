@@ -330,7 +330,7 @@ def test_the_gain_curve_passes_through_the_fit():
         ({"cost": 0 * COST}, "cost is 0 for every unit"),
         ({"cost": np.where(COST, COST, np.nan)}, "cost"),
         ({"cost": "price"}, "price"),
-        ({"in_degree": "no"}, "in_degree must be True or False"),
+        ({"in_degree": "no"}, "`in_degree` must be True or False"),
         ({"variance": "robust"}, "variance"),
         ({"min_size": 0}, "min_size"),
         ({"max_bins": None}, "max_bins"),
