@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from nct_torch.data.batch import Batch
 from nct_torch.data.sample import Sample
 from nct_torch.design.exposure import Cell
 from nct_torch.errors import Finding
@@ -19,6 +20,7 @@ from nct_torch.kernels.tensors import arange_like, max_int, take
 
 _DRAWS = 199  # Every analysis runs this test, so it uses few redraws.
 _MAX_JACKKNIFE_GROUPS = 30
+_MAX_POOLED_REPLICATES = 20
 
 Figure = tuple[float, float]  # an estimate and its standard error
 
@@ -60,6 +62,18 @@ def attrition_findings(sample: Sample) -> list[Finding]:
     """Return a warning of differential attrition, if there is any. Every analysis calls this."""
     attrition = measure_attrition(sample)
     return [] if attrition is None else attrition.findings()
+
+
+def batch_attrition_findings(batch: Batch) -> list[Finding]:
+    """Test the first replicates together, as a test of each would give many false alarms."""
+    if not batch.study.count_missing_outcomes():
+        return []
+    n_pooled = min(len(batch), _MAX_POOLED_REPLICATES)
+    sample = batch.sample_of(0, n_pooled)
+    if sample.draws > 1:  # The same units are missing in every redraw, whatever their treatment.
+        return []
+    where = f" in the first {n_pooled} replicates taken together" if n_pooled > 1 else ""
+    return [Finding(f.code, f.headline + where, f.detail) for f in attrition_findings(sample)]
 
 
 @torch.inference_mode()

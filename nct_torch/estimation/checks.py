@@ -8,7 +8,6 @@ import pandas as pd
 import scipy.special
 import torch
 
-from nct_torch._options import Variance
 from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.design.exposure import AssignedArm, Exposure, ExposureMap
 from nct_torch.errors import Finding
@@ -23,7 +22,6 @@ from nct_torch.estimation.randomization import (
 )
 
 _BALANCE_DRAWS = 499
-_MIN_CLUSTERS = 10  # With fewer clusters, the exposures are compared with the pairwise variance.
 # The largest number of nominations looks like a cap when this many units, and this share, reach it.
 _MIN_UNITS_AT_CAP = 10
 _MIN_SHARE_AT_CAP = 0.05
@@ -206,11 +204,8 @@ def _average_effects(experiment: Experiment, exposure: Exposure) -> dict[str, _R
     if not n_eligible or not effects:
         return {"": _Row("exposure", _describe(exposure), note="No effect can be estimated.")}
 
-    variance: Variance = "cluster"
-    if study.network.clusters < _MIN_CLUSTERS and study.law.independent:
-        variance = "pairwise" if study.pair_counts()[1].sum() < study.max_pairs / 10 else "cluster"
     group, labels = read_groups(experiment, None)
-    estimates, _ = effects_in_groups(experiment, group, 1, effects, "hajek", variance)
+    estimates, _ = effects_in_groups(experiment, group, 1, effects, "hajek", "auto")
     rows = {}
     for row in effects_table(estimates, labels, effects, 0.95).to_dict("records"):
         note = f"Hájek, on {n_eligible:,} units{': ' if row['note'] else ''}{row['note']}."

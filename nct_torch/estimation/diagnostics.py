@@ -9,6 +9,7 @@ from torch import Tensor
 from nct_torch.data.design_check import DesignCheck, design_check_by_replicate
 from nct_torch.data.sample import Sample
 from nct_torch.errors import Finding, unique_findings
+from nct_torch.estimation.attrition import attrition_findings
 from nct_torch.estimation.effect import EffectSet
 from nct_torch.estimation.estimators import Estimator
 from nct_torch.estimation.rollouts import constant_exposure_findings
@@ -38,6 +39,7 @@ def analysis_findings(
     """
     check = check_weights(effects, has_pairs)
     of_draw = [] if check is None else weight_findings(check, 0, estimator)
+    of_draw += attrition_findings(effects.sample)
     return unique_findings(of_draw + sample_findings(effects, estimator, has_pairs))
 
 

@@ -10,17 +10,12 @@ import pandas as pd
 
 from nct_torch.data.eligibility import count_units_left_out
 from nct_torch.data.experiment import Experiment
-from nct_torch.errors import InputError, some
+from nct_torch.errors import Finding, InputError, some, unique_findings, warn
 from nct_torch.inputs.treatments import (
     PostTreatmentGuard,
     read_outcome,
     read_takeup,
     suspected_missing_codes,
-)
-
-ADJUSTMENT_NOTE = (
-    "p_adjusted allows for the number of outcomes by Holm's method, separately for each group and "
-    "effect. The intervals are not adjusted."
 )
 
 
@@ -57,6 +52,8 @@ def _with_outcome(experiment: Experiment, column: str) -> Experiment:
     other.dropped = {reason: count for reason, count in counts.items() if count}
     other.warnings = [item for item in experiment.warnings if item.code != "missing_codes"]
     other.warnings += suspected_missing_codes(outcome)
+    if column != study.schema.outcome and (n_missing := other.study.count_missing_outcomes()):
+        warn(Finding("missing_outcomes", f"Left out {n_missing:,} units that lack {column!r}"))
     return other
 
 
@@ -67,6 +64,18 @@ def combine_outcomes(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     adjusted = table.groupby(level=0)["p_value"].transform(lambda p: holm(p.to_numpy()))
     table.insert(list(table.columns).index("p_value") + 1, "p_adjusted", adjusted.to_numpy())
     return table.reset_index(drop=True)
+
+
+def merge_findings(by_outcome: Mapping[str, Sequence[Finding]]) -> list[Finding]:
+    """Return all outcomes' findings. One that does not hold for every outcome names its outcome."""
+    merged = []
+    for name, findings in by_outcome.items():
+        for finding in findings:
+            if not all(finding in others for others in by_outcome.values()):
+                headline, subject = f"{finding.headline} (for {name})", f"{name}: {finding.subject}"
+                finding = Finding(finding.code, headline, finding.detail, subject)
+            merged.append(finding)
+    return unique_findings(merged)
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:

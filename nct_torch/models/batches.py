@@ -15,6 +15,7 @@ from nct_torch._released import upgrade_findings
 from nct_torch.data.batch import Batch, position_in
 from nct_torch.data.design_check import DesignCheck
 from nct_torch.errors import Finding, InputError, unique_findings, warn
+from nct_torch.estimation.attrition import batch_attrition_findings
 from nct_torch.estimation.diagnostics import (
     batch_weight_findings,
     check_weights,
@@ -215,6 +216,7 @@ def fit_replicates(
 
     warnings = [] if check is None else batch_weight_findings(check, ESTIMATORS[settings.estimator])
     warnings += [finding for of_chunk in findings for finding in of_chunk]
+    warnings += batch_attrition_findings(batch)
     warnings += weak_takeup_findings(settings.report, fitted.estimates.note)
     warnings += few_clusters(int(sides[:, 1].sum(1).min()), held_out=job.held_out)
     warnings = unique_findings(warnings)

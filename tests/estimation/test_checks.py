@@ -124,6 +124,24 @@ def test_differential_attrition_fails_and_the_bounds_hold_the_effect():
     assert rows.estimate["treatment, lower bound"] < 0.6
 
 
+@pytest.mark.parametrize(
+    "analyse",
+    [
+        nct.estimate_effects,
+        nct.discover,
+        lambda experiment: nct.NetworkCausalTree().fit(experiment),
+        lambda experiment: nct.NetworkCausalForest(n_trees=20).fit(experiment),
+        lambda experiment: nct.discover(nct.stack([experiment, experiment])),
+    ],
+)
+def test_every_analysis_warns_of_differential_attrition(analyse):
+    units, edges = survey()
+    experiment = build(units.assign(y=units.y.mask((units.y < -0.5) & (units.w == 0))), edges)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        analyse(experiment)
+    assert codes(warning.message for warning in caught).count("attrition") == 1
+
+
 def test_equal_attrition_gives_no_warning():
     units, edges = survey()
     assert attrition.attrition_findings(build(units, edges).sample) == []

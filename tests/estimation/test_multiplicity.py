@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nct_torch as nct
-from nct_torch.estimation.multiplicity import combine_outcomes, for_outcomes, holm
+from nct_torch.estimation.multiplicity import for_outcomes, holm
 
 pytestmark = pytest.mark.filterwarnings("ignore::nct_torch.DataWarning")
 
@@ -17,7 +17,9 @@ def households(outcome, **options):
     for name, effect in {"income": 0.5, "health": 0.0, "debt": 0.3}.items():
         units[name] = (rng.normal(size=400) + effect * units.w).mask(rng.random(400) < 0.1)
     units = units.assign(
-        complete=units.debt.fillna(0), enrolled=units.w.where(units.income.notna())
+        sparse=units.debt.mask((units.w == 1) & (units.home < 120)),
+        complete=units.debt.fillna(0),
+        enrolled=units.w.where(units.income.notna()),
     )
     return nct.Experiment.from_frames(
         units,
@@ -39,7 +41,7 @@ def test_holm_steps_down_and_skips_missing_values():
 def test_each_outcome_keeps_its_own_units_and_shares_the_probabilities():
     first, names = households("income"), ["health", "income", "debt"]
     experiments = for_outcomes(first, names)
-    table = combine_outcomes({name: nct.estimate_effects(one) for name, one in experiments.items()})
+    table = nct.estimate_effects(first, outcomes=names)
     for name, experiment in experiments.items():
         assert (
             experiment.sample.probabilities.log_probability
@@ -59,7 +61,7 @@ def test_each_outcome_keeps_its_own_units_and_shares_the_probabilities():
 )
 def test_bad_outcomes_are_refused(outcomes, message):
     with pytest.raises(nct.InputError, match=message):
-        for_outcomes(households("income"), outcomes)
+        nct.estimate_effects(households("income"), outcomes=outcomes)
 
 
 @pytest.mark.parametrize(
@@ -74,3 +76,23 @@ def test_each_outcome_is_checked_as_the_first_one_was(outcome, options, message)
     experiment = households(outcome, **options)
     with pytest.raises(nct.InputError, match=message):
         for_outcomes(experiment, ["debt"])
+
+
+def test_a_warning_about_one_outcome_names_it():
+    with pytest.warns(nct.DataWarning, match="units that lack 'sparse'"):
+        table = nct.estimate_effects(households("income"), outcomes=["income", "sparse"])
+    headlines = [warning.headline for warning in table.attrs["warnings"]]
+    assert "Attrition differs between the cells (for sparse)" in headlines
+    assert all(headline.endswith("(for sparse)") for headline in headlines)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"by": "debt"}, "'debt' holds the observed outcome"),
+        ({"estimator": "adjusted", "outcome_model": np.zeros(400)}, "only one outcome"),
+    ],
+)
+def test_options_that_do_not_suit_every_outcome_are_refused(options, message):
+    with pytest.raises(nct.InputError, match=message):
+        nct.estimate_effects(households("income"), outcomes=["income", "debt"], **options)
