@@ -23,6 +23,44 @@ class InputError(ValueError):
     """
 
 
+class _SeveralProblems(InputError):
+    messages: list[str]
+
+
+class Problems:
+    """A context manager that records each block's `InputError`, so that one error lists all."""
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: Any) -> bool:
+        if not isinstance(error, InputError):
+            return False
+        for message in error.messages if isinstance(error, _SeveralProblems) else [str(error)]:
+            self.add(message)
+        return True
+
+    def __bool__(self) -> bool:
+        return bool(self.messages)
+
+    def add(self, message: str) -> None:
+        if message not in self.messages:
+            self.messages.append(message)
+
+    def refuse(self) -> None:
+        """Raise one `InputError` that lists the recorded problems, if there are any."""
+        if len(self.messages) == 1:
+            raise InputError(self.messages[0])
+        if self.messages:
+            lines = [f"{number}. {text}" for number, text in enumerate(self.messages, 1)]
+            error = _SeveralProblems("\n".join([f"The input has {len(lines)} problems.", *lines]))
+            error.messages = self.messages
+            raise error
+
+
 class DataWarning(UserWarning):
     """A warning that the input can be analysed, but that the results may be wrong.
 

@@ -43,8 +43,7 @@ from nct_torch.cli.row_conditions import (
     keep_rows,
     select_rows,
 )
-from nct_torch.errors import Finding, InputError, warn
-from nct_torch.inputs.problems import Problems
+from nct_torch.errors import Finding, InputError, Problems, warn
 
 _CONDITION_FLAGS = ("treated_if", "keep_if", "count_if")
 # These flags are options of `Experiment.from_frames`, and are passed to it as they are.

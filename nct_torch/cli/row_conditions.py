@@ -9,8 +9,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from nct_torch.cli.flags import Comparison, flag_name
-from nct_torch.errors import Finding, InputError, some, warn
-from nct_torch.inputs.problems import Problems
+from nct_torch.errors import Finding, InputError, Problems, some, warn
 
 ORDER_SIGNS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 

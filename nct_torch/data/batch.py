@@ -20,7 +20,7 @@ from nct_torch.data.sample import Sample
 from nct_torch.design.exposure import Cell, Exposure, cells_of
 from nct_torch.design.interface import Design
 from nct_torch.errors import InputError, warn
-from nct_torch.inputs.arguments import Options
+from nct_torch.inputs.arguments import Options, pick
 from nct_torch.inputs.building import Layout, build_study, read_arrays
 from nct_torch.inputs.columns import UnitTable
 from nct_torch.inputs.containers import as_table
@@ -119,7 +119,7 @@ class Batch:
             ... )
             Batch(4 replicates, 24 units in all)
         """
-        options = Options.among(locals())
+        options = pick(Options, locals())
         if treatment is None or outcome is None:
             raise InputError(
                 "A batch needs treatments and outcomes. To draw them on one network, use "

@@ -1,4 +1,4 @@
-"""Numbers that tell the data of a fit from other data. A saved fit holds nothing else of them."""
+"""Checksums, by which a fit recognises the data that it was fitted on without storing them."""
 
 import zlib
 
@@ -11,8 +11,8 @@ from nct_torch.kernels.random import hash_key
 from nct_torch.kernels.tensors import arange_like, offsets, take
 
 VERSION = 2
-_ONE = 0x3F800000  # the bits of 1 in float32
-_ODD = 0x2545F4914F6CDD1D  # multiplying by an odd number loses no bit
+_ONE = 0x3F800000  # The bits of 1.0 in float32.
+_ODD = 0x2545F4914F6CDD1D  # Multiplying by an odd number modulo 2**64 loses no information.
 
 
 def _bits(values: Tensor) -> Tensor:
@@ -20,27 +20,21 @@ def _bits(values: Tensor) -> Tensor:
 
 
 def checksums(sample: Sample) -> Tensor:
-    """(replicates,) the sum over units of a hash of all that is known of each.
+    """Return each replicate's checksum, which is the sum of a hash of each unit's data.
 
-    So the order of the rows does not matter, but which unit has which value does.
+    It does not depend on the order of the rows, but it does change if two units swap a value.
     """
     study, network = sample.study, sample.study.network
-    # Rounding to float32 hides the last digits, which depend on how the work was cut up.
+    # Rounding to float32 hides the last digits, which depend on how the study was cut into pieces.
     by_type = hash_key(_bits(sample.probabilities.log_probability.exp().float()).long(), 0)
     by_type = hash_key(by_type, arange_like(sample.cells, by_type)).sum(1)
-    fixed = take(
-        by_type + zlib.crc32(type(declared(study.law)).__name__.encode()),
-        sample.probabilities.unit_type,
-    )
+    by_type += zlib.crc32(type(declared(study.law)).__name__.encode())
+    fixed = take(by_type, sample.probabilities.unit_type)  # The part that all draws have in common.
     first_cluster = study.replicate_bounds[:-1].repeat_interleave(study.replicate_bounds.diff())
-    place = arange_like(network.clusters, fixed) - first_cluster
-    fixed += take(hash_key(place, 1), network.cluster)
-    columns = [
-        network.in_degree,
-        sample.for_population("eligible").counted,
-        *map(_bits, study.covariates),
-    ]
-    if study.survey_weight is not None:  # weights of 1, as in a stack, are no weights
+    cluster_in_replicate = arange_like(network.clusters, fixed) - first_cluster
+    fixed += take(hash_key(cluster_in_replicate, 1), network.cluster)
+    columns = [network.in_degree, sample.eligible, *map(_bits, study.covariates)]
+    if study.survey_weight is not None:  # Weights of 1 must have the same checksum as no weights.
         columns.append(_bits(study.survey_weight.float()) - _ONE)
     for number, column in enumerate(columns):
         fixed.add_(column, alpha=pow(_ODD, number + 2, 2**63))
@@ -57,6 +51,6 @@ def checksums(sample: Sample) -> Tensor:
 
 
 def checksum_of_version_1(sample: Sample) -> int:
-    """What the first release stored: it covers eligible units' outcomes and cells, in any order."""
+    """Return the first release's checksum, which covers the eligible units' outcomes and cells."""
     sample = sample.for_population("eligible")
     return int(_bits(sample.outcome).add(sample.cell, alpha=0x9E3779B1).sum())

@@ -18,13 +18,11 @@ from nct_torch.design.exposure import Cell, Exposure, cells_of
 from nct_torch.design.interface import Design
 from nct_torch.design.probabilities import from_logs
 from nct_torch.errors import Finding, InputError, warn
-from nct_torch.inputs.arguments import Options
+from nct_torch.inputs.arguments import FrameOptions, Options, pick
 from nct_torch.inputs.building import Inputs, Layout, build_study, read_arrays, read_frames
 from nct_torch.inputs.columns import UnitTable
 from nct_torch.inputs.study import Study, TooManyPairs, check_pairs
-from nct_torch.inputs.treatments import (
-    PostTreatmentGuard,
-)
+from nct_torch.inputs.treatments import PostTreatmentGuard
 
 if TYPE_CHECKING:
     from nct_torch.data.batch import Batch
@@ -114,7 +112,7 @@ class Experiment:
         device: str | torch.device | None = None,
         dtype: torch.dtype = torch.float64,
     ):
-        options = Options.among(locals())
+        options = pick(Options, locals())
         self._build(read_arrays(covariates, adjacency, options), options)
 
     @classmethod
@@ -182,20 +180,8 @@ class Experiment:
         cluster, treatment, outcome = (
             None if name is None else str(name) for name in (cluster, treatment, outcome)
         )
-        options = Options.among(locals())
-        inputs = read_frames(
-            units,
-            edges,
-            options,
-            unit=unit,
-            covariates=covariates,
-            source=source,
-            target=target,
-            weight=weight,
-            directed=directed,
-            ids_within_cluster=ids_within_cluster,
-            unknown_units=unknown_units,
-        )
+        options = pick(Options, locals())
+        inputs = read_frames(units, edges, options, pick(FrameOptions, locals()))
         experiment = cls.__new__(cls)
         experiment._build(inputs, options)  # noqa: SLF001
         return experiment

@@ -2,8 +2,8 @@
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,10 +13,11 @@ from nct_torch.design.bernoulli import MultiArm
 from nct_torch.design.exposure import Cell, Exposure, cells_of
 from nct_torch.design.interface import Design
 from nct_torch.design.two_stage import TwoStage
-from nct_torch.errors import InputError, some
+from nct_torch.errors import InputError, Problems, some
 from nct_torch.inputs.containers import as_list
 from nct_torch.inputs.labels import to_numpy
-from nct_torch.inputs.problems import Problems
+
+T = TypeVar("T")
 
 MAX_DRAWS = 10**7  # Of the treatments, whether for simulated probabilities or as replicates.
 
@@ -46,10 +47,25 @@ class Options:
     device: str | torch.device | None
     dtype: torch.dtype
 
-    @staticmethod
-    def among(arguments: Mapping[str, Any]) -> "Options":
-        """Pick the options out of all the arguments of a call."""
-        return Options(**{option.name: arguments[option.name] for option in fields(Options)})
+
+@dataclass(frozen=True)
+class FrameOptions:
+    """The further arguments of `Experiment.from_frames`, which say how to read the two tables."""
+
+    unit: str | None
+    cluster: str | None
+    covariates: Any
+    source: Any
+    target: Any
+    weight: Any
+    directed: Any
+    ids_within_cluster: bool
+    unknown_units: OnProblem
+
+
+def pick(record: type[T], arguments: Mapping[str, Any]) -> T:
+    """Build a record of options from all the arguments of a call."""
+    return record(**{name: arguments[name] for name in record.__annotations__})
 
 
 def check_flag(name: str, value: Any) -> None:

@@ -18,54 +18,19 @@ from nct_torch.design.bernoulli import MultiArm
 from nct_torch.design.exposure import AssignedArm, ExposureMap
 from nct_torch.design.interface import Design
 from nct_torch.design.sampled import Sampled, exact_or_simulated
-from nct_torch.errors import Finding, InputError
-from nct_torch.inputs.adjacency import (
-    Edges,
-    build_network,
-    describe_edges_across_clusters,
-    has_loops_or_crossings,
-    read_adjacency,
-    refuse_edges_across_replicates,
-)
-from nct_torch.inputs.arguments import (
-    Options,
-    check_flag,
-    check_mechanism,
-    check_min_probability,
-    check_options,
-    check_post_treatment_columns,
-    check_required_cells,
-)
+from nct_torch.errors import Finding, InputError, Problems
+from nct_torch.inputs import adjacency, arguments, containers, treatments
+from nct_torch.inputs.adjacency import Edges
+from nct_torch.inputs.arguments import FrameOptions, Options
 from nct_torch.inputs.columns import UnitTable
-from nct_torch.inputs.containers import (
-    as_list,
-    check_device,
-    device_of,
-    has_row_labels,
-    require_table,
-)
+from nct_torch.inputs.containers import as_list, check_device
 from nct_torch.inputs.covariates import read_covariates
-from nct_torch.inputs.edge_lists import default_weight_column, read_edge_list, read_ids
+from nct_torch.inputs.edge_lists import read_edge_list, read_ids, weight_column_of
 from nct_torch.inputs.labels import to_numpy
-from nct_torch.inputs.problems import Problems
 from nct_torch.inputs.schema import Schema, read_labels
 from nct_torch.inputs.study import Study, check_reach
-from nct_torch.inputs.treatments import (
-    PostTreatmentGuard,
-    binary_treatment,
-    read_indicator,
-    read_outcome,
-    read_takeup,
-)
 from nct_torch.kernels.random import hash_key
-from nct_torch.kernels.tensors import (
-    arange_like,
-    index_type,
-    offsets,
-    segment_ids,
-    sum_by,
-    take,
-)
+from nct_torch.kernels.tensors import arange_like, index_type, offsets, segment_ids, sum_by, take
 from nct_torch.network.features import find_communities
 from nct_torch.network.graph import Network
 
@@ -96,13 +61,13 @@ class Layout:
     warnings: tuple[Finding, ...] = ()
 
 
-def read_arrays(covariates: Any, adjacency: Any, options: Options, replicate: Any = ...) -> Inputs:
+def read_arrays(covariates: Any, graph: Any, options: Options, replicate: Any = ...) -> Inputs:
     """Read the covariates and the adjacency. For a single experiment, leave `replicate` out."""
     per_unit = {"replicate": replicate} if replicate is not ... else {}
     per_unit |= {role: getattr(options, role) for role in ("cluster", "treatment", "outcome")}
     device = options.device
     if device is None:
-        device = device_of([covariates, adjacency, *per_unit.values()])
+        device = containers.device_of([covariates, graph, *per_unit.values()])
     if covariates is None:
         sizes = [len(values) for values in per_unit.values() if hasattr(values, "__len__")]
         covariates = np.empty((sizes[0] if sizes else 0, 0))
@@ -112,83 +77,57 @@ def read_arrays(covariates: Any, adjacency: Any, options: Options, replicate: An
     problems = Problems()
     # The table learns the labels of each Series that it reads, and the adjacency may use them too.
     for role, values in per_unit.items():
-        if has_row_labels(values):
+        if containers.has_row_labels(values):
             with problems:
                 table.series(values, role)
     edges = None
-    if adjacency is not None:
+    if graph is not None:
         with problems:
-            edges = read_adjacency(adjacency, table)
-    return Inputs(table, table.column_names, adjacency is not None, edges, problems)
+            edges = adjacency.read_adjacency(graph, table)
+    return Inputs(table, table.column_names, graph is not None, edges, problems)
 
 
-def read_frames(
-    units: Any,
-    edges: Any,
-    options: Options,
-    *,
-    unit: str | None,
-    covariates: Any,
-    source: Any,
-    target: Any,
-    weight: Any,
-    directed: Any,
-    ids_within_cluster: bool,
-    unknown_units: OnProblem,
-) -> Inputs:
-    """Read a table of units and an edge list. The arguments are those of `Experiment.from_frames`.
+def read_frames(units: Any, edges: Any, options: Options, columns: FrameOptions) -> Inputs:
+    """Read a table of units and an edge list.
 
     If the edges' file could not be read, `edges` is its `Problems`, and the units' are added to it.
     """
-    check_choice("unknown_units", unknown_units, OnProblem)
-    check_flag("ids_within_cluster", ids_within_cluster)
+    check_choice("unknown_units", columns.unknown_units, OnProblem)
+    arguments.check_flag("ids_within_cluster", columns.ids_within_cluster)
     device = check_device(options.device or "cpu", options.dtype)
-    table = UnitTable.of(require_table("units", units), device)
+    table = UnitTable.of(containers.require_table("units", units), device)
     problems = edges if isinstance(edges, Problems) else Problems()
     if edges is not None and edges is not problems:
-        check_flag("directed", directed)
-        edges = require_table("edges", edges)
-        if unit is None:
+        arguments.check_flag("directed", columns.directed)
+        edges = containers.require_table("edges", edges)
+        if columns.unit is None:
             raise InputError("The edges name units by id. Name the ids' column in `unit`.")
-        if weight is None and getattr(options.exposure, "over", "") == "edge_weights":
-            weight = default_weight_column(edges, source, target)
-            if weight is None:
-                raise InputError(
-                    "The exposure needs a column of edge weights. Name it in `weight`."
-                )
+        if columns.weight is None and getattr(options.exposure, "over", "") == "edge_weights":
+            columns = replace(columns, weight=weight_column_of(edges, columns))
+            if columns.weight is None:
+                raise InputError("The exposure needs a weight column. Name it in `weight`.")
     id_key = ties = None
-    if unit is not None:
+    if columns.unit is not None:
         with problems:
-            ids = read_ids(table, str(unit), options.cluster, ids_within_cluster)
+            ids = read_ids(table, str(columns.unit), columns.cluster, columns.ids_within_cluster)
             id_key = torch.as_tensor(ids.key, device=device)
             if isinstance(edges, pd.DataFrame):
-                ties = read_edge_list(
-                    edges,
-                    table,
-                    ids,
-                    problems,
-                    cluster=options.cluster,
-                    source=source,
-                    target=target,
-                    weight=weight,
-                    directed=bool(directed),
-                    drop_unknown=unknown_units == "drop",
-                )
-    names = [str(name) for name in as_list(covariates)]
+                ties = read_edge_list(edges, table, ids, columns, problems)
+    names = [str(name) for name in as_list(columns.covariates)]
     return Inputs(table, names, edges is not None, ties, problems, id_key)
 
 
 def build_study(inputs: Inputs, options: Options) -> tuple[Study, Layout]:
     """Check the rest of the input, and return the study and the layout of its units."""
     table, problems = inputs.table, inputs.problems
-    exposure = check_mechanism(options.design, options.exposure)
-    check_options(options, exposure, inputs.has_network)
-    required_cells = check_required_cells(options.required_cells, exposure)
-    min_probability = check_min_probability(options.min_probability)
+    exposure = arguments.check_mechanism(options.design, options.exposure)
+    arguments.check_options(options, exposure, inputs.has_network)
+    required_cells = arguments.check_required_cells(options.required_cells, exposure)
+    min_probability = arguments.check_min_probability(options.min_probability)
     schema = read_labels(table.frame, options.labels, options.value_labels, options.outcome)
     if isinstance(exposure, AssignedArm):
         schema = replace(schema, arm_saturations=exposure.saturations)
-    post_treatment = check_post_treatment_columns(options, inputs.covariates, problems)
+    post_treatment = arguments.check_post_treatment_columns(options, inputs.covariates, problems)
     design = _repeat_design(options.design, table)
 
     layout = own_treatment = analysed = takeup = survey_weight = None
@@ -202,12 +141,14 @@ def build_study(inputs: Inputs, options: Options) -> tuple[Study, Layout]:
             own_treatment, exposing = _read_treatment(table, design, options, schema)
     with problems:
         if options.count is not None:
-            analysed = read_indicator(table, options.count, "`count`").bool()
+            analysed = treatments.read_indicator(table, options.count, "`count`").bool()
         source = 0.0 if options.outcome is None else options.outcome
-        outcome = read_outcome(table, source, analysed, options.missing_outcome == "drop")
+        outcome = treatments.read_outcome(
+            table, source, analysed, options.missing_outcome == "drop"
+        )
         outcome = outcome.to(options.dtype)
         if options.takeup is not None:
-            takeup = read_takeup(table, options.takeup, outcome, analysed)
+            takeup = treatments.read_takeup(table, options.takeup, outcome, analysed)
     with problems:
         if options.sample_weight is not None:
             survey_weight = _read_survey_weights(table, options.sample_weight)
@@ -250,7 +191,7 @@ def build_study(inputs: Inputs, options: Options) -> tuple[Study, Layout]:
     check_reach(study, table.name_cluster)
     table.settle(schema, covariates)
     if options.treatment is not None:
-        table.guard = PostTreatmentGuard(study, post_treatment)
+        table.guard = treatments.PostTreatmentGuard(study, post_treatment)
         for name in options.design.per_unit_arguments:
             if name != "assigned":  # If whole clusters are treated, the treatment is also the arm.
                 table.guard(getattr(options.design, name), f"design's `{name}`", None)
@@ -301,16 +242,16 @@ def _arrange_units(inputs: Inputs, options: Options) -> Layout | None:
 
     keep = library is not None or (options.cross_cluster == "keep" and options.cluster is not None)
     is_closed = True
-    if has_loops_or_crossings(edges, key.to(index_type(int(keys[-1]) + 1))):
+    if adjacency.has_loops_or_crossings(edges, key.to(index_type(int(keys[-1]) + 1))):
         edges = edges.drop(edges.ego == edges.alter, "from a unit to itself", table)
         crosses = take(key, edges.ego) != take(key, edges.alter)
         if crosses.any():
-            refuse_edges_across_replicates(edges, table)
+            adjacency.refuse_edges_across_replicates(edges, table)
             if not keep and options.cross_cluster == "error":
-                inputs.problems.add(describe_edges_across_clusters(edges, table, crosses))
+                inputs.problems.add(adjacency.describe_edges_across_clusters(edges, table, crosses))
             edges = edges if keep else edges.drop(crosses, "across clusters", table)
             is_closed = not keep
-    network, dropped = build_network(edges, table, bounds, closed=is_closed)
+    network, dropped = adjacency.build_network(edges, table, bounds, closed=is_closed)
     return replace(
         layout,
         network=network,
@@ -327,7 +268,7 @@ def _find_communities(inputs: Inputs, edges: Edges) -> tuple[Tensor, str]:
     depend on the order of the rows.
     """
     table, key, index = inputs.table, inputs.id_key, inputs.table.index
-    refuse_edges_across_replicates(edges, table)
+    adjacency.refuse_edges_across_replicates(edges, table)
     if key is None and index is not None and index.is_unique and index.nlevels == 1:
         labels = np.asarray(index if index.dtype.kind in "iuf" else index.astype(str))
         key = torch.as_tensor(labels.argsort().argsort(), device=table.device)
@@ -349,7 +290,7 @@ def _read_treatment(
     """Return each unit's own treatment, and the treatment by which it exposes others."""
     treatment = options.treatment
     if not isinstance(design, MultiArm):
-        treatment = binary_treatment(table, treatment, options.treated_value, schema)
+        treatment = treatments.binary_treatment(table, treatment, options.treated_value, schema)
     return design.read_treatment(table, treatment)
 
 

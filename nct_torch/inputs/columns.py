@@ -11,10 +11,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from nct_torch.errors import InputError, some, suggest
+from nct_torch.errors import InputError, Problems, some, suggest
 from nct_torch.inputs.containers import as_column, as_frame, as_table, as_tensor, has_row_labels
 from nct_torch.inputs.labels import align, encode, is_row_numbers, to_numpy
-from nct_torch.inputs.problems import Problems
 from nct_torch.inputs.schema import Schema
 from nct_torch.kernels.tensors import arange_like, take, unique_inverse
 from nct_torch.network.graph import Network

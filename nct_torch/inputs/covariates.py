@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from nct_torch._options import NEIGHBOUR_MEAN
-from nct_torch.errors import Finding, InputError, some, suggest, warn
+from nct_torch.errors import Finding, InputError, Problems, some, suggest, warn
 from nct_torch.inputs.columns import UnitTable, as_numbers, column_of
 from nct_torch.inputs.containers import as_frame, as_tensor
 from nct_torch.inputs.labels import encode, identity, locate, plain
-from nct_torch.inputs.problems import Problems
 from nct_torch.inputs.rounding import neighbour_mean
 from nct_torch.inputs.schema import Schema, to_float_days
 from nct_torch.network import features

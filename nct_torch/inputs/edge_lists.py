@@ -1,5 +1,6 @@
 """Read the units' ids, and edge lists that refer to units by their ids."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,11 +8,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from nct_torch.errors import Finding, InputError, some, warn
+from nct_torch.errors import Finding, InputError, Problems, some, warn
 from nct_torch.inputs.adjacency import Edges
+from nct_torch.inputs.arguments import FrameOptions
 from nct_torch.inputs.columns import UnitTable, as_numbers, column_of
 from nct_torch.inputs.labels import are_integers, encode, identity, locate, to_numpy
-from nct_torch.inputs.problems import Problems
 
 END_ROLES = {"source": "of those who named", "target": "of those who were named"}
 _REVERSED_NAMES = {("target", "source"), ("to", "from"), ("alter", "ego")}
@@ -94,24 +95,24 @@ def read_ids(table: UnitTable, unit: str, cluster: str | None, within_cluster: b
     return ids
 
 
-def default_weight_column(edges: Any, source: Any, target: Any) -> Any:
-    """Return the column called "weight", in any case, unless it must be one of an edge's ends."""
-    columns = list(edges.columns) if isinstance(edges, pd.DataFrame) else []
-    names = [name for name in columns if str(name).casefold() == "weight"]
-    return names[0] if names and len(columns) > 2 and names[0] not in (source, target) else None
+def weight_column_of(edges: pd.DataFrame, columns: FrameOptions) -> Any:
+    """Return the column of weights. The default is one called "weight", in upper or lower case."""
+    if columns.weight is not None or len(edges.columns) <= 2:
+        return columns.weight
+    names = (name for name in edges.columns if name not in (columns.source, columns.target))
+    return next((name for name in names if str(name).casefold() == "weight"), None)
 
 
-def _end_columns(
-    frame: pd.DataFrame, source: Any, target: Any, others: tuple[Any, ...], directed: bool
-) -> tuple[Any, Any]:
+def _end_columns(frame: pd.DataFrame, columns: FrameOptions, *others: Any) -> tuple[Any, Any]:
     """Return the source and target columns. The defaults are the first two that have no role."""
+    source, target = columns.source, columns.target
     unused = [name for name in frame.columns if name not in (source, target, *others)]
     if len(unused) < (source is None) + (target is None):
         raise InputError(
             f"The edges need two columns, who named and who was named; found {some(frame.columns)}."
         )
     seem_reversed = tuple(str(name).casefold() for name in unused[:2]) in _REVERSED_NAMES
-    if directed and source is None and target is None and seem_reversed:
+    if columns.directed and source is None and target is None and seem_reversed:
         raise InputError(
             f"The edges' columns are {unused[0]!r}, then {unused[1]!r}, so their names and their "
             f"order disagree on who named whom. Say which, as in source={unused[1]!r}."
@@ -126,17 +127,7 @@ def _end_columns(
 
 
 def read_edge_list(
-    frame: pd.DataFrame,
-    table: UnitTable,
-    ids: Ids,
-    problems: Problems,
-    *,
-    cluster: str | None,
-    source: Any,
-    target: Any,
-    weight: Any,
-    directed: bool,
-    drop_unknown: bool,
+    frame: pd.DataFrame, table: UnitTable, ids: Ids, columns: FrameOptions, problems: Problems
 ) -> Edges:
     """Return the usable edges of an edge list, and add the faults of the others to `problems`."""
     if ids.cluster_column is not None and ids.cluster_column not in frame.columns:
@@ -145,15 +136,20 @@ def read_edge_list(
             f"to say whose ids they are; found {some(frame.columns, 20)}."
         )
     # A row of weight 0 is no tie, even if the user has not asked for the weights.
-    weight_column = default_weight_column(frame, source, target) if weight is None else weight
-    ends = _end_columns(frame, source, target, (weight_column, ids.cluster_column), directed)
+    weight, weight_column = columns.weight, weight_column_of(frame, columns)
+    ends = _end_columns(frame, columns, weight_column, ids.cluster_column)
     (ego, no_ego), (alter, no_alter) = (ids.rows(frame, end) for end in ends)
     is_blank = no_ego | no_alter
     unknown_by_column = {ends[0]: ~is_blank & (ego < 0), ends[1]: ~is_blank & (alter < 0)}
     is_unknown = ~is_blank & ((ego < 0) | (alter < 0))
 
-    offset = _find_offset(frame, ends, table, ids, cluster, ego, alter, is_blank)
+    def shifted_rows(shift: int) -> tuple[np.ndarray, ...]:
+        rows = (ids.rows(frame, end, shift)[0] for end in ends) if shift else (ego, alter)
+        return tuple(end[~is_blank] if is_blank.any() else end for end in rows)
+
+    offset = _find_offset(shifted_rows, table, columns) if are_integers(ids.labels) else None
     if is_unknown.any():
+        drop_unknown = columns.unknown_units == "drop"
         is_most = 2 * is_unknown.sum() > (~is_blank).sum()
         finding = _describe_unknown_ids(frame, unknown_by_column, ids, is_most)
         if offset and not drop_unknown:  # Further checks on such ties would only mislead.
@@ -183,44 +179,33 @@ def read_edge_list(
         kept(ego),
         kept(alter),
         kept(weights) if weight is not None and (weights[keep] != 1).any() else None,
-        directed,
+        bool(columns.directed),
         dropped={reason: [int(count)] for reason, count in dropped.items() if count},
         warnings=(offset,) if offset else (),
     )
 
 
 def _find_offset(
-    frame: pd.DataFrame,
-    ends: tuple[Any, Any],
-    table: UnitTable,
-    ids: Ids,
-    cluster: str | None,
-    ego: np.ndarray,
-    alter: np.ndarray,
-    is_blank: np.ndarray,
+    shifted_rows: Callable[[int], tuple[np.ndarray, ...]], table: UnitTable, columns: FrameOptions
 ) -> Finding | None:
     """Return a warning if the edges fit the units better with 1 added to or taken from their ids.
 
-    `ego` and `alter` are the rows that the edges match as they stand. A shift fits better if it
-    matches every id and removes a fault, without adding ties across clusters.
+    `shifted_rows` returns the rows of the egos and alters when a number is added to their ids. A
+    shift fits better if it matches every id, and leaves far fewer ties across clusters, or none.
     """
-    if is_blank.any():
-        ego, alter = ego[~is_blank], alter[~is_blank]
-    if not len(ego) or not are_integers(ids.labels):
-        return None
-    group = np.zeros(len(table), dtype=np.int8)
-    if cluster in table.frame and ids.cluster_column is None:
-        group, _ = encode(column_of(table.frame, cluster, "units"), "The cluster column")
-    is_known = (ego >= 0) & (alter >= 0)
-    n_across = (is_known & (group[ego] != group[alter])).sum()
-    if is_known.all() and not n_across:
-        return None
-    for shift in (1, -1):
-        new_ego, new_alter = (ids.rows(frame, end, shift)[0][~is_blank] for end in ends)
-        if (new_ego < 0).any() or (new_alter < 0).any():
-            continue
-        new_across = (group[new_ego] != group[new_alter]).sum()
-        if not new_across or 2 * new_across < n_across:
+    cluster = np.zeros(len(table), dtype=np.int8)
+    if columns.cluster in table.frame and not columns.ids_within_cluster:
+        cluster, _ = encode(column_of(table.frame, columns.cluster, "units"), "The cluster column")
+
+    def count_faults(shift: int) -> tuple[int, int]:
+        ego, alter = shifted_rows(shift)
+        is_known = (ego >= 0) & (alter >= 0)
+        return int((~is_known).sum()), int((is_known & (cluster[ego] != cluster[alter])).sum())
+
+    n_unknown, n_across = count_faults(0)
+    for shift in (1, -1) if n_unknown or n_across else ():
+        new_unknown, new_across = count_faults(shift)
+        if not new_unknown and (not new_across or 2 * new_across < n_across):
             return Finding(
                 "id_offset",
                 "The ids of the two tables probably do not match, but are offset by one",

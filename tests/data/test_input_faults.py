@@ -166,10 +166,12 @@ def test_huge_options_do_not_overflow():
     units, edges = survey()
     with pytest.raises(nct.InputError, match="draws=.* above the limit"):
         build(units, edges, draws=10**10)
-    experiment = build(units, edges, max_pairs=10 * HUGE)
+    with pytest.raises(nct.InputError, match="max_pairs can be at most"):
+        build(units, edges, max_pairs=10 * HUGE)
+    experiment = build(units, edges, max_pairs=2**63 - 1)
     assert experiment.diagnostics().passed.all()
     with pytest.raises(nct.InputError, match="replicates=.* above the limit"):
-        experiment.rerandomize(np.zeros((300, 4)), replicates=10 * HUGE)
+        experiment.rerandomize(np.zeros((300, 4)), replicates=10**10)
 
 
 def test_the_treatment_and_the_outcome_cannot_pose_as_earlier_values():
