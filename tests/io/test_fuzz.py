@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+import rdata
 import scipy.io
 import scipy.sparse
 
@@ -49,6 +50,7 @@ SAMPLES = {
     "new.dta": lambda path: UNITS.to_stata(path, version=118, convert_strl=["name"]),
     "units.parquet": lambda path: UNITS.to_parquet(path, compression=None),
     "units.sav": lambda path: pyreadstat.write_sav(UNITS, path, variable_value_labels=LABELS),
+    "units.rda": lambda path: rdata.write_rda(path, {"n": 4, "units": UNITS[["id", "named"]]}),
     "sparse.mtx": lambda path: scipy.io.mmwrite(path, scipy.sparse.coo_array(A)),
     "dense.mtx": lambda path: scipy.io.mmwrite(path, A + A.T),
     "ties.graphml": lambda path: nx.write_graphml(nx.from_numpy_array(A), path),
@@ -63,6 +65,8 @@ READS = [
     lambda path: read_table(path),
     lambda path: read_table(path, ids=["id"], categorical=["income"], missing=[-99]),
     lambda path: read_network(path, units=UNITS, unit="id"),
+    lambda path: read_table(path, like=read_table(path, missing=[-99])),
+    lambda path: read_network(path, matrix_ids=path),
     lambda path: read_network(path, layout="matrix"),
     lambda path: read_network(path, layout="survey", cluster="village"),
     lambda path: read_network(path, source="id", target="named", weight="income"),
