@@ -35,9 +35,10 @@ from nct_torch.cli.output import (
     FORMAT,
     PAPER_FORMAT,
     out_flag,
-    print_findings,
     print_presentation,
+    print_result,
     print_table,
+    translate_to_flags,
     write_folder,
     write_report,
 )
@@ -165,17 +166,17 @@ def effects(ctx: click.Context, **flags: Any) -> None:
 
 
 def _print_checks(table: Any) -> None:
+    """Print which checks failed and why, and then a table for each kind of check."""
     from nct_torch.report.document import check_tables
-    from nct_torch.report.findings import Findings
+    from nct_torch.report.words import paragraphs
 
-    if table.empty:
-        raise InputError("There is nothing to check. Give --treatment and --outcome, or a network.")
     failed = table["check"][~table["passed"]].unique()
     conclusion = f"Failed checks: {', '.join(failed)}." if len(failed) else "All checks pass."
-    # A note that a table already shows is not repeated.
-    notes = [note for note in table.attrs["notes"] if note not in set(table["note"])]
-    details = "\n\n".join(part.text() for part in check_tables(table))
-    print_findings(Findings(conclusion, [], table.attrs["failures"], notes), details)
+    findings = [*table.attrs["failures"], *table.attrs["notes"]]
+    in_tables = set(table["note"])
+    remarks = [text for text in map(translate_to_flags, findings) if text not in in_tables]
+    parts = [conclusion, paragraphs(remarks, "- "), *(part.text() for part in check_tables(table))]
+    print_result("\n\n".join(filter(None, parts)), stated_warnings=findings)
 
 
 @click.command(cls=StudyCommand)
@@ -194,6 +195,9 @@ def check(ctx: click.Context, **flags: Any) -> None:
     """
     loaded = load_experiment(flags | {"missing_outcome": flags["missing_outcome"] or "drop"})
     table = nct.check(loaded.experiment)
+    if table.empty:
+        raise InputError("There is nothing to check. Give the treatment, or a network.")
+    table["note"] = table["note"].map(translate_to_flags)
     try:
         if flags["out"]:
             write_folder(ctx, {"checks.csv": csv_file(table)}, "check")

@@ -12,14 +12,14 @@ import click
 
 from nct_torch._version import __version__
 from nct_torch.cli.effect_commands import check, effects
-from nct_torch.cli.model_commands import demo, fit, target
+from nct_torch.cli.model_commands import demo, discover, fit, target
 from nct_torch.cli.output import WarningLog, translate_to_flags
 from nct_torch.cli.planning_commands import exposures, power, sweep
 from nct_torch.cli.predict import predict
 from nct_torch.errors import DataWarning, InputError
 
 # The help lists the commands in this order.
-_COMMANDS = [demo, effects, check, fit, target, predict, exposures, power, sweep]
+_COMMANDS = [demo, discover, effects, check, fit, target, predict, exposures, power, sweep]
 
 
 @contextlib.contextmanager

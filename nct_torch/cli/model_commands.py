@@ -52,6 +52,19 @@ _RECOMMENDED: Flags = {
         "never saw. To find subgroups, use nct discover, which has far more power.",
     ),
 }
+_DISCOVER: Flags = {
+    "effects": (
+        TREE["effects"][0],
+        "The effects whose differences the splits look for, such as total or spillover. "
+        "[default: all contrasts between cells]",
+    ),
+    "max_depth": TREE["max_depth"],
+    "min_size": (INTEGER, "The smallest number of units in each cell of a leaf. [default: 10]"),
+    "split_alpha": (
+        NUMBER,
+        "The chance of splitting a group in which the effects do not differ. [default: 0.05]",
+    ),
+}
 _SAMPLE_SPLIT: Flags = {
     "discovery": (list_of(), "The clusters to search on, in place of a random draw."),
     "random_state": (click.INT, "The random seed. [default: a new one, which is printed]"),
@@ -109,7 +122,6 @@ _TREE_ONLY = ["recommended", "estimate_on", "split_alpha", "discovery", "simulta
 _DEMO_ARGUMENTS = (
     "--unit id --cluster village --treatment trained --outcome harvest "
     "--covariates age,male,acres,region --undirected --p 0.4 --max-depth 2"
-    " --estimator hajek --random-state 0"
 )
 
 
@@ -168,6 +180,38 @@ def _write_and_print(ctx: click.Context, presentation: Any, loaded: LoadedExperi
         print_presentation(presentation, flags["format"])
     if presentation.stability is not None and flags["format"] in (None, "text"):
         print_result(f"\n{presentation.stability}")
+
+
+@click.command(cls=StudyCommand)
+@add_flags("The tree", _DISCOVER)
+@add_flags("Results", {"report": TREE["report"]}, _INFERENCE, _OUTPUT)
+@add_experiment_flags()
+@click.pass_context
+def discover(ctx: click.Context, **flags: Any) -> None:
+    """Find the subgroups in which the effects differ. Start here.
+
+    The search uses all clusters, and the intervals are corrected for it. There is no seed to
+    choose: the same data always give the same tree.
+
+    UNITS is a table with a row for each unit. EDGES says who named whom, as an edge list, a matrix
+    or a survey's columns of friends. Without EDGES or --coordinates, all units in a cluster are
+    taken to reach each other. The files can be CSV, Excel, Stata, SPSS, R or Parquet files.
+    For example:
+
+    \b
+    nct discover units.csv friends.csv --unit id --cluster village --treatment treated \\
+        --outcome bought --covariates age,male --directed --p 0.22 --out results
+    nct discover --study results/study.toml --max-depth 2
+    """
+    if not flags["covariates"] and not flags["network_covariates"]:
+        raise click.UsageError(
+            "Missing option '--covariates', the columns that may define subgroups. For the average "
+            "effects alone, use nct effects."
+        )
+    _check_result_flags(ctx, flags)
+    loaded = load_experiment(flags)
+    tree = nct.discover(loaded.experiment, **given_options(flags, _DISCOVER))
+    _write_and_print(ctx, _present_tree(tree, loaded.experiment, flags), loaded)
 
 
 @click.command(cls=StudyCommand)
@@ -262,5 +306,5 @@ def demo(ctx: click.Context, **flags: Any) -> None:
             arguments += ["--bootstrap", "500", "--out", flags["out"]]
         if flags["format"]:
             arguments += ["--format", flags["format"]]
-        with fit.make_context("fit", arguments, parent=ctx) as inner:
-            fit.invoke(inner)
+        with discover.make_context("discover", arguments, parent=ctx) as inner:
+            discover.invoke(inner)

@@ -60,10 +60,14 @@ _FUNCTIONS = {
     "randomization_test": "effects --randomization-test",
     "sweep": "sweep",
 }
-_PHRASES = {
+# The command's equivalents of Python expressions that have no flag of the same name.
+_EQUIVALENTS = {
+    "Complete(50) or Complete(0.5)": "--treated 50 or --treated 0.5",
+    "nct.Threshold(1)": "--threshold 1",
+    "`exposure`": "--threshold or --cuts",
+    "cluster=None": "no --cluster",
+    'null="no_effect"': "with --randomization-test no_effect",
     "Exposure(0.5, share=True)": "--cuts 0.5 --share",
-    "use estimate_effects": "use nct effects",
-    "`units`": "UNITS",
     "use MultiArm": "use --arms",
     "remove those clusters from the table": "remove those clusters with --keep-if 'COLUMN!=VALUE'",
 }
@@ -96,8 +100,7 @@ def translate_to_flags(message: str) -> str:
         value = "none" if value == "None" else value.strip("'\"")
         return f"{flag_name(option)} " + (f'"{value}"' if re.search("[ ()]", value) else value)
 
-    message = re.sub(r"`\w+(=[^`]+)?`( and `\w+`)? \((--[^)]+)\)", r"\3", message)  # TEMPORARY
-    for phrase, replacement in _PHRASES.items():
+    for phrase, replacement in _EQUIVALENTS.items():
         message = message.replace(phrase, replacement)
     for function, command in _FUNCTIONS.items():
         message = re.sub(rf"`?\bnct\.{function}\b(\(\w*\))?`?", f"nct {command}", message)

@@ -16,7 +16,6 @@ from nct_torch.cli.experiment_flags import (
     POPULATION,
     TREE,
     add_experiment_flags,
-    design_name,
     make_design,
     make_exposure,
     with_defaults,
@@ -231,8 +230,6 @@ def power(ctx: click.Context, **flags: Any) -> None:
     """
     from nct_torch.simulation.subgroups import parse_conditions
 
-    if design_name(flags) == "complete" and flags["treated"] is None:
-        raise click.UsageError("Say how many to treat, as in --treated 50 or --treated 0.5.")
     columns = [condition.column for condition in parse_conditions(flags["subgroup"])]
     settings = DISCOVER if flags["method"] == "discover" else RECOMMENDED
     curve = nct.power(

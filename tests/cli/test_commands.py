@@ -259,7 +259,7 @@ def test_repeats_of_a_list_flag_add_up():
 
 
 def test_a_forest_writes_its_report(tmp_path):
-    assert "importance" in run(f"{FIT} --p p --forest --n-trees 60 --out out").stdout
+    assert "Importance" in run(f"{FIT} --p p --forest --n-trees 60 --out out").stdout
     assert {"report.html", "forest.json", "predictions.csv"} <= {
         path.name for path in (tmp_path / "out").iterdir()
     }

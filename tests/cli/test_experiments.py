@@ -187,7 +187,7 @@ def test_each_design_runs_as_the_page_says(situation):
     assert assert_like_python(BY_DESIGN[situation], **changes).estimate.notna().any()
 
 
-@pytest.mark.parametrize("command", ["effects", "check"])
+@pytest.mark.parametrize("command", ["discover", "effects", "check"])
 @pytest.mark.parametrize("situation", BY_DESIGN)
 def test_each_design_runs_in_the_other_commands(situation, command):
     arguments = f"{BASE.replace('fit', command, 1)} {BY_DESIGN[situation]}"

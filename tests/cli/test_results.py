@@ -98,6 +98,7 @@ def test_a_report_shows_no_full_path(tmp_path):
     [
         ("Use cross_cluster='keep'.", "Use --cross-cluster keep."),
         ("Set min_probability=0.01.", "Set --min-probability 0.01."),
+        ("Try it with cluster=None.", "Try it with no --cluster."),
         ("Lower min_probability.", "Lower --min-probability."),
         ("Use required_cells=[(0, 0), (0, 1)].", 'Use --required-cells "(0,0),(0,1)".'),
         ("Use ids_within_cluster=True.", "Use --ids-within-cluster."),
