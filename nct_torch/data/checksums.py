@@ -24,6 +24,16 @@ def checksums(sample: Sample) -> Tensor:
 
     It does not depend on the order of the rows, but it does change if two units swap a value.
     """
+    fixed = sample.reuse("checksums", [], lambda: _hash_of_fixed_data(sample))
+    drawn = _bits(sample.all_outcomes.nan_to_num()).long().add_(sample.all_cells, alpha=_ODD)
+    hashes = hash_key(drawn.view(sample.draws, -1).add_(fixed), 0)
+    if sample.draws > 1:
+        return hashes.sum(1)
+    return take(offsets(hashes[0]), sample.study.starts).diff()
+
+
+def _hash_of_fixed_data(sample: Sample) -> Tensor:
+    """Return a hash of all that is known of each unit, apart from its outcome and its cell."""
     study, network = sample.study, sample.study.network
     # Rounding to float32 hides the last digits, which depend on how the study was cut into pieces.
     by_type = hash_key(_bits(sample.probabilities.log_probability.exp().float()).long(), 0)
@@ -42,12 +52,7 @@ def checksums(sample: Sample) -> Tensor:
         fixed.add_(study.takeup.long(), alpha=pow(_ODD, 2**20, 2**63))
     if study.analysed is not None:
         fixed.add_(~study.analysed, alpha=pow(_ODD, 2**20 + 1, 2**63))
-
-    drawn = _bits(sample.all_outcomes.nan_to_num()).long().add_(sample.all_cells, alpha=_ODD)
-    hashes = hash_key(drawn.view(sample.draws, -1).add_(fixed), 0)
-    if sample.draws > 1:
-        return hashes.sum(1)
-    return take(offsets(hashes[0]), study.starts).diff()
+    return fixed
 
 
 def checksum_of_version_1(sample: Sample) -> int:

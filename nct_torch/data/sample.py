@@ -1,8 +1,10 @@
 """The units that an analysis counts, with their observed cells, outcomes and weights."""
 
 import dataclasses
+from collections import deque
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +18,9 @@ from nct_torch.kernels.tensors import arange_like, segment_ids, take, unique_inv
 # units with an outcome, all units with an outcome, and also those without one. Only "all_units"
 # also has the units that have survey weight 0 or are outside the user's `count`.
 Population = Literal["eligible", "with_outcome", "positive_weight", "all_units"]
+Result = TypeVar("Result")
+
+_MOST_REUSED = 6  # `Sample.reuse` keeps this many results under each name.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,7 @@ class Sample:
     all_outcomes: Tensor  # (draws * units,) NaN where missing, for the same units in every draw.
     population: Population = "eligible"
     same_draw: "Sample | None" = None  # A sample with other outcomes, whose pairs can be reused.
+    memo: dict[Any, Any] | None = None  # If given, `reuse` keeps results here for further fits.
 
     @staticmethod
     @torch.inference_mode()
@@ -60,6 +66,25 @@ class Sample:
         """Return the same units and pairs with other outcomes, which are given for all units."""
         values = values.masked_fill(self.all_outcomes.isnan(), torch.nan)
         return dataclasses.replace(self, all_outcomes=values, same_draw=self)
+
+    def reuse(
+        self, name: Hashable, inputs: Sequence[Tensor], compute: Callable[[], Result]
+    ) -> Result:
+        """Return `compute()`, or its result from an earlier fit with this `name` and `inputs`.
+
+        A sweep fits many trees on one draw of treatments with different outcomes. So the result
+        may depend on the outcomes only through `inputs`, and the caller must not modify it.
+        """
+        if self.memo is None:
+            return compute()
+        entries = self.memo.setdefault((name, self.population), deque(maxlen=_MOST_REUSED))
+        for earlier_inputs, result in entries:
+            if all(
+                a is b or torch.equal(a, b) for a, b in zip(earlier_inputs, inputs, strict=True)
+            ):
+                return result
+        entries.append((inputs, compute()))
+        return entries[-1][1]
 
     @property
     def study(self) -> Study:

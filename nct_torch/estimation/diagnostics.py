@@ -63,7 +63,9 @@ def check_weights(effects: EffectSet, has_pairs: bool) -> DesignCheck | None:
     sample = effects.sample
     if sample.population == "positive_weight":
         sample = sample.for_population("with_outcome")
-    check = design_check_by_replicate(sample, pairs=has_pairs)
+    check = sample.reuse(
+        ("design check", has_pairs), [], lambda: design_check_by_replicate(sample, pairs=has_pairs)
+    )
     if sample.population == "eligible":
         return check
     # Other effects are not plain means of the cells, so a cell's heavy weights need not matter.

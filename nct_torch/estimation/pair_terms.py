@@ -97,6 +97,11 @@ class PairTerms:
 
     def on(self, rows: Rows) -> "PairTerms":
         """Turn pairs of a sample's units into the pairs of rows within each tree."""
+        inputs = [self.table, self.first, self.second, self.kind, self.used_by(rows)]
+        inputs += [rows.cluster_copies, rows.position]
+        return rows.sample.reuse("pairs of rows", inputs, lambda: self._on(rows))
+
+    def _on(self, rows: Rows) -> "PairTerms":
         among = None if self.replicates is None else take(self.used_by(rows), rows.clusters.tree)
         cluster, index = rows.clusters.match(self.first, among)
         pairs = self.at(index)

@@ -125,6 +125,10 @@ def _tree_for_effect(given: Any, effect: Contrast, cells: Any, seed: int) -> Net
     tree = as_estimator(tree) if isinstance(tree, str) or callable(tree) else tree
     if not isinstance(tree, NetworkCausalTree):
         raise InputError(f"tree must be a NetworkCausalTree or 'discover', not {given!r}.")
+    if tree.estimate_on == "all_corrected" and tree.split_alpha is None:
+        raise InputError(
+            "Without held-out clusters, only `split_alpha` confirms a subgroup. Set it."
+        )
     changes: dict[str, Any] = {"report": [effect]}
     if tree.random_state is None:
         changes["random_state"] = seed
@@ -166,15 +170,19 @@ def _measure_draws(plan: PowerPlan, size: float, replicates: int) -> pd.DataFram
     intervals = node_intervals(fitted, plan.level).select(0)
     width = intervals.ci_high - intervals.ci_low
     covers = intervals.select(leaf).cover(plan.model.base_effect + size * purity)
-    leaves_differ = trees.heterogeneity()["p_value"].to_numpy() < 1 - plan.level
+    roots = to_numpy(fitted.bounds[:-1])
+    if plan.tree.estimate_on == "all_corrected":  # The root's split test allows for the search.
+        p_value = to_numpy(fitted.nodes.p_value)[roots]
+    else:
+        p_value = trees.heterogeneity()["p_value"].to_numpy()
     columns = {
         "split": to_numpy(fitted.trees.size) > 1,
         "found": found,
-        "confirmed": found & leaves_differ,
+        "confirmed": found & (p_value < 1 - plan.level),
         "estimate": np.where(found, intervals.estimate[leaf], np.nan),
         "ci_width": np.where(found, width[leaf], np.nan),
         "coverage": np.where(found, covers, np.nan),
-        "overall_ci_width": width[to_numpy(fitted.bounds[:-1])],
+        "overall_ci_width": width[roots],
     }
     return pd.DataFrame(columns, dtype=float)
 

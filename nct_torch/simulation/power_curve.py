@@ -131,11 +131,13 @@ class PowerCurve:
 
     def findings(self) -> Findings:
         """Return the sentences above the table. Internal."""
-        test = "allowing for the search," if self.corrected else "on the held-out clusters"
+        test = "on the held-out clusters the leaves differ"
+        if self.corrected:
+            test = "the first split passes a test that allows for the search"
         defined = (
             f"Found: the tree's leaves misplace at most {percent(self.tolerance)} as many units as "
             f"{'the subgroup' if self.share <= 0.5 else 'the rest'} holds. Confirmed: "
-            f"{test} the leaves differ, with p < {1 - self.level:.3g}."
+            f"{test}, with p < {1 - self.level:.3g}."
         )
         statements = [self._setting(), self._assumed(), defined]
         return Findings(self._verdict(), statements, self.warnings)

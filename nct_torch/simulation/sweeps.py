@@ -1,6 +1,8 @@
 """Run a simulation study over a grid of settings, in blocks that survive an interruption."""
 
+import dataclasses
 import hashlib
+import math
 import os
 import tempfile
 import threading
@@ -21,7 +23,7 @@ from nct_torch.errors import Finding, InputError, warn
 from nct_torch.inputs.containers import check_device
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.io.writing import csv_file, replace_files
-from nct_torch.kernels.chunks import chunk_budget, map_chunks
+from nct_torch.kernels.chunks import chunk_budget, even_chunks, map_chunks
 from nct_torch.models.tree import NetworkCausalTree
 from nct_torch.simulation.evaluation import join_with_truth, measure_rival, warnings_once
 from nct_torch.simulation.measures import Measurements, TreesAndTruth
@@ -69,7 +71,8 @@ def simulate_block(job: SweepJob, block: Block) -> SimulatedBatch:
 
 
 def fit_block(job: SweepJob, block: Block, batch: SimulatedBatch) -> Iterator[tuple[int, Fits]]:
-    """Fit the methods of each data set in turn. They share the batch's probabilities and pairs."""
+    """Fit the methods of each data set in turn. They share all work that needs no outcomes."""
+    batch.sample = dataclasses.replace(batch.sample, memo={})
     for number in block.data_sets:
         data_set = job.data_sets[number]
         if number != block.data_sets[0]:
@@ -174,17 +177,18 @@ def _fingerprint(data_set: DataSet, example: SimulatedBatch) -> str | None:
     return hashlib.sha256(b"".join(contents)).hexdigest()[:16] if contents else None
 
 
-def _try_data_sets(job: SweepJob) -> tuple[list[dict[str, Any]], list[int]]:
+def _try_data_sets(job: SweepJob, replicates: int) -> tuple[list[dict[str, Any]], list[int]]:
     """Return the data sets' descriptions and block sizes, from one replicate of each draw."""
     descriptions, block_sizes, last_draw = [], [], None
     for number, data_set in enumerate(job.data_sets):
         if data_set.key("effect_size") != last_draw:
             last_draw = data_set.key("effect_size")
             example = simulate_block(job, Block((number,), 0, 1))
-            cost = int(example.costs(pairs=True).sum()) + example.study.covariates.numel() // 2
+            cost = int(example.costs(pairs=True).sum()) + example.study.covariates.numel() // 20
         labels = [method.labels for method in data_set.methods]
         descriptions.append({"fingerprint": _fingerprint(data_set, example), "trees": labels})
-        block_sizes.append(max(1, chunk_budget(job.device) // cost))
+        n_blocks = even_chunks(replicates * cost / chunk_budget(job.device))
+        block_sizes.append(math.ceil(replicates / n_blocks))
     return descriptions, block_sizes
 
 
@@ -300,7 +304,7 @@ def sweep(
 
     dtype_name = str(dtype).removeprefix("torch.")
     settings = {"replicates": int(replicates), "seed": job.seed, "dtype": dtype_name}
-    by_rank = ranks.run_on_all(lambda: (settings, *_try_data_sets(job)))
+    by_rank = ranks.run_on_all(lambda: (settings, *_try_data_sets(job, int(replicates))))
     if any(described[:2] != by_rank[0][:2] for described in by_rank):
         raise InputError(
             "The ranks were given different settings. Run the same command on every machine, or "

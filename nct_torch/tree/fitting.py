@@ -6,6 +6,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -105,7 +106,13 @@ def prepare_fit(
     raw_outcomes = not (estimator.by_group or other_outcomes or involves_takeup(settings.report))
 
     def pairs_of(effects: EffectSet) -> PairTerms | None:
-        return find_pair_terms(effects, pairwise, raw_outcomes=raw_outcomes, many_trees=many_trees)
+        find = partial(
+            find_pair_terms, effects, pairwise, raw_outcomes=raw_outcomes, many_trees=many_trees
+        )
+        if many_trees or not effects.weighs_cells:
+            return find()
+        inputs = [effects.weights, pairwise, sample.outcome == 0]
+        return sample.reuse(("pair terms", raw_outcomes), inputs, find)
 
     reported_pairs = pairs_of(reported) if settings.std_errors else None
     target_pairs = None

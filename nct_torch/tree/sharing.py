@@ -92,5 +92,10 @@ def bins_for_trees(
             if number in shared.cluster_sums:
                 root_sums[block] = map_fields(copies.matmul, shared.cluster_sums[number])
     column_cost = len(rows) + (0 if pairs is None else len(pairs.first))
-    blocks += make_bins(rows, features, settings.bin_limit(rows.tree_count), column_cost)
+    max_bins = settings.bin_limit(rows.tree_count)
+    blocks += rows.sample.reuse(
+        ("bins", *features),
+        [rows.position, rows.cluster_copies, max_bins],
+        lambda: make_bins(rows, features, max_bins, column_cost),
+    )
     return blocks, root_sums

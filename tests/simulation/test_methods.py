@@ -123,6 +123,36 @@ def test_true_effects_attached_to_arrays_give_the_measures_of_a_simulated_batch(
         nct.evaluate(Guess(), nct.Batch.from_arrays(**arrays))
 
 
+def test_discover_is_measured_by_its_corrected_intervals():
+    data = DATA | {"effect_size": 1, "true_effects": {"treatment": lambda x: 0.7 * x.x1}}
+    batch = nct.simulate(**data, replicates=30)
+    trees = nct.discover(batch)
+    corrected, uncorrected = [], []
+    for number, (tree, experiment) in enumerate(zip(trees, batch, strict=True)):
+        has_friends = experiment.adjacency.to_dense().sum(1).numpy() > 0
+        rows = tree.intervals(experiment).query("effect == 'treatment'")[has_friends]
+        truth = batch.true_effects(number).treatment.to_numpy()[has_friends]
+        corrected.append(((rows.ci_low <= truth) & (truth <= rows.ci_high)).mean())
+        uncorrected.append(((rows.estimate - truth).abs() <= 2.1 * rows.std_error).mean())
+    assert abs(np.mean(corrected) - np.mean(uncorrected)) > 0.01
+    swept = nct.sweep(data | {"method": nct.discover}, replicates=30, progress=False)
+    for results in (nct.evaluate(trees, batch), swept):
+        assert measure(results, "unit_coverage").value.item() == pytest.approx(np.mean(corrected))
+
+
+def test_the_papers_grid_leaves_discover_corrected():
+    grid = {"scenario": "shared", "clusters": 20, "effect_size": 1, "effects": "treatment"}
+    grid |= {"max_depth": 2, "min_size": 10}
+    options = {"replicates": 3, "progress": False}
+    both = nct.sweep(grid | {"method": ["tree", "discover"]}, paper=True, **options)
+    for method, alone in {
+        "tree": {"estimate_on": "all"},
+        "discover": {"method": "discover"},
+    }.items():
+        expected = nct.sweep(grid | alone, **options).loc[:, "effect":]
+        examples.assert_same(both.loc[both.method == method, "effect":], expected)
+
+
 def test_a_trees_options_apply_only_to_trees():
     grid = DATA | {"method": ["tree", Guess()], "max_depth": [1, 2]}
     points = nct.sweep(grid, replicates=2, progress=False)[

@@ -127,6 +127,16 @@ def test_widths_are_those_of_theory_and_noise_is_seldom_split():
     assert abs(table.estimate[1] - 3) < 3 * table.estimate_mc_error[1] and table.coverage[1] > 0.88
 
 
+def test_discover_has_more_power_than_a_held_out_tree_and_seldom_splits_noise():
+    options = {"effect_size": [0, 0.7], "replicates": 100}
+    curve = nct.power(planned(), "male", tree="discover", **options)
+    table, held_out = curve.summary(), nct.power(planned(), "male", **options).summary()
+    assert table.split[0] <= 0.1 and table.confirmed[1] > max(0.8, 2 * held_out.confirmed[1])
+    assert table.coverage[1] > 0.88 and table.ci_width[1] < held_out.ci_width[1]
+    assert "allows for the search" in " ".join(str(curve).split())
+    assert 0.3 < nct.power(planned(), "male", tree=nct.discover, replicates=20).size_for() < 1
+
+
 def test_the_curve_equals_a_count_over_single_fits(monkeypatch):
     experiment = planned()
     tree = nct.NetworkCausalTree(estimator="hajek", max_depth=2, min_size=5, random_state=0)

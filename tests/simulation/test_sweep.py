@@ -1,3 +1,4 @@
+import itertools
 import json
 import os
 import shutil
@@ -53,10 +54,15 @@ def test_the_chunk_size_changes_nothing(whole, chunk_size):
     examples.assert_same(sweep(chunk_size=chunk_size), whole, 1e-11)
 
 
-def test_effect_sizes_that_share_a_draw_give_the_results_of_separate_sweeps():
-    grid = {"clusters": 8, "estimator": ["ht", "adjusted"], "effects": ["treatment", "net"]}
+def test_points_that_share_a_draw_give_the_results_of_separate_sweeps():
+    grid = {"scenario": ["mixed"], "clusters": [8], "estimator": ["ht", "adjusted"]}
+    grid |= {"effects": ["treatment", "spillover", "net"], "discovery_fraction": [0.3, 0.5]}
     together = sweep(grid | {"effect_size": [0.5, 4]}, replicates=3)
-    apart = [sweep(grid | {"effect_size": size}, replicates=3) for size in (0.5, 4)]
+    apart = [
+        sweep(dict(zip(grid, point, strict=True)) | {"effect_size": size}, replicates=3)
+        for size in (0.5, 4)
+        for point in itertools.product(*grid.values())
+    ]
     examples.assert_same(together, pd.concat(apart, ignore_index=True), 1e-11)
 
 
