@@ -60,9 +60,13 @@ def check_share(name: str, value: Any, *, one: bool = False) -> None:
         raise InputError(f"{name} must be above 0 and {limit} 1, not {value!r}.")
 
 
+def check_seed(name: str, seed: Any) -> None:
+    check_whole(name, seed, 0, 2**1024)  # NumPy's seed sequences give seeds of 128 bits and more.
+
+
 def draw_seed(name: str, seed: Any) -> int:
     """Return the user's seed or, for None, a new one that no global random generator supplies."""
     if seed is None:
         return secrets.randbelow(2**31)
-    check_whole(name, seed, 0, 2**1024)  # NumPy's seed sequences give seeds of 128 bits and more.
+    check_seed(name, seed)
     return int(seed)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from nct_torch._options import check_share, check_whole
+from nct_torch._options import check_seed, check_share, check_whole
 from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.data.redraws import Redraws
 from nct_torch.data.sample import Sample
@@ -26,13 +26,9 @@ from nct_torch.simulation.evaluation import replicate_ranges, warnings_once
 from nct_torch.simulation.measures import group_by_leaf, node_intervals
 from nct_torch.simulation.methods import as_estimator, draw_discovery_clusters
 from nct_torch.simulation.power_curve import OutcomeModel, PowerCurve
+from nct_torch.simulation.scenarios import MAX_REPLICATES
 from nct_torch.simulation.subgroups import read_subgroup
-from nct_torch.simulation.truth import (
-    check_finite,
-    check_replicates,
-    check_true_effects,
-    means_from_contrasts,
-)
+from nct_torch.simulation.truth import check_finite, check_true_effects, means_from_contrasts
 from nct_torch.tree.settings import named_effects, target_weights
 
 _PILOT_DRAWS = 20  # The default effect sizes are chosen from this many draws.
@@ -277,8 +273,8 @@ def power(
         [0.0, 1.0]
     """
     check_is_experiment(experiment, planned=True)
-    check_replicates(replicates, 2)
-    check_whole("seed", seed, 0)
+    check_whole("replicates", replicates, 2, MAX_REPLICATES)
+    check_seed("seed", seed)
     check_share("level", level)
     check_finite("tolerance", tolerance)
     if not 0 <= tolerance < 1:

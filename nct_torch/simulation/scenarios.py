@@ -11,6 +11,7 @@ MethodName = Literal["tree", "discover", "forest"]
 GenerateOn = Literal["host", "device"]
 
 N_COVARIATES = 10
+MAX_REPLICATES = 10**6  # The limit at each point of a sweep or of a power curve.
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from nct_torch._options import DRAWS, MAX_PAIRS, check_choice, check_whole
+from nct_torch._options import DRAWS, MAX_PAIRS, check_choice, check_seed, check_whole
 from nct_torch.data.batch import Batch, position_in
 from nct_torch.data.experiment import Experiment
 from nct_torch.design.bernoulli import Bernoulli
@@ -45,8 +45,6 @@ from nct_torch.simulation.truth import (
     true_policy_gain,
     unit_effects,
 )
-
-_REPLICATE_NUMBER_LIMIT = 2**62  # Replicates' numbers are counters in 64-bit arithmetic.
 
 
 class _OnRealNetwork(Sequence[Experiment]):
@@ -306,11 +304,9 @@ def simulate(
     check_choice("scenario", scenario, ScenarioName)
     check_choice("generate_on", generate_on, GenerateOn)
     check_whole("replicates", replicates, 1)
-    check_whole("seed", seed, 0)
-    check_whole("start", start, 0)
+    check_seed("seed", seed)
+    check_whole("start", start, 0, 2**62)
     numbers = range(int(start), int(start) + int(replicates))
-    if numbers.stop > _REPLICATE_NUMBER_LIMIT:
-        raise InputError(f"start + replicates must be at most 2**62, not {numbers.stop:,}.")
     check_finite("effect_size", effect_size)
     if baseline is not None and not callable(baseline):
         raise InputError(

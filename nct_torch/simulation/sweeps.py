@@ -18,7 +18,7 @@ import pandas as pd
 import torch
 from tqdm import tqdm
 
-from nct_torch._options import check_whole
+from nct_torch._options import check_seed, check_whole
 from nct_torch.errors import Finding, InputError, warn
 from nct_torch.inputs.containers import check_device
 from nct_torch.inputs.labels import to_numpy
@@ -30,10 +30,10 @@ from nct_torch.simulation.measures import Measurements, TreesAndTruth
 from nct_torch.simulation.methods import draw_discovery_clusters
 from nct_torch.simulation.paper import paper_files, paper_grid
 from nct_torch.simulation.ranks import Ranks, join_ranks
+from nct_torch.simulation.scenarios import MAX_REPLICATES
 from nct_torch.simulation.simulate import SimulatedBatch, simulate
 from nct_torch.simulation.sweep_folder import SweepFolder, create_or_resume, open_folder
 from nct_torch.simulation.sweep_grid import DataSet, Grid, expand_grid, tree_for_sweep
-from nct_torch.simulation.truth import check_replicates
 
 _BLOCKS_PER_ROUND = 4  # Each thread runs this many blocks before the ranks send theirs to rank 0.
 
@@ -288,8 +288,8 @@ def sweep(
         >>> results.query("effect == 'all' and measure == 'rules_found'").value.tolist()
         [nan, 1.0]
     """
-    check_replicates(replicates, 1)
-    check_whole("seed", seed, 0)
+    check_whole("replicates", replicates, 1, MAX_REPLICATES)
+    check_seed("seed", seed)
     if chunk_size is not None:
         check_whole("chunk_size", chunk_size, 1)
     if grid is None and not paper:

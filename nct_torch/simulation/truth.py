@@ -10,7 +10,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from nct_torch._options import check_whole
 from nct_torch.data.cell_probabilities import JointTables
 from nct_torch.data.experiment import Experiment
 from nct_torch.data.sample import Sample
@@ -44,12 +43,6 @@ def check_finite(name: str, value: Any) -> None:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or not abs(value) <= _LARGEST_MAGNITUDE:
         raise InputError(f"{name} must be a finite number from -1e30 to 1e30, not {value!r}.")
-
-
-def check_replicates(replicates: Any, least: int) -> None:
-    check_whole("replicates", replicates, least)
-    if replicates > 10**6:
-        raise InputError(f"replicates must be at most 1,000,000, not {replicates:,}.")
 
 
 def check_true_effects(true_effects: Any, n_levels: int) -> dict[Contrast, Any]:

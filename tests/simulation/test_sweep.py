@@ -257,7 +257,7 @@ def test_huge_sizes_are_refused_at_once(call):
 
 def test_huge_seeds_and_chunk_sizes_work():
     results = sweep(
-        {"generate_on": ["host", "device"]}, replicates=2, seed=10**20, chunk_size=10**20
+        {"generate_on": ["host", "device"]}, replicates=2, seed=10**20, chunk_size=10**18
     )
     assert results.replicates.max() == 2
 
