@@ -54,7 +54,7 @@ class Settings:
         The test of the efficient scores flips every candidate, and finer bins would cost time
         without adding power.
         """
-        limit = torch.full_like(n_units, min(self.max_bins or 2**31, 2**31), dtype=torch.long)
+        limit = torch.full_like(n_units, min(self.max_bins or 2**30, 2**30), dtype=torch.long)
         if self.criterion != "score" or self.max_bins is None:
             return limit
         return limit.minimum((n_units.long() // _UNITS_PER_SCORE_BIN).clamp(min=_FEWEST_SCORE_BINS))

@@ -64,7 +64,7 @@ def test_groups_match_the_twin(estimator, variance):
         )
         assert row.n == inside.sum()
         by_cluster = variance == "cluster" or "negative" in row.note
-        law = scipy.stats.t(len(set(twin.cluster[inside])) - 1) if by_cluster else scipy.stats.norm
+        law = scipy.stats.t(naive_df(twin, inside, row.effect, estimator, by_cluster))
         assert_allclose(row.ci_high, row.estimate + law.ppf(0.975) * row.std_error)
         assert_allclose(row.p_value, 2 * law.sf(abs(row.estimate) / row.std_error))
         assert bool(row.note) >= np.isnan(row.std_error)

@@ -50,11 +50,11 @@ def test_every_candidates_gain_equals_the_naive_one(variant, monkeypatch):
         gain = real(level, candidates, sums)
         blocks, _ = search.with_categories_ordered(level, candidates)
         for node in range(len(level.tree)):
-            inside = level.builder.node == node
-            units = level.builder.rows.position[inside].numpy()
-            for block, own in zip(blocks, gain[node].split(candidates.sizes), strict=True):
+            inside = level.frontier.node == node
+            units = level.frontier.rows.position[inside].numpy()
+            for block, own in zip(blocks, gain[node].split(candidates.n_candidates), strict=True):
                 columns = block.bins[:, inside].numpy().astype(int)
-                missing_first = [(bins + 1) % block.width for bins in columns if block.gaps]
+                missing_first = [(bins + 1) % block.width for bins in columns if block.has_missing]
                 for column, bins in enumerate([*columns, *missing_first]):
                     for last in np.unique(bins):
                         if last or column < len(columns):  # missing against present is listed once
@@ -205,7 +205,7 @@ def test_a_zero_root_estimate_falls_back_on_the_variance():
     ("options", "reason"),
     [
         ({"min_size": 500}, "min_size=500"),
-        ({"max_depth": 0}, "max_depth is 0"),
+        ({"max_depth": 0}, "`max_depth` is 0"),
         ({"split_alpha": 1e-4}, "split_alpha"),
     ],
 )

@@ -6,7 +6,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import nct_torch as nct
-from nct_torch.tree import significance
+from nct_torch.kernels.sign_flips import flip_rounds
 from tests import examples
 from tests.reference_tree import TwinTree, members
 from tests.situations import SITUATIONS
@@ -162,8 +162,8 @@ def draw_until(exceeds, enough):
     [("weights", "hajek", 0.05), ("weights", "ht", 0.6), ("everything", "hajek", 1)],
 )
 def test_p_values_equal_the_naive_ones_with_sequential_stopping(name, estimator, alpha):
-    rounds = significance._rounds(0, 44, torch.device("cpu"))
-    signs = np.hstack([flips[:, flip] for _, flips, flip in rounds])
+    rounds = flip_rounds(0, 44, (128, 256, 999), torch.device("cpu"))
+    signs = np.hstack([flips.signs[:, flips.distinct] for flips in rounds])
     assert signs.shape == (44, 999) and abs(signs[1:].mean()) < 0.02
     example = SITUATIONS[name].make(seed=2, blocks=50)
     options = {"effects": {"treatment": 2, "spillover": 1}, "min_size": 1, "estimator": estimator}
