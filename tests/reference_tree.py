@@ -134,12 +134,12 @@ class TwinTree:
         right_gains, right_leaves = self.grow(depth - 1, node[~left])
         return [best, *left_gains, *right_gains], left_leaves + right_leaves
 
-    def assert_is(self, tree):
+    def assert_is(self, tree, tolerance=1e-9):
         """The fitted `tree` has these leaves and gains, and the twin's figures in each node."""
         gains, leaves = self.grow(tree.max_depth)
         assert gains, "the example should split"
         assert partition(tree.apply(self.x), self.root) == sorted(leaves)
-        assert_allclose(sorted(tree.splits().gain), sorted(gains), 1e-9)
+        assert_allclose(sorted(tree.splits().gain), sorted(gains), tolerance)
         inside = members(tree, self.x)
         named = {str(effect): effect for effect in self.beside}
         for row in tree.summary().itertuples():

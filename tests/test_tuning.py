@@ -21,7 +21,6 @@ LIMITED_LOW = {
     "OUTCOMES": 2000,
     "FLIPS": 3000,
     "PAIR_TERMS": 100,
-    "PRODUCTS": 20_000,
     "VISITS": 500,
     "MATRICES": 7,
 }
@@ -90,7 +89,11 @@ def simulated():
     return [nct.estimate_effects(URNS.experiment(exposure=exposure, draws=200))]
 
 
-FITS = [single, kept_ties, batch, bootstrap, forest, rerandomized, simulated]
+def discovered():
+    return tables(nct.discover(widened(PLAIN), min_size=1, split_alpha=0.5))
+
+
+FITS = [discovered, single, kept_ties, batch, bootstrap, forest, rerandomized, simulated]
 
 
 @pytest.fixture(scope="module")
@@ -123,7 +126,7 @@ def assert_as_by_default(fits, forced, defaults, monkeypatch):
 
 
 def test_the_examples_split(defaults):
-    for fit in (single, kept_ties, batch, bootstrap, rerandomized):
+    for fit in (discovered, single, kept_ties, batch, bootstrap, rerandomized):
         assert len(defaults[fit][0][1]) > 1, fit.__name__
 
 
@@ -137,7 +140,7 @@ def test_all_switches_at_once(fit, forced, defaults, monkeypatch):
 def test_each_switch_alone(name, defaults, monkeypatch):
     """Each way in one of the fits that read it, which take turns."""
     fits = [fit for fit in FITS if name in defaults[fit][1]]
-    assert fits or name == "CHUNK_ON_GPU", f"Add a fit that reads {name}."
+    assert fits, f"Add a fit that reads {name}."
     for step, forced in enumerate([LOW, HIGH]):
         chosen = [fits[(NAMES.index(name) + step) % len(fits)]] if fits else []
         assert_as_by_default(chosen, {name: forced[name]}, defaults, monkeypatch)
@@ -163,7 +166,7 @@ def assert_the_same_however_run(clusters, estimator, size=100):
             replicates = model.fit_batch(redraws, chunk_size=chunk_size)
         finally:
             torch.set_num_threads(threads_before)
-        runs.append([own.summary().query("replicate < 2") for own in (draws, replicates)])
+        runs.append([trees.summary().query("replicate < 2") for trees in (draws, replicates)])
     for run in runs[1:]:
         for found, expected in zip(run, runs[0], strict=True):
             examples.assert_same(found, expected)

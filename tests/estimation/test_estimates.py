@@ -42,6 +42,20 @@ def test_over_all_assignments_estimates_are_unbiased_and_variances_conservative(
     assert (variance @ law[2] >= (estimate - np.c_[truth]) ** 2 @ law[2] - 1e-9).all()
 
 
+def naive_df(twin, inside, effect, estimator, by_cluster):
+    """Return Welch's degrees of freedom for Hájek, capped by the effective number of clusters."""
+    units, df = np.flatnonzero(inside), np.inf
+    if estimator == "hajek":
+        psi = twin.scores(effect, twin.hajek(units)[2])
+        cells = [units[twin.cell[units] == cell] for cell in twin.cells_of(effect)]
+        variance = np.array([(psi[cell] ** 2).sum() for cell in cells])
+        weights = [1 / twin.p[cell] for cell in cells]
+        cell_df = [max(1, (a**2).sum() ** 2 / max((a**4).sum(), 1e-300) - 1) for a in weights]
+        df = variance.sum() ** 2 / (variance**2 / cell_df).sum()
+    sizes = np.bincount(twin.cluster[units])
+    return min(df, max(sizes.sum() ** 2 / (sizes**2).sum() - 1, 1)) if by_cluster else df
+
+
 @pytest.mark.parametrize(
     ("estimator", "variance"), list(itertools.product(["ht", "hajek"], ["pairwise", "cluster"]))
 )

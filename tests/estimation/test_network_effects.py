@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose
 
 import nct_torch as nct
@@ -160,7 +161,9 @@ def test_the_four_effects_take_the_cluster_variance_and_say_so():
     table = nct.estimate_effects(BERNOULLI.make().experiment(), effects=["sent", "total"])
     assert ["cluster variance" in note for note in table.note] == [True, False]
     half_width = (table.ci_high - table.estimate) / table.std_error
-    assert_allclose(half_width, [2.200985, 1.959964], 1e-6)  # t with 11 degrees, and normal
+    sizes = np.bincount(BERNOULLI.make().twin.cluster)
+    t = scipy.stats.t.ppf(0.975, sizes.sum() ** 2 / (sizes**2).sum() - 1)
+    assert_allclose(half_width, [t, 1.959964], 1e-6)
 
 
 @pytest.mark.parametrize(
