@@ -117,7 +117,7 @@ def coverage(draws: int) -> Iterator[dict[str, Any]]:
         nodes = chosen_nodes(world, draws)
         yield {
             "difference": name,
-            "trees that split": f"{(nodes['depth'] == 1).sum() / 2 / nodes['effect'].nunique() / draws:.2f}",
+            "trees that split": nodes.query("node == 1")["effect"].value_counts().max() / draws,
             "intervals": len(nodes),
             "cover": nodes["covers"].mean(),
             "cover, worst effect": nodes.groupby("effect")["covers"].mean().min(),

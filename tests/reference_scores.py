@@ -96,7 +96,7 @@ class ScoreTwin(TwinTree):
         sign = signs[np.searchsorted(clusters, self.twin.cluster[node]) % 64]
         lefts, v = self.feasible_splits(node), self.twin.v[node]
         categories = []
-        for name in self.x.columns[self.x.dtypes != float]:
+        for name in self.x.select_dtypes(exclude="number"):
             dummies = pd.get_dummies(self.x[name].iloc[node], dummy_na=True).to_numpy()
             dummies = dummies[:, dummies.any(0)]
             if any(

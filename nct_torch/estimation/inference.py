@@ -114,13 +114,13 @@ def _corrected_for_search(
     """Return the critical values below and above each estimate, and its p-value, as three rows."""
     # Student's t is approximated by a normal distribution with the same 95% interval.
     inflation = critical_value(0.95, df) / scipy.special.ndtri(0.975)
-    reach = (abs(selection[:, :2].T) / (std_error * inflation)).clip(min=1e-6)
-    reach, log_choices, alpha, z = map(
-        torch.from_numpy, (reach, selection[:, 2].clip(max=600), 1 - level, z / inflation)
+    reach = torch.from_numpy(abs(selection[:, :2].T) / (std_error * inflation)).clamp(min=1e-6)
+    log_choices, alpha, distance = map(
+        torch.from_numpy, (selection[:, 2].clip(max=600), 1 - level, z / inflation)
     )
     margins = hybrid_margin(reach, reach.flip(0), log_choices, alpha).numpy() * inflation
-    toward_zero, away_from_zero = torch.where(z >= 0, reach, reach.flip(0))
-    p = hybrid_p_value(z.abs(), toward_zero, away_from_zero, log_choices)
+    toward_zero, away_from_zero = torch.where(distance >= 0, reach, reach.flip(0))
+    p = hybrid_p_value(distance.abs(), toward_zero, away_from_zero, log_choices)
     return np.vstack([margins, p.numpy()])
 
 

@@ -58,6 +58,6 @@ def discover(
         >>> nct.discover(experiment).splits().left_rule.tolist()
         ['x1 = 0']
     """
-    options = {"effects": effects, "max_depth": max_depth, "min_size": min_size}
-    tree = NetworkCausalTree(**DISCOVER | options | {"split_alpha": split_alpha})
+    tree = NetworkCausalTree(effects=effects, max_depth=max_depth, min_size=min_size, **DISCOVER)
+    tree.set_params(split_alpha=split_alpha)
     return tree.fit_batch(experiment) if isinstance(experiment, Batch) else tree.fit(experiment)

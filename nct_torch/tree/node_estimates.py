@@ -105,7 +105,8 @@ def estimate_nodes(
         if scorer.by_group:
             split_scorer, groups, split_pairs = _rows_in(is_split, scorer, groups, pairs)
             estimate, scores = split_scorer.estimate(groups)
-            terms = split_pairs and split_pairs.by_group(scores.rows, scores.value, groups)
+            if split_pairs is not None:
+                terms = split_pairs.by_group(scores.rows, scores.value, groups)
         else:  # The scores are the same in all nodes, so the pair terms are only added up again.
             scores, terms = leaf_scores, terms and terms.regrouped(nodes.lifted_to(depth))
             if leaf_scores.scores is not None:
