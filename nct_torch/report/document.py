@@ -5,6 +5,7 @@ import os
 import tempfile
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ import pandas as pd
 
 from nct_torch._version import __version__
 from nct_torch.data.experiment import Experiment
-from nct_torch.errors import DataWarning, InputError, warn
+from nct_torch.errors import DataWarning, InputError, unique_findings, warn
 from nct_torch.io.writing import replace_files
 from nct_torch.report import experiment_plots, html, methods
 from nct_torch.report.findings import Reword, not_among
@@ -105,7 +106,11 @@ def _add_settings(report: html.Report, analysis: BasePresentation, command: str 
     report.section("Settings that repeat this run", *parts, folded=True)
 
 
-def _saved_model(model: Any) -> bytes:
+def _saved_model(analysis: Presentation) -> bytes:
+    """Return the saved fit. It keeps the failed checks, which it cannot repeat without the data."""
+    model = copy.copy(analysis.model)
+    found = unique_findings([*analysis.result.warnings, *analysis.failed_checks])
+    model._result = replace(analysis.result, warnings=tuple(found))  # noqa: SLF001
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "model.json")
         model.save(path)
@@ -142,7 +147,7 @@ def report_files(
     page = report.page(analysis.title, analysis.findings().reworded(reword))
     report.files["report.html"] = page.encode()
     if isinstance(analysis, Presentation):
-        report.files[f"{analysis.model.KIND}.json"] = _saved_model(analysis.model)
+        report.files[f"{analysis.model.KIND}.json"] = _saved_model(analysis)
     return report.files
 
 

@@ -200,7 +200,8 @@ class EffectsPresentation(BasePresentation):
         )
 
     def findings(self) -> Findings:
-        warnings, first = self.provenance.warnings, self.first
+        warnings, cautions = self.provenance.by_reach()
+        first = self.first
         exposure = methods.exposure_sentence(self.experiment, self.effect_labels)
         if self.several:
             clear = [part.sign_clauses(clear_only=True) for part in self.headline.values()]
@@ -215,7 +216,7 @@ class EffectsPresentation(BasePresentation):
                 *(first.effect_sentence(e, doubted=bool(warnings)) for e in self.effect_labels),
             ]
         statements = [*filter(None, statements), *self._test_sentences()]
-        return Findings(conclusion, statements, warnings, self._cautions())
+        return Findings(conclusion, statements, warnings, cautions + self._cautions())
 
     def _all_effects(self, groups: GroupEffects) -> TextTable:
         names = dict(enumerate(map(one_line, groups.labels)))

@@ -10,18 +10,8 @@ from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.errors import InputError, some
 from nct_torch.inputs.labels import locate, to_numpy
 from nct_torch.kernels.tensors import sum_by, take
-from nct_torch.report.drawing import (
-    COLOURS,
-    COLUMN_WIDTH,
-    FONT_SIZE,
-    MARKERS,
-    PAGE_WIDTH,
-    SMALL_FONT_SIZE,
-    legend_above,
-    new_axes,
-    plain_text_style,
-    style_axes,
-)
+from nct_torch.report import drawing
+from nct_torch.report.drawing import COLOURS, COLUMN_WIDTH, FONT_SIZE, PAGE_WIDTH, SMALL_FONT_SIZE
 from nct_torch.report.methods import cell_words
 from nct_torch.report.words import count, percent, wrap
 
@@ -115,11 +105,11 @@ def draw_network(experiment: Experiment, cluster: Any, ax: Any, *, pyplot: bool 
     ties = ties[((ties >= start) & (ties < stop)).all(1)] - start
     points = _layout(stop - start, *ties.T)
 
-    ax = new_axes(ax, (COLUMN_WIDTH, COLUMN_WIDTH + 0.5), pyplot=pyplot)
+    ax = drawing.new_axes(ax, (COLUMN_WIDTH, COLUMN_WIDTH + 0.5), pyplot=pyplot)
     ax.add_collection(LineCollection(list(points[ties]), colors="0.75", linewidths=0.4, zorder=1))
     _draw_units(ax, experiment, slice(start, stop), points)
     title = f"Cluster {experiment.clusters[index]}: {count(len(points), 'unit')}"
-    ax.set_title(title, fontsize=FONT_SIZE, **plain_text_style([title]))
+    ax.set_title(title, fontsize=FONT_SIZE, **drawing.plain_text_style([title]))
     spacing = {"handletextpad": 0.1, "columnspacing": 0.4, "borderpad": 0, "handlelength": 1.2}
     n_columns = 2 if len(experiment.cells) <= 4 else 1
     below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": n_columns}
@@ -138,14 +128,14 @@ def draw_degrees(experiment: Experiment, axes: Any, *, pyplot: bool = True) -> A
         "neighbours": network.out_degree,
         "treated neighbours": sum_by(exposing, network.ego, network.size),
     }
-    axes = new_axes(axes, (PAGE_WIDTH, 2), 2, pyplot=pyplot)
+    axes = drawing.new_axes(axes, (PAGE_WIDTH, 2), 2, pyplot=pyplot)
     for ax, (name, degree) in zip(axes, degrees.items(), strict=True):
         bin_width = int(degree.max()) // 60 + 1
         edges = np.arange(-0.5, int(degree.max()) + bin_width, bin_width)
         ax.hist(to_numpy(degree), edges, color=COLOURS[0], edgecolor="white")
         ax.set(xlabel=f"number of {name}", ylabel="units")
         ax.locator_params(axis="x", nbins=6, integer=True, min_n_ticks=1)
-        style_axes(ax, "y")
+        drawing.style_axes(ax, "y")
     return axes
 
 
@@ -200,32 +190,33 @@ def _draw_eligible_units(ax: Any, exposures: pd.DataFrame) -> None:
     ax.set_yticks(rows, names, fontsize=FONT_SIZE)
     ax.locator_params(axis="x", nbins=5, integer=True)
     ax.set_xlabel("eligible units, and their share of all")
-    legend_above(ax, ncols=2)
+    drawing.legend_above(ax, ncols=2)
 
 
 def _draw_effective_sizes(ax: Any, table: pd.DataFrame, names: pd.Index) -> None:
     cells = table.groupby("cell")
     for number, (cell, rows) in enumerate(cells):
         y = names.get_indexer(rows["exposure"]) + 0.6 * ((number + 0.5) / len(cells) - 0.5)
-        style = {"color": COLOURS[number % len(COLOURS)], "markersize": 4, "clip_on": False}
-        ax.plot(rows["effective_n"], y, MARKERS[number % len(MARKERS)], label=str(cell), **style)
+        ax.plot(
+            rows["effective_n"], y, label=str(cell), clip_on=False, **drawing.marker_style(number)
+        )
     ax.hlines(np.arange(len(names) - 1) + 0.5, 0, 1, "0.9", transform=ax.get_yaxis_transform())
     ax.set_xscale("symlog", linthresh=1, linscale=0.3)
     ax.set(xlim=(0, 2 * max(table["effective_n"].max(), 5)), yticks=[])
     ax.set_xlabel("effective sample size of each cell\n(own treatment, exposure level)")
-    legend_above(ax, ncols=4)
+    drawing.legend_above(ax, ncols=4)
 
 
 def draw_exposures(table: pd.DataFrame, axes: Any, *, pyplot: bool = True) -> Any:
     """Draw the table of `compare_exposures` in two panels, with a row for each exposure."""
     exposures = table.drop_duplicates("exposure").set_index("exposure")
-    axes = new_axes(axes, (PAGE_WIDTH, 0.9 + 0.34 * len(exposures)), 2, pyplot=pyplot)
+    axes = drawing.new_axes(axes, (PAGE_WIDTH, 0.9 + 0.34 * len(exposures)), 2, pyplot=pyplot)
     _draw_eligible_units(axes[0], exposures)
     _draw_effective_sizes(axes[1], table, exposures.index)
     for ax in axes:
         ax.set_ylim(len(exposures) - 0.5, -0.5)
         ax.xaxis.set_major_formatter("{x:,.0f}")
-        style_axes(ax, "x")
+        drawing.style_axes(ax, "x")
     return axes
 
 
@@ -235,7 +226,7 @@ def draw_coverage(curve: pd.DataFrame, tried: Sequence[float], y_label: str, ax:
     Vertical lines mark the coverages that the experiment `tried`. Where a coverage is far from all
     of those, the curve is dashed and the background is grey.
     """
-    ax = new_axes(ax, (COLUMN_WIDTH, 2.6))
+    ax = drawing.new_axes(ax, (COLUMN_WIDTH, 2.6))
     coverage = curve["coverage"].to_numpy()
     is_far = curve["far"].to_numpy()
     colour = COLOURS[0]
@@ -251,10 +242,10 @@ def draw_coverage(curve: pd.DataFrame, tried: Sequence[float], y_label: str, ax:
     edges = np.concatenate([coverage[:1], (coverage[1:] + coverage[:-1]) / 2, coverage[-1:]])
     for run in np.flatnonzero(np.diff(is_far, prepend=False, append=False)).reshape(-1, 2):
         legend["far from what was tried"] = ax.axvspan(*edges[run], color="0.9", zorder=0)
-    legend_above(ax, legend.values(), legend.keys(), ncols=2)
+    drawing.legend_above(ax, legend.values(), legend.keys(), ncols=2)
     ax.margins(x=0.02)
     ax.xaxis.set_major_formatter(lambda share, _: percent(share))
     ax.set_xlabel("coverage: each unit's chance of treatment")
-    ax.set_ylabel(wrap(y_label, 34), **plain_text_style([y_label]))
-    style_axes(ax, "y")
+    ax.set_ylabel(wrap(y_label, 34), **drawing.plain_text_style([y_label]))
+    drawing.style_axes(ax, "y")
     return ax

@@ -33,6 +33,11 @@ class Provenance:
     def headlines(self) -> list[str]:
         return list(dict.fromkeys(warning.headline for warning in self.warnings))
 
+    def by_reach(self) -> tuple[list[Finding], list[Finding]]:
+        """Return the warnings that put all estimates in doubt, and those about compliers alone."""
+        on_compliers = [warning for warning in self.warnings if warning.code == "weak_takeup"]
+        return [w for w in self.warnings if w not in on_compliers], on_compliers
+
     def in_doubt(self) -> str:
         """Return the warnings' headlines for a caption, or "" if there are no warnings."""
         return f"In doubt: {'. '.join(self.headlines())}." if self.warnings else ""

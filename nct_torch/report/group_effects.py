@@ -133,7 +133,8 @@ class GroupEffects:
         if not self.cell_columns:
             return []
         n_levels = self.cell_mean.shape[1] // 2
-        cells = ["\n".join(methods.cell_words(c, n_levels, self.schema)) for c in self.cell_columns]
+        names = (methods.cell_words(cell, n_levels, self.schema) for cell in self.cell_columns)
+        cells = [f"{treatment}\n{words.wrap(exposure, 12)}" for treatment, exposure in names]
         rows = [[name] for name in row_names.values()]
         for row, group in zip(rows, row_names, strict=True):
             for cell, column in self.cell_columns.items():

@@ -258,7 +258,7 @@ class PolicyPresentation(Presentation):
         same_budget = "spend as much as the rule" if self.has_costs else "treat as many as the rule"
         legend = (
             f"What the rule adds to the mean of {self.outcome} over all units, treated or not. "
-            f"The alternatives that treat anyone {same_budget}."
+            f"Apart from treating nobody, the alternatives {same_budget}."
         )
         header = ["the rule, against", "gain per unit"]
         return [leaves, TextTable(header, [gain_rows], [legend, *self._gain_notes()])]

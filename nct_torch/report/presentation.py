@@ -19,6 +19,7 @@ from nct_torch.report import html, methods
 from nct_torch.report.findings import Findings, Provenance
 from nct_torch.report.result import Result
 from nct_torch.report.text_table import TextTable
+from nct_torch.report.words import TERMINAL_WIDTH, wrap
 
 
 class BasePresentation(ABC):
@@ -80,7 +81,7 @@ class BasePresentation(ABC):
         return html.for_notebook(self.heading(), self.findings(), *tables)
 
     def __str__(self) -> str:
-        return f"{self.heading()}\n\n{self.findings()}\n\n{self.text()}"
+        return f"{wrap(self.heading(), TERMINAL_WIDTH)}\n\n{self.findings()}\n\n{self.text()}"
 
     @abstractmethod
     def warnings(self) -> list[Finding]:

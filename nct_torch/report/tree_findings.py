@@ -7,14 +7,8 @@ from typing import Any
 
 from nct_torch.data.experiment import Experiment
 from nct_torch.errors import Finding
-from nct_torch.report import methods
-from nct_torch.report.findings import (
-    FEW_CLUSTERS,
-    Findings,
-    data_cautions,
-    few_clusters_caution,
-    not_among,
-)
+from nct_torch.report import findings, methods
+from nct_torch.report.findings import FEW_CLUSTERS, Findings, Provenance, not_among
 from nct_torch.report.group_effects import GroupEffects
 from nct_torch.report.result import Result
 from nct_torch.report.words import count, format_number, format_p, join_words
@@ -269,22 +263,23 @@ class TreeEvidence:
                 f"{agreement:.2f}, where 1 is equal and 0 is chance."
             )
             cautions.append(Finding("unstable_tree", "The tree is unstable", detail))
-        cautions += few_clusters_caution(self.n_estimation_clusters, self.result.warnings)
+        cautions += findings.few_clusters_caution(self.n_estimation_clusters, self.result.warnings)
         if self.has_splits and not self.corrected and self.n_discovery_clusters < FEW_CLUSTERS / 2:
             clusters = count(self.n_discovery_clusters, "cluster")
             headline = f"The splits were chosen on only {clusters}"
             detail = "Another seed may well give another tree."
             cautions.append(Finding("few_discovery_clusters", headline, detail))
-        cautions += data_cautions(self.experiment, self.groups.effect_labels)
+        cautions += findings.data_cautions(self.experiment, self.groups.effect_labels)
         return cautions + self.result.weighting_notes()
 
-    def findings(self, warnings: Sequence[Finding], agreement: float | None) -> Findings:
+    def findings(self, provenance: Provenance, agreement: float | None) -> Findings:
         """Return the findings. `agreement` is the median from a bootstrap, if there was one."""
+        warnings, cautions = provenance.by_reach()
         verdict = (
             f"On average, {self.groups.sign_clauses(self.overall)}. {self._subgroups_verdict()}"
         )
         notes = [*self.notes, *(self.experiment.notes if self.experiment is not None else ())]
-        notes = not_among(notes, [*warnings, *self.result.remarks()])
+        notes = not_among(notes, [*provenance.warnings, *self.result.remarks()])
         if self.options["variance"] == "auto":
             notes.append(f"Standard errors use the {self.result.settings.variance} variance.")
         statements = [" ".join([self._population(), *notes])]
@@ -296,4 +291,4 @@ class TreeEvidence:
         if self.corrected:
             statements += map(self._split_statement, self._splits())
         statements += self._root_statements()
-        return Findings(verdict, statements, warnings, self._cautions(agreement))
+        return Findings(verdict, statements, warnings, cautions + self._cautions(agreement))

@@ -1,5 +1,6 @@
 """A fitted tree as text, tables, figures and the sections of a report."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -7,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from nct_torch.data.experiment import Experiment
 from nct_torch.errors import Finding, InputError
 from nct_torch.report import html, methods, words
 from nct_torch.report.drawing import add_footnote
 from nct_torch.report.findings import Findings
 from nct_torch.report.group_effects import GroupEffects, estimate_by_column
-from nct_torch.report.html import Report
 from nct_torch.report.presentation import Presentation
 from nct_torch.report.result import Result, TreeView
 from nct_torch.report.text_table import TextTable
@@ -86,22 +87,10 @@ class TreePresentation(Presentation):
 
     title = "Network causal tree"
 
-    @cached_property
-    def _short_labels(self) -> tuple[TreeView, list[str]]:
-        return shorten_labels(self.result)
-
-    @property
-    def brief_view(self) -> TreeView:
-        return self._short_labels[0]
-
-    @property
-    def key(self) -> list[str]:
-        """The notes that give in full the labels that `brief_view` leaves out."""
-        return self._short_labels[1]
-
-    @cached_property
-    def nodes(self) -> GroupEffects:
-        return node_effects(self, self.brief_view)
+    def __init__(self, model: Any, experiment: Experiment | None = None, **options: Any):
+        super().__init__(model, experiment, **options)
+        self.brief_view, self.key = shorten_labels(self.result)
+        self.nodes = node_effects(self, self.brief_view)
 
     @cached_property
     def all_clusters(self) -> GroupEffects | None:
@@ -150,7 +139,7 @@ class TreePresentation(Presentation):
 
     def findings(self) -> Findings:
         agreement = self.stability and self.stability.agreement()["agreement"].median()
-        return self.evidence.findings(self.provenance.warnings, agreement)
+        return self.evidence.findings(self.provenance, agreement)
 
     def heading(self) -> str:
         evidence = self.evidence
@@ -184,37 +173,30 @@ class TreePresentation(Presentation):
 
     def _row_names(self) -> dict[int, str]:
         """Return the first column of the text and notebook tables, by group."""
-        overall = self.evidence.overall
-        if not overall:
-            return _node_names(self.brief_view)
         names = _node_names(self.brief_view)
+        if not (overall := self.evidence.overall):
+            return names
         root = "[0] all held-out clusters" + (" *" if len(names) == 1 else "")
         return {overall: "all clusters"} | names | {0: root}
 
-    def _effects_table(self, effects: list[str], *, with_tests: bool) -> TextTable:
-        groups, view = self.evidence.groups, self.result.view
-        tested = np.flatnonzero(~view.is_leaf & np.isfinite(view.nodes.p_value)).tolist()
-        header = [
-            "node",
-            "n",
-            *map(groups.header, effects),
-            *["split"] * bool(with_tests and tested),
-        ]
-        rows = []
-        for group, name in self._row_names().items():
-            estimates = [groups.cell(group, effect) for effect in effects]
-            test = format_p(view.nodes.p_value[group]) if group in tested else ""
-            rows.append([name, f"{groups.sizes[group]:,}", *estimates, test][: len(header)])
-        return TextTable(header, [rows], indented=True)
+    def _effects_by_kind(self) -> list[list[str]]:
+        """Return the effects of assignment, and then separately any that involve take-up."""
+        with_takeup = [effect for effect in self.effect_labels if effect not in self.evidence.tests]
+        return [effects for effects in (list(self.evidence.tests), with_takeup) if effects]
 
     def screen_tables(self) -> list[TextTable]:
-        """Return the effects of assignment, any that involve take-up, and the cell means."""
-        groups, of_assignment = self.evidence.groups, list(self.evidence.tests)
-        others = [effect for effect in self.effect_labels if effect not in of_assignment]
-        *tables, last = (
-            self._effects_table(effects, with_tests=number == 0)
-            for number, effects in enumerate(filter(None, [of_assignment, others]))
-        )
+        groups, view = self.evidence.groups, self.result.view
+        tested = np.flatnonzero(~view.is_leaf & np.isfinite(view.nodes.p_value)).tolist()
+        tests = {node: format_p(view.nodes.p_value[node]) for node in tested}
+        tables = []
+        for effects in self._effects_by_kind():
+            header = ["node", "n", *map(groups.header, effects), *["split"] * bool(tests)]
+            rows = []
+            for group, name in self._row_names().items():
+                cells = [*(groups.cell(group, effect) for effect in effects), tests.get(group, "")]
+                rows.append([name, f"{groups.sizes[group]:,}", *cells][: len(header)])
+            tables.append(TextTable(header, [rows], indented=True))
+            tests = {}  # Only the first table shows the tests of the splits.
         names = {node: f"node {node}" for node in range(len(self.nodes.labels))}
         if self.evidence.overall:
             names[self.evidence.overall] = "all clusters"
@@ -226,7 +208,8 @@ class TreePresentation(Presentation):
             *groups.row_notes(names),
             *self.key,
         ]
-        return [*tables, replace(last, notes=notes), *groups.means_tables(self._row_names())]
+        tables[-1] = replace(tables[-1], notes=notes)
+        return tables + groups.means_tables(self._row_names())
 
     def table(self) -> pd.DataFrame:
         return self.nodes.table_with_cells()
@@ -259,12 +242,12 @@ class TreePresentation(Presentation):
     def _intervals(self) -> str:
         return f"{percent(self.level)} {'simultaneous ' if self.simultaneous else ''}intervals"
 
-    def plot(self, ax: Any, *, pyplot: bool = True) -> "Axes":
-        ax = draw_tree(self.result.view, self.evidence.groups, ax, pyplot=pyplot)
-        legend = (
-            f"Effects on {self.outcome}, with {self._intervals()}; blue is positive and red "
-            "negative."
-        )
+    def plot(self, ax: Any, *, effects: Sequence[str] = (), pyplot: bool = True) -> "Axes":
+        labels = methods.effect_labels(self.schema, effects or self.effect_labels)
+        groups = replace(self.evidence.groups, effect_labels=labels)
+        ax = draw_tree(self.result.view, groups, ax, pyplot=pyplot)
+        outcomes = join_words(dict.fromkeys(map(groups.outcome_of, labels)))
+        legend = f"Effects on {outcomes}, with {self._intervals()}; blue is positive, red negative."
         notes = [*self._all_clusters_note(), legend, self.evidence.splits_caption()]
         add_footnote(ax, self.provenance, " ".join(notes))
         return ax
@@ -338,7 +321,7 @@ class TreePresentation(Presentation):
             sentences.append("We also estimated the average effects on all clusters.")
         return sentences
 
-    def _add_stability(self, report: Report) -> None:
+    def _add_stability(self, report: html.Report) -> None:
         stability = self.stability
         covariates = stability.covariates()
         report.csv("stability", covariates)
@@ -358,18 +341,18 @@ class TreePresentation(Presentation):
             parts.append(html.table(table.replace({"effect": self.effect_labels}), caption))
         report.section("Stability", *parts, folded=True)
 
-    def fill(self, report: Report) -> None:
+    def fill(self, report: html.Report) -> None:
         report.csv("summary", self.table())
         if self.evidence.corrected:
             report.csv("splits", self.model.splits())
         else:
             report.csv("heterogeneity", self.model.heterogeneity())
         if self.all_clusters is not None:
-            report.csv(
-                "averages", self.all_clusters.table_with_cells().drop(columns=["by", "node"])
-            )
-        tree = self.plot(None, pyplot=False)
-        report.lead = report.figure("tree", tree, "The tree, with the effects in each node")
+            averages = self.all_clusters.table_with_cells()
+            report.csv("averages", averages.drop(columns=["by", "node"]))
+        for name, shown in zip(("tree", "tree_takeup"), self._effects_by_kind(), strict=False):
+            tree = self.plot(None, effects=shown, pyplot=False)
+            report.lead += report.figure(name, tree, "The tree, with the effects in each node")
         effects = self.plot_effects(None, pyplot=False)
         report.section(
             "Effects in each subgroup",
@@ -390,9 +373,8 @@ class TreePresentation(Presentation):
 
     def settings(self) -> dict[str, Any]:
         clusters = ", ".join(map(str, self.model.discovery_clusters_))
-        return super().settings() | {
-            "discovery clusters": "all" if self.evidence.corrected else clusters
-        }
+        clusters = "all" if self.evidence.corrected else clusters
+        return super().settings() | {"discovery clusters": clusters}
 
     def predictions(self, units: pd.DataFrame, *, intervals: bool) -> pd.DataFrame:
         table = super().predictions(units, intervals=intervals)

@@ -56,6 +56,7 @@ def test_a_report_holds_the_checks_and_opens_only_with_their_failures(tmp_path):
     assert first_screen(page).count("The covariates are not balanced") == 1
     assert "These results are in doubt" in page and "Checks: 1 fails" in page
     assert "not balanced" in (tmp_path / "leaves.tex").read_text("utf-8")
+    assert "not balanced" in str(nct.load(tmp_path / "tree.json"))
     assert not re.search(r" --[a-z]", page.partition("<body>")[2])
 
 
@@ -126,6 +127,7 @@ def test_an_unbounded_interval_is_shown_as_such_everywhere(tmp_path):
     for text in (str(tree), page, tree.to_latex(), tree.to_markdown()):
         assert "unbounded" in text and not re.search(r"\b(inf|nan)\b", text.split("<img")[0])
     assert "[unbounded]" in [text.get_text() for text in tree.plot().texts]
+    assert "in doubt" not in str(tree) and "hardly moves" in str(tree)  # Other effects stand.
     ax = tree.plot_effects()
     assert {"<", ">"} <= {line.get_marker() for line in ax.lines}
     assert max(map(abs, ax.get_xlim())) < 1000  # The huge ratio does not set the scale.
