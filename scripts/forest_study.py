@@ -12,6 +12,7 @@ from typing import Any
 import cai_data
 import numpy as np
 import pandas as pd
+import scipy.sparse
 from markdown_table import show
 
 import nct_torch as nct
@@ -169,6 +170,47 @@ def blind_errors(shape: str, clusters: int, number: int) -> Row:
     return {"treatment MSE": ((forest.predict(new)[:, 0] - truth["treatment"]) ** 2).mean()}
 
 
+WEIGHTED_WORLDS = {
+    "outcome depends on degree": {"treatment": 0, "spillover": 0},
+    "survey weights": {"treatment": 2, "spillover": 0},
+}
+
+
+def weighted_world(world: str, number: int, clusters: int = 60, size: int = 50) -> nct.Experiment:
+    """Draw an experiment with one to five friends each, in which ignoring weights causes bias."""
+    rng, units = np.random.default_rng(number), clusters * size
+    friends = rng.integers(1, 6, units)
+    ego, slot = np.nonzero(np.arange(5) < friends[:, None])
+    steps = rng.random((units, size - 1)).argsort(1)[ego, slot] + 1
+    alter = ego - ego % size + (ego + steps) % size
+    treatment = (rng.random(units) < 0.4).astype(int)
+    heavy = rng.random(units) < 0.2
+    by_survey = world == "survey weights"
+    return nct.Experiment(
+        covariates=rng.normal(size=(units, 5)),
+        treatment=treatment,
+        outcome=(4 * heavy * treatment if by_survey else 0.5 * friends) + rng.normal(size=units),
+        adjacency=scipy.sparse.csr_array((np.ones(len(ego)), (ego, alter)), shape=(units, units)),
+        cluster=np.arange(units) // size,
+        design=nct.Bernoulli(0.4),
+        sample_weight=1 + 3 * heavy if by_survey else None,
+    )
+
+
+def weighted_errors(world: str, number: int) -> Row:
+    """Return the default forest's mean error and coverage on new units, and Hájek's error."""
+    experiment, truth = weighted_world(world, number), WEIGHTED_WORLDS[world]
+    forest = nct.NetworkCausalForest(random_state=number).fit(experiment)
+    table = forest.intervals(np.random.default_rng([1, number]).normal(size=(300, 5)))
+    table["truth"] = table["effect"].map(truth)
+    table["error"] = table["estimate"] - table["truth"]
+    table["coverage"] = table.eval("ci_low <= truth <= ci_high")
+    means = table.groupby("effect")[["error", "coverage"]].mean()
+    hajek = nct.estimate_effects(experiment, effects=EFFECTS, estimator="hajek", variance="cluster")
+    means["Hájek"] = hajek.set_index("effect")["estimate"] - pd.Series(truth)
+    return {" ".join(key): value for key, value in means.stack().items()}
+
+
 class Study:
     def __init__(self, folder: Path | None, draws: int):
         self.folder = folder
@@ -218,6 +260,20 @@ class Study:
         for name, model in models.items():
             yield {"model": name, **self.mean(*model, shape, 200, most=3).reindex(columns)}
 
+    def weights(self, draws: int) -> Iterator[Row]:
+        for world in WEIGHTED_WORLDS:
+            rows = [remembered(self.folder, weighted_errors, world, n) for n in range(draws)]
+            errors = pd.DataFrame(rows)
+            for effect in EFFECTS:
+                yield {
+                    "world": world,
+                    "effect": effect,
+                    "mean error": errors[f"{effect} error"].mean(),
+                    "its Monte Carlo error": errors[f"{effect} error"].sem(),
+                    "Hájek's mean error": errors[f"{effect} Hájek"].mean(),
+                    "coverage": errors[f"{effect} coverage"].mean(),
+                }
+
     def level(self, draws: int) -> Iterator[Row]:
         found = [remembered(self.folder, checks, "none", 30, 40, 100, n) for n in range(draws)]
         slopes = pd.DataFrame([row for own in found for row in own["slopes"]])
@@ -250,11 +306,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=20, help="of each shape and size")
     parser.add_argument("--null-draws", type=int, default=500, help="for the test's level")
+    parser.add_argument("--weight-draws", type=int, default=40, help="for the table on weights")
+    parser.add_argument("--only-weights", action="store_true", help="print only that table")
     parser.add_argument("--cache", type=Path, help="a folder that keeps each draw's figures")
     parser.add_argument("--cai", type=Path, help="time the forest on the data in this folder")
     given = parser.parse_args()
     warnings.simplefilter("ignore", nct.DataWarning)
     study = Study(given.cache, given.draws)
+    show("Unequal weights", study.weights(given.weight_draws))
+    if given.only_weights:
+        return
     for clusters in (200, 30):
         show(f"{clusters} clusters", study.errors(clusters))
     show("Smooth effects that add up", study.stages())

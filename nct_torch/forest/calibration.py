@@ -15,16 +15,17 @@ from nct_torch.data.experiment import Experiment
 from nct_torch.data.sample import Sample
 from nct_torch.errors import Finding, InputError, unique_findings
 from nct_torch.estimation.diagnostics import analysis_findings
-from nct_torch.estimation.effect import EffectSet
+from nct_torch.estimation.effect import Effect, EffectSet
 from nct_torch.estimation.groups import (
     effects_in_groups,
     effects_table,
     outcome_model_of,
     per_unit_of,
+    variance_used,
 )
 from nct_torch.estimation.inference import inference_columns
 from nct_torch.estimation.registry import ESTIMATORS
-from nct_torch.estimation.rows import Groups, Rows, select_rows, usable_clusters
+from nct_torch.estimation.rows import Groups, Rows, all_rows
 from nct_torch.estimation.scores import Scorer
 from nct_torch.forest.ensemble import PredictionRanks
 from nct_torch.inputs.labels import to_numpy
@@ -32,9 +33,9 @@ from nct_torch.inputs.study import TooManyPairs, check_pairs
 from nct_torch.kernels.tensors import sum_by, take
 from nct_torch.tree.settings import Settings
 
-_TOO_MANY_PAIRS = Finding(
+_CLUSTER_VARIANCE = Finding(
     "cluster_variance",
-    "The sorted groups use the cluster variance, because there are too many dependent pairs",
+    "The sorted groups use the cluster variance, because the pairwise one is not available",
 )
 
 
@@ -49,7 +50,7 @@ def calibration_slope(rows: Rows, psi: Tensor, x: Tensor) -> tuple[Tensor, Tenso
     """
 
     def sum_by_cluster(values: Tensor) -> Tensor:
-        return sum_by(values, rows.cluster, len(rows.clusters.tree))
+        return sum_by(values, rows.cluster, len(rows.clusters))
 
     clusters = (sum_by_cluster(x.isfinite().double()) > 0).sum(1).double()
     x = x.nan_to_num()
@@ -71,18 +72,23 @@ class ForestCheck:
     ranks: PredictionRanks  # of all the experiment's units, in the study's order
 
     @property
+    def effects(self) -> tuple[Effect, ...]:
+        """The predicted effects and then the targets, which also decide who is analysed."""
+        return tuple(dict.fromkeys(self.settings.report + self.settings.effects))
+
+    @property
     def sample(self) -> Sample:
         return self.experiment.sample.for_population(self.settings.population)
 
     @lazy
     def variance(self) -> Variance:
-        """The forest's `variance` option, unless there are too many pairs for it."""
-        if self.settings.variance == "pairwise":
-            try:
+        """The variance of the sorted groups: the forest's, unless it needs too many pairs."""
+        try:
+            if self.settings.variance == "pairwise":
                 check_pairs(self.sample.study)
-            except TooManyPairs:
-                return "cluster"
-        return self.settings.variance
+        except TooManyPairs:
+            return "cluster"
+        return variance_used(self.experiment, self.effects, self.settings.variance)
 
     def remarks(self) -> list[Finding]:
         """Return a note if some units have no rank."""
@@ -93,14 +99,13 @@ class ForestCheck:
 
     def sorted_groups(self, groups: int, level: float) -> pd.DataFrame:
         """Estimate each effect within quantile groups of its own predictions."""
-        settings, sample = self.settings, self.sample
+        settings, sample, effects = self.settings, self.sample, self.effects
         if groups > len(sample.unit):
             raise InputError(
                 f"groups={groups} is more than the {len(sample.unit):,} analysed units. Lower it."
             )
-        warnings = [] if self.variance == settings.variance else [_TOO_MANY_PAIRS]
-        # The target effects are included because they also decide which units are analysed.
-        effects = tuple(dict.fromkeys(settings.report + settings.effects))
+        fell_back = settings.variance == "pairwise" and self.variance == "cluster"
+        warnings = [_CLUSTER_VARIANCE] if fell_back else []
         tables = []
         for effect, rank, prediction in zip(
             settings.report, self.ranks.rank, self.ranks.prediction, strict=True
@@ -129,7 +134,7 @@ class ForestCheck:
         """Estimate each effect's calibration slope, and test that it is above 0."""
         experiment, sample = self.experiment, self.sample
         estimator = ESTIMATORS[self.settings.estimator]
-        rows = select_rows(sample, sample.replicate_bounds[:1], usable_clusters(sample).long())
+        rows = all_rows(sample)
         model = outcome_model_of(experiment, self.outcome_model, self.settings.estimator, 0)
         effects = EffectSet(self.settings.report, sample, per_unit_of(experiment))
         scores = Scorer(effects, estimator(rows, model), rows).scores(Groups(1, rows.tree))

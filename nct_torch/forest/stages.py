@@ -144,10 +144,10 @@ def _residual_index(rows: Rows, residual: Tensor) -> Tensor:
 
 def with_residuals(rows: Rows, residual: Tensor, unit_weight: Tensor | None = None) -> Rows:
     """Return rows whose outcomes are their trees' residuals, and whose 1 / π is reweighted."""
-    weight = (
-        None if unit_weight is None else rows.inverse_probability * take(unit_weight, rows.unit)
-    )
-    return rows.with_outcome(take(residual.flatten(), _residual_index(rows, residual)), weight)
+    outcome = take(residual.flatten(), _residual_index(rows, residual))
+    if unit_weight is None:
+        return rows.with_outcome(outcome)
+    return rows.with_outcome(outcome, rows.inverse_probability * take(unit_weight, rows.unit))
 
 
 def _cell_moments(rows: Rows) -> tuple[Tensor, Tensor]:
@@ -274,9 +274,8 @@ def _fit_stage(model: ShallowModel, plan: Plan, residual: Tensor) -> tuple[Stage
     fitted = fit_on_rows(context, discovery, estimation, context.estimator(discovery), plan.number)
 
     in_bag = plan.discovery + plan.estimation
-    rows = with_residuals(
-        select_rows(context.sample, plan.replicate, in_bag, in_bag > 0), residual, weight
-    )
+    whole_bag = select_rows(context.sample, plan.replicate, in_bag, in_bag > 0)
+    rows = with_residuals(whole_bag, residual, weight)
     anova = _leaf_anova(fitted, rows)
     means = _shrunken_means(fitted, anova)
 

@@ -29,8 +29,9 @@ from nct_torch.forest.ensemble import (
     predict_effects,
     rank_predictions,
 )
-from nct_torch.forest.fitting import (
+from nct_torch.forest.training import (
     check_forest_size,
+    check_supported,
     cross_cluster_notes,
     fit_forest,
     forest_warnings,
@@ -141,6 +142,7 @@ class NetworkCausalForest(Model):
 
     def settings(self, seed: int, cells: Sequence[Cell] | None = None) -> Settings:
         check_forest_size(self.n_trees, self.stages)
+        check_supported(self.criterion, self.effects, self.report)
         check_share("covariate_fraction", self.covariate_fraction, one=True)
         check_share("discovery_fraction", self.discovery_fraction)
         params = self.get_params()

@@ -4,7 +4,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import nct_torch as nct
-from nct_torch.forest.fitting import plan_forest
+from nct_torch.forest.training import plan_forest
 from nct_torch.kernels.random import seed_key
 from tests import examples
 
@@ -102,3 +102,50 @@ def test_bad_forests_are_refused():
     forest = nct.NetworkCausalForest(n_trees=10).fit(experiment := examples.experiment())
     with pytest.raises(nct.InputError, match="need the Experiment"):
         forest.predict(experiment.covariates, out_of_bag=True)
+
+
+@pytest.mark.parametrize("options", [{"n_trees": 10**9}, {"n_trees": 10**20}, {"stages": 10**9}])
+def test_a_forest_that_could_not_fit_in_memory_is_refused_at_once(options):
+    with pytest.raises(nct.InputError, match=next(iter(options))):
+        nct.NetworkCausalForest(**options).fit(examples.experiment())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"criterion": "score"}, 'does not support criterion="score"'),
+        ({"effects": "complier(treatment)"}, r"cannot predict complier\(treatment\)"),
+        ({"effects": {"takeup(treatment)": 1}}, r"cannot predict takeup\(treatment\)"),
+        ({"report": ["treatment", "complier(treatment)"]}, "on compliers"),
+        ({"estimate_on": "all_corrected"}, "no option 'estimate_on'"),
+    ],
+)
+def test_options_of_a_single_tree_are_refused_by_name(options, message):
+    given = examples.arguments()
+    experiment = nct.Experiment(**given, takeup=given["treatment"])
+    with pytest.raises(nct.InputError, match=message):
+        nct.NetworkCausalForest().set_params(**options).fit(experiment)
+
+
+def whole_clusters_treated(treated):
+    given = examples.arguments(clusters=len(treated), size=40, density=0.04)
+    design = {"design": nct.TwoStage([0, 1]), "required_cells": [(0, 0), (1, 1)]}
+    treatment = np.repeat(treated, 40)
+    outcome = 5 + 2 * treatment + np.random.default_rng(0).normal(size=len(treatment))
+    return nct.Experiment(**given | design | {"treatment": treatment, "outcome": outcome})
+
+
+@pytest.mark.filterwarnings("ignore::nct_torch.errors.DataWarning")
+def test_six_whole_clusters_give_an_estimate_and_a_warning():
+    experiment = whole_clusters_treated([0, 1] * 3)
+    with pytest.warns(nct.DataWarning, match="observed in only 3 of the 6 clusters"):
+        forest = nct.NetworkCausalForest(n_trees=100, random_state=0).fit(experiment)
+    total = forest.predict(experiment).total
+    assert total.notna().all() and total.mean() == pytest.approx(2, abs=0.4)  # 3 standard errors
+    assert "no clear sign" not in str(forest.presentation(experiment))
+
+
+@pytest.mark.filterwarnings("ignore::nct_torch.errors.DataWarning")
+def test_a_forest_with_an_empty_cell_is_refused():
+    with pytest.raises(nct.InputError, match="cannot estimate total"):
+        nct.NetworkCausalForest(n_trees=10).fit(whole_clusters_treated([1] * 6))

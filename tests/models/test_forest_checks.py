@@ -102,6 +102,7 @@ def test_equal_predictions_share_a_group_and_test_nothing():
     table = forest.sorted_groups(experiment).query("effect == 'treatment'")
     assert table.n.tolist() == [0, 0, int(experiment.eligible.sum()), 0]
     assert forest.calibration(experiment).p_value.isna().all()
+    assert "no clear sign" not in str(forest.presentation(experiment))
 
 
 def test_units_without_a_prediction_are_counted_in_a_warning():
@@ -150,6 +151,8 @@ KINDS = {
     "survey weights": (lambda: {"sample_weight": 1 + np.arange(800) % 3}, {}),
     "ties across": (with_ties_across, {}),
     "too many pairs": (lambda: {"max_pairs": 10}, {}),
+    "automatic variance": (dict, {"variance": "auto", "criterion": "honest"}),
+    "take-up": (lambda: {"takeup": arguments()["treatment"]}, {}),
     "adjusted": (dict, {"estimator": "adjusted"}),
 }
 
@@ -163,6 +166,7 @@ def test_the_checks_find_the_heterogeneity_in_every_kind_of_fit(kind):
         groups = forest.sorted_groups(experiment, 2)
         slope = forest.calibration(experiment).iloc[0]
         assert forest.presentation(experiment).findings().statements
+        assert forest.presentation(experiment).methods()
     assert forest.stages_ == (1 if "effects" in options else 2)
     least, most = groups[groups.effect == slope.effect].itertuples()
     assert least.estimate < most.estimate and most.std_error > 0

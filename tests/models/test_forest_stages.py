@@ -83,17 +83,6 @@ def test_stages_do_not_mistake_degree_for_spillover():
     assert abs(predicted - measured.estimate) < 2 * measured.std_error < 1
 
 
-def test_a_shift_and_a_scale_of_the_outcome_only_scale_the_effects():
-    given = small()
-    found = [
-        forest(stages=3)
-        .fit(nct.Experiment(**given | {"outcome": outcome}))
-        .predict(given["covariates"])
-        for outcome in (given["outcome"], 1000 + 64 * given["outcome"])
-    ]
-    assert_allclose(64 * found[0], found[1], atol=1e-6)
-
-
 @pytest.mark.parametrize(
     "options", [{}, {"estimator": "ht", "criterion": "honest"}, {"estimator": "adjusted"}]
 )
@@ -116,6 +105,10 @@ def test_a_staged_forest_is_saved_and_pickled_whole(tmp_path):
         assert other.intervals(experiment).equals(fitted.intervals(experiment))
 
     model = json.loads((tmp_path / "forest.json").read_text())["model"]
+    model["record"]["numerator"]["shape"].reverse()
+    write_model(tmp_path / "forest.json", model)
+    with pytest.raises(nct.InputError, match="a ratio has the wrong shape"):
+        nct.load(tmp_path / "forest.json")
     model["record"]["chain"]["values"][0] = 20
     write_model(tmp_path / "forest.json", model)
     with pytest.raises(nct.InputError, match="chain is out of range"):

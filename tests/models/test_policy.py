@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 import sklearn.base
+import torch
 
 import nct_torch as nct
 from nct_torch.io.saving import write_model
@@ -35,14 +36,14 @@ def held_out(given):
     return ~np.isin(given["cluster"], DISCOVERY)
 
 
-def subset(given, kept):
+def subset(given, kept, **others):
     """The experiment on some whole clusters."""
     per_unit = {"covariates", "treatment", "outcome", "cluster", "sample_weight"} & set(given)
     part = given | {name: given[name][kept] for name in per_unit}
     part["design"] = nct.Bernoulli(given["design"].p[kept])
     if given["adjacency"] is not None:
         part["adjacency"] = given["adjacency"][np.ix_(kept, kept)]
-    return nct.Experiment(**part)
+    return nct.Experiment(**part, **others)
 
 
 def rivals(given, chance, price):
@@ -417,3 +418,49 @@ def test_a_changed_file_works_or_is_refused(tmp_path):
             except nct.InputError:
                 refused += 1
     assert 20 < refused < 60
+
+
+class LargestTensor(torch.overrides.TorchFunctionMode):
+    size = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        if isinstance(result, torch.Tensor):
+            self.size = max(self.size, result.numel())
+        return result
+
+
+def test_a_rule_on_many_categories_needs_no_table_of_all_pairs_of_splits():
+    rng = np.random.default_rng(0)
+    shop, treatment = rng.integers(0, 600, 12_000), rng.integers(0, 2, 12_000)
+    gains = shop % 3 == 0
+    experiment = nct.Experiment(
+        covariates=pd.DataFrame({"shop": pd.Categorical(shop)}),
+        treatment=treatment,
+        outcome=treatment * (2.0 * gains - 1),
+        adjacency=None,
+        cluster=np.arange(12_000) // 2,
+        design=nct.Bernoulli(0.5),
+    )
+    with LargestTensor() as largest:
+        policy = nct.NetworkPolicyTree(budget=0.3, random_state=0).fit(experiment)
+    assert largest.size < 5_000_000
+    assert policy.predict(experiment)[gains].mean() > 0.75
+
+
+def test_the_automatic_variance_is_resolved_and_reported():
+    policy, experiment = fit(arguments(), variance="auto")
+    chosen, _ = fit(arguments(), variance=policy.fit_params["variance"])
+    examples.assert_same(policy.value(), chosen.value())
+    assert policy.presentation(experiment).methods() == chosen.presentation(experiment).methods()
+
+
+def test_the_baselines_spend_on_units_that_are_not_analysed_too():
+    given = arguments()
+    policy, experiment = fit(given | {"count": (given["covariates"].age > 23).to_numpy()})
+    kept = held_out(given)
+    probability = policy.predict(experiment).to_numpy()[kept]
+    part = subset(given, kept, count=given["covariates"].age.to_numpy()[kept] > 23)
+    rollout = nct.Rollout(probability, probability.mean())
+    expected = nct.estimate_effects(part, effects=rollout, estimator="hajek").estimate[0]
+    assert policy.value().estimate[0] == pytest.approx(expected)

@@ -15,7 +15,7 @@ from tests.release import fits, surface
 SAMPLES = Path(__file__).parents[1] / "samples"
 RELEASED_FITS = dict.fromkeys(fits.FITS, 1) | dict.fromkeys(fits.SECOND_RELEASE_FITS, 2)
 # The released forests averaged ratios from tiny leaves, which was biased. New fits are corrected,
-# and are tested in tests/models/test_forest.py. Stored forests keep their predictions.
+# and are tested in test_forest_weights.py. Stored forests keep their predictions.
 CORRECTED_FITS = ["forest", "staged forest"]
 
 

@@ -15,8 +15,10 @@ from nct_torch.errors import Finding, InputError
 from nct_torch.estimation.contrasts import Contrast
 from nct_torch.estimation.effect import EffectSet
 from nct_torch.estimation.estimators import Estimator, Hajek
+from nct_torch.estimation.registry import as_effects
 from nct_torch.estimation.rows import Groups, Rows, cell_sums, usable_clusters
 from nct_torch.estimation.scores import Scorer
+from nct_torch.estimation.takeup import TakeupEffect
 from nct_torch.forest.ensemble import (
     BAG_SIZE,
     RatioTerms,
@@ -37,6 +39,7 @@ from nct_torch.kernels.tensors import arange_like, max_int, sum_by, take
 from nct_torch.tree.fitting import FitContext, fit_on_rows, prepare_fit, split_rows
 from nct_torch.tree.nodes import FittedTrees, join_fitted
 from nct_torch.tree.planning import Plan, draw_clusters, search_cost
+from nct_torch.tree.settings import target_weights
 
 _MIN_CLUSTERS = 4
 _MAX_TREES = 1_000_000  # in all the stages together
@@ -68,6 +71,23 @@ def check_forest_size(n_trees: Any, stages: Any) -> None:
             f"n_trees={n_trees} with stages={stages!r} asks for more than {_MAX_TREES:,} trees, "
             "which would not fit in memory. A few thousand trees are enough for stable intervals."
         )
+
+
+def check_supported(criterion: Any, effects: Any, report: Any) -> None:
+    """Refuse the options that only a single tree supports."""
+    if criterion == "score":
+        raise InputError(
+            'A forest does not support criterion="score", which is made for testing the splits of '
+            "one tree. Leave `criterion` out, or use nct.discover."
+        )
+    named = [*(() if effects is None else target_weights(effects, None))]
+    for effect in [*named, *(() if report is None else as_effects(report))]:
+        if isinstance(effect, TakeupEffect):
+            raise InputError(
+                f"A forest cannot predict {effect}: it does not support effects on take-up or on "
+                f"compliers. Predict {effect.contrast}, the effect of assignment, or use "
+                "nct.discover or nct.estimate_effects."
+            )
 
 
 def one_stage_notes(context: FitContext) -> list[Finding]:
@@ -205,7 +225,9 @@ def fit_forest(context: FitContext, plan: Plan, stages: int | None, key: Tensor)
         return *_fit_final_trees(context, plan, residual), earlier
 
     study = context.sample.study
-    chunks = map_chunks(fit_chains, _chunks_of_bags(context, plan), study.device)
+    chunks = map_chunks(
+        fit_chains, _chunks_of_bags(context, plan), study.device, parallel=context.thread_safe
+    )
     final_trees, chunk_terms, chunk_stages = zip(*chunks, strict=True)
 
     # List the earlier trees stage by stage, so that their order does not depend on the chunks.
