@@ -16,7 +16,7 @@ from torch import Tensor
 
 from nct_torch import _tuning as tuning
 from nct_torch._lazy import lazy
-from nct_torch.design.exposure import Cell, cells_of
+from nct_torch.design.exposure import NAMED_CELLS, Cell, cells_of
 from nct_torch.design.probabilities import ProbabilityCalculator
 from nct_torch.inputs.study import Study, check_pairs
 from nct_torch.kernels.chunks import map_chunks
@@ -88,7 +88,8 @@ class CellProbabilities:
 
         These are all the possible cells. But a few unusual units, such as the only pupil of a
         school, can add a cell that nobody else can be in. If that would leave no unit eligible, we
-        take the cells that nearly all the units that can be exposed have in common.
+        take the cells that nearly all the units that can be exposed have in common,
+        provided that they define some named effect.
         """
         is_possible = self.log_probability.isfinite()
         can_be_exposed = is_possible.unflatten(1, (2, -1))[..., 1:].flatten(1).any(1)
@@ -97,9 +98,10 @@ class CellProbabilities:
         patterns, pattern = is_possible.unique(dim=0, return_inverse=True)
         n_units = self.unit_type.bincount(minlength=len(pattern)) * can_be_exposed
         n_units = sum_by(n_units, pattern, len(patterns))
-        if n_units.max() < _NEARLY_ALL * n_units.sum():
-            return self.possible_cells
-        return tuple(compress(cells_of(self.study.exposure), patterns[n_units.argmax()].tolist()))
+        common = tuple(compress(cells_of(self.study.exposure), patterns[n_units.argmax()].tolist()))
+        has_effect = any(set(cells) <= set(common) for cells in NAMED_CELLS.values())
+        is_usual = n_units.max() >= _NEARLY_ALL * n_units.sum()
+        return common if has_effect and is_usual else self.possible_cells
 
     @property
     def required_cells(self) -> tuple[Cell, ...]:

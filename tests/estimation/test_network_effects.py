@@ -161,7 +161,8 @@ def test_the_four_effects_take_the_cluster_variance_and_say_so():
     table = nct.estimate_effects(BERNOULLI.make().experiment(), effects=["sent", "total"])
     assert ["cluster variance" in note for note in table.note] == [True, False]
     half_width = (table.ci_high - table.estimate) / table.std_error
-    sizes = np.bincount(BERNOULLI.make().twin.cluster)
+    twin = BERNOULLI.make().twin
+    sizes = np.bincount(twin.cluster[twin.eligible])  # Beside a contrast, only these units count.
     t = scipy.stats.t.ppf(0.975, sizes.sum() ** 2 / (sizes**2).sum() - 1)
     assert_allclose(half_width, [t, 1.959964], 1e-6)
 
