@@ -21,6 +21,8 @@ WORLDS = [  # The number of clusters, the saturations, and the second stage.
     (60, (0.4, 0.8), "complete"),
     (60, (0.4, 0.8), "bernoulli"),
     (90, (0, 0.5, 1), "complete"),
+    (20, (0.4, 0.8), "complete"),
+    (12, (0.4, 0.8), "complete"),
 ]
 COMPLIER_WORLDS = [  # The number of clusters, the design, and the effect on take-up.
     (n_clusters, design, share)
@@ -58,7 +60,8 @@ def coverage_by_arm(n_clusters, saturations, within, draws):
     truth = table.effect.map(
         {name: (outcomes[c.cell] - outcomes[c.reference]).mean() for name, c in contrasts.items()}
     )
-    return truth.between(table.ci_low, table.ci_high).groupby(table.effect).mean()
+    covered = truth.between(table.ci_low, table.ci_high)
+    return covered[table.std_error.notna()].groupby(table.effect).mean()
 
 
 def rollout_coverage(n_clusters, saturations, within, draws):

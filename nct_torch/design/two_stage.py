@@ -29,6 +29,7 @@ from nct_torch.network.graph import Network
 
 _ARM_ROLE = "assigned arm"
 _SHARE_TOLERANCE = 1e-6  # A share that was stored in single precision still matches its arm.
+_MIN_CLUSTERS_PER_ARM = 3
 _LARGEST_SHARE_GAP = 0.1  # An arm whose observed share is further from its saturation is reported.
 
 
@@ -294,13 +295,18 @@ class AssignedArmsLaw(TwoStageLaw):
         return Types(key, 2 * network.clusters, exchangeable=True)
 
     def warnings(self, network: Network) -> list[Finding]:
-        """Report each arm that treats a very different share from its saturation.
+        """Report each arm that has very few clusters, or treats a share far from its saturation.
 
         Under complete randomisation the probabilities use the observed shares, so the design
         check cannot notice that the saturations were listed in the wrong order.
         """
         findings = []
+        cluster_arm = take(self.observed_arm, network.bounds[:-1])
         for arm, law in enumerate(self.second_stages):
+            if 0 < (n_clusters := int((cluster_arm == arm).sum())) < _MIN_CLUSTERS_PER_ARM:
+                headline = f"Only {n_clusters} of the clusters drew arm {arm}"
+                detail = "Intervals that involve this arm can be far too narrow."
+                findings.append(Finding("small_arm", headline, detail, subject=str(arm)))
             in_arm = (self.observed_arm == arm) & (True if self.among is None else self.among)
             if not isinstance(law, CompleteLaw) or not in_arm.any():
                 continue

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from nct_torch.data.design_check import DesignCheck, design_check_by_replicate
 from nct_torch.data.sample import Sample
+from nct_torch.design.exposure import AssignedArm
+from nct_torch.design.sampled import declared
+from nct_torch.design.two_stage import TwoStageLaw
 from nct_torch.errors import Finding, unique_findings
 from nct_torch.estimation.attrition import attrition_findings
 from nct_torch.estimation.effect import EffectSet
 from nct_torch.estimation.estimators import Estimator
-from nct_torch.estimation.rollouts import constant_exposure_findings
-from nct_torch.kernels.tensors import take
+from nct_torch.kernels.tensors import sum_by, take
 
 # At a mean of this many standard deviations, Horvitz-Thompson has five times Hájek's variance.
 _LARGE_MEAN = 2.0
@@ -23,10 +25,9 @@ RARE_PROBABILITY = 0.01  # In simulations, trimming at this `min_probability` re
 # there. A warning is given if that part is more than `_UNSEEN_SHARE` of the population.
 _UNSEEN_UNITS = 3.0
 _UNSEEN_SHARE = 0.01
-_MANY_ZEROS = (
-    15  # The pairwise variance is loose above this many zero joint probabilities per unit.
-)
+_MANY_ZEROS = 15  # The pairwise variance is loose above this many zero π_ij for each unit.
 _COMMON_SHARE = 0.05  # A batch warns of a problem that this share of its replicates have.
+_NEARLY_CERTAIN = 0.99  # An exposure hardly varies if one level has at least this probability.
 FAR_SHARE = 0.1  # A rollout is far from the design if its effective sample is below this share.
 
 
@@ -189,6 +190,33 @@ def loose_bound(sample: Sample) -> list[Finding]:
         "pairwise variance is a very loose bound"
     )
     return [Finding("loose_bound", headline, 'variance="cluster" gives far narrower intervals.')]
+
+
+def constant_exposure_findings(sample: Sample) -> list[Finding]:
+    """Warn if the design leaves nearly every unit at the same exposure level in nearly every draw.
+
+    There is no warning if the user required the cells of one level only, and so expects this.
+    """
+    study, probabilities = sample.study, sample.probabilities
+    wants_one_level = len({level for _, level in study.required_cells or ()}) == 1
+    if isinstance(study.exposure, AssignedArm) or (
+        wants_one_level and sample.population == "eligible"
+    ):
+        return []
+    by_level = probabilities.log_probability.exp().unflatten(1, (2, -1)).sum(1)
+    n_of_type = sum_by(sample.counted.double(), probabilities.unit_type, len(by_level))
+    certainty = float(n_of_type @ by_level.amax(1) / n_of_type.sum())
+    if not certainty >= _NEARLY_CERTAIN:
+        return []
+    remedy = "Choose cuts that the design often crosses, such as Exposure(0.5, share=True)"
+    if isinstance(declared(study.law), TwoStageLaw):
+        remedy += ", or give each cluster's arm in `assigned`"
+    detail = (
+        f"Under {study.exposure!r}, a unit is at its most likely exposure level in "
+        f"{certainty:.1%} of draws. Spillovers and rollouts therefore miss nearly all of the "
+        f"effect of treating other units. {remedy}."
+    )
+    return [Finding("constant_exposure", "The exposure hardly varies", detail)]
 
 
 def rare_cells(sample: Sample) -> list[Finding]:

@@ -14,6 +14,7 @@ from nct_torch.estimation.pair_terms import GroupPairs, PairTerms
 from nct_torch.estimation.rows import CellSums, Groups, cell_sums
 from nct_torch.estimation.scores import Scorer, VarianceScores
 from nct_torch.estimation.variance import (
+    arm_df,
     aronow_samii,
     cluster_robust,
     cluster_sums,
@@ -172,6 +173,8 @@ def add_variance(
     sums = cluster_sums(scores, groups)
     by_cluster, n_clusters = cluster_robust(sums, groups.count)
     cluster_df = effective_clusters(sums.size, sums.copies, sums.group, groups.count) - 1
+    if sums.arm is not None:
+        cluster_df = cluster_df.minimum(arm_df(sums, groups.count))
     df = torch.where(usable, df, df.minimum(cluster_df.clamp(min=1)))
     negative = pairwise < 0
     one_cluster = ~usable & (n_clusters < 2)

@@ -16,7 +16,7 @@ from torch import Tensor
 from nct_torch._options import DRAWS
 from nct_torch.data.sample import Sample
 from nct_torch.design.bernoulli import BernoulliLaw, MultiArmLaw
-from nct_torch.design.exposure import AssignedArm, ExposureMap, cells_of
+from nct_torch.design.exposure import ExposureMap, cells_of
 from nct_torch.design.interface import Law
 from nct_torch.design.probabilities import ProbabilityCalculator
 from nct_torch.design.sampled import declared, exact_or_simulated
@@ -32,7 +32,6 @@ from nct_torch.kernels.tensors import arange_like, max_int, safe_divide, sum_by,
 
 _VALUES_DIGEST = re.compile(r"<[\d,]+ values [0-9a-f]+>")  # A name shows per-unit values like this.
 _FEW_CLUSTERS = 5
-_NEARLY_CERTAIN = 0.99  # An exposure hardly varies if one level has at least this probability.
 
 
 class Rollout(Effect):
@@ -299,33 +298,6 @@ def check_support(effect: Effect, weights: Tensor, sample: Sample) -> Tensor:
             "the experiment tried."
         )
     return weights
-
-
-def constant_exposure_findings(sample: Sample) -> list[Finding]:
-    """Warn if the design leaves nearly every unit at the same exposure level in nearly every draw.
-
-    There is no warning if the user required the cells of one level only, and so expects this.
-    """
-    study, probabilities = sample.study, sample.probabilities
-    wants_one_level = len({level for _, level in study.required_cells or ()}) == 1
-    if isinstance(study.exposure, AssignedArm) or (
-        wants_one_level and sample.population == "eligible"
-    ):
-        return []
-    by_level = probabilities.log_probability.exp().unflatten(1, (2, -1)).sum(1)
-    n_of_type = sum_by(sample.counted.double(), probabilities.unit_type, len(by_level))
-    certainty = float(n_of_type @ by_level.amax(1) / n_of_type.sum())
-    if not certainty >= _NEARLY_CERTAIN:
-        return []
-    remedy = "Choose cuts that the design often crosses, such as Exposure(0.5, share=True)"
-    if isinstance(declared(study.law), TwoStageLaw):
-        remedy += ", or give each cluster's arm in `assigned`"
-    detail = (
-        f"Under {study.exposure!r}, a unit is at its most likely exposure level in "
-        f"{certainty:.1%} of draws. Spillovers and rollouts therefore miss nearly all of the "
-        f"effect of treating other units. {remedy}."
-    )
-    return [Finding("constant_exposure", "The exposure hardly varies", detail)]
 
 
 def _check_probability(given: Any) -> Any:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nct_torch._options import Variance
 from nct_torch.data.sample import Sample
+from nct_torch.design.exposure import AssignedArm
 from nct_torch.estimation.pair_terms import GroupPairs
 from nct_torch.estimation.rows import Groups, Rows, usable_clusters
 from nct_torch.estimation.scores import VarianceScores, exact_difference
@@ -77,6 +78,7 @@ class ClusterSums:
     copies: Tensor  # (entries,)
     size: Tensor  # (entries,) the number of units, or the sum of their survey weights.
     deviation: Tensor  # (effects, entries) Σ (ψ_i - the group's mean ψ).
+    arm: Tensor | None = None  # (entries,) the cluster's arm, if the design records arms.
 
 
 def cluster_sums(scores: VarianceScores, groups: Groups) -> ClusterSums:
@@ -98,7 +100,11 @@ def cluster_sums(scores: VarianceScores, groups: Groups) -> ClusterSums:
     group_total = sum_by(total * copies, group, groups.count)
     mean = safe_divide(group_total, sum_by(size * copies, group, groups.count))
     deviation = exact_difference(total, size * take(mean, group))
-    return ClusterSums(cluster, group, copies, size, deviation)
+    arm = None
+    if isinstance(rows.sample.study.exposure, AssignedArm):
+        level = rows.cell.long() % (rows.sample.cells // 2)
+        arm = torch.empty_like(key, dtype=torch.long).scatter_(0, entry.long(), level)
+    return ClusterSums(cluster, group, copies, size, deviation, arm)
 
 
 def cluster_robust(sums: ClusterSums, n_groups: int) -> tuple[Tensor, Tensor]:
@@ -120,6 +126,23 @@ def effective_clusters(size: Tensor, copies: Tensor, group: Tensor, n_groups: in
     """
     total = sum_by(size * copies, group, n_groups)
     return safe_divide(total.square(), sum_by(size.square() * copies, group, n_groups))
+
+
+def arm_df(sums: ClusterSums, n_groups: int) -> Tensor:
+    """Return Welch's degrees of freedom (Σ_a v_a)² / Σ_a (v_a² / (K_a - 1)) over assigned arms.
+
+    v_a is arm a's part of the cluster variance, and K_a is its effective number of clusters. So an
+    effect within one arm gets only the degrees of freedom of that arm's clusters.
+    """
+    assert sums.arm is not None
+    n_arms = max_int(sums.arm) + 1
+    slot = sums.group * n_arms + sums.arm
+    df = effective_clusters(sums.size, sums.copies, slot, n_groups * n_arms).sub_(1).clamp_(min=1)
+    by_arm = sum_by(sums.deviation.square() * sums.copies, slot, n_groups * n_arms)
+    variance, denominator = (
+        values.unflatten(1, (n_groups, n_arms)).sum(2) for values in (by_arm, by_arm.square() / df)
+    )
+    return (variance.square() / denominator).nan_to_num(torch.inf, torch.inf)
 
 
 def welch_df(cell_variance: Tensor, weights_squared: Tensor, weights_fourth: Tensor) -> Tensor:

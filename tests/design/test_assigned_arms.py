@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nct_torch as nct
@@ -97,6 +98,23 @@ def test_arms_can_be_given_as_shares_or_as_positions():
     by_share = two_arms(np.where(CLUSTER % 2, 0.8, 0.2).astype(np.float32))
     assert_same(nct.estimate_effects(by_share), nct.estimate_effects(two_arms(CLUSTER % 2)))
     assert not by_share.warnings
+
+
+def test_an_effect_within_an_arm_has_the_degrees_of_freedom_of_that_arm():
+    table = nct.estimate_effects(
+        two_arms(CLUSTER % 2), effects="treatment_exposed", estimator="hajek"
+    )
+    sizes = np.array(SIZES[1::2])
+    df = sizes.sum() ** 2 / np.square(sizes).sum() - 1
+    # Centring the scores gives the other arm's clusters a very small part of the variance.
+    critical_value = (table.ci_high - table.estimate) / table.std_error
+    assert_allclose(critical_value, scipy.stats.t.ppf(0.975, df), rtol=1e-3)
+
+
+def test_an_arm_with_two_clusters_is_reported():
+    design = nct.TwoStage([0.4, 0.6], assigned=(CLUSTER < 2).astype(int))
+    experiment = make_experiment(np.arange(len(CLUSTER)) % 2, np.sin(CLUSTER), design)
+    assert [finding.code for finding in experiment.warnings] == ["small_arm"]
 
 
 def test_saturations_in_the_wrong_order_are_reported():

@@ -194,3 +194,23 @@ def test_a_multi_arm_rollout_exposes_through_the_arms_that_it_gives(arms, truth)
     curve = nct.coverage_curve(experiment, [0.2, 0.8])
     assert_allclose(curve.estimate.diff()[1], truth)
     assert_allclose(curve.attrs["tried"], is_treated.mean())
+
+
+@pytest.mark.parametrize("within", ["bernoulli", "complete"])
+def test_a_simulation_knows_the_true_difference_between_the_arms(within):
+    effects = {"treatment": 1, "spillover": 2, "total": 3}
+    batch = nct.simulate(
+        clusters=40,
+        cluster_size=20,
+        link_probability=0.1,
+        design=nct.TwoStage([0.4, 0.8], within=within),
+        true_effects=effects,
+        replicates=200,
+    )
+    rollout = nct.Rollout(0.8, 0.4)
+    tree = nct.NetworkCausalTree(
+        effects=rollout, report=rollout, max_depth=0, estimate_on="all", estimator="hajek"
+    )
+    measures = nct.evaluate(tree.fit_batch(batch), batch).set_index("measure")
+    assert abs(measures.value["mean_bias"]) < 3 * measures.mc_error["mean_bias"] < 0.04
+    assert measures.value["mean_coverage"] > 0.9
