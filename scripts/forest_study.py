@@ -1,4 +1,4 @@
-"""The forest in docs/choosing.md: its errors and coverage, its rivals', and its test."""
+"""Measure the forest's errors and coverage, other methods' errors, and its test's level."""
 
 import argparse
 import json
@@ -19,6 +19,7 @@ import nct_torch as nct
 
 EFFECTS = ["treatment", "spillover"]
 CELLS = {"treatment": 2, "spillover": 1}  # each is compared with cell 0
+TABLES = ["weights", "200-clusters", "30-clusters", "stages", "level"]
 Row = dict[str, Any]
 
 SMOOTH = {
@@ -84,10 +85,10 @@ def boosting(experiment: nct.Experiment, new: pd.DataFrame, stop_early: bool) ->
     """Differences between gradient-boosted regressions, one for each cell."""
     x, cell, y = eligible_units(experiment)
     means = [
-        booster(stop_early).fit(x[cell == own], y[cell == own]).predict(new.to_numpy())
-        for own in range(3)
+        booster(stop_early).fit(x[cell == number], y[cell == number]).predict(new.to_numpy())
+        for number in range(3)
     ]
-    return pd.DataFrame({effect: means[own] - means[0] for effect, own in CELLS.items()})
+    return pd.DataFrame({effect: means[number] - means[0] for effect, number in CELLS.items()})
 
 
 def causal_forest(experiment: nct.Experiment, new: pd.DataFrame, leaf: int) -> pd.DataFrame:
@@ -97,11 +98,11 @@ def causal_forest(experiment: nct.Experiment, new: pd.DataFrame, leaf: int) -> p
 
     x, cell, y = eligible_units(experiment)
     found = {}
-    for effect, own in CELLS.items():
-        kept = np.isin(cell, [0, own])
+    for effect, number in CELLS.items():
+        kept = np.isin(cell, [0, number])
         centred = y[kept] - cross_val_predict(booster(True), x[kept], y[kept], cv=3)
         forest = CausalForest(100, min_samples_leaf=leaf, n_jobs=1, random_state=0)
-        forest.fit(x[kept], 1.0 * (cell[kept] == own), centred)
+        forest.fit(x[kept], 1.0 * (cell[kept] == number), centred)
         found[effect] = forest.predict(new.to_numpy())[:, 0]
     return pd.DataFrame(found)
 
@@ -212,9 +213,10 @@ def weighted_errors(world: str, number: int) -> Row:
 
 
 class Study:
-    def __init__(self, folder: Path | None, draws: int):
+    def __init__(self, folder: Path | None, draws: int, with_rivals: bool):
         self.folder = folder
         self.draws = draws
+        self.rivals = RIVALS if with_rivals else {}
 
     def mean(self, measure: Callable[..., Row], *key: Any, most: int | None = None) -> pd.Series:
         numbers = range(min(self.draws, most or self.draws))
@@ -227,9 +229,9 @@ class Study:
             ours = self.mean(forest_errors, "auto", shape, clusters)
             best = {
                 rival: pd.DataFrame(
-                    [self.mean(rival_errors, rival, own, shape, clusters) for own in settings]
+                    [self.mean(rival_errors, rival, name, shape, clusters) for name in settings]
                 ).min()
-                for rival, settings in RIVALS.items()
+                for rival, settings in self.rivals.items()
             }
             rows += [
                 {
@@ -241,7 +243,7 @@ class Study:
                         f"{ours[f'{effect} std_error'] / ours[f'{effect} MSE'] ** 0.5:.2f}"
                     ),
                     "MSE": ours[f"{effect} MSE"],
-                    **{f"{rival} MSE": own[effect] for rival, own in best.items()},
+                    **{f"{rival} MSE": errors[effect] for rival, errors in best.items()},
                 }
                 for effect in EFFECTS
             ]
@@ -251,11 +253,12 @@ class Study:
 
     def stages(self) -> Iterator[Row]:
         shape = "smooth, adding up"
-        models = {
+        models: dict[str, tuple[Any, ...]] = {
             '`stages="auto"`': (forest_errors, "auto"),
             "`stages=1`": (forest_errors, 1),
-            "EconML on all units' own treatments": (blind_errors,),
         }
+        if self.rivals:
+            models["EconML on all units' own treatments"] = (blind_errors,)
         columns = [f"{effect} {name}" for name in ("MSE", "coverage") for effect in EFFECTS]
         for name, model in models.items():
             yield {"model": name, **self.mean(*model, shape, 200, most=3).reindex(columns)}
@@ -276,8 +279,8 @@ class Study:
 
     def level(self, draws: int) -> Iterator[Row]:
         found = [remembered(self.folder, checks, "none", 30, 40, 100, n) for n in range(draws)]
-        slopes = pd.DataFrame([row for own in found for row in own["slopes"]])
-        groups = pd.DataFrame([row for own in found for row in own["groups"]])
+        slopes = pd.DataFrame([row for result in found for row in result["slopes"]])
+        groups = pd.DataFrame([row for result in found for row in result["groups"]])
         for effect in EFFECTS:
             covered = groups[groups["effect"] == effect].groupby("group")["covered"].mean()
             yield {
@@ -294,12 +297,12 @@ def seconds(folder: Path) -> Iterator[Row]:
     experiment = cai_data.experiment(*cai_data.frames(folder))
     times: dict[int | str, list[float]] = {"auto": [], 1: []}
     for seed in range(3):
-        for stages, own in times.items():
+        for stages, durations in times.items():
             start = time.process_time()
             nct.NetworkCausalForest(stages=stages, random_state=seed).fit(experiment)
-            own.append(time.process_time() - start)
-    for stages, own in times.items():
-        yield {"stages": stages, "seconds": min(own)}
+            durations.append(time.process_time() - start)
+    for stages, durations in times.items():
+        yield {"stages": stages, "seconds": min(durations)}
 
 
 def main() -> None:
@@ -307,19 +310,22 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=20, help="of each shape and size")
     parser.add_argument("--null-draws", type=int, default=500, help="for the test's level")
     parser.add_argument("--weight-draws", type=int, default=40, help="for the table on weights")
-    parser.add_argument("--only-weights", action="store_true", help="print only that table")
+    parser.add_argument("--only", nargs="+", choices=TABLES, default=TABLES, help="tables to print")
+    parser.add_argument("--no-rivals", action="store_true", help="measure only our forest")
     parser.add_argument("--cache", type=Path, help="a folder that keeps each draw's figures")
     parser.add_argument("--cai", type=Path, help="time the forest on the data in this folder")
     given = parser.parse_args()
     warnings.simplefilter("ignore", nct.DataWarning)
-    study = Study(given.cache, given.draws)
-    show("Unequal weights", study.weights(given.weight_draws))
-    if given.only_weights:
-        return
-    for clusters in (200, 30):
-        show(f"{clusters} clusters", study.errors(clusters))
-    show("Smooth effects that add up", study.stages())
-    show("No heterogeneity", study.level(given.null_draws))
+    study = Study(given.cache, given.draws, not given.no_rivals)
+    tables = {  # These are generators, so a table is computed only if it is shown.
+        "weights": ("Unequal weights", study.weights(given.weight_draws)),
+        "200-clusters": ("200 clusters", study.errors(200)),
+        "30-clusters": ("30 clusters", study.errors(30)),
+        "stages": ("Smooth effects that add up", study.stages()),
+        "level": ("No heterogeneity", study.level(given.null_draws)),
+    }
+    for name in given.only:
+        show(*tables[name])
     if given.cai:
         show("Time", seconds(given.cai), 1)
 

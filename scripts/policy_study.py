@@ -1,4 +1,4 @@
-"""The tables of docs/targeting.md: what the rule truly gains, beside simpler rules."""
+"""Measure what the targeting rule truly gains, beside simpler rules."""
 
 import argparse
 import warnings
@@ -34,11 +34,10 @@ class Trial:
         self.x = pd.DataFrame(
             rng.integers(0, 2, (len(cluster), 6)), columns=[f"x{k}" for k in range(1, 7)]
         )
-        self.own, self.friend = map(np.asarray, world(self.x))
+        self.direct, self.spillover = map(np.asarray, world(self.x))
         treated = rng.random(len(cluster)) < P
-        outcome = (
-            rng.normal(3, 1, len(cluster)) + self.own * treated + self.friend * (ties @ treated > 0)
-        )
+        exposed = ties @ treated > 0
+        outcome = rng.normal(3, 1, len(cluster)) + self.direct * treated + self.spillover * exposed
         self.experiment = nct.Experiment(
             covariates=self.x,
             treatment=treated,
@@ -49,13 +48,15 @@ class Trial:
             network_covariates=["in_degree"],
         )
 
-    def _mean_outcome(self, chance: np.ndarray) -> float:
-        exposed = -np.expm1(self.ties @ np.log1p(-np.minimum(chance, 1 - 1e-15)))
-        return float(np.mean(self.own * chance + self.friend * exposed))
+    def _mean_outcome(self, probability: np.ndarray) -> float:
+        exposed = -np.expm1(self.ties @ np.log1p(-np.minimum(probability, 1 - 1e-15)))
+        return float(np.mean(self.direct * probability + self.spillover * exposed))
 
-    def gain(self, chance: np.ndarray) -> float:
+    def gain(self, probability: np.ndarray) -> float:
         """The true gain per unit over random allocation of the same share."""
-        return self._mean_outcome(chance) - self._mean_outcome(np.full_like(chance, chance.mean()))
+        return self._mean_outcome(probability) - self._mean_outcome(
+            np.full_like(probability, probability.mean())
+        )
 
     def policy(self) -> nct.NetworkPolicyTree:
         return nct.NetworkPolicyTree(budget=BUDGET, random_state=self.seed).fit(self.experiment)
@@ -86,14 +87,15 @@ def serve(score: np.ndarray) -> np.ndarray:
 def gains(trial: Callable[[World, int], Trial], draws: int) -> Iterator[dict[str, Any]]:
     for name, world in WORLDS.items():
         rows = []
-        for own in (trial(world, seed) for seed in range(draws)):
+        for seed in range(draws):
+            draw = trial(world, seed)
             rules = {
-                "our rule": own.policy().predict(own.experiment).to_numpy(),
-                "tree on `net`": own.by_tree("net"),
-                "tree on `direct`": own.by_tree("direct"),
-                "the most named": own.most_named(),
+                "our rule": draw.policy().predict(draw.experiment).to_numpy(),
+                "tree on `net`": draw.by_tree("net"),
+                "tree on `direct`": draw.by_tree("direct"),
+                "the most named": draw.most_named(),
             }
-            rows.append({rule: own.gain(chance) for rule, chance in rules.items()})
+            rows.append({rule: draw.gain(probability) for rule, probability in rules.items()})
         table = pd.DataFrame(rows)
         yield {
             "own effect; a treated friend's": name,
@@ -114,13 +116,13 @@ def on_real_outcomes(cai: nct.Experiment, splits: int) -> Iterator[dict[str, Any
     """How far the finding depends on which villages are held out."""
     policies = (nct.NetworkPolicyTree(budget=BUDGET, random_state=seed) for seed in range(splits))
     values = pd.concat([policy.fit(cai).value() for policy in policies])
-    for rival, own in values.groupby("against", sort=False):
+    for rival, rows in values.groupby("against", sort=False):
         yield {
             "against": rival,
-            "median gain": own["estimate"].median(),
-            "least": own["estimate"].min(),
-            "greatest": own["estimate"].max(),
-            "share of splits that show a gain": (own["ci_low"] > 0).mean(),
+            "median gain": rows["estimate"].median(),
+            "least": rows["estimate"].min(),
+            "greatest": rows["estimate"].max(),
+            "share of splits that show a gain": (rows["ci_low"] > 0).mean(),
         }
 
 
