@@ -1,7 +1,8 @@
-"""The tables of docs/performance.md: our whole job against a bare split search."""
+"""Measure the tables of docs/performance.md, which compare our whole job with a bare search."""
 
 import argparse
 import multiprocessing
+import os
 import platform
 import resource
 import statistics
@@ -17,13 +18,30 @@ from typing import Any
 import torch
 import workloads
 from markdown_table import show
-from workloads import ADJUSTED, RECOMMENDED
 
 import nct_torch as nct
 from nct_torch import _tuning as tuning
 
 Make = Callable[[], workloads.Work]
 Row = dict[str, Any]
+
+
+def check_quiet() -> None:
+    """Stop if other programs are using the processors, because the timings would then mislead."""
+    statistics_file = Path("/proc/stat")
+    if not statistics_file.exists():
+        return
+
+    def busy_seconds() -> float:
+        user, nice, system, _, _, *others = map(int, statistics_file.read_text().split()[1:9])
+        return (user + nice + system + sum(others)) / os.sysconf("SC_CLK_TCK")
+
+    for _ in range(10):
+        before = busy_seconds()
+        time.sleep(1)
+        if (cores := busy_seconds() - before) < 0.15:
+            return
+    raise SystemExit(f"Other programs are using {cores:.1f} cores. Wait, or pass --busy.")
 
 
 def seconds(job: Callable[[], Any], device: str) -> float:
@@ -34,108 +52,110 @@ def seconds(job: Callable[[], Any], device: str) -> float:
     return time.perf_counter() - start
 
 
-def peak() -> float:
-    """The most memory that this process has held, in GB."""
+def peak_memory() -> float:
+    """Return the most memory that this process has held, in GB."""
     status = Path("/proc/self/status")
-    if status.exists():  # on Linux, getrusage would count the parent's peak too
+    if status.exists():  # On Linux, getrusage would also count the parent's peak.
         return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
-def apart(function: Callable[..., Any], *arguments: Any) -> Any:
-    """In a new process, so that no measurement inherits another's memory."""
-    quiet = partial(warnings.simplefilter, "ignore", nct.DataWarning)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), quiet) as pool:
-        return pool.submit(function, *arguments).result()
+def in_new_process(options: argparse.Namespace, function: Callable[..., Any], *given: Any) -> Any:
+    """Run a measurement in its own process, so that it inherits no memory from another."""
+    if not options.busy:
+        check_quiet()
+    no_warnings = partial(warnings.simplefilter, "ignore", nct.DataWarning)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), no_warnings) as pool:
+        return pool.submit(function, *given, options.rounds, options.device).result()
 
 
 def race(make: Make, rounds: int, device: str) -> Row:
-    """After one untimed run, whose answer is checked, we and the baseline take turns."""
+    """Check the answer of an untimed run. Then time our job and the baseline's in turns."""
+    torch.set_num_threads(2)
     work = make()
     result = work.ours()
-    memory = peak()
+    memory = peak_memory()
     work.check(result)
-    baseline = partial(work.rival, work.problems(result), work.depth)
+    baseline = work.baseline(result)
     del result
     baseline()
-
-    def medians(threads: int) -> list[float]:
-        torch.set_num_threads(threads)
-        turns = [(seconds(work.ours, device), seconds(baseline, device)) for _ in range(rounds)]
-        return list(map(statistics.median, zip(*turns, strict=True)))
-
-    ours, theirs = medians(2)
-    ours_alone, theirs_alone = medians(1)
+    turns = [(seconds(work.ours, device), seconds(baseline, device)) for _ in range(rounds)]
+    ours, theirs = map(statistics.median, zip(*turns, strict=True))
+    ratios = [our_time / their_time for our_time, their_time in turns]
     return {
         "ours, s": ours,
         "baseline, s": theirs,
-        "ratio": f"{ours / theirs:.2f}",
-        "on 1 thread": f"{ours_alone / theirs_alone:.2f}",
-        "peak, GB": f"{memory:.2f}",
+        "ratio": statistics.median(ratios),
+        "range": f"{min(ratios):.2f} to {max(ratios):.2f}",
+        "peak, GB": memory,
     }
 
 
-def alone(make: Make, rounds: int, device: str) -> tuple[float, float]:
-    """The median time, and the peak memory above that of a process that has fitted a toy."""
-    workloads.one_fit(1000, 3, 2, {}, device).ours()
-    before = peak()
+def time_and_memory(make: Make, rounds: int, device: str) -> tuple[float, float]:
+    """Return the median time, and the peak memory above that of a process that has fitted a toy."""
+    workloads.one_fit("discover", 1000, 3, 2, device).ours()
+    before = peak_memory()
     work = make()
     result = work.ours()
-    memory = peak() - before
+    memory = peak_memory() - before
     work.check(result)
     del result
     return statistics.median(seconds(work.ours, device) for _ in range(rounds)), memory
 
 
 def jobs(cai: Path | None, device: str) -> dict[str, Make]:
-    def batch(part: str, binary: bool, options: Row) -> Make:
-        return partial(workloads.from_arrays, part, binary, options, 200, device)
-
-    found: dict[str, Make] = {
-        "building a batch of 200 experiments": batch("build", True, {}),
-        "raw arrays to `summary()`, recommended, 0/1 covariates": batch("both", True, RECOMMENDED),
-        "the same with continuous covariates": batch("both", False, RECOMMENDED),
-        'fitting alone, `"adjusted"`': batch("fit", True, {"estimator": "adjusted"}),
-        "fitting alone, defaults": batch("fit", True, {}),
+    """Return the rows of the table of speed. Those on the Cai data need its folder."""
+    batch, one_fit = workloads.replicates, workloads.one_fit
+    bootstrap, redraws = workloads.cai_bootstrap, workloads.cai_redraws
+    rows: dict[str, tuple[Any, ...]] = {
+        "`discover`, 200 replicates, 0/1 covariates": (batch, "discover", True, 3, 200),
+        "`discover`, 200 replicates, continuous": (batch, "discover", False, 3, 200),
+        "the paper's tree, 200 replicates, 0/1": (batch, "paper", True, 3, 200),
+        '`"adjusted"`, 200 replicates, 0/1': (batch, "adjusted", True, 3, 200),
+        "`recommended`, the paper's scenario, 0/1": (workloads.papers_scenario, True),
+        "`recommended`, the paper's scenario, continuous": (workloads.papers_scenario, False),
+        "`recommended`, 1,000 bootstrap draws on Cai": (bootstrap, cai, "recommended"),
+        "`discover`, 1,000 new draws on Cai": (redraws, cai, "discover", 1000),
+        "the paper's tree, 1,000 new draws on Cai": (redraws, cai, "paper", 1000),
+        "`discover`, a million units, against LightGBM": (one_fit, "discover", 10**6, 20, 4),
+        "the paper's tree, a million units, against LightGBM": (one_fit, "paper", 10**6, 20, 4),
+        "a rule, a million units, against LightGBM": (workloads.one_policy, 10**6, 20),
+        "the forest, 3,000 units, against EconML": (workloads.one_forest, 3000),
+        "the forest, 20,000 units, against EconML": (workloads.one_forest, 20_000),
     }
-    if cai:
-        draws = partial(workloads.cai_bootstrap, cai, device=device)
-        redraws = partial(workloads.cai_redraws, cai, count=1000, device=device)
-        found |= {
-            "1,000 bootstrap draws on Cai, recommended": partial(draws, RECOMMENDED),
-            'the same, `"adjusted"`': partial(draws, ADJUSTED),
-            "1,000 new draws on the Cai network, defaults": partial(redraws, {}),
-            'the same, `variance="cluster"`': partial(redraws, {"variance": "cluster"}),
-        }
-    return found | {
-        "a million units, against LightGBM": partial(workloads.one_fit, 10**6, 20, 4, {}, device),
-        "a rule for them, against LightGBM": partial(workloads.one_policy, 10**6, 20, device),
+    return {name: partial(*row, device) for name, row in rows.items() if cai or "Cai" not in name}
+
+
+def speed(options: argparse.Namespace) -> Iterator[Row]:
+    for name, make in jobs(options.cai, options.device).items():
+        if options.rows in name:
+            yield {"work": name} | in_new_process(options, race, make)
+
+
+def small_fits(options: argparse.Namespace) -> Iterator[Row]:
+    for method in ("discover", "paper", "recommended"):
+        make = partial(workloads.one_fit, method, 2000, 10, 3, options.device)
+        yield {"method": method, "ms": 1000 * in_new_process(options, time_and_memory, make)[0]}
+
+
+def scaling(options: argparse.Namespace) -> Iterator[Row]:
+    """Give `discover` ten times the work."""
+    steps: dict[str, tuple[int, Callable[[int], tuple[Any, ...]]]] = {
+        "units": (100_000, lambda n: (workloads.one_fit, "discover", n, 20, 4)),
+        "replicates": (200, lambda n: (workloads.replicates, "discover", False, 3, n)),
+        "covariates": (20, lambda n: (workloads.one_fit, "discover", 100_000, n, 4)),
     }
-
-
-def small_fits(rounds: int, device: str) -> Iterator[Row]:
-    for name, options in (("defaults", {}), ("recommended", RECOMMENDED)):
-        make = partial(workloads.one_fit, 2000, 10, 3, options, device)
-        yield {"settings": name, "ms": 1000 * apart(alone, make, 20 * rounds, device)[0]}
-
-
-def scaling(cai: Path | None, rounds: int, device: str) -> Iterator[Row]:
-    steps: dict[str, tuple[Callable[[int], Make], int]] = {
-        "units": (lambda n: partial(workloads.one_fit, n, 20, 4, {}, device), 100_000),
-        "replicates": (
-            lambda n: partial(workloads.from_arrays, "both", True, RECOMMENDED, n, device),
-            200,
-        ),
-        "covariates": (lambda n: partial(workloads.one_fit, 100_000, n, 4, {}, device), 20),
-    }
-    if cai:
+    if options.cai:
         steps["new draws on Cai"] = (
-            lambda n: partial(workloads.cai_redraws, cai, {}, n, device),
             1000,
+            lambda n: (workloads.cai_redraws, options.cai, "discover", n),
         )
-    for name, (make, size) in steps.items():
-        small, large = (apart(alone, make(n), rounds, device) for n in (size, 10 * size))
+    for name, (size, job) in steps.items():
+        small, large = (
+            in_new_process(options, time_and_memory, partial(*job(n), options.device))
+            for n in (size, 10 * size)
+        )
         yield {
             "from, to": f"{size:,} to {10 * size:,} {name}",
             "seconds": f"{small[0]:.2f}, {large[0]:.2f}",
@@ -145,19 +165,22 @@ def scaling(cai: Path | None, rounds: int, device: str) -> Iterator[Row]:
         }
 
 
-def sweep_peak(replicates: int, device: str) -> float:
-    nct.sweep(
-        {"effect_size": 2, "max_depth": 2}, replicates=replicates, progress=False, device=device
-    )
-    return peak()
+def sweep_peak(replicates: int, _rounds: int, device: str) -> float:
+    grid = {"effect_size": 2, "max_depth": 2}
+    nct.sweep(grid, replicates=replicates, progress=False, device=device)
+    return peak_memory()
 
 
-def earned(make: Make, switches: list[str], rounds: int, device: str) -> dict[str, float]:
-    """How much longer the work takes with each fast path off, in turns with it on."""
+def sweep_memory(options: argparse.Namespace) -> Iterator[Row]:
+    yield {f"{n:,} replicates": in_new_process(options, sweep_peak, n) for n in (500, 50_000)}
+
+
+def slowdowns(make: Make, names: list[str], rounds: int, device: str) -> dict[str, float]:
+    """Return how much longer the work takes with each of these fast paths turned off."""
     work = make()
     work.check(work.ours())
     found = {}
-    for name in switches:
+    for name in names:
         default, turns = getattr(tuning, name), []
         for value in [0, default] * rounds:
             setattr(tuning, name, value)
@@ -166,25 +189,35 @@ def earned(make: Make, switches: list[str], rounds: int, device: str) -> dict[st
     return found
 
 
-def switches(cai: Path, rounds: int, device: str) -> Iterator[Row]:
-    """Each fast path, on the work that it is there for."""
-    named = jobs(cai, device)
-    named["1,000 bootstrap draws on Cai, defaults"] = partial(
-        workloads.cai_bootstrap, cai, {}, device
+def switches(options: argparse.Namespace) -> Iterator[Row]:
+    """Time each fast path on the work that it exists for."""
+    if options.cai is None:
+        raise SystemExit("The table of switches needs --cai.")
+    named = jobs(options.cai, options.device)
+    named["the paper's tree, 1,000 bootstrap draws on Cai"] = partial(
+        workloads.cai_bootstrap, options.cai, "paper", options.device
     )
-    named["one fit of 2,000 units"] = partial(workloads.one_fit, 2000, 10, 3, {}, device)
     served = {
-        "fitting alone, defaults": "DENSE_KEYS INT32_BOUND JOINT_BINS ROLLED_UP",
-        "one fit of 2,000 units": "PRODUCT_FORMULA",
-        "the same with continuous covariates": "RADIX_SORT",
-        'fitting alone, `"adjusted"`': "MERGED_MOMENTS",
-        "1,000 bootstrap draws on Cai, defaults": "SHARED_BINS SHARED_ROOTS",
-        "1,000 bootstrap draws on Cai, recommended": "DROPPED",
-        "a million units, against LightGBM": "BUCKETED GAIN_BOUNDS",
+        "the paper's tree, 200 replicates, 0/1": (
+            "DENSE_KEYS INT32_BOUND JOINT_BINS BY_CELL PRODUCT_FORMULA"
+        ),
+        '`"adjusted"`, 200 replicates, 0/1': "MERGED_MOMENTS",
+        "the paper's tree, 1,000 bootstrap draws on Cai": "SHARED_BINS SHARED_ROOTS",
+        "`recommended`, 1,000 bootstrap draws on Cai": "DROPPED",
+        "the paper's tree, a million units, against LightGBM": "BUCKETED GAIN_BOUNDS",
     }
     for work, names in served.items():
-        for name, share in apart(earned, named[work], names.split(), rounds, device).items():
+        for name, share in in_new_process(options, slowdowns, named[work], names.split()).items():
             yield {"switch": f"`{name}`", "work": work, "slower without it": f"{share:.0%}"}
+
+
+TABLES = {
+    "speed": ("Speed", speed, 2),
+    "small": ("One fit of 2,000 units", small_fits, 0),
+    "scaling": ("Ten times the work", scaling, 1),
+    "sweep": ("A sweep's peak memory, GB", sweep_memory, 2),
+    "switches": ("What each fast path saves", switches, 0),
+}
 
 
 def main() -> None:
@@ -192,25 +225,14 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--cai", type=Path, help="the folder of the Cai files, for their rows")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--only", choices=["speed", "scaling", "sweep", "switches"])
-    given = parser.parse_args()
-    cai, rounds, device = given.cai, given.rounds, given.device
-    print(f"{platform.machine()}, {device}, torch {torch.__version__}. Medians of {rounds}.\n")
-    if given.only in (None, "speed"):
-        raced = (
-            {"work": n} | apart(race, job, rounds, device) for n, job in jobs(cai, device).items()
-        )
-        show("Speed", raced)
-        show("One fit of 2,000 units", small_fits(rounds, device), 1)
-    if given.only in (None, "scaling"):
-        show("Ten times the work", scaling(cai, rounds, device), 1)
-    if given.only in (None, "sweep"):
-        peaks = {f"{n:,} replicates": apart(sweep_peak, n, device) for n in (500, 5000, 50_000)}
-        show("A sweep's peak memory, GB", [peaks], 2)
-    if given.only == "switches":
-        if cai is None:
-            parser.error("--only switches needs --cai")
-        show("What each fast path earns", switches(cai, rounds, device))
+    parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES)[:-1])
+    parser.add_argument("--rows", default="", help="time only the rows whose name has this text")
+    parser.add_argument("--busy", action="store_true", help="run even if the machine is not quiet")
+    options = parser.parse_args()
+    print(f"{platform.machine()}, {options.device}, torch {torch.__version__}.")
+    print(f"Times are medians of {options.rounds} runs.\n")
+    for title, rows, digits in map(TABLES.get, options.only):
+        show(title, rows(options), digits)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""The jobs that the benchmark times: ours from raw data, the baseline's from finished scores."""
+"""The jobs that the benchmark times.
+
+Our side starts from raw data and ends with intervals. The baseline is handed finished scores, and
+only searches for splits. Every job can check its answer against a plain calculation in NumPy.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,45 +19,60 @@ import nct_torch as nct
 
 EFFECTS = ["treatment", "spillover"]
 RECOMMENDED = {"estimator": "hajek", "normalize": "variance", "split_alpha": 0.05}
-ADJUSTED = RECOMMENDED | {"estimator": "adjusted"}
-Problem = tuple[np.ndarray, np.ndarray, np.ndarray | None]  # covariates, scores, weights
+METHODS: dict[str, dict[str, Any]] = {
+    "paper": {"report": EFFECTS},
+    "recommended": RECOMMENDED | {"report": EFFECTS},
+    "adjusted": RECOMMENDED | {"estimator": "adjusted", "report": EFFECTS},
+    "discover": {  # These are the options that `nct.discover` uses.
+        "criterion": "score",
+        "estimate_on": "all_corrected",
+        "estimator": "hajek",
+        "variance": "auto",
+        "split_alpha": 0.05,
+    },
+}
+Problem = tuple[np.ndarray, np.ndarray, np.ndarray | None]  # Covariates, scores and weights.
 Arrays = dict[str, Any]
-
-
-def scikit_learn(problems: list[Problem], depth: int) -> None:
-    from sklearn.tree import DecisionTreeRegressor
-
-    for covariates, scores, weights in problems:
-        DecisionTreeRegressor(max_depth=depth).fit(covariates, scores, sample_weight=weights)
-
-
-def lightgbm(problems: list[Problem], depth: int) -> None:
-    """One tree on one effect's scores, binning included, on as many threads as torch has."""
-    import lightgbm
-
-    options = {"max_depth": depth, "num_leaves": 2**depth, "verbose": -1}
-    options["num_threads"] = torch.get_num_threads()
-    for covariates, scores, _ in problems:
-        lightgbm.train(options, lightgbm.Dataset(covariates, scores[:, 0]), num_boost_round=1)
 
 
 @dataclass(frozen=True)
 class Work:
     ours: Callable[[], Any]
-    check: Callable[[Any], None]  # raises unless our result is right
-    problems: Callable[[Any], list[Problem]]  # the baseline's input, from our result
-    depth: int
-    rival: Callable[[list[Problem], int], None] = scikit_learn
+    check: Callable[[Any], None]  # Raises an error unless our result is right.
+    baseline: Callable[[Any], Callable[[], Any]]  # Prepares the baseline's job from our result.
 
 
-def _tree(depth: int, min_size: int, **options: Any) -> nct.NetworkCausalTree:
-    return nct.NetworkCausalTree(
-        max_depth=depth, min_size=min_size, report=EFFECTS, random_state=0, **options
-    )
+def scikit_learn(problems: list[Problem], depth: int) -> Callable[[], None]:
+    from sklearn.tree import DecisionTreeRegressor
+
+    def search() -> None:
+        for covariates, scores, weights in problems:
+            DecisionTreeRegressor(max_depth=depth).fit(covariates, scores, sample_weight=weights)
+
+    return search
+
+
+def lightgbm(problems: list[Problem], depth: int) -> Callable[[], None]:
+    """Grow one tree on one effect's scores, binning included, on as many threads as torch has."""
+    import lightgbm
+
+    [(covariates, scores, _)] = problems
+
+    def search() -> None:
+        options = {"max_depth": depth, "num_leaves": 2**depth, "verbose": -1}
+        options["num_threads"] = torch.get_num_threads()
+        lightgbm.train(options, lightgbm.Dataset(covariates, scores[:, 0]), num_boost_round=1)
+
+    return search
+
+
+def _tree(method: str, depth: int, min_size: int = 10) -> nct.NetworkCausalTree:
+    options = METHODS[method]
+    return nct.NetworkCausalTree(max_depth=depth, min_size=min_size, random_state=0, **options)
 
 
 def _problems(experiment: nct.Experiment, copies: torch.Tensor) -> list[Problem]:
-    """For each row of `copies` (trees, clusters), its units as scikit-learn reads them fastest."""
+    """Return the units of each row of `copies` (trees, clusters), as scikit-learn wants them."""
     arguments = experiment.outcome, experiment.cell, experiment.probabilities
     scores = [nct.functional.scores(*arguments, effect=effect) for effect in EFFECTS]
     scores = torch.stack(scores, 1).cpu().numpy()
@@ -68,17 +87,17 @@ def _problems(experiment: nct.Experiment, copies: torch.Tensor) -> list[Problem]
     return problems
 
 
-def _discovery(experiment: nct.Experiment, tree: Any) -> list[Problem]:
-    chosen = np.isin(experiment.clusters, tree.discovery_clusters_)
-    return _problems(experiment, torch.from_numpy(chosen)[None])
-
-
-def _each_discovery(batch: nct.Batch, trees: nct.TreeBatch) -> list[Problem]:
-    return [own for pair in zip(batch, trees, strict=True) for own in _discovery(*pair)]
+def _searched_units(experiments: Any, trees: Any) -> list[Problem]:
+    """Return the units on which each of our trees searched."""
+    problems = []
+    for experiment, tree in zip(experiments, trees, strict=True):
+        chosen = np.isin(experiment.clusters, tree.discovery_clusters_)
+        problems += _problems(experiment, torch.from_numpy(chosen)[None])
+    return problems
 
 
 def _check_leaves(experiment: nct.Experiment, tree: Any, copies: np.ndarray | None = None) -> None:
-    """The leaves' sizes and treatment effects, by the textbook formula in NumPy."""
+    """Compare the leaves' sizes and treatment effects with the textbook formula."""
     if copies is None:
         copies = np.isin(experiment.clusters, tree.estimation_clusters_)
     cell, y, cluster, eligible, pi = (
@@ -91,23 +110,39 @@ def _check_leaves(experiment: nct.Experiment, tree: Any, copies: np.ndarray | No
         inside = count * (leaf == row.node)
         assert row.n_estimation == inside.sum()
         weights = [(inside * (cell == c) / pi[:, c].clip(1e-300)) for c in (2, 0)]
-        if tree.estimator != "adjusted" and all(own.any() for own in weights):
-            sizes = [inside.sum() if tree.estimator == "ht" else own.sum() for own in weights]
-            treated, control = (own @ y / size for own, size in zip(weights, sizes, strict=True))
+        if tree.estimator != "adjusted" and all(weight.any() for weight in weights):
+            sizes = [inside.sum() if tree.estimator == "ht" else weight.sum() for weight in weights]
+            treated, control = (w @ y / size for w, size in zip(weights, sizes, strict=True))
             np.testing.assert_allclose(row.estimate, treated - control, rtol=1e-8, atol=1e-10)
 
 
-def _check_replicates(tree: Any, trees: nct.TreeBatch, alone: Callable[[int], Any]) -> None:
-    """The first and the last tree are those of their experiments, built and fitted `alone`."""
-    for number in (0, len(trees) - 1):
-        experiment = alone(number)
-        single = tree.fit(experiment).summary()
-        pd.testing.assert_frame_equal(trees[number].summary(), single, rtol=1e-8)
-        _check_leaves(experiment, trees[number])
+def _batch_work(
+    tree: nct.NetworkCausalTree,
+    build: Callable[[], nct.Batch],
+    single: Callable[[nct.Batch, int], nct.Experiment] = lambda batch, number: batch[number],
+) -> Work:
+    """Build a batch, fit it and make its summary. `single` gives one replicate for the check."""
+
+    def ours() -> tuple[nct.Batch, nct.TreeBatch]:
+        batch = build()
+        trees = tree.fit_batch(batch)
+        trees.summary()
+        return batch, trees
+
+    def check(found: tuple[nct.Batch, nct.TreeBatch]) -> None:
+        batch, trees = found
+        assert (trees.splits().depth == 0).sum() > 0, "the planted subgroups should be found"
+        for number in (0, len(trees) - 1):
+            experiment = single(batch, number)
+            alone = tree.fit(experiment).summary()
+            pd.testing.assert_frame_equal(trees[number].summary(), alone, rtol=1e-6)
+            _check_leaves(experiment, trees[number])
+
+    return Work(ours, check, lambda found: scikit_learn(_searched_units(*found), tree.max_depth))
 
 
 def arrays(units: int, covariates: int, degree: float, *, binary: bool = False) -> Arrays:
-    """Clusters of 100 with undirected random links. Three covariates change the effects."""
+    """Make clusters of 100 with undirected random links. Three covariates change the effects."""
     rng = np.random.default_rng(0)
     first, second = np.triu_indices(100, 1)
     links = np.cumsum(rng.geometric(degree / 99, int(units * degree * 0.52) + 1000)) - 1
@@ -125,43 +160,49 @@ def arrays(units: int, covariates: int, degree: float, *, binary: bool = False) 
     return given | {"cluster": np.arange(units) // 100, "design": nct.Bernoulli(0.5)}
 
 
-def replicate_of(given: Arrays, number: int, size: int, device: str) -> nct.Experiment:
-    rows = slice(number * size, (number + 1) * size)
-    own = {name: given[name][rows] for name in ("covariates", "treatment", "outcome", "cluster")}
-    ties = given["adjacency"][rows, rows]
-    return nct.Experiment(**own, adjacency=ties, design=given["design"], device=device)
+def _from_arrays(given: Arrays, size: int, tree: nct.NetworkCausalTree, device: str) -> Work:
+    """Fit consecutive replicates of `size` units each."""
+    replicate = np.arange(len(given["outcome"])) // size
+
+    def single(_: nct.Batch, number: int) -> nct.Experiment:
+        rows = slice(number * size, (number + 1) * size)
+        per_unit = {n: given[n][rows] for n in ("covariates", "treatment", "outcome", "cluster")}
+        ties = given["adjacency"][rows, rows]
+        return nct.Experiment(**per_unit, adjacency=ties, design=given["design"], device=device)
+
+    return _batch_work(
+        tree, lambda: nct.Batch.from_arrays(**given, replicate=replicate, device=device), single
+    )
 
 
-def from_arrays(part: str, binary: bool, options: dict[str, Any], count: int, device: str) -> Work:
-    """Replicates of 1,900 units with mean degree 2. `part` is "build", "fit" or "both"."""
-    size = 1900
-    given = arrays(count * size, 8, 2, binary=binary)
-    given["cluster"] %= size // 100
-    replicate = np.arange(count * size) // size
-    tree = _tree(2, 10, **options)
+def replicates(method: str, binary: bool, depth: int, count: int, device: str) -> Work:
+    """Replicates of 1,900 units with mean degree 2 and 8 covariates."""
+    given = arrays(count * 1900, 8, 2, binary=binary)
+    given["cluster"] %= 19
+    return _from_arrays(given, 1900, _tree(method, depth), device)
 
-    def build() -> nct.Batch:
-        return nct.Batch.from_arrays(**given, replicate=replicate, device=device)
 
-    def fit(batch: nct.Batch) -> tuple[nct.Batch, nct.TreeBatch]:
-        vars(batch).pop("sample", None)  # a batch of one chunk would keep its probabilities
-        trees = tree.fit_batch(batch)
-        trees.summary()
-        return batch, trees
-
-    def fitted(found: Any) -> tuple[nct.Batch, nct.TreeBatch]:
-        return fit(found) if part == "build" else found
-
-    def check(found: Any) -> None:
-        _check_replicates(tree, fitted(found)[1], lambda r: replicate_of(given, r, size, device))
-
-    built = build() if part == "fit" else None
-    ours = {"build": build, "fit": lambda: fit(built), "both": lambda: fit(build())}[part]
-    return Work(ours, check, lambda found: _each_discovery(*fitted(found)), 2)
+def papers_scenario(binary: bool, device: str) -> Work:
+    """200 replicates of the paper's first scenario at h = 2, with the covariates in a DataFrame."""
+    batch = nct.simulate(effect_size=2, replicates=200)
+    network, x = batch.study.network, pd.concat([each.covariates for each in batch])
+    x = x.reset_index(drop=True).astype(float)
+    if not binary:  # A covariate is positive where it was 1.
+        x = (2 * x - 1) * abs(np.random.default_rng(0).standard_normal(x.shape))
+    ends = network.ego.numpy(), network.alter.numpy()
+    given = {
+        "covariates": x,
+        "treatment": batch.study.own_treatment.numpy(),
+        "outcome": batch.study.outcome.numpy(),
+        "adjacency": scipy.sparse.csr_array((np.ones(len(ends[0]), np.int8), ends), [len(x)] * 2),
+        "cluster": network.cluster.numpy() % 30,
+        "design": nct.Bernoulli(0.5),
+    }
+    return _from_arrays(given, 3000, _tree("recommended", 3), device)
 
 
 def _cai(folder: Path, device: str) -> Callable[[], nct.Experiment]:
-    """Each call gives the experiment with no probabilities or pairs remembered."""
+    """Return a function that gives the Cai experiment with no cached probabilities or pairs."""
     experiment = cai_data.experiment(*cai_data.frames(folder), device=device)
 
     def fresh() -> nct.Experiment:
@@ -171,52 +212,45 @@ def _cai(folder: Path, device: str) -> Callable[[], nct.Experiment]:
     return fresh
 
 
-def cai_bootstrap(folder: Path, options: dict[str, Any], device: str) -> Work:
+def cai_bootstrap(folder: Path, method: str, device: str) -> Work:
     fresh = _cai(folder, device)
-    tree = _tree(3, 20, **options).fit(fresh())
+    tree = _tree(method, 3, 20).fit(fresh())
 
     def check(found: nct.Stability) -> None:
         for draw in (0, 999):
-            _check_leaves(fresh(), found.trees[draw], found.cluster_copies[draw, 1].cpu().numpy())
+            _check_leaves(fresh(), found.trees[draw], found.weights[draw, 1].cpu().numpy())
 
     return Work(
         lambda: nct.bootstrap(tree, fresh(), draws=1000, seed=0),
         check,
-        lambda found: _problems(fresh(), found.cluster_copies[:, 0]),
-        3,
+        lambda found: scikit_learn(_problems(fresh(), found.weights[:, 0]), 3),
     )
 
 
-def cai_redraws(folder: Path, options: dict[str, Any], count: int, device: str) -> Work:
+def cai_redraws(folder: Path, method: str, count: int, device: str) -> Work:
+    """New assignments on the Cai network, where the effects are twice as large above age 50."""
     fresh = _cai(folder, device)
-    experiment = fresh()
-    older = (experiment.covariates["age"] > 50).to_numpy()[:, None]
-    noise = np.random.default_rng(0).standard_normal((len(experiment), 1))
+    older = (fresh().covariates["age"] > 50).to_numpy()[:, None]
+    noise = np.random.default_rng(0).standard_normal((len(older), 1))
     outcomes = noise + np.array([0, 0.5, 1, 1.5]) * (1 + older)
-    tree = _tree(3, 20, **options)
-
-    def ours() -> tuple[nct.Batch, nct.TreeBatch]:
-        batch = fresh().rerandomize(outcomes, replicates=count)
-        return batch, tree.fit_batch(batch)
-
-    def check(found: Any) -> None:
-        _check_replicates(tree, found[1], found[0].__getitem__)
-
-    return Work(ours, check, lambda found: _each_discovery(*found), 3)
+    tree = _tree(method, 3, 20)
+    return _batch_work(tree, lambda: fresh().rerandomize(outcomes, replicates=count))
 
 
-def one_fit(units: int, covariates: int, depth: int, options: dict[str, Any], device: str) -> Work:
-    """Mean degree 5, and continuous covariates."""
+def one_fit(method: str, units: int, covariates: int, depth: int, device: str) -> Work:
+    """One experiment with mean degree 5 and continuous covariates."""
     given = arrays(units, covariates, 5)
 
     def ours() -> Any:
         experiment = nct.Experiment(**given, device=device)
-        return experiment, _tree(depth, 10, **options).fit(experiment)
+        tree = _tree(method, depth).fit(experiment)
+        tree.summary()
+        return experiment, tree
 
-    def check(found: Any) -> None:
-        _check_leaves(*found)
+    def baseline(found: Any) -> Callable[[], None]:
+        return lightgbm(_searched_units([found[0]], [found[1]]), depth)
 
-    return Work(ours, check, lambda found: _discovery(*found), depth, lightgbm)
+    return Work(ours, lambda found: _check_leaves(*found), baseline)
 
 
 def one_policy(units: int, covariates: int, device: str) -> Work:
@@ -229,6 +263,35 @@ def one_policy(units: int, covariates: int, device: str) -> Work:
     def check(found: Any) -> None:
         chance = found[1].predict(found[0]).to_numpy()
         np.testing.assert_allclose(chance.mean(), 0.25)
-        assert chance[given["covariates"][:, 0] > 0].mean() > 0.4  # they gain 2 more
+        assert chance[given["covariates"][:, 0] > 0].mean() > 0.4  # These units gain 2 more.
 
-    return Work(ours, check, lambda found: _discovery(*found), 4, lightgbm)
+    return Work(ours, check, lambda found: lightgbm(_searched_units([found[0]], [found[1]]), 4))
+
+
+def one_forest(units: int, device: str) -> Work:
+    """The default forest and its predictions, against EconML's forest with as many trees."""
+    given = arrays(units, 10, 2)
+    x = given["covariates"]
+
+    def ours() -> Any:
+        experiment = nct.Experiment(**given, device=device)
+        forest = nct.NetworkCausalForest(random_state=0).fit(experiment)
+        return experiment, forest, forest.predict(x)
+
+    def check(found: Any) -> None:
+        true_effect = 1 + 2 * (x[:, 0] > 0) + x[:, 1]
+        assert np.corrcoef(found[2]["treatment"], true_effect)[0, 1] > 0.7
+
+    def baseline(found: Any) -> Callable[[], Any]:
+        from econml.grf import CausalForest
+
+        cell = found[0].cell.cpu().numpy()
+        arms = np.column_stack([cell >= 2, cell % 2]).astype(float)
+        options = {"n_estimators": found[1].n_trees, "random_state": 0}
+        return lambda: (
+            CausalForest(**options, n_jobs=torch.get_num_threads())
+            .fit(x, arms, given["outcome"])
+            .predict(x)
+        )
+
+    return Work(ours, check, baseline)

@@ -27,7 +27,7 @@ class ScoreTwin(TwinTree):
     def features(self, node, weight):
         """Return the standardised covariates, dummies and flags that vary in the node."""
         x = self.x.iloc[node]
-        table = pd.get_dummies(x, dtype=float).join(x.isna().astype(float), rsuffix=" missing")
+        table = pd.concat([pd.get_dummies(x, dtype=float), x.isna().astype(float)], axis=1)
         columns = []
         for values in table.to_numpy().T:
             known = ~np.isnan(values)

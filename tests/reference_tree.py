@@ -42,7 +42,7 @@ class TwinTree:
         self.held_out = twin.inside(~self.sides[0]) & counted
         self.root = np.flatnonzero(self.discovery)
         self.size = twin.v[self.root].sum()
-        self.factor = 1 / self.size + 1 / twin.v[self.held_out].sum()
+        self.factor = 1 / self.size + 1 / (twin.v[self.held_out].sum() or np.inf)
         if any(map(is_contrast, self.beside)):
             self.classes = twin.cell[:, None] == twin.required
         else:

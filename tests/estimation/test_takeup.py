@@ -14,7 +14,7 @@ EFFECTS = ["treatment", "takeup(treatment)", "complier(treatment)"]
 
 
 def arguments(compliance=0.6):
-    given = examples.arguments(clusters=40, size=40, density=0.04)
+    given = examples.arguments(clusters=60, size=40, density=0.04)
     rng = np.random.default_rng(0)
     kind = rng.random(len(given["outcome"]))
     takeup = 1.0 * ((kind < 0.2) | (kind < 0.2 + compliance) & (given["treatment"] == 1))

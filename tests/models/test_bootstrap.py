@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from sklearn.metrics import adjusted_rand_score
 
 import nct_torch as nct
-from nct_torch.models import stability as stability_module
+from nct_torch.models import bootstrap as bootstrap_module
 from tests import examples
 from tests.reference_tree import members
 from tests.situations import SITUATIONS
@@ -137,10 +137,10 @@ def test_the_leaves_intervals_come_from_repeated_estimation_clusters(estimator, 
     options = {"effects": ["treatment", nct.Rollout(0.6, 0.2)], "estimator": estimator}
     tree = nct.NetworkCausalTree(**options, max_depth=1, min_size=2, criterion="in_sample")
     stability = nct.bootstrap(tree.fit(experiment, discovery=range(6)), experiment, draws=5, seed=0)
-    real = stability_module.resample_clusters
+    real = bootstrap_module.resample_clusters
     drawn = []
     monkeypatch.setattr(
-        stability_module, "resample_clusters", lambda *given: drawn.append(real(*given)) or drawn[0]
+        bootstrap_module, "resample_clusters", lambda *given: drawn.append(real(*given)) or drawn[0]
     )
     intervals = stability.intervals(level=0.8)
     estimates = []

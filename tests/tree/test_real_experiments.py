@@ -25,7 +25,7 @@ CASES = [
     (SITUATIONS["kept ties, two hops"], BOTH, {"variance": "cluster"}),
     (SITUATIONS["everything"], {"treatment": 1, ROLLOUT: 1}, {"min_size": 0}),
     (GAPS, {ROLLOUT: 1, nct.Rollout(0.7, 0.3, own=(1, 0)): 2}, {"min_size": 4}),
-    (GAPS, {"net": 2, "received": 1}, {"min_size": 4, "normalize": "variance"}),
+    (GAPS, {"net": 1, "received": 3}, {"min_size": 2, "normalize": "variance"}),
     (BERNOULLI, {"direct": 1, "spillover": 1}, {}),
 ]
 
