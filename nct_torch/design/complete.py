@@ -46,6 +46,14 @@ def nearest_count(share: Tensor | float, size: Tensor) -> Tensor:
     return (size.double() * share + 0.5 + 1e-9).long()
 
 
+def random_ranks(group: Tensor, key: Tensor, draws: Tensor) -> Tensor:
+    """Return each unit's rank in a random ordering of its group, with shape (units, draws)."""
+    random_keys = hash_key(key, draws[:, None]) & (2**36 - 1)
+    order = ((group << 36) + random_keys).argsort(dim=1, stable=True)
+    ranks = torch.empty_like(order).scatter_(1, order, arange_like(len(key), key).expand_as(order))
+    return (ranks - take(offsets(torch.bincount(group)), group)).T.contiguous()
+
+
 def _number_strata(network: Network, label: Tensor) -> tuple[Tensor, Tensor]:
     """Number the combinations of cluster and stratum label that occur, in sorted order.
 
@@ -123,14 +131,8 @@ class CompleteLaw(Law):
     n_treated: Tensor  # (units,) the number treated in the unit's stratum
 
     def draw(self, network: Network, key: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-        # Sort the units by stratum and then at random, and treat the first ones in each stratum.
         _, stratum = _number_strata(network, self.stratum)
-        random_keys = hash_key(key, draws[:, None]) & (2**36 - 1)
-        order = ((stratum << 36) + random_keys).argsort(dim=1, stable=True)
-        positions = arange_like(network.size, key).expand_as(order)
-        rank = torch.empty_like(order).scatter_(1, order, positions)
-        stratum_start = take(offsets(torch.bincount(stratum)), stratum)
-        return as_draw((rank < stratum_start + self.n_treated).T.contiguous())
+        return as_draw(random_ranks(stratum, key, draws) < self.n_treated[:, None])
 
     def treatment_probability(self, units: Tensor, given: tuple[Tensor, int] | None) -> Tensor:
         n_treated, size = (take(values, units).double() for values in (self.n_treated, self.size))

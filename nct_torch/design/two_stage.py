@@ -10,7 +10,7 @@ from torch import Tensor
 from nct_torch._options import Within, check_choice
 from nct_torch.design.bernoulli import BernoulliLaw
 from nct_torch.design.complete import CompleteLaw, nearest_count
-from nct_torch.design.convolution import Neighbourhoods
+from nct_torch.design.convolution import Neighbourhoods, log_choose
 from nct_torch.design.exposure import AssignedArm, Exposure, ExposureMap
 from nct_torch.design.interface import (
     Design,
@@ -211,20 +211,36 @@ class TwoStageLaw(Law):
         arms = [arm for arm, gap in enumerate(gaps) if gap < _SHARE_TOLERANCE]
         return arms[0] if len(arms) == 1 else None
 
+    def log_arm_and_count(self, network: Network, cluster: Tensor, n_treated: Tensor) -> Tensor:
+        """Return the log-probability that `cluster` draws each arm and treats `n_treated` units.
+
+        The two arguments are broadcast together, and the result has the arms on its first axis.
+        """
+        size, n_treated = self._n_treatable(network)[cluster], n_treated.double()
+        by_arm = []
+        for law, share in zip(self.second_stages, self.saturations, strict=True):
+            if isinstance(law, CompleteLaw):  # Every treatable unit holds the prescribed number.
+                total = sum_by(law.n_treated, network.cluster, network.clusters)[cluster]
+                by_arm.append((n_treated * size == total).double().log())
+            else:
+                log_powers = n_treated.xlogy(share) + (size - n_treated).xlogy(1 - share)
+                by_arm.append(log_choose(size, n_treated) + log_powers)
+        log_prior = n_treated.new_tensor(self.arm_probabilities).log()
+        return (torch.stack(by_arm, -1) + log_prior).movedim(-1, 0)
+
     def likelihood_ratios(self, network: Network, units: Tensor, n_treated: Tensor) -> Tensor:
         """Return P(W | arm) / P(W) as (arms, units), where W is the unit's cluster's treatments.
 
-        The ratio depends only on the cluster's `n_treated`. All units must be treatable.
+        The ratio depends only on the cluster's `n_treated`.
         """
-        n_untreated = take(network.cluster_size, units) - n_treated
-        log_likelihoods = []
-        for law, share in zip(self.second_stages, self.saturations, strict=True):
-            if isinstance(law, CompleteLaw):
-                log_likelihoods.append((take(law.n_treated, units) == n_treated).double().log())
-            else:
-                log_likelihoods.append(n_treated.xlogy(share) + n_untreated.xlogy(1 - share))
-        prior = n_treated.new_tensor(self.arm_probabilities)[:, None]
-        return (torch.stack(log_likelihoods) + prior.log()).softmax(0) / prior
+        log_joint = self.log_arm_and_count(network, take(network.cluster, units), n_treated)
+        return log_joint.softmax(0) / log_joint.new_tensor(self.arm_probabilities)[:, None]
+
+    def _n_treatable(self, network: Network) -> Tensor:
+        """Return the number of units that can be treated in each cluster."""
+        if self.among is None:
+            return network.bounds.diff()
+        return sum_by(self.among.long(), network.cluster, network.clusters)
 
     def _draw_arms(self, network: Network, key: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
         """Return each unit's arm and whether the unit is treated, both (units, draws)."""
@@ -251,10 +267,7 @@ class TwoStageLaw(Law):
     def types(self, exposure_map: ExposureMap) -> Types:
         if exposure_map.weighted:
             return super().types(exposure_map)
-        network = exposure_map.base_network
-        n_treatable = network.bounds.diff()
-        if self.among is not None:
-            n_treatable = sum_by(self.among.long(), network.cluster, network.clusters)
+        n_treatable = self._n_treatable(exposure_map.base_network)
         if self.second_stages[0].independent:
             # Under independent draws it matters only whether a cluster has any treatable unit.
             return types_by_degree(n_treatable.sign(), exposure_map)

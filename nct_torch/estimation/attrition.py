@@ -113,11 +113,8 @@ def cell_weights(sample: Sample) -> Tensor:
     units, survey_weight = assigned_units(sample)
     required = units.new_tensor(sample.probabilities.required)
     inverse = sample.probabilities.inverse_probability[take(sample.probabilities.unit_type, units)]
-    return (
-        (take(sample.all_cells, units) == required[:, None])
-        * inverse[:, required].T
-        * survey_weight
-    )
+    is_in_cell = take(sample.all_cells, units) == required[:, None]
+    return is_in_cell * inverse[:, required].T * survey_weight
 
 
 def lee_bounds(

@@ -205,7 +205,9 @@ def _average_effects(experiment: Experiment, exposure: Exposure) -> dict[str, _R
         return {"": _Row("exposure", _describe(exposure), note="No effect can be estimated.")}
 
     group, labels = read_groups(experiment, None)
-    estimates, _ = effects_in_groups(experiment, group, 1, effects, "hajek", "auto")
+    estimates, _ = effects_in_groups(
+        experiment, group, 1, effects, "hajek", "auto", with_warnings=False
+    )
     rows = {}
     for row in effects_table(estimates, labels, effects, 0.95).to_dict("records"):
         note = f"Hájek, on {n_eligible:,} units{': ' if row['note'] else ''}{row['note']}."
@@ -263,9 +265,8 @@ def _check_dropped_ties(experiment: Experiment) -> _Section:
         return [], []
     counts = {reason: experiment.dropped.get(f"edges {reason}", 0) for reason in _LOST_TIES}
     if not (n_dropped := sum(counts.values())):
-        return [
-            _Row("network", "dropped ties", 0.0, note="No tie to another person was dropped.")
-        ], []
+        note = "No tie to another person was dropped."
+        return [_Row("network", "dropped ties", 0.0, note=note)], []
     # An undirected tie is stored in both directions, but was counted once when it was dropped.
     reverse = (network.ego * network.size + network.alter).sort().values
     is_undirected = torch.equal(reverse, network.alter * network.size + network.ego)

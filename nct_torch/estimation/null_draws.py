@@ -12,13 +12,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nct_torch.design.complete import CompleteLaw, nearest_count
+from nct_torch.design.complete import CompleteLaw, nearest_count, random_ranks
 from nct_torch.design.convolution import log_choose
 from nct_torch.design.sampled import SampledLaw, declared
 from nct_torch.design.two_stage import AssignedArmsLaw, TwoStageLaw
 from nct_torch.inputs.study import Study
 from nct_torch.kernels.random import hash_key, seed_key, uniform
-from nct_torch.kernels.tensors import arange_like, max_int, offsets, safe_divide, sum_by, take
+from nct_torch.kernels.tensors import arange_like, max_int, safe_divide, sum_by, take
 
 _FOCAL_SEARCH_ROUNDS = 12
 _FOCAL_SEED = -2  # The user's seed changes only the redraws, and never the focal units.
@@ -45,13 +45,6 @@ def _unit_keys(study: Study, seed: int) -> Tensor:
     """
     key = hash_key(seed_key(seed, study.device), arange_like(study.network.size, study.outcome))
     return hash_key(key, hash_key(key, study.own_treatment).sum())
-
-
-def _random_ranks(group: Tensor, key: Tensor, draws: Tensor) -> Tensor:
-    """Return each unit's rank in a random ordering of its group, with shape (units, draws)."""
-    order = ((group << 36) + (hash_key(key, draws[:, None]) & (2**36 - 1))).argsort(dim=1)
-    ranks = torch.empty_like(order).scatter_(1, order, arange_like(len(key), key).expand_as(order))
-    return (ranks - take(offsets(torch.bincount(group)), group)).T.contiguous()
 
 
 def under_no_effect(study: Study, seed: int) -> NullDistribution:
@@ -104,7 +97,7 @@ def choose_focal_units(study: Study) -> Tensor:
     treatable = declared(study.law).treatable
     treatable = torch.ones_like(key, dtype=torch.bool) if treatable is None else treatable
     if network.complete:
-        rank = _random_ranks(network.cluster, key, key.new_zeros(1))[:, 0]
+        rank = random_ranks(network.cluster, key, key.new_zeros(1))[:, 0]
         return (2 * rank < network.cluster_size) | ~treatable
 
     ego, alter = network.ego, network.alter
@@ -124,7 +117,7 @@ def _treat_the_rest(
     study: Study, focal: Tensor, stratum: Tensor, n_left: Tensor, key: Tensor, draws: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Keep the focal units' treatments, and treat `n_left` of the others in each stratum."""
-    is_drawn = _random_ranks(2 * stratum + focal, key, draws) < n_left
+    is_drawn = random_ranks(2 * stratum + focal, key, draws) < n_left
     treated = torch.where(focal[:, None], study.own_treatment[:, None] == 1, is_drawn)
     return treated.to(torch.int8), treated
 
@@ -149,7 +142,7 @@ def _conditional_two_stage(study: Study, law: TwoStageLaw, key: Tensor) -> NullD
         untreated_quota, treated_quota = _focal_quotas(law, size)
         quota = torch.cat([untreated_quota, treated_quota], 1)[network.cluster, treated.long()]
         group = 3 * network.cluster + treatable.long() + treated
-        rank = _random_ranks(group, _unit_keys(study, _FOCAL_SEED), key.new_zeros(1))[:, 0]
+        rank = random_ranks(group, _unit_keys(study, _FOCAL_SEED), key.new_zeros(1))[:, 0]
         focal = (rank < quota) | ~treatable
         fits_treated = n_treated.minimum(treated_quota) == count(focal & treated)
         fits_untreated = (size - n_treated).minimum(untreated_quota) == count(focal & ~treated)
@@ -159,18 +152,9 @@ def _conditional_two_stage(study: Study, law: TwoStageLaw, key: Tensor) -> NullD
         log_likelihood = log_choose(n_treated, count(focal & treated))
         log_likelihood += log_choose(size - n_treated, count(focal & ~treated))
 
-    log_priors = []
-    for stage, share in zip(law.second_stages, law.saturations, strict=True):
-        if isinstance(stage, CompleteLaw):
-            prescribed = sum_by(stage.n_treated, network.cluster, network.clusters)[:, None]
-            log_priors.append((n_treated * size == prescribed).double().log())
-        else:
-            log_powers = n_treated.double().xlogy(share) + (size - n_treated).double().xlogy(
-                1 - share
-            )
-            log_priors.append(log_choose(size, n_treated) + log_powers)
-    log_arm = log_likelihood.new_tensor(law.arm_probabilities).log()[:, None]
-    log_posterior = torch.stack(log_priors, 1) + log_arm + log_likelihood[:, None]
+    clusters = arange_like(network.clusters, size)[:, None]
+    log_prior = law.log_arm_and_count(network, clusters, n_treated)
+    log_posterior = (log_prior + log_likelihood).transpose(0, 1)
     log_posterior.masked_fill_((n_treated > size)[:, None], -torch.inf)
     cumulative = log_posterior.flatten(1).softmax(1).cumsum(1)  # (clusters, arms * numbers)
     cluster_key = hash_key(take(key, network.bounds[:-1]), -1)[:, None]

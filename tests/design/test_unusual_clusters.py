@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nct_torch as nct
+from tests.examples import assert_same
 
 
 def trial(sizes, saturation, adjacency=None, build=nct.Experiment, **options):
@@ -52,3 +53,21 @@ def test_pupils_without_friends_are_left_out_of_a_cluster_trial():
 def test_two_large_groups_with_different_cells_must_be_analysed_separately():
     with pytest.raises(nct.InputError, match="one group at a time"):
         trial([10] * 6 + [2] * 20, 0.5)
+
+
+def test_complete_randomisation_on_one_network_needs_no_clusters():
+    """Average effects make no honest split, so the whole network can be a single cluster."""
+    rng = np.random.default_rng(0)
+    data = {
+        "covariates": None,
+        "treatment": rng.permutation(60) < 30,
+        "outcome": rng.normal(size=60),
+        "adjacency": np.roll(np.eye(60), 1, 1) + np.roll(np.eye(60), 2, 1),
+        "design": nct.Complete(),
+    }
+    without_clusters, as_one_cluster = (
+        nct.estimate_effects(nct.Experiment(cluster=cluster, **data), estimator="hajek")
+        for cluster in (None, np.zeros(60))
+    )
+    assert without_clusters.std_error.notna().all()
+    assert_same(without_clusters, as_one_cluster)
