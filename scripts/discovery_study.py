@@ -103,15 +103,14 @@ def false_splits(draws: int) -> Iterator[dict[str, Any]]:
 
 
 def coverage(draws: int) -> Iterator[dict[str, Any]]:
-    varied = {
-        f"weak: 0.4; {name}": dataclasses.replace(
-            world, difference=1.5 if "binary" in name else 0.4
-        )
-        for name, world in list(WITHOUT_A_DIFFERENCE.items())[2:]
-    }
+    varied = {}
+    for name, world in list(WITHOUT_A_DIFFERENCE.items())[2:]:
+        # These two worlds need a larger difference before the tree finds it at all.
+        size = {"5% binary outcome": 1.5, "whole clusters treated": 0.7}.get(name, 0.4)
+        varied[f"weak: {size}; {name}"] = dataclasses.replace(world, difference=size)
     false = {
         f"none; {name}": WITHOUT_A_DIFFERENCE[name]
-        for name in ("base", "12 clusters", "30 categories")
+        for name in ("base", "12 clusters", "30 categories", "whole clusters treated")
     }
     for name, world in (FOR_COVERAGE | varied | false).items():
         nodes = chosen_nodes(world, draws)

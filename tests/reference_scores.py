@@ -82,7 +82,9 @@ class ScoreTwin(TwinTree):
         """Return S for each mask. Other scores `z` change only the numerator."""
         b, observed = self.centred_sides(node, np.asarray(lefts)), self.z(node)
         numerator = ((b @ (observed if z is None else z)) ** 2).sum(-1)
-        return numerator / np.maximum(b**2 @ (observed**2).sum(1), 1e-300)
+        squares = (observed**2).sum(1)
+        floor = np.average(b**2, -1, self.twin.v[node]) * squares.sum()
+        return numerator / np.maximum(b**2 @ squares, floor).clip(1e-300)
 
     def gain(self, node, left):
         return self.statistics(node, left) if self.feasible(node, left) else -np.inf

@@ -59,18 +59,21 @@ def penalty_factor(n_discovery: Tensor, n_estimation: Tensor) -> Tensor:
 
 
 def score_terms(left: Leaf, right: Leaf) -> tuple[Tensor, Tensor]:
-    """Return Σ b_i z_i and Σ b_i² ‖z_i‖², where b_i = 1[i goes left] - f and a share f goes left.
+    """Return Σ b_i z_i and its variance, where b_i = 1[i goes left] - f and a share f goes left.
 
-    With efficient scores z_i, a leaf's `sum_psi` is Σ z_i and its `n2_variance` is Σ ‖z_i‖².
+    The variance is Σ b_i² ‖z_i‖², but at least f (1 - f) Σ ‖z_i‖², which is its value if both
+    children are equally noisy. Without that floor, a child that happens to hold no rare event would
+    look too precise. A leaf's `sum_psi` is Σ z_i, and its `n2_variance` is Σ ‖z_i‖².
     """
     share = safe_divide(left.n, left.n + right.n)
     numerator = (left.sum_psi * (1 - share)).addcmul_(right.sum_psi, share, value=-1)
-    denominator = left.n2_variance[0] * (1 - share).square() + right.n2_variance[0] * share.square()
-    return numerator, denominator
+    in_left, in_right = left.n2_variance[0], right.n2_variance[0]
+    variance = in_left * (1 - share).square() + in_right * share.square()
+    return numerator, variance.maximum((in_left + in_right) * share * (1 - share))
 
 
 def score_statistic(left: Leaf, right: Leaf) -> Tensor:
-    """Return S = ‖Σ b_i z_i‖² / Σ b_i² ‖z_i‖², which is about 1 if the effects do not vary."""
+    """Return S = ‖Σ b_i z_i‖² over its variance, which is about 1 if the effects do not vary."""
     numerator, denominator = score_terms(left, right)
     return safe_divide(numerator.square_().sum(0), denominator)
 

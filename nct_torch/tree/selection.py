@@ -38,7 +38,7 @@ class SplitRecords:
 
     node: Tensor  # (splits,)
     numerator: Tensor  # (splits, dimensions, candidates) Σ b_i z_i.
-    denominator: Tensor  # (splits, candidates) Σ b_i² ‖z_i‖², or infinity if it is not feasible.
+    denominator: Tensor  # (splits, candidates) its variance, or infinity if it is not feasible.
     chosen: Tensor  # (splits,) the candidate that won.
     critical: Tensor  # (splits,) the value that its statistic had to exceed.
     whitening: Tensor  # (splits, dimensions, dimensions)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import nct_torch as nct
 from nct_torch.estimation.inference import inference_columns
 from nct_torch.kernels.sign_flips import flip_rounds
+from nct_torch.tree.criterion import Leaf, score_statistic
 from tests.reference_scores import ScoreTwin
 from tests.reference_tree import members
 from tests.situations import BERNOULLI, SITUATIONS, Situation
@@ -129,3 +130,13 @@ def test_the_interval_inverts_scipys_truncated_normal(estimate, low, high):
         assert_allclose(found[column], expected, atol=1e-6)
     at_p_value = inference_columns(Estimates, 1 - found["p_value"])
     assert_allclose(at_p_value["ci_low" if estimate > 0 else "ci_high"], 0, atol=1e-5)
+
+
+def test_a_child_without_noise_does_not_look_more_precise_than_its_node():
+    def statistic(squares_in_left):
+        left = Leaf(torch.tensor([10.0]), torch.tensor([[1.0]]), torch.tensor([[squares_in_left]]))
+        right = Leaf(torch.tensor([90.0]), -left.sum_psi, 1 - left.n2_variance)
+        return score_statistic(left, right).item()
+
+    assert statistic(0.001) == pytest.approx(1 / (0.1 * 0.9))
+    assert statistic(0.5) == pytest.approx(1 / (0.5 * 0.9**2 + 0.5 * 0.1**2))
