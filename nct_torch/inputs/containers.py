@@ -12,6 +12,7 @@ from torch import Tensor
 from nct_torch.errors import InputError, some
 from nct_torch.inputs.labels import align, to_numpy
 
+DEVICE_TYPES: tuple[str, ...] = ("cpu", "cuda")
 _TORCH_DTYPES = {np.dtype(code) for code in ("?", "u1", "i1", "i2", "i4", "i8", "f4", "f8")}
 
 
@@ -23,7 +24,7 @@ def check_device(device: str | torch.device, dtype: torch.dtype) -> torch.device
         chosen = torch.device(device)
     except (RuntimeError, TypeError):
         chosen = None
-    if chosen is None or chosen.type not in ("cpu", "cuda"):
+    if chosen is None or chosen.type not in DEVICE_TYPES:
         raise InputError(
             f"device={device!r} is not supported: sums need float64. Use 'cpu', 'cuda' or 'cuda:N'."
         )

@@ -13,7 +13,8 @@ def everything(**place):
     """Tables from every part of the engine."""
     experiment = nct.Experiment(
         **examples.arguments(clusters=12, size=40, density=0.04, messy=True),
-        network_covariates=["clustering", "neighbour_mean_z"],
+        # A value of "clustering" can lie exactly at a cutoff, and float32 rounds it either way.
+        network_covariates=["in_degree", "neighbour_mean_z"],
         **place,
     )
     yield experiment.diagnostics()
