@@ -126,7 +126,7 @@ def study_tests(draws):
         for column, (name, (null, truth)) in enumerate(HYPOTHESES.items()):
             runs = range(draws if column < 2 else draws // 5)
             experiments = (draw_experiment(population, rng, **options, **truth) for _ in runs)
-            tests = pd.concat(nct.randomization_test(e, null=null, draws=199) for e in experiments)
+            tests = pd.concat(nct.randomization_test(e, null=null, draws=99) for e in experiments)
             rows[-1][name] = (tests.p_value <= 0.05).mean()
     show(f"Share rejected at 5%, in {draws:,} draws for size and {draws // 5:,} for power", rows)
 
@@ -183,6 +183,7 @@ def draw_potential_outcomes(population, kind, rng):
 ROOT = {"max_depth": 0, "estimate_on": "all"}
 LEAVES = {"max_depth": 4, "effects": ["treatment", "spillover"]}
 FIVE_FRIENDS = {"friends": 5, "p": 0.5}
+ONE_FRIEND = {"friends": 1, "p": 0.5}  # All four cells are then equally likely.
 INTERVAL_CASES = {
     "five friends: spillover at a held-out root": FIVE_FRIENDS
     | {"tree": {"max_depth": 0, "effects": "spillover"}},
@@ -191,8 +192,9 @@ INTERVAL_CASES = {
     "12 unequal clusters: direct": {"tree": ROOT | {"effects": "direct"}, "sizes": UNEQUAL_SIZES},
     "leaves at depth 4: lognormal outcome": {"tree": LEAVES, "outcome": "lognormal"},
     "leaves at depth 4: 5% binary outcome": {"tree": LEAVES, "outcome": "binary"},
-    "sparse and normal: held-out root": {"tree": LEAVES | {"max_depth": 0}},
-    "sparse and normal: leaves at depth 2": {"tree": LEAVES | {"max_depth": 2}},
+    "normal outcome: held-out root": {"tree": LEAVES | {"max_depth": 0}},
+    "normal outcome: leaves at depth 2": {"tree": LEAVES | {"max_depth": 2}},
+    "the same, with one friend and p = 0.5": ONE_FRIEND | {"tree": LEAVES | {"max_depth": 2}},
 }
 
 
@@ -224,6 +226,9 @@ def study_intervals(draws):
         table = pd.concat(t for seed in seeds for t in draw_intervals(seed, methods, **options))
         width = table.ci_high - table.ci_low
         coverage.append({"case": case, **table.groupby("method", sort=False).covers.mean()})
+        if (width == 0).any():
+            covered = table[width > 0].groupby("method", sort=False).covers.mean()
+            coverage.append({"case": "the same, without those warned of for width 0", **covered})
         widths.append({"case": case, **width.groupby(table.method, sort=False).median()})
     show(f"Coverage of 95% intervals in {draws:,} draws", coverage)
     show("Median width of those intervals", widths)

@@ -1,6 +1,8 @@
 """The warnings that an analysis gives about its data. Each one says what to do."""
 
 import dataclasses
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -13,7 +15,8 @@ from nct_torch.design.sampled import declared
 from nct_torch.design.two_stage import TwoStageLaw
 from nct_torch.errors import Finding, unique_findings
 from nct_torch.estimation.attrition import attrition_findings
-from nct_torch.estimation.effect import EffectSet
+from nct_torch.estimation.effect import Effect, EffectSet
+from nct_torch.estimation.estimates import Note
 from nct_torch.estimation.estimators import Estimator
 from nct_torch.kernels.tensors import sum_by, take
 
@@ -279,3 +282,23 @@ def far_from_design(effects: EffectSet) -> list[Finding]:
         for effect, size in zip(effects.effects, sizes, strict=True)
         if not effect.cells and size < FAR_SHARE * n_units
     ]
+
+
+def note_findings(effects: Sequence[Effect], notes: Tensor) -> list[Finding]:
+    """Warn of the estimates whose `notes` (groups, effects) show that they cannot be trusted."""
+    is_weak = (notes == int(Note.WEAK_TAKEUP)).any(0).tolist()
+    findings = [
+        Finding(
+            "weak_takeup",
+            f"Assignment hardly moves take-up, so {effect} is unreliable",
+            "The effect on take-up is less than 3.2 standard errors from 0 (F is below 10). Read "
+            "the interval, which may be unbounded, and not the estimate.",
+            str(effect),
+        )
+        for effect in itertools.compress(effects, is_weak)
+    ]
+    if (notes == int(Note.NO_SPREAD)).any():
+        headline = "Some intervals have a width of 0, because the outcomes there do not vary"
+        detail = "Do not trust those intervals. A rare outcome needs larger groups."
+        findings.append(Finding("no_spread", headline, detail))
+    return findings

@@ -14,7 +14,7 @@ from nct_torch._options import Variance, check_choice
 from nct_torch.data.experiment import Experiment
 from nct_torch.design.exposure import cells_of
 from nct_torch.errors import Finding, InputError
-from nct_torch.estimation.diagnostics import analysis_findings
+from nct_torch.estimation.diagnostics import analysis_findings, note_findings
 from nct_torch.estimation.effect import Effect, EffectSet, PerUnit, common_population
 from nct_torch.estimation.estimates import Estimates, estimate_groups, note_column
 from nct_torch.estimation.inference import inference_columns
@@ -27,7 +27,6 @@ from nct_torch.estimation.takeup import (
     add_takeup_effects,
     check_estimator_is_linear,
     involves_takeup,
-    weak_takeup_findings,
 )
 from nct_torch.estimation.variance import uses_pairwise_variance
 from nct_torch.inputs.labels import encode, locate, to_numpy
@@ -85,6 +84,8 @@ def effects_in_groups(
     estimator: str,
     variance: Variance,
     outcome_model: Any = None,
+    *,
+    with_warnings: bool = True,
 ) -> tuple[Estimates, list[Finding]]:
     """Return the estimates in each group, and their warnings. `group` is in the study's order."""
     kind = estimator_named(estimator)
@@ -105,8 +106,10 @@ def effects_in_groups(
         return estimate_groups(Scorer(effect_set, kind(rows, model), rows), groups, variance, pairs)
 
     estimates = add_takeup_effects(effects, estimate(rows), rows, estimate)
+    if not with_warnings:
+        return estimates, []
     findings = experiment.warnings + analysis_findings(effect_set, kind, pairs is not None)
-    findings += weak_takeup_findings(effects, estimates.note)
+    findings += note_findings(effects, estimates.note)
     if kind.trains and not isinstance(model, Tensor) and not experiment.study.network.closed:
         findings.append(_DEPENDENT_MODEL)
     return estimates, findings

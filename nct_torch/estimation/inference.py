@@ -137,9 +137,8 @@ def inference_columns(estimates: Any, level: Any) -> dict[str, np.ndarray]:
     selection = getattr(estimates, "selection", None)
 
     null_error = std_error
-    if (
-        ratio_terms is not None
-    ):  # The standard error of a ratio depends on the value that is tested.
+    if ratio_terms is not None:
+        # The standard error of a ratio depends on the value that is tested.
         linear, quadratic = ratio_terms[..., 0], ratio_terms[..., 1]
         null_variance = std_error**2 + 2 * linear * estimate + quadratic * estimate**2
         null_error = np.sqrt(null_variance.clip(min=0))

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from nct_torch.data.sample import Sample
 from nct_torch.design.exposure import Cell
-from nct_torch.errors import Finding, InputError
+from nct_torch.errors import InputError
 from nct_torch.estimation.contrasts import Contrast, as_contrast
 from nct_torch.estimation.effect import Effect, PerUnit
 from nct_torch.estimation.estimates import Estimates, Note
@@ -173,19 +173,3 @@ def add_takeup_effects(
         ratio_terms=terms.masked_fill(~is_complier[:, None], 0),
         selection=selection,
     )
-
-
-def weak_takeup_findings(effects: Sequence[Effect], notes: Tensor) -> list[Finding]:
-    """Warn of each complier effect whose `notes` (groups, effects) show weak take-up."""
-    is_weak = (notes == int(Note.WEAK_TAKEUP)).any(0).tolist()
-    return [
-        Finding(
-            "weak_takeup",
-            f"Assignment hardly moves take-up, so {effect} is unreliable",
-            "The effect on take-up is less than 3.2 standard errors from 0 (F is below 10). Read "
-            "the interval, which may be unbounded, and not the estimate.",
-            str(effect),
-        )
-        for effect, weak in zip(effects, is_weak, strict=True)
-        if weak
-    ]

@@ -20,6 +20,7 @@ from nct_torch.estimation.diagnostics import (
     batch_weight_findings,
     check_weights,
     few_clusters,
+    note_findings,
     sample_findings,
     weight_findings,
 )
@@ -27,7 +28,6 @@ from nct_torch.estimation.effect import PerUnit
 from nct_torch.estimation.groups import check_outcome_model
 from nct_torch.estimation.outcome_models import SeededRegressor
 from nct_torch.estimation.registry import ESTIMATORS
-from nct_torch.estimation.takeup import weak_takeup_findings
 from nct_torch.inputs.labels import to_numpy
 from nct_torch.inputs.study import TooManyPairs
 from nct_torch.kernels.chunks import chunk_budget, cut_by_cost, map_chunks
@@ -87,7 +87,7 @@ class TreeBatch:
             warnings = (
                 *weight_findings(self._check, number, ESTIMATORS[settings.estimator]),
                 *(warning for warning in warnings if warning.code not in summarised),
-                *weak_takeup_findings(settings.report, fitted.estimates.note),
+                *note_findings(settings.report, fitted.estimates.note),
             )
         result = dataclasses.replace(
             self.result, fitted=fitted, settings=settings, warnings=warnings
@@ -217,7 +217,7 @@ def fit_replicates(
     warnings = [] if check is None else batch_weight_findings(check, ESTIMATORS[settings.estimator])
     warnings += [finding for of_chunk in findings for finding in of_chunk]
     warnings += batch_attrition_findings(batch)
-    warnings += weak_takeup_findings(settings.report, fitted.estimates.note)
+    warnings += note_findings(settings.report, fitted.estimates.note)
     warnings += few_clusters(int(sides[:, 1].sum(1).min()), held_out=job.held_out)
     warnings = unique_findings(warnings)
     for warning in warnings:

@@ -1,5 +1,6 @@
 """How stable a fitted tree is, judged by refitting it on many draws of the clusters."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -29,6 +30,7 @@ from nct_torch.report.tree_plots import draw_stability
 from nct_torch.report.tree_tables import covariates_used, leaf_rules, recurrence, splits_made
 from nct_torch.tree.fitting import FitContext, fit_in_chunks, prepare_experiment, split_rows
 from nct_torch.tree.planning import Plan, draw_clusters, two_sides
+from nct_torch.tree.settings import Settings
 
 _MOST_DRAWS = 10**6
 _MEANING = {
@@ -264,6 +266,21 @@ def _plan(copies: Tensor, usable: Tensor, fraction: float, held_out: bool, key: 
     return Plan(torch.zeros_like(number), discovery, estimation, number, sides)
 
 
+def _settings_as_fitted(tree: NetworkCausalTree) -> Settings:
+    """Return the settings of a fitted tree, for fitting again.
+
+    A loaded fit has only the names of its effects. If the user has since set effects that hold
+    values for each unit, those take the place of the names.
+    """
+    fitted, current = tree.result.settings, tree.settings(tree.random_state_)
+    given = {effect: effect for effect in current.effects + current.report}
+    effects, report = (
+        tuple(given.get(effect, effect) for effect in listed)
+        for listed in (fitted.effects, fitted.report)
+    )
+    return dataclasses.replace(fitted, effects=effects, report=report)
+
+
 def bootstrap(
     tree: NetworkCausalTree,
     experiment: Experiment,
@@ -317,7 +334,7 @@ def bootstrap(
     # A saved fit keeps only a description of its outcome model, which set_params can give again.
     saved = isinstance(params["outcome_model"], str)
     model = tree.outcome_model if saved else params["outcome_model"]
-    context = prepare_experiment(experiment, tree.settings_as_fitted(), model, many_trees=True)
+    context = prepare_experiment(experiment, _settings_as_fitted(tree), model, many_trees=True)
     usable = usable_clusters(context.sample)[0]
     sides = _fitted_sides(tree, experiment, usable)
 

@@ -348,7 +348,7 @@ class NetworkPolicyTree(Model):
             raise InputError(f"`budgets` must be a list such as [0.2, 0.4], not {budgets!r}.")
         tables = []
         for budget in budgets:
-            policy = type(self)(**params | {"budget": budget})
+            policy = type(self)(**params).set_params(budget=budget)
             with catch_warnings(action="ignore", category=DataWarning):  # The first fit warned.
                 policy.fit(experiment, discovery=self.discovery_clusters_)
             leaves = policy.summary()

@@ -1,6 +1,5 @@
 """The Network Causal Tree."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -23,8 +22,7 @@ from nct_torch.data.batch import Batch
 from nct_torch.data.experiment import Experiment, check_is_experiment
 from nct_torch.design.exposure import Cell
 from nct_torch.errors import Finding, InputError, unique_findings, warn
-from nct_torch.estimation.diagnostics import few_clusters
-from nct_torch.estimation.takeup import weak_takeup_findings
+from nct_torch.estimation.diagnostics import few_clusters, note_findings
 from nct_torch.inputs.study import Study
 from nct_torch.models.base import Model
 from nct_torch.models.batches import TreeBatch, fit_replicates
@@ -175,21 +173,6 @@ class NetworkCausalTree(Model):
             check_correctable(settings, self.discovery_fraction, discovery)
         return settings
 
-    def settings_as_fitted(self) -> Settings:
-        """Return the settings of the fit, for fitting again.
-
-        A loaded fit has only the names of its effects. If the user has since set effects that hold
-        values for each unit, those take the place of the names.
-        """
-        fitted = self.result.settings
-        current = self.settings(self.random_state_)
-        given = {effect: effect for effect in current.effects + current.report}
-        effects, report = (
-            tuple(given.get(effect, effect) for effect in listed)
-            for listed in (fitted.effects, fitted.report)
-        )
-        return dataclasses.replace(fitted, effects=effects, report=report)
-
     def fit(self, experiment: Experiment, *, discovery: Sequence[Any] | None = None) -> Self:
         """Grow the tree, and estimate the effects in its nodes.
 
@@ -219,7 +202,7 @@ class NetworkCausalTree(Model):
         warnings = unique_findings(
             experiment.warnings
             + fit_findings(context)
-            + weak_takeup_findings(settings.report, fitted.estimates.note)
+            + note_findings(settings.report, fitted.estimates.note)
             + few_clusters(len(record["estimation_clusters"]), held_out=held_out)
         )
         settings = with_variance_used(settings, fitted)

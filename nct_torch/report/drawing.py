@@ -26,8 +26,8 @@ PAGE_WIDTH = 7.0
 FONT_SIZE = 8.0
 SMALL_FONT_SIZE = 7.0
 
-WARNING_ID = "warning"  # The `gid` of the part of a footnote that holds the warnings.
-_FOOTNOTE_COLOURS = {"method": "0.3", WARNING_ID: "#A63603"}
+_WARNING_ID = "warning"  # The `gid` of the part of a footnote that holds the warnings.
+_FOOTNOTE_COLOURS = {"method": "0.3", _WARNING_ID: "#A63603"}
 
 
 def new_axes(ax: Any, size: tuple[float, float], panels: int = 1, *, pyplot: bool = True) -> Any:
@@ -160,7 +160,7 @@ def add_footnote(ax: Any, provenance: Provenance, legend: str = "") -> None:
     figure = ax.figure
     may_resize = isinstance(figure, PaperFigure) and not figure.has_footnote
     width = (figure.bbox if may_resize else ax.bbox).width * 72 / figure.dpi
-    notes = {"method": f"{provenance.method} {legend}".strip(), WARNING_ID: provenance.in_doubt()}
+    notes = {"method": f"{provenance.method} {legend}".strip(), _WARNING_ID: provenance.in_doubt()}
     style = plain_text_style(notes.values())
     notes = {
         kind: wrap_to_width(text, width - 6, SMALL_FONT_SIZE, style)
@@ -185,6 +185,12 @@ def add_footnote(ax: Any, provenance: Provenance, legend: str = "") -> None:
         top += height
 
 
+def area_above_warnings(figure: Any) -> Any:
+    """Return the box, in inches, of the part of a figure that is above its footnote's warnings."""
+    tops = [text.get_position()[1] for text in figure.texts if text.get_gid() == _WARNING_ID]
+    return figure.bbox_inches.from_extents(0, max(tops, default=0), *figure.get_size_inches())
+
+
 def remove_layout_engine(figure: Any) -> None:
     """Remove the layout engine. Setting it to "none" leaves a placeholder that draws twice."""
     from matplotlib import rc_context
@@ -203,7 +209,7 @@ def freeze_layout(figure: "Figure") -> None:
     remove_layout_engine(figure)
 
 
-def render(figure: "Figure", file_format: str, dpi: int | None = None) -> bytes:
+def render(figure: "Figure", file_format: str, **saving: Any) -> bytes:
     """Return the figure as the bytes of an SVG, PDF or PNG file, identical in every run."""
     from matplotlib import rc_context
 
@@ -212,8 +218,7 @@ def render(figure: "Figure", file_format: str, dpi: int | None = None) -> bytes:
         "pdf": {"metadata": {"CreationDate": None}},
         "png": {"pil_kwargs": {"compress_level": 3}},
     }
-    resolution: dict[str, Any] = {} if dpi is None else {"dpi": dpi}
     content = io.BytesIO()
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "nct", "pdf.fonttype": 42}):
-        figure.savefig(content, format=file_format, **resolution, **options[file_format])
+        figure.savefig(content, format=file_format, **saving, **options[file_format])
     return content.getvalue()

@@ -19,7 +19,7 @@ from nct_torch.estimation.rows import usable_clusters
 from nct_torch.report import html, methods, words
 from nct_torch.report.drawing import add_footnote
 from nct_torch.report.findings import Findings, data_cautions, few_clusters_caution
-from nct_torch.report.group_effects import GroupEffects, estimate_by_column
+from nct_torch.report.group_effects import GroupEffects, estimate_by_column, without_long_labels
 from nct_torch.report.presentation import BasePresentation
 from nct_torch.report.text_table import TextTable
 from nct_torch.report.tree_plots import draw_effects
@@ -35,11 +35,15 @@ _NULLS = {"no_effect": "no effect at all", "no_spillover": "no spillover"}
 
 
 def _merge_findings(by_outcome: dict[str, list[Finding]]) -> list[Finding]:
-    """Return each outcome's findings. One that does not hold for all outcomes names its outcome."""
+    """Return each outcome's findings. One that does not hold for all outcomes names its outcome.
+
+    The outcomes share one design, so its failed check is given once, with the first one's figures.
+    """
     merged = []
     for name, findings in by_outcome.items():
         for finding in findings:
-            if not all(finding in others for others in by_outcome.values()):
+            is_shared = all(finding in others for others in by_outcome.values())
+            if not is_shared and finding.code != "design_check":
                 headline = f"{finding.headline} (for {name})"
                 finding = Finding(
                     finding.code, headline, finding.detail, f"{name}: {finding.subject}"
@@ -119,6 +123,7 @@ class EffectsPresentation(BasePresentation):
         super().__init__(schema, experiment, leading, options["estimator"], options["level"])
         self.experiments, self.groups, self._warnings = experiments, groups, warnings
         self.options, self.by, self.tests = options, options["by"], tests
+        _, self.key = without_long_labels(schema, self.by)
         self.several = len(experiments) > 1
         self.headline = {n: replace(g, effect_labels=self.effect_labels) for n, g in groups.items()}
         self.first = next(iter(self.headline.values()))
@@ -154,9 +159,7 @@ class EffectsPresentation(BasePresentation):
         clusters = count(self.n_clusters, "cluster")
         if self.n_clusters < len(self.experiment.clusters):
             clusters += " with units that count"
-        if self.options["variance"] == "auto":
-            clusters += f", with the {self.variance} variance"
-        return f"{self.estimator} estimates on all {clusters}."
+        return f"{self.estimator} estimates on all {clusters}, with the {self.variance} variance."
 
     def _cautions(self) -> list[Finding]:
         cautions = []
@@ -177,27 +180,30 @@ class EffectsPresentation(BasePresentation):
             {name: data_cautions(e, self.effect_labels) for name, e in self.experiments.items()}
         )
 
-    def _test_sentences(self) -> list[str]:
-        sentences = []
-        for row in [] if self.tests is None else self.tests.to_dict("records"):
-            outcome = f" on {self.schema.label(row['outcome'])}" if self.several else ""
-            p_value = f"p = {row['p_value']:.3g}" + ", not adjusted" * self.several
-            sentences.append(
-                f"An exact randomisation test of {_NULLS[row['null']]}{outcome}, with "
-                f"{count(row['draws'], 'draw')}, gives {p_value}."
-            )
-        return sentences
+    def _test_sentences(self, outcome: str) -> list[str]:
+        """Give the p-values of one outcome's randomisation tests, if there are any."""
+        if self.tests is None:
+            return []
+        tests = self.tests[self.tests["outcome"] == outcome] if self.several else self.tests
+        p_values = [
+            f"p = {test.p_value:.3g} for {_NULLS[test.null]}" for test in tests.itertuples()
+        ]
+        return [
+            f"The randomisation test gives {join_words(p_values)}, from "
+            f"{count(tests['draws'].iloc[0], 'draw')}. It is exact under the declared design"
+            f"{', and is not adjusted for the other outcomes' if self.several else ''}."
+        ]
 
-    def _outcome_statement(self, groups: GroupEffects) -> str:
-        """Give all the leading effects on one of several outcomes."""
-        effects = [
+    def _outcome_statement(self, outcome: str) -> str:
+        """Give all the leading effects on one of several outcomes, and its tests."""
+        groups = self.headline[outcome]
+        effects = "; ".join(
             f"{label} {groups.cell(0, effect, ' ')}{groups.adjusted_p(0, effect, ', ')}"
             for effect, label in groups.main_effects().items()
-        ]
-        units = count(int(groups.sizes[0]), "unit")
-        return (
-            f"Effects on {methods.outcome_name(groups.schema)}, in {units}: {'; '.join(effects)}."
         )
+        units = f"{groups.sizes[0]:,} of the {count(len(self.experiment), 'unit')}"
+        sentence = f"Effects on {methods.outcome_name(groups.schema)}, in {units}: {effects}."
+        return " ".join([sentence, *self._test_sentences(outcome)])
 
     def findings(self) -> Findings:
         warnings, cautions = self.provenance.by_reach()
@@ -207,15 +213,16 @@ class EffectsPresentation(BasePresentation):
             clear = [part.sign_clauses(clear_only=True) for part in self.headline.values()]
             clauses = "; ".join(filter(None, clear)) or "no average effect is clear"
             conclusion = f"Allowing for the {len(clear)} outcomes, {clauses}."
-            statements = [*map(self._outcome_statement, self.headline.values()), exposure]
+            statements = [*map(self._outcome_statement, self.headline), exposure]
         else:
             conclusion = f"On average, {first.sign_clauses()}."
             statements = [
-                methods.population_sentence(self.experiment, int(first.sizes[0])),
+                *methods.population_sentences(self.experiment, int(first.sizes[0])),
                 f"{first.outcome_sentence(self.experiment)} {exposure}".strip(),
                 *(first.effect_sentence(e, doubted=bool(warnings)) for e in self.effect_labels),
+                *self._test_sentences(self.schema.outcome),
             ]
-        statements = [*filter(None, statements), *self._test_sentences()]
+        statements = list(filter(None, statements))
         return Findings(conclusion, statements, warnings, cautions + self._cautions())
 
     def _all_effects(self, groups: GroupEffects) -> TextTable:
@@ -228,7 +235,7 @@ class EffectsPresentation(BasePresentation):
             for effect, label in groups.effect_labels.items():
                 row, decimals = groups.rows[group, effect], groups.decimals[effect]
                 cells = [format_number(value, decimals) for value in (row.estimate, row.std_error)]
-                cells.append(words.format_interval(row, decimals))
+                cells.append(words.format_interval(row, decimals) if cells[0] else "no estimate")
                 cells += [words.format_p_cell(getattr(row, name)) for name in p_values.values()]
                 blocks[-1].append([f"  {label}", *cells])
         caption = f"Effects on {methods.outcome_name(groups.schema)}:" if self.several else ""
@@ -236,9 +243,10 @@ class EffectsPresentation(BasePresentation):
 
     def screen_tables(self) -> list[TextTable]:
         *tables, last = map(self._all_effects, self.groups.values())
-        if self.several:
-            return [*tables, replace(last, notes=[*last.notes, _HOLM])]
-        return [last, *self.first.means_tables(dict(enumerate(map(one_line, self.first.labels))))]
+        tables.append(replace(last, notes=[*last.notes, *self.key, *[_HOLM] * self.several]))
+        if not self.several:
+            tables += self.first.means_tables(dict(enumerate(map(one_line, self.first.labels))))
+        return tables
 
     def table(self) -> pd.DataFrame:
         """Return the table of `estimate_effects`, after a column `by` that names each grouping."""
@@ -248,7 +256,7 @@ class EffectsPresentation(BasePresentation):
         return table[[*first, *table.columns.drop(first)]]
 
     def paper_table(self) -> TextTable:
-        notes = [_HOLM * self.several, self.method(), self.provenance.in_doubt()]
+        notes = [*self.key, _HOLM * self.several, self.method(), self.provenance.in_doubt()]
         if not self.several:
             return self.first.paper_table(f"Average effects on {self.outcome}", self.blocks, notes)
         tables = []
@@ -283,7 +291,8 @@ class EffectsPresentation(BasePresentation):
         figures = []
         for number, groups in enumerate(self.headline.values(), 1):
             ax = draw_effects(groups, range(len(groups.labels)), None, pyplot=False)
-            add_footnote(ax, self.provenance, f"Lines are {percent(self.level)} intervals.")
+            legend = [f"Lines are {percent(self.level)} intervals.", *self.key]
+            add_footnote(ax, self.provenance, " ".join(legend))
             name = f"effects_{number}" if self.several else "effects"
             figures.append(report.figure(name, ax, "The effects, with their intervals"))
         report.lead = "".join(figures)

@@ -34,9 +34,9 @@ class Provenance:
         return list(dict.fromkeys(warning.headline for warning in self.warnings))
 
     def by_reach(self) -> tuple[list[Finding], list[Finding]]:
-        """Return the warnings that put all estimates in doubt, and those about compliers alone."""
-        on_compliers = [warning for warning in self.warnings if warning.code == "weak_takeup"]
-        return [w for w in self.warnings if w not in on_compliers], on_compliers
+        """Return the warnings that put all estimates in doubt, and those about only some."""
+        on_some = [w for w in self.warnings if w.code in ("weak_takeup", "no_spread")]
+        return [w for w in self.warnings if w not in on_some], on_some
 
     def in_doubt(self) -> str:
         """Return the warnings' headlines for a caption, or "" if there are no warnings."""
@@ -79,15 +79,18 @@ class Findings:
         return f"These results are in doubt, for the {reasons} below."
 
     def reworded(self, reword: Reword) -> "Findings":
-        """Return a copy in which `reword` has been applied to every sentence."""
+        """Return a copy in which `reword` has been applied to every `Finding`.
+
+        Only those name options. The other sentences quote the user's labels, and stay as they are.
+        """
 
         def apply(text: str) -> str:
             if not isinstance(text, Finding):
-                return reword(text)
+                return text
             return Finding(text.code, reword(text.headline), reword(text.detail), text.subject)
 
         lists = (self.statements, self.warnings, self.cautions)
-        return Findings(reword(self.conclusion), *(list(map(apply, texts)) for texts in lists))
+        return Findings(self.conclusion, *(list(map(apply, texts)) for texts in lists))
 
     def sections(self) -> list[tuple[str, str, Sequence[str]]]:
         """Return the kind, heading and sentences of each list that is not empty, in reading order.

@@ -178,6 +178,10 @@ class ForestPresentation(Presentation):
         return self.check.sorted_groups(_N_GROUPS, self.level)
 
     @cached_property
+    def decimals(self) -> int:
+        return words.decimals_for(self.groups[self.groups["effect"].isin(list(self.effect_labels))])
+
+    @cached_property
     def calibration(self) -> pd.DataFrame:
         return self.check.calibration(self.level)
 
@@ -220,7 +224,7 @@ class ForestPresentation(Presentation):
         table = self.groups[self.groups["effect"] == effect].dropna(subset="estimate")
         if len(rows := list(table.itertuples())) < 2:
             return f"{subject}: the predictions do not sort the units into groups."
-        low, high = (format_estimate(rows[end], words.decimals_for(table)) for end in (0, -1))
+        low, high = (format_estimate(rows[end], self.decimals) for end in (0, -1))
         p_value = self.slopes[effect].p_value
         test = "" if pd.isna(p_value) else f" (test of heterogeneity: {words.format_p(p_value)})"
         return (
@@ -232,7 +236,7 @@ class ForestPresentation(Presentation):
         experiment, warnings = self.experiment, self.provenance.warnings
         exposure = methods.exposure_sentence(experiment, self.effect_labels)
         statements = [
-            methods.population_sentence(experiment, len(self.predicted)),
+            *methods.population_sentences(experiment, len(self.predicted)),
             f"{methods.outcome_range(experiment)} {exposure}".strip(),
             *map(self._statement, self.effect_labels),
         ]
@@ -250,9 +254,8 @@ class ForestPresentation(Presentation):
 
     def paper_table(self) -> TextTable:
         table = self.groups[self.groups["effect"].isin(list(self.effect_labels))]
-        decimals = words.decimals_for(table)
         cells = {
-            (r.group, r.effect): format_estimate(r, decimals, "\n") for r in table.itertuples()
+            (r.group, r.effect): format_estimate(r, self.decimals, "\n") for r in table.itertuples()
         }
         ends = {1: " (least)", _N_GROUPS: " (most)"}
         groups = [

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -25,6 +25,7 @@ from nct_torch.report.words import format_number, join_words, one_line
 
 CONTROL_CELL = (0, 0)
 _MAX_OUTCOME_LENGTH = 25  # The verdict says "the outcome" in place of a longer label.
+_MAX_LABEL_WIDTH = 30
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,9 @@ class GroupEffects:
         p_value = getattr(self.rows[group, effect], "p_adjusted", math.nan)
         return "" if math.isnan(p_value) else f"{separator}adjusted {words.format_p(p_value)}"
 
+    def estimate(self, group: int, effect: str) -> str:
+        return format_number(self.rows[group, effect].estimate, self.decimals[effect])
+
     def cell(self, group: int, effect: str, separator: str = "\n") -> str:
         """Format an estimate and its interval."""
         return words.format_estimate(self.rows[group, effect], self.decimals[effect], separator)
@@ -140,7 +144,7 @@ class GroupEffects:
             for cell, column in self.cell_columns.items():
                 mean = self._format_mean(group, cell) or "none"
                 row.append(f"{mean} ({self.cell_n[group, column]:,.0f})")
-        caption = "Each cell's mean outcome, weighted by inverse probability, and its (units):"
+        caption = "Mean outcome in each cell, weighted by inverse probability (number of units):"
         return [TextTable(["", *cells], [rows], caption=caption, indented=True)]
 
     def outcome_sentence(self, experiment: Experiment, group: int = 0) -> str:
@@ -221,11 +225,11 @@ class GroupEffects:
         for (group, effect), row in self.rows.items():
             if row.note and group in group_names:
                 groups_with_note[effect, row.note].append(group_names[group])
-        notes = []
+        effects_with_note = defaultdict(list)
         for (effect, note), names in groups_with_note.items():
             where = "" if len(names) == len(group_names) else f" ({'; '.join(names)})"
-            notes.append(f"{self.effect_labels[effect]}{where}: {note}.")
-        return notes
+            effects_with_note[f"{where}: {note}."].append(self.effect_labels[effect])
+        return [join_words(labels) + note for note, labels in effects_with_note.items()]
 
     def _paper_row(self, group: int) -> list[str]:
         cells = [one_line(self.labels[group]), f"{self.sizes[group]:,}"]
@@ -257,6 +261,21 @@ class GroupEffects:
         return TextTable(header, body, [*legend, *filter(None, notes)], caption, len(leading))
 
 
+def without_long_labels(schema: Schema, columns: Iterable[str]) -> tuple[Schema, list[str]]:
+    """Return a schema that shows some columns by name, and notes that give their labels in full.
+
+    This is for the columns whose labels are whole sentences, as they often are in a data file.
+    """
+    too_long = [
+        name
+        for name in columns
+        if words.text_width(schema.label(name)) > max(_MAX_LABEL_WIDTH, words.text_width(name))
+    ]
+    labels = {name: label for name, label in schema.labels.items() if name not in too_long}
+    notes = [f"{name}: {schema.label(name).rstrip('.')}." for name in too_long]
+    return replace(schema, labels=labels), notes
+
+
 def _group_label(schema: Schema, column: str | None, value: Any) -> str:
     if column is None:
         return str(value)
@@ -279,7 +298,7 @@ def estimate_by_column(
 
     If `column` is None, the whole sample is the only group.
     """
-    schema = experiment.study.schema
+    schema, _ = without_long_labels(experiment.study.schema, [column] if column else [])
     group, values = read_groups(experiment, column)
     estimates, warnings = effects_in_groups(
         experiment, group, len(values), effects, estimator, variance, outcome_model

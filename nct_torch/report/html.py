@@ -12,7 +12,7 @@ import pandas as pd
 
 from nct_torch.errors import Finding
 from nct_torch.io.writing import csv_file
-from nct_torch.report.drawing import WARNING_ID, add_footnote, freeze_layout, render
+from nct_torch.report.drawing import add_footnote, area_above_warnings, freeze_layout, render
 from nct_torch.report.findings import Findings, Provenance
 from nct_torch.report.text_table import TextTable
 from nct_torch.report.words import typeset
@@ -22,7 +22,7 @@ _SCREEN_SCALE = 1.25  # Figures are enlarged on screen, where their printed size
 
 def paragraph(text: str, css_class: str = "") -> str:
     attribute = f' class="{css_class}"' if css_class else ""
-    return f"<p{attribute}>{escape(text)}</p>"
+    return f"<p{attribute}>{escape(typeset(text))}</p>"
 
 
 def items(sentences: Iterable[str]) -> str:
@@ -101,9 +101,8 @@ class Report:
         freeze_layout(figure)
         for file_format in ("png", "pdf"):
             self.files[f"{name}.{file_format}"] = render(figure, file_format)
-        for text in figure.texts:
-            text.set_visible(text.get_gid() != WARNING_ID)
-        return _image(render(figure, "svg"), description, figure.get_figwidth())
+        svg = render(figure, "svg", bbox_inches=area_above_warnings(figure))
+        return _image(svg, description, figure.get_figwidth())
 
     def csv(self, name: str, table: pd.DataFrame, *, estimates: bool = True) -> None:
         """Add the file NAME.csv. A table of `estimates` also names the estimator and warnings."""

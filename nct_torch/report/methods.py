@@ -201,8 +201,11 @@ def effect_meaning(name: str, schema: Schema) -> str:
 
 
 def sentence_subject(effect: str, label: str) -> str:
-    """Return an effect's label for the start of a sentence. A user's label keeps its case."""
-    return upper_first(label) if label == effect else label
+    """Return an effect's label for the start of a sentence.
+
+    A user's label keeps its case, and so does a name like treatment_exposed, which is not a word.
+    """
+    return upper_first(label) if label == effect and label.isalpha() else label
 
 
 def effect_definitions(labels: Mapping[str, str], schema: Schema) -> list[str]:
@@ -257,10 +260,9 @@ def analysed_units(experiment: Experiment, n_units: int) -> str:
     return f"{phrase}: those with an outcome who could have been treated or not, and exposed or not"
 
 
-def population_sentence(experiment: Experiment, n_units: int) -> str:
+def population_sentences(experiment: Experiment, n_units: int) -> list[str]:
     """Say which units the results describe, followed by the experiment's notes on them."""
-    sentence = f"The results describe {analysed_units(experiment, n_units)}."
-    return " ".join([sentence, *experiment.notes])
+    return [f"The results describe {analysed_units(experiment, n_units)}.", *experiment.notes]
 
 
 def _join_numbers(values: Iterable[float]) -> str:

@@ -285,7 +285,8 @@ class Result:
             ),
             Stop.NO_GAIN: "no split has a positive gain on the discovery clusters",
             Stop.NOT_SIGNIFICANT: (
-                f"its best split has p = {nodes.p_value[0]:.3f}, above `split_alpha`"
+                f"its best split has p = {nodes.p_value[0]:.3f}, above "
+                f"split_alpha={self.settings.split_alpha}"
             ),
         }
         if (stop := Stop(nodes.stop[0])) not in reasons:

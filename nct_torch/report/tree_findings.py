@@ -23,7 +23,14 @@ _NOT_HONEST = Finding(
     "The clusters that chose the splits also estimate their effects, which exaggerates the "
     "differences between subgroups.",
 )
-
+_HELD_OUT_ONLY = Finding(
+    "held_out_only", "For the averages on all clusters, use `nct.estimate_effects`"
+)
+_TRY_DISCOVER = Finding(
+    "try_discover",
+    "A tree that holds clusters out often misses real differences",
+    "`nct.discover` searches all the clusters, and has far more power to find them.",
+)
 _CORRECTED = Finding(
     "corrected_for_search",
     "The subgroups' intervals and p-values are corrected for the search",
@@ -123,12 +130,12 @@ class TreeEvidence:
         sentences = [f"{units} {sides}{test}."]
         differing = self._differing_effects(split)
         comparisons = [
-            f"{labels[effect]}, which is {self.groups.cell(left, effect, ' ')} against "
-            f"{self.groups.cell(right, effect, ' ')}"
+            f"{labels[effect]} ({self.groups.estimate(left, effect)} against "
+            f"{self.groups.estimate(right, effect)})"
             for effect in differing
         ]
         if differing:
-            sentences.append(f"The difference is mainly in {', and in '.join(comparisons)}.")
+            sentences.append(f"The difference is in {join_words(comparisons)}.")
             if others := [labels[effect] for effect in self.tests if effect not in differing]:
                 sentences.append(f"There is no clear difference in {join_words(others, 'or')}.")
         return " ".join(sentences)
@@ -159,8 +166,8 @@ class TreeEvidence:
         if self.corrected:
             differing = {e for split in self._splits() for e in self._differing_effects(split)}
             labels = [self.groups.effect_labels[e] for e in self.tests if e in differing]
-            mainly = f", which differ mainly in {join_words(labels)}" if labels else ""
-            return f"The search found {subgroups}{mainly}."
+            clause = f", which differ in {join_words(labels)}" if labels else ""
+            return f"The search found {subgroups}{clause}."
         if confirmed := self.confirmed_effects():
             effects = join_words(self.groups.effect_labels[effect] for effect in confirmed)
             return f"Held-out clusters confirm that the {subgroups} differ in {effects}."
@@ -187,7 +194,7 @@ class TreeEvidence:
             f"{count(n_units, 'unit')} in {count(self.n_estimation_clusters, 'held-out cluster')}."
         )
         if not self.overall or self.experiment is None:
-            return f"{sentence} For the averages on all clusters, use `nct.estimate_effects`."
+            return sentence
         units = methods.analysed_units(self.experiment, int(self.groups.sizes[self.overall]))
         return f"The average effects describe {units}. {sentence}"
 
@@ -241,10 +248,7 @@ class TreeEvidence:
                 )
             statements.append(f"That does not show that the effects are the same for all. {power}")
         if statements and searched and self.held_out:
-            statements.append(
-                "A tree that holds clusters out often misses real differences. `nct.discover` "
-                "searches all the clusters, and has far more power to find them."
-            )
+            statements.append(_TRY_DISCOVER)
         return statements
 
     def _cautions(self, agreement: float | None) -> list[Finding]:
@@ -280,9 +284,10 @@ class TreeEvidence:
         )
         notes = [*self.notes, *(self.experiment.notes if self.experiment is not None else ())]
         notes = not_among(notes, [*provenance.warnings, *self.result.remarks()])
-        if self.options["variance"] == "auto":
-            notes.append(f"Standard errors use the {self.result.settings.variance} variance.")
-        statements = [" ".join([self._population(), *notes])]
+        if self.held_out and not self.overall:
+            notes.insert(0, _HELD_OUT_ONLY)
+        variance = f"Standard errors use the {self.result.settings.variance} variance."
+        statements = [f"{self._population()} {variance}", *notes]
         effects = self.groups.effect_labels
         if self.experiment is not None:
             outcome = self.groups.outcome_sentence(self.experiment, self.overall)

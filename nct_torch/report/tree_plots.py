@@ -229,6 +229,7 @@ def draw_stability(
     edges = np.linspace(min(0, agreement.min()), 1, 21)
     histogram.stairs(np.histogram(agreement, edges)[0], edges, fill=True, color=COLOURS[0])
     histogram.set(xlabel="agreement with the fitted leaves\n(1 equal, 0 chance)", ylabel="draws")
+    histogram.locator_params(axis="y", integer=True)
     drawing.style_axes(bars, "x")
     drawing.style_axes(histogram, "y")
     return axes

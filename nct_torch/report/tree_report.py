@@ -13,7 +13,7 @@ from nct_torch.errors import Finding, InputError
 from nct_torch.report import html, methods, words
 from nct_torch.report.drawing import add_footnote
 from nct_torch.report.findings import Findings
-from nct_torch.report.group_effects import GroupEffects, estimate_by_column
+from nct_torch.report.group_effects import GroupEffects, estimate_by_column, without_long_labels
 from nct_torch.report.presentation import Presentation
 from nct_torch.report.result import Result, TreeView
 from nct_torch.report.text_table import TextTable
@@ -34,32 +34,21 @@ _CRITERIA = {
 _SCALES = {"effect": "its squared average", "variance": "the variance of its scores"}
 _SIMULTANEOUS = "An effect's intervals hold for all leaves at once."
 
-# If a rule or a branch is wider than its limit, the labels above their limit are shortened.
+# If a rule or a branch is wider than its limit, long labels are shortened.
 _MAX_RULE_WIDTH = 120
 _MAX_BRANCH_WIDTH = 60
-_MAX_LABEL_WIDTH = 30
 
 
 def shorten_labels(result: Result) -> tuple[TreeView, list[str]]:
-    """Return a view whose rules are short enough to print, and notes that explain its names.
-
-    The labels in a data file are often whole sentences. If they make the rules too long, each long
-    label is replaced by its column's name, and a note gives the label in full.
-    """
+    """Return a view whose rules are short enough to print, and notes that explain its names."""
     view, schema = result.view, result.schema
     if (
         max(map(words.text_width, view.labelled_rules)) <= _MAX_RULE_WIDTH
         and max(map(words.text_width, view.labelled_branches)) <= _MAX_BRANCH_WIDTH
     ):
         return view, []
-    too_long = [
-        name
-        for name in (schema.names[column] for column in result.used)
-        if words.text_width(schema.label(name)) > max(_MAX_LABEL_WIDTH, words.text_width(name))
-    ]
-    labels = {name: label for name, label in schema.labels.items() if name not in too_long}
-    notes = [f"{name}: {schema.label(name).rstrip('.')}." for name in too_long]
-    return TreeView(result.fitted, replace(schema, labels=labels), view.effects), notes
+    schema, notes = without_long_labels(schema, [schema.names[column] for column in result.used])
+    return TreeView(result.fitted, schema, view.effects), notes
 
 
 def node_effects(presentation: Presentation, view: TreeView) -> GroupEffects:
@@ -159,14 +148,13 @@ class TreePresentation(Presentation):
         clusters = f"all {count(n_clusters, 'cluster')}"
         if self.evidence.held_out:
             clusters = count(n_clusters, "held-out cluster")
-        if self.model.fit_params["variance"] == "auto":
-            clusters += f", with the {self.result.settings.variance} variance"
-        return f"{self.estimator} estimates on {clusters}."
+        variance = self.result.settings.variance
+        return f"{self.estimator} estimates on {clusters}, with the {variance} variance."
 
     def _all_clusters_note(self) -> list[str]:
         if self.all_clusters is None:
             return []
-        note = 'The row "all clusters" alone includes the clusters that chose the splits'
+        note = 'Only the row "all clusters" includes the clusters that chose the splits'
         if self.result.settings.estimator == "adjusted":
             note += ", and adjusts by cross-fitted ridge regression"
         return [f"{note}."]

@@ -167,3 +167,13 @@ def test_without_pairs_the_design_check_still_catches_a_wrong_design():
 def test_sound_data_raise_no_warning():
     tree = nct.NetworkCausalTree(random_state=0).fit(nct.simulate(effect_size=2)[0])
     assert tree.notes_ == []
+
+
+def test_an_interval_of_width_zero_comes_with_a_warning():
+    given = examples.arguments(clusters=12, size=30, density=0.06)
+    has_events = given["cluster"] < 6
+    given["outcome"] = has_events * (given["outcome"] > np.median(given["outcome"]))
+    experiment = nct.Experiment(**given | {"covariates": has_events[:, None]})
+    with pytest.warns(nct.DataWarning, match="width of 0"):
+        table = nct.estimate_effects(experiment, by=has_events, estimator="hajek")
+    assert (table.ci_low == table.ci_high).tolist() == [True] * 5 + [False] * 5

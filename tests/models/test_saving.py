@@ -42,7 +42,8 @@ def test_a_loaded_or_unpickled_tree_equals_the_saved_one(tmp_path, options):
             assert getattr(other, method)().equals(getattr(tree, method)())
         assert other.predict(experiment).equals(tree.predict(experiment))
         assert (str(other), other.discovery_clusters_) == (str(tree), tree.discovery_clusters_)
-        assert render(other.plot().figure, "png", 40) == render(tree.plot().figure, "png", 40)
+        pictures = [render(model.plot().figure, "png", dpi=40) for model in (other, tree)]
+        assert pictures[0] == pictures[1]
 
 
 def test_a_loaded_forest_equals_the_saved_one(tmp_path):

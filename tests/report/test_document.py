@@ -91,6 +91,31 @@ def test_several_outcomes_are_judged_by_their_adjusted_p_values():
     assert {"effects_1.png", "effects_3.pdf", "checks.csv"} <= set(files)
 
 
+def test_outcomes_share_one_failed_design_check_and_long_labels_go_to_a_note():
+    units = units_table()
+    units.loc[::9, "health"] = np.nan
+    label = "Household characteristics: gender of the household head, 1=male, 0=female"
+    options = {"design": nct.Bernoulli(0.6), "missing_outcome": "drop", "labels": {"male": label}}
+    with warnings.catch_warnings(action="ignore"):
+        experiment = experiment_of(units, **options)
+        shown = present_effects(
+            experiment, ["male"], outcomes=["income", "health"], estimator="hajek"
+        )
+    assert flat(shown).count("The design check fails") == 1
+    assert [failure.code for failure in shown.checks().attrs["failures"]] == ["design_check"]
+    assert max(map(len, str(shown).splitlines())) <= 100
+    assert "male = 1 (n =" in str(shown) and flat(shown).count(label) == 1
+
+
+def test_rewording_for_the_command_line_leaves_the_users_labels_alone():
+    experiment = experiment_of(units_table(), labels={"income": "Income at max_depth"})
+    tree = nct.discover(experiment, max_depth=0)
+    findings = tree.presentation(experiment).findings()
+    text = flat(findings.reworded(lambda text: text.replace("max_depth", "--max-depth")))
+    assert "because `--max-depth` is 0" in text
+    assert "Income at max_depth" in text and "Income at --" not in text
+
+
 def test_a_wide_table_is_broken_to_fit_the_terminal_and_loses_nothing():
     rule = " and ".join(f"covariate_{number} > 0.5" for number in range(6))
     table = TextTable(["group", *"abc"], [[[rule, *["1.00\n[0.50, 1.50]"] * 3]]])

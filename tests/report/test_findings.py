@@ -56,7 +56,8 @@ def test_a_held_out_tree_also_shows_the_averages_on_all_clusters(tmp_path):
     assert first.startswith("all clusters") and f" {expected.estimate[0]:.2f} [" in first
     assert root.startswith("[0] all held-out") and f" {tree.summary().estimate[0]:.2f} [" in root
     assert f"| all clusters | {expected.n[0]:,} |" in (tmp_path / "leaves.md").read_text("utf-8")
-    assert "in 5 held-out clusters. For the averages on all clusters" in said(tree)
+    assert "in 5 held-out clusters. Standard errors use the pairwise variance" in said(tree)
+    assert "For the averages on all clusters" in said(tree)
 
 
 def test_noise_is_seldom_called_a_finding():
@@ -140,7 +141,7 @@ def test_discover_says_which_effect_each_split_is_about():
     effects = {"treatment": 1, "spillover": lambda x: 1.5 * x.x1, "total": 1}
     tree = nct.discover(nct.simulate(true_effects=effects)[0], effects=["treatment", "spillover"])
     text = said(tree)
-    assert "The search found 2 subgroups, which differ mainly in spillover." in text
+    assert "The search found 2 subgroups, which differ in spillover." in text
     assert "Units with x1 = 0 differ from those with x1 = 1" in text
     assert "There is no clear difference in treatment." in text
     assert "use the cluster variance" in text and "corrected for the search" in text
