@@ -1,4 +1,4 @@
-"""The paper's three analyses of the insurance experiment of Cai, de Janvry and Sadoulet (2015)."""
+"""Print the tables of the case study on the experiment of Cai, de Janvry and Sadoulet (2015)."""
 
 import argparse
 import warnings
@@ -18,11 +18,11 @@ TARGETS = {
     "all four": ["treatment", "spillover", "treatment_exposed", "spillover_treated"],
 }
 ESTIMATORS = "ht", "hajek"
-DISCOVERY = 27
+N_DISCOVERY_VILLAGES = 27
 
 
 def binary_covariates(units: pd.DataFrame) -> pd.DataFrame:
-    """Under the paper's names. What is missing stays missing."""
+    """Return the paper's 0/1 covariates, under its names. Missing values stay missing."""
 
     def flag(column: str, test: pd.Series) -> pd.Series:
         return test.astype(float).where(units[column].notna())
@@ -83,32 +83,35 @@ def overall(experiment: nct.Experiment, estimator: Any) -> dict[str, str]:
     return {row.effect: f"{row.estimate:.3f} ({row.std_error:.3f})" for row in effects.itertuples()}
 
 
-def referee_checks(experiment: nct.Experiment) -> dict[str, Any]:
-    table = nct.check(experiment).set_index("subject")
+def discovery(experiment: nct.Experiment) -> dict[str, Any]:
+    """Return the leaves that `discover` finds, and the p-value of the best split of the root."""
+    best_split = nct.discover(experiment, max_depth=1, split_alpha=1.0).splits().iloc[0]
+    summary = nct.discover(experiment).summary()
     return {
-        "p of balance": table.p_value["all covariates"],
-        "unbalanced": ", ".join(table.query("check == 'balance' and not passed").index[1:]),
-        "at the cap": table.estimate["nomination cap"],
-        "ties dropped": table.estimate["dropped ties"],
-        **{
-            f"p of {null}": nct.randomization_test(experiment, null=null).p_value.item()
-            for null in ("no_effect", "no_spillover")
-        },
+        "leaves": summary.node[summary.is_leaf].nunique(),
+        "p of the best split": best_split["p_value"],
+    }
+
+
+def randomization_p_values(experiment: nct.Experiment) -> dict[str, float]:
+    return {
+        f"p of {null}": nct.randomization_test(experiment, null=null).p_value.item()
+        for null in ("no_effect", "no_spillover")
     }
 
 
 def drivers(tree: nct.NetworkCausalTree) -> str:
+    """Return the covariates that the tree splits on, from the root down."""
     return ", ".join(dict.fromkeys(tree.splits()["covariate"])) or "(no split)"
 
 
 def stability(tree: nct.NetworkCausalTree, experiment: nct.Experiment) -> dict[str, Any]:
+    """Compare the tree with those of other discovery villages, and test its first split."""
     draws = nct.bootstrap(tree, experiment, resample="split", seed=0)
-    first = draws.covariates().sort_values("at_root").iloc[-1]
     tested = nct.NetworkCausalTree(**tree.get_params() | {"split_alpha": 1.0})
     splits = tested.fit(experiment).splits()
     return {
         "median agreement": draws.agreement()["agreement"].median(),
-        "commonest root split": f"{first['covariate']} ({first['at_root']:.0%})",
         "p of the root split": splits["p_value"].iloc[0] if len(splits) else float("nan"),
     }
 
@@ -119,7 +122,7 @@ def fit(experiment: nct.Experiment, target: str, estimator: Any, seed: int) -> A
         estimator=estimator,
         max_depth=3,
         min_size=20,
-        discovery_fraction=DISCOVERY / len(experiment.clusters),
+        discovery_fraction=N_DISCOVERY_VILLAGES / len(experiment.clusters),
         random_state=seed,
     ).fit(experiment)
 
@@ -128,11 +131,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help=f"holds {' and '.join(cai_data.FILES)}")
     parser.add_argument(
-        "--seed", type=int, default=0, help="of the discovery villages, which all trees share"
+        "--seed", type=int, default=0, help="the seed that draws the discovery villages"
     )
     parser.add_argument("--out", type=Path, help="write a report on every tree in this folder")
     given = parser.parse_args()
-    # The design check is printed below, and stands in each report.
+    # The design check is printed below, and appears in each report.
     warnings.simplefilter("ignore", nct.DataWarning)
     experiments = analyses(given.folder)
     checks = [
@@ -142,31 +145,27 @@ def main() -> None:
 
     samples = {"dropped": experiments, "added": analyses(given.folder, add_outsiders=True)}
     rows = [
-        {"analysis": name, "outsiders": outsiders}
+        {"analysis": name, "unsurveyed friends": outsiders}
         | overall(sample[name], "hajek")
-        | referee_checks(sample[name])
+        | randomization_p_values(sample[name])
+        | discovery(sample[name])
         for name in experiments
         for outsiders, sample in samples.items()
     ]
-    show("Hájek effects and checks, without and with the friends outside the survey", rows)
+    show("Hájek effects (standard error), randomisation tests, and the result of discover", rows)
 
-    effects = []
-    splits = []
-    stable = []
+    rows = []
     for name, experiment in experiments.items():
         for estimator in ESTIMATORS:
             row = {"analysis": name, "estimator": estimator}
             trees = {target: fit(experiment, target, estimator, given.seed) for target in TARGETS}
-            effects.append(row | overall(experiment, estimator))
-            splits.append(row | {target: drivers(tree) for target, tree in trees.items()})
-            stable.append(row | stability(trees["both"], experiment))
+            row |= {target: drivers(tree) for target, tree in trees.items()}
+            rows.append(row | stability(trees["both"], experiment))
             if given.out:
                 for target, tree in trees.items():
                     folder = f"{name} {estimator} {target}".replace(" ", "-")
                     nct.write_report(given.out / folder, tree, experiment)
-    show("Effects in all villages (standard error)", effects)
-    show("Covariates that each tree splits on, from the root down", splits)
-    show("The tree for both effects, over 1,000 other choices of discovery villages", stable, 2)
+    show("The covariates that the paper's trees split on, and the stability of one tree", rows, 2)
 
 
 if __name__ == "__main__":

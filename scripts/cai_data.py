@@ -16,15 +16,14 @@ COVARIATES = (
 
 
 def frames(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The households, `treated` by an intensive session in the first round, and whom they named."""
+    """Return the households and their nominations. `treated` marks an early intensive session."""
     if missing := [name for name in FILES if not (folder / name).is_file()]:
         raise SystemExit(
             f"{folder} lacks {' and '.join(missing)}. Get them from openICPSR project 113593."
         )
     units, edges = (pd.read_stata(folder / name, convert_categoricals=False) for name in FILES)
-    return units.assign(treated=(units.intensive == 1) & (units.delay == 0)), edges[
-        ["id", "network_id"]
-    ]
+    treated = (units.intensive == 1) & (units.delay == 0)
+    return units.assign(treated=treated), edges[["id", "network_id"]]
 
 
 def with_outsiders(folder: Path, units: pd.DataFrame) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import rdata
 import scipy.io
 import scipy.sparse
 import scipy.spatial
@@ -21,31 +22,13 @@ from tests import examples
 pytestmark = pytest.mark.filterwarnings("ignore::nct_torch.DataWarning")
 
 PAGE = (Path(__file__).parents[2] / "docs" / "experiments.md").read_text(encoding="utf-8")
-BASE = re.search(r"^nct (fit .*) ARGUMENTS$", PAGE, re.MULTILINE)[1]
+BASE = re.search(r"^nct discover (.*) ARGUMENTS$", PAGE, re.MULTILINE)[1]
 FILES_BASE = re.search(r"Add these to `(.*)`", PAGE)[1]
 BY_DESIGN, BY_FILES = (
     dict(re.findall(r"^\| (.*) \| `(.*)` \|$", section, re.MULTILINE))
     for section in PAGE.split("\n## ")[1:3]
 )
-# TEMPORARY: move these rows to the page's table "By design".
-BY_DESIGN |= {
-    "a two-stage design that recorded the saturation that each village drew": "shares.csv "
-    "--cluster village --treatment treated --saturations 0.2,0.7 --assigned share",
-    "one in which some people did not take the treatment that they were assigned": "units.csv "
-    "ties.csv --unit id --cluster village --treatment treated --directed --p 0.4 --takeup enrolled",
-    "among places with coordinates, where treatment reaches those nearby": "places.csv --unit id "
-    "--cluster village --treatment treated --p 0.4 --coordinates east,north --radius 2",
-    "the same, with latitude and longitude, and a radius in km": "places.csv --unit id --cluster "
-    "village --treatment treated --p 0.4 --coordinates lat,lon --geographic --radius 2",
-    "in a file that also has rows that were never in the experiment": "pilot.csv ties.csv --unit "
-    "id --cluster village --treatment treated --directed --p 0.4 --keep-if phase=main",
-    "on everyone, and I want the effects on adults, whom children also expose": "units.csv "
-    "ties.csv --unit id --cluster village --treatment treated --directed --p 0.4 --count-if "
-    "'age>=25'",
-    "one with four arms, which two columns make up": "factorial.csv ties.csv --unit id --cluster "
-    "village --directed --treatment intensive,delay --arms 0:0=0.25,0:1=0.25,1:0=0.25,1:1=0.25 "
-    "--treated-arms 1:1 --control-arms 0:1 --exposing-arms 1:0",
-}
+STUDY_FILE = re.search(r"^```toml\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL)[1]
 SIZE = 30
 VILLAGES = 16
 
@@ -117,6 +100,12 @@ def folder(tmp_path_factory):
     matrix = np.zeros((SIZE * VILLAGES,) * 2, dtype=int)
     matrix[ties.id - 100, ties.friend - 100] = 1
     np.savetxt(folder / "matrix.csv", matrix, fmt="%d", delimiter=",")
+    order = np.random.default_rng(0).permutation(len(matrix))
+    np.savetxt(folder / "shuffled.csv", matrix[np.ix_(order, order)], fmt="%d", delimiter=",")
+    pd.DataFrame({"id": 100 + order}).to_csv(folder / "ids.csv", index=False)
+    numeric = TABLES["units"].select_dtypes("number").astype(float)
+    rdata.write_rda(folder / "data.rda", {"units": numeric, "ties": ties.astype(float)})
+    (folder / "study.toml").write_text(STUDY_FILE, encoding="utf-8")
     for village in range(VILLAGES):
         rows = slice(village * SIZE, (village + 1) * SIZE)
         np.savetxt(
@@ -133,7 +122,7 @@ def in_folder(folder, monkeypatch):
 
 
 def run(arguments):
-    command = f"{BASE} {arguments} --min-size 2 --random-state 0 --format csv"
+    command = f"fit {BASE} {arguments} --min-size 2 --random-state 0 --format csv"
     return CliRunner().invoke(main, shlex.split(command), catch_exceptions=False)
 
 
@@ -160,24 +149,26 @@ FOUR_ARMS = nct.MultiArm(
     dict.fromkeys(["0:0", "0:1", "1:0", "1:1"], 0.25), treated="1:1", control="0:1", exposing="1:0"
 )
 IN_PYTHON = {
-    "a coin flip": dict,
-    "two-person": lambda: no_network("couples", 0, 0.5, cluster="household", within="complete"),
-    "whole villages": lambda: no_network("villages", 0, 1),
-    "only the poor": lambda: no_network(
+    "flipped a coin": dict,
+    "treated at most one": lambda: no_network(
+        "couples", 0, 0.5, cluster="household", within="complete"
+    ),
+    "treated whole": lambda: no_network("villages", 0, 1),
+    "treated only the poor": lambda: no_network(
         "poor", 0, 1, among="poor", required_cells=[(0, 0), (0, 1)]
     ),
-    "a saturation": lambda: no_network("shares", 0.2, 0.7, exposure=nct.Exposure(0.5, share=True)),
-    "on a dense": lambda: {"min_probability": 0.05},
-    "in villages": lambda: {"edges": "bridges", "cross_cluster": "keep"},
-    "on one network": lambda: {"edges": "bridges", "cluster": None},
-    "a survey": lambda: {"sample_weight": "households"},
-    "a two-stage": lambda: no_network("shares", 0.2, 0.7, assigned="share"),
-    "one in which": lambda: {"takeup": "enrolled"},
-    "among places": lambda: {"edges": "nearby"},
-    "the same, with latitude": lambda: {"edges": "nearby"},
-    "in a file that": dict,
-    "on everyone": lambda: {"count": (TABLES["units"].age >= 25).to_numpy()},
-    "one with four": lambda: {"units": "factorial", "treatment": "session", "design": FOUR_ARMS},
+    "drew a": lambda: no_network("shares", 0.2, 0.7, exposure=nct.Exposure(0.5, share=True)),
+    "ran on a dense": lambda: {"min_probability": 0.05},
+    "has some ties": lambda: {"edges": "bridges", "cross_cluster": "keep"},
+    "ran on one": lambda: {"edges": "bridges", "cluster": None},
+    "has survey": lambda: {"sample_weight": "households"},
+    "assigned a": lambda: no_network("shares", 0.2, 0.7, assigned="share"),
+    "has people": lambda: {"takeup": "enrolled"},
+    "has coordinates": lambda: {"edges": "nearby"},
+    "has latitudes": lambda: {"edges": "nearby"},
+    "shares its file": dict,
+    "included everyone": lambda: {"count": (TABLES["units"].age >= 25).to_numpy()},
+    "has four arms": lambda: {"units": "factorial", "treatment": "session", "design": FOUR_ARMS},
 }
 
 
@@ -190,7 +181,7 @@ def test_each_design_runs_as_the_page_says(situation):
 @pytest.mark.parametrize("command", ["discover", "effects", "check"])
 @pytest.mark.parametrize("situation", BY_DESIGN)
 def test_each_design_runs_in_the_other_commands(situation, command):
-    arguments = f"{BASE.replace('fit', command, 1)} {BY_DESIGN[situation]}"
+    arguments = f"{command} {BASE} {BY_DESIGN[situation]}"
     done = CliRunner().invoke(main, shlex.split(arguments), catch_exceptions=False)
     assert done.exit_code == 0 and done.stdout, done.stderr
 
@@ -201,7 +192,7 @@ def test_each_kind_of_file_gives_the_same_tree(situation):
 
 
 def test_the_page_was_read_whole():
-    assert len(BY_DESIGN) == len(IN_PYTHON) and len(BY_FILES) == 10
+    assert len(BY_DESIGN) == len(IN_PYTHON) and len(BY_FILES) == 13
 
 
 @pytest.mark.parametrize(

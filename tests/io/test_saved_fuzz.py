@@ -89,9 +89,9 @@ def test_a_changed_fit_works_or_is_refused(name, tmp_path):
     [
         ("depth", -1, 10**12, "depth is out of range"),
         ("depth", -1, 0, "depths do not follow"),
-        ("left_offset", 0, 2, "one parent"),
-        ("left_offset", -1, 1, "outside its tree"),
-        ("left_offset", 1, -1, "left_offset is out of range"),
+        ("jump", 0, 2, "one parent"),  # This is the name of left_offset in version 1.
+        ("jump", -1, 1, "outside its tree"),
+        ("jump", 1, -1, "left_offset is out of range"),
         ("feature", 0, 99, "covariate's number"),
         ("cutoff", -1, 0.0, "a leaf has a split"),
     ],
