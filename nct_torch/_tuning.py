@@ -6,9 +6,7 @@ each fast path saves.
 """
 
 # Fast paths. Setting one to 0 turns it off.
-DENSE_KEYS = (
-    8  # Keys are grouped with a table, not a sort, if it has at most this many slots a key.
-)
+DENSE_KEYS = 8  # Keys are grouped with a table, not a sort, if it has at most 8 slots a key.
 INT32_BOUND = 2**31  # Indexes below this bound are stored as int32, which is faster than int64.
 BUCKETED = 2**-16  # A tree with at least 1 / BUCKETED rows finds its quantiles without a full sort.
 GAIN_BOUNDS = 2**-12  # Nodes with at least 1 / GAIN_BOUNDS rows skip covariates that cannot win.

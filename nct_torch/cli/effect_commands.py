@@ -88,7 +88,7 @@ def _outcome_columns(flags: FlagValues) -> list[str]:
             return True
         return False
 
-    columns = []
+    columns: list[str] = []
     for text in flags["outcome"]:
         columns += split_list(text) if "," in text and not is_column(text) else [text]
     if not columns:
@@ -181,7 +181,9 @@ def _print_checks(table: Any) -> None:
 
 @click.command(cls=StudyCommand)
 @add_flags("Results", out_flag("the table and a study file"), FORMAT)
-@add_experiment_flags(required=(), **with_defaults(POPULATION, missing_outcome="drop"))
+@add_experiment_flags(
+    planned=False, required=(), **with_defaults(POPULATION, missing_outcome="drop")
+)
 @click.pass_context
 def check(ctx: click.Context, **flags: Any) -> None:
     """Check the design, the balance of the covariates, attrition, the exposure and the network.

@@ -59,7 +59,7 @@ class _MainGroup(click.Group):
         log = ctx.ensure_object(WarningLog)
         with warnings.catch_warnings(), _rare_garbage_collection():
             warnings.simplefilter("always", DataWarning)
-            warnings.showwarning = log.add
+            warnings.showwarning = log.add  # type: ignore[assignment]
             try:
                 return super().invoke(ctx)
             except InputError as error:

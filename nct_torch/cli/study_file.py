@@ -72,7 +72,7 @@ def _drop_overridden_alternatives(ctx: click.Context) -> None:
     typed = {name for name, source in sources.items() if source is ParameterSource.COMMANDLINE}
     if "design" in typed:
         typed.update(DESIGN_FLAGS[ctx.params["design"]][:1])
-    overridden = set()
+    overridden: set[str] = set()
     for alternatives in _ALTERNATIVES:
         if any(typed.intersection(names) for names in alternatives):
             overridden.update(*(names for names in alternatives if typed.isdisjoint(names)))
@@ -171,7 +171,8 @@ def _as_default(value: Any, param: click.Parameter, folder: Path) -> Any:
 
 def study_text(ctx: click.Context, folder: Path) -> str:
     """Return the study file that repeats the running command when it is stored in `folder`."""
-    shared, specific = [], []
+    shared: list[str] = []
+    specific: list[str] = []
     for param in ctx.command.params:
         name = str(param.name)
         if (value := ctx.params[name]) is None or name in _OUTPUT_OPTIONS:

@@ -43,24 +43,15 @@ def design_check_by_replicate(sample: Sample, *, pairs: bool) -> DesignCheck:
     """Run the design check on all replicates of a sample at once.
 
     With `pairs`, z uses the exact variance of T, which needs the dependent pairs. Otherwise the
-    variance is estimated from the differences between clusters.
+    variance comes from a jackknife over clusters. The usual sandwich variance would miss the error
+    of a very large cluster, which pulls T / N towards its own ratio.
     """
     probabilities = sample.probabilities
     required = probabilities.required
     n_clusters, n_replicates = len(sample.bounds) - 1, len(sample.replicate_bounds) - 1
     replicate = segment_ids(sample.replicate_bounds, n_clusters)
 
-    # Sum by cell and cluster in one pass over the units. The last cell holds the units in no cell.
-    weight = sample.inverse_probability
-    slot = torch.add(sample.cluster, sample.cell, alpha=n_clusters)
-    n_slots = (sample.cells + 1) * n_clusters
-    by_slot = [
-        torch.bincount(slot, minlength=n_slots).double(),
-        sum_by(weight, slot, n_slots),
-        sum_by(weight.square(), slot, n_slots),
-        weight.new_zeros(n_slots).scatter_reduce_(0, slot, weight, "amax"),
-    ]
-    by_cluster = torch.stack(by_slot).view(4, -1, n_clusters)[:, required]
+    by_cluster = _weights_by_cluster(sample)[:, required]
     n, total, total_square = sum_by(by_cluster[:3], replicate, n_replicates)
     largest = torch.zeros_like(n)
     largest.scatter_reduce_(1, replicate.expand(len(n), -1), by_cluster[3], "amax")
@@ -80,19 +71,31 @@ def design_check_by_replicate(sample: Sample, *, pairs: bool) -> DesignCheck:
         variance = _sum_over_units(sample, unit_variance, first_unit)
         z = _standardise(gap, variance + sample.pairs.covariance.T[required])
     else:
-        # The jackknife is used because a very large cluster pulls T / N towards its own ratio,
-        # which would hide that cluster's error from the usual sandwich variance.
         residual = by_cluster[1] - cluster_size * take(weight_ratio, replicate)
         leverage = cluster_size / take(size, replicate)
-        t = _standardise(gap, sum_by((residual / (1 - leverage)).square(), replicate, n_replicates))
+        variance = sum_by((residual / (1 - leverage)).square(), replicate, n_replicates)
         n_nonempty = sum_by((sample.bounds.diff() > 0).long(), replicate, n_replicates)
-        tail = scipy.special.stdtr(to_numpy((n_nonempty - 1).clamp(min=1))[:, None], -abs(t))
-        z = np.where(to_numpy(total.T) == 0, np.nan, -np.sign(t) * scipy.special.ndtri(tail))
+        z = _t_as_normal(_standardise(gap, variance), to_numpy((n_nonempty - 1).clamp(min=1)))
+        z[to_numpy(total.T) == 0] = np.nan
 
     columns = [n, weight_ratio, (total.square() / total_square).nan_to_num(), largest / total]
     counts, ratio, effective_n, largest_share = to_numpy(torch.stack(columns).mT)
     cells = probabilities.required_cells
     return DesignCheck(cells, counts.astype(np.int64), ratio, z, effective_n, largest_share)
+
+
+def _weights_by_cluster(sample: Sample) -> Tensor:
+    """Return the weights' count, sum, sum of squares and maximum, as (4, cells + 1, clusters)."""
+    weight, n_clusters = sample.inverse_probability, len(sample.bounds) - 1
+    slot = torch.add(sample.cluster, sample.cell, alpha=n_clusters)
+    n_slots = (sample.cells + 1) * n_clusters
+    by_slot = [
+        torch.bincount(slot, minlength=n_slots).double(),
+        sum_by(weight, slot, n_slots),
+        sum_by(weight.square(), slot, n_slots),
+        weight.new_zeros(n_slots).scatter_reduce_(0, slot, weight, "amax"),
+    ]
+    return torch.stack(by_slot).view(4, -1, n_clusters)
 
 
 def _sum_over_units(sample: Sample, by_type: Tensor, bounds: Tensor) -> Tensor:
@@ -103,6 +106,11 @@ def _sum_over_units(sample: Sample, by_type: Tensor, bounds: Tensor) -> Tensor:
 
 def _standardise(gap: Tensor, variance: Tensor) -> np.ndarray:
     return to_numpy(torch.where(gap == 0, 0, gap / variance.clamp(min=0).sqrt()).T)
+
+
+def _t_as_normal(t: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Return the normal values that have the same tail probabilities as `t` (replicates, cells)."""
+    return -np.sign(t) * scipy.special.ndtri(scipy.special.stdtr(df[:, None], -abs(t)))
 
 
 def design_check(sample: Sample, *, pairs: bool) -> dict[str, Any]:

@@ -180,7 +180,8 @@ def ratio_terms(
     for depth in range(1, max_int(nodes.depth) + 1):
         smoothed = (sums + take(means, nodes.parent)) / (units + 1)
         means = torch.where(nodes.depth == depth, smoothed, means)
-    return RatioTerms(*means.chunk(2), coefficients)
+    numerator, denominator = means.chunk(2)
+    return RatioTerms(numerator, denominator, coefficients)
 
 
 def _fit_final_trees(

@@ -74,7 +74,11 @@ def read_network(
             It is read from an edge list or a survey, and otherwise from `units`.
         matrix_ids: A file that lists the ids of a matrix without ids, in the order of its rows,
             or a pattern with `{cluster}`. It may list people who are not among the units.
-        encoding, separator, decimal, sheet, r_object: As for `read_table`.
+        encoding: As for `read_table`.
+        separator: As for `read_table`.
+        decimal: As for `read_table`.
+        sheet: As for `read_table`.
+        r_object: As for `read_table`.
         missing: More values that mean that nobody was named, such as 0 or 99.
 
     Returns:

@@ -44,7 +44,7 @@ def draw_discovery_clusters(
     usable = usable_clusters(sample.for_population(population)).expand(len(batch), -1)
     keys = hash_key(seed_key(seed, usable.device), start + arange_like(len(batch), usable))
     drawn = to_numpy(draw_clusters(usable, tree.discovery_fraction, keys))
-    labels: Any = batch.every_cluster_label() or [range(drawn.shape[1])] * len(batch)
+    labels: Any = batch.every_cluster_label() or [list(range(drawn.shape[1]))] * len(batch)
     return [[labels[r][k] for k in np.flatnonzero(drawn[r])] for r in range(len(batch))]
 
 
