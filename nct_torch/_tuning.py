@@ -28,6 +28,7 @@ WALKS = 4_000_000  # Walks along edges.
 PAIR_TERMS = 2**17  # Pairs whose variance terms are computed together.
 BINNED = 4_000_000  # Rows and pairs, times covariates.
 CANDIDATES = 100_000  # Candidate splits that are compared together, times trees.
+TILED = 500_000  # Values of a regression, or of selection sets, that are worked on together.
 FLIPS = 250_000  # Candidate splits times the draws of a split test.
 VISITS = 200_000  # Units times trees, when predicting.
 MATRICES = 16_384  # Matrices in one call of `eigh`. cuSOLVER is reported to fail above 32,000.

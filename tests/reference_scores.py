@@ -26,12 +26,12 @@ class ScoreTwin(TwinTree):
 
     def features(self, node, weight):
         """Return the standardised covariates, dummies and flags that vary in the node."""
-        x = self.x.iloc[node]
+        x = self.x
         table = pd.concat([pd.get_dummies(x, dtype=float), x.isna().astype(float)], axis=1)
+        table = table.fillna(table[self.discovery].mean()).iloc[node]
         columns = []
         for values in table.to_numpy().T:
-            known = ~np.isnan(values)
-            centred = np.nan_to_num(values - np.average(values[known], weights=weight[known]))
+            centred = values - np.average(values, weights=weight)
             spread = np.sqrt(np.average(centred**2, weights=weight))
             columns += [centred / spread] if spread > 1e-9 else []
         return np.reshape(columns, (-1, len(node))).T

@@ -111,7 +111,7 @@ def test_the_default_fit_calls_the_papers_formulas():
 
 def use_every_method():
     experiment = simulated()
-    nct.discover(experiment).summary()
+    nct.discover(experiment).summary(), nct.discover(experiment, effects=["direct", "spillover"])
     for options in (
         {},
         {"criterion": "in_sample", "estimator": "adjusted"},

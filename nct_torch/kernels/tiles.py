@@ -4,12 +4,15 @@ The items are sorted by group, and each group is padded with zeros to a whole nu
 equal length. Every tile then belongs to one group.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from nct_torch.kernels.tensors import arange_like, offsets, safe_divide, sum_by, take
+from nct_torch import _tuning as tuning
+from nct_torch.kernels.chunks import device_budget
+from nct_torch.kernels.tensors import arange_like, offsets, sum_by, take
 
 _SHORTEST_TILE = 16
 _LONGEST_TILE = 4096
@@ -39,13 +42,6 @@ class Tiles:
         """Return each group's sums, (channels, groups)."""
         return sum_by(tiled.sum(2), self.group, self.n_groups)
 
-    def mean(self, tiled: Tensor, weight: Tensor) -> Tensor:
-        """Return each group's weighted means, (channels, groups), which ignore missing values."""
-        totals = (tiled.transpose(0, 1) @ weight[..., None])[..., 0].T
-        if not totals.sum().isnan():
-            return safe_divide(sum_by(totals, self.group, self.n_groups), self.sum(weight[None]))
-        return safe_divide(self.sum(tiled.nan_to_num() * weight), self.sum(~tiled.isnan() * weight))
-
     def gram(self, tiled: Tensor) -> Tensor:
         """Return each group's sums of products of the channels, (groups, channels, channels)."""
         by_tile = tiled.transpose(0, 1)
@@ -55,6 +51,30 @@ class Tiles:
     def multiply(self, matrices: Tensor, tiled: Tensor) -> Tensor:
         """Multiply each item's channels by its group's matrix, of (groups, outputs, channels)."""
         return (matrices.index_select(0, self.group) @ tiled.transpose(0, 1)).transpose(0, 1)
+
+    def gram_of_rows(self, table: Tensor, row: Tensor) -> Tensor:
+        """Return `gram` for items whose channels are the rows `row` of `table` (rows, channels)."""
+        sums = table.new_zeros(self.n_groups, table.shape[1], table.shape[1])
+        for group, values in self._pieces(table, row):
+            sums.index_add_(0, group, values.mT @ values)
+        return sums
+
+    def multiply_rows(self, matrices: Tensor, table: Tensor, row: Tensor) -> Tensor:
+        """Return `multiply` for items whose channels are the rows `row` of `table`."""
+        pieces = self._pieces(table, row)
+        products = [matrices.index_select(0, group) @ values.mT for group, values in pieces]
+        return torch.cat(products).transpose(0, 1)
+
+    def _pieces(self, table: Tensor, row: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield the groups and the values (tiles, length, channels) of a few tiles at a time.
+
+        A wide table is never copied whole, and each piece stays in the cache while it is used.
+        The last row of `table` must be 0, because it is used as the padding.
+        """
+        row = take(row, self.item).index_fill_(0, self.padding, len(table) - 1)
+        step = max(1, device_budget(tuning.TILED, row.device) // (self.length * table.shape[1]))
+        for group, rows in zip(self.group.split(step), row.split(step * self.length), strict=True):
+            yield group, table.index_select(0, rows).view(-1, self.length, table.shape[1])
 
 
 def make_tiles(group: Tensor, n_groups: int) -> Tiles:

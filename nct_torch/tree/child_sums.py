@@ -22,7 +22,7 @@ from nct_torch.kernels.histograms import histograms, pack_bins, running_sums
 from nct_torch.kernels.tensors import sum_by, take
 from nct_torch.tree.bins import Binned, narrow
 from nct_torch.tree.criterion import Leaf
-from nct_torch.tree.efficient_scores import EfficientScores, efficient_scores
+from nct_torch.tree.efficient_scores import EfficientScores, RegressionData, efficient_scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,7 @@ class Frontier:
     pairs: PairTerms | None = None  # The pairs whose two rows share a node.
     pair_terms: Tensor | None = None  # (effects, pairs)
     efficient: EfficientScores | None = None
+    regression: RegressionData | None = None  # What the efficient scores were computed from.
 
     @property
     def rows(self) -> Rows:
@@ -81,15 +82,20 @@ class Frontier:
         return [self.unit_terms, incident]
 
 
+def efficient_frontier(
+    scorer: Scorer, data: RegressionData | None, node: Tensor, n_nodes: int
+) -> Frontier:
+    """Compute the efficient scores of rows that are in the given nodes."""
+    scores = efficient_scores(scorer, data, node, n_nodes + 1)
+    squared_norm = scorer.rows.times_copies(scores.z.square().sum(0, keepdim=True))
+    return Frontier(scorer, node, n_nodes, scores.z, squared_norm, None, None, scores, data)
+
+
 def score_frontier(
     scorer: Scorer, pairs: PairTerms | None, node: Tensor, n_nodes: int, criterion: str
 ) -> Frontier:
-    """Compute the scores that `criterion` needs, for rows that are in the given nodes."""
+    """Compute the scores ψ and the variance terms that one of the paper's criteria needs."""
     rows = scorer.rows
-    if criterion == "score":
-        efficient = efficient_scores(scorer, node, n_nodes + 1)
-        squared_norm = rows.times_copies(efficient.z.square().sum(0, keepdim=True))
-        return Frontier(scorer, node, n_nodes, efficient.z, squared_norm, efficient=efficient)
     scores = scorer.scores(Groups(n_nodes + 1, node))
     unit_terms = None if criterion == "in_sample" else rows.times_copies(scores.residual.square())
     pair_terms = None if pairs is None else pairs.terms(rows, scores.value)

@@ -15,13 +15,27 @@ from nct_torch.estimation.contrasts import Contrast
 from nct_torch.estimation.effect import EffectSet
 from nct_torch.estimation.outcome_models import covariate_features
 from nct_torch.estimation.rows import Groups, Rows
-from nct_torch.estimation.scores import Scorer, centre_scores
-from nct_torch.kernels.tensors import batched_eigh, safe_divide, take
+from nct_torch.estimation.scores import Scorer, centre_scores, exact_difference
+from nct_torch.kernels.tensors import arange_like, batched_eigh, safe_divide, sum_by, take, which
 from nct_torch.kernels.tiles import Tiles, make_tiles
 
 _MOST_CATEGORIES = 100  # A covariate with more categories is left out of the regression.
 _JITTER = 1e-10  # This tiny ridge penalty lets collinear regressors be solved.
 _POWER_QUANTILE = 0.8416  # The normal quantile for a power of 80%.
+
+
+@dataclass(frozen=True)
+class RegressionData:
+    """The variables of the regression that each node fits. They are the same at every depth."""
+
+    # (rows + 1, variables) a constant, D, q, the covariates and the outcome, each multiplied by the
+    # square root of the row's weight. The last row is 0.
+    table: Tensor
+    row: Tensor  # The row of `table` for each row that is still being searched.
+    n_indicators: int  # The number of coordinates of D, and of q.
+
+    def subset(self, index: Tensor) -> "RegressionData":
+        return RegressionData(self.table, take(self.row, index), self.n_indicators)
 
 
 @dataclass(frozen=True)
@@ -64,7 +78,48 @@ def centred_indicators(rows: Rows, cells: list[int]) -> tuple[Tensor, Tensor, Te
     return q, take(indicator_of_cell[1:], rows.cell).addcmul_(q, inside, value=-1), inside
 
 
-def efficient_scores(scorer: Scorer, node: Tensor, n_nodes: int) -> EfficientScores:
+def regression_data(scorer: Scorer) -> RegressionData | None:
+    """Collect the variables of the regression, unless no target effect is a contrast.
+
+    A row's weight is its survey weight times its copies, and is 0 outside the target cells.
+    """
+    if not (cells := target_cells(scorer.effects)):
+        return None
+    rows = scorer.rows
+    q, indicators, inside = centred_indicators(rows, cells)
+    covariates = _centre_in_trees(covariate_features(rows, _MOST_CATEGORIES), rows)
+    outcome = rows.outcome[None]
+    outcome = exact_difference(outcome, take(_tree_means(outcome, rows), rows.tree))
+    variables = [torch.ones_like(outcome), indicators, q, covariates, outcome]
+    table = outcome.new_empty(len(rows) + 1, sum(map(len, variables)))
+    root_weight = rows.times_copies(rows.times_survey_weight(inside)).sqrt()[:, None]
+    for values, out in zip(variables, table[:-1].split([*map(len, variables)], 1), strict=True):
+        torch.mul(values.T, root_weight, out=out)
+    table[-1] = 0
+    return RegressionData(table, arange_like(len(rows), table), len(q))
+
+
+def _tree_means(values: Tensor, rows: Rows) -> Tensor:
+    sums = sum_by(rows.times_copies(values), rows.tree, rows.trees)
+    return safe_divide(sums, rows.tree_count)
+
+
+def _centre_in_trees(values: Tensor, rows: Rows) -> Tensor:
+    """Subtract each tree's means in place, for accuracy. A missing value takes the mean."""
+    means = _tree_means(values, rows)
+    if len(incomplete := which(means.sum(1).isnan())):
+        with_gaps = values.index_select(0, incomplete)
+        share_known = _tree_means(with_gaps.isnan().logical_not_().double(), rows)
+        mean = safe_divide(_tree_means(with_gaps.nan_to_num(), rows), share_known)
+        centred = exact_difference(with_gaps, take(mean, rows.tree)).nan_to_num_()
+        values.index_copy_(0, incomplete, centred)
+        means.index_fill_(0, incomplete, 0)
+    return values.sub_(means if rows.trees == 1 else take(means, rows.tree))
+
+
+def efficient_scores(
+    scorer: Scorer, data: RegressionData | None, node: Tensor, n_nodes: int
+) -> EfficientScores:
     """Return z_i = D_i R_i, whitened within each node.
 
     R_i is the residual from regressing Y_i on a constant, q_i, D_i and the covariates within the
@@ -74,8 +129,8 @@ def efficient_scores(scorer: Scorer, node: Tensor, n_nodes: int) -> EfficientSco
     tiles = make_tiles(node, n_nodes)
     copies = tiles.arrange(rows.copies[None]) if rows.has_copies else None
     parts, information = [], rows.outcome.new_zeros(n_nodes, 0, 0)
-    if cells := target_cells(scorer.effects):
-        scores, information = _regression_scores(rows.subset(tiles.item), cells, tiles)
+    if data is not None:
+        scores, information = _regression_scores(data, tiles)
         parts.append(scores if copies is None else safe_divide(scores, copies))
     if others := other_targets(scorer.effects):
         groups = Groups(n_nodes, node)
@@ -88,38 +143,22 @@ def efficient_scores(scorer: Scorer, node: Tensor, n_nodes: int) -> EfficientSco
     return EfficientScores(tiles.restore(tiles.multiply(whitening, scores)), whitening, information)
 
 
-def _regression_scores(rows: Rows, cells: list[int], tiles: Tiles) -> tuple[Tensor, Tensor]:
-    """Return w_i D_i R_i in tiles, and Σ w_i D_i D_iᵀ, for `rows` that are in the tiles' order.
-
-    The weight w_i is the survey weight times the copies, and is 0 for a unit outside the cells.
-    """
-    q, indicators, inside = centred_indicators(rows, cells)
-    weight = rows.times_copies(rows.times_survey_weight(inside)).index_fill_(0, tiles.padding, 0)
-    features = covariate_features(rows, _MOST_CATEGORIES)
-    columns = torch.cat(
-        [torch.ones_like(weight)[None], indicators, q, features, rows.outcome[None]]
-    )
-    columns, weight = columns.unflatten(1, (-1, tiles.length)), weight.view(-1, tiles.length)
-    of_indicators, n_unpenalised = slice(1, len(cells)), 2 * len(cells) - 2
-
-    # Centring the covariates and the outcome keeps their sums of squares accurate. It also lets a
-    # missing covariate take the node's mean.
-    measured = columns[1 + n_unpenalised :]
-    mean = tiles.mean(measured, weight)
-    measured.sub_(take(mean, tiles.group)[..., None]).nan_to_num_()
-    columns.mul_(weight.sqrt())
-
-    gram = tiles.gram(columns)
-    rounding = (1e-13 * mean.T).square() * gram[:, :1, 0]
-    rounding = torch.nn.functional.pad(rounding, (n_unpenalised, 0))
-    residual = tiles.multiply(_residual_coefficients(gram, rounding, n_unpenalised), columns)
+def _regression_scores(data: RegressionData, tiles: Tiles) -> tuple[Tensor, Tensor]:
+    """Return w_i D_i R_i in tiles, and Σ w_i D_i D_iᵀ in each node, where w_i is the weight."""
+    gram = tiles.gram_of_rows(data.table, data.row)
+    of_indicators = slice(1, 1 + data.n_indicators)
+    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device).expand_as(gram)
+    # One product gives the residual and picks out the indicators.
+    combinations = [_residual_coefficients(gram, 2 * data.n_indicators), identity[:, of_indicators]]
+    combined = tiles.multiply_rows(torch.cat(combinations, 1), data.table, data.row)
+    residual, indicators = combined[:1], combined[1:]
     # If the regression fits exactly, whitening would blow the rounding errors up into scores.
-    inexact = tiles.sum(residual.square())[0] > 1e-14 * gram[:, -1, -1] + rounding[:, -1]
-    scores = columns[of_indicators] * residual.mul_(take(inexact, tiles.group)[:, None])
+    inexact = tiles.sum(residual.square())[0] > 1e-14 * gram[:, -1, -1]
+    scores = indicators * residual.mul_(take(inexact, tiles.group)[:, None])
     return scores, gram[:, of_indicators, of_indicators]
 
 
-def _residual_coefficients(gram: Tensor, rounding: Tensor, n_unpenalised: int) -> Tensor:
+def _residual_coefficients(gram: Tensor, n_unpenalised: int) -> Tensor:
     """Return the combination (nodes, 1, columns) of the columns that gives the residual.
 
     `gram` holds the sums of products of the columns: a constant, the regressors and the outcome.
@@ -130,7 +169,7 @@ def _residual_coefficients(gram: Tensor, rounding: Tensor, n_unpenalised: int) -
     mean = gram[:, 0, 1:] / n
     centred = gram[:, 1:, 1:] - mean[:, :, None] * gram[:, :1, 1:]
     squares, uncentred = (table.diagonal(dim1=1, dim2=2) for table in (centred, gram[:, 1:, 1:]))
-    varies = (squares > 1e-11 * uncentred + rounding)[:, :-1]
+    varies = (squares > 1e-11 * uncentred)[:, :-1]
     scale = squares[:, :-1].masked_fill(~varies, torch.inf).rsqrt()
 
     correlation = centred[:, :-1, :-1] * scale[:, :, None] * scale[:, None, :]

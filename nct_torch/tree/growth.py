@@ -21,7 +21,7 @@ from nct_torch.kernels.tensors import (
     which,
 )
 from nct_torch.tree.candidates import Candidates, group_blocks, list_candidates
-from nct_torch.tree.child_sums import Frontier, score_frontier
+from nct_torch.tree.child_sums import Frontier, efficient_frontier, score_frontier
 from nct_torch.tree.criterion import (
     CRITERIA,
     Composite,
@@ -29,7 +29,7 @@ from nct_torch.tree.criterion import (
     composite_weights,
     penalty_factor,
 )
-from nct_torch.tree.efficient_scores import EfficientScores
+from nct_torch.tree.efficient_scores import EfficientScores, regression_data
 from nct_torch.tree.nodes import Nodes, Stop, leaf_nodes
 from nct_torch.tree.search import Level, Search, SplitInfo, best_splits
 from nct_torch.tree.selection import SplitHistory, record_splits
@@ -89,7 +89,10 @@ def grow_trees(
         search: a search to use in place of `best_splits`.
     """
     rows = scorer.rows
-    frontier = score_frontier(scorer, pairs, rows.tree, rows.trees, settings.criterion)
+    if settings.criterion == "score":
+        frontier = efficient_frontier(scorer, regression_data(scorer), rows.tree, rows.trees)
+    else:
+        frontier = score_frontier(scorer, pairs, rows.tree, rows.trees, settings.criterion)
     root_scores = frontier.efficient
     weights = _effect_weights(settings, frontier)
     factor = penalty_factor(rows.tree_size, n_estimation)
@@ -260,7 +263,11 @@ def _next_frontier(
         scorer, node = scorer.subset(kept_rows), take(node, kept_rows)
         pairs = pairs and pairs.renumbered(active)
         candidates = [listed.subset(kept_rows) for listed in candidates]
-    if scorer.by_group or frontier.efficient is not None:
+    if frontier.efficient is not None:
+        data = frontier.regression
+        data = data if data is None or kept_rows is None else data.subset(kept_rows)
+        return efficient_frontier(scorer, data, node, n_children), candidates
+    if scorer.by_group:
         return score_frontier(scorer, pairs, node, n_children, settings.criterion), candidates
 
     # Horvitz-Thompson scores are the same in every node, so they are carried over.

@@ -16,11 +16,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from nct_torch import _tuning as tuning
 from nct_torch.estimation.estimators import Hajek
 from nct_torch.estimation.rows import CellSums, Groups, Rows, cell_sums
 from nct_torch.estimation.scores import Scorer, centre_scores
+from nct_torch.kernels.chunks import device_budget, map_chunks
 from nct_torch.kernels.histograms import histograms, running_sums
-from nct_torch.kernels.tensors import arange_like, safe_divide, sum_by, take, which
+from nct_torch.kernels.tensors import arange_like, max_int, safe_divide, sum_by, take, which
+from nct_torch.tree.bins import Binned
 from nct_torch.tree.candidates import Candidates
 from nct_torch.tree.child_sums import Frontier
 from nct_torch.tree.criterion import score_terms
@@ -108,90 +111,153 @@ def selection_sets(
     splits = history.splits
     split_of_node = torch.zeros_like(nodes.depth)
     split_of_node.index_copy_(0, splits.node, arange_like(len(splits.node), splits.node))
-    n_splits, n_dimensions, n_candidates = splits.numerator.shape
-    left_information = selection.new_zeros(n_splits, n_dimensions**2, n_candidates)
+    blocks, cells = history.candidates.blocks, target_cells(targets.effects)
+    if len(in_split_trees := which(take(nodes.depth, paths[-1]))) < len(targets.rows):
+        targets, reported = targets.subset(in_split_trees), reported.subset(in_split_trees)
+        blocks = [block.subset(in_split_trees) for block in blocks]
+        paths = [take(path, in_split_trees) for path in paths]
+    rows = targets.rows
+    indicators = centred_indicators(rows, cells)[1] if cells else rows.outcome.expand(0, -1)
+    information = _left_information(history, blocks, nodes, paths[-1], targets, indicators)
 
+    by_cell = None
+    only_cell_means = reported.effects.combines_cell_means and not other_targets(targets.effects)
+    if only_cell_means and isinstance(reported.estimator, Hajek):
+        weight = rows.times_survey_weight(rows.size * rows.inverse_probability)
+        by_cell = _sums_in_nodes(blocks, nodes, paths[-1], indicators * weight, rows)
+
+    step = device_budget(tuning.TILED, selection.device) // splits.numerator[0].numel()
     for depth, path in enumerate(paths[1:], 1):
-        at_depth = nodes.depth == depth
-        index, members = which(take(at_depth, path)), which(at_depth)
-        groups = Groups(n_nodes, take(path, index), sums=sums)
-        values = score_movement(targets.subset(index), reported.subset(index), groups)
-        member_of_row = take(at_depth.cumsum(0) - 1, groups.of_row)
-        tables = [
-            histograms(block.subset(index).packed, member_of_row, len(members), *values)
-            for block in history.candidates.blocks
-        ]
-        movement_tables, information_tables = zip(*tables, strict=True)
-
-        ancestor = members
-        low, high, log_choices = selection.index_select(0, members).unbind(2)
-        for step in range(depth):
-            ancestor = take(nodes.parent, ancestor)
-            split = take(split_of_node, ancestor)
-            rank = splits.category_rank.index_select(0, split)
-            if step == 0:  # A parent's sums are those of its two children.
-                of_children = _left_sums(information_tables, history.candidates, rank)
-                left_information.index_add_(0, split, of_children)
-            movement = _left_sums(movement_tables, history.candidates, rank)
-            slope = _numerator_slopes(movement, left_information.index_select(0, split))
-            slope = splits.whitening.index_select(0, split)[:, None] @ slope
-            split_low, split_high = _same_split_range(splits, split, slope)
-            low, high = low.maximum(split_low), high.minimum(split_high)
-            log_choices = log_choices + take(splits.log_choices, split)[:, None]
-        selection.index_copy_(0, members, torch.stack([low, high, log_choices], 2))
+        groups = Groups(n_nodes, path, sums=sums)
+        if by_cell is not None:
+            direction = hajek_direction(reported, groups)
+        else:
+            values = score_movement(targets, reported, groups, indicators)
+            by_node = [histograms(block.packed, path, n_nodes, values)[0] for block in blocks]
+        for members in which(nodes.depth == depth).split(max(1, step // len(reported.effects))):
+            if by_cell is not None:
+                tables = [_combine_cells(direction[members], table[members]) for table in by_cell]
+            else:
+                tables = [table.transpose(0, 1)[members] for table in by_node]
+            ancestor = members
+            for _ in range(depth):
+                ancestor = take(nodes.parent, ancestor)
+                split = take(split_of_node, ancestor)
+                movement = _left_sums(tables, history.candidates, splits.category_rank[split])
+                slope = _numerator_slopes(movement, information.index_select(0, split))
+                slope = splits.whitening.index_select(0, split)[:, None] @ slope
+                split_low, split_high = _same_split_range(splits, split, slope)
+                low, high, log_choices = selection[members].unbind(2)
+                log_choices = log_choices + take(splits.log_choices, split)[:, None]
+                narrowed = [low.maximum(split_low), high.minimum(split_high), log_choices]
+                selection[members] = torch.stack(narrowed, 2)
     return selection
 
 
-def score_movement(targets: Scorer, reported: Scorer, groups: Groups) -> tuple[Tensor, Tensor]:
-    """Return how each row's unwhitened score moves when its group's estimate moves by 1.
+def hajek_direction(reported: Scorer, groups: Groups) -> Tensor:
+    """Return the direction in which the outcomes move, as a factor (groups, effects, cells + 1).
 
-    A Hájek contrast is T = Σ a_i Y_i, and the outcomes move along d_i = a_i σ²_i / Σ a_j² σ²_j,
-    where σ²_i is the mean squared residual of i's cell. The score then moves by D_i d_i. That is
-    the row's share of the covariance of the scores with T, divided by the variance of T. For other
-    estimates the same ratio is computed from each row's own residual.
+    A Hájek contrast is T = Σ a_i Y_i. Moving the outcomes by d_i = a_i σ²_i / Σ a_j² σ²_j moves T
+    by 1, where σ²_i is the mean squared residual of i's cell. Within a cell, d_i is this factor
+    times the unit's weight v_i / π_i. The unit's unwhitened score then moves by v_i D_i d_i.
+    """
+    rows, sums = reported.rows, cell_sums(reported.rows, groups)
+    slot, residual = _cell_residuals(rows, groups)
+    weight = rows.times_survey_weight(rows.inverse_probability)
+    squares = rows.times_copies(torch.stack([residual, weight]).square_())
+    squared_residuals, squared_weights = sum_by(squares, slot, sums.count.numel()).view(
+        2, groups.count, 1, -1
+    )
+    a = safe_divide(reported.effects.weights, sums.total[:, None])
+    covariance = a * safe_divide(squared_residuals, sums.count[:, None])
+    return safe_divide(covariance, (a * covariance * squared_weights).sum(2, keepdim=True))
 
-    Returns:
-        The movement, as (effects * dimensions, rows), and each row's term in the `information` of
-        `EfficientScores`, as (dimensions * dimensions, rows).
+
+def score_movement(targets: Scorer, reported: Scorer, groups: Groups, indicators: Tensor) -> Tensor:
+    """Return how each row's unwhitened score moves when any kind of estimate T moves by 1.
+
+    That is the row's share of the covariance of the scores with T, divided by the variance of T.
+    `indicators` are the rows' D_i, and the result has the shape (effects * dimensions, rows).
     """
     rows = targets.rows
-    sums = cell_sums(rows, groups)
-    slot = rows.cell.add(groups.of_row, alpha=rows.sample.cells + 1).long()
-    residual = rows.outcome - take(safe_divide(sums.outcome, sums.total).flatten(), slot)
-    others = other_targets(targets.effects)
-    if (
-        isinstance(reported.estimator, Hajek)
-        and reported.effects.combines_cell_means
-        and not others
-    ):
-        squares = sum_by(rows.times_copies(residual.square()), slot, sums.count.numel())
-        residual = take(safe_divide(squares, sums.count.flatten()).sqrt(), slot)
-        weight = rows.times_survey_weight(rows.inverse_probability)
-        weight = safe_divide(weight, take(sums.total.flatten(), slot))
-        influence = reported.effects.observed(rows.cell, rows.position).mul_(weight * residual)
-    else:
-        influence = centre_scores(rows, reported.scores(groups).psi, groups)
-        influence = safe_divide(influence, take(sums.size.sum(1), groups.of_row))
+    influence = centre_scores(rows, reported.scores(groups).psi, groups)
+    influence = safe_divide(influence, take(cell_sums(rows, groups).size.sum(1), groups.of_row))
     variance = sum_by(rows.times_copies(influence.square()), groups.of_row, groups.count)
     direction = rows.times_copies(influence).mul_(take(safe_divide(1, variance), groups.of_row))
 
-    noise, information = _contrast_terms(rows, target_cells(targets.effects), residual)
-    if others:
+    noise = indicators * rows.times_survey_weight(_cell_residuals(rows, groups)[1])
+    if others := other_targets(targets.effects):
         noise = torch.cat([noise, centre_scores(rows, targets.scores(groups).psi[others], groups)])
-        information = pad(information, (0, 0, 0, len(others), 0, len(others)))
-        information.diagonal()[:, -len(others) :] = rows.size[:, None]
-    return (direction[:, None] * noise).flatten(0, 1), information.flatten(0, 1)
+    return (direction[:, None] * noise).flatten(0, 1)
 
 
-def _contrast_terms(rows: Rows, cells: list[int], residual: Tensor) -> tuple[Tensor, Tensor]:
-    """Return v_i D_i times the residual, and v_i D_i D_iᵀ times the copies."""
-    indicators = centred_indicators(rows, cells)[1] if cells else residual.expand(0, -1)
-    weighted = rows.times_survey_weight(indicators)
-    return weighted * residual, rows.times_copies(weighted)[:, None] * indicators
+def _cell_residuals(rows: Rows, groups: Groups) -> tuple[Tensor, Tensor]:
+    """Return each row's slot in a table (groups, cells + 1), and its residual from that mean."""
+    sums = cell_sums(rows, groups)
+    slot = rows.cell.add(groups.of_row, alpha=rows.sample.cells + 1).long()
+    return slot, rows.outcome - take(safe_divide(sums.outcome, sums.total).flatten(), slot)
 
 
-def _left_sums(tables: tuple[Tensor, ...], candidates: Candidates, rank: Tensor) -> Tensor:
-    """Turn each block's histograms into sums (nodes, channels, candidates) left of every cut.
+def _sums_in_nodes(
+    blocks: list[Binned], nodes: Nodes, leaf: Tensor, values: Tensor, by_cell_of: Rows | None = None
+) -> list[Tensor]:
+    """Sum `values` (channels, rows) in each leaf, and add those sums to the leaf's ancestors.
+
+    Returns a table (nodes, cells, channels, columns, bins) for each block. There is a single cell,
+    unless `by_cell_of` gives the rows whose cells are to be kept apart.
+    """
+    n_cells = 1 if by_cell_of is None else by_cell_of.sample.cells + 1
+    slot = leaf if by_cell_of is None else by_cell_of.cell.add(leaf, alpha=n_cells)
+    levels = [which(nodes.depth == depth) for depth in range(max_int(nodes.depth), 0, -1)]
+
+    def sum_block(block: Binned) -> Tensor:
+        [table] = histograms(block.packed, slot, len(nodes.depth) * n_cells, values)
+        table = table.unflatten(1, (-1, n_cells)).permute(1, 2, 0, 3, 4).contiguous()
+        for children in levels:
+            table.index_add_(0, take(nodes.parent, children), table.index_select(0, children))
+        return table
+
+    return map_chunks(sum_block, blocks, leaf.device, parallel=len(leaf) > tuning.BINNED // 16)
+
+
+def _combine_cells(direction: Tensor, table: Tensor) -> Tensor:
+    """Weight a table from `_sums_in_nodes`, giving (nodes, effects * dimensions, columns, bins)."""
+    return (direction @ table.flatten(2)).view(len(table), -1, *table.shape[3:])
+
+
+def _left_information(
+    history: SplitHistory,
+    blocks: list[Binned],
+    nodes: Nodes,
+    leaf: Tensor,
+    targets: Scorer,
+    indicators: Tensor,
+) -> Tensor:
+    """Return the `information` of `EfficientScores` in the left child of each split's candidates.
+
+    The result has the shape (splits, dimensions * dimensions, candidates).
+    """
+    rows, n_contrasts = targets.rows, len(indicators)
+    n_dimensions = n_contrasts + len(other_targets(targets.effects))
+    # The matrix is symmetric, and diagonal beyond the contrasts. Only its other entries are summed.
+    entries = [(i, j) for i in range(n_contrasts) for j in range(i + 1)]
+    weighted = indicators * rows.size
+    values = [weighted[i] * indicators[j] for i, j in entries]
+    entries += [(i, i) for i in range(n_contrasts, n_dimensions)]
+    values += [rows.size] * (n_dimensions - n_contrasts)
+
+    tables = _sums_in_nodes(blocks, nodes, leaf, torch.stack(values))
+    splits = history.splits
+    tables = [table[splits.node, 0] for table in tables]
+    sums = _left_sums(tables, history.candidates, splits.category_rank)
+    information = sums.new_zeros(len(sums), n_dimensions, n_dimensions, sums.shape[2])
+    first, second = leaf.new_tensor(entries).T
+    information[:, first, second] = information[:, second, first] = sums
+    return information.flatten(1, 2)
+
+
+def _left_sums(tables: list[Tensor], candidates: Candidates, rank: Tensor) -> Tensor:
+    """Turn each block's table (nodes, channels, columns, bins) into the sums left of every cut.
 
     `rank` (nodes, columns, categories) gives the order in which an ancestor listed the categories.
     """
@@ -202,8 +268,9 @@ def _left_sums(tables: tuple[Tensor, ...], candidates: Candidates, rank: Tensor)
             table = table.repeat_interleave(block_rank.shape[1] // table.shape[2], 2)
             new_bin = block_rank[..., : block.width - block.has_missing].clamp(min=0)
             new_bin = pad(new_bin, (0, block.width - new_bin.shape[2]), value=block.width - 1)
-            table = torch.zeros_like(table).scatter_add_(3, new_bin.expand_as(table), table)
-        parts.append(running_sums(table.transpose(0, 1), block.has_missing))
+            new_bin = new_bin[:, None].expand_as(table)
+            table = torch.zeros_like(table).scatter_add_(3, new_bin, table)
+        parts.append(running_sums(table, block.has_missing))
     return parts[0] if len(parts) == 1 else torch.cat(parts, 2)
 
 
@@ -216,7 +283,8 @@ def _numerator_slopes(movement: Tensor, information: Tensor) -> Tensor:
     movement = movement.unflatten(1, (-1, n_dimensions))
     information = information.unflatten(1, (n_dimensions, n_dimensions))
     change = movement[..., -1] @ torch.linalg.pinv(information[..., -1], rtol=1e-12, hermitian=True)
-    return movement - (change @ information.flatten(2)).view_as(movement)
+    slopes = torch.baddbmm(movement.flatten(2), change, information.flatten(2), alpha=-1)
+    return slopes.view_as(movement)
 
 
 def _same_split_range(splits: SplitRecords, split: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
@@ -236,8 +304,9 @@ def _same_split_range(splits: SplitRecords, split: Tensor, slope: Tensor) -> tup
     constant = lead(numerator.square(), take(splits.critical, split)[:, None])
     tied = constant <= _TIE * (1 + constant.amax(2, keepdim=True))
     # The reciprocals of its roots solve a quadratic too, and the nearest root has the largest one.
-    spread = (linear.square() - quadratic * constant).sqrt_()
-    inverse_constant = constant.masked_fill(tied, torch.inf).reciprocal()
-    above = (spread - linear).mul_(inverse_constant).nan_to_num_(0).amax(2)
-    below = (spread + linear).mul_(inverse_constant).nan_to_num_(0).amax(2)
+    discriminant = linear.square().addcmul_(quadratic, constant, value=-1)
+    scale = discriminant.ge(0).mul(constant.masked_fill(tied, torch.inf).reciprocal_())
+    spread = discriminant.abs_().sqrt_()  # The square root of a negative number is much slower.
+    above = (spread - linear).mul_(scale).amax(2)
+    below = spread.add_(linear).mul_(scale).amax(2)
     return -below.clamp(min=0).abs().reciprocal(), above.clamp(min=0).abs().reciprocal()

@@ -191,18 +191,23 @@ def _flippable_candidates(
             columns.append(denominator.masked_fill(denominator <= 0, torch.inf).rsqrt())
         by_block = (values.split(seen.candidates.n_candidates, 1) for values in columns)
         for block, share, kept, *scale in zip(seen.ordered_blocks, *by_block, strict=True):
-            left = running_sums(nodes.sums_by_group(block.packed), block.has_missing)
-            u = contributions(left, share[:, None])
-            if scale:
-                u = u.mul_(scale[0][:, None]).float()
-            else:
-                # No flip can beat the one that makes all u_k positive, so most candidates of a
-                # clear split need no flips.
-                u = _studentise(u, nodes.omega, nodes.rounding).float()
-                kept = kept & (u.abs().sum(2).square_().sum(0) >= observed[:, None] * _EQUAL)
-            index = which(kept.flatten())
-            parts.append(u.mT.flatten(1, 2).index_select(1, index))
-            part_nodes.append(index // kept.shape[1])
+            table = nodes.sums_by_group(block.packed)
+            step = max(1, device_budget(tuning.FLIPS, table.device) // table[:, 0].numel())
+            for start in range(0, nodes.n_nodes, step):
+                some = slice(start, start + step)  # A few nodes at a time stay in the cache.
+                left = running_sums(table[:, some], block.has_missing)
+                u, flipped = contributions(left, share[some, None]), kept[some]
+                if scale:
+                    u = u.mul_(scale[0][some, None]).float()
+                else:
+                    # No flip can beat the one that makes all u_k positive, so most candidates of a
+                    # clear split need no flips.
+                    u = _studentise(u, nodes.omega, nodes.rounding[:, some]).float()
+                    largest = u.abs().sum(2).square_().sum(0)
+                    flipped = flipped & (largest >= observed[some, None] * _EQUAL)
+                index = which(flipped.flatten())
+                parts.append(u.mT.flatten(1, 2).index_select(1, index))
+                part_nodes.append(index // kept.shape[1] + start)
     sums = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
     return tile_by_node(sums, torch.cat(part_nodes), nodes.n_nodes)
 
