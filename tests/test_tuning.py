@@ -20,6 +20,7 @@ HIGH = dict.fromkeys(NAMES, 2**40)
 LIMITED_LOW = {
     "OUTCOMES": 2000,
     "FLIPS": 3000,
+    "TILED": 3000,
     "PAIR_TERMS": 100,
     "VISITS": 500,
     "MATRICES": 7,

@@ -11,6 +11,7 @@ clusters. Source: the multiplier bootstrap of Chernozhukov, Chetverikov and Kato
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -189,27 +190,45 @@ def _flippable_candidates(
         if nodes.squared_norm is not None:
             denominator = score_terms(*seen.sums.children())[1].index_select(0, tested)
             columns.append(denominator.masked_fill(denominator <= 0, torch.inf).rsqrt())
-        by_block = (values.split(seen.candidates.n_candidates, 1) for values in columns)
-        for block, share, kept, *scale in zip(seen.ordered_blocks, *by_block, strict=True):
-            table = nodes.sums_by_group(block.packed)
-            step = max(1, device_budget(tuning.FLIPS, table.device) // table[:, 0].numel())
-            for start in range(0, nodes.n_nodes, step):
-                some = slice(start, start + step)  # A few nodes at a time stay in the cache.
-                left = running_sums(table[:, some], block.has_missing)
-                u, flipped = contributions(left, share[some, None]), kept[some]
-                if scale:
-                    u = u.mul_(scale[0][some, None]).float()
-                else:
-                    # No flip can beat the one that makes all u_k positive, so most candidates of a
-                    # clear split need no flips.
-                    u = _studentise(u, nodes.omega, nodes.rounding[:, some]).float()
-                    largest = u.abs().sum(2).square_().sum(0)
-                    flipped = flipped & (largest >= observed[some, None] * _EQUAL)
-                index = which(flipped.flatten())
-                parts.append(u.mT.flatten(1, 2).index_select(1, index))
-                part_nodes.append(index // kept.shape[1] + start)
+        for some, left, (share, kept, *scale) in _left_sums_in_pieces(nodes, seen, columns):
+            u = contributions(left, share[:, None])
+            if scale:
+                u = u.mul_(scale[0][:, None]).float()
+            else:
+                # No flip can beat the one that makes all u_k positive, so most candidates of a
+                # clear split need no flips.
+                u = _studentise(u, nodes.omega, nodes.rounding[:, some]).float()
+                kept = kept & (u.abs().sum(2).square_().sum(0) >= observed[some, None] * _EQUAL)
+            index = which(kept.flatten())
+            parts.append(u.mT.flatten(1, 2).index_select(1, index))
+            part_nodes.append(index // kept.shape[1] + some.start)
     sums = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
     return tile_by_node(sums, torch.cat(part_nodes), nodes.n_nodes)
+
+
+def _left_sums_in_pieces(
+    nodes: _TestedNodes, seen: Searched, values: list[Tensor]
+) -> Iterator[tuple[slice, Tensor, list[Tensor]]]:
+    """Sum the scores in each candidate's left child by cluster, in pieces that fit in the cache.
+
+    A piece has a few covariates and a few nodes. Yields its nodes, its sums (effects, nodes, flip
+    groups, candidates), and its part of each of the `values` (nodes, candidates).
+    """
+    budget = device_budget(tuning.TILED, nodes.node.device)
+    by_block = (each.split(seen.candidates.n_candidates, 1) for each in values)
+    for block, *block_values in zip(seen.ordered_blocks, *by_block, strict=True):
+        column_size = len(nodes.scores) * nodes.n_nodes * nodes.n_groups * block.width
+        n_columns = max(1, budget // column_size)
+        shape = 1 + block.has_missing, len(block.bins), block.width
+        by_columns = (each.unflatten(1, shape).split(n_columns, 2) for each in block_values)
+        for bins, *parts in zip(block.bins.split(n_columns), *by_columns, strict=True):
+            is_whole = len(bins) == len(block.bins)
+            table = nodes.sums_by_group(block.packed if is_whole else pack_bins(bins, block.width))
+            step = max(1, budget // (2 * table[:, 0].numel()))
+            for start in range(0, nodes.n_nodes, step):
+                some = slice(start, start + step)
+                left = running_sums(table[:, some], block.has_missing)
+                yield some, left, [part[some].flatten(1) for part in parts]
 
 
 @dataclass(frozen=True)
