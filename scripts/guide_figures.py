@@ -27,7 +27,7 @@ experiment = nct.Experiment.from_frames(
     directed=False,
     design=nct.Bernoulli(0.4),
 )
-tree = nct.NetworkCausalTree.recommended(random_state=0).fit(experiment)
+tree = nct.discover(experiment)
 save_small(tree.plot(), "guide-tree.png")
 save_small(tree.plot_effects(), "guide-effects.png")
 save_small(nct.plot_network(experiment), "guide-network.png")

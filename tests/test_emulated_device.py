@@ -5,12 +5,16 @@ import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
+from unittest import mock
 
 import pandas as pd
 import pytest
 import torch
+from click.testing import CliRunner
 
 import nct_torch as nct
+from nct_torch.cli import device_command
+from nct_torch.cli.main import main
 from tests import emulated_device, examples
 from tests.device_features import FEATURES
 
@@ -73,6 +77,27 @@ def test_ten_times_the_replicates_launch_hardly_more_kernels(with_device, method
     few, many = (with_device(count_kernels, method, replicates) for replicates in (20, 200))
     print(f"{method}: {few:,} kernels for 20 replicates, and {many:,} for 200")
     assert 0 < many <= 1.2 * few
+
+
+def run_device_command(is_faulty):
+    def faulty_sqrt(operator, values):
+        return operator(values) * 1.001
+
+    with (
+        mock.patch.dict(emulated_device.REORDERED, {"sqrt": faulty_sqrt} if is_faulty else {}),
+        mock.patch.dict(device_command._JOBS),  # noqa: SLF001
+        emulated_device.shuffled(),
+    ):
+        del device_command._JOBS["one forest"]  # noqa: SLF001
+        result = CliRunner().invoke(main, ["device", DEVICE, "--replicates", "2"])
+    return result.exit_code, result.stdout
+
+
+def test_the_device_command_tells_a_sound_device_from_a_faulty_one(with_device):
+    status, output = with_device(run_device_command, False)
+    assert status == 0 and output.count("results agree") == 2 and "speed-up" in output
+    status, output = with_device(run_device_command, True)
+    assert status == 1 and "DIFFER" in output
 
 
 def try_what_cuda_refuses():

@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from nct_torch._version import __version__
+from nct_torch.cli.device_command import device
 from nct_torch.cli.effect_commands import check, effects
 from nct_torch.cli.model_commands import demo, discover, fit, target
 from nct_torch.cli.output import WarningLog, translate_to_flags
@@ -19,7 +20,7 @@ from nct_torch.cli.predict import predict
 from nct_torch.errors import DataWarning, InputError
 
 # The help lists the commands in this order.
-_COMMANDS = [demo, discover, effects, check, fit, target, predict, exposures, power, sweep]
+_COMMANDS = [demo, discover, effects, check, fit, target, predict, exposures, power, sweep, device]
 
 
 @contextlib.contextmanager

@@ -140,7 +140,7 @@ def _check_balance(experiment: Experiment) -> _Section:
         "The cells differ by more than the design explains in "
         f"{', '.join(repr(row.subject) for row in rows if not row.passed)} (p = {p_value:.2g}). "
         "Check that the design is declared correctly, and that the covariates were measured before "
-        'the treatment. estimator="adjusted" allows for differences in the covariates.'
+        'the treatment. `nct.estimate_effects` with estimator="adjusted" corrects for it.'
     )
     return [overall, *rows], [Finding("balance", "The covariates are not balanced", detail)]
 
