@@ -27,7 +27,6 @@ experiment = nct.Experiment.from_frames(
     directed=False,
     design=nct.Bernoulli(0.4),
 )
-tree = nct.discover(experiment)
-save_small(tree.plot(), "guide-tree.png")
-save_small(tree.plot_effects(), "guide-effects.png")
+save_small(nct.discover(experiment, max_depth=2).plot(), "guide-tree.png")  # As in `nct demo`.
+save_small(nct.discover(experiment).plot_effects(), "guide-effects.png")
 save_small(nct.plot_network(experiment), "guide-network.png")

@@ -15,15 +15,17 @@ from nct_torch.cli.output import print_result
 _TOLERANCE = 1e-7
 
 
+def _papers_trees(batch: Any) -> Any:
+    return nct.NetworkCausalTree(random_state=0).fit_batch(batch).summary()
+
+
 def _forest_intervals(batch: Any) -> Any:
     return nct.NetworkCausalForest(n_trees=100, random_state=0).fit(batch[0]).intervals(batch[0])
 
 
 _JOBS: dict[str, Callable[[Any], Any]] = {
     "discover": lambda batch: nct.discover(batch).summary(),
-    "the paper's tree": lambda batch: (
-        nct.NetworkCausalTree(random_state=0).fit_batch(batch).summary()
-    ),
+    "the paper's tree": _papers_trees,
     "one forest": _forest_intervals,
 }
 

@@ -155,6 +155,8 @@ def add_footnote(ax: Any, provenance: Provenance, legend: str = "") -> None:
     A figure that this package created grows to make room. A user's figure keeps its size, and the
     footnote is attached below the axes.
     """
+    from matplotlib.transforms import ScaledTranslation
+
     from nct_torch.report.figure_fonts import PaperFigure
 
     figure = ax.figure
@@ -178,7 +180,8 @@ def add_footnote(ax: Any, provenance: Provenance, legend: str = "") -> None:
         style |= {"color": _FOOTNOTE_COLOURS[kind], "gid": kind}
         if may_resize:
             inches = (3 / 72, (total_height - top) / 72)
-            figure.text(*inches, text, transform=figure.dpi_scale_trans, **style)
+            corner = ScaledTranslation(0, 0, figure.transFigure)  # Cropping moves the corner.
+            figure.text(*inches, text, transform=figure.dpi_scale_trans + corner, **style)
         else:
             anchor = ("axes fraction", ax.xaxis.label if ax.axison else "axes fraction")
             ax.annotate(text, (0, 0), (0, -top), anchor, "offset points", **style)

@@ -1,5 +1,6 @@
 import base64
 import csv
+import io
 import itertools
 import re
 from html.parser import HTMLParser
@@ -9,11 +10,13 @@ import numpy as np
 import pytest
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties, findfont, get_font
+from matplotlib.image import imread
 from matplotlib.pyplot import subplots
 from matplotlib.text import Text
 from PIL import Image
 
 import nct_torch as nct
+from nct_torch.report import drawing
 from nct_torch.report import figure_fonts as fonts
 from nct_torch.report.words import wrap
 from tests import examples
@@ -220,3 +223,16 @@ def test_a_report_refuses_another_trees_stability(awkward, tmp_path):
         nct.write_report(
             tmp_path, tree, experiment, stability=nct.bootstrap(other, experiment, draws=2)
         )
+
+
+def test_cropping_the_warnings_leaves_the_rest_of_a_figure_in_place():
+    experiment = examples.experiment(clusters=4, size=40, density=0.05)  # It has too few clusters.
+    figure = nct.NetworkCausalTree(max_depth=0, random_state=0).fit(experiment).plot().figure
+    drawing.freeze_layout(figure)
+    above = drawing.area_above_warnings(figure)
+    whole, cropped = (
+        imread(io.BytesIO(drawing.render(figure, "png", dpi=72, bbox_inches=box)))
+        for box in (None, above.from_extents(0, round(72 * above.y0) / 72, above.x1, above.y1))
+    )
+    assert 0 < len(cropped) < len(whole)
+    assert abs(cropped - whole[: len(cropped)]).mean() < 0.005
