@@ -1,4 +1,4 @@
-"""The figures of docs/choosing.md: tested splits and the three estimators."""
+"""Measure the held-out trees in the paper's first scenario: their tests and three estimators."""
 
 import argparse
 from collections.abc import Iterator

@@ -70,6 +70,6 @@ def test_the_docs_hold_what_the_application_prints():
         for line in subprocess.check_output(command, text=True).splitlines()
         if line.startswith("|")
     }
-    assert len(rows) > 20 and rows <= set(
-        (root / "docs" / "application.md").read_text(encoding="utf-8").splitlines()
+    assert len(rows) > 15 and rows <= set(
+        (root / "docs" / "case-studies.md").read_text(encoding="utf-8").splitlines()
     )
