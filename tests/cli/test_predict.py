@@ -200,3 +200,14 @@ def test_only_the_covariates_are_recorded():
     assert list(nct.load("fit.json").file_reading["columns"]) == ["x"]
     Path("new.csv").write_text("x\n1\n")
     assert nct.read_table("new.csv", like=nct.load("fit.json").file_reading).x[0] == "1"
+
+
+def test_a_stored_fit_still_knows_how_its_columns_were_read(tmp_path):
+    """Never remake the sample: users hold files like it. Its regions include one called None."""
+    saved = Path(__file__).parents[1] / "samples" / "tree_v3_command.json"
+    (tmp_path / "new.csv").write_text("age,male,region\n30,1,None\n")
+    result = CliRunner().invoke(
+        main, ["predict", str(saved), str(tmp_path / "new.csv"), "--format=csv"]
+    )
+    [row] = pd.read_csv(io.StringIO(result.stdout)).itertuples()
+    assert (row.rule, row.spillover) == ("male = 1 and region = None", pytest.approx(1.5286630512))

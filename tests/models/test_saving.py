@@ -63,7 +63,7 @@ def assert_as_stored(name, table):
     examples.assert_same(table.replace("", float("nan"))[stored.columns], stored)
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_the_stored_trees_and_forests_still_open(version):
     units = pd.read_csv(SAMPLES / "units.csv")
     tree = nct.load(SAMPLES / f"tree_{version}.json")
@@ -73,11 +73,12 @@ def test_the_stored_trees_and_forests_still_open(version):
     assert_as_stored(f"forest_{version}_intervals", forest.intervals(units))
 
 
-def test_the_stored_policy_still_opens():
-    policy = nct.load(SAMPLES / "policy_v2.json")
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_the_stored_policies_still_open(version):
+    policy = nct.load(SAMPLES / f"policy_{version}.json")
     units = pd.read_csv(SAMPLES / "units.csv")
-    assert_as_stored("policy_v2_predictions", policy.predict(units).to_frame())
-    assert_as_stored("policy_v2_value", policy.value())
+    assert_as_stored(f"policy_{version}_predictions", policy.predict(units).to_frame())
+    assert_as_stored(f"policy_{version}_value", policy.value())
 
 
 def test_the_stored_sweep_still_opens():
