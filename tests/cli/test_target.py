@@ -154,7 +154,7 @@ def test_predict_refuses_what_would_do_nothing():
 @pytest.mark.skipif("NCT_CAI" not in os.environ, reason="NCT_CAI does not name the data's folder")
 def test_the_docs_command_on_the_real_data():
     page = (Path(__file__).parents[2] / "docs" / "case-studies.md").read_text(encoding="utf-8")
-    flags = page.split("```console\nnct discover")[1].split("--out")[0].replace("\\\n", "")
+    flags = page.split("```console\nnct discover")[1].split("--out cai")[0].replace("\\\n", "")
     flags = flags.replace("0422", f"{os.environ['NCT_CAI']}/0422")
     arguments = f"target {flags} --budget 0.25 --random-state 0".split()
     text = " ".join(CliRunner().invoke(main, arguments).stdout.split())
