@@ -65,7 +65,7 @@ def check_seed(name: str, seed: Any) -> None:
 
 
 def draw_seed(name: str, seed: Any) -> int:
-    """Return the user's seed or, for None, a new one that no global random generator supplies."""
+    """Return the user's seed. If it is None, draw one without using any global generator."""
     if seed is None:
         return secrets.randbelow(2**31)
     check_seed(name, seed)

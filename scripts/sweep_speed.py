@@ -18,7 +18,7 @@ import nct_torch as nct
 class OperatorTimer(TorchFunctionMode):
     """Adds up the CPU time that this thread spends in torch's operators."""
 
-    seconds = 0.0
+    seconds, calls = 0.0, 0
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
@@ -28,6 +28,17 @@ class OperatorTimer(TorchFunctionMode):
             return function(*args, **kwargs or {})
         finally:
             self.seconds += time.thread_time() - start
+            self.calls += 1
+
+
+def timer_overhead(calls: int = 200_000) -> float:
+    """Return the time for each call that `OperatorTimer` itself spends outside the operators."""
+    tensor = torch.zeros(1)
+    with OperatorTimer() as timer:
+        start = time.thread_time()
+        for _ in range(calls):
+            tensor.dim()
+        return (time.thread_time() - start - timer.seconds) / calls
 
 
 def time_sweep(grid: dict[str, Any], replicates: int) -> None:
@@ -42,13 +53,16 @@ def host_share(grid: dict[str, Any], replicates: int) -> None:
     """Run the sweep as on a GPU, with one block per draw, and split its CPU time three ways.
 
     A GPU would take over the fitting thread's operators, and the other threads work meanwhile. What
-    remains is the fitting thread's time in Python and NumPy, which includes this timer's overhead.
+    remains is the fitting thread's time in Python and NumPy, without this timer's own overhead.
     """
     torch.set_num_threads(1)
     total, fitting_thread = time.process_time(), time.thread_time()
     with mock.patch("nct_torch.simulation.sweeps._overlaps"), OperatorTimer() as operators:
         nct.sweep(grid, paper=True, replicates=replicates, chunk_size=replicates, progress=False)
     total, fitting_thread = time.process_time() - total, time.thread_time() - fitting_thread
+    overhead = operators.calls * timer_overhead()
+    print(f"the timer's own overhead, which is left out below: {overhead / total:.1%}")
+    total, fitting_thread = total - overhead, fitting_thread - overhead
     print(f"operators in the fitting thread: {operators.seconds / total:.1%}")
     print(f"other threads, which overlap:    {1 - fitting_thread / total:.1%}")
     print(f"host work that cannot overlap:   {(fitting_thread - operators.seconds) / total:.1%}")

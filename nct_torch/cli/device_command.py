@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import click
-import numpy as np
 
 import nct_torch as nct
 from nct_torch.cli.flags import REPETITIONS
@@ -30,7 +29,7 @@ _JOBS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def _run(job: Callable[[Any], Any], device: str, replicates: int) -> tuple[np.ndarray, float]:
+def _run(job: Callable[[Any], Any], device: str, replicates: int) -> tuple[Any, float]:
     """Return a job's figures and its time. A small untimed run first loads the kernels."""
     job(nct.simulate("mixed", effect_size=2, clusters=10, device=device))
     batch = nct.simulate("mixed", effect_size=2, replicates=replicates, device=device)
@@ -53,6 +52,11 @@ def device(name: str, replicates: int) -> None:
 
     NAME is cuda, which is the default, or cuda:N. The exit status is 1 if any result differs.
     """
+    import numpy as np
+    import torch
+
+    if name.startswith("cuda") and not torch.cuda.is_available():
+        raise click.ClickException(f"torch {torch.__version__} finds no GPU to check.")
     differing = []
     for label, job in _JOBS.items():
         with warnings.catch_warnings(action="ignore", category=nct.DataWarning):

@@ -33,7 +33,8 @@ def describe_conditions(conditions: Sequence[Comparison]) -> str:
 def evaluate_conditions(units: Any, conditions: Sequence[Comparison]) -> Any:
     """Return 1 for each row that meets every condition, and 0 for each row that fails one.
 
-    The result is NaN where a missing value leaves the answer open.
+    Several `=` conditions on one column are alternatives, of which a row must meet one. The result
+    is NaN where a missing value leaves the answer open.
     """
     import numpy as np
 

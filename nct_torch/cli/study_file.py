@@ -16,6 +16,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from nct_torch._options import RECOMMENDED
 from nct_torch._version import __version__
 from nct_torch.cli.experiment_flags import (
     DESIGN_FLAGS,
@@ -78,6 +79,8 @@ def _drop_overridden_alternatives(ctx: click.Context) -> None:
             overridden.update(*(names for names in alternatives if typed.isdisjoint(names)))
     if any(typed.intersection(names) for names in DESIGN_FLAGS.values()):
         overridden.add("design")  # The flags that were typed imply the design.
+    if "recommended" in typed:
+        overridden.update(RECOMMENDED)
     for name in overridden:
         if sources.get(name) is ParameterSource.DEFAULT_MAP:
             ctx.params[name] = None

@@ -210,13 +210,14 @@ class Experiment:
         self.drops_missing_outcomes = False  # This and the next apply to further outcomes too.
         self.takeup_source: Any = None
         self.dropped: dict[str, int] = {}
+        self.n_listed_edges = len(study.network.ego)  # As in `Layout`.
         self.notes: list[Finding] = []
         self.warnings: list[Finding] = []
 
     def _build(self, inputs: Inputs, options: Options) -> None:
         study, layout = build_study(inputs, options)
         self._set_data(study, options.design, inputs.table)
-        self.clusters = layout.cluster_labels
+        self.clusters, self.n_listed_edges = layout.cluster_labels, layout.n_listed_edges
         self.has_treatment = options.treatment is not None
         self.planned = options.outcome is None
         self.drops_missing_outcomes = options.missing_outcome == "drop"

@@ -1,14 +1,15 @@
 """Exact joint probabilities π_ij for any design that consists of independent parts.
 
-A *part* is one unit's Bernoulli draw, or the draw within one stratum. It is a short list of
-outcomes with their log-probabilities. Each outcome adds a *tally* of three numbers to a pair:
+A *part* is one unit's Bernoulli draw, or the draw within one stratum. It is stored as a list of
+its possible results and their log-probabilities. For a pair of units, each result contributes three
+numbers, which are called a *tally*:
 
 0. the number of treated sources that it adds to the first unit;
 1. the number that it adds to the second unit;
 2. the pair's own treatments, as 1 if it treats the first unit plus 2 if it treats the second.
 
 The distribution of the total tally is the convolution of the parts. Counts are capped at the last
-cut point, which keeps the lists short. Impossible outcomes are never listed and probabilities are
+cut point, which keeps the lists short. Impossible results are never listed and probabilities are
 held as logarithms, so a probability is 0 only if its event really cannot happen.
 """
 

@@ -150,7 +150,7 @@ class TwoStage(Design):
         units.refuse((values != 0) & (values != 1), self.among, role, "is not 0 or 1", "Recode it")
         if observed is not None:
             problem = "is 0, but the unit was treated"
-            fix = "Check both"
+            fix = "Check `among` and the treatment column"
             units.refuse(observed & (values == 0), self.among, role, problem, fix)
         return values.bool()
 

@@ -1,5 +1,6 @@
 """Missing outcomes: whether their rate differs between the cells, and Lee's bounds if it does."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -22,16 +23,16 @@ _DRAWS = 199  # Every analysis runs this test, so it uses few redraws.
 _MAX_JACKKNIFE_GROUPS = 30
 _MAX_POOLED_REPLICATES = 20
 
-Figure = tuple[float, float]  # an estimate and its standard error
+EstimateAndError = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Attrition:
     """The share of missing outcomes in each cell, its test, and the bounds for each effect."""
 
-    rates: dict[Cell, Figure]
+    rates: dict[Cell, EstimateAndError]
     test: Imbalance
-    bounds: dict[str, tuple[Figure, Figure]]
+    bounds: dict[str, tuple[EstimateAndError, EstimateAndError]]
 
     @property
     def passed(self) -> bool:
@@ -42,12 +43,14 @@ class Attrition:
         if self.passed:
             return []
         rates = ", ".join(
-            f"{rate:.1%} in cell {cell}" for cell, (rate, _) in self.rates.items() if rate >= 0
+            f"{rate:.1%} in cell {cell}"
+            for cell, (rate, _) in self.rates.items()
+            if not math.isnan(rate)
         )
         bounds = "; ".join(
             f"{name} {low:.3g} to {high:.3g}"
             for name, ((low, _), (high, _)) in self.bounds.items()
-            if low <= high
+            if not math.isnan(low + high)
         )
         detail = (
             f"The outcome is missing for {rates}. The estimates compare the units that remain, so "
@@ -143,7 +146,7 @@ def lee_bounds(
     )
 
 
-def _jackknife(values: Tensor) -> Figure:
+def _jackknife(values: Tensor) -> EstimateAndError:
     """Return `values[0]` and its standard error, given the leave-one-group-out `values[1:]`."""
     replicates = values[1:]
     variance = (len(replicates) - 1) * replicates.var(correction=0)

@@ -50,8 +50,8 @@ def check(experiment: Experiment) -> pd.DataFrame:
     `note`. Its `attrs["failures"]` state each failed check in words, and its `attrs["notes"]` say
     what else a reader should know. The column `check` is one of:
 
-    - `"design"`: a cell's weights over the number of units. It should be 1, and fails when it is
-      more than 4 standard errors from that.
+    - `"design"`: the sum of a cell's weights divided by the number of units. It should be 1, and
+      fails when it is more than 4 standard errors from that.
     - `"balance"`: the largest difference in a covariate between cells, with a randomisation
       p-value. The row `"all covariates"` is the overall test, which fails at the 1% level. A
       covariate fails only if it alone would fail that test.
@@ -128,8 +128,8 @@ def _check_balance(experiment: Experiment) -> _Section:
         rows.append(_Row("balance", name, *figures, test.p_overall[index] > CHECK_LEVEL, note))
     p_value = float(test.p_overall.min())
     note = (
-        "This tests the largest standardised difference. The means below are for the cells "
-        f"{', '.join(map(str, cells))}."
+        f"This tests the largest standardised difference, and fails if p is at most {CHECK_LEVEL}. "
+        f"The means below are for the cells {', '.join(map(str, cells))}."
     )
     overall = _Row(
         "balance", "all covariates", p_value=p_value, passed=p_value > CHECK_LEVEL, note=note
@@ -267,10 +267,8 @@ def _check_dropped_ties(experiment: Experiment) -> _Section:
     if not (n_dropped := sum(counts.values())):
         note = "No tie to another person was dropped."
         return [_Row("network", "dropped ties", 0.0, note=note)], []
-    # An undirected tie is stored in both directions, but was counted once when it was dropped.
-    reverse = (network.ego * network.size + network.alter).sort().values
-    is_undirected = torch.equal(reverse, network.alter * network.size + network.ego)
-    share = n_dropped / (n_dropped + len(network.ego) / (2 if is_undirected else 1))
+    # Both counts are of the edges as the user listed them, which may be once or in both directions.
+    share = n_dropped / (n_dropped + experiment.n_listed_edges)
     listed = " and ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
     detail = (
         "The spillover is the effect of a treated friend among the ties that were kept. A unit "

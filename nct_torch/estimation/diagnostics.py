@@ -101,7 +101,7 @@ def batch_weight_findings(check: DesignCheck, estimator: type[Estimator]) -> lis
 
 def large_outcome(outcome: Tensor, estimator: type[Estimator]) -> list[Finding]:
     """Warn if the outcome's mean adds much noise. Only Horvitz-Thompson does not subtract it."""
-    if estimator.by_group or len(outcome) < 2:
+    if estimator.depends_on_group or len(outcome) < 2:
         return []
     spread, mean = torch.stack(torch.std_mean(outcome)).tolist()
     if not abs(mean) > _LARGE_MEAN * spread:
@@ -148,7 +148,7 @@ def failed_design_check(
         if not passed
     )
     advice = "This estimator withstands that better than Horvitz-Thompson, but check the design"
-    if not estimator.by_group:
+    if not estimator.depends_on_group:
         advice = (
             "Horvitz-Thompson estimates can then be far off, even in sign. Check the design "
             'first: estimator="hajek" withstands a wrong one better, but may still be biased'

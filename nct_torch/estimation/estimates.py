@@ -112,18 +112,21 @@ class VariancePlan:
 def plan_variance(
     scorer: Scorer, groups: Groups, variance: Variance | None, pairs: PairTerms | None
 ) -> VariancePlan:
-    """Choose the degrees of freedom. The paper's Horvitz-Thompson intervals stay normal."""
+    """Choose each group's variance estimator and degrees of freedom.
+
+    Horvitz-Thompson intervals are normal with the pairwise variance and no `min_probability`.
+    """
     rows = scorer.rows
     no_tree = torch.zeros_like(rows.replicate, dtype=torch.bool)
     pairwise = no_tree if pairs is None else pairs.used_by(rows)
     # After trimming at `min_probability`, many weights are close to the largest that is allowed.
-    dominated = pairwise if rows.sample.study.min_probability else no_tree
-    if scorer.estimator.by_group:
-        dominated = dominated | has_heavy_tails(rows)
+    needs_satterthwaite = pairwise if rows.sample.study.min_probability else no_tree
+    if scorer.estimator.depends_on_group:
+        needs_satterthwaite = needs_satterthwaite | has_heavy_tails(rows)
     return VariancePlan(
         groups.from_trees(pairwise),
-        scorer.by_group,
-        groups.from_trees(dominated),
+        scorer.depends_on_group,
+        groups.from_trees(needs_satterthwaite),
         variance == "pairwise",
     )
 

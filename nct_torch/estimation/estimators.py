@@ -42,14 +42,14 @@ class Estimator:
     Attributes:
         name: the value of the `estimator` option.
         label: the name that results show.
-        by_group: whether the predictions depend on the group. It is False only if m is 0.
+        depends_on_group: whether m is computed in each group. It is False only if m is 0.
         trains: whether m is trained on the discovery rows rather than on the group's own rows.
         min_cell_units: how many units each cell needs for a standard error.
     """
 
     name: ClassVar[str]
     label: ClassVar[str]
-    by_group: ClassVar[bool] = True
+    depends_on_group: ClassVar[bool] = True
     trains: ClassVar[bool] = False
     min_cell_units: ClassVar[int] = 1
 
@@ -77,7 +77,7 @@ class HorvitzThompson(Estimator):
 
     name = "ht"
     label = "Horvitz-Thompson"
-    by_group = False
+    depends_on_group = False
 
     def cell_means(self, sums: CellSums) -> Tensor:
         return sums.outcome / sums.size.sum(1, keepdim=True)

@@ -96,7 +96,7 @@ def effects_in_groups(
     effect_set = EffectSet(effects, sample, per_unit_of(experiment))
     rows = all_rows(sample)
     groups = Groups(n_groups, take(group, rows.position))
-    raw_outcomes = not kind.by_group and not involves_takeup(effects)
+    raw_outcomes = not kind.depends_on_group and not involves_takeup(effects)
     with experiment.explaining():
         pairwise = uses_pairwise_variance(sample, variance)
         pairs = find_pair_terms(effect_set, pairwise, raw_outcomes=raw_outcomes)
@@ -207,7 +207,11 @@ def resampled_effects(scorer: Scorer, groups: Groups, copies: Tensor) -> Tensor:
     by_cell = count, totals(in_cell * rows.size), totals(weight), totals(weight * rows.outcome)
     means = estimator.cell_means(CellSums(*(sums.flatten(1).T for sums in by_cell)))
     total = totals(scorer.scores(groups).psi)
-    if scorer.by_group and means is not None and (fitted := estimator.predict(rows, groups)):
+    if (
+        scorer.depends_on_group
+        and means is not None
+        and (fitted := estimator.predict(rows, groups))
+    ):
         # The cell means m change with the draw, and ψ_i changes by a_i(c) (1 - 1[c_i = c] / π_i)
         # for each unit of change in m(c).
         change = means.T.view_as(count)[:-1] - fitted.table[:, None]

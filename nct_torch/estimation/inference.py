@@ -85,7 +85,8 @@ def hybrid_margin(below: Tensor, above: Tensor, log_choices: Tensor, alpha: Tens
     The interval conditions on the estimate lying in the selection set, which reaches `below` and
     `above` it. It also conditions on the estimate lying within c standard errors of the truth,
     where c is a Bonferroni bound over all the groups that the search could have chosen; that keeps
-    the interval finite. Swapping `below` and `above` gives the margin above the estimate.
+    the interval finite. Swapping `below` and `above` gives the margin above the estimate. The
+    margin is never negative, so the interval always contains the estimate, and may end at it.
     Source: Neufeld, Gao and Witten (2022), and Andrews, Kitagawa and McCloskey (2024).
     """
     bound = -torch.special.ndtri(_SIMULTANEOUS_SHARE * alpha / 2 * (-log_choices).exp())
@@ -112,16 +113,20 @@ def _corrected_for_search(
     selection: np.ndarray, std_error: np.ndarray, z: np.ndarray, df: np.ndarray, level: np.ndarray
 ) -> np.ndarray:
     """Return the critical values below and above each estimate, and its p-value, as three rows."""
-    # Student's t is approximated by a normal distribution with the same 95% interval.
+    # Student's t is replaced by a normal distribution with the same 95% interval. Other levels, and
+    # the p-value, are converted between the two through their critical values.
     inflation = critical_value(0.95, df) / scipy.special.ndtri(0.975)
+    normal_alpha = 2 * scipy.special.ndtr(-critical_value(level, df) / inflation)
     reach = torch.from_numpy(abs(selection[:, :2].T) / (std_error * inflation)).clamp(min=1e-6)
     log_choices, alpha, distance = map(
-        torch.from_numpy, (selection[:, 2].clip(max=600), 1 - level, z / inflation)
+        torch.from_numpy,
+        (selection[:, 2].clip(max=600), normal_alpha.clip(min=1e-200), z / inflation),
     )
     margins = hybrid_margin(reach, reach.flip(0), log_choices, alpha).numpy() * inflation
     toward_zero, away_from_zero = torch.where(distance >= 0, reach, reach.flip(0))
-    p = hybrid_p_value(distance.abs(), toward_zero, away_from_zero, log_choices)
-    return np.vstack([margins, p.numpy()])
+    normal_p = hybrid_p_value(distance.abs(), toward_zero, away_from_zero, log_choices).numpy()
+    p = p_value(scipy.special.ndtri(normal_p / 2), 1 / inflation, df)
+    return np.vstack([margins, p])
 
 
 def inference_columns(estimates: Any, level: Any) -> dict[str, np.ndarray]:
@@ -142,12 +147,12 @@ def inference_columns(estimates: Any, level: Any) -> dict[str, np.ndarray]:
         linear, quadratic = ratio_terms[..., 0], ratio_terms[..., 1]
         null_variance = std_error**2 + 2 * linear * estimate + quadratic * estimate**2
         null_error = np.sqrt(null_variance.clip(min=0))
-    below = critical_value(level, df)
-    above = below.copy()
+    critical_below = critical_value(level, df)
+    critical_above = critical_below.copy()
     p = p_value(estimate, null_error, df)
 
     if selection is not None and (chosen := (selection[..., 2] > 0) & np.isfinite(p)).any():
-        below[chosen], above[chosen], p[chosen] = _corrected_for_search(
+        critical_below[chosen], critical_above[chosen], p[chosen] = _corrected_for_search(
             selection[chosen],
             std_error[chosen],
             estimate[chosen] / null_error[chosen],
@@ -155,15 +160,15 @@ def inference_columns(estimates: Any, level: Any) -> dict[str, np.ndarray]:
             np.broadcast_to(level, df.shape)[chosen],
         )
     if ratio_terms is None:
-        below, above = below * std_error, above * std_error
+        margin_below, margin_above = critical_below * std_error, critical_above * std_error
     else:
-        below = fieller_margin(below, std_error, -linear, quadratic)
-        above = fieller_margin(above, std_error, linear, quadratic)
+        margin_below = fieller_margin(critical_below, std_error, -linear, quadratic)
+        margin_above = fieller_margin(critical_above, std_error, linear, quadratic)
     columns = {
         "estimate": estimate,
         "std_error": std_error,
-        "ci_low": estimate - below,
-        "ci_high": estimate + above,
+        "ci_low": estimate - margin_below,
+        "ci_high": estimate + margin_above,
         "p_value": p,
     }
     return {name: values.ravel() for name, values in columns.items()}

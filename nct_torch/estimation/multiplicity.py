@@ -67,11 +67,17 @@ def combine_outcomes(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def merge_findings(by_outcome: Mapping[str, Sequence[Finding]]) -> list[Finding]:
-    """Return all outcomes' findings. One that does not hold for every outcome names its outcome."""
+    """Return all outcomes' findings. One that does not hold for every outcome names its outcome.
+
+    If the design check fails for every outcome, it is given once, with the first one's figures.
+    """
+    codes = [{finding.code for finding in findings} for findings in by_outcome.values()]
+    given_once = {"design_check"}.intersection(*codes)
     merged = []
     for name, findings in by_outcome.items():
         for finding in findings:
-            if not all(finding in others for others in by_outcome.values()):
+            is_shared = all(finding in others for others in by_outcome.values())
+            if not is_shared and finding.code not in given_once:
                 headline, subject = f"{finding.headline} (for {name})", f"{name}: {finding.subject}"
                 finding = Finding(finding.code, headline, finding.detail, subject)
             merged.append(finding)

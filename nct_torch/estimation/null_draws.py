@@ -105,10 +105,10 @@ def choose_focal_units(study: Study) -> Tensor:
     edge_share = safe_divide(edge_share, take(sum_by(edge_share, ego, network.size), ego))
     focal = uniform(key, 0) < 0.5
     for search_round in range(1, _FOCAL_SEARCH_ROUNDS + 1):
-        # Rounding keeps ties from depending on the order in which a device adds.
         gain = sum_by(edge_share * ~take(focal, alter), ego, network.size)
         loss = sum_by(edge_share * take(focal, ego), alter, network.size)
         # Only some units move in each round, as neighbours that all moved together would cycle.
+        # The margin of 1e-9 keeps rounding from deciding when the gain equals the loss.
         focal = torch.where(uniform(key, search_round) < 0.4, gain > loss + 1e-9, focal)
     return focal | ~treatable
 

@@ -66,7 +66,9 @@ class PairTerms:
     first: Tensor
     second: Tensor
     kind: Tensor  # Pairs of one kind share a column of `table`.
-    table: Tensor  # (3, effects, kinds) `pair_coefficients`, or (1, ...) terms with the outcomes.
+    # The `pair_coefficients`, of shape (3, effects, kinds). If the outcomes have already been
+    # multiplied in, the three parts are summed and the first axis has length 1.
+    table: Tensor
     replicates: Tensor | None = None  # A mask of the replicates that use their pairs; None for all.
 
     def at(self, index: Tensor) -> "PairTerms":

@@ -24,7 +24,7 @@ CHECK_LEVEL = 0.01  # Balance and attrition each fail at this level.
 _MAX_CATEGORIES = 20
 _MAX_DRAWS = 10_000_000
 _PILOT_DRAWS = 256  # These estimate the focal units' conditional probabilities.
-_UNITS_PER_COVARIATE = 10  # With fewer units, the outcome is not adjusted for the covariates.
+_UNITS_PER_COVARIATE = 10  # The regression takes at most one predictor for this many units.
 _ROUNDING = 1e-9
 # Redrawing a large experiment is slow, so its balance is tested by flipping the signs of clusters.
 _MAX_UNITS_TO_REDRAW = 10_000

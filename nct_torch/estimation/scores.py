@@ -82,9 +82,10 @@ class VarianceScores:
     scores: Scores | None
 
     def sum_scores(self, index: Tensor, size: int) -> Tensor:
-        """Sum ψ_i by `index`, and return (effects, size). Copies of clusters are not counted.
+        """Sum ψ_i by `index`, and return (effects, size).
 
-        The sums may leave out a term that is the same for all units of a group.
+        Each row counts once, even if its cluster was drawn several times. The sums may leave out a
+        term that is the same for all units of a group.
         """
         if self.scores is not None:
             return sum_by(self.scores.psi, index, size)
@@ -130,9 +131,9 @@ class Scorer:
         return Scorer(self.effects, self.estimator, self.rows.subset(index), custom)
 
     @property
-    def by_group(self) -> bool:
+    def depends_on_group(self) -> bool:
         """Whether the scores change when the rows are put in other groups."""
-        return self.estimator.by_group and self.effects.weighs_cells
+        return self.estimator.depends_on_group and self.effects.weighs_cells
 
     def scores(self, groups: Groups) -> Scores:
         """Return the scores, whose mean in a group is the estimate for that group."""

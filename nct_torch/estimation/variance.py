@@ -53,7 +53,8 @@ def uses_pairwise_variance(sample: Sample, variance: Variance) -> Tensor:
 def aronow_samii(unit_terms: Tensor, pairs: GroupPairs) -> Tensor:
     """Return N² V = Σ_i ψ_i²  +  Σ_i≠j (1 - π_i π_j / π_ij) ψ_i ψ_j  +  Σ_i≠j z_ij π_i ψ_i².
 
-    The sums run over the units of a group, and ψ is the residual part of the score. For a contrast,
+    The sums run over the units of a group, and ψ is the residual part of the score. z_ij counts the
+    effect's cells that j cannot be in while i is in its observed cell. For a contrast,
     the first sum is the paper's (1 - π_i) ψ_i² plus the π_i ψ_i² of its bound on the covariance.
     The estimator is conservative on average, and can be negative in a single draw.
     Source: Aronow and Samii (2017), "Estimating average causal effects under general interference".
@@ -148,9 +149,9 @@ def arm_df(sums: ClusterSums, n_groups: int) -> Tensor:
 def welch_df(cell_variance: Tensor, weights_squared: Tensor, weights_fourth: Tensor) -> Tensor:
     """Return Welch's degrees of freedom (Σ_c v_c)² / Σ_c (v_c² / ν_c) for a contrast of cells.
 
-    v_c is a cell's part of the variance. ν_c = max(1, (Σ a_i²)² / Σ a_i⁴ - 1) is the effective
-    number of its units less one, where a_i is the weight of unit i's outcome in the estimate. The
-    arguments are v_c, Σ a_i² and Σ a_i⁴, with the cells on the last axis. Source: Welch (1947).
+    v_c is a cell's part of the variance. ν_c = max(1, (Σ h_i²)² / Σ h_i⁴ - 1) is the effective
+    number of its units less one, where h_i is the weight of unit i's outcome in the estimate. The
+    arguments are v_c, Σ h_i² and Σ h_i⁴, with the cells on the last axis. Source: Welch (1947).
     """
     cell_df = (weights_squared.square() / weights_fourth - 1).nan_to_num(1, 1).clamp(min=1)
     share = cell_variance / cell_variance.sum(-1, keepdim=True)

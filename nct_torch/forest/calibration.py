@@ -1,4 +1,4 @@
-"""Compare a forest's out-of-bag predictions with the effects that the design measures."""
+"""Compare a forest's out-of-bag predictions with design-based estimates of the effects."""
 
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -69,7 +69,7 @@ class ForestCheck:
     experiment: Experiment
     settings: Settings
     outcome_model: Any
-    ranks: PredictionRanks  # of all the experiment's units, in the study's order
+    ranks: PredictionRanks  # The ranks of all units, in the order in which `Study` stores them.
 
     @property
     def effects(self) -> tuple[Effect, ...]:

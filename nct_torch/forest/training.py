@@ -42,7 +42,7 @@ from nct_torch.tree.planning import Plan, draw_clusters, search_cost
 from nct_torch.tree.settings import target_weights
 
 _MIN_CLUSTERS = 4
-_MAX_TREES = 1_000_000  # in all the stages together
+_MAX_TREES = 1_000_000  # This counts the trees of all stages.
 _MIN_HALVED_BAGS = 20  # With fewer bags, some cluster may be in all of them.
 
 
@@ -114,7 +114,9 @@ def plan_forest(
             f"{clusters}. Use a tree instead."
         )
     bags = n_trees // BAG_SIZE
-    if staged:  # A chain of several trees costs more and is less noisy than one tree.
+    if staged:
+        # A chain is a sequence of trees, each fitted to the residuals of the earlier ones. It costs
+        # more than one tree and is less noisy, so half as many bags are enough.
         bags = max(bags // 2, min(bags, _MIN_HALVED_BAGS))
     chain = arange_like(bags * BAG_SIZE, usable)
     bag_key = hash_key(hash_key(key, -2), chain[::BAG_SIZE])
@@ -131,14 +133,14 @@ def cross_cluster_notes(context: FitContext, plan: Plan) -> list[Finding]:
     discovery, estimation = map(len, split_rows(context.sample, first_trees))
     if not discovery or not estimation:
         raise InputError(
-            "No unit has all its sources among the clusters that a tree estimates on, or among "
-            "those that it splits on: too many ties run between the clusters. Use larger "
-            "clusters, or nct.estimate_effects."
+            "Too many ties run between the clusters: every discovery unit, or every held-out unit, "
+            "can be exposed by someone outside its own set of clusters. Use larger clusters, or "
+            "`nct.estimate_effects`."
         )
     units = ((first_trees.discovery + first_trees.estimation) * context.sample.bounds.diff()).sum()
     headline = (
-        "Each side of a tree keeps only the units whose sources all lie on it: about "
-        f"{(discovery + estimation) / int(units):.0%} of those in its clusters"
+        "A tree uses a unit only if all its neighbours are in the same set of clusters (discovery "
+        f"or held-out), which keeps about {(discovery + estimation) / int(units):.0%} of the units"
     )
     return [Finding("units_kept", headline, "The predictions describe those units.")]
 
@@ -215,7 +217,9 @@ def fit_forest(context: FitContext, plan: Plan, stages: int | None, key: Tensor)
     shallow_model = None
     if stages != 1:
         shallow_model = prepare_shallow_model(context)
-        if not context.estimator.by_group:  # Its pair terms must not include the raw outcomes.
+        if (
+            not context.estimator.depends_on_group
+        ):  # Its pair terms must not include the raw outcomes.
             options = context.sample, context.settings, context.outcome_model
             context = prepare_fit(*options, many_trees=True, other_outcomes=True)
 

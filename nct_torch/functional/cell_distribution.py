@@ -35,12 +35,13 @@ def cells(
 ) -> Tensor:
     """Return each unit's cell, as (..., units).
 
-    A unit's exposure level is its cell modulo the number of levels.
+    A cell is numbered `treatment * n_levels + exposure level`.
 
     Args:
         treatment: zeros and ones (..., units), of any dtype.
         edge_index: integers (2, edges), a PyTorch Geometric `Data` or `Batch`, or a `Graph`.
-        exposure: over neighbours or two hops. By default it is the `Graph`'s, or `Threshold(1)`.
+        exposure: the exposure mapping, which must be over neighbours or two hops. By default it is
+            the `Graph`'s, or `Threshold(1)`.
         check: whether to check values. It must be False under `torch.vmap` and `torch.compile`.
 
     Example:
@@ -66,7 +67,8 @@ def probabilities(
     Args:
         p: each unit's probability of treatment (..., units).
         edge_index: integers (2, edges), a PyTorch Geometric `Data` or `Batch`, or a `Graph`.
-        exposure: over neighbours or two hops. By default it is the `Graph`'s, or `Threshold(1)`.
+        exposure: the exposure mapping, which must be over neighbours or two hops. By default it is
+            the `Graph`'s, or `Threshold(1)`.
         check: whether to check values. It must be False under `torch.vmap` and `torch.compile`.
 
     Example:
@@ -111,7 +113,8 @@ def joint_probabilities(p: Tensor, edge_index: Any, *, exposure: Exposure | None
     Args:
         p: each unit's probability of treatment (..., units).
         edge_index: integers (2, edges), a PyTorch Geometric `Data` or `Batch`, or a `Graph`.
-        exposure: over neighbours or two hops. By default it is the `Graph`'s, or `Threshold(1)`.
+        exposure: the exposure mapping, which must be over neighbours or two hops. By default it is
+            the `Graph`'s, or `Threshold(1)`.
 
     Example:
         >>> edge_index = torch.tensor([[0], [1]])

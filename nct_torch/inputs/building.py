@@ -58,6 +58,7 @@ class Layout:
     community_library: str | None = None  # The library that found the clusters, if one did.
     keeps_crossing_ties: bool = False
     dropped_edges: dict[str, list[int]] = field(default_factory=dict)  # By reason and replicate.
+    n_listed_edges: int = 0  # The number of the user's edges that were kept, with their repeats.
     warnings: tuple[Finding, ...] = ()
 
 
@@ -257,6 +258,7 @@ def _arrange_units(inputs: Inputs, options: Options) -> Layout | None:
         network=network,
         keeps_crossing_ties=keep,
         dropped_edges=dropped,
+        n_listed_edges=len(edges.ego),
         warnings=edges.warnings,
     )
 

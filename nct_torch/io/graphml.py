@@ -56,7 +56,9 @@ def _read_graph(
     """Return the attributes of each node, and the source, target and attributes of each tie."""
     graphs = root.findall("{*}graph")
     if len(graphs) != 1:
-        raise InputError(f"{name} holds {len(graphs)} GraphML graphs. Save one to a file.")
+        raise InputError(
+            f"{name} holds {len(graphs)} GraphML graphs. Save the network in a file of its own."
+        )
     keys = {key.get("id"): key for key in root.findall("{*}key")}
     nodes, groups, edges = {}, {}, []
     for tag in ("hyperedge", "locator"):

@@ -344,7 +344,8 @@ def _split_lists_of_ids(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Split cells such as `102 103` into ids. Return the index of each id's cell, and the ids.
 
-    The first `n_rows` values of `column` are the sources. `cells` holds the indices of the others.
+    `column` holds the ids of the `n_rows` respondents, followed by their nominations. `cells` holds
+    the positions of the nominations in `column`.
     """
     if column.values.dtype != object:
         return cells, column.values[cells]

@@ -80,7 +80,7 @@ class Tiles:
 def make_tiles(group: Tensor, n_groups: int) -> Tiles:
     """Lay out items, given the group of each."""
     counts = torch.bincount(group, minlength=n_groups)
-    # With about eight tiles to a group, padding adds about 6% to the work.
+    # An average group fills four to eight tiles, so padding adds 6% to 12% to the work.
     length = 1 << (len(group) // (8 * n_groups) + 1).bit_length()
     length = min(max(length, _SHORTEST_TILE), _LONGEST_TILE)
     n_tiles = (counts + length - 1) // length

@@ -257,7 +257,8 @@ def _plan(copies: Tensor, usable: Tensor, fraction: float, held_out: bool, key: 
     drawn = copies > 0
     for_discovery = draw_clusters(drawn, fraction, hash_key(hash_key(key, -3), number))
     discovery = copies * for_discovery
-    # The units of a cluster that was not drawn can still expose others, so it gets a side too.
+    # A cluster that was not drawn can still expose units in other clusters, so it is also assigned
+    # to discovery or to estimation.
     numbers = uniform(
         hash_key(hash_key(key, -5), number)[:, None], arange_like(len(usable), copies)
     )

@@ -51,8 +51,8 @@ if TYPE_CHECKING:
 class NetworkCausalTree(Model):
     """A tree of subgroups whose treatment and spillover effects differ.
 
-    With the defaults, this is the paper's method: it chooses its splits on half of the clusters and
-    estimates on the others. To look for subgroups in real data, start with `nct.discover`.
+    The defaults are the paper's method, which chooses splits on half of the clusters and estimates
+    on the others, with the penalty of Athey and Imbens. For real data, start with `nct.discover`.
 
     Args:
         effects: the effects that the splits aim at. Give a name, a `Contrast` or a `Rollout`, a
@@ -68,8 +68,7 @@ class NetworkCausalTree(Model):
             variance of its scores ("variance", which is safer if an average is near 0).
         estimator: "ht" (Horvitz-Thompson), "hajek", or "adjusted" (augmented Horvitz-Thompson).
         variance: "pairwise" (Aronow-Samii), "cluster" (which needs no pairs of units), or "auto".
-            That is the cluster variance, unless there are few clusters or ties cross them and the
-            design treats units independently.
+            That is the cluster variance, except with very few clusters or with ties across them.
         max_depth: the largest number of splits above a leaf.
         min_size: the smallest number of discovery units of every required cell in a leaf.
         max_bins: a covariate with more distinct values is cut at quantiles, and None tries every
@@ -254,6 +253,8 @@ class NetworkCausalTree(Model):
     def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
         """Return the estimate, standard error, interval and p-value of each node and effect.
 
+        For a tree from `discover`, only the intervals and p-values are corrected for the search.
+
         Args:
             level: the confidence level.
             simultaneous: whether an effect's intervals hold for all leaves at once.
@@ -280,8 +281,8 @@ class NetworkCausalTree(Model):
     def heterogeneity(self) -> pd.DataFrame:
         """Test, on the estimation clusters, that each effect is the same in all leaves.
 
-        With estimate_on="all_corrected" this test is not valid and is left empty. The p-values in
-        `splits` take its place.
+        With estimate_on="all" the test is too optimistic, because it reuses the discovery clusters.
+        With "all_corrected" it is left empty, and the p-values in `splits` take its place.
 
         Example:
             >>> data = nct.simulate(true_effects={"treatment": lambda x: 1 + 4 * x.x1})[0]

@@ -84,7 +84,8 @@ class BudgetSearch:
     """A `Search` for one tree. It remembers the leaves that earlier levels have finished."""
 
     budget: float  # A share of the total cost.
-    finished_leaves: list[Tensor] = field(default_factory=list)  # Each holds (2, leaves) sums.
+    # One tensor (2, leaves) for each level, with the total gain and cost of each finished leaf.
+    finished_leaves: list[Tensor] = field(default_factory=list)
 
     def __call__(self, level: Level, lists: list[Candidates], levels_left: int) -> SplitInfo:
         frontier = level.frontier

@@ -73,7 +73,7 @@ def value_of_rule(
     effects = EffectSet(gains, sample)
     rows = select_rows(sample, held_out.replicate, held_out.cluster_copies)
     pairwise = uses_pairwise_variance(sample, variance)
-    pairs = find_pair_terms(effects, pairwise, raw_outcomes=not estimator.by_group)
+    pairs = find_pair_terms(effects, pairwise, raw_outcomes=not estimator.depends_on_group)
     estimates = estimate_groups(
         Scorer(effects, estimator, rows),
         Groups(1, rows.tree, estimator.discovery.tree),

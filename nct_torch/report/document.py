@@ -24,7 +24,7 @@ from nct_torch.report.text_table import TextTable, escape_markdown
 from nct_torch.report.words import count, lower_first
 
 _CHECK_CAPTIONS = {
-    "design": "Design: the weights in each cell (own treatment, exposure level), over the units",
+    "design": "Design: each cell's sum of weights divided by the number of units, ideally 1",
     "balance": "Balance: the largest difference in each covariate between the cells",
     "attrition": "Attrition: the share of missing outcomes, and bounds on the effects",
     "exposure": "Exposure: the average effects under this exposure and under neighbouring ones",

@@ -13,7 +13,7 @@ from nct_torch.errors import Finding, unique_findings, warn
 from nct_torch.estimation.checks import check
 from nct_torch.estimation.effect import common_population
 from nct_torch.estimation.groups import variance_used
-from nct_torch.estimation.multiplicity import combine_outcomes, for_outcomes
+from nct_torch.estimation.multiplicity import combine_outcomes, for_outcomes, merge_findings
 from nct_torch.estimation.registry import as_effects
 from nct_torch.estimation.rows import usable_clusters
 from nct_torch.report import html, methods, words
@@ -32,24 +32,6 @@ _HOLM = (
     "group and effect. The intervals are not adjusted."
 )
 _NULLS = {"no_effect": "no effect at all", "no_spillover": "no spillover"}
-
-
-def _merge_findings(by_outcome: dict[str, list[Finding]]) -> list[Finding]:
-    """Return each outcome's findings. One that does not hold for all outcomes names its outcome.
-
-    The outcomes share one design, so its failed check is given once, with the first one's figures.
-    """
-    merged = []
-    for name, findings in by_outcome.items():
-        for finding in findings:
-            is_shared = all(finding in others for others in by_outcome.values())
-            if not is_shared and finding.code != "design_check":
-                headline = f"{finding.headline} (for {name})"
-                finding = Finding(
-                    finding.code, headline, finding.detail, f"{name}: {finding.subject}"
-                )
-            merged.append(finding)
-    return unique_findings(merged)
 
 
 def present_effects(
@@ -88,7 +70,7 @@ def present_effects(
         ]
         groups[name] = reduce(GroupEffects.followed_by, (part for part, _ in results))
         warnings[name] = unique_findings(warning for _, found in results for warning in found)
-    for warning in _merge_findings(warnings):
+    for warning in merge_findings(warnings):
         warn(warning)
     if several:
         table = combine_outcomes({name: part.table for name, part in groups.items()})
@@ -138,7 +120,7 @@ class EffectsPresentation(BasePresentation):
         found = {name: list(warnings) for name, warnings in self._warnings.items()}
         for name in filter(found.get, found):
             found[name] += self.headline[name].contradictions()
-        return _merge_findings(found)
+        return merge_findings(found)
 
     def checks(self) -> pd.DataFrame:
         """Check each outcome. A row that is the same for several of them is listed once."""
@@ -146,7 +128,7 @@ class EffectsPresentation(BasePresentation):
             return super().checks()
         tables = {name: check(experiment) for name, experiment in self.experiments.items()}
         attrs = {
-            kind: _merge_findings({name: table.attrs[kind] for name, table in tables.items()})
+            kind: merge_findings({name: table.attrs[kind] for name, table in tables.items()})
             for kind in ("failures", "notes")
         }
         merged = pd.concat(tables, names=["outcome"]).reset_index(level=0)
@@ -158,17 +140,17 @@ class EffectsPresentation(BasePresentation):
     def method(self) -> str:
         clusters = count(self.n_clusters, "cluster")
         if self.n_clusters < len(self.experiment.clusters):
-            clusters += " with units that count"
+            clusters += " that contain analysed units"
         return f"{self.estimator} estimates on all {clusters}, with the {self.variance} variance."
 
     def _cautions(self) -> list[Finding]:
         cautions = []
         if self.by:
             detail = (
-                "They hold only if the groups were chosen before the outcomes were seen, and they "
-                "are no test that the groups differ."
+                "They are valid only if the groups were chosen before the outcomes were seen. "
+                "Comparing them does not test whether the groups differ."
             )
-            headline = "The groups' intervals hold one at a time"
+            headline = "The groups' intervals are not adjusted for multiple comparisons"
             cautions.append(Finding("separate_intervals", headline, detail))
         for column, block in zip(self.by, self.blocks[1:], strict=True):
             if len(block) > _MAX_GROUPS:
@@ -176,7 +158,7 @@ class EffectsPresentation(BasePresentation):
                 detail = "Its groups are therefore small. Group its values into bands."
                 cautions.append(Finding("many_groups", headline, detail, column))
         cautions += few_clusters_caution(self.n_clusters, self.warnings())
-        return cautions + _merge_findings(
+        return cautions + merge_findings(
             {name: data_cautions(e, self.effect_labels) for name, e in self.experiments.items()}
         )
 

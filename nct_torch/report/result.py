@@ -306,7 +306,7 @@ class Result:
             notes.append(BY_VARIANCE)
         dominant = self.view.trees.dominant[0]
         if dominant >= 0 and self.schema.names and settings.max_depth:
-            headline = f"The splits answer almost only to {settings.effects[dominant]}"
+            headline = f"The splits are chosen almost entirely for {settings.effects[dominant]}"
             detail = (
                 "Its average is much nearer 0 than the others' on the discovery clusters. To "
                 'weight the effects evenly, use normalize="variance".'

@@ -34,8 +34,8 @@ _TRY_DISCOVER = Finding(
 _CORRECTED = Finding(
     "corrected_for_search",
     "The subgroups' intervals and p-values are corrected for the search",
-    "Their estimates are not. After a weak split, the estimates lie too far from those of the "
-    "group that was split, and the intervals stretch back toward it to allow for that.",
+    "Their estimates are not. After a weak split, the estimates exaggerate the difference between "
+    "the subgroups, so their intervals extend further toward the parent group's estimate.",
 )
 
 
@@ -160,8 +160,12 @@ class TreeEvidence:
         if not self.has_splits:
             if (detectable := self._detectable()) is None:
                 return "There are too few clusters to find subgroups."
-            caveat = detectable and f", but a difference under {detectable[0]} could be missed"
-            return f"No subgroups were found{caveat or ''}."
+            if not detectable:
+                return "No subgroups were found."
+            return (
+                "No subgroups were found. The study had 80% power for a difference of "
+                f"{detectable[0]} between two halves of the units."
+            )
         subgroups = f"{len(self.leaves)} subgroups"
         if self.corrected:
             differing = {e for split in self._splits() for e in self._differing_effects(split)}

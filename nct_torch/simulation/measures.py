@@ -207,8 +207,8 @@ def _in_estimation_sample(rows: Rows, estimation_clusters: Tensor) -> Tensor:
     cluster_is_used = take(estimation_clusters.flatten(), rows.clusters.position)
     if sample.study.network.closed:
         return take(cluster_is_used, rows.cluster)
-    # When ties cross clusters, an honest split drops the units that have a source on its other
-    # side. A tree that uses every cluster with analysed units has no such split, and drops none.
+    # When ties cross clusters, an honest tree drops the estimation units that a discovery unit can
+    # expose. A tree that estimates on all usable clusters drops no units.
     has_units = take(sample.bounds.diff(), rows.clusters.number) > 0
     is_honest = sum_by((has_units & ~cluster_is_used).long(), rows.clusters.tree, rows.trees) > 0
     allowed_sources = estimation_clusters | ~is_honest[:, None]

@@ -88,7 +88,7 @@ def _t_learner(regressor: Any, experiment: Experiment, effects: Sequence[Effect]
     """
     contrasts = [effect for effect in effects if isinstance(effect, Contrast)]
     if len(contrasts) < len(effects):
-        raise InputError("A regressor with fit(X, y) can estimate only contrasts. Change report.")
+        raise InputError("A regressor estimates only contrasts, so list no others in `report`.")
     sample = experiment.sample
     X = pd.get_dummies(experiment.covariates, dtype=float)
     row = experiment.order[to_numpy(sample.unit)]

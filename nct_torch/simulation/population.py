@@ -184,7 +184,8 @@ def _barabasi_albert(sizes: Tensor, p: float, random: HostRandom) -> Links:
     draws = random.uniform(n_links.view(len(random.replicates), -1).sum(1))
     copied_end = (draws * 2 * links_per_unit * earlier_newcomers).long()
     copied_link = offsets(n_links)[cluster] + copied_end // 2
-    # A friend of -1 stands for the friend in the copied link, which may itself not be known yet.
+    # The value -1 means that a link takes its friend from the copied link. That friend may also be
+    # -1, so the loop repeats until all are known.
     friend = torch.where(copied_end % 2 == 0, newcomer[copied_link], -1)
     friend = torch.where(earlier_newcomers == 0, first_unit, friend)
     while len(unknown := which(friend < 0)):

@@ -21,6 +21,9 @@ from nct_torch.kernels.tiles import Tiles, make_tiles
 
 _MOST_CATEGORIES = 100  # A covariate with more categories is left out of the regression.
 _JITTER = 1e-10  # This tiny ridge penalty lets collinear regressors be solved.
+_CHI_SQUARE_95 = 3.84  # The 95% quantile of χ² with one degree of freedom.
+_FIXED_POINT_STEPS = 12
+_FEWEST_CLUSTERS = 5.5  # A test at 5% needs 6 clusters. An effective number can be a fraction.
 _POWER_QUANTILE = 0.8416  # The normal quantile for a power of 80%.
 
 
@@ -200,7 +203,8 @@ def detectable_differences(
     """Return the difference between two halves that a root's test finds four times in five.
 
     The result has the shape (trees, reported effects), and is NaN for an effect that the search
-    does not look at. For a contrast, the halves are taken to differ only in its first cell.
+    does not look at. It is infinite if there are too few clusters to pass the test. For a contrast,
+    the halves are taken to differ only in its first cell.
 
     Args:
         scores: the scores of the roots.
@@ -210,17 +214,21 @@ def detectable_differences(
     """
     n_trees, n_dimensions = len(critical), len(scores.z)
     # With d dimensions, d S is about noncentral χ², whose square root is about normal. A real
-    # difference also raises the flipped statistics, by its noncentrality over the clusters.
+    # difference also raises the flipped statistics, by its noncentrality divided by the number of
+    # clusters, and so raises the threshold. The formula that combines the two thresholds is a
+    # heuristic, which scripts/discovery_study.py checks.
     threshold = under_null = n_dimensions * critical
-    for _ in range(12):
+    for _ in range(_FIXED_POINT_STEPS):
         noncentrality = (threshold.sqrt() + _POWER_QUANTILE).square() - (n_dimensions - 1)
-        flipped = 3.84 * noncentrality.clamp(min=0) / n_clusters
+        flipped = _CHI_SQUARE_95 * noncentrality.clamp(min=0) / n_clusters
         threshold = (under_null.square() + under_null * flipped / 2 + flipped.square()).sqrt()
 
     # A difference δ gives the noncentrality δ² ‖W information shift‖² / 4.
     response = (scores.whitening @ scores.information)[:n_trees] @ _unit_shifts(targets, reported)
     difference = 2 * noncentrality.clamp(min=0).sqrt()[:, None] / response.norm(dim=1)
-    return difference.masked_fill((n_clusters < 5.5)[:, None] & ~difference.isnan(), torch.inf)
+    return difference.masked_fill(
+        (n_clusters < _FEWEST_CLUSTERS)[:, None] & ~difference.isnan(), torch.inf
+    )
 
 
 def _unit_shifts(targets: EffectSet, reported: EffectSet) -> Tensor:

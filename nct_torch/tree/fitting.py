@@ -103,7 +103,9 @@ def prepare_fit(
         reported = EffectSet(settings.report, sample, per_unit)
 
     pairwise = uses_pairwise_variance(sample, settings.variance)
-    raw_outcomes = not (estimator.by_group or other_outcomes or involves_takeup(settings.report))
+    raw_outcomes = not (
+        estimator.depends_on_group or other_outcomes or involves_takeup(settings.report)
+    )
 
     def pairs_of(effects: EffectSet) -> PairTerms | None:
         find = partial(
@@ -203,7 +205,7 @@ def fit_on_rows(
     pairs = context.reported_pairs and context.reported_pairs.on(estimation)
     variance = settings.variance if settings.std_errors else None
     paths = node_paths(nodes, estimation)
-    # A Wald test is not valid on the clusters that chose the leaves.
+    # A corrected tree was searched on the clusters that it estimates on, so it gets no Wald test.
     tests_leaves = settings.std_errors and not context.many_trees and not settings.corrected
     found = estimate_nodes(
         reported, pairs, variance, nodes, grown.tree, paths, for_wald_tests=tests_leaves

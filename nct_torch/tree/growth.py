@@ -133,9 +133,14 @@ def grow_trees(
         test = None
         if settings.split_alpha is not None:
             tested = which(nodes.stop == int(Stop.SPLIT))
-            observed = best.gain if level.criterion is None else _goes_right(frontier, nodes)
             test = sign_flip_test(
-                frontier, tested, searched, observed, settings, at_roots=not depth
+                frontier,
+                tested,
+                searched,
+                settings,
+                best_gain=best.gain,
+                goes_right=None if frontier.efficient else _goes_right(frontier, nodes),
+                at_roots=not depth,
             )
             root_critical = root_critical if depth else test.critical
         nodes = _keep_accepted(nodes, leaves, test, settings.split_alpha)
@@ -267,7 +272,7 @@ def _next_frontier(
         data = frontier.regression
         data = data if data is None or kept_rows is None else data.subset(kept_rows)
         return efficient_frontier(scorer, data, node, n_children), candidates
-    if scorer.by_group:
+    if scorer.depends_on_group:
         return score_frontier(scorer, pairs, node, n_children, settings.criterion), candidates
 
     # Horvitz-Thompson scores are the same in every node, so they are carried over.

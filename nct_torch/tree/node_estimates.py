@@ -62,7 +62,7 @@ def estimate_nodes(
     *,
     for_wald_tests: bool = False,
 ) -> NodeEstimates:
-    """Estimate the effects in the leaves, and then in the splits at each depth.
+    """Estimate the effects in the leaves, and then in the internal nodes, from the deepest up.
 
     Args:
         scorer: the reported effects on the estimation rows.
@@ -91,7 +91,7 @@ def estimate_nodes(
 
     estimate, leaf_scores = scorer.estimate(leaves)
     leaf_pairs = None
-    if pairs is not None and (for_wald_tests or (deepest and not scorer.by_group)):
+    if pairs is not None and (for_wald_tests or (deepest and not scorer.depends_on_group)):
         span = max_int(tree.bincount())
         leaf_pairs = pairs.summed_by_group(rows, leaf_scores.value, leaves, span)
     elif pairs is not None:
@@ -102,13 +102,14 @@ def estimate_nodes(
     for depth in reversed(range(deepest)):
         is_split = (nodes.depth == depth) & (nodes.left_offset > 0)
         groups = Groups(n_nodes, paths[depth], training[depth], sums, tree)
-        if scorer.by_group:
+        if scorer.depends_on_group:
             split_scorer, groups, split_pairs = _rows_in(is_split, scorer, groups, pairs)
             estimate, scores = split_scorer.estimate(groups)
             if split_pairs is not None:
                 terms = split_pairs.by_group(scores.rows, scores.value, groups)
         else:  # The scores are the same in all nodes, so the pair terms are only added up again.
             scores, terms = leaf_scores, terms and terms.regrouped(nodes.lifted_to(depth))
+            # If there are no scores, `estimate` came from the sums by cell and covers all nodes.
             if leaf_scores.scores is not None:
                 estimate = scorer.estimate(groups)[0]
         in_splits = with_variance(estimate, scores, groups, terms)

@@ -25,8 +25,8 @@ class Plan:
     discovery: Tensor  # (trees, clusters) the copies of each cluster that choose the splits.
     estimation: Tensor  # (trees, clusters) the copies that the effects are estimated on.
     number: Tensor  # (trees,) this seeds each tree's random choice of covariates.
-    # (trees, 2, clusters) the `side` of `select_rows` for discovery and for estimation. By default
-    # it is the clusters that each holds.
+    # (trees, 2, clusters) masks of the clusters whose units may expose a discovery unit, and an
+    # estimation unit. By default these are the discovery clusters and the estimation clusters.
     sides: Tensor | None = None
 
 

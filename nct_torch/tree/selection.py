@@ -1,10 +1,11 @@
 """The selection sets, which correct a node's intervals for the search that chose the node.
 
 Take one node and one effect, with the estimate T. Moving the outcomes along a fixed direction turns
-T into T + δ. The selection set holds the δ for which every ancestor would still choose the same
-split and still pass its test. The whitening, the denominators, the critical values, the order of
-categories and the slopes of the covariates are held at what was observed. Each candidate's
-numerator is then linear in δ, so its statistic is quadratic, and the set has a closed form.
+T into T + δ. The selection set is the largest interval around δ = 0 in which every ancestor would
+still choose the same split and still pass its test. The whitening, the denominators, the critical
+values, the order of categories and the slopes of the covariates are held at what was observed. Each
+candidate's numerator is then linear in δ, so its statistic is quadratic, and the set has a closed
+form.
 `inference_columns` turns the sets into intervals.
 
 Source: Neufeld, Gao and Witten (2022), "Tree-Values".
@@ -32,7 +33,9 @@ from nct_torch.tree.nodes import Nodes
 from nct_torch.tree.search import Searched, SplitInfo
 from nct_torch.tree.significance import SplitTest
 
-_TIE = 1e-9  # A candidate whose statistic is this close to the chosen one makes the same partition.
+# A candidate within this relative tolerance of the winning statistic is assumed to make the same
+# partition, so it does not limit the selection set.
+_TIE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,8 @@ def record_splits(
     numerator, denominator = score_terms(*searched.sums.children())
     denominator.masked_fill_(~searched.feasible | (denominator <= 0), torch.inf)
     rank = searched.category_rank.transpose(0, 1)
-    # Ordering k categories by their scores can lead to any of their 2^(k - 1) - 1 partitions.
+    # Ordering k categories by their scores can lead to any of their 2^(k - 1) - 1 partitions. A
+    # categorical covariate is listed once for each dimension of the scores, but is counted once.
     n_categories = (rank >= 0).sum(2).clamp(min=1, max=500).double()
     n_splits = searched.feasible.sum(1) + (torch.exp2(n_categories - 1) - 1).sum(1) / len(numerator)
     critical = torch.zeros_like(best.gain) if test is None else test.critical
@@ -94,7 +98,10 @@ def selection_sets(
     targets: Scorer,
     reported: Scorer,
 ) -> Tensor:
-    """Return the field `selection` of `Estimates`.
+    """Return the selection sets, of shape (nodes, effects, 3).
+
+    The three values are the lowest δ, the highest δ, and the log of the number of groups that the
+    search could have chosen.
 
     Args:
         history: the splits, or None if there are none.
@@ -157,9 +164,11 @@ def selection_sets(
 def hajek_direction(reported: Scorer, groups: Groups) -> Tensor:
     """Return the direction in which the outcomes move, as a factor (groups, effects, cells + 1).
 
-    A Hájek contrast is T = Σ a_i Y_i. Moving the outcomes by d_i = a_i σ²_i / Σ a_j² σ²_j moves T
-    by 1, where σ²_i is the mean squared residual of i's cell. Within a cell, d_i is this factor
-    times the unit's weight v_i / π_i. The unit's unwhitened score then moves by v_i D_i d_i.
+    A Hájek contrast is T = Σ h_i Y_i. Here h_i is the unit's share of its cell's weights v / π,
+    with the sign of that cell, and v is the survey weight. Moving the outcomes by d_i = h_i σ²_i /
+    Σ h_j² σ²_j moves T by 1, where σ²_i is the mean squared residual of i's cell. Within a cell,
+    d_i is the returned factor times v_i / π_i. The unit's unwhitened score then moves by v_i D_i
+    d_i, with D_i from `centred_indicators`.
     """
     rows, sums = reported.rows, cell_sums(reported.rows, groups)
     slot, residual = _cell_residuals(rows, groups)
@@ -168,9 +177,9 @@ def hajek_direction(reported: Scorer, groups: Groups) -> Tensor:
     squared_residuals, squared_weights = sum_by(squares, slot, sums.count.numel()).view(
         2, groups.count, 1, -1
     )
-    a = safe_divide(reported.effects.weights, sums.total[:, None])
-    covariance = a * safe_divide(squared_residuals, sums.count[:, None])
-    return safe_divide(covariance, (a * covariance * squared_weights).sum(2, keepdim=True))
+    h = safe_divide(reported.effects.weights, sums.total[:, None])
+    covariance = h * safe_divide(squared_residuals, sums.count[:, None])
+    return safe_divide(covariance, (h * covariance * squared_weights).sum(2, keepdim=True))
 
 
 def score_movement(targets: Scorer, reported: Scorer, groups: Groups, indicators: Tensor) -> Tensor:
@@ -239,7 +248,7 @@ def _left_information(
     """
     rows, n_contrasts = targets.rows, len(indicators)
     n_dimensions = n_contrasts + len(other_targets(targets.effects))
-    # The matrix is symmetric, and diagonal beyond the contrasts. Only its other entries are summed.
+    # Sum only the lower triangle for the contrasts, and the diagonal for the other effects.
     entries = [(i, j) for i in range(n_contrasts) for j in range(i + 1)]
     weighted = indicators * rows.size
     values = [weighted[i] * indicators[j] for i, j in entries]
@@ -303,10 +312,12 @@ def _same_split_range(splits: SplitRecords, split: Tensor, slope: Tensor) -> tup
     quadratic, linear = lead(slope.square()), lead(slope * numerator)
     constant = lead(numerator.square(), take(splits.critical, split)[:, None])
     tied = constant <= _TIE * (1 + constant.amax(2, keepdim=True))
-    # The reciprocals of its roots solve a quadratic too, and the nearest root has the largest one.
+    # With u = 1 / δ, a lead is 0 where constant u² + 2 linear u + quadratic = 0. The largest
+    # positive u gives the upper limit of δ, and the most negative u gives the lower limit.
     discriminant = linear.square().addcmul_(quadratic, constant, value=-1)
     scale = discriminant.ge(0).mul(constant.masked_fill(tied, torch.inf).reciprocal_())
     spread = discriminant.abs_().sqrt_()  # The square root of a negative number is much slower.
     above = (spread - linear).mul_(scale).amax(2)
     below = spread.add_(linear).mul_(scale).amax(2)
+    # `abs` turns -0.0 into 0.0, so that an unlimited side gets the right infinity.
     return -below.clamp(min=0).abs().reciprocal(), above.clamp(min=0).abs().reciprocal()

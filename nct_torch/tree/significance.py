@@ -92,9 +92,10 @@ def sign_flip_test(
     frontier: Frontier,
     tested: Tensor,
     searched: list[Searched],
-    best: Tensor,
     settings: Settings,
     *,
+    best_gain: Tensor,
+    goes_right: Tensor | None,
     at_roots: bool,
 ) -> SplitTest:
     """Test the best split of some nodes.
@@ -103,9 +104,9 @@ def sign_flip_test(
         frontier: the rows and scores of a level.
         tested: the positions of the nodes to test.
         searched: all candidates that the search considered.
-        best: for efficient scores, each node's best statistic. Otherwise, a mask of the rows that
-            the best splits send right.
         settings: the options of the fit, with a `split_alpha`.
+        best_gain: the gain of each node's best split. For efficient scores, this is the statistic.
+        goes_right: for other scores, a mask of the rows that the best splits send right.
         at_roots: whether these nodes are the roots.
     """
     unknown = frontier.psi.new_full((frontier.n_nodes,), torch.nan)
@@ -114,7 +115,10 @@ def sign_flip_test(
     assert settings.split_alpha is not None
     nodes = _tested_nodes(frontier, tested, settings)
     efficient = frontier.efficient is not None
-    observed = (take(best, tested) if efficient else _observed_statistic(nodes, best)) * _EQUAL
+    if goes_right is None:
+        observed = take(best_gain, tested) * _EQUAL
+    else:
+        observed = _observed_statistic(nodes, goes_right) * _EQUAL
     sums, tile_node = _flippable_candidates(nodes, searched, tested, observed)
     categories = _category_tables(nodes, searched, tested)
 
@@ -127,15 +131,16 @@ def sign_flip_test(
         active |= efficient and at_roots
         largest = flipped_maxima(sums, tile_node, active, flips.signs)
         for table in categories:
-            _raise_by_categories(largest, nodes, table, active, flips.signs)
+            _add_categorical_maxima(largest, nodes, table, active, flips.signs)
         maxima[:, flips.draws] = take(largest, flips.distinct)
 
     p_value = sequential_p_value(maxima >= observed[:, None], enough)
     critical = unknown
     if efficient:
-        ends_added = torch.nn.functional.pad(maxima, (1, 1))
-        ends_added[:, 0] = torch.inf
-        values = ends_added.topk(most_exceedances + 1, sorted=False).values.amin(1) / _EQUAL
+        # With infinity and 0 added, the order statistic exists for every level.
+        padded_maxima = torch.nn.functional.pad(maxima, (1, 1))
+        padded_maxima[:, 0] = torch.inf
+        values = padded_maxima.topk(most_exceedances + 1, sorted=False).values.amin(1) / _EQUAL
         critical = unknown.index_copy(0, tested, values)
     return SplitTest(unknown.index_copy(0, tested, p_value), critical)
 
@@ -147,7 +152,8 @@ def _tested_nodes(frontier: Frontier, tested: Tensor, settings: Settings) -> _Te
     flip_group = rows.cluster_rank_in(rows, MAX_FLIP_GROUPS)
     omega = frontier.psi.new_tensor(settings.weights)
     if frontier.efficient is not None:
-        scores, squared_norm, rounding = rows.times_copies(frontier.psi), frontier.unit_terms, omega
+        scores, squared_norm = rows.times_copies(frontier.psi), frontier.unit_terms
+        rounding = scores.new_zeros(len(scores), n_nodes)
     else:
         scores = rows.times_copies(centre_scores(rows, frontier.psi, Groups(n_nodes + 1, node)))
         squared_norm = None
@@ -190,18 +196,19 @@ def _flippable_candidates(
         if nodes.squared_norm is not None:
             denominator = score_terms(*seen.sums.children())[1].index_select(0, tested)
             columns.append(denominator.masked_fill(denominator <= 0, torch.inf).rsqrt())
-        for some, left, (share, kept, *scale) in _left_sums_in_pieces(nodes, seen, columns):
+        for node_slice, left, (share, kept, *scale) in _left_sums_in_pieces(nodes, seen, columns):
             u = contributions(left, share[:, None])
             if scale:
                 u = u.mul_(scale[0][:, None]).float()
             else:
                 # No flip can beat the one that makes all u_k positive, so most candidates of a
                 # clear split need no flips.
-                u = _studentise(u, nodes.omega, nodes.rounding[:, some]).float()
-                kept = kept & (u.abs().sum(2).square_().sum(0) >= observed[some, None] * _EQUAL)
+                u = _studentise(u, nodes.omega, nodes.rounding[:, node_slice]).float()
+                largest = u.abs().sum(2).square_().sum(0)
+                kept = kept & (largest >= observed[node_slice, None] * _EQUAL)
             index = which(kept.flatten())
             parts.append(u.mT.flatten(1, 2).index_select(1, index))
-            part_nodes.append(index // kept.shape[1] + some.start)
+            part_nodes.append(index // kept.shape[1] + node_slice.start)
     sums = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
     return tile_by_node(sums, torch.cat(part_nodes), nodes.n_nodes)
 
@@ -226,9 +233,9 @@ def _left_sums_in_pieces(
             table = nodes.sums_by_group(block.packed if is_whole else pack_bins(bins, block.width))
             step = max(1, budget // (2 * table[:, 0].numel()))
             for start in range(0, nodes.n_nodes, step):
-                some = slice(start, start + step)
-                left = running_sums(table[:, some], block.has_missing)
-                yield some, left, [part[some].flatten(1) for part in parts]
+                node_slice = slice(start, start + step)
+                left = running_sums(table[:, node_slice], block.has_missing)
+                yield node_slice, left, [part[node_slice].flatten(1) for part in parts]
 
 
 @dataclass(frozen=True)
@@ -265,10 +272,10 @@ def _category_tables(
     ]
 
 
-def _raise_by_categories(
+def _add_categorical_maxima(
     maxima: Tensor, nodes: _TestedNodes, table: _CategoryTable, active: Tensor, signs: Tensor
 ) -> None:
-    """Raise `maxima` (nodes, draws) in place to the flipped statistics of categorical splits.
+    """Update `maxima` (nodes, draws) in place with the flipped statistics of categorical splits.
 
     The order of the categories is part of the search, so it is found again in every flip.
     """
@@ -284,17 +291,17 @@ def _raise_by_categories(
         # From here on, a further axis gives the effect by whose means the categories are sorted.
         order = safe_divide(totals, size).argsort(dim=3, stable=True).transpose(0, 1)
 
-        def left_of_cuts(values: Tensor, order: Tensor = order) -> Tensor:
+        def in_order(values: Tensor, order: Tensor = order) -> Tensor:
             return values.take_along_dim(order.view(*[1] * (values.dim() - 4), *order.shape), -1)
 
-        n_left = left_of_cuts(size[:, None]).cumsum_(-1)
+        n_left = in_order(size[:, None]).cumsum_(-1)
         if efficient:
-            left_sum = left_of_cuts(totals[:, :, None]).cumsum_(-1)
-            left = Leaf(n_left, left_sum, left_of_cuts(squared_norm[None, :, None]).cumsum_(-1))
+            left_sum = in_order(totals[:, :, None]).cumsum_(-1)
+            left = Leaf(n_left, left_sum, in_order(squared_norm[None, :, None]).cumsum_(-1))
             statistic = score_statistic(left, Leaf(*(part[..., -1:] - part for part in left)))
         else:
             flipped = sums.transpose(1, 2)[:, :, :, None, None] * flips.T[:, None, None, :, None]
-            u = contributions(left_of_cuts(flipped).cumsum_(-1), n_left / n_left[..., -1:])
+            u = contributions(in_order(flipped).cumsum_(-1), n_left / n_left[..., -1:])
             u = _studentise(u.transpose(1, 2), nodes.omega, nodes.rounding[:, node])
             statistic = u.sum(2).square().sum(0)
         found.append(statistic.amax((1, 3)))

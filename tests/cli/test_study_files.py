@@ -136,8 +136,18 @@ def test_results_are_printed_when_they_cannot_be_saved():
     assert result.exit_code == 1 and result.stdout == output(FIT)
 
 
-@pytest.mark.parametrize("name", [name for name in main.commands if name != "demo"])
+@pytest.mark.parametrize("name", [name for name in main.commands if name not in ("demo", "device")])
 def test_help_starts_with_the_common_flags_under_a_heading(name):
     lines = output(f"{name} --help").splitlines()
     headings = [line for line in lines if line.endswith(":") and not line.startswith(" ")]
     assert headings[0] == "Common options:" and len(headings) > 2
+
+
+@pytest.mark.parametrize("command", ["effects", "fit"])
+def test_a_typed_preset_overrides_the_study_file(command):
+    Path("plans/study.toml").write_text(f'estimator = "ht"\n{STUDY}')
+    assert "Horvitz" in output(f"{command} --study plans/study.toml").splitlines()[0]
+    assert (
+        "jek estimates"
+        in output(f"{command} --study plans/study.toml --recommended").splitlines()[0]
+    )

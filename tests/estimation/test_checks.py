@@ -198,6 +198,16 @@ def test_a_cap_and_dropped_ties_are_explained():
     }
 
 
+@pytest.mark.parametrize("directed", [True, False])
+@pytest.mark.parametrize("both_ways", [True, False])
+def test_the_share_of_dropped_ties_ignores_how_they_are_listed(directed, both_ways):
+    within = [(unit, unit + 1) for unit in range(0, 600, 2)]
+    edges = pd.DataFrame(within + [(unit, unit + 30) for unit in range(100)])
+    edges = pd.concat([edges, edges.set_axis([1, 0], axis=1)]) if both_ways else edges
+    experiment = build(survey()[0], edges, directed=directed, cross_cluster="drop")
+    assert rows_of(nct.check(experiment), "network").estimate.iloc[-1] == 0.25
+
+
 @pytest.mark.parametrize(
     ("treatment", "checks"), [("w", ["design", "balance", "network"]), (None, ["network"])]
 )

@@ -154,7 +154,7 @@ def test_ties_across_clusters_are_noted_and_too_many_refused():
     with warnings.catch_warnings(action="ignore", category=nct.DataWarning):
         experiment = nct.Experiment(**given)
         notes = " ".join(forest(stages=1, n_trees=100).fit(experiment).notes_)
-        share = int(re.search(r"whose sources all lie on it: about (\d+)%", notes)[1]) / 100
+        share = int(re.search(r"which keeps about (\d+)%", notes)[1]) / 100
         ego, alter = experiment.adjacency.indices()
         reached = ego[experiment.cluster[ego] != experiment.cluster[alter]].unique()
         inside = 1 - float(experiment.eligible[reached].sum() / experiment.eligible.sum())
@@ -162,5 +162,5 @@ def test_ties_across_clusters_are_noted_and_too_many_refused():
         assert inside < 0.9 and abs(share - (inside + (1 - inside) * 2 / 11)) < 0.05
         dense = examples.arguments(clusters=4, size=12, density=0.9)
         everywhere = nct.Experiment(**dense | {"cluster": np.arange(48) % 6}, cross_cluster="keep")
-    with pytest.raises(nct.InputError, match="too many ties run between the clusters"):
+    with pytest.raises(nct.InputError, match="Too many ties run between the clusters"):
         forest().fit(everywhere)

@@ -174,6 +174,6 @@ def test_every_output_of_discover_has_the_corrected_intervals(tmp_path):
 def test_a_root_says_what_difference_the_study_could_have_found():
     tree = nct.discover(nct.simulate(effect_size=0)[0])
     size = float(tree.result.fitted.trees.detectable[0, 0])
-    assert f"a difference under {size:.2g} in treatment could be missed" in said(tree)
+    assert f"80% power for a difference of {size:.2g} in treatment" in said(tree)
     assert "four times in five" in said(tree) and "nct.discover" not in said(tree)
     assert "too few clusters to find" in said(nct.discover(nct.simulate(clusters=5)[0]))

@@ -232,7 +232,7 @@ def test_the_number_of_threads_changes_nothing():
 def test_a_tree_says_when_one_effect_takes_all_the_weight():
     experiment = nct.simulate(true_effects={"treatment": lambda x: 8 * x.x1})[0]
     tree = nct.NetworkCausalTree(estimator="hajek", random_state=0)
-    assert "almost only to spillover" in " ".join(tree.fit(experiment).notes_)
+    assert "almost entirely for spillover" in " ".join(tree.fit(experiment).notes_)
     assert not tree.set_params(normalize="variance").fit(experiment).notes_
     assert tree.splits().covariate[0] == "x1"
 

@@ -1,5 +1,7 @@
 """The efficient scores, their test and the selection sets, against a plain twin."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -123,13 +125,24 @@ def test_the_interval_inverts_scipys_truncated_normal(estimate, low, high):
         return scipy.stats.truncnorm.cdf((estimate - theta) / s, *ends) - (q if upper else 1 - q)
 
     found = inference_columns(Estimates, 0.9)
-    reach = 0.9999 * s * scipy.stats.norm.isf(0.01 / (2 * choices))
+    alpha = 2 * scipy.stats.norm.sf(scipy.stats.t.isf(0.05, df) * std_error / s)
+    reach = 0.9999 * s * scipy.stats.norm.isf(alpha / 10 / (2 * choices))
     for column, upper in (("ci_low", False), ("ci_high", True)):
-        end = scipy.optimize.brentq(excess, estimate - reach, estimate + reach, (0.1, upper))
+        end = scipy.optimize.brentq(excess, estimate - reach, estimate + reach, (alpha, upper))
         expected = max(end, estimate) if upper else min(end, estimate)
         assert_allclose(found[column], expected, atol=1e-6)
     at_p_value = inference_columns(Estimates, 1 - found["p_value"])
     assert_allclose(at_p_value["ci_low" if estimate > 0 else "ci_high"], 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("level", [0.8, 0.95, 0.999])
+def test_after_a_clear_split_the_interval_is_just_wider_than_students(level):
+    figures = {"estimate": 4.0, "std_error": 1.0, "df": 5.0}
+    plain = SimpleNamespace(**{name: np.array([[value]]) for name, value in figures.items()})
+    clear = SimpleNamespace(**vars(plain), selection=np.array([[[-np.inf, np.inf, 3.0]]]))
+    student, corrected = (inference_columns(estimates, level) for estimates in (plain, clear))
+    assert 1 <= (4 - corrected["ci_low"]) / (4 - student["ci_low"]) < 1.05
+    assert 1 <= corrected["p_value"] / student["p_value"] < 1.15
 
 
 def test_a_child_without_noise_does_not_look_more_precise_than_its_node():
