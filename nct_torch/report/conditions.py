@@ -1,7 +1,7 @@
-"""The conditions on the branches of fitted trees: which values each admits, and how it is written.
+"""The conditions on a tree's branches, such as "age <= 40": their values and their text.
 
-A numeric cutoff lies midway between two discovery values, each of which is `margin` away from it.
-It is printed with the fewest digits that keep every discovery unit on its side of the split.
+A numeric cutoff lies midway between two neighbouring values in the discovery sample, each at the
+distance `margin`. It is printed with the fewest digits that still separate those two values.
 """
 
 import math
@@ -20,8 +20,9 @@ _TIME_STEPS = (("m", 1440), ("m", 60), ("m", 1), ("s", 1), ("ms", 1), ("us", 1))
 def _rounding_tolerance(cutoff: np.ndarray, margin: np.ndarray) -> np.ndarray:
     """Return how far a printed cutoff may lie from the exact one.
 
-    This is the margin, minus its rounding error. If both neighbouring values may have been rounded
-    to float32, half a float32 step is subtracted too, to keep clear of the user's original values.
+    This is `margin`, the distance to the nearest observed value, minus its rounding error. If the
+    values on both sides may be float32 roundings of the user's data, half a float32 step is
+    subtracted too, so that the printed cutoff also separates the unrounded values.
     """
     with np.errstate(over="ignore", invalid="ignore"):
         error = 2 * (np.spacing(abs(cutoff)) + np.spacing(margin))
@@ -33,7 +34,7 @@ def _rounding_tolerance(cutoff: np.ndarray, margin: np.ndarray) -> np.ndarray:
 
 
 def _round_significant(values: np.ndarray, digits: int) -> np.ndarray:
-    """Round to a number of significant digits, giving the float nearest to each decimal."""
+    """Round to `digits` significant digits. Each result is the float nearest to that decimal."""
     decimals = digits - 1 - np.floor(np.log10(abs(values)))
     power = 10.0 ** abs(decimals).clip(max=_MAX_EXACT_POWER_OF_TEN)
     with np.errstate(over="ignore"):
@@ -58,7 +59,7 @@ def format_cutoffs(cutoff: np.ndarray, margin: np.ndarray) -> list[str]:
         shortest[pending[fits]] = rounded[fits]
         pending = pending[~fits]
     texts = [repr(value).removesuffix(".0") for value in shortest.tolist()]
-    # The first release stored no margins. Use six digits, or more if needed for three decimals.
+    # Old fits have no margins. Print six significant digits, or more to show three decimals.
     for index in np.flatnonzero(np.isnan(margin)).tolist():
         digits = max(6, int(math.log10(abs(cutoff[index]) or 1)) + 4)
         texts[index] = f"{cutoff[index]:.{min(digits, 17)}g}"
@@ -66,7 +67,11 @@ def format_cutoffs(cutoff: np.ndarray, margin: np.ndarray) -> list[str]:
 
 
 def _format_date_cutoffs(cutoff: np.ndarray, margin: np.ndarray) -> list[str]:
-    """Return the last day that goes left or, for times of day, the roundest time that splits."""
+    """Format cutoffs on dates.
+
+    For whole days, give the last day in the left child. For times of day, give the most coarsely
+    rounded time that makes the same split.
+    """
     neighbours = np.stack([cutoff - margin, cutoff + margin])
     whole_days = np.isnan(margin) | ((neighbours == np.floor(neighbours)).all(0) & (margin > 0))
     texts = np.datetime_as_string(from_days(np.floor(cutoff)), "D").astype(object)
@@ -83,7 +88,7 @@ def _format_date_cutoffs(cutoff: np.ndarray, margin: np.ndarray) -> list[str]:
 
 
 def _distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Return where each distinct row first occurs, and the number of each row among those."""
+    """Return the first position of each distinct row, and each row's index in that list."""
     number = np.zeros(len(columns[0]), dtype=np.int64)
     for column in columns:
         codes, values = pd.factorize(column, use_na_sentinel=False)
@@ -111,7 +116,7 @@ class Conditions:
     an interval (low, high], and a categorical one admits a set of categories.
 
     Attributes:
-        of_node: (nodes,) the condition on the branch that leads to each node, or -1 for a root.
+        of_node: (nodes,) the number of the condition that leads to each node, or -1 for a root.
     """
 
     def __init__(self, nodes: Any, schema: Schema):
@@ -130,7 +135,7 @@ class Conditions:
         self.of_node[left_child] = 4 * split + (has_missing & nodes.missing_left[parents])
         self.of_node[left_child + 1] = 4 * split + 2 + (has_missing & ~nodes.missing_left[parents])
 
-        # These arrays are indexed by split, and then by side.
+        # `_members`, `_low` and `_high` are indexed by split, then by branch (0 left, 1 right).
         sides = nodes.sides[parents[first]]
         self._members = np.stack([sides == LEFT, sides == RIGHT], 1)
         numeric = ~sides.any(1)
@@ -143,7 +148,7 @@ class Conditions:
         return self._feature[condition // 4]
 
     def implies(self, narrow: np.ndarray, wide: np.ndarray) -> np.ndarray:
-        """Return whether `wide` admits every value that `narrow` admits, on the same covariate."""
+        """Return whether condition `narrow` implies `wide`. Both must be on the same covariate."""
         inner = np.divmod(narrow // 2, 2)
         outer = np.divmod(wide // 2, 2)
         inside = (self._low[inner] >= self._low[outer]) & (self._high[inner] <= self._high[outer])
@@ -156,7 +161,7 @@ class Conditions:
         return (condition % 4 == 0) & self._binary[split] & (self._cutoff[split] == np.inf)
 
     def _value_texts(self, name: str, values: Any, labelled: bool) -> list[str]:
-        """Return the values' labels if `labelled` and they all differ, or else the values."""
+        """Return the values as text. With `labelled`, use their labels unless two are the same."""
         labels = [self.schema.value_label(name, value) for value in values] if labelled else []
         return labels if len(set(labels)) == len(values) else [str(value) for value in values]
 
@@ -171,7 +176,7 @@ class Conditions:
         texts = format_cutoffs(cutoff, margin)
         labels = self.schema.value_labels.get(name, {}) if labelled else {}
         if len(set(labels.values())) == len(labels) > 0:
-            # A cutoff between two labelled values is written as the last label that goes left.
+            # If both neighbouring values have labels, print the highest label of the left child.
             for index, (low, high) in enumerate(zip(cutoff - margin, cutoff + margin, strict=True)):
                 if low in labels and high in labels:
                     last = max(v for v in labels if not isinstance(v, str) and v <= cutoff[index])
@@ -179,9 +184,9 @@ class Conditions:
         return texts
 
     def _write_sides(self, feature: int, labelled: bool, out: np.ndarray) -> None:
-        """Write the two sides of one covariate's splits into `out`, of shape (splits, 2).
+        """Write the left and right conditions of one covariate's splits into `out` (splits, 2).
 
-        The texts ignore missing values. A side that admits only missing values gets "".
+        "or missing" is not added here. A branch that takes only missing values gets "".
         """
         name = self.schema.names[feature]
         label = self.schema.label(name) if labelled else name
@@ -204,9 +209,9 @@ class Conditions:
             out[has_cutoff, 1] = f"{label} > " + np.array(texts, dtype=object)
 
     def words(self, labelled: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return each condition's text, first as it stands alone and then as a part of a rule.
+        """Return two arrays of the conditions' texts: to print alone, and to join with "and".
 
-        In a rule, a condition that ends in "or missing" is put in brackets.
+        They differ only in that the second puts brackets around conditions with "or missing".
         """
         sides = np.empty((len(self._feature), 2), dtype=object)
         for feature in np.unique(self._feature).tolist():

@@ -107,7 +107,7 @@ def _add_settings(report: html.Report, analysis: BasePresentation, command: str 
 
 
 def _saved_model(analysis: Presentation) -> bytes:
-    """Return the saved fit. It keeps the failed checks, which it cannot repeat without the data."""
+    """Return the model's file, including the failed checks, which cannot be rerun without data."""
     model = copy.copy(analysis.model)
     found = unique_findings([*analysis.result.warnings, *analysis.failed_checks])
     model._result = replace(analysis.result, warnings=tuple(found))  # noqa: SLF001
@@ -123,10 +123,10 @@ def report_files(
     """Check the experiment, and return the contents of the report's files by name.
 
     Args:
-        analysis: a presentation that has its experiment.
+        analysis: the presentation to write. It must have been given the experiment.
         notes: sentences that say where the data came from.
         command: the command that repeats the analysis, if there is one.
-        reword: applied to the findings and the notes, to put their advice in the reader's terms.
+        reword: rewrites the advice in warnings and notes, for example to name command-line flags.
     """
     checks = analysis.checks()
     analysis = copy.copy(analysis)
@@ -172,8 +172,8 @@ def write_report(
     """Write `report.html`, tables, figures, a methods paragraph and the saved model.
 
     The report includes the table of `nct.check`, and opens with any check that fails. Tables come
-    as CSV, LaTeX and Markdown, and figures as PNG and PDF. They replace those of an earlier run
-    all at once; other files in the folder stay.
+    as CSV, LaTeX and Markdown, and figures as PNG and PDF. The new files replace those of an
+    earlier report all at once. Other files in the folder are left alone.
 
     Args:
         folder: the folder to write to. It is created if it does not exist.

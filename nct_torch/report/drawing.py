@@ -26,7 +26,7 @@ PAGE_WIDTH = 7.0
 FONT_SIZE = 8.0
 SMALL_FONT_SIZE = 7.0
 
-_WARNING_ID = "warning"  # The `gid` of the part of a footnote that holds the warnings.
+_WARNING_ID = "warning"  # The matplotlib id (`gid`) of the warning text in a footnote.
 _FOOTNOTE_COLOURS = {"method": "0.3", _WARNING_ID: "#A63603"}
 
 
@@ -91,9 +91,10 @@ def effects_legend(ax: Any, handles: list[Any], labels: Collection[str]) -> None
 
 
 def draw_intervals(ax: Any, intervals: list[tuple[Any, float, str]], axis: str) -> None:
-    """Draw intervals along the "x" or "y" axis, from a table's row, a position and a colour each.
+    """Draw confidence intervals along the "x" or "y" axis.
 
-    An unbounded interval is a dotted line across the axes, with an arrow at each infinite end.
+    Each item of `intervals` is (a row with `ci_low` and `ci_high`, position on the other axis,
+    colour). An unbounded interval is a dotted line, with an arrow at each infinite end.
     """
     lines, set_limits, arrows = ax.hlines, ax.set_xlim, "<>"
     if axis == "y":
@@ -113,9 +114,9 @@ def draw_intervals(ax: Any, intervals: list[tuple[Any, float, str]], axis: str) 
 
 
 def plain_text_style(texts: Iterable[str]) -> dict[str, Any]:
-    """Return text properties that draw these texts literally, in fonts that have their characters.
+    """Return matplotlib options that draw these texts literally, in fonts with their characters.
 
-    Without them, matplotlib would read the dollar signs in a user's label as mathematics.
+    Otherwise matplotlib would read the dollar signs in a user's label as mathematics.
     """
     from nct_torch.report.figure_fonts import families_for
 
@@ -131,7 +132,7 @@ def drawn_width(text: str, font_size: float, style: dict[str, Any]) -> float:
 
 
 def wrap_to_width(text: str, points: float, font_size: float, style: dict[str, Any]) -> str:
-    """Break the text into lines that are at most `points` wide, as far as its words allow."""
+    """Break the text between words, into lines that are at most `points` wide if possible."""
     points *= 0.95  # At a screen's resolution, hinting makes small type wider.
     characters = int(2 * points / font_size)
     while characters > 20 and drawn_width(wrap(text, characters), font_size, style) > points:
@@ -180,7 +181,8 @@ def add_footnote(ax: Any, provenance: Provenance, legend: str = "") -> None:
         style |= {"color": _FOOTNOTE_COLOURS[kind], "gid": kind}
         if may_resize:
             inches = (3 / 72, (total_height - top) / 72)
-            corner = ScaledTranslation(0, 0, figure.transFigure)  # Cropping moves the corner.
+            # Anchor the text to the figure's lower left corner, which moves when it is cropped.
+            corner = ScaledTranslation(0, 0, figure.transFigure)
             figure.text(*inches, text, transform=figure.dpi_scale_trans + corner, **style)
         else:
             anchor = ("axes fraction", ax.xaxis.label if ax.axison else "axes fraction")
@@ -195,7 +197,7 @@ def area_above_warnings(figure: Any) -> Any:
 
 
 def remove_layout_engine(figure: Any) -> None:
-    """Remove the layout engine. Setting it to "none" leaves a placeholder that draws twice."""
+    """Remove the layout engine. With the setting "none", saving would still draw twice."""
     from matplotlib import rc_context
 
     with rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):

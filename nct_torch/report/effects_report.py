@@ -58,7 +58,9 @@ def present_effects(
     cells = experiment.required_cells
     wanted = as_effects(named_effects(cells, takeup=takeup) if effects is None else effects)
     leading = list(map(str, wanted))
-    if effects is None:  # Treatment and spillover lead, with treatment in the second assigned arm.
+    # By default, the findings describe the treatment and spillover effects. If clusters were
+    # assigned to saturations, they also describe the treatment effect at the second one.
+    if effects is None:
         contrasts = leading[: 3 if schema.arm_saturations else 2]
         leading = [name for name in leading if methods.underlying_contrast(name) in contrasts]
 
@@ -81,12 +83,12 @@ def present_effects(
 
 
 class EffectsPresentation(BasePresentation):
-    """Shows the results of `present_effects`. Each dictionary has an entry for each outcome.
+    """Shows the results of `present_effects`. Its dictionaries are keyed by outcome variable.
 
     Attributes:
         groups: all the estimates. Group 0 is the whole sample.
-        headline: the same, but showing only the `leading` effects.
-        blocks: the group of the whole sample, and then the groups of each column in `by`.
+        headline: the same estimates, limited to the `leading` effects, which the findings describe.
+        blocks: lists of group numbers: [0] for the whole sample, then one for each column in `by`.
     """
 
     title = "Average effects"
@@ -123,7 +125,7 @@ class EffectsPresentation(BasePresentation):
         return merge_findings(found)
 
     def checks(self) -> pd.DataFrame:
-        """Check each outcome. A row that is the same for several of them is listed once."""
+        """Run `nct.check` for each outcome variable, and merge the rows that are identical."""
         if not self.several:
             return super().checks()
         tables = {name: check(experiment) for name, experiment in self.experiments.items()}
@@ -177,7 +179,7 @@ class EffectsPresentation(BasePresentation):
         ]
 
     def _outcome_statement(self, outcome: str) -> str:
-        """Give all the leading effects on one of several outcomes, and its tests."""
+        """Describe the average effects and randomisation tests for one of several outcomes."""
         groups = self.headline[outcome]
         effects = "; ".join(
             f"{label} {groups.cell(0, effect, ' ')}{groups.adjusted_p(0, effect, ', ')}"
@@ -231,7 +233,7 @@ class EffectsPresentation(BasePresentation):
         return tables
 
     def table(self) -> pd.DataFrame:
-        """Return the table of `estimate_effects`, after a column `by` that names each grouping."""
+        """Return the table of `estimate_effects`, with the grouping variable in a column `by`."""
         tables = [groups.table_with_cells() for groups in self.groups.values()]
         table = pd.concat(tables, ignore_index=True).drop(columns="node")
         first = ["outcome", "by"] if self.several else ["by"]

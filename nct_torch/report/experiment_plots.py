@@ -1,4 +1,4 @@
-"""Plots of an experiment: its network, its candidate exposures, and its coverage curve."""
+"""Plot an experiment's network, alternative exposure mappings, and results by share treated."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_UNITS_DRAWN = 1000
-_CELL_COLOURS = ((5, 0, 2, 6), (4, 1, 3, 7))  # Indices into COLOURS, by own treatment and level.
+# Indices into COLOURS, by own treatment and then by exposure level.
+_CELL_COLOURS = ((5, 0, 2, 6), (4, 1, 3, 7))
 
 
 def has_network(experiment: Experiment) -> bool:
@@ -223,8 +224,8 @@ def draw_exposures(table: pd.DataFrame, axes: Any, *, pyplot: bool = True) -> An
 def draw_coverage(curve: pd.DataFrame, tried: Sequence[float], y_label: str, ax: Any) -> "Axes":
     """Draw the table of `coverage_curve` as a line with a confidence band.
 
-    Vertical lines mark the coverages that the experiment `tried`. Where a coverage is far from all
-    of those, the curve is dashed and the background is grey.
+    Coverage is the probability of treatment. Vertical lines mark the values in `tried`, which the
+    experiment used. Far from all of those values, the curve is dashed on a grey background.
     """
     ax = drawing.new_axes(ax, (COLUMN_WIDTH, 2.6))
     coverage = curve["coverage"].to_numpy()
@@ -238,7 +239,7 @@ def draw_coverage(curve: pd.DataFrame, tried: Sequence[float], y_label: str, ax:
     legend = {}
     for share in tried:
         legend["tried"] = ax.axvline(share, color=COLOURS[1], linewidth=1)
-    # Each run of far points is shaded out to halfway to the next point.
+    # Shade each run of consecutive points with `is_far`, halfway to the points on either side.
     edges = np.concatenate([coverage[:1], (coverage[1:] + coverage[:-1]) / 2, coverage[-1:]])
     for run in np.flatnonzero(np.diff(is_far, prepend=False, append=False)).reshape(-1, 2):
         legend["far from what was tried"] = ax.axvspan(*edges[run], color="0.9", zorder=0)

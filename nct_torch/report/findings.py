@@ -12,13 +12,13 @@ from nct_torch.report.words import TERMINAL_WIDTH, count, join_words, paragraphs
 
 FEW_CLUSTERS = 10  # Estimates from fewer clusters than this get a caution.
 
-# Rewrites a sentence for another interface. The command line turns Python options into flags.
+# A function that adapts a message, such as one that replaces Python options by command-line flags.
 Reword = Callable[[str], str]
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """How some estimates were made. Every exported table and figure carries this.
+    """The method and warnings behind a set of estimates, shown with each saved table and figure.
 
     Attributes:
         estimator: the value of the `estimator` option, such as "ht".
@@ -79,9 +79,9 @@ class Findings:
         return f"These results are in doubt, for the {reasons} below."
 
     def reworded(self, reword: Reword) -> "Findings":
-        """Return a copy in which `reword` has been applied to every `Finding`.
+        """Return a copy with `reword` applied to the sentences that are `Finding` objects.
 
-        Only those name options. The other sentences quote the user's labels, and stay as they are.
+        Only they mention options. Plain strings may quote the user's labels, so they are unchanged.
         """
 
         def apply(text: str) -> str:
@@ -93,9 +93,9 @@ class Findings:
         return Findings(self.conclusion, *(list(map(apply, texts)) for texts in lists))
 
     def sections(self) -> list[tuple[str, str, Sequence[str]]]:
-        """Return the kind, heading and sentences of each list that is not empty, in reading order.
+        """Return (CSS class, heading, sentences) for the warnings, statements and cautions.
 
-        A finding that is in several lists is kept only in the first of them.
+        Empty lists are left out. A sentence that is in several lists is kept only in the first.
         """
         in_doubt = bool(self.warnings)
         lists = [
@@ -122,7 +122,7 @@ def not_among(findings: Sequence[str], others: Sequence[str]) -> list[str]:
 
 
 def data_cautions(experiment: Experiment | None, effects: Iterable[str]) -> list[Finding]:
-    """Return cautions about the compliers' assumptions, dropped ties and missing outcomes."""
+    """Return any cautions about complier effects, dropped network ties and missing outcomes."""
     cautions = []
     if any(map(is_for_compliers, effects)):
         headline = "The effects for compliers rest on two assumptions"

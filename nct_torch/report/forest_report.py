@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _N_GROUPS = 4
 _N_PANELS = 3  # The number of panels in a row of a figure.
-_MAX_BINS = 12  # A covariate with more distinct values is drawn at this many quantiles.
+_MAX_BINS = 12  # A covariate with more distinct values is cut into this many quantile bins.
 _MAX_CATEGORIES = 8  # Only the commonest categories are drawn.
 _ONE_STAGE = Finding(
     "one_stage",
@@ -63,7 +63,7 @@ def _label_axis(axis: Any, text: str, width: int = 34) -> None:
 def _draw_sorted_groups(
     table: pd.DataFrame, labels: Mapping[str, str], ax: Any, pyplot: bool
 ) -> "Axes":
-    """Draw each group's measured effect and interval, over a line through the predicted effects."""
+    """Draw each group's estimate and interval, and a dashed line through the predicted effects."""
     size = (COLUMN_WIDTH, 2.4 + drawing.legend_height(labels.values()))
     ax = drawing.new_axes(ax, size, pyplot=pyplot)
     handles, intervals = [], []
@@ -102,7 +102,7 @@ def _draw_distributions(predictions: pd.DataFrame, labels: Mapping[str, str]) ->
 
 
 def _bins(values: pd.Series) -> pd.Series:
-    """Number each unit's category, value or quantile. A missing value gets -1."""
+    """Return each unit's bin of a covariate: by category, value or quantile, and -1 if missing."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.codes
     if values.nunique() <= _MAX_BINS:
@@ -123,7 +123,7 @@ def _leading_covariates(predicted: pd.Series, covariates: pd.DataFrame) -> list[
 def _draw_profile(
     ax: Any, predicted: pd.Series, values: pd.Series, schema: Schema, colour: str
 ) -> None:
-    """Draw the mean and the middle 80% of the predictions along one covariate."""
+    """Plot the predictions' mean and 10th to 90th percentiles against one covariate."""
     name, bins = str(values.name), _bins(values)
     grouped = predicted.groupby(bins)
     mean, low, high = grouped.mean(), grouped.quantile(0.1), grouped.quantile(0.9)
@@ -155,7 +155,7 @@ def _draw_profile(
 
 
 class ForestPresentation(Presentation):
-    """Shows a fitted `NetworkCausalForest`, whose `check` compares it with an experiment."""
+    """Shows a fitted `NetworkCausalForest`. Its `check` tests the out-of-bag predictions."""
 
     title = "Network causal forest"
 
@@ -321,7 +321,7 @@ class ForestPresentation(Presentation):
         ]
 
     def _add_profiles(self, report: html.Report) -> None:
-        """Add a figure with a row for each effect, against the covariates that it follows most."""
+        """Plot each effect's predictions against the covariates that explain them best."""
         covariates = self.experiment.covariates.reset_index(drop=True).loc[self.predicted.index]
         leading = [_leading_covariates(self.predicted[e], covariates) for e in self.effect_labels]
         if not leading[0]:

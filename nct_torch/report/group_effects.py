@@ -24,13 +24,13 @@ from nct_torch.report.text_table import TextTable
 from nct_torch.report.words import format_number, join_words, one_line
 
 CONTROL_CELL = (0, 0)
-_MAX_OUTCOME_LENGTH = 25  # The verdict says "the outcome" in place of a longer label.
+_MAX_OUTCOME_LENGTH = 25  # A longer label is replaced by "the outcome" in the opening sentence.
 _MAX_LABEL_WIDTH = 30
 
 
 @dataclass(frozen=True)
 class GroupEffects:
-    """Estimates for groups that are numbered from 0, with the words to show them in.
+    """The estimates for groups of units, with labels to print. Groups are numbered from 0.
 
     Attributes:
         table: one row per group and effect. The column `node` holds the group's number.
@@ -39,7 +39,7 @@ class GroupEffects:
         labels: the label of each group.
         sizes: (groups,) the number of units that each group's estimates rest on.
         cell_n: (groups, cells) the number of units in each cell.
-        cell_mean: (groups, cells) their mean outcome, weighted by inverse probability.
+        cell_mean: (groups, cells) the mean outcome in each cell, weighted by inverse probability.
     """
 
     table: pd.DataFrame
@@ -52,7 +52,7 @@ class GroupEffects:
     cell_mean: np.ndarray
 
     def followed_by(self, other: "GroupEffects") -> "GroupEffects":
-        """Return these groups and then those of `other`, which are numbered after them."""
+        """Return a copy with the groups of `other` appended, and renumbered to follow these."""
         appended = other.table.assign(node=other.table["node"] + len(self.labels))
         n_cells = self.cell_n.shape[1]  # A fit from the first release has no cell means.
         return replace(
@@ -72,7 +72,7 @@ class GroupEffects:
 
     @cached_property
     def decimals(self) -> dict[str, int]:
-        """The number of decimals of each effect. It is the same for all effects on the outcome."""
+        """The decimals to print for each effect. Take-up and the outcome each have one setting."""
         shown = self.table[self.table["effect"].isin(list(self.effect_labels))]
         outcomes = {effect: self.outcome_of(effect) for effect in self.effect_labels}
         tables = shown.groupby(shown["effect"].map(outcomes))
@@ -83,14 +83,14 @@ class GroupEffects:
         return "take-up" if methods.is_on_takeup(effect) else methods.outcome_name(self.schema)
 
     def main_effects(self) -> Mapping[str, str]:
-        """Return the labels of the effects on the outcome, or of all effects if there are none."""
+        """Return the labels of the effects that are not on take-up. If none is left, return all."""
         labels = {
             e: label for e, label in self.effect_labels.items() if not methods.is_on_takeup(e)
         }
         return labels or self.effect_labels
 
     def header(self, effect: str) -> str:
-        """Return an effect's label for a column. A name like complier(treatment) gets two lines."""
+        """Return an effect's column header. A name like complier(treatment) gets two lines."""
         label = self.effect_labels[effect]
         return (
             label.replace("(", "\n(", 1)
@@ -99,7 +99,7 @@ class GroupEffects:
         )
 
     def adjusted_p(self, group: int, effect: str, separator: str) -> str:
-        """Format the p-value that allows for several outcomes, or return "" if there is none."""
+        """Format the p-value adjusted for testing several outcomes, or "" if there is none."""
         p_value = getattr(self.rows[group, effect], "p_adjusted", math.nan)
         return "" if math.isnan(p_value) else f"{separator}adjusted {words.format_p(p_value)}"
 
@@ -133,7 +133,7 @@ class GroupEffects:
         return self.table.assign(**columns)
 
     def means_tables(self, row_names: Mapping[int, str]) -> list[TextTable]:
-        """Return the table of the named groups' cell means, or nothing if there are none."""
+        """Return a list with one table of these groups' cell means, or [] if no cell has a mean."""
         if not self.cell_columns:
             return []
         n_levels = self.cell_mean.shape[1] // 2
@@ -148,16 +148,16 @@ class GroupEffects:
         return [TextTable(["", *cells], [rows], caption=caption, indented=True)]
 
     def outcome_sentence(self, experiment: Experiment, group: int = 0) -> str:
-        """Give the outcome's range and its control mean in a group."""
+        """State the outcome's range, and the group's mean outcome in the control cell (0, 0)."""
         sentence = methods.outcome_range(experiment)
         if mean := self._format_mean(group, CONTROL_CELL):
             sentence += f" Its mean is {mean} for {methods.control_units(self.schema)}."
         return sentence
 
     def _sign(self, group: int, effect: str) -> int:
-        """Return 1 or -1 for a clear effect, and 0 for any other.
+        """Return 1 if the effect's interval is above 0, -1 if it is below 0, and otherwise 0.
 
-        With several outcomes, an effect is clear only if its adjusted p-value is significant too.
+        With several outcome variables, also return 0 if the adjusted p-value is not significant.
         """
         row = self.rows[group, effect]
         if getattr(row, "p_adjusted", 0) > 1 - self.level:
@@ -165,7 +165,7 @@ class GroupEffects:
         return int(row.ci_low > 0) - int(row.ci_high < 0)
 
     def effect_sentence(self, effect: str, group: int = 0, *, doubted: bool) -> str:
-        """Describe one effect in one group. A `doubted` estimate is not stated as a fact."""
+        """Describe one effect in a group. If `doubted`, give the estimate but no conclusion."""
         row, outcome = self.rows[group, effect], self.outcome_of(effect)
         subject = methods.sentence_subject(effect, self.effect_labels[effect])
         if meaning := methods.effect_meaning(effect, self.schema):
@@ -181,17 +181,17 @@ class GroupEffects:
         return f"{subject} {verb} {outcome} on average by {estimate}."
 
     def sign_clauses(self, group: int = 0, *, clear_only: bool = False) -> str:
-        """Return the clauses of a verdict that give the sign of each effect in a group."""
+        """Say which effects raise the outcome in a group, which lower it, and which are unclear."""
         labels = defaultdict(list)
         effects = self.main_effects()
-        # An effect for compliers has the sign of its contrast, so it need not be named beside it.
+        # Skip a complier effect if the effect of assignment is listed, as their signs agree.
         for effect, label in effects.items():
             if not (methods.is_for_compliers(effect) and underlying_contrast(effect) in effects):
                 labels[self._sign(group, effect)].append(label)
         outcome = self.outcome_of(effect)
         if len(outcome) > _MAX_OUTCOME_LENGTH and not clear_only:
             outcome = "the outcome"
-        predicates = {  # Each is given for one effect and for several.
+        predicates = {  # The singular and plural wording for each sign.
             1: (f"raises {outcome}", f"raise {outcome}"),
             -1: (f"lowers {outcome}", f"lower {outcome}"),
             0: ("has no clear effect", "have no clear effect"),
@@ -203,9 +203,10 @@ class GroupEffects:
         )
 
     def contradictions(self) -> list[Finding]:
-        """Warn if an interval of group 0 excludes the difference between its two cells' means.
+        """Return a warning if an effect's interval excludes the difference of its cell means.
 
-        That difference is the Hájek estimate, so only the other estimators can contradict it.
+        Only group 0, the whole sample, is checked. The difference is the Hájek estimate, so only
+        the other estimators can contradict it.
         """
         clauses = []
         for effect, label in self.effect_labels.items():
@@ -262,9 +263,9 @@ class GroupEffects:
 
 
 def without_long_labels(schema: Schema, columns: Iterable[str]) -> tuple[Schema, list[str]]:
-    """Return a schema that shows some columns by name, and notes that give their labels in full.
+    """Return a schema without the overlong labels of `columns`, and notes that list those labels.
 
-    This is for the columns whose labels are whole sentences, as they often are in a data file.
+    Those columns are then shown by name. Labels in data files are often whole sentences.
     """
     too_long = [
         name

@@ -65,9 +65,9 @@ def for_notebook(heading: str, findings: Findings, *parts: str) -> str:
 class Report:
     """A report while it is being put together.
 
-    Nothing is written to disk here, so an error leaves the user's folder unchanged. The saved
-    tables and figures each repeat the warnings. Their copies on the page do not, because the page
-    opens with the warnings.
+    Nothing is written to disk here, so an error leaves the user's folder unchanged. Each table and
+    figure that is saved as a separate file includes the warnings. On the HTML page they appear
+    without the warnings, because the page lists those at the top.
 
     Attributes:
         lead: the HTML that stands beside the findings on the first screen, such as the tree.
@@ -93,7 +93,7 @@ class Report:
     def figure(self, name: str, ax: Any, description: str, *, estimates: bool = True) -> str:
         """Add the files NAME.png and NAME.pdf, and return the figure as HTML.
 
-        If the figure shows `estimates` and has no footnote yet, it gets the standard one.
+        With `estimates`, a figure without a footnote gets one that gives the method and warnings.
         """
         figure = ax.figure
         if estimates and not getattr(figure, "has_footnote", False):
@@ -105,7 +105,7 @@ class Report:
         return _image(svg, description, figure.get_figwidth())
 
     def csv(self, name: str, table: pd.DataFrame, *, estimates: bool = True) -> None:
-        """Add the file NAME.csv. A table of `estimates` also names the estimator and warnings."""
+        """Add the file NAME.csv. With `estimates`, add columns for the estimator and warnings."""
         table = self.provenance.added_to(table) if estimates else table
         self.files[f"{name}.csv"] = csv_file(table)
 

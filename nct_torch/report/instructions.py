@@ -1,7 +1,8 @@
-"""Write a tree that has a probability of treatment in each leaf as one sentence for a field team.
+"""Describe a policy tree in one sentence that tells a field team whom to treat.
 
-The sentence lists groups from the highest probability down, and the first group that fits a unit
-decides. A group may therefore overlap the groups before it, which often saves conditions.
+The sentence lists groups of units from the highest probability of treatment down. A unit gets the
+probability of the first group that it belongs to. A group may therefore overlap earlier groups, and
+so can often be described with fewer conditions.
 """
 
 import math
@@ -16,13 +17,13 @@ from nct_torch.report.result import TreeView
 from nct_torch.report.words import one_line, rounded_percent
 from nct_torch.tree.nodes import LEFT, RIGHT
 
-Group = list[int]  # The units that meet the condition on the branch to each of these nodes.
+Group = list[int]  # Node numbers. The group is the units that meet all these nodes' conditions.
 # For each node but the root: its condition's covariate, and a mask of the values that it admits.
 Admitted = dict[int, tuple[int, np.ndarray]]
 
 
 def _admitted_values(view: TreeView) -> Admitted:
-    """A mask has an entry for each category or interval between cutoffs, and then for missing."""
+    """Each mask has one element per category or interval between cutoffs, and one for missing."""
     nodes = view.nodes
     admitted = {}
     for split in np.flatnonzero(~view.is_leaf).tolist():
@@ -39,7 +40,7 @@ def _admitted_values(view: TreeView) -> Admitted:
 
 
 def _masks(group: Group, admitted: Admitted) -> dict[int, np.ndarray]:
-    """Return the values that a group admits, for each covariate that it has a condition on."""
+    """Return a mask of the values that the group allows, for each covariate that it restricts."""
     masks: dict[int, np.ndarray] = {}
     for feature, mask in map(admitted.__getitem__, group):
         masks[feature] = masks.get(feature, True) & mask
@@ -49,7 +50,7 @@ def _masks(group: Group, admitted: Admitted) -> dict[int, np.ndarray]:
 def _fewest_groups(
     wanted: Sequence[Group], excluded: Sequence[Group], admitted: Admitted
 ) -> list[Group]:
-    """Return few and short groups that contain all the `wanted` leaves, and no `excluded` unit."""
+    """Cover the `wanted` leaves with few groups and conditions, avoiding the `excluded` leaves."""
 
     def overlap(group: Group, other: Group) -> bool:
         return all(mask.any() for mask in _masks(group + other, admitted).values())
@@ -79,7 +80,7 @@ def _path(view: TreeView, node: Any) -> Group:
 
 
 def _splits_on_nominations(view: TreeView, split: int) -> bool:
-    """Return whether a split is on `in_degree`. A user's column of that name may not be a count."""
+    """Return whether a split is on the count `in_degree`, and not on another column so named."""
     schema, nodes = view.schema, view.nodes
     if schema.names[nodes.feature[split]] != IN_DEGREE or nodes.missing_seen[split]:
         return False

@@ -74,7 +74,8 @@ _EFFECT_MEANINGS = {
     "sent": "treating a unit, summed over those who named it",
     "net": "treating a unit, summed over itself and those who named it",
 }
-# Exposures that count treated units, and exposures that sum weights, by the value of `over`.
+# The wording for each value of an exposure's option `over`. The first dictionary is for exposures
+# that count treated units, and the second for those that add up weights.
 _COUNTED_UNITS = {
     "neighbours": "a unit's neighbours",
     "two_hops": "the units within two steps of it",
@@ -135,7 +136,7 @@ def is_for_compliers(effect: str) -> bool:
 
 
 def underlying_contrast(effect: str) -> str:
-    """Return the contrast behind an effect on take-up or for compliers, or else the effect."""
+    """Return X for an effect of the form takeup(X) or complier(X), and any other name as it is."""
     parsed = as_effect(effect)
     return str(parsed.contrast) if isinstance(parsed, Takeup | Complier) else effect
 
@@ -225,7 +226,7 @@ def needs_exposure(effects: Iterable[str]) -> bool:
 
 
 def exposure_sentence(experiment: Experiment, effects: Iterable[str] = ("spillover",)) -> str:
-    """Say what exposed means, or return "" if none of the effects depends on that."""
+    """Define "exposed" in a sentence, or return "" if no effect uses the exposure mapping."""
     if not needs_exposure(effects):
         return ""
     if saturations := experiment.study.schema.arm_saturations:
@@ -246,7 +247,7 @@ def exposure_sentence(experiment: Experiment, effects: Iterable[str] = ("spillov
 
 
 def analysed_units(experiment: Experiment, n_units: int) -> str:
-    """Return a phrase that says which of the experiment's units these `n_units` are."""
+    """Return a phrase such as "900 of the 1,000 units, in 10 clusters: those with an outcome"."""
     clusters = count(len(experiment.clusters), "cluster")
     if n_units >= len(experiment):
         return f"all {count(n_units, 'unit')}, in {clusters}"
@@ -261,7 +262,7 @@ def analysed_units(experiment: Experiment, n_units: int) -> str:
 
 
 def population_sentences(experiment: Experiment, n_units: int) -> list[str]:
-    """Say which units the results describe, followed by the experiment's notes on them."""
+    """Return a sentence on which units were analysed, followed by the experiment's notes."""
     return [f"The results describe {analysed_units(experiment, n_units)}.", *experiment.notes]
 
 

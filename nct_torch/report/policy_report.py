@@ -37,7 +37,7 @@ def _share_to_treat(probability: float) -> str:
 
 
 def _comparison(gain: Any) -> tuple[str, str]:
-    """Return how the rule compares with a baseline, and the word that joins several baselines."""
+    """Return a verb such as "beats" for this gain, and the "and" or "or" to list baselines with."""
     if math.isnan(gain.estimate):
         return "cannot be compared with", "or"
     if gain.ci_high < 0:
@@ -82,7 +82,7 @@ def _draw_rule(leaves: pd.DataFrame, sentence: str, ax: Any, pyplot: bool) -> "A
 
 
 def _draw_gain(curve: pd.DataFrame, budget: float, ax: Any, pyplot: bool) -> "Axes":
-    """Draw one baseline's rows of `gain_curve`, with a ring at the fitted `budget`."""
+    """Plot the gain over one baseline against the budget, and circle the point at `budget`."""
     ax = drawing.new_axes(ax, (COLUMN_WIDTH, 2.4), pyplot=pyplot)
     band = [curve[name] for name in ("budget", "ci_low", "ci_high")]
     ax.fill_between(*band, color=COLOURS[0], alpha=0.18, linewidth=0)
@@ -103,7 +103,7 @@ class PolicyPresentation(Presentation):
 
     Attributes:
         leaves: the policy's summary, with the user's labels in its rules.
-        gains: the row of the policy's `value` for each baseline.
+        gains: the rule's estimated gain over each baseline, as a row of the policy's `value()`.
         treated: the share of the units that the rule treats.
     """
 
@@ -178,7 +178,7 @@ class PolicyPresentation(Presentation):
         return f"{sentence}."
 
     def findings(self) -> Findings:
-        """The rule comes first only if it beats random allocation and nothing is in doubt."""
+        """Open with the rule only if it beats random allocation and there are no warnings."""
         warnings, experiment = self.provenance.warnings, self.known_experiment
         statements = [self.verdict()]
         conclusion = "No group is shown to gain from treatment."
@@ -264,7 +264,7 @@ class PolicyPresentation(Presentation):
         return [leaves, TextTable(header, [gain_rows], [legend, *self._gain_notes()])]
 
     def table(self) -> pd.DataFrame:
-        """Return the effects in each leaf, followed by the rule's gains as rows of the root."""
+        """Return the effects in each leaf, then the rule's gains over the baselines as node 0."""
         figures = self.value.columns.drop("against")
         leaves = self.model.summary()[["node", "rule", "share", "probability"]]
         leaves = leaves.merge(self.nodes.table[["node", "effect", *figures]])

@@ -29,7 +29,7 @@ class BasePresentation(ABC):
         known_experiment: the analysed experiment, or None for a model that is shown without it.
         effect_labels: the label of each effect that is shown, by the effect's name.
         outcome: the outcome's name, as it is written inside a sentence.
-        estimator: the estimator's name in print, such as "Hájek".
+        estimator: the estimator's name as it is printed, such as "Hájek".
         seed: the seed that repeats the analysis, or None if it needs none.
         failed_checks: the failures of `nct.check`, which is run only for a written report.
     """
@@ -128,7 +128,7 @@ class Presentation(BasePresentation):
         experiment: the experiment that the model was fitted on, if it is available.
         level: the confidence level of the intervals.
         simultaneous: whether an effect's intervals hold for all leaves at once.
-        effects: the effects to show. The default is those that the splits aim at.
+        effects: the effects to show. The default is those that the splits were chosen for.
         stability: the result of `nct.bootstrap`, if there is one.
     """
 
@@ -159,24 +159,24 @@ class Presentation(BasePresentation):
         return self.model.described_options() | {"random_state": self.result.settings.seed}
 
     def predictions(self, units: pd.DataFrame, *, intervals: bool) -> pd.DataFrame:
-        """Return the table of `nct predict`. Its index says which of `units` each row is for."""
+        """Return the predictions that `nct predict` writes, indexed by the rows of `units`."""
         if intervals:
             return self.model.intervals(units, level=self.level).set_index("row")
         return self.model.predict(units)
 
     def _with_leaves(self, table: pd.DataFrame, leaf: np.ndarray) -> pd.DataFrame:
-        """Return the predictions after two more columns, with each row's leaf and its rule."""
+        """Insert two columns at the front of the table: each row's leaf, and that leaf's rule."""
         table.insert(0, "rule", np.array(self.result.view.rules, dtype=object)[leaf])
         table.insert(0, "leaf", leaf)
         return table
 
     def _with_unit_ids(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return a table that has equally many rows for each unit, with the user's id columns."""
+        """Add the user's id columns to a table that has the same number of rows for each unit."""
         ids = self.experiment.table.ids
         if ids is None:
             return table
         columns = pd.DataFrame({ids.name or "id": ids})
-        if isinstance(ids.name, tuple):  # The ids repeat, so each is paired with its cluster.
+        if isinstance(ids.name, tuple):  # Ids are unique only within a cluster, so add both.
             columns = pd.DataFrame(ids.tolist(), columns=list(ids.name))
         columns = columns.rename(columns=lambda name: f"{name}_id" if name in table else str(name))
         columns = columns.iloc[np.arange(len(ids)).repeat(len(table) // len(ids))]

@@ -97,7 +97,7 @@ class TreeView:
 
     @lazy
     def _paths(self) -> np.ndarray:
-        """(nodes, depth) the conditions from the root to each node, with -1 for redundant ones."""
+        """(nodes, depth) the conditions that lead to each node. Unused or redundant ones are -1."""
         conditions = self._conditions
         paths = np.full((len(self.tree), self.nodes.depth.max()), -1, dtype=np.int32)
         for step in range(paths.shape[1]):
@@ -119,7 +119,7 @@ class TreeView:
 
     @lazy
     def branches(self) -> list[str]:
-        """The condition that leads to each node from its parent."""
+        """The text of the condition that leads to each node from its parent."""
         return np.append(self._words[0], ROOT_RULE)[self._conditions.of_node].tolist()
 
     @lazy
@@ -129,7 +129,7 @@ class TreeView:
 
     @lazy
     def rules(self) -> list[str]:
-        """Each node's conditions from the root down, without those that a later one implies."""
+        """Each node's rule: the conditions from the root, except those that a later one implies."""
         return _join_conditions(self._paths, self._words[1])
 
     @lazy
@@ -149,7 +149,7 @@ class TreeView:
 
 
 def _join_conditions(paths: np.ndarray, words: np.ndarray) -> list[str]:
-    """Join the words of each path's conditions with "and", skipping the entries of -1."""
+    """Join the texts of each path's conditions with "and". A condition of -1 is skipped."""
     rules = np.full(len(paths), ROOT_RULE, dtype=object)
     started = np.zeros(len(paths), dtype=bool)
     continuations = " and " + words
@@ -178,7 +178,7 @@ class Result:
     warnings: tuple[Finding, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a pickle without its cached view, which may be from an earlier release."""
+        """Unpickle without the cached `view`, whose fields may differ between releases."""
         vars(self).update({name: value for name, value in state.items() if name != "view"})
 
     @lazy
@@ -196,7 +196,7 @@ class Result:
 
     @property
     def targets(self) -> list[str]:
-        """The estimated effects that the splits aim at, or all estimated effects if none is."""
+        """The estimated effects that the splits were chosen for. If there are none, all of them."""
         targets = [effect for effect in self.settings.effects if effect in self.settings.report]
         return list(map(str, targets or self.effects))
 
@@ -206,7 +206,7 @@ class Result:
         return self.fitted.nodes.feature[self.fitted.nodes.left_offset > 0].unique().tolist()
 
     def effects_to_show(self, effects: Any) -> list[str]:
-        """Return the effects asked for. The default is the targets and their take-up effects."""
+        """Return these effects' names. None means `targets` and their take-up/complier effects."""
         if effects is None:
             targets = self.targets
             related = [name for name in self.effects if underlying_contrast(name) in targets]
@@ -219,7 +219,7 @@ class Result:
         return names
 
     def check_fitted_on(self, experiment: Any, purpose: str) -> None:
-        """Raise an error that names `purpose` unless this is the experiment that was fitted."""
+        """Refuse an experiment other than the fitted one. `purpose` names the caller."""
         check_is_experiment(experiment)
         trees = self.fitted.trees
         if trees.checksum_version[0] == 1:
@@ -260,7 +260,7 @@ class Result:
     ) -> pd.DataFrame:
         """Return one row per unit and effect, with t intervals from (units, effects) arrays.
 
-        The column `row` holds an Experiment's ids, or else `index`.
+        The column `row` identifies the unit: by its id if `units` has ids, or else by `index`.
         """
         estimates = SimpleNamespace(estimate=estimate, std_error=std_error, df=df)
         return self._unit_table(units, index, inference_columns(estimates, level))

@@ -15,7 +15,7 @@ from nct_torch.report.words import TERMINAL_WIDTH, one_line, text_width, typeset
 
 Row = Sequence[str]
 
-# Any other column of a DataFrame is headed by its name, with spaces in place of underscores.
+# Headers for these DataFrame columns. Other columns use their names, with spaces for underscores.
 _COLUMN_HEADERS = {
     "std_error": "Standard error",
     "ci_low": "Interval from",
@@ -48,7 +48,7 @@ _OPENING_QUOTE = re.compile(r'(?<![^ (])"')
 _UNSUPPORTED_BY_PDFLATEX = re.compile("[^\x00-\u017f\u2013\u2014\u2018\u2019\u201c\u201d\u20ac]")
 _MARKDOWN_SYNTAX = re.compile(r"[\\`*_$|&~^@]|<(?! )|\](?=[(\[:])")
 
-_MAX_UNBROKEN_LENGTH = 16  # A browser does not wrap text that is this short.
+_MAX_UNBROKEN_LENGTH = 16  # HTML cells of up to this many characters are kept on one line.
 
 # These limits keep a table inside the text area of LaTeX's article class.
 _MAX_LABEL_WIDTH = 26
@@ -85,15 +85,15 @@ def _format_value(value: Any) -> str:
 class TextTable:
     """A table of plain text, which each output format escapes in its own way.
 
-    A line break in a cell marks where the cell may be broken, as between an estimate and its
-    interval. Users' labels must therefore be passed through `one_line` first.
+    A newline in a cell marks where the cell may be broken, such as between an estimate and its
+    interval. Remove stray newlines from users' labels with `one_line` first.
 
     Attributes:
         blocks: the rows, in blocks that are separated by horizontal rules.
         notes: the sentences below the table.
-        leading_columns: the number of columns that LaTeX repeats when it divides a wide table.
+        leading_columns: how many first columns are repeated in each part of a wide LaTeX table.
         text_columns: the columns that are aligned left. The others hold numbers.
-        indented: whether the spaces in the first column matter, as they do in a drawn tree.
+        indented: whether to preserve the spaces in the first column, as for a printed tree.
     """
 
     header: Row
@@ -136,7 +136,7 @@ class TextTable:
         return ["  ".join(pad(*item) for item in enumerate(line)).rstrip() for line in lines]
 
     def text(self) -> str:
-        """Lay the table out for a terminal. Cells take several lines only if it is too wide."""
+        """Format the table for a terminal. Cells are wrapped only if the table is too wide."""
         lines = self._aligned_lines(self._rows())
         if max(map(text_width, lines)) > TERMINAL_WIDTH:
             rows = self._rows("\n")
@@ -216,7 +216,7 @@ class TextTable:
         return [*lines, r"\bottomrule", r"\end{tabular}\par\medskip"]
 
     def latex(self) -> str:
-        """Return LaTeX that needs only booktabs. What does not fit continues in further tables."""
+        """Return LaTeX that needs only booktabs. A wide or long table is divided into several."""
         leading = range(self.leading_columns)
         effects = range(self.leading_columns, len(self.header))
         tabulars = [

@@ -13,10 +13,11 @@ from nct_torch.report.group_effects import GroupEffects
 from nct_torch.report.result import Result
 from nct_torch.report.words import count, format_number, format_p, join_words
 
-_ALPHA = 0.05  # The level of the heterogeneity tests, which Bonferroni's rule divides among them.
-_MAX_STRICT_SPLIT_ALPHA = 0.1  # With a higher `split_alpha`, splits count as hardly tested.
+_ALPHA = 0.05  # The total significance level of the heterogeneity tests (Bonferroni's method).
+_MAX_STRICT_SPLIT_ALPHA = 0.1  # A higher `split_alpha` gets the caution "hardly tested".
 _MIN_STABLE_AGREEMENT = 0.5
-_CLEAR_Z = 2.0  # A split's sentence names the effects that differ by this many standard errors.
+# An effect is said to differ at a split if it does so by more standard errors than this.
+_CLEAR_Z = 2.0
 _NOT_HONEST = Finding(
     "not_honest",
     "The estimates are not honest",
@@ -44,9 +45,9 @@ class TreeEvidence:
     """Everything that the sentences about one fitted tree are based on.
 
     Attributes:
-        groups: the effects in each node, and possibly in one more group (see `overall`).
-        overall: the group whose estimates use the most clusters. For a held-out tree whose
-            experiment is known, it is an extra group with all clusters. Otherwise it is the root.
+        groups: the effects in each node. A last group may follow, for all clusters together.
+        overall: the index in `groups` of the average effects. It is that last group if the tree
+            holds clusters out and the experiment is available. Otherwise it is 0, the root.
         leaves: the leaves, in the order in which they are printed.
         tests: the row of `heterogeneity()` for each effect that is shown and can be tested.
         options: the options of the fit, as the user gave them.
@@ -79,7 +80,7 @@ class TreeEvidence:
         return len(self.leaves) > 1
 
     def confirmed_effects(self) -> list[str]:
-        """Return the effects that differ between the leaves on the held-out clusters."""
+        """Return the effects that differ significantly between leaves on the held-out clusters."""
         alpha = _ALPHA / max(len(self.tests), 1)
         return [name for name, test in self.tests.items() if self.held_out and test.p_value < alpha]
 
@@ -104,9 +105,9 @@ class TreeEvidence:
         return caption
 
     def _differing_effects(self, split: int) -> list[str]:
-        """Return the effects that account for a split, starting with the clearest difference.
+        """Return the effects that differ most between a split's children, by decreasing z score.
 
-        The split's test has already found a difference. This only describes where it lies.
+        This is not a test. It only describes the difference that the split's own test found.
         """
         z = {}
         for effect in self.tests:
@@ -141,9 +142,9 @@ class TreeEvidence:
         return " ".join(sentences)
 
     def _detectable(self) -> list[str] | None:
-        """Name the difference in each effect that the root's test finds four times in five.
+        """Describe, for each effect, the difference that the root's test detects with 80% power.
 
-        The list is empty if that is unknown. None means that there are too few clusters.
+        Return [] if those differences are unknown, and None if there are too few clusters.
         """
         if (detectable := self.result.view.trees.detectable) is None:
             return []
@@ -239,7 +240,7 @@ class TreeEvidence:
         return " ".join(sentences)
 
     def _root_statements(self) -> list[str]:
-        """Say why the tree has no split, and how much that does and does not show."""
+        """Say why the tree has no split, and how large a difference it could have missed."""
         statements: list[str] = list(self.result.why_a_root())
         searched = self.result.schema.names and self.result.settings.max_depth
         if statements and (detectable := self._detectable()) != []:
@@ -281,7 +282,7 @@ class TreeEvidence:
         return cautions + self.result.weighting_notes()
 
     def findings(self, provenance: Provenance, agreement: float | None) -> Findings:
-        """Return the findings. `agreement` is the median from a bootstrap, if there was one."""
+        """Return the findings. `agreement` is a bootstrap's median adjusted Rand index or None."""
         warnings, cautions = provenance.by_reach()
         verdict = (
             f"On average, {self.groups.sign_clauses(self.overall)}. {self._subgroups_verdict()}"

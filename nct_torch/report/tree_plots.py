@@ -58,7 +58,7 @@ class _Canvas:
     def tile(
         self, x: float, top: float, size: tuple[float, float], lines: list[str], shade: float
     ) -> None:
-        """Draw an estimate above its interval. The `shade` runs from red (-1) to blue (1)."""
+        """Draw a box with an estimate and its interval, coloured by `shade` (-1 red, 1 blue)."""
         from matplotlib import colormaps
 
         width, height = size
@@ -81,8 +81,8 @@ def _node_details(view: TreeView, node: int) -> str:
 def _tile_shades(groups: GroupEffects) -> dict[tuple[int, str], float]:
     """Return each estimate on a scale from -1 to 1, or NaN if its interval is unbounded.
 
-    The scale reaches to the farthest end of any interval, so that noisy estimates stay pale.
-    Effects on take-up have a scale of their own.
+    Estimates are divided by the largest absolute end of any interval, so noisy ones stay pale.
+    Effects on take-up are scaled separately from effects on the outcome.
     """
     shades = dict.fromkeys(groups.rows, np.nan)
     bounded = {key: row for key, row in groups.rows.items() if not is_unbounded(row)}
@@ -97,8 +97,8 @@ def _tile_shades(groups: GroupEffects) -> dict[tuple[int, str], float]:
 def draw_tree(view: TreeView, groups: GroupEffects, ax: Any, *, pyplot: bool = True) -> "Axes":
     """Draw a row for each node, indented by its depth, with a coloured tile for each effect.
 
-    The width hardly grows with the depth, so the drawing stays legible in a journal's column. Any
-    groups that follow the nodes, such as all the clusters, are drawn above the root.
+    The width hardly grows with the depth, so the drawing stays legible in a journal's column.
+    Groups that are not nodes, such as "all clusters", are drawn above the root.
     """
     extra = range(len(view.tree), len(groups.labels))
     nodes = [*extra, *view.depth_first()]
@@ -160,7 +160,7 @@ def draw_effects(
 ) -> "Axes":
     """Draw estimates with their intervals, with a row for each of the groups in `order`.
 
-    Effects on take-up are in other units than the rest, so they are drawn only if they are alone.
+    Effects on take-up have a different scale, so they are drawn only if there are no other effects.
     """
     effects = groups.main_effects()
     labels = [f"{wrap_rule(groups.labels[group])}\nn = {groups.sizes[group]:,}" for group in order]
@@ -180,7 +180,7 @@ def draw_effects(
         rows = [groups.rows[group, effect] for group in order]
         ys = centres + _EFFECT_SPACING * (number - (len(effects) - 1) / 2)
         marker = drawing.marker_style(number)
-        # The estimate inside an unbounded interval can be huge, and would flatten all the others.
+        # Hide an estimate whose interval is unbounded: it can be huge, and would stretch the axis.
         estimates = [np.nan if is_unbounded(row) else row.estimate for row in rows]
         handles += ax.plot(estimates, ys, **marker)
         for row, y in zip(rows, ys, strict=True):

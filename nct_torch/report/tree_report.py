@@ -40,7 +40,7 @@ _MAX_BRANCH_WIDTH = 60
 
 
 def shorten_labels(result: Result) -> tuple[TreeView, list[str]]:
-    """Return a view whose rules are short enough to print, and notes that explain its names."""
+    """Return a view that uses names in place of overlong labels, and notes with those labels."""
     view, schema = result.view, result.schema
     if (
         max(map(words.text_width, view.labelled_rules)) <= _MAX_RULE_WIDTH
@@ -96,7 +96,7 @@ class TreePresentation(Presentation):
             averages, _ = estimate_by_column(
                 self.experiment, None, effects, settings.estimator, settings.variance, self.level
             )
-        except InputError:  # A loaded tree lacks the per-unit probabilities of a rollout.
+        except InputError:  # A saved tree does not store a rollout's per-unit probabilities.
             return None
         return averages
 
@@ -168,7 +168,7 @@ class TreePresentation(Presentation):
         return {overall: "all clusters"} | names | {0: root}
 
     def _effects_by_kind(self) -> list[list[str]]:
-        """Return the effects of assignment, and then separately any that involve take-up."""
+        """Group the effects into up to two lists: the ordinary ones, then take-up and complier."""
         with_takeup = [effect for effect in self.effect_labels if effect not in self.evidence.tests]
         return [effects for effects in (list(self.evidence.tests), with_takeup) if effects]
 
@@ -203,7 +203,7 @@ class TreePresentation(Presentation):
         return self.nodes.table_with_cells()
 
     def _blocks(self) -> list[list[int]]:
-        """Return the groups of the paper's table and plot: the whole sample, then the leaves."""
+        """Return the group numbers to tabulate and plot, as two lists: whole sample and leaves."""
         evidence = self.evidence
         whole_sample = [evidence.overall, 0] if evidence.overall else [0]
         return [whole_sample, [leaf for leaf in evidence.leaves if leaf]]

@@ -132,7 +132,7 @@ def covariates_used(view: TreeView) -> Iterable[tuple[int, str]]:
 
 
 def splits_made(view: TreeView) -> Iterable[tuple[int, str]]:
-    """Yield each split's node and left branch, or for categories the branch that sorts first."""
+    """Yield each split's node and left condition. For categories, use whichever sorts first."""
     for node in np.flatnonzero(~view.is_leaf).tolist():
         left, right = (view.branches[child] for child in view.children(node))
         is_numeric = view.schema.categories[view.nodes.feature[node]] is None

@@ -10,7 +10,7 @@ import pandas as pd
 
 TERMINAL_WIDTH = 100
 
-# A word and the space before it. Chinese and Japanese lines may break after any character.
+# `_WORD` matches a word and the space before it. Each Chinese or Japanese character is a word.
 _IDEOGRAPHS = "\u3040-\u30ff\u3400-\u9fff"
 _WORD = re.compile(rf" ?(?:[{_IDEOGRAPHS}][\u3001\u3002\uff01-\uff1f]*|[^ {_IDEOGRAPHS}]+)")
 
@@ -81,7 +81,7 @@ def lower_first(text: str) -> str:
 
 
 def rounded_percent(share: float) -> str:
-    """Format a whole percentage, with decimals only to keep it from reading as 0% or 100%."""
+    """Format a share as a whole percentage. Add decimals if it is within 1% of 0% or 100%."""
     gap = min(share, 1 - share)
     decimals = min(-math.floor(math.log10(100 * gap)), 4) if 0 < gap < 0.01 else 0
     return f"{share:.{decimals}%}"
