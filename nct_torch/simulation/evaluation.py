@@ -39,15 +39,17 @@ from nct_torch.simulation.simulate import SimulatedBatch
 from nct_torch.simulation.truth import cluster_mask, true_policy_gain, unit_effects
 from nct_torch.tree.nodes import FittedTrees
 
-_DECIMALS = 10  # True effects are rounded to this, so that equal sums count as the same effect.
+# True effects are rounded to this many decimals, so that rounding error cannot make equal effects
+# look different.
+_DECIMALS = 10
 
 
 @contextmanager
 def warnings_once() -> Iterator[list[Finding]]:
-    """Hold back every `DataWarning`, and on leaving issue one of each kind.
+    """Collect every `DataWarning`, and issue each distinct one once when the context exits.
 
-    Each block of a simulation would otherwise repeat them. The list that the context yields is
-    filled on leaving with the warnings that were issued.
+    Each block of replicates would otherwise repeat the same warnings. The context yields a list, in
+    which it collects them.
     """
     findings: list[Finding] = []
     with warnings.catch_warnings():
@@ -77,7 +79,7 @@ def check_has_truth(batch: Any) -> None:
 
 
 def _cell_means(batch: Batch, first: int, last: int) -> Tensor:
-    """Return μ_i(c) - μ_i(0, 0) as (units, cells). It is 0 for a unit without an outcome."""
+    """Return the mean outcomes (units, cells) minus that of cell (0, 0); 0 without an outcome."""
     if isinstance(batch, SimulatedBatch):
         return batch.cell_means(first, last)
     if not isinstance(batch, Redraws):
@@ -89,9 +91,10 @@ def _cell_means(batch: Batch, first: int, last: int) -> Tensor:
 def _true_effects(
     batch: Batch, effects: Sequence[Effect], sample: Sample, first: int, last: int
 ) -> tuple[Tensor, Tensor]:
-    """Return each unit's kind and the true effects (effects, kinds) in a range of replicates.
+    """Return `kind` (units,) and `truth` (effects, kinds) for a range of replicates.
 
-    `sample` holds those replicates. An effect whose truth was not attached has a row of NaN.
+    Unit i has the true effects `truth[:, kind[i]]`, so units with equal effects can share a column.
+    `sample` holds the same replicates. An effect whose true value was not given has a row of NaN.
     """
     units = batch.units_of(first, last)
 
@@ -100,7 +103,7 @@ def _true_effects(
 
     if isinstance(batch, Redraws):  # All draws have the same units, and so the same true effects.
         values = unit_effects(effects, batch.sample_of(0, 1), _cell_means(batch, 0, 1), per_unit)
-        # Differences of potential outcomes are no more precise than the largest of those outcomes.
+        # The rounding error of a true effect grows with the largest potential outcome.
         outcomes = batch.potential_outcomes.nan_to_num()
         noise = 100 * torch.finfo(outcomes.dtype).eps * float(outcomes.abs().max())
         decimals = min(_DECIMALS, math.floor(-math.log10(noise))) if noise else _DECIMALS
@@ -163,7 +166,7 @@ def join_with_truth(
 
 
 def measure_rival(rival: Any, report: Any, batch: Batch, seed: int, start: int = 0) -> Measurements:
-    """Fit a fresh copy of `rival` on each replicate, and measure its predicted effects.
+    """Fit a copy of a competing method on each replicate, and compare its effects with the truth.
 
     `report` lists the effects to measure, or is None for those that the rival predicts. Each fit
     is seeded from `seed` and the replicate's number, which is `start` for the first replicate.
@@ -200,22 +203,22 @@ def evaluate(
 ) -> pd.DataFrame:
     """Compare a method's estimates with the truth. Return a row per effect, rule and measure.
 
-    The *rules* of an effect are the groups of units that share a true effect other than 0. They
-    are numbered from 1 by the absolute size of that effect, positive first. A rule is found when a
-    leaf holds exactly its analysed units. Rule 0 marks the rows that concern no particular rule,
-    and the effect `"all"` marks those that concern the whole tree.
+    The *rules* of an effect are its true subgroups: the sets of units that share a true effect
+    other than 0. They are numbered from 1 by increasing absolute effect, positive before negative.
+    A rule is *found* when some leaf holds exactly its analysed units. Rows that concern no
+    particular rule have rule 0, and rows that concern the whole tree have the effect `"all"`.
 
-    Each `value` comes with its `mc_error` and the number of `replicates` behind it. Bias is the
-    estimate minus the truth. Intervals are at 95%, and a missing interval does not cover.
+    Each `value` has a Monte Carlo error, `mc_error`, and its number of `replicates`. Bias is the
+    estimate minus the truth. Intervals are at 95%, and a missing interval counts as not covering.
 
     - `split`, `leaves`: the share of trees that split, and the mean number of leaves.
     - `rules_found`: the share of the rules that were found.
     - `found`, `true_effect`: the share of trees that found this rule, and its true effect.
     - `estimate`, `std_error`: the means over the trees that found this rule.
-    - `leaf_bias`, `leaf_mse`, `leaf_coverage`: over the leaves that are rules, comparing absolute
-      values, as in the paper's tables.
-    - `unit_bias`, `unit_mse`, `unit_coverage`: over all estimation units, as in the paper's
-      appendix. These are the only measures for a method that is not a tree.
+    - `leaf_bias`, `leaf_mse`, `leaf_coverage`: averaged over the leaves that match a rule. As in
+      the paper's tables, they compare the absolute values of estimate and truth.
+    - `unit_bias`, `unit_mse`, `unit_coverage`: averaged over all estimation units, as in the
+      paper's appendix. These are the only measures for a method that is not a tree.
     - `mean_bias`, `mean_mse`, `mean_coverage`: the same, but against the mean true effect in each
       unit's leaf. They are given for the effects that are not contrasts.
 
@@ -282,7 +285,8 @@ def _evaluate_policy(policy: NetworkPolicyTree, batch: Batch, number: int) -> pd
 
     # Rebuild the probabilities of treatment under the rules that the policy was compared with.
     cost = policy.fit_params["cost"]
-    cost = policy.cost if isinstance(cost, str) else cost  # A saved fit keeps only a description.
+    # After saving, `fit_params` holds only a description of the costs.
+    cost = policy.cost if isinstance(cost, str) else cost
     cost = experiment.table.numbers(1.0 if cost is None else cost, "cost")
     if experiment.study.survey_weight is not None:
         cost = cost * experiment.study.survey_weight

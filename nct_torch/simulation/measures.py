@@ -22,8 +22,8 @@ Key = tuple[str, str, int]  # The effect, the measure and the rule. Rule 0 means
 Term = tuple[np.ndarray, np.ndarray]  # Each replicate's numerator and denominator of a measure.
 
 LEVEL = 0.95
-ALL_EFFECTS = "all"  # Takes the place of the effect in the measures of a whole tree.
-_MAX_RULES = 16  # An effect with more distinct values in a replicate is continuous, without rules.
+ALL_EFFECTS = "all"  # The value of the column `effect` for measures of a whole tree.
+_MAX_RULES = 16  # An effect with more distinct true values is taken as continuous: it has no rules.
 _MEASURE_ORDER = [
     *("split", "leaves", "rules_found"),
     *("leaf_bias", "leaf_mse", "leaf_coverage"),
@@ -63,7 +63,7 @@ class RunningAverages:
         self._sums: dict[Key, np.ndarray] = {}
 
     def add(self, measurements: Measurements, skip: int = 0) -> None:
-        """Add all but the first `skip` replicates in order, so that any block size rounds alike."""
+        """Add all but the first `skip` replicates, in order so that rounding is reproducible."""
         total, count = measurements.total[skip:], measurements.count[skip:]
         terms = np.stack([count > 0, total, count, total * total, total * count, count * count], 2)
         before = np.array([self._sums.get(key, np.zeros(6)) for key in measurements.keys])
@@ -86,7 +86,8 @@ class RunningAverages:
         count = np.where(n > 0, count, np.nan)
         value = total / count
         squares = total_squares - 2 * value * cross_products + value * value * count_squares
-        squares = np.where(squares > 1e-13 * total_squares, squares, 0)  # The rest is rounding.
+        # Smaller values are only rounding error.
+        squares = np.where(squares > 1e-13 * total_squares, squares, 0)
         return pd.DataFrame(
             {
                 "effect": [effect for effect, _, _ in keys],
@@ -100,7 +101,7 @@ class RunningAverages:
 
 
 def overview(results: pd.DataFrame) -> pd.DataFrame:
-    """Return a sweep's main measures side by side, with a row per point and effect."""
+    """Return a sweep's main measures as columns, with a row per grid point and effect."""
     settings = list(results.columns[: results.columns.get_loc("effect") + 1])
     main = results[(results["rule"] == 0) & (results["effect"] != ALL_EFFECTS)]
     table = main[settings].drop_duplicates()
@@ -140,9 +141,10 @@ def node_intervals(fitted: FittedTrees, level: float) -> Intervals:
 
 @dataclass(frozen=True)
 class LeafGroups:
-    """The analysed units of several trees, grouped by leaf and by kind of unit.
+    """The analysed units of several trees, grouped by leaf and by `kind`.
 
-    Each array has an entry per group, and the groups are sorted by tree.
+    `kind` labels the units, usually so that those with the same label have the same true effects.
+    Each array has one element per group, and the groups are sorted by tree.
     """
 
     n_trees: int
@@ -174,12 +176,12 @@ def group_by_leaf(
     kind: Tensor,
     n_kinds: int,
 ) -> LeafGroups:
-    """Send the analysed units down the trees, and count the units of each kind in each leaf.
+    """Find each analysed unit's leaf in each tree, and count the units by leaf and `kind`.
 
     Args:
         replicate: (trees,) the replicate of `sample` that each tree was fitted on.
         estimation_clusters: (trees, clusters) whether each tree's estimates use each cluster.
-        kind: (units of the study,) a number below `n_kinds`.
+        kind: (units of the study,) a label from 0 to `n_kinds` - 1, such as the true subgroup.
     """
     n_clusters = take(sample.replicate_bounds.diff(), replicate)
     cluster_exists = arange_like(estimation_clusters.shape[1], kind) < n_clusters[:, None]
@@ -202,13 +204,13 @@ def group_by_leaf(
 
 
 def _in_estimation_sample(rows: Rows, estimation_clusters: Tensor) -> Tensor:
-    """Return whether each row is one of those that its tree's estimates use."""
+    """Return, for each row (one unit in one tree), whether the tree's estimates use that unit."""
     sample = rows.sample
     cluster_is_used = take(estimation_clusters.flatten(), rows.clusters.position)
     if sample.study.network.closed:
         return take(cluster_is_used, rows.cluster)
-    # When ties cross clusters, an honest tree drops the estimation units that a discovery unit can
-    # expose. A tree that estimates on all usable clusters drops no units.
+    # If network ties cross clusters, an honest tree drops the estimation units whose exposure
+    # depends on a discovery unit. A tree that estimates on all usable clusters drops no units.
     has_units = take(sample.bounds.diff(), rows.clusters.number) > 0
     is_honest = sum_by((has_units & ~cluster_is_used).long(), rows.clusters.tree, rows.trees) > 0
     allowed_sources = estimation_clusters | ~is_honest[:, None]
@@ -242,8 +244,9 @@ def unit_measures(
 def _find_rules(groups: LeafGroups, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """List every tree's true rules: the sets of units that share a true effect other than 0.
 
-    Returns, for each rule, one of its groups, its number in its tree (from 1, by the absolute size
-    of the effect, positive first), and whether some leaf holds exactly its units.
+    Return three arrays with one element per rule: the index in `groups` of one of its groups; its
+    number within its tree (from 1, by increasing absolute effect, positive before negative); and
+    whether some leaf holds exactly its units.
     """
     order = np.flatnonzero(truth)
     order = order[np.lexsort((-truth[order], abs(truth[order]), groups.tree[order]))]
@@ -267,7 +270,7 @@ def _find_rules(groups: LeafGroups, truth: np.ndarray) -> tuple[np.ndarray, np.n
 def _rule_measures(
     groups: LeafGroups, truth: np.ndarray, by_node: Intervals
 ) -> Iterator[tuple[str, int, Term]]:
-    """Yield the measures of the paper's tables, which pool the correctly found leaves."""
+    """Yield the measures of the paper's tables, which use only leaves that match a true rule."""
     group, number, found = _find_rules(groups, truth)
     tree, truth, leaves = groups.tree[group], truth[group], by_node.select(groups.leaf[group])
 
@@ -315,7 +318,7 @@ class TreesAndTruth:
             for measure, rule, term in _rule_measures(groups, truth, by_node):
                 terms[name, measure, rule] = term
             targets = {"unit": truth}
-            if not isinstance(effect, Contrast):  # It varies with the degree inside every leaf.
+            if not isinstance(effect, Contrast):  # Its true value varies with degree inside a leaf.
                 targets["mean"] = groups.leaf_means(truth)[groups.leaf]
             by_group = by_node.select(groups.leaf)
             for prefix, target in targets.items():
@@ -328,7 +331,7 @@ class TreesAndTruth:
     def node_truth(self) -> np.ndarray:
         """Return the mean true effect (nodes, effects) of the units that each estimate uses."""
         groups = self.groups
-        # The last column adds up the weights themselves.
+        # Sum each true effect times the weights. The extra last column sums the weights alone.
         sums = np.stack([groups.sum_by_node(row * groups.weight) for row in (*self.truth, 1)], 1)
         parent = to_numpy(self.fitted.nodes.parent)
         depth = to_numpy(self.fitted.nodes.depth)

@@ -1,4 +1,4 @@
-"""The methods that a simulation compares: this package's trees and forest, and users' rivals."""
+"""The methods that a simulation compares: trees, forests, and competing methods ("rivals")."""
 
 import copy
 import inspect
@@ -33,10 +33,10 @@ from nct_torch.tree.planning import draw_clusters
 def draw_discovery_clusters(
     batch: Batch, sample: Sample, tree: Any, seed: int, start: int = 0
 ) -> list[list[Any]] | None:
-    """Draw the discovery clusters separately for each replicate, the first having number `start`.
+    """Draw each replicate's discovery clusters. The replicates are numbered from `start`.
 
-    `sample` is that of the whole batch or, if all replicates have the same units, of one of them.
-    The result is None for a tree that searches all the clusters.
+    `sample` covers the whole batch, or just one replicate if all of them have the same units. The
+    result is None for a tree that searches all the clusters.
     """
     if tree.estimate_on == "all_corrected":
         return None
@@ -51,7 +51,7 @@ def draw_discovery_clusters(
 def as_estimator(method: Any) -> Any:
     """Return the estimator that a method's name stands for, or check an estimator of the user's."""
     if getattr(method, "__module__", "").startswith("nct_torch.") and inspect.isfunction(method):
-        method = method.__name__  # The function `discover` stands for its name.
+        method = method.__name__  # Treat the function `nct.discover` like the string "discover".
     if isinstance(method, str):
         check_choice("method", method, MethodName)
         if method == "forest":
@@ -76,7 +76,7 @@ def seeded_copy(estimator: Any, seed: int) -> Any:
 
 
 def default_contrasts(cells: Any) -> list[Contrast]:
-    """Return the treatment and spillover effects, as far as the required `cells` allow them."""
+    """Return the treatment and spillover contrasts, except any that uses a cell not in `cells`."""
     return [effect for effect in named_within(cells) if str(effect) in ("treatment", "spillover")]
 
 
@@ -112,7 +112,7 @@ def _t_learner(regressor: Any, experiment: Experiment, effects: Sequence[Effect]
 def fit_and_predict(
     rival: Any, experiment: Experiment, report: Any, seed: int
 ) -> tuple[dict[Effect, Intervals], bool]:
-    """Fit a seeded copy of a rival. Return its predictions by effect, and if they have intervals.
+    """Fit a seeded copy of `rival`. Return its predictions and whether they have intervals.
 
     The global generators of torch and NumPy are seeded for the fit, and restored afterwards.
     """
@@ -167,7 +167,7 @@ def _read_predictions(
 
 
 def _read_interval(table: Any, effect: Effect, n_units: int) -> np.ndarray:
-    """Return the lower and upper ends (2, units) of one effect's intervals, or NaN without any."""
+    """Return the lower and upper ends (2, units) of an effect's intervals; NaN without a table."""
     if table is None:
         return np.full((2, n_units), np.nan)
     if isinstance(table, pd.DataFrame) and {"effect", "ci_low", "ci_high"} <= set(table):

@@ -22,7 +22,7 @@ from nct_torch.simulation.sweep_grid import values_to_try
 _SPLITTING_RULES = ["treatment+spillover", "treatment", "spillover"]
 _ROW_COLUMNS = ["scenario", "clusters", "effect", "effect_size"]
 _LINE_STYLES = "-", "--", ":", "-."
-_TABLE_COLUMNS = {  # The name of each measure and rule in the tables.
+_TABLE_COLUMNS = {  # The column name in the tables for each (measure, rule number).
     ("estimate", 1): "estimate_1",
     ("std_error", 1): "std_error_1",
     ("estimate", 2): "estimate_2",
@@ -34,7 +34,7 @@ _TABLE_COLUMNS = {  # The name of each measure and rule in the tables.
 
 
 def effect_sizes(scenario: str) -> list[float]:
-    """Return the effect sizes behind the rows that the paper labels 0 to 10."""
+    """Return the effect sizes actually used in the table rows that the paper labels 0 to 10."""
     return [0.1, *(row + 0.1 * (scenario == "correlated_0.50") for row in range(1, 11))]
 
 
@@ -47,7 +47,7 @@ def paper_grid(changes: Any) -> list[dict[str, Any]]:
         return values_to_try(name, changes.get(name, default))
 
     fixed: dict[str, Any] = {"estimate_on": "all"}
-    if "method" in changes:  # Only the paper's tree estimates on all clusters without a correction.
+    if "method" in changes:  # Apply estimate_on="all" to the paper's tree, not to other methods.
         tree = {"tree": NetworkCausalTree(**fixed)}
         fixed = {"method": [tree if item == "tree" else item for item in listed("method", [])]}
         changes = {name: value for name, value in changes.items() if name != "method"}
@@ -67,7 +67,7 @@ def paper_grid(changes: Any) -> list[dict[str, Any]]:
 
 
 def _as_tables(results: pd.DataFrame) -> pd.DataFrame:
-    """Arrange a sweep's results as the paper's tables, with Monte Carlo errors and printed values.
+    """Arrange results like the paper's tables, with Monte Carlo errors and the published values.
 
     As in the paper, the tables describe the tree that splits on both effects, if there is one.
     """

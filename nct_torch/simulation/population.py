@@ -42,8 +42,8 @@ _DEVICE_STREAM = -21  # Separates the simulated data from other random numbers w
 class HostRandom:
     """Random numbers from one NumPy generator per replicate, copied to the device.
 
-    A replicate's numbers depend only on the seed and on its own number, so a batch can be drawn
-    in blocks of any size. The first dimension of a result is the replicate, unless stated.
+    A replicate's random numbers depend only on the seed and on the replicate's index, so a batch
+    can be drawn in blocks of any size. Results have one row per replicate, unless stated otherwise.
     """
 
     def __init__(self, seed: int, replicates: range, device: torch.device):
@@ -92,7 +92,7 @@ class HostRandom:
 
 
 class DeviceRandom(HostRandom):
-    """Random numbers with the same distributions, computed on the device by hashing counters.
+    """Like `HostRandom`, but computes the random numbers on the device by hashing counters.
 
     Functions that the user supplies still receive the NumPy `generators`.
     """
@@ -121,7 +121,7 @@ class DeviceRandom(HostRandom):
         return uniform(take(self.keys(), replicate), counter)
 
     def successes(self, trials: int, p: float) -> Tensor:
-        # The probability that a replicate has more successes than this is below 1e-20.
+        # A replicate has more than `n_gaps` successes with a probability below 1e-20.
         n_gaps = int(trials * p + 10 * math.sqrt(trials * p)) + 50
         failures = self._uniform_array(n_gaps).log() / (math.log1p(-p) if p < 1 else -math.inf)
         position = (failures.clamp_(max=trials).long() + 1).cumsum(1) - 1
@@ -148,7 +148,8 @@ def check_fits_in_memory(units: float, edges: float, device: torch.device) -> No
 
 def _erdos_renyi(sizes: Tensor, p: float, random: HostRandom) -> Links:
     """Link each pair of units in a cluster with probability `p`. `sizes` covers all replicates."""
-    first_entry = offsets(sizes * sizes)  # The clusters' adjacency matrices, flattened in turn.
+    # Where each cluster starts if all adjacency matrices are flattened and concatenated.
+    first_entry = offsets(sizes * sizes)
     entry = random.successes(int(first_entry[-1]) // len(random.replicates), p)
     cluster = torch.repeat_interleave(torch.searchsorted(entry, first_entry).diff())
     entry, size = entry - take(first_entry, cluster), take(sizes, cluster)
@@ -172,8 +173,9 @@ def _homophilous(sizes: Tensor, p: float, group: Tensor, random: HostRandom) -> 
 def _barabasi_albert(sizes: Tensor, p: float, random: HostRandom) -> Links:
     """Add the units in turn, linking each to earlier units chosen in proportion to their degrees.
 
-    Each newcomer makes enough links to match the density `p`, and at least one. Choosing by degree
-    is the same as copying a random end of a random earlier link, so all links are drawn at once.
+    Each new unit makes enough links to match the density `p`, and at least one. Choosing a unit by
+    degree is the same as picking a random end of a random earlier link, so all links are drawn at
+    once.
     """
     links_per_unit = (p * (sizes.double() - 1) / 2).round().long().clamp(min=1)
     n_links = links_per_unit * (sizes - 1)
@@ -184,8 +186,8 @@ def _barabasi_albert(sizes: Tensor, p: float, random: HostRandom) -> Links:
     draws = random.uniform(n_links.view(len(random.replicates), -1).sum(1))
     copied_end = (draws * 2 * links_per_unit * earlier_newcomers).long()
     copied_link = offsets(n_links)[cluster] + copied_end // 2
-    # The value -1 means that a link takes its friend from the copied link. That friend may also be
-    # -1, so the loop repeats until all are known.
+    # A link joins `newcomer` to an earlier unit, `friend`. The value -1 means "the same friend as
+    # in `copied_link`". That friend may also be -1, so the loop repeats until all are known.
     friend = torch.where(copied_end % 2 == 0, newcomer[copied_link], -1)
     friend = torch.where(earlier_newcomers == 0, first_unit, friend)
     while len(unknown := which(friend < 0)):
@@ -201,7 +203,7 @@ def _draw_named_network(name: str, p: float, sizes: Tensor, x1: Tensor, random: 
     else:
         generator = _erdos_renyi if name == "erdos_renyi" else _barabasi_albert
         first, second = generator(sizes, p, random)
-    # A link is an edge in each direction. One integer per edge sorts them by alter and then ego.
+    # Store each link in both directions. Pack (alter, ego) into one integer, to sort by both.
     shift = (len(x1) - 1).bit_length()
     key = torch.cat([(first << shift) | second, (second << shift) | first]).sort().values
     return Network(offsets(sizes), len(x1), key & ((1 << shift) - 1), key >> shift)
@@ -230,7 +232,7 @@ def _draw_custom_network(
 
 
 def _unit_table(frame: pd.DataFrame, sizes: Tensor, template: Experiment | None) -> UnitTable:
-    """Return one replicate's table of units. It has clusters but no edges, as designs need none."""
+    """Return one replicate's units and clusters. Edges are left out, as no design needs them."""
     table = UnitTable(frame, sizes.device)
     table.order = np.arange(len(frame)) if template is None else template.order
     table.network = Network(offsets(sizes), len(frame), sizes[:0], sizes[:0])

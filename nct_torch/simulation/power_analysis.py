@@ -32,9 +32,12 @@ from nct_torch.simulation.truth import check_finite, check_true_effects, means_f
 from nct_torch.tree.settings import named_effects, target_weights
 
 _PILOT_DRAWS = 20  # The default effect sizes are chosen from this many draws.
-_N_STEPS = 6  # The default sizes go from 0 to the largest in this many equal steps.
-_LARGEST_SIZES = (6, 9, 13, 20)  # Candidates, in standard errors of the subgroup's difference.
-_UNIT_STREAM, _CLUSTER_STREAM = -11, -12  # These separate the noise from the treatments' draws.
+_N_STEPS = 6  # The default effect sizes go from 0 to the largest in this many equal steps.
+# Values to try for the largest effect size, in standard errors of the difference between the
+# subgroup's effect and the other units' effect.
+_LARGEST_SIZES = (6, 9, 13, 20)
+# Random streams for the unit and cluster noise, independent of the treatment draws.
+_UNIT_STREAM, _CLUSTER_STREAM = -11, -12
 
 
 def _check_outcome_model(model: OutcomeModel) -> None:
@@ -68,7 +71,7 @@ def _mean_outcomes(model: OutcomeModel, size: float, experiment: Experiment) -> 
 
 
 class NoisyRedraws(Redraws):
-    """New draws of the treatments, each with new noise in the samples that `fit_batch` reads."""
+    """Redraws the treatments, and adds new noise to the outcomes whenever a sample is built."""
 
     def __init__(self, plan: "PowerPlan", size: float, replicates: int):
         experiment = plan.experiment
@@ -134,10 +137,10 @@ def _tree_for_effect(given: Any, effect: Contrast, cells: Any, seed: int) -> Net
 
 
 def _locate_subgroup(plan: PowerPlan, trees: TreeBatch, batch: NoisyRedraws) -> list[np.ndarray]:
-    """Return three arrays with an entry per tree.
+    """Return three arrays that describe how well each tree isolates the subgroup.
 
-    They say whether the tree found the subgroup, which node of the batch is the leaf that holds
-    most of the subgroup, and what share of that leaf's estimation units are in the subgroup.
+    For each tree they give: whether it found the subgroup; the leaf that holds most of the
+    subgroup, numbered across all trees; and the subgroup's share of that leaf's estimation units.
     """
     sample, kind = batch.sample_of(0, 1), plan.inside.long()
     parts = []
@@ -158,7 +161,7 @@ def _locate_subgroup(plan: PowerPlan, trees: TreeBatch, batch: NoisyRedraws) -> 
 
 
 def _measure_draws(plan: PowerPlan, size: float, replicates: int) -> pd.DataFrame:
-    """Return a row per draw. The measures of the subgroup's leaf are NaN unless it was found."""
+    """Return a row per draw. The subgroup's estimate, width and coverage are NaN if not found."""
     batch = NoisyRedraws(plan, size, replicates)
     trees = _fit(plan, batch)
     fitted = trees.result.fitted
@@ -184,7 +187,7 @@ def _measure_draws(plan: PowerPlan, size: float, replicates: int) -> pd.DataFram
 
 
 def _default_sizes(plan: PowerPlan, share: float) -> list[float]:
-    """Return round sizes from 0 to one at which pilot draws nearly always confirm the subgroup."""
+    """Return round effect sizes, from 0 up to one whose power in pilot draws exceeds 90%."""
     pilot = _fit(plan, NoisyRedraws(plan, 0, _PILOT_DRAWS), max_depth=0)
     std_error = pilot.summary()["std_error"].median() / math.sqrt(share * (1 - share))
     if not std_error > 0:
@@ -245,23 +248,23 @@ def power(
         experiment: the units, network and design. Its treatment and outcome may be None.
         subgroup: a column of 0s and 1s, conditions such as `"age>=50 and region=north"`, or a 0 or
             1 per unit.
-        effect_size: how much larger the effect is in the subgroup than outside it, in the
-            outcome's units: one size or several. By default about seven that span the curve.
-        effect: the contrast that differs; by default `"treatment"`, or the first that the design
-            allows. Effects add up: treatment does the same with and without exposure.
+        effect_size: how much larger the effect is in the subgroup than outside it, in the outcome's
+            units. Give one size or several. By default, about seven go from 0 to high power.
+        effect: the contrast that differs in the subgroup. The default is `"treatment"`, or the
+            first that the design allows. Treatment and exposure do not interact.
         base_effect: the effect outside the subgroup.
         outcome_mean: the mean outcome of units that are neither treated nor exposed.
         outcome_sd: the standard deviation of the normal noise; 1 by default.
         binary: the outcome is 0 or 1. `outcome_mean` and the effects are then probabilities.
-        icc: the share of the noise's variance that is common to a cluster. For a binary outcome,
-            this applies to the normal variable that is thresholded to make it.
+        icc: the intracluster correlation of the noise. For a binary outcome, it applies to the
+            latent normal variable that is thresholded to give 0 or 1.
         tree: `"discover"`, or a `NetworkCausalTree` with the settings to use. The default is
             `NetworkCausalTree.recommended()`.
-        tolerance: the subgroup is *found* when the units on the wrong side of the tree's splits
-            number at most this share of the subgroup or of the rest, whichever is smaller.
+        tolerance: the subgroup is *found* if the tree misclassifies at most `tolerance` times as
+            many units as are in the subgroup, or outside it if that number is smaller.
         level: the confidence level of the intervals, and of the test that *confirms* a subgroup.
         replicates: the number of draws at each size.
-        seed: the random seed. All sizes use the same draws.
+        seed: the random seed. All effect sizes use the same treatments and noise.
         progress: show a progress bar on standard error.
 
     Returns:
@@ -303,7 +306,7 @@ def power(
         plan = PowerPlan(experiment, inside, model, tree, int(seed), tolerance, level)
         sizes = _default_sizes(plan, share) if effect_size is None else _check_sizes(effect_size)
         for size in sizes:
-            _mean_outcomes(model, size, experiment)  # Refuses a size before any long work.
+            _mean_outcomes(model, size, experiment)  # Reject an impossible size before fitting.
         for size in tqdm(sizes, unit="size", leave=False, disable=not progress):
             rows.append({"effect_size": size})
             for name, values in _measure_draws(plan, size, int(replicates)).items():

@@ -16,7 +16,7 @@ from nct_torch.report.methods import estimator_in_print
 from nct_torch.report.words import percent
 
 _USUAL_POWER = 0.8
-_MIN_DRAWS = 10  # A mean over fewer draws that found the subgroup is not printed or plotted.
+_MIN_DRAWS = 10  # Show the subgroup's estimates only if at least this many draws found it.
 _WHEN_FOUND = ("estimate", "ci_width", "coverage")
 _SHARES = {"split": "any split", "found": "subgroup found", "confirmed": "and confirmed"}
 _WIDTHS = {"ci_width": "the subgroup, when found", "overall_ci_width": "all estimation units"}
@@ -57,7 +57,7 @@ class PowerCurve:
         Measures:
             split: the share of draws in which the tree splits at all.
             found: the share in which its leaves separate the subgroup from the other units.
-            confirmed: the share in which they do, and a test shows that the leaves differ.
+            confirmed: the share in which the subgroup is found and a test shows the leaves differ.
             estimate, ci_width, coverage: these describe the leaf that holds most of the subgroup,
                 in the draws that found it. Coverage is of the true effect in that leaf.
             overall_ci_width: the mean width of the interval for the average effect.
@@ -91,7 +91,7 @@ class PowerCurve:
         return float(min(crossings, key=abs, default=math.nan))
 
     def _shown(self) -> pd.DataFrame:
-        """Return the table without the means that rest on too few draws."""
+        """Return the table, with NaN for the subgroup's measures if too few draws found it."""
         table = self.summary()
         few = table["found"] * table["replicates"] < _MIN_DRAWS - 0.5
         table.loc[few, [name for name in table if name.startswith(_WHEN_FOUND)]] = np.nan
@@ -100,7 +100,7 @@ class PowerCurve:
     def _verdict(self) -> str:
         power, size = _USUAL_POWER, f"about {self.size_for():.2g}"
         if math.isnan(self.size_for()):
-            # Quote the smallest size that has enough power or, failing that, the most power.
+            # Quote the smallest effect size with enough power, or else the one with the most power.
             confirmed = self.table["confirmed"]
             sizes = self.table["effect_size"]
             enough = sizes[confirmed >= _USUAL_POWER].abs()
@@ -201,7 +201,7 @@ def _draw_lines(
         labels.items(), colours, drawing.MARKERS, strict=False
     ):
         style = {"color": colour, "marker": marker, "markersize": 3, "linewidth": 1.1}
-        if name == "found":  # Larger markers keep it visible behind the next line.
+        if name == "found":  # Larger markers keep this line visible behind "confirmed".
             style |= {"markersize": 5.5, "markerfacecolor": "none", "markeredgewidth": 0.7}
         margin = 2 * table[f"{name}_mc_error"]
         ax.errorbar(table["effect_size"], table[name], margin, label=label, elinewidth=0.6, **style)

@@ -23,14 +23,17 @@ _sweep_numbers = itertools.count()
 
 @dataclass(frozen=True)
 class Ranks:
-    """This process's place among those that share a sweep. By default it works alone."""
+    """This process's rank, and how many processes share the sweep. The default is one."""
 
     rank: int = 0
     size: int = 1
     group: Any = None  # A gloo process group that only this sweep uses.
 
     def run_on_all(self, work: Callable[[], T]) -> list[T]:
-        """Return every rank's result. An `InputError` is raised on all ranks, so none waits."""
+        """Run `work` on every rank, and return the list of all results.
+
+        An `InputError` on one rank is raised on all of them, so that none is left waiting.
+        """
         if self.size == 1:
             return [work()]
         try:
@@ -73,7 +76,7 @@ def _connect(timeout: timedelta) -> tuple[Any, int, int]:
 
 
 def join_ranks(distributed: bool | None) -> Ranks:
-    """Join the other ranks as `sweep` describes, without touching torch's default process group."""
+    """Connect to the other processes of a sweep, leaving torch's default process group alone."""
     has_group = dist.is_available() and dist.is_initialized()
     if has_group and distributed:
         group = dist.new_group(backend="gloo", timeout=_WORK_TIMEOUT)
@@ -91,7 +94,7 @@ def join_ranks(distributed: bool | None) -> Ranks:
             proposal = "together"
         except dist.DistError:
             proposal = "alone"
-        # The first proposal holds for all, so a late rank cannot wait for one that has moved on.
+        # All ranks follow the first proposal stored, so none waits for a rank that has given up.
         if store.compare_set("decision", "", proposal) == b"together":
             return Ranks(rank, size, dist.ProcessGroupGloo(store, rank, size, _WORK_TIMEOUT))
     except dist.DistError:

@@ -11,7 +11,7 @@ MethodName = Literal["tree", "discover", "forest"]
 GenerateOn = Literal["host", "device"]
 
 N_COVARIATES = 10
-MAX_REPLICATES = 10**6  # The limit at each point of a sweep or of a power curve.
+MAX_REPLICATES = 10**6  # The most replicates allowed at one point of a sweep or power curve.
 
 
 @dataclass(frozen=True)

@@ -67,10 +67,10 @@ class _OnRealNetwork(Sequence[Experiment]):
 class _SimulatedDraw:
     """Everything that is random in a simulated batch. None of it depends on the effect size."""
 
-    study: Study  # Its outcomes are the baseline: those of untreated, unexposed units, in float64.
+    study: Study  # Its outcomes are those without treatment or exposure, in float64.
     design: Design
     template: Experiment | None
-    kind: Tensor  # (units,) As in `Truth`.
+    kind: Tensor  # (units,) Each unit's index into the tensors in `contrasts`.
     contrasts: ContrastValues  # The effects at an effect size of 1.
 
     def at_effect_size(self, effect_size: float) -> "SimulatedBatch":
@@ -78,7 +78,7 @@ class _SimulatedDraw:
         n_levels = len(study.exposure.cuts) + 1
         scaled = {contrast: effect_size * values for contrast, values in self.contrasts.items()}
         truth = Truth(self.kind, means_from_contrasts(scaled, n_levels))
-        treated = study.own_treatment == 1  # An arm that is in no cell responds like control.
+        treated = study.own_treatment == 1  # Arms that are neither treated nor control count as 0.
         cell = study.exposure_map.level(study.exposing).add_(treated, alpha=n_levels)
         mean = take(truth.means.flatten(), cell.add_(self.kind, alpha=2 * n_levels))
         outcome = (mean + study.outcome).to(study.covariates.dtype)
@@ -98,7 +98,7 @@ class SimulatedBatch(Batch):
     def with_effect_size(self, effect_size: float) -> "SimulatedBatch":
         """Return the batch that `simulate` gives for another effect size. This is for `sweep`.
 
-        Only the outcomes change, so the new batch reuses this one's probabilities and pairs.
+        Only the outcomes change, so the cell probabilities and dependent pairs of units are reused.
         """
         batch = self._draw.at_effect_size(float(effect_size))
         batch.required_cells = self.required_cells
@@ -106,7 +106,7 @@ class SimulatedBatch(Batch):
         return batch
 
     def cell_means(self, first: int, last: int) -> Tensor:
-        """Return μ_i(c) - μ_i(0, 0) in a range of replicates, as (units, cells). Internal."""
+        """Return these replicates' mean outcomes (units, cells), minus cell (0, 0). Internal."""
         return self.truth.means[self.truth.kind[self.units_of(first, last)]]
 
     def true_effects(self, replicate: int = 0, *, effects: Any = None) -> pd.DataFrame:
@@ -163,7 +163,7 @@ class SimulatedBatch(Batch):
 
 
 def _assignment_law(design: Design, population: Population) -> Law:
-    """Apply the design to every replicate. It differs between them only if it names a covariate."""
+    """Return the treatments' distribution, which varies by replicate only through covariates."""
     template = population.template
     sources = [getattr(design, name, None) for name in ("p", "treated", "strata", "among")]
     columns = {source for source in sources if isinstance(source, str)}
@@ -273,8 +273,8 @@ def simulate(
         seed: the random seed. A replicate depends only on the seed and on its number.
         start: the number of the first replicate.
         true_effects: a mapping from contrasts to numbers, or to functions of one replicate's
-            covariates (a DataFrame). Effects add up unless stated: for example, `"total"` is
-            treatment plus spillover by default.
+            covariates (a DataFrame). Contrasts that are left out assume no interaction: for
+            example, `"total"` is treatment plus spillover by default.
         baseline: a function `baseline(covariates, rng)` that returns the outcomes of untreated,
             unexposed units, including noise. By default these outcomes are standard normal.
         covariates: a table with a row per unit, or a function `covariates(units, rng)` that

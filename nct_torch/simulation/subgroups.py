@@ -1,4 +1,4 @@
-"""Read a subgroup from a column, or from conditions such as age>=50, without running any code."""
+"""Read a subgroup from a column, or parse it from conditions such as age>=50 without `eval`."""
 
 import math
 import operator
@@ -24,7 +24,7 @@ _CONDITION = re.compile(rf"{_WORD}(?:(<=|>=|==|!=|<|>|=){_WORD})?(?:&|(?<=\s)and
 @dataclass(frozen=True)
 class Condition:
     column: str
-    operator: str | None  # It is None for a column of 0s and 1s.
+    operator: str | None  # It is None if the condition is just the name of a 0/1 column.
     value: str
 
 
@@ -49,7 +49,7 @@ def _unquoted(word: str) -> str:
 
 
 def _equals(condition: Condition, values: pd.Series, names: dict[Any, str]) -> np.ndarray:
-    """Return whether each value equals the condition's, which may be one of the value labels."""
+    """Return which `values` equal `condition.value`, which may be a value or its label."""
     codes, labels = encode(values, f"The {_ROLE} column {condition.column!r}")
     spellings = [{str(label), names.get(identity(label)[1], str(label))} for label in labels]
     number = pd.to_numeric(condition.value, errors="coerce")
@@ -115,7 +115,7 @@ def _evaluate(experiment: Experiment, condition: Condition) -> Tensor:
 
 
 def read_subgroup(experiment: Experiment, given: Any) -> Tensor:
-    """Return whether each unit is in the subgroup, in the network's order."""
+    """Return whether each unit is in the subgroup, in the order in which `Study` stores units."""
     if not isinstance(given, str):
         experiment.table.numbers(given, _ROLE)  # Refuses missing values.
         return _zero_or_one(experiment, given)

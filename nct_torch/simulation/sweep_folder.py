@@ -19,16 +19,16 @@ from nct_torch.errors import Finding, InputError, warn
 from nct_torch.io.writing import DRAFTS, make_folder, write_atomically
 from nct_torch.simulation.measures import Measurements, RunningAverages
 
-FORMAT = 2  # Format 1 differs only in how its fingerprints were computed.
-_ABANDONED_SECONDS = 60  # A newer temporary file may belong to another process that is running.
+FORMAT = 2  # The version of the folder's layout. Version 1 computed other data fingerprints.
+_ABANDONED_SECONDS = 60  # Temporary files younger than this are kept, as they may be in use.
 
 
 @dataclass(frozen=True)
 class SweepFolder:
     """A sweep on disk.
 
-    `settings` has the `format`, `replicates`, `seed`, `dtype` and `data_sets`. Each data set has a
-    `fingerprint` and, under `trees`, the labels of its methods.
+    `settings` holds `format`, `replicates`, `seed`, `dtype` and `data_sets`. Each data set has a
+    `fingerprint` (a hash of the user's data and models) and, under `trees`, its methods' labels.
     """
 
     path: Path
@@ -146,7 +146,7 @@ def open_folder(path: str | os.PathLike[str]) -> SweepFolder:
 
 
 def create_or_resume(path: str | os.PathLike[str], settings: dict[str, Any]) -> SweepFolder:
-    """Return a new folder for these settings, or the one that an earlier run of them left."""
+    """Create the sweep's folder, or open an existing one that has the same settings."""
     path = make_folder(path)
     try:
         is_empty = all(file.name.startswith(".") for file in path.iterdir())

@@ -46,11 +46,11 @@ class Method:
 
     estimator: Any
     report: Any  # The grid's option `report`, or None.
-    labels: dict[str, Any]  # The point's columns in the results.
+    labels: dict[str, Any]  # The option values that identify this grid point in the results.
 
     @property
     def user_model(self) -> Any:
-        """The object of the user's that this method fits, or None."""
+        """The user's own estimator or outcome model, or None if this method has neither."""
         if isinstance(self.estimator, NetworkCausalTree | NetworkCausalForest):
             return self.estimator.outcome_model
         return self.estimator
@@ -65,7 +65,7 @@ class DataSet:
 
     @property
     def is_built_in(self) -> bool:
-        """Whether names and numbers describe the data in full."""
+        """Whether every option is a string, a number or None, and so none is a user's object."""
         return all(map(_is_scalar, self.options.values()))
 
     def key(self, *ignored: str) -> tuple[Any, ...]:
@@ -79,9 +79,9 @@ def _is_scalar(value: Any) -> bool:
 
 
 def tree_for_sweep(tree: Any, seed: int, cells: Sequence[Cell] | None = None) -> NetworkCausalTree:
-    """Return a seeded copy of a tree that by default reports the effects that it splits on.
+    """Return a copy of the tree, with defaults filled in for `random_state` and `report`.
 
-    If one of those is a contrast, it also reports the treatment and spillover effects.
+    `report` defaults to the target effects, plus treatment and spillover if any is a contrast.
     """
     tree = copy.copy(tree)
     tree.random_state = seed if tree.random_state is None else tree.random_state
@@ -93,7 +93,7 @@ def tree_for_sweep(tree: Any, seed: int, cells: Sequence[Cell] | None = None) ->
 
 
 def _describe(value: Any) -> Any:
-    """Return an option's value as a label. It has no memory address, so it is the same next run."""
+    """Return a label for an option's value. It omits memory addresses, which vary by run."""
     if _is_scalar(value):
         return value.item() if isinstance(value, np.generic) else value
     if isinstance(value, Mapping):
@@ -173,7 +173,7 @@ def _points(grid: Grid) -> list[dict[str, Any]]:
 
 
 def _configure(method: Any, point: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """Return the method's estimator at this point, and its values of the options that it takes."""
+    """Return the estimator for this grid point, and the values of the options that apply to it."""
     estimator = as_estimator(method)
     if not isinstance(estimator, NetworkCausalTree | NetworkCausalForest):
         return estimator, {"report": point.get("report")}
@@ -189,7 +189,7 @@ def _configure(method: Any, point: Mapping[str, Any]) -> tuple[Any, dict[str, An
 
 
 def expand_grid(grid: Grid) -> list[DataSet]:
-    """Return the grid's distinct points, grouped by their data."""
+    """Return the grid's distinct points, grouped so that equal `simulate` options share data."""
     points = _points(grid)
     named = {name for point in points for name in point} | {"scenario", "clusters", "effect_size"}
     columns = [name for name in _OPTIONS if name in named]

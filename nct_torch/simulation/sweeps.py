@@ -37,12 +37,13 @@ from nct_torch.simulation.sweep_grid import DataSet, Grid, expand_grid, tree_for
 
 _BLOCKS_PER_ROUND = 4  # Each thread runs this many blocks before the ranks send theirs to rank 0.
 
-Fits = list[TreesAndTruth | Measurements]  # The result of each method on one data set's block.
-Save = Callable[[int, int, list[Measurements]], None]  # Takes a data set and a first replicate.
+Fits = list[TreesAndTruth | Measurements]  # Each method's result on one block of one data set.
+# A function save(index of the data set, first replicate, each method's measurements).
+Save = Callable[[int, int, list[Measurements]], None]
 
 
 class Block(NamedTuple):
-    """A range of replicates of data sets that differ only in effect size, and so share a draw."""
+    """A range of replicates, for data sets that differ only in effect size and share draws."""
 
     data_sets: tuple[int, ...]
     start: int
@@ -71,7 +72,7 @@ def simulate_block(job: SweepJob, block: Block) -> SimulatedBatch:
 
 
 def fit_block(job: SweepJob, block: Block, batch: SimulatedBatch) -> Iterator[tuple[int, Fits]]:
-    """Fit the methods of each data set in turn. They share all work that needs no outcomes."""
+    """Fit each data set's methods in turn, reusing all work that does not depend on outcomes."""
     batch.sample = dataclasses.replace(batch.sample, memo={})
     for number in block.data_sets:
         data_set = job.data_sets[number]
@@ -85,7 +86,9 @@ def fit_block(job: SweepJob, block: Block, batch: SimulatedBatch) -> Iterator[tu
                     fits.append(measure_rival(rival, method.report, batch, job.seed, block.start))
                     continue
                 tree = tree_for_sweep(method.estimator, job.seed, batch.required_cells)
-                discovery = None  # The built-in clusters are exchangeable, so one split serves all.
+                # Built-in clusters are exchangeable, so all replicates can use the same discovery
+                # clusters.
+                discovery = None
                 if not data_set.is_built_in:
                     discovery = draw_discovery_clusters(
                         batch, batch.sample, tree, job.seed, block.start
@@ -105,12 +108,15 @@ def _measure(fits: Fits) -> list[Measurements]:
 
 
 def _overlaps(device: torch.device) -> bool:
-    """Return whether the host works beside the device. On a CPU, each thread takes whole blocks."""
+    """Return whether the CPU can simulate and save while the device fits, as with a GPU.
+
+    If the device is the CPU itself, each thread runs whole blocks instead.
+    """
     return device.type != "cpu"
 
 
 def _run_blocks(job: SweepJob, blocks: list[Block], save: Save) -> None:
-    """Simulate, fit, measure and save the blocks, with as much overlap as is safe."""
+    """Simulate, fit, measure and save the blocks, in parallel threads where that is safe."""
 
     def finish(block: Block, number: int, fits: Fits) -> None:
         save(number, block.start, _measure(fits))
@@ -121,7 +127,7 @@ def _run_blocks(job: SweepJob, blocks: list[Block], save: Save) -> None:
 
     methods = chain.from_iterable(data_set.methods for data_set in job.data_sets)
     if any(method.user_model is not None for method in methods):
-        for block in blocks:  # A user's model may draw from a global generator, so keep the order.
+        for block in blocks:  # Run one at a time: a user's model may use a global generator.
             run(block)
     elif not _overlaps(job.device):
         map_chunks(run, blocks, job.device)
@@ -163,7 +169,7 @@ def _share_blocks(job: SweepJob, blocks: list[Block], save: Save, ranks: Ranks) 
 
 
 def _fingerprint(data_set: DataSet, example: SimulatedBatch) -> str | None:
-    """Return a digest of what the labels cannot show: the user's data and modules' weights."""
+    """Return a hash of the user's simulated data and torch modules' parameters, or None."""
     tensors: list[Any] = []
     if not data_set.is_built_in:
         study, network = example.study, example.study.network
@@ -178,7 +184,7 @@ def _fingerprint(data_set: DataSet, example: SimulatedBatch) -> str | None:
 
 
 def _try_data_sets(job: SweepJob, replicates: int) -> tuple[list[dict[str, Any]], list[int]]:
-    """Return the data sets' descriptions and block sizes, from one replicate of each draw."""
+    """Return each data set's description and block size, found by simulating one replicate."""
     descriptions, block_sizes, last_draw = [], [], None
     for number, data_set in enumerate(job.data_sets):
         if data_set.key("effect_size") != last_draw:
@@ -195,7 +201,7 @@ def _try_data_sets(job: SweepJob, replicates: int) -> tuple[list[dict[str, Any]]
 def _check_stored_results(job: SweepJob, folder: SweepFolder) -> None:
     """Refuse to resume if the user's functions or models no longer give the stored results.
 
-    No label can show what code does, so one stored replicate of each data set is computed again.
+    A change in code does not show in the settings, so one replicate of each data set is recomputed.
     """
     tolerance = 1e-6 if job.dtype == torch.float64 else 1e-3
 
@@ -263,17 +269,17 @@ def sweep(
       are the predicted effects (a T-learner).
 
     Args:
-        grid: maps `"method"`, and options of `simulate` and of `NetworkCausalTree`, to a list of
-            values to try or to one value. Write a value that is itself a sequence as a tuple. A
-            list of such mappings joins their points. A tree's options apply only to trees, except
-            that `report` applies to every method and `effects` also to forests.
-        paper: run the paper's eight tables under its three splitting rules. `grid` then changes
-            its options. The folder also gets `tables.csv`, which has the printed figures beside
-            ours, and the paper's plots.
+        grid: a mapping from options to one value or a list of values to try. The options are
+            `"method"` and those of `simulate` and `NetworkCausalTree`. Write a value that is itself
+            a sequence as a tuple. A list of mappings runs the points of all of them. Tree options
+            apply only to trees, but `report` applies to all methods and `effects` also to forests.
+        paper: run the simulations of the paper's eight tables, with its three splitting rules.
+            `grid` then overrides the paper's options. The folder also gets the paper's plots and
+            `tables.csv`, which puts the published values beside the new ones.
         replicates: the number of experiments at each point.
         seed: the seed of the data and of the methods, which is the same at every point.
-        folder: where to keep finished blocks and `results.csv`. The same call resumes there, and a
-            call with other settings or models is refused.
+        folder: where to keep finished blocks and `results.csv`. Repeating the call resumes the
+            sweep. A call with other settings or models is refused.
         chunk_size: the number of replicates in a block. It changes speed and memory, not results.
         progress: show a progress bar on standard error.
         distributed: whether the ranks under `torchrun` share the work, each returning the whole

@@ -25,14 +25,15 @@ from nct_torch.kernels.tensors import arange_like, sum_by, take, which
 from nct_torch.simulation.scenarios import Scenario
 
 EffectFunctions = Mapping[Any, Callable[[pd.DataFrame], Any] | float]
-ContrastValues = dict[Contrast, Tensor]  # The value of each contrast for each kind of unit.
+# Each contrast's true values, one for each row of `Truth.means`.
+ContrastValues = dict[Contrast, Tensor]
 
-_LARGEST_MAGNITUDE = 1e30  # Larger outcomes overflow float32, and soon the squares of their errors.
+_LARGEST_MAGNITUDE = 1e30  # Much larger values would overflow float32, or overflow when squared.
 
 
 @dataclass(frozen=True)
 class Truth:
-    """The mean outcomes of simulated units. Units with the same effects are of the same kind."""
+    """The mean outcomes of simulated units. Units with equal effects may share a row of `means`."""
 
     kind: Tensor  # (units,) Each unit's row in `means`.
     means: Tensor  # (kinds, cells) The mean outcome in each cell, minus that in cell (0, 0).
@@ -78,7 +79,10 @@ def check_true_effects(true_effects: Any, n_levels: int) -> dict[Contrast, Any]:
 
 
 def scenario_contrasts(scenario: Scenario, covariates: Tensor) -> tuple[Tensor, ContrastValues]:
-    """Return each unit's kind, and the paper's effects at size 1. The total effect is always 0."""
+    """Return each unit's pattern of (x1, x2, x3), from 0 to 7, and the effects for each pattern.
+
+    These are the paper's effects at an effect size of 1. The total effect is always 0.
+    """
     n_needed = 2 if scenario.spillover[::2] == scenario.spillover[1::2] else 3
     if len(covariates) < n_needed:
         raise InputError(
@@ -98,7 +102,7 @@ def scenario_contrasts(scenario: Scenario, covariates: Tensor) -> tuple[Tensor, 
 def custom_contrasts(
     true_effects: Mapping[Contrast, Any], tables: Sequence[UnitTable]
 ) -> tuple[Tensor, ContrastValues]:
-    """Return each unit's kind, and the user's effects. Here every unit is a kind by itself.
+    """Return the indices 0, 1, 2, ... of the units, and each unit's effects from `true_effects`.
 
     A function sees one replicate at a time, so that no replicate can depend on another.
     """
@@ -116,8 +120,8 @@ def custom_contrasts(
 def means_from_contrasts(contrasts: ContrastValues, n_levels: int) -> Tensor:
     """Return the mean outcomes (kinds, cells) that have these contrasts, with 0 in cell (0, 0).
 
-    Where no contrast sets a cell, untreated units at exposure level g have the mean of level
-    g - 1, and treatment has the same effect at level g as at level g - 1.
+    A cell that no contrast specifies is filled in from exposure level g - 1: untreated units at
+    level g keep the same mean, and treatment keeps the same effect.
     """
     by_cell = {contrast.cell: (contrast.reference, gap) for contrast, gap in contrasts.items()}
     means = {(0, 0): torch.zeros_like(next(iter(contrasts.values())))}
@@ -203,10 +207,10 @@ def _true_network_effects(sample: Sample, means: Tensor) -> dict[str, Tensor]:
 def true_policy_gain(
     experiment: Experiment, means: Tensor, p: Tensor, baseline_p: Tensor, clusters: Any
 ) -> float:
-    """Return how much the mean outcome rises when units are treated with `p`, not `baseline_p`.
+    """Return the rise in mean outcome when treatment probabilities change from `baseline_p` to `p`.
 
-    A unit gains Σ_c (π_i(c) under `p` - π_i(c) under `baseline_p`) μ_i(c). The mean is over the
-    units with an outcome in the clusters with these labels, or in all clusters if that is None.
+    A unit gains Σ_c (π_i(c) under `p` - π_i(c) under `baseline_p`) μ_i(c). This is averaged over
+    the units with an outcome in the `clusters` (given by label, or None for all).
     """
     study = experiment.study
     change = rollout_probabilities(study, p) - rollout_probabilities(study, baseline_p)
