@@ -1,1 +1,1 @@
-"""Bins, split statistics, criteria, the level-wise controller and the fitted structure."""
+"""Growing trees: binning covariates, choosing and testing splits, and storing the fitted nodes."""

@@ -27,7 +27,7 @@ from nct_torch.kernels.tensors import (
 
 @dataclass(frozen=True, eq=False)
 class Binned:
-    """A block of columns with equally many bins. A split sends all bins up to some bin left."""
+    """A block of binned covariates of equal width. A split sends the bins up to a cut left."""
 
     features: Tensor  # (columns,) the covariate in each column.
     bins: Tensor  # (columns, rows)
@@ -58,14 +58,14 @@ class Binned:
         return self.largest.cummax(-1).values, following.flip(-1).cummin(-1).values.flip(-1)
 
     def is_binary(self) -> Tensor:
-        """Return a mask (columns, trees) of the columns in which a tree has only 0 and 1."""
+        """Return a mask (columns, trees) of the covariates that are only 0 or 1 in each tree."""
         assert self.largest is not None and self.smallest is not None
         zero_or_one = (self.largest == self.smallest) & ((self.largest == 0) | (self.largest == 1))
         return (zero_or_one | (self.largest == -torch.inf)).all(2)
 
 
 def narrow(bins: Tensor, width: int) -> Tensor:
-    """Store bins below `width` in a small integer type."""
+    """Convert bin numbers, which are all below `width`, to a small integer type."""
     return bins.to(torch.uint8 if width <= 256 else torch.int32)
 
 
@@ -76,7 +76,7 @@ def make_bins(rows: Rows, features: list[int], max_bins: Tensor, column_cost: in
         rows: the discovery rows.
         features: the covariates to bin.
         max_bins: (trees,) a covariate with more distinct values than this is cut at quantiles.
-        column_cost: how many numbers the search will hold for each column, which limits a block.
+        column_cost: the numbers that the search stores per covariate, which limits a block's size.
     """
     if not features or not len(rows):
         return []
@@ -93,7 +93,7 @@ def _bin_columns(rows: Rows, features: list[int], max_bins: Tensor) -> list[Binn
     for feature, out in zip(features, x, strict=True):
         torch.index_select(study.covariates[feature], 0, rows.position, out=out)
     has_missing = x.sum(1).isnan().tolist()
-    is_binary = _only_zero_and_one(x[:, :64]).tolist()  # Most numeric columns fail this at once.
+    is_binary = _only_zero_and_one(x[:, :64]).tolist()  # A quick test on the first 64 rows.
     if any(is_binary):
         is_binary = _only_zero_and_one(x).tolist()
 
@@ -139,7 +139,7 @@ def _bin_codes(
 
 
 def _bin_long_column(feature: int, x: Tensor, width: int) -> Binned | None:
-    """Cut one column of a single large tree at quantiles, or return None if it has few values."""
+    """Bin one covariate of one large tree at its quantiles. Return None if it has few values."""
     if (bins := bin_without_sorting(x, width)) is None:
         return None
     slot = bins.long()
@@ -155,7 +155,7 @@ def _bin_numbers(
     rows: Rows, features: Tensor, x: Tensor, has_missing: list[bool], max_bins: Tensor
 ) -> list[Binned]:
     """Sort each tree's values, and return blocks of columns with similar numbers of bins."""
-    # Trees are padded to one length. Padding and missing values are infinite, so they sort last.
+    # Pad all trees to the same number of rows. Padding and missing values sort last, as infinity.
     n_rows = sum_by(rows.clusters.n_rows, rows.clusters.tree, rows.trees)
     length = max_int(n_rows)
     shift = arange_like(rows.trees, n_rows) * length - offsets(n_rows)[:-1]
@@ -198,7 +198,7 @@ def _bin_numbers(
 
 
 def _extremes(values: Tensor, bins: Tensor, n_bins: int, width: int) -> tuple[Tensor, Tensor]:
-    """Return the largest and smallest of the sorted `values` in each bin. Later bins are empty."""
+    """Return the largest and smallest value in each bin. Bins from `n_bins` on are empty."""
     numbers = arange_like(width + 1, bins).clamp(max=n_bins).to(bins.dtype)
     bounds = torch.searchsorted(bins, numbers.expand(*bins.shape[:2], -1).contiguous())
     start, stop = bounds[..., :-1], bounds[..., 1:]

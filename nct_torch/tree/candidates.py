@@ -23,13 +23,15 @@ class CandidateInfo:
     """What each candidate split does. The candidates lie along the last axis."""
 
     feature: Tensor
-    column: Tensor  # The candidate's column, counted over all blocks.
+    column: Tensor  # The candidate's column, with the columns of all blocks numbered in turn.
     last_bin: Tensor  # The last bin of non-missing values that goes left.
     missing_left: Tensor
-    only_missing: Tensor  # The candidate that sends just this column's missing values left, or -1.
-    below: Tensor  # (trees, candidates) the value before the cut. For categories, the last bin.
-    above: Tensor  # (trees, candidates) the value after the cut. For categories, the same bin.
-    binary: Tensor  # (trees, candidates)
+    # The position of the candidate that sends only the missing values of the same column left, or
+    # -1 if the column has no missing values.
+    only_missing: Tensor
+    below: Tensor  # (trees, candidates) the last value before the cut; `last_bin` if categorical.
+    above: Tensor  # (trees, candidates) the next value after the cut; `last_bin` if categorical.
+    binary: Tensor  # (trees, candidates) whether the covariate has only the values 0 and 1.
 
 
 @dataclass(frozen=True)
@@ -37,13 +39,13 @@ class Candidates:
     """The candidate splits of some blocks, which the search compares in one step."""
 
     blocks: list[Binned]
-    n_columns: list[int]  # For each block.
-    n_candidates: list[int]  # For each block.
+    n_columns: list[int]  # The number of columns in each block.
+    n_candidates: list[int]  # The number of candidates in each block.
     info: CandidateInfo
-    # (trees, candidates) marks the cuts between two values that differ only by rounding, if any do.
+    # (trees, candidates) marks cuts between values that differ only by rounding. None if none do.
     within_rounding: Tensor | None
-    # A tie goes to the first covariate, and then to the lowest cutoff. `by_preference` lists the
-    # candidates from least to most preferred, and `preference` is each one's place there, from 1.
+    # Among equal gains, the first covariate wins, and then the lowest cutoff. `by_preference` lists
+    # the candidates from least to most preferred, and `preference` is their rank, from 1.
     by_preference: Tensor
     preference: Tensor
 

@@ -33,7 +33,9 @@ class Frontier:
     node: Tensor  # (rows,) the rows of finished leaves are in the extra node `n_nodes`.
     n_nodes: int
     psi: Tensor  # (effects, rows)
-    unit_terms: Tensor | None  # (effects, rows) with copies counted; None if there is no penalty.
+    # (effects, rows) each row's own term in the variance, times the number of times that its
+    # cluster was drawn. None if the criterion has no variance penalty.
+    unit_terms: Tensor | None
     pairs: PairTerms | None = None  # The pairs whose two rows share a node.
     pair_terms: Tensor | None = None  # (effects, pairs)
     efficient: EfficientScores | None = None
@@ -44,7 +46,7 @@ class Frontier:
         return self.scorer.rows
 
     def sum_by_node(self, values: Tensor) -> Tensor:
-        """Sum `values` (channels, rows) by node, counting each row as often as its cluster."""
+        """Sum `values` (channels, rows) by node. A row counts once for each draw of its cluster."""
         return sum_by(self.rows.times_copies(values), self.node_index, self.n_nodes + 1)[:, :-1]
 
     @lazy
@@ -53,14 +55,14 @@ class Frontier:
 
     @lazy
     def class_and_node(self) -> tuple[Tensor, int]:
-        """Each row's slot in a table of `size_classes` by node, and the number of classes."""
+        """Each row's index in a flattened table (`size_classes`, nodes), and the class count."""
         classes = size_classes(self.rows.sample)
         size_class = take(self.node_index.new_tensor(classes), self.rows.cell)
         return torch.add(self.node_index, size_class, alpha=self.n_nodes + 1), max(classes) + 1
 
     @lazy
     def summed_scores(self) -> Tensor:
-        """The scores times their copies, after the rows' sizes if there are survey weights."""
+        """The values to sum: each row's survey weight, if any, and scores, times `rows.copies`."""
         psi = self.rows.times_copies(self.psi)
         return psi if self.rows.survey_weight is None else torch.cat([self.rows.size[None], psi])
 
@@ -73,7 +75,7 @@ class Frontier:
 
     @lazy
     def variance_terms(self) -> list[Tensor]:
-        """What each row adds to the fields `unit_terms` and `incident_terms` of `LeftSums`."""
+        """Each row's own variance term and, if there are pairs, that term plus its pairs' terms."""
         if self.unit_terms is None or self.pair_terms is None:
             return [] if self.unit_terms is None else [self.unit_terms]
         incident = self.unit_terms.clone()
@@ -103,9 +105,9 @@ def score_frontier(
 
 
 def size_classes(sample: Sample) -> list[int]:
-    """Return the class in which `min_size` counts each cell. The last class is not counted.
+    """Map each cell to a class. A child needs `min_size` units in every class but the last.
 
-    With a contrast the classes are the required cells. Otherwise they are untreated and treated.
+    With a contrast, each required cell is a class. Otherwise the classes are untreated and treated.
     """
     cells = range(sample.cells + 1)
     if sample.population != "eligible":
@@ -124,13 +126,13 @@ class LeftSums:
     counts: Tensor  # The number of units in each of the `size_classes`.
     weighted_n: Tensor  # The sum of the survey weights, if there are any.
     psi: Tensor
-    unit_terms: Tensor
-    incident_terms: Tensor  # The unit terms, plus each pair's term for each of its left units.
+    unit_terms: Tensor  # The sum of the units' own terms in the variance.
+    incident_terms: Tensor  # `unit_terms`, plus each pair's term once for each unit that goes left.
     inside_terms: Tensor  # The terms of the pairs whose two units both go left.
 
     @property
     def size(self) -> Tensor:
-        """N of the left child, (nodes, candidates)."""
+        """The size N of each left child, of shape (nodes, candidates)."""
         return self.weighted_n[0] if len(self.weighted_n) else self.counts.sum(0)
 
     def children(self) -> tuple[Leaf, Leaf]:
@@ -189,8 +191,8 @@ def _pairs_inside(frontier: Frontier, block: Binned) -> Tensor:
         larger = block.packed.pair_maximum(first, second)
         return _left_of_cuts(histograms(larger, node, n_groups, frontier.pair_terms)[0], block)
 
-    # If missing values go left, a pair with one goes by its other unit's bin. Such pairs are
-    # therefore summed by that bin, in a second half of the histogram.
+    # When missing values go left, a pair with one missing value is placed by its other unit's bin.
+    # Such pairs are therefore summed by that bin, in a second half of the histogram.
     first_bin, second_bin = take(block.bins, first), take(block.bins, second)
     larger_bin = torch.maximum(first_bin, second_bin)
     is_missing = larger_bin.clone().eq_(width - 1)

@@ -17,7 +17,7 @@ from nct_torch._options import Normalize
 from nct_torch.kernels.tensors import safe_divide
 
 _ZERO = 1e-9  # An average effect this small, relative to the scores' spread, is treated as 0.
-_DOMINANT = 20  # An effect decides the splits if its weight is inflated this much above the rest.
+_DOMINANT = 20  # An effect is dominant if its weight is inflated this many times more than others.
 _ROUNDING = 1e-13  # A variance this small, relative to the mean square, is treated as 0.
 
 
@@ -73,7 +73,7 @@ def score_terms(left: Leaf, right: Leaf) -> tuple[Tensor, Tensor]:
 
 
 def score_statistic(left: Leaf, right: Leaf) -> Tensor:
-    """Return S = ‖Σ b_i z_i‖² over its variance, which is about 1 if the effects do not vary."""
+    """Return S = ‖Σ b_i z_i‖² divided by its variance. S is about 1 if the effects do not vary."""
     numerator, denominator = score_terms(left, right)
     return safe_divide(numerator.square_().sum(0), denominator)
 
@@ -102,7 +102,7 @@ class EffectWeights(NamedTuple):
 
     gamma: Tensor  # (effects, trees)
     by_variance: Tensor  # (trees,) whether an average effect of 0 forced normalize="variance".
-    dominant: Tensor  # (trees,) the effect whose small average gave it nearly all weight, or -1.
+    dominant: Tensor  # (trees,) the effect with nearly all weight due to its tiny average, or -1.
 
 
 def composite_weights(
@@ -111,7 +111,7 @@ def composite_weights(
     """Return γ_e = ω_e / τ_e², as in the paper, or ω_e / Var(ψ_e) with normalize="variance".
 
     `tau` and `mean_square` (effects, trees) are the means of ψ and ψ² on the discovery clusters.
-    A tree in which some τ_e is 0 uses the variances. An effect whose scores do not vary gets 0.
+    A tree in which some τ_e is 0 uses the variances. An effect with constant scores gets γ_e = 0.
     """
     variance = mean_square - tau.square()
     variance *= variance > _ROUNDING * mean_square

@@ -20,10 +20,10 @@ from nct_torch.kernels.tensors import arange_like, batched_eigh, safe_divide, su
 from nct_torch.kernels.tiles import Tiles, make_tiles
 
 _MOST_CATEGORIES = 100  # A covariate with more categories is left out of the regression.
-_JITTER = 1e-10  # This tiny ridge penalty lets collinear regressors be solved.
+_JITTER = 1e-10  # A tiny ridge penalty, so that a regression with collinear columns can be solved.
 _CHI_SQUARE_95 = 3.84  # The 95% quantile of χ² with one degree of freedom.
 _FIXED_POINT_STEPS = 12
-_FEWEST_CLUSTERS = 5.5  # A test at 5% needs 6 clusters. An effective number can be a fraction.
+_FEWEST_CLUSTERS = 5.5  # A sign-flip test at 5% needs 6 clusters; effective counts are fractional.
 _POWER_QUANTILE = 0.8416  # The normal quantile for a power of 80%.
 
 
@@ -31,11 +31,11 @@ _POWER_QUANTILE = 0.8416  # The normal quantile for a power of 80%.
 class RegressionData:
     """The variables of the regression that each node fits. They are the same at every depth."""
 
-    # (rows + 1, variables) a constant, D, q, the covariates and the outcome, each multiplied by the
-    # square root of the row's weight. The last row is 0.
+    # (rows + 1, variables) a constant, D and q from `centred_indicators`, the covariates and the
+    # outcome, each multiplied by the square root of the row's weight. The last row is 0.
     table: Tensor
     row: Tensor  # The row of `table` for each row that is still being searched.
-    n_indicators: int  # The number of coordinates of D, and of q.
+    n_indicators: int  # The number of columns that D takes up in `table`. q takes as many.
 
     def subset(self, index: Tensor) -> "RegressionData":
         return RegressionData(self.table, take(self.row, index), self.n_indicators)
@@ -43,7 +43,7 @@ class RegressionData:
 
 @dataclass(frozen=True)
 class EfficientScores:
-    """The scores of the rows of one level.
+    """The efficient scores of the rows in the nodes at one depth.
 
     They have one dimension for each target cell but the first, followed by one dimension for each
     target effect that is not a contrast.
@@ -51,7 +51,7 @@ class EfficientScores:
 
     z: Tensor  # (dimensions, rows) whitened, so that Σ z zᵀ = I in each node.
     whitening: Tensor  # (nodes, dimensions, dimensions) the matrix that was applied to the scores.
-    # (nodes, dimensions, dimensions) how the sum of the unwhitened scores responds to the effects.
+    # (nodes, dimensions, dimensions) the derivative of the unwhitened scores' sum in the effects.
     information: Tensor
 
 
@@ -70,8 +70,8 @@ def other_targets(effects: EffectSet) -> list[int]:
 def centred_indicators(rows: Rows, cells: list[int]) -> tuple[Tensor, Tensor, Tensor]:
     """Return q_i, D_i = 1[c_i] - q_i, and 1.0 for each row that is in one of the `cells`.
 
-    q_i is π_i restricted to the cells and scaled to sum to 1. The first cell is left out, so q
-    and D have the shape (cells - 1, rows). D_i is 0 outside the cells, and has mean 0 by design.
+    q_i holds unit i's probabilities of the `cells`, scaled to sum to 1. The first cell is left out,
+    so q and D are (cells - 1, rows). D_i is 0 outside the cells, and has mean 0 by design.
     """
     probabilities = rows.sample.probabilities
     q_of_type = probabilities.log_probability[:, cells].softmax(1).nan_to_num().T[1:]
@@ -84,7 +84,7 @@ def centred_indicators(rows: Rows, cells: list[int]) -> tuple[Tensor, Tensor, Te
 def regression_data(scorer: Scorer) -> RegressionData | None:
     """Collect the variables of the regression, unless no target effect is a contrast.
 
-    A row's weight is its survey weight times its copies, and is 0 outside the target cells.
+    A row's weight is its survey weight times `rows.copies`, or 0 outside the target cells.
     """
     if not (cells := target_cells(scorer.effects)):
         return None
@@ -108,7 +108,7 @@ def _tree_means(values: Tensor, rows: Rows) -> Tensor:
 
 
 def _centre_in_trees(values: Tensor, rows: Rows) -> Tensor:
-    """Subtract each tree's means in place, for accuracy. A missing value takes the mean."""
+    """Subtract each tree's means in place, for accuracy. A missing value counts as the mean."""
     means = _tree_means(values, rows)
     if len(incomplete := which(means.sum(1).isnan())):
         with_gaps = values.index_select(0, incomplete)
@@ -151,7 +151,7 @@ def _regression_scores(data: RegressionData, tiles: Tiles) -> tuple[Tensor, Tens
     gram = tiles.gram_of_rows(data.table, data.row)
     of_indicators = slice(1, 1 + data.n_indicators)
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device).expand_as(gram)
-    # One product gives the residual and picks out the indicators.
+    # One matrix product both computes the residuals and selects the columns of D.
     combinations = [_residual_coefficients(gram, 2 * data.n_indicators), identity[:, of_indicators]]
     combined = tiles.multiply_rows(torch.cat(combinations, 1), data.table, data.row)
     residual, indicators = combined[:1], combined[1:]
@@ -162,7 +162,7 @@ def _regression_scores(data: RegressionData, tiles: Tiles) -> tuple[Tensor, Tens
 
 
 def _residual_coefficients(gram: Tensor, n_unpenalised: int) -> Tensor:
-    """Return the combination (nodes, 1, columns) of the columns that gives the residual.
+    """Return coefficients (nodes, 1, columns) that combine the columns into the residual.
 
     `gram` holds the sums of products of the columns: a constant, the regressors and the outcome.
     The regressors after the first `n_unpenalised` are covariates. They are standardised and get a
@@ -200,7 +200,7 @@ def detectable_differences(
     targets: EffectSet,
     reported: EffectSet,
 ) -> Tensor:
-    """Return the difference between two halves that a root's test finds four times in five.
+    """Return the difference in effect between two halves of a root that is found with 80% power.
 
     The result has the shape (trees, reported effects), and is NaN for an effect that the search
     does not look at. It is infinite if there are too few clusters to pass the test. For a contrast,
@@ -213,10 +213,10 @@ def detectable_differences(
         targets, reported: the effects that the splits aim at, and those that are estimated.
     """
     n_trees, n_dimensions = len(critical), len(scores.z)
-    # With d dimensions, d S is about noncentral χ², whose square root is about normal. A real
-    # difference also raises the flipped statistics, by its noncentrality divided by the number of
-    # clusters, and so raises the threshold. The formula that combines the two thresholds is a
-    # heuristic, which scripts/discovery_study.py checks.
+    # With d dimensions, d S is roughly noncentral χ², whose square root is roughly normal. A real
+    # difference also raises the sign-flipped statistics, by its noncentrality divided by the number
+    # of clusters, and so raises the threshold. The formula that combines this rise with the
+    # threshold under the null is a heuristic, which scripts/discovery_study.py checks.
     threshold = under_null = n_dimensions * critical
     for _ in range(_FIXED_POINT_STEPS):
         noncentrality = (threshold.sqrt() + _POWER_QUANTILE).square() - (n_dimensions - 1)
@@ -232,7 +232,7 @@ def detectable_differences(
 
 
 def _unit_shifts(targets: EffectSet, reported: EffectSet) -> Tensor:
-    """Return the change in each dimension when an effect rises by 1, as (dimensions, effects)."""
+    """Return how a rise of 1 in each reported effect shifts the scores, (dimensions, effects)."""
     all_cells = cells_of(targets.sample.study.exposure)
     cells = [all_cells[number] for number in target_cells(targets)]
     others = [targets.effects[number] for number in other_targets(targets)]

@@ -52,12 +52,12 @@ class FitContext:
     outcome_model: Any
     targets: EffectSet  # The effects that the splits aim at.
     reported: EffectSet  # The effects that are estimated.
-    pairwise: Tensor  # (replicates,) whether each uses the pairwise variance.
+    pairwise: Tensor  # (replicates,) whether each replicate uses the pairwise variance.
     target_pairs: PairTerms | None
     reported_pairs: PairTerms | None
     shared_bins: SharedBins | None
     many_trees: bool
-    checksums: Tensor  # (replicates,)
+    checksums: Tensor  # (replicates,) a checksum of each replicate's data.
 
     @property
     def estimator(self) -> type[Estimator]:
@@ -69,7 +69,7 @@ class FitContext:
 
     @property
     def thread_safe(self) -> bool:
-        """Whether chunks of trees may be fitted at once, which a user's model might not allow."""
+        """Whether trees may be fitted on several threads, which a user's model might not allow."""
         return not isinstance(self.outcome_model, SeededRegressor)
 
 
@@ -90,10 +90,10 @@ def prepare_fit(
         sample: the data.
         settings: the options of the fit.
         outcome_model: the value from `check_outcome_model`.
-        per_unit: reads the values per unit that an effect may name.
+        per_unit: a function that reads a number, an array or a column's name as a value per unit.
         many_trees: whether many trees will be fitted on one experiment, as in a bootstrap or a
             forest. They share their bins, and their leaves are not tested.
-        other_outcomes: whether the trees will be given rows with other outcomes than the sample's.
+        other_outcomes: whether the trees will be fitted to outcomes that differ from the sample's.
         shared_bins: bins of the same study, if they have already been made.
     """
     sample = sample.for_population(settings.population)
@@ -205,7 +205,7 @@ def fit_on_rows(
     pairs = context.reported_pairs and context.reported_pairs.on(estimation)
     variance = settings.variance if settings.std_errors else None
     paths = node_paths(nodes, estimation)
-    # A corrected tree was searched on the clusters that it estimates on, so it gets no Wald test.
+    # With corrected intervals, the search used the estimation clusters, so there is no Wald test.
     tests_leaves = settings.std_errors and not context.many_trees and not settings.corrected
     found = estimate_nodes(
         reported, pairs, variance, nodes, grown.tree, paths, for_wald_tests=tests_leaves
@@ -273,7 +273,7 @@ def fit_in_chunks(context: FitContext, plan: Plan) -> FittedTrees:
 
 
 def with_variance_used(settings: Settings, fitted: FittedTrees) -> Settings:
-    """Name in the settings the variance that the trees used, unless they used different ones."""
+    """Set `variance` to the variance estimator that the trees used, if they all used the same."""
     pairwise = fitted.trees.pairwise
     if pairwise is None or not settings.std_errors or pairwise.any() != pairwise.all():
         return settings
@@ -289,7 +289,10 @@ def fit_findings(context: FitContext) -> list[Finding]:
 
 
 def kept_units_note(sample: Sample, plan: Plan) -> list[Finding]:
-    """If ties cross clusters, say how many units the honest split keeps. It must keep some."""
+    """If network ties cross clusters, report how many units the honest split keeps.
+
+    Raise an `InputError` if no unit is left for discovery, or none for estimation.
+    """
     if sample.study.network.closed or (plan.sides is not None and plan.sides.all()):
         return []
     n_discovery, n_estimation = map(len, split_rows(sample, plan))

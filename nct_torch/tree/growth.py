@@ -1,4 +1,4 @@
-"""The controller, which grows all trees together, one level at a time."""
+"""The main loop, which grows all trees together, one depth at a time."""
 
 import dataclasses
 import math
@@ -37,9 +37,9 @@ from nct_torch.tree.settings import Settings
 from nct_torch.tree.sharing import SharedBins, bins_for_trees
 from nct_torch.tree.significance import SplitTest, sign_flip_test
 
-# Two gains are tied if they differ by less than this share of the node's sum of squared scores.
+# Two gains are equal if they differ by less than this share of the node's sum of squared scores.
 _TIE = 1e-11
-_TIE_OF_SCORE_STATISTIC = 1e-9  # The statistic S has no units, so its tolerance is absolute.
+_TIE_OF_SCORE_STATISTIC = 1e-9  # The statistic S is scale-free, so its tolerance is absolute.
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,13 @@ class GrownTrees:
     tree: Tensor  # (nodes,) the tree of each node.
     weights: EffectWeights
     root_scores: EfficientScores | None
-    root_critical: Tensor  # (trees,) as in `SplitTest`.
+    root_critical: Tensor  # (trees,) the value that the root's statistic had to exceed, or NaN.
     history: SplitHistory | None  # This is kept only if the intervals will be corrected.
 
 
 @dataclass(frozen=True)
 class _OpenNodes:
-    """The nodes of the current level."""
+    """The nodes at the current depth, which may still be split."""
 
     tree: Tensor
     count: Tensor  # The number of discovery units.
@@ -173,7 +173,7 @@ def _sum_of_squares(frontier: Frontier) -> Tensor:
 
 def _effect_weights(settings: Settings, roots: Frontier) -> EffectWeights:
     size = roots.rows.tree_size
-    if roots.efficient is not None:  # Whitening takes the place of the weights.
+    if roots.efficient is not None:  # Efficient scores are whitened, so they need no weights.
         no_effect = torch.full_like(roots.rows.replicate, -1)
         return EffectWeights(torch.ones_like(size)[None], no_effect >= 0, no_effect)
     tau = safe_divide(roots.sum_by_node(roots.psi), size)
@@ -184,7 +184,7 @@ def _effect_weights(settings: Settings, roots: Frontier) -> EffectWeights:
 def _criterion_at(
     settings: Settings, frontier: Frontier, tree: Tensor, weights: EffectWeights, factor: Tensor
 ) -> tuple[Composite | None, Tensor]:
-    """Return the fields `criterion` and `tolerance` of a level."""
+    """Return the splitting criterion, and the tolerance within which a node's gains are equal."""
     if frontier.efficient is not None:
         return None, factor.new_full((len(tree),), _TIE_OF_SCORE_STATISTIC)
     gamma = take(weights.gamma, tree)
@@ -233,7 +233,7 @@ def _keep_accepted(
         p_value = test.p_value
         stop = stop.masked_fill(p_value > alpha, int(Stop.NOT_SIGNIFICANT))
     accepted = stop == int(Stop.SPLIT)
-    # Until `_sort_by_tree`, the children of this level follow it directly, in the same order.
+    # Until `_sort_by_tree` runs, the children come right after this level, in their parents' order.
     offset = len(stop) - arange_like(len(stop), stop) + 2 * (accepted.cumsum(0) - 1)
     nodes = where_fields(accepted, splits, leaves)
     return dataclasses.replace(nodes, left_offset=offset * accepted, stop=stop, p_value=p_value)
@@ -286,7 +286,7 @@ def _next_frontier(
 
 
 def _sort_by_tree(nodes: Nodes, tree: Tensor) -> tuple[Nodes, Tensor, Tensor]:
-    """Sort nodes that are listed by level. Returns them, their trees and their new positions."""
+    """Reorder the nodes by tree. Return the nodes, their trees and each node's new position."""
     tree, order = tree.sort(stable=True)
     old_position = arange_like(len(order), order)
     new_position = torch.empty_like(order).scatter_(0, order, old_position)

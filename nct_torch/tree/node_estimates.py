@@ -1,4 +1,4 @@
-"""The effects in every node of some trees, and the tests that their leaves differ."""
+"""The effects in every node of some trees, and tests of whether they differ between leaves."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -29,7 +29,7 @@ class NodeEstimates:
     """The estimates in every node, and the intermediate results that later steps need."""
 
     estimates: Estimates
-    leaves: Groups  # The rows' leaves, with the sums by cell in all nodes.
+    leaves: Groups  # Each row's leaf, together with the sums by cell in every node.
     leaf_scores: VarianceScores | None = None
     leaf_pairs: GroupPairs | None = None
 
@@ -69,7 +69,7 @@ def estimate_nodes(
         pairs: the dependent pairs of those rows, if some tree uses the pairwise variance.
         variance: the user's option, or None to skip the standard errors.
         nodes, tree: the nodes, and the tree of each.
-        paths: from `node_paths`.
+        paths: each row's node at each depth.
         for_wald_tests: whether to keep the terms of the pairs that join two leaves.
     """
     rows, estimator = scorer.rows, scorer.estimator
@@ -107,9 +107,9 @@ def estimate_nodes(
             estimate, scores = split_scorer.estimate(groups)
             if split_pairs is not None:
                 terms = split_pairs.by_group(scores.rows, scores.value, groups)
-        else:  # The scores are the same in all nodes, so the pair terms are only added up again.
+        else:  # A row's score does not depend on its node, so the pair terms are just regrouped.
             scores, terms = leaf_scores, terms and terms.regrouped(nodes.lifted_to(depth))
-            # If there are no scores, `estimate` came from the sums by cell and covers all nodes.
+            # Without per-row scores, `estimate` came from the cell sums and covers all nodes.
             if leaf_scores.scores is not None:
                 estimate = scorer.estimate(groups)[0]
         in_splits = with_variance(estimate, scores, groups, terms)
@@ -120,7 +120,7 @@ def estimate_nodes(
 def _rows_in(
     wanted: Tensor, scorer: Scorer, groups: Groups, pairs: PairTerms | None
 ) -> tuple[Scorer, Groups, PairTerms | None]:
-    """Drop the pairs outside the `wanted` groups, and the rows too if that saves enough work."""
+    """Drop the pairs outside the `wanted` groups. Drop the rows outside them too, if many are."""
     active = take(wanted, groups.of_row)
     index = which(active)
     if pairs is not None and len(index) < len(active):

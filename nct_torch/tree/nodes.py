@@ -58,14 +58,14 @@ class Nodes:
     # Units with x <= cutoff go left. It is infinite for a categorical split, and for a split of
     # present from missing values.
     cutoff: Tensor
-    sides: Tensor  # (nodes, categories) where each category goes. All are UNSEEN for a number.
+    sides: Tensor  # (nodes, categories) LEFT, RIGHT or UNSEEN. All are UNSEEN for a numeric split.
     missing_left: Tensor
     missing_seen: Tensor  # Whether a discovery unit in this node had a missing value.
-    larger_left: Tensor  # Whether the left child is the larger, where unseen categories go.
+    larger_left: Tensor  # Whether the left child is larger, and so gets the unseen categories.
     binary: Tensor  # Whether the discovery units had only 0 and 1 in this covariate.
     gain: Tensor  # The gain in Q, or the statistic S of the efficient scores.
     p_value: Tensor  # The p-value of the best split, or NaN if none was tested.
-    stop: Tensor  # A `Stop`.
+    stop: Tensor  # Why the node is a leaf, as a value of `Stop`, or `Stop.SPLIT` if it is not.
     n_discovery: Tensor
     margin: Tensor  # The distance from the cutoff to the nearest discovery value; NaN if unknown.
 
@@ -116,7 +116,7 @@ class Nodes:
 
 
 def leaf_nodes(n_discovery: Tensor, depth: int, stop: Stop, n_categories: int) -> Nodes:
-    """Return a leaf for each of the numbers of discovery units `n_discovery`."""
+    """Return new leaves, one for each element of `n_discovery`, which gives their sizes."""
     zero = torch.zeros_like(n_discovery, dtype=torch.long)
     real_zero, false = zero.double(), zero.bool()
     return Nodes(
@@ -142,13 +142,13 @@ class PerTree:
     """The results that have one row for each tree."""
 
     size: Tensor  # The number of nodes.
-    by_variance: Tensor  # As in `EffectWeights`.
-    dominant: Tensor  # As in `EffectWeights`.
+    by_variance: Tensor  # Whether an average effect of 0 forced normalize="variance".
+    dominant: Tensor  # The effect that has nearly all the weight in the criterion, or -1.
     checksum: Tensor  # A checksum of the data.
     wald: Tensor  # (trees, effects, 3) the F statistic and its two degrees of freedom.
     checksum_version: Tensor
     pairwise: Tensor | None = None  # Whether the pairwise variance was used; None in older fits.
-    detectable: Tensor | None = None  # (trees, effects) from `detectable_differences`.
+    detectable: Tensor | None = None  # (trees, effects) the difference that the root can detect.
 
     def __setstate__(self, state: dict[str, Tensor]) -> None:
         """Migrate the pickles of the first release, whose checksums have no version."""
@@ -165,7 +165,7 @@ class FittedTrees:
 
     @lazy
     def bounds(self) -> Tensor:
-        """The position of each tree's root, followed by the number of nodes."""
+        """The position of each tree's root, and then the total number of nodes."""
         return offsets(self.trees.size)
 
     @lazy
@@ -174,7 +174,7 @@ class FittedTrees:
         return segment_ids(self.bounds, len(self.nodes.left_offset))
 
     def leaves_in_all(self, covariates: Tensor, position: Tensor) -> Tensor:
-        """Return each unit's leaf in each tree, (trees, units), numbered over all trees."""
+        """Return each unit's leaf in each tree, (trees, units), as a position in `nodes`."""
         roots = self.bounds[:-1]
         node = roots.repeat_interleave(len(position))
         leaf = self.nodes.leaves(covariates, position.repeat(len(roots)), node)

@@ -19,20 +19,21 @@ from nct_torch.tree.settings import Settings
 
 @dataclass(frozen=True)
 class Plan:
-    """The trees to grow. Each is described by a replicate and by copies of its clusters."""
+    """The trees to grow: each tree's replicate, and how many times it uses each cluster."""
 
     replicate: Tensor  # (trees,) in increasing order.
-    discovery: Tensor  # (trees, clusters) the copies of each cluster that choose the splits.
-    estimation: Tensor  # (trees, clusters) the copies that the effects are estimated on.
+    discovery: Tensor  # (trees, clusters) how many times each cluster is used to choose splits.
+    estimation: Tensor  # (trees, clusters) how many times each cluster is used to estimate effects.
     number: Tensor  # (trees,) this seeds each tree's random choice of covariates.
-    # (trees, 2, clusters) masks of the clusters whose units may expose a discovery unit, and an
-    # estimation unit. By default these are the discovery clusters and the estimation clusters.
+    # (trees, 2, clusters) two masks: the clusters on whose treatments the exposure of a discovery
+    # unit may depend, and the same for an estimation unit. None means the discovery clusters and
+    # the estimation clusters.
     sides: Tensor | None = None
 
 
 def search_cost(settings: Settings, n_covariates: int, n_units: Any) -> Any:
     """Estimate the memory that one tree's search needs, in the units of `chunk_budget`."""
-    if settings.criterion == "score":  # Its trees are small, but it holds a regression's columns.
+    if settings.criterion == "score":  # The trees are small, but a regression's data are stored.
         return n_units * n_covariates // 2 + n_covariates * (500 + n_covariates)
     n_nodes = 2 ** min(max(settings.max_depth - 1, 0), 8)
     extra = 16 * (settings.split_alpha is not None) + 8 * ESTIMATORS[settings.estimator].trains
@@ -76,7 +77,7 @@ def honest_plan(
     seed: int,
     where: Callable[[int], str] = lambda _: "",
 ) -> Plan:
-    """Plan one tree for each replicate. A replicate gets the same clusters as in a fit of its own.
+    """Plan one tree for each replicate, with the clusters that it would get if fitted alone.
 
     Args:
         sample: the data.
@@ -84,7 +85,7 @@ def honest_plan(
         fraction: the share of the clusters to draw.
         held_out: whether to estimate on the other clusters, rather than on all.
         seed: the seed of the draw.
-        where: names a replicate in an error message.
+        where: a function that describes a replicate, given its number, for error messages.
     """
     usable = usable_clusters(sample)
     replicate = arange_like(len(usable), usable)
@@ -106,7 +107,7 @@ def honest_plan(
 
 
 def two_sides(for_discovery: Tensor, held_out: bool) -> Tensor:
-    """Return `Plan.sides`. If nothing is held out, there are no sides to keep apart."""
+    """Stack masks of the discovery clusters and the rest. Both are all True if none is held out."""
     sides = torch.stack([for_discovery, ~for_discovery], 1)
     return sides if held_out else torch.ones_like(sides)
 
@@ -132,6 +133,6 @@ def _empty_side_error(
 
 
 def name_sides(sides: Tensor, labels: Sequence[Any]) -> dict[str, list[Any]]:
-    """Return the labels of the clusters on each side, given their copies (2, clusters)."""
+    """Return the labels of the discovery and estimation clusters, which are nonzero in `sides`."""
     discovery, estimation = ([labels[k] for k in side.nonzero()[0]] for side in to_numpy(sides))
     return {"discovery_clusters": discovery, "estimation_clusters": estimation}

@@ -24,11 +24,11 @@ class Level:
 
     frontier: Frontier
     tree: Tensor  # (nodes,)
-    criterion: Composite | None  # None stands for `score_statistic`.
+    criterion: Composite | None  # None means that splits are compared by `score_statistic`.
     tolerance: Tensor  # (nodes,) gains that are closer than this count as equal.
     allowed: Tensor | None  # (nodes, covariates) the covariates that each node may try.
     min_size: int
-    known_sums: dict[Binned, LeftSums]  # The sums of the blocks that need no histogram.
+    known_sums: dict[Binned, LeftSums]  # Left-child sums that are already known for some blocks.
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,11 @@ class SplitInfo:
 
 @dataclass(frozen=True)
 class Searched:
-    """What the search saw of one list of candidates. The test of the best split needs it."""
+    """The search's intermediate results for one list of candidates, kept for the split test."""
 
     candidates: Candidates
     ordered_blocks: list[Binned]  # The blocks, with their categories in each node's order.
-    category_rank: Tensor  # From `with_categories_ordered`.
+    category_rank: Tensor  # (columns, nodes, categories) each category's place in that order.
     sums: LeftSums
     feasible: Tensor  # (nodes, candidates)
 
@@ -65,7 +65,7 @@ Search = Callable[[Level, list[Candidates], int], SplitInfo]
 def best_splits(
     level: Level, candidate_lists: list[Candidates], *, keep: bool = False
 ) -> tuple[SplitInfo, list[Searched]]:
-    """Return each node's best feasible split and, if `keep` is true, what was searched."""
+    """Return each node's best feasible split and, if `keep` is true, the intermediate results."""
     winners, kept = [], []
     for candidates in candidate_lists:
         winner, searched = _search_list(level, candidates)
@@ -108,13 +108,13 @@ def split_gains(level: Level, candidates: Candidates, sums: LeftSums) -> Tensor:
 
 
 def infeasible(level: Level, candidates: Candidates, sums: LeftSums) -> Tensor:
-    """Mark the splits that are not allowed. A child needs `min_size` units of every class."""
+    """Mark the splits that are not allowed, such as those with a child below `min_size`."""
     info = candidates.info
     counts = sums.counts[:-1] if level.min_size else sums.counts.sum(0, keepdim=True)
     fewest = (counts[..., -1:] - counts).clamp_(max=counts).amin(0)
     barred = fewest.lt_(max(level.min_size, 1)).bool()
     if any(block.has_missing for block in candidates.blocks):
-        # The split of missing from present values is listed twice. Keep the one with missing right.
+        # The split of missing from present values appears twice. Keep it with missing going right.
         n = sums.counts.sum(0)
         barred |= (n == n[:, info.only_missing]) & info.missing_left
     if candidates.within_rounding is not None:
@@ -125,7 +125,7 @@ def infeasible(level: Level, candidates: Candidates, sums: LeftSums) -> Tensor:
 
 
 def with_categories_ordered(level: Level, candidates: Candidates) -> tuple[list[Binned], Tensor]:
-    """Return the blocks after `order_categories`, and the new bins (columns, nodes, categories)."""
+    """Sort each node's categories by mean score. Return the blocks and the categories' ranks."""
     frontier = level.frontier
     n_categories = frontier.rows.sample.study.schema.most_categories
     blocks = list(candidates.blocks)

@@ -3,10 +3,9 @@
 Take one node and one effect, with the estimate T. Moving the outcomes along a fixed direction turns
 T into T + δ. The selection set is the largest interval around δ = 0 in which every ancestor would
 still choose the same split and still pass its test. The whitening, the denominators, the critical
-values, the order of categories and the slopes of the covariates are held at what was observed. Each
-candidate's numerator is then linear in δ, so its statistic is quadratic, and the set has a closed
-form.
-`inference_columns` turns the sets into intervals.
+values, the order of categories and the slopes of the covariates are held at their observed values.
+Each candidate's numerator is then linear in δ, so its statistic is quadratic, and the set has a
+closed form. `inference_columns` turns the sets into intervals.
 
 Source: Neufeld, Gao and Witten (2022), "Tree-Values".
 """
@@ -44,9 +43,9 @@ class SplitRecords:
 
     node: Tensor  # (splits,)
     numerator: Tensor  # (splits, dimensions, candidates) Σ b_i z_i.
-    denominator: Tensor  # (splits, candidates) its variance, or infinity if it is not feasible.
+    denominator: Tensor  # (splits, candidates) the numerator's variance; infinite if not feasible.
     chosen: Tensor  # (splits,) the candidate that won.
-    critical: Tensor  # (splits,) the value that its statistic had to exceed.
+    critical: Tensor  # (splits,) the value that the winner's statistic had to exceed.
     whitening: Tensor  # (splits, dimensions, dimensions)
     category_rank: Tensor  # (splits, columns, categories)
     log_choices: Tensor  # (splits,) the log of the number of children that could have been chosen.
@@ -54,7 +53,7 @@ class SplitRecords:
 
 @dataclass(frozen=True)
 class SplitHistory:
-    """The splits of some trees, and the candidates on all their rows."""
+    """The recorded splits of some trees, and the candidate splits with the bins of all rows."""
 
     splits: SplitRecords
     candidates: Candidates
@@ -68,7 +67,7 @@ def record_splits(
     split: Tensor,
     first_node: int,
 ) -> SplitRecords:
-    """Record the nodes `split` of a level whose nodes are numbered from `first_node`."""
+    """Record the search results of the nodes `split`. This level starts at node `first_node`."""
     assert frontier.efficient is not None
     numerator, denominator = score_terms(*searched.sums.children())
     denominator.masked_fill_(~searched.feasible | (denominator <= 0), torch.inf)
@@ -183,9 +182,9 @@ def hajek_direction(reported: Scorer, groups: Groups) -> Tensor:
 
 
 def score_movement(targets: Scorer, reported: Scorer, groups: Groups, indicators: Tensor) -> Tensor:
-    """Return how each row's unwhitened score moves when any kind of estimate T moves by 1.
+    """Return how each row's unwhitened score moves when an estimate T moves by 1, for any T.
 
-    That is the row's share of the covariance of the scores with T, divided by the variance of T.
+    This is the row's term in the covariance of the scores with T, divided by the variance of T.
     `indicators` are the rows' D_i, and the result has the shape (effects * dimensions, rows).
     """
     rows = targets.rows
@@ -201,7 +200,7 @@ def score_movement(targets: Scorer, reported: Scorer, groups: Groups, indicators
 
 
 def _cell_residuals(rows: Rows, groups: Groups) -> tuple[Tensor, Tensor]:
-    """Return each row's slot in a table (groups, cells + 1), and its residual from that mean."""
+    """Return each row's flat index in (groups, cells + 1), and its outcome minus the mean there."""
     sums = cell_sums(rows, groups)
     slot = rows.cell.add(groups.of_row, alpha=rows.sample.cells + 1).long()
     return slot, rows.outcome - take(safe_divide(sums.outcome, sums.total).flatten(), slot)
@@ -212,8 +211,8 @@ def _sums_in_nodes(
 ) -> list[Tensor]:
     """Sum `values` (channels, rows) in each leaf, and add those sums to the leaf's ancestors.
 
-    Returns a table (nodes, cells, channels, columns, bins) for each block. There is a single cell,
-    unless `by_cell_of` gives the rows whose cells are to be kept apart.
+    Returns a table (nodes, cells, channels, columns, bins) for each block. If `by_cell_of` is
+    given, the sums are separated by the cells of those rows. Otherwise the cell axis has length 1.
     """
     n_cells = 1 if by_cell_of is None else by_cell_of.sample.cells + 1
     slot = leaf if by_cell_of is None else by_cell_of.cell.add(leaf, alpha=n_cells)
@@ -230,7 +229,7 @@ def _sums_in_nodes(
 
 
 def _combine_cells(direction: Tensor, table: Tensor) -> Tensor:
-    """Weight a table from `_sums_in_nodes`, giving (nodes, effects * dimensions, columns, bins)."""
+    """Sum `table` over cells, weighted by `direction`: (nodes, effects * dimensions, ...)."""
     return (direction @ table.flatten(2)).view(len(table), -1, *table.shape[3:])
 
 
@@ -242,7 +241,7 @@ def _left_information(
     targets: Scorer,
     indicators: Tensor,
 ) -> Tensor:
-    """Return the `information` of `EfficientScores` in the left child of each split's candidates.
+    """Return the scores' information matrix in the left child of every candidate of each split.
 
     The result has the shape (splits, dimensions * dimensions, candidates).
     """
@@ -286,7 +285,7 @@ def _left_sums(tables: list[Tensor], candidates: Candidates, rank: Tensor) -> Te
 def _numerator_slopes(movement: Tensor, information: Tensor) -> Tensor:
     """Return the unwhitened numerators' slopes in δ, (nodes, effects, dimensions, candidates).
 
-    The ancestor's own average effects absorb the total movement, so their part is subtracted.
+    The ancestor's average effects are re-estimated as δ changes, so their part is subtracted.
     """
     n_dimensions = round(information.shape[1] ** 0.5)
     movement = movement.unflatten(1, (-1, n_dimensions))
@@ -297,18 +296,18 @@ def _numerator_slopes(movement: Tensor, information: Tensor) -> Tensor:
 
 
 def _same_split_range(splits: SplitRecords, split: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
-    """Return how far δ can fall and rise before an ancestor decides otherwise, (nodes, effects)."""
+    """Return the lowest and highest δ, (nodes, effects), at which an ancestor keeps its split."""
     numerator = splits.numerator.index_select(0, split)[:, None]
     denominator = splits.denominator.index_select(0, split)[:, None]
     chosen = take(splits.chosen, split)[:, None, None]
 
     def lead(products: Tensor, critical: Tensor | float = 0.0) -> Tensor:
-        """Return the chosen split's lead over each candidate, and last over the critical value."""
+        """Return the chosen split's lead over each candidate, and then over the critical value."""
         terms = pad(products.sum(2).div_(denominator), (0, 1))
         terms[..., -1] = critical
         return terms.take_along_dim(chosen, 2) - terms
 
-    # Each lead is quadratic δ² + 2 linear δ + constant, and the constant is at least 0.
+    # Each lead equals `quadratic` δ² + 2 `linear` δ + `constant`, where `constant` is at least 0.
     quadratic, linear = lead(slope.square()), lead(slope * numerator)
     constant = lead(numerator.square(), take(splits.critical, split)[:, None])
     tied = constant <= _TIE * (1 + constant.amax(2, keepdim=True))
@@ -319,5 +318,5 @@ def _same_split_range(splits: SplitRecords, split: Tensor, slope: Tensor) -> tup
     spread = discriminant.abs_().sqrt_()  # The square root of a negative number is much slower.
     above = (spread - linear).mul_(scale).amax(2)
     below = spread.add_(linear).mul_(scale).amax(2)
-    # `abs` turns -0.0 into 0.0, so that an unlimited side gets the right infinity.
+    # `abs` turns -0.0 into 0.0, so that an unbounded end gets an infinity of the correct sign.
     return -below.clamp(min=0).abs().reciprocal(), above.clamp(min=0).abs().reciprocal()

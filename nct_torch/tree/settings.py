@@ -26,7 +26,7 @@ _UNITS_PER_SCORE_BIN = 100
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of `NetworkCausalTree`, in the form that the engine uses."""
+    """The options of `NetworkCausalTree`, in the form that the fitting code uses."""
 
     effects: tuple[Effect, ...]  # The effects that the splits aim at.
     weights: tuple[float, ...]  # Their weights ω, which are positive and sum to 1.
@@ -51,8 +51,8 @@ class Settings:
     def bin_limit(self, n_units: Tensor) -> Tensor:
         """Return the largest number of bins for trees with these numbers of discovery units.
 
-        The test of the efficient scores flips every candidate, and finer bins would cost time
-        without adding power.
+        With criterion="score" the limit is lower, because the sign-flip test recomputes every
+        candidate split, and finer bins would cost time without adding power.
         """
         limit = torch.full_like(n_units, min(self.max_bins or 2**30, 2**30), dtype=torch.long)
         if self.criterion != "score" or self.max_bins is None:
@@ -75,7 +75,7 @@ def _default_targets(cells: Sequence[Cell] | None, criterion: str) -> list[Effec
         named = named_effects(cells)
         return [item for item in named if item in (NAMED["treatment"], NAMED["spillover"])] or named
 
-    # The efficient scores use all required cells, so take contrasts until every cell is in one.
+    # The efficient scores should use all required cells, so add contrasts until each is covered.
     cells = sorted(cells or {cell for named in NAMED.values() for cell in named.cells})
     preferred = [NAMED[name] for name in ("treatment", "spillover", "treatment_exposed")]
     contrasts = [contrast for contrast in preferred if {*contrast.cells} <= {*cells}]
@@ -147,7 +147,7 @@ def settings_from(
     check_estimator_is_linear(as_effects(report), params["estimator"])
 
     weights: dict[Effect, float] = {}
-    for effect, weight in requested.items():  # A tree splits on the effects of assignment.
+    for effect, weight in requested.items():  # Splits target the effect of assignment, not take-up.
         target = effect.contrast if isinstance(effect, TakeupEffect) else effect
         weights[target] = weights.get(target, 0.0) + weight
     return Settings(

@@ -1,7 +1,8 @@
 """What many trees on the same units can share: their bins, and the sums at their roots.
 
-A covariate with few values has one bin for each value, whichever clusters a tree holds. If the
-scores do not depend on the tree either, a root's sums are its copies times each cluster's sums.
+A covariate with few values has one bin for each value, whichever clusters a tree uses. If the
+scores do not depend on the tree either, a root's sums are the total of its clusters' sums, with
+each cluster counted as often as it was drawn.
 """
 
 import dataclasses
@@ -29,15 +30,15 @@ class SharedBins:
 
     rows: Rows  # All units of the sample, as one tree.
     blocks: list[Binned]
-    counts: list[Tensor]  # For each block, the units by (columns, clusters, bins).
+    counts: list[Tensor]  # For each block, the number of units by (columns, clusters, bins).
     other_features: list[int]  # The covariates that each tree must bin for itself.
-    cluster_sums: dict[int, LeftSums] = field(default_factory=dict)  # By the number of the block.
+    cluster_sums: dict[int, LeftSums] = field(default_factory=dict)  # The keys index `blocks`.
 
 
 def share_bins(sample: Sample, settings: Settings, *, same_rows: bool = False) -> SharedBins | None:
     """Bin the covariates once for many trees on a sample of one replicate, if that is possible.
 
-    `same_rows` says that every tree holds every cluster once, so that quantiles can be shared too.
+    `same_rows` means that every tree uses every cluster once, so quantile bins can be shared too.
     """
     study = sample.study
     if not (tuning.SHARED_BINS and study.network.closed and settings.max_depth):
@@ -60,7 +61,7 @@ def share_bins(sample: Sample, settings: Settings, *, same_rows: bool = False) -
 
 
 def with_cluster_sums(shared: SharedBins, by_cluster: Frontier) -> SharedBins:
-    """Add each cluster's sums, given a frontier of `shared.rows` whose nodes are the clusters."""
+    """Store each cluster's left-child sums. `by_cluster` treats each cluster as a node."""
     sums = {
         number: left_sums(by_cluster, block)
         for number, block in enumerate(shared.blocks)

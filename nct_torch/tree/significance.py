@@ -6,8 +6,9 @@ whatever the dependence within clusters. The observed statistic is compared with
 statistic over all candidates, which allows for the search.
 
 The statistic is Σ_e (Σ_k u_k)² / d_e. For efficient scores, d_e is the denominator of
-`score_statistic`. For the paper's criteria it is Σ_k u_k² / ω_e, which cannot exceed the number of
-clusters. Source: the multiplier bootstrap of Chernozhukov, Chetverikov and Kato (2013).
+`score_statistic`. For the paper's criteria d_e is Σ_k u_k² / ω_e, so the statistic cannot exceed
+the number of clusters.
+Source: the multiplier bootstrap of Chernozhukov, Chetverikov and Kato (2013).
 """
 
 import math
@@ -30,8 +31,8 @@ from nct_torch.tree.criterion import Leaf, score_statistic, score_terms
 from nct_torch.tree.search import Searched
 from nct_torch.tree.settings import Settings
 
-_FEWEST_EXCEEDANCES = 10  # A node stops drawing only after this many flips have beaten it.
-_EQUAL = 1 - 1e-5  # Flips are in float32, so one this close to the observed statistic equals it.
+_FEWEST_EXCEEDANCES = 10  # A node's test can stop early once this many flips reach its statistic.
+_EQUAL = 1 - 1e-5  # Flips use float32, so reaching this share of the observed statistic is enough.
 
 
 @dataclass(frozen=True)
@@ -51,12 +52,12 @@ class _TestedNodes:
     rows: Rows
     node: Tensor  # (rows,)
     n_nodes: int
-    flip_group: Tensor  # (rows,) a cluster or, if there are very many, a group of clusters.
+    flip_group: Tensor  # (rows,) the row's cluster or, with many clusters, its group of clusters.
     n_groups: int
-    scores: Tensor  # (effects, rows) centred in each node, and multiplied by the copies.
+    scores: Tensor  # (effects, rows) centred in each node, and multiplied by `rows.copies`.
     squared_norm: Tensor | None  # (1, rows) ‖z_i‖² for efficient scores, and otherwise None.
     omega: Tensor  # (effects,) the weights of the effects.
-    rounding: Tensor  # (effects, nodes) a norm of contributions up to this is treated as 0.
+    rounding: Tensor  # (effects, nodes) √(Σ_k u_k²) is treated as 0 if it is no larger than this.
 
     def sums_by_group(self, bins: PackedBins) -> Tensor:
         """Return the sums of the scores, of shape (effects, nodes, flip groups, columns, bins)."""
@@ -82,7 +83,7 @@ def sequential_p_value(exceeded: Tensor, enough: int) -> Tensor:
 
 
 def round_ends(criterion: str, alpha: float) -> tuple[int, ...]:
-    """Return the number of draws after each round. Nodes that have failed skip the later rounds."""
+    """Return the total draws after each round. A node skips later rounds once it cannot pass."""
     if criterion != "score":
         return 128, 256, 999
     return 64, 160, min(max(math.ceil(25 / alpha), 500), 20_000) - 1
@@ -137,7 +138,7 @@ def sign_flip_test(
     p_value = sequential_p_value(maxima >= observed[:, None], enough)
     critical = unknown
     if efficient:
-        # With infinity and 0 added, the order statistic exists for every level.
+        # Pad with infinity and 0, so that the order statistic exists for any `split_alpha`.
         padded_maxima = torch.nn.functional.pad(maxima, (1, 1))
         padded_maxima[:, 0] = torch.inf
         values = padded_maxima.topk(most_exceedances + 1, sorted=False).values.amin(1) / _EQUAL
@@ -165,7 +166,7 @@ def _tested_nodes(frontier: Frontier, tested: Tensor, settings: Settings) -> _Te
 
 
 def contributions(left: Tensor, share: Tensor) -> Tensor:
-    """Return u_k from each cluster's sums in the left child. The last candidate sends all left."""
+    """Return each cluster's u_k: its left child's sum minus `share` times its whole node's sum."""
     return torch.addcmul(left, share, left[..., -1:], value=-1)
 
 
@@ -201,8 +202,8 @@ def _flippable_candidates(
             if scale:
                 u = u.mul_(scale[0][:, None]).float()
             else:
-                # No flip can beat the one that makes all u_k positive, so most candidates of a
-                # clear split need no flips.
+                # The flipped statistic is largest when all u_k get the same sign. A candidate whose
+                # largest value is below the observed statistic is therefore skipped.
                 u = _studentise(u, nodes.omega, nodes.rounding[:, node_slice]).float()
                 largest = u.abs().sum(2).square_().sum(0)
                 kept = kept & (largest >= observed[node_slice, None] * _EQUAL)
@@ -218,8 +219,8 @@ def _left_sums_in_pieces(
 ) -> Iterator[tuple[slice, Tensor, list[Tensor]]]:
     """Sum the scores in each candidate's left child by cluster, in pieces that fit in the cache.
 
-    A piece has a few covariates and a few nodes. Yields its nodes, its sums (effects, nodes, flip
-    groups, candidates), and its part of each of the `values` (nodes, candidates).
+    A piece covers a few covariates and nodes. For each piece, yield the slice of its nodes, its
+    sums (effects, nodes, flip groups, candidates), and its part of each tensor in `values`.
     """
     budget = device_budget(tuning.TILED, nodes.node.device)
     by_block = (each.split(seen.candidates.n_candidates, 1) for each in values)
@@ -240,7 +241,7 @@ def _left_sums_in_pieces(
 
 @dataclass(frozen=True)
 class _CategoryTable:
-    """Sums by category, with an entry for each node and categorical covariate that can split it."""
+    """Sums by category. An entry is a node and one categorical covariate that can split it."""
 
     node: Tensor  # (entries,)
     sums: Tensor  # (effects, entries, flip groups, categories)
