@@ -19,7 +19,7 @@ from nct_torch.estimation.randomization import (
 )
 from nct_torch.kernels.tensors import arange_like, max_int, take
 
-_DRAWS = 199  # Every analysis runs this test, so it uses few redraws.
+_DRAWS = 199  # Every analysis runs the test of attrition, so it uses few redraws.
 _MAX_JACKKNIFE_GROUPS = 30
 _MAX_POOLED_REPLICATES = 20
 
@@ -68,7 +68,7 @@ def attrition_findings(sample: Sample) -> list[Finding]:
 
 
 def batch_attrition_findings(batch: Batch) -> list[Finding]:
-    """Test the first replicates together, as a test of each would give many false alarms."""
+    """Test attrition in the first replicates pooled, as separate tests would give false alarms."""
     if not batch.study.count_missing_outcomes():
         return []
     n_pooled = min(len(batch), _MAX_POOLED_REPLICATES)
@@ -91,7 +91,7 @@ def measure_attrition(sample: Sample) -> Attrition | None:
     if not missing.any() or len(cells) < 2:
         return None
 
-    # Row 0 of each cell's weights is the sample, and each other row leaves out a group of clusters.
+    # Jackknife weights: row 0 uses all clusters, and each later row leaves out one group of them.
     cluster = take(sample.study.network.cluster, units).unique_consecutive(return_inverse=True)[1]
     group = cluster % _MAX_JACKKNIFE_GROUPS
     left_out = arange_like(max_int(group) + 2, group)[:, None] - 1
@@ -125,11 +125,11 @@ def lee_bounds(
 ) -> tuple[Tensor, Tensor]:
     """Return bounds on the effect for the units that would have an outcome in both cells.
 
-    Each argument holds a cell's sorted outcomes (units,), and weights (replicates, units) that sum
-    to its response rate. The cell that responds more is trimmed to the other's rate, from the top
-    for one bound and from the bottom for the other. This assumes that a change of cell moves every
-    unit's response in the same direction. Source: Lee (2009), "Training, wages, and sample
-    selection".
+    Each argument holds a cell's sorted outcomes (units,), and weights (jackknife samples, units)
+    that sum to its response rate. The cell with the higher rate is trimmed to the lower rate, from
+    the top for one bound and from the bottom for the other. This assumes that a change of cell
+    moves every unit's chance of responding in the same direction.
+    Source: Lee (2009), "Training, wages, and sample selection".
     """
     rate = torch.minimum(cell[1].sum(1), reference[1].sum(1))
 

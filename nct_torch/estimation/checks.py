@@ -22,10 +22,10 @@ from nct_torch.estimation.randomization import (
 )
 
 _BALANCE_DRAWS = 499
-# The largest number of nominations looks like a cap when this many units, and this share, reach it.
+# A cap on nominations is suspected if at least this many units, and this share, name the most ties.
 _MIN_UNITS_AT_CAP = 10
 _MIN_SHARE_AT_CAP = 0.05
-_LOST_TIES = ("to unknown units", "across clusters")  # Other dropped edges are not real ties.
+_LOST_TIES = ("to unknown units", "across clusters")  # Only these reasons drop real ties.
 
 
 @dataclass(frozen=True)
@@ -58,11 +58,11 @@ def check(experiment: Experiment) -> pd.DataFrame:
     - `"attrition"`: the share of missing outcomes in each cell, a test that fails at the 1% level,
       and Lee's bounds on each effect.
     - `"exposure"`: Hájek estimates with `variance="auto"`, first under the experiment's exposure
-      and then under neighbouring ones.
-    - `"network"`: the share of units at a cap on nominations, and of ties that were dropped.
+      and then under similar exposures, such as one with a higher or lower threshold.
+    - `"network"`: the share of units at a cap on nominations, and the share of dropped ties.
 
-    The last two only inform, and always pass. Checks that need treatments or outcomes are left out
-    when the experiment lacks them.
+    The exposure and network checks are for information, and always pass. Checks that need
+    treatments or outcomes are left out when the experiment lacks them.
 
     Args:
         experiment: the data, with or without outcomes.
@@ -163,7 +163,7 @@ def _check_attrition(experiment: Experiment) -> _Section:
 
 
 def _neighbouring_exposures(exposure: Exposure) -> list[Exposure]:
-    """Return exposures with as many levels: the cuts moved each way, and a share for a count."""
+    """Return similar exposures: with lower cuts, higher cuts, and counts and shares swapped."""
     if isinstance(exposure, AssignedArm):
         return []
     step = 0.25 if exposure.share else min(1, exposure.cuts[0])
@@ -218,7 +218,7 @@ def _average_effects(experiment: Experiment, exposure: Exposure) -> dict[str, _R
 
 
 def _compare_exposures(experiment: Experiment) -> _Section:
-    """Also note each significant effect that is not significant under a neighbouring exposure."""
+    """Estimate the effects under similar exposures, and note significant ones that do not hold."""
     exposures = [experiment.exposure, *_neighbouring_exposures(experiment.exposure)]
     by_exposure = {exposure: _average_effects(experiment, exposure) for exposure in exposures}
     findings = []
@@ -237,7 +237,7 @@ def _compare_exposures(experiment: Experiment) -> _Section:
 
 
 def _check_nomination_cap(experiment: Experiment) -> _Section:
-    """Look for a pile of units at the largest out-degree, which the in-degrees do not share."""
+    """Check whether many units share the largest out-degree, while some in-degree exceeds it."""
     network = experiment.study.network
     if network.complete:
         note = "There is no network, so everyone in a cluster is taken to reach everyone else."

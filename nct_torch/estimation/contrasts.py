@@ -88,7 +88,7 @@ NAMED = {name: Contrast(*cells) for name, cells in NAMED_CELLS.items()}
 
 
 def named_within(cells: Sequence[Cell] | None) -> list[Contrast]:
-    """Return the named contrasts between these cells, or all five for None."""
+    """Return the named contrasts between these cells, or all five if `cells` is None."""
     return [named for named in NAMED.values() if cells is None or set(named.cells) <= set(cells)]
 
 

@@ -20,7 +20,8 @@ from nct_torch.estimation.estimates import Note
 from nct_torch.estimation.estimators import Estimator
 from nct_torch.kernels.tensors import sum_by, take
 
-# At a mean of this many standard deviations, Horvitz-Thompson has five times Hájek's variance.
+# If the outcome's mean is this many standard deviations, Horvitz-Thompson has five times the
+# variance of Hájek.
 _LARGE_MEAN = 2.0
 _FEW_CLUSTERS = 5
 RARE_PROBABILITY = 0.01  # In simulations, trimming at this `min_probability` restored the coverage.
@@ -28,10 +29,10 @@ RARE_PROBABILITY = 0.01  # In simulations, trimming at this `min_probability` re
 # there. A warning is given if that part is more than `_UNSEEN_SHARE` of the population.
 _UNSEEN_UNITS = 3.0
 _UNSEEN_SHARE = 0.01
-_MANY_ZEROS = 15  # The pairwise variance is loose above this many zero π_ij for each unit.
-_COMMON_SHARE = 0.05  # A batch warns of a problem that this share of its replicates have.
+_MANY_ZEROS = 15  # The pairwise variance is a loose bound if more π_ij than this per unit are 0.
+_COMMON_SHARE = 0.05  # A batch warns of a problem if at least this share of its replicates have it.
 _NEARLY_CERTAIN = 0.99  # An exposure hardly varies if one level has at least this probability.
-FAR_SHARE = 0.1  # A rollout is far from the design if its effective sample is below this share.
+FAR_SHARE = 0.1  # A rollout gets a warning if its effective sample is below this share of units.
 
 
 def analysis_findings(
@@ -72,19 +73,19 @@ def check_weights(effects: EffectSet, has_pairs: bool) -> DesignCheck | None:
     )
     if sample.population == "eligible":
         return check
-    # Other effects are not plain means of the cells, so a cell's heavy weights need not matter.
+    # Large weights in one cell matter mainly for contrasts, so turn off that warning for the rest.
     return dataclasses.replace(check, largest_share=np.zeros_like(check.largest_share))
 
 
 def weight_findings(
     check: DesignCheck, replicate: int, estimator: type[Estimator]
 ) -> list[Finding]:
-    """Return the warnings about the weights that one replicate drew."""
+    """Return the warnings about the observed weights 1 / π in one replicate."""
     return failed_design_check(check, replicate, estimator) + dominant_weights(check, replicate)
 
 
 def batch_weight_findings(check: DesignCheck, estimator: type[Estimator]) -> list[Finding]:
-    """Return the `weight_findings` that too many replicates have for chance to explain them."""
+    """Return the warnings about weights that apply to too many replicates to be due to chance."""
     findings = []
     for code, has_it in (("design_check", ~check.passed), ("dominant_weights", _dominated(check))):
         replicates = np.flatnonzero(has_it.any(1))
@@ -100,7 +101,7 @@ def batch_weight_findings(check: DesignCheck, estimator: type[Estimator]) -> lis
 
 
 def large_outcome(outcome: Tensor, estimator: type[Estimator]) -> list[Finding]:
-    """Warn if the outcome's mean adds much noise. Only Horvitz-Thompson does not subtract it."""
+    """Warn if a large mean outcome makes Horvitz-Thompson noisy. Other estimators subtract it."""
     if estimator.depends_on_group or len(outcome) < 2:
         return []
     spread, mean = torch.stack(torch.std_mean(outcome)).tolist()
@@ -225,14 +226,14 @@ def constant_exposure_findings(sample: Sample) -> list[Finding]:
 def rare_cells(sample: Sample) -> list[Finding]:
     """Warn if a part of the population will probably have no unit in some required cell.
 
-    This depends on the design alone, because no variance estimate can see what was never drawn.
+    The check uses only the design, because a variance estimate cannot reveal unobserved units.
     """
     probabilities = sample.probabilities
     smallest, order = probabilities.log_smallest.exp().sort()
     by_type = torch.bincount(take(probabilities.unit_type, sample.unit), minlength=len(order))
     n_units = take(by_type, order).double() / (len(sample.replicate_bounds) - 1)
     n_rare = n_units * (smallest < RARE_PROBABILITY * (1 - 1e-9))
-    # Count the units, from the rarest on, until `_UNSEEN_UNITS` of them are expected in their cell.
+    # Count units from the least probable up, until their probabilities sum to `_UNSEEN_UNITS`.
     expected = n_rare * smallest
     still_expected = (_UNSEEN_UNITS - (expected.cumsum(0) - expected)).clamp(min=0)
     n_unseen = torch.minimum(n_rare, still_expected / smallest.clamp(min=1e-300)).sum()
@@ -265,7 +266,7 @@ def effective_sizes(effects: EffectSet) -> Tensor:
 
 
 def far_from_design(effects: EffectSet) -> list[Finding]:
-    """Warn of each rollout that the experiment says little about."""
+    """Warn of each rollout whose effective sample size is a small share of the units."""
     if effects.same_for_all_units:
         return []
     n_replicates = len(effects.sample.replicate_bounds) - 1

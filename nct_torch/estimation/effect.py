@@ -13,8 +13,8 @@ from nct_torch.errors import Finding, InputError
 from nct_torch.estimation.rows import Rows
 from nct_torch.kernels.tensors import take
 
-# Reads a number, an array or a column's name as one value for each unit of the study. The second
-# argument says what the value is for, and is used in error messages.
+# A function that turns a number, an array or a column's name into one value for each unit of the
+# study. Its second argument says what the value is for, and is used in error messages.
 PerUnit = Callable[[Any, str], Tensor]
 
 
@@ -27,7 +27,7 @@ class Effect:
     """
 
     population: ClassVar[Population] = "eligible"
-    names: ClassVar[Sequence[str]] = ()  # These are suggested after a typing error.
+    names: ClassVar[Sequence[str]] = ()  # The names to suggest when the user misspells an effect.
 
     @classmethod
     def parse(cls, text: str) -> "Effect | None":
@@ -66,7 +66,7 @@ class EffectSet:
     Attributes:
         weights: a_i(c), of shape (effects, cells + 1) if all units share them, and otherwise
             (effects, cells + 1, study units). The extra cell is for units that are in no cell.
-        same_for_all_units: whether `weights` has the first of those shapes.
+        same_for_all_units: whether all units share the weights, so that there is no axis of units.
         custom: the positions of the effects that define their own scores. Their weights are 0.
     """
 
@@ -112,7 +112,7 @@ class EffectSet:
 
     @lazy
     def needs_cells(self) -> Tensor:
-        """A mask (effects, 1) of the effects that need a unit in every cell of their support."""
+        """A mask (effects, 1) of the effects that need a unit in every cell that they weight."""
         return self.weights.new_tensor([[bool(effect.cells)] for effect in self.effects]).bool()
 
     @lazy

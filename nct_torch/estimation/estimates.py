@@ -68,10 +68,11 @@ class Estimates:
     estimate: Tensor  # (groups, effects)
     std_error: Tensor  # (groups, effects)
     df: Tensor  # (groups, effects) the degrees of freedom; infinite for a normal interval.
-    note: Tensor  # (groups, effects) a `Note`.
+    note: Tensor  # (groups, effects) what is unusual about the estimate, as a value of `Note`.
     n: Tensor  # (groups,) the number of units.
-    cell_n: Tensor  # (groups, cells). A forest, or a fit of the first release, has no columns.
-    cell_mean: Tensor  # (groups, cells) weighted by 1 / π; NaN for an empty cell.
+    # (groups, cells) unit counts. It has no columns in a forest or a first-release fit.
+    cell_n: Tensor
+    cell_mean: Tensor  # (groups, cells) the mean outcome, weighted by 1 / π; NaN for an empty cell.
     # (groups, effects, 2) the terms of Fieller's interval, if some effect is a ratio.
     ratio_terms: Tensor | None = None
     # (groups, effects, 3) the ends of the selection set, relative to the estimate, and the log of
@@ -79,7 +80,7 @@ class Estimates:
     selection: Tensor | None = None
 
     def __setstate__(self, state: dict[str, Tensor]) -> None:
-        """Migrate the pickles of the first release, which have no cells."""
+        """Load a pickle of the first release, which lacks `cell_n` and `cell_mean`."""
         no_cells = {"cell_n": state["note"][:, :0], "cell_mean": state["estimate"][:, :0]}
         vars(self).update(no_cells | state)
 
@@ -105,7 +106,7 @@ class VariancePlan:
 
     pairwise: Tensor  # Whether the group uses the pairwise variance.
     welch: bool  # Whether the degrees of freedom allow for cells with few units.
-    satterthwaite: Tensor  # Whether they allow for a few scores that dominate.
+    satterthwaite: Tensor  # Whether the degrees of freedom allow for a few very large scores.
     pairwise_was_requested: bool
 
 
@@ -114,7 +115,7 @@ def plan_variance(
 ) -> VariancePlan:
     """Choose each group's variance estimator and degrees of freedom.
 
-    Horvitz-Thompson intervals are normal with the pairwise variance and no `min_probability`.
+    Horvitz-Thompson with the pairwise variance and no `min_probability` gets normal intervals.
     """
     rows = scorer.rows
     no_tree = torch.zeros_like(rows.replicate, dtype=torch.bool)
@@ -134,7 +135,7 @@ def plan_variance(
 def estimate_groups(
     scorer: Scorer, groups: Groups, variance: Variance, pairs: PairTerms | None
 ) -> Estimates:
-    """Estimate the effects in each group. `pairs` join the scorer's rows, if they are needed."""
+    """Estimate the effects in each group. `pairs` are the dependent pairs of rows, or None."""
     groups = dataclasses.replace(groups, sums=cell_sums(scorer.rows, groups))
     estimate, scores = scorer.estimate(groups)
     pair_terms = None if pairs is None else pairs.by_group(scorer.rows, scores.value, groups)
@@ -189,7 +190,7 @@ def add_variance(
 
 
 def finish_estimates(scorer: Scorer, sums: CellSums, moments: Moments) -> Estimates:
-    """Take standard errors, and replace results that rest on too few units by NaN and a note."""
+    """Compute standard errors. A result that rests on too few units becomes NaN, with a note."""
     effects = scorer.effects
     support = effects.support[:, None]  # (effects, 1, cells + 1)
     smallest_cell = torch.where(support, sums.count, torch.inf).amin(2)

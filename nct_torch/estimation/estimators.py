@@ -18,7 +18,7 @@ class Prediction:
     """The predictions m_i(c) for some rows."""
 
     table: Tensor  # (cells, columns)
-    column: Tensor | None = None  # Each row's column; None if every row has its own.
+    column: Tensor | None = None  # Each row's column of `table`; None if there is one per row.
 
     def observed(self, rows: Rows) -> Tensor:
         """Return m_i(c_i). A unit in no cell has weight 0, so its value does not matter."""
@@ -91,7 +91,10 @@ class Hajek(Estimator):
     min_cell_units = 2
 
     def cell_means(self, sums: CellSums) -> Tensor:
-        """An empty cell gets the pooled mean, so that shifting the outcome changes no effect."""
+        """Return the weighted cell means.
+
+        An empty cell gets the group's pooled mean, so adding a constant to Y changes no effect.
+        """
         pooled = safe_divide(sums.outcome.sum(1, keepdim=True), sums.total.sum(1, keepdim=True))
         return torch.where(sums.total > 0, sums.outcome / sums.total, pooled)
 
@@ -100,7 +103,7 @@ class Hajek(Estimator):
         return _CellMeans(self.cell_means(sums)[:, :-1].T.contiguous(), groups.of_row, sums)
 
     def baseline(self, rows: Rows) -> Tensor:
-        """Return the mean outcome of the other clusters on the same side of the honest split."""
+        """Return the mean outcome of the other clusters, keeping discovery and estimation apart."""
         return mean_of_other_clusters(rows)
 
 
@@ -109,7 +112,7 @@ def mean_of_other_clusters(
 ) -> Tensor:
     """Return, for each row, the weighted mean outcome in the other clusters of its tree.
 
-    Only the units that the analysis counts are included. If they have no weight, use `default`.
+    Only units that the analysis counts enter the mean. If their weights sum to 0, return `default`.
     """
     clusters = rows.clusters
     is_counted = take(rows.sample.for_population("with_outcome").counted, rows.position)

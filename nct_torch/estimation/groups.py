@@ -45,12 +45,12 @@ _DEPENDENT_MODEL = Finding(
 
 
 def per_unit_of(experiment: Experiment) -> PerUnit:
-    """Return a function that reads the values per unit that an effect may name."""
+    """Return a function that reads a number, an array or a column's name as a value per unit."""
     return lambda given, role: experiment.table.numbers(given, role)
 
 
 def outcome_model_of(experiment: Experiment, given: Any, estimator: str, seed: int) -> Any:
-    """Call `check_outcome_model` for one experiment."""
+    """Check the user's `outcome_model`, and return None, a regressor or fixed predictions."""
 
     def read(*arguments: Any) -> Tensor:
         return experiment.table.matrix(*arguments)
@@ -59,7 +59,7 @@ def outcome_model_of(experiment: Experiment, given: Any, estimator: str, seed: i
 
 
 def read_groups(experiment: Experiment, by: Any) -> tuple[Tensor, list[Any]]:
-    """Return each unit's group in the study's order, and the labels. Missing ones come last."""
+    """Return each unit's group, in the study's order, and the labels. "(missing)" comes last."""
     device = experiment.study.device
     if by is None:
         return torch.zeros(len(experiment), dtype=torch.int64, device=device), [ROOT_RULE]
@@ -128,7 +128,7 @@ def check_outcome_model(
 ) -> Tensor | SeededRegressor | None:
     """Check the user's `outcome_model`, and return None, a regressor or predictions (cells, units).
 
-    `read` takes the arguments of `UnitTable.matrix`.
+    `read` turns the user's predictions into a matrix, and is called like `UnitTable.matrix`.
     """
     cells, units = cells_of(study.exposure), study.network.size
     if given is None:
@@ -189,8 +189,8 @@ def effects_table(
 def resampled_effects(scorer: Scorer, groups: Groups, copies: Tensor) -> Tensor:
     """Estimate the effects in fixed groups under many resamplings of one tree's clusters.
 
-    `copies` is (draws, clusters), and the result is (draws, groups, effects). An estimate is NaN if
-    a cell that it needs is empty.
+    `copies` (draws, clusters) says how many times each cluster was drawn. The result is (draws,
+    groups, effects), and an estimate is NaN if a cell that it needs is empty.
     """
     rows, effects, estimator = scorer.rows, scorer.effects, scorer.estimator
     n_clusters = copies.shape[1]
@@ -212,8 +212,8 @@ def resampled_effects(scorer: Scorer, groups: Groups, copies: Tensor) -> Tensor:
         and means is not None
         and (fitted := estimator.predict(rows, groups))
     ):
-        # The cell means m change with the draw, and ψ_i changes by a_i(c) (1 - 1[c_i = c] / π_i)
-        # for each unit of change in m(c).
+        # The cell means m differ between draws. If m(c) rises by 1, ψ_i rises by
+        # a_i(c) (1 - 1[c_i = c] / π_i).
         change = means.T.view_as(count)[:-1] - fitted.table[:, None]
         a = effects.weights
         a = a[..., None] if effects.same_for_all_units else take(a, rows.position)

@@ -22,7 +22,7 @@ class LeafTable:
     """The leaves of many trees, padded to a table with one row for each tree."""
 
     position: Tensor  # (nodes,) each leaf's position in the flattened table.
-    size: Tensor  # (trees, width) N.
+    size: Tensor  # (trees, width) each leaf's size N.
     usable: Tensor  # (effects, trees, width) whether there is a leaf with a standard error.
     estimate: Tensor  # (effects, trees, width); 0 where not usable.
     std_error: Tensor  # (effects, trees, width); 1 where not usable.
@@ -72,7 +72,7 @@ def wald_by_pairs(leaves: LeafTable, pairs: GroupPairs) -> Tensor:
 
 
 def wald_by_clusters(leaves: LeafTable, rows: Rows, sums: ClusterSums) -> Tensor:
-    """Run Hotelling's F test, with the correlation of the leaves' `sums` across clusters."""
+    """Run Hotelling's F test, estimating the correlation between leaves from the cluster sums."""
     n_trees, width = leaves.size.shape
     clusters = rows.clusters
     slot = take(clusters.position, sums.cluster) * width + take(leaves.position, sums.group) % width

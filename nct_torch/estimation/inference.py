@@ -9,7 +9,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-_SIMULTANEOUS_SHARE = 0.1  # The share β / α of the error rate that the simultaneous bound spends.
+_SIMULTANEOUS_SHARE = 0.1  # The share β / α of the error rate that is spent on a Bonferroni bound.
 _BISECTIONS = 36
 _LARGEST_BOUND = 37.0  # Normal tail probabilities underflow beyond this many standard errors.
 
@@ -59,7 +59,7 @@ def truncated_tail(z: Tensor, below: Tensor, above: Tensor, bound: Tensor) -> Te
     The selection set reaches from z - `below` to z + `above`.
     """
     low, high = torch.maximum(z - below, -bound), torch.minimum(z + above, bound)
-    sign = torch.ones_like(z).copysign(z)  # Working in the nearer tail avoids cancellation.
+    sign = torch.ones_like(z).copysign(z)  # Using the tail on z's side avoids cancellation.
     at_low, at_z, at_high = _normal_tail(torch.stack([low, z, high]) * sign)
     return ((at_z - at_high) / (at_low - at_high)).masked_fill(z >= bound, 0)
 
@@ -71,7 +71,7 @@ def _conditional_level(alpha: Tensor) -> Tensor:
 
 
 def _bisect(is_beyond: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
-    """Find the point between `low` and `high` above which `is_beyond` holds."""
+    """Return the point between `low` and `high` at which `is_beyond` turns from false to true."""
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         beyond = is_beyond(middle)
@@ -105,7 +105,7 @@ def hybrid_p_value(z: Tensor, below: Tensor, above: Tensor, log_choices: Tensor)
     def is_accepted(bound: Tensor) -> Tensor:
         return truncated_tail(z, below, above, bound) >= _conditional_level(alpha_at(bound))
 
-    # Each α has one bound c, and searching over c keeps tiny p-values accurate.
+    # Each α has one Bonferroni bound. Bisecting on that bound keeps tiny p-values accurate.
     return alpha_at(_bisect(is_accepted, torch.zeros_like(z), torch.full_like(z, _LARGEST_BOUND)))
 
 

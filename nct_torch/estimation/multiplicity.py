@@ -20,7 +20,7 @@ from nct_torch.inputs.treatments import (
 
 
 def for_outcomes(experiment: Experiment, outcomes: Sequence[str]) -> dict[str, Experiment]:
-    """Return the experiment once for each of the columns `outcomes`, with that outcome.
+    """Return a copy of the experiment for each column in `outcomes`, with that as its outcome.
 
     The experiments share their probabilities, and each has its own missing outcomes.
     """
@@ -60,16 +60,16 @@ def _with_outcome(experiment: Experiment, column: str) -> Experiment:
 def combine_outcomes(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """Stack each outcome's table of effects, and add the columns `outcome` and `p_adjusted`."""
     table = pd.concat(tables, names=["outcome"]).reset_index(level=0)
-    # The tables list the same groups and effects in the same order, so a row number is a family.
+    # All tables list the same groups and effects in order, so adjust each row across the outcomes.
     adjusted = table.groupby(level=0)["p_value"].transform(lambda p: holm(p.to_numpy()))
     table.insert(list(table.columns).index("p_value") + 1, "p_adjusted", adjusted.to_numpy())
     return table.reset_index(drop=True)
 
 
 def merge_findings(by_outcome: Mapping[str, Sequence[Finding]]) -> list[Finding]:
-    """Return all outcomes' findings. One that does not hold for every outcome names its outcome.
+    """Merge the outcomes' findings, and name the outcome in those that not all outcomes share.
 
-    If the design check fails for every outcome, it is given once, with the first one's figures.
+    If the design check fails for every outcome, it is reported once, with the first one's figures.
     """
     codes = [{finding.code for finding in findings} for findings in by_outcome.values()]
     given_once = {"design_check"}.intersection(*codes)

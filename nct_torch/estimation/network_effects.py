@@ -23,7 +23,7 @@ from nct_torch.kernels.tensors import sum_by, take
 
 @dataclass(frozen=True)
 class NetworkEffect(Effect):
-    """The effect of one treatment on the unit itself, or along its ties.
+    """The effect of a unit's treatment on the unit itself, or on the units that are tied to it.
 
     `direct` is the effect of a unit's treatment on itself. `received` sums the effects on a unit of
     treating each unit that it named. `sent` sums the effects of treating a unit on those who named
@@ -120,7 +120,7 @@ def _check_bernoulli_design(study: Study) -> list[Finding]:
             return values @ network.sum_over_alters(values)
         return take(values, network.ego) @ take(values, network.alter)
 
-    # The factor of 2 is exact if every tie runs both ways, and conservative otherwise.
+    # The factor of 2 in the variance is exact if all ties are mutual, and conservative otherwise.
     z = float(torch.nan_to_num(sum_over_ties(deviation) / (2 * sum_over_ties(variance)).sqrt()))
     if abs(z) > LARGEST_Z:
         detail = (

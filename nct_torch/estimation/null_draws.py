@@ -31,9 +31,10 @@ _FOCAL_SHARE = 0.75
 class NullDistribution:
     """The distribution of the assignment under a null hypothesis."""
 
-    # Maps the numbers of some draws to their own and exposing treatments, each (units, draws).
+    # A function from draw numbers to two tensors (units, draws): each unit's own treatment, and its
+    # treatment as it enters the exposure of others.
     draw: Callable[[Tensor], tuple[Tensor, Tensor]]
-    focal: Tensor  # (units,) whether a unit's outcome is the same under every draw
+    focal: Tensor  # (units,) whether the null makes a unit's outcome the same in every draw.
     max_draws: int = 2**62  # A `Sampled` design has only as many draws as the user supplied.
 
 
@@ -48,7 +49,7 @@ def _unit_keys(study: Study, seed: int) -> Tensor:
 
 
 def under_no_effect(study: Study, seed: int) -> NullDistribution:
-    """Return the design itself, with every unit focal."""
+    """Return the null distribution for "no effect": all treatments are redrawn from the design."""
     law = declared(study.law)
     key = _unit_keys(study, seed)
     everyone = torch.ones_like(key, dtype=torch.bool)
@@ -61,7 +62,7 @@ def under_no_effect(study: Study, seed: int) -> NullDistribution:
 
 
 def under_no_spillover(study: Study, seed: int) -> NullDistribution | None:
-    """Return the design given the focal units' treatments, or None if that is not known."""
+    """Return the design conditional on the focal units' treatments, or None if it is not known."""
     law = declared(study.law)
     key = _unit_keys(study, seed)
     if isinstance(law, TwoStageLaw):
@@ -107,7 +108,7 @@ def choose_focal_units(study: Study) -> Tensor:
     for search_round in range(1, _FOCAL_SEARCH_ROUNDS + 1):
         gain = sum_by(edge_share * ~take(focal, alter), ego, network.size)
         loss = sum_by(edge_share * take(focal, ego), alter, network.size)
-        # Only some units move in each round, as neighbours that all moved together would cycle.
+        # Only some units may switch in each round, as neighbours that switch together can cycle.
         # The margin of 1e-9 keeps rounding from deciding when the gain equals the loss.
         focal = torch.where(uniform(key, search_round) < 0.4, gain > loss + 1e-9, focal)
     return focal | ~treatable
@@ -123,11 +124,11 @@ def _treat_the_rest(
 
 
 def _conditional_two_stage(study: Study, law: TwoStageLaw, key: Tensor) -> NullDistribution:
-    """Draw each cluster's arm and number treated from their posterior, and then place the rest.
+    """Redraw each cluster's arm and number treated, given the focal units, and then who is treated.
 
-    When the exposure depends on the whole cluster, the treatments of a fixed focal set would give
-    the arm away. The focal units are then a quota of the untreated and a quota of the treated,
-    chosen at random, which says little or nothing about the arm (Basse, Feller and Toulis 2019).
+    When the exposure depends on the whole cluster, the treatments of a fixed focal set would reveal
+    the arm. Instead, set numbers of untreated and of treated units are then made focal at random,
+    which says little or nothing about the arm (Basse, Feller and Toulis 2019).
     """
     network = study.network
     treated = study.own_treatment == 1
@@ -137,7 +138,7 @@ def _conditional_two_stage(study: Study, law: TwoStageLaw, key: Tensor) -> NullD
         return sum_by((mask & treatable).long(), network.cluster, network.clusters)[:, None]
 
     size = count(treatable)  # (clusters, 1)
-    n_treated = arange_like(max_int(size) + 1, size)  # every number that a cluster might treat
+    n_treated = arange_like(max_int(size) + 1, size)  # Every possible number treated in a cluster.
     if study.exposure_map.network.complete:
         untreated_quota, treated_quota = _focal_quotas(law, size)
         quota = torch.cat([untreated_quota, treated_quota], 1)[network.cluster, treated.long()]
@@ -175,8 +176,8 @@ def _conditional_two_stage(study: Study, law: TwoStageLaw, key: Tensor) -> NullD
 def _focal_quotas(law: TwoStageLaw, size: Tensor) -> tuple[Tensor, Tensor]:
     """Return how many untreated and treated units of each cluster to make focal.
 
-    The quotas are numbers that every arm can supply. If one arm treats nobody and another treats
-    everyone there are no such numbers, and the test uses the arms that leave some units untreated.
+    A cluster should have that many in every arm. This is impossible if one arm treats nobody and
+    another treats everyone, so the arm that treats everyone is then ignored.
     """
     lowest, highest = min(law.saturations), max(law.saturations)
     if lowest == 0 and highest == 1:

@@ -35,7 +35,7 @@ from nct_torch.kernels.tensors import (
 FOLDS = 5
 _MOST_FEATURES = 300
 _PENALTIES = [float("inf"), *(10 ** (power / 2) for power in range(8, -5, -1))]
-_DF_COST = 1.4  # Cross-validation inflates the degrees of freedom by this, against undersmoothing.
+_DF_COST = 1.4  # Cross-validation multiplies the degrees of freedom by this, to avoid overfitting.
 _USER_MODEL_LOCK = threading.RLock()
 
 
@@ -63,7 +63,7 @@ def covariate_features(rows: Rows, most_categories: int | None = None) -> Tensor
 
 
 class OutcomeModel:
-    """The base class of the models. One instance serves the trees of the rows `train`."""
+    """The base class of the outcome models. `train` holds the training rows of all the trees."""
 
     def __init__(self, train: Rows):
         self.train = train
@@ -109,7 +109,7 @@ class OutcomeModel:
 class Ridge(OutcomeModel):
     """A linear model for each group and cell, with a penalty from generalised cross-validation."""
 
-    # The training rows, their groups and their sums of products, from the previous call.
+    # A cache of the last call's training rows, their groups and their sums of products.
     _previous: tuple[Rows, Tensor, Tensor] | None = None
 
     def predict(self, rows: Rows, groups: Groups) -> Tensor:
@@ -148,8 +148,8 @@ class Ridge(OutcomeModel):
     def _sums_of_products(self, train: Rows, group: Tensor, n_groups: int) -> Tensor:
         """Sum the products of the columns [1, features, outcome] by (groups, folds, cells).
 
-        If the groups are unions of the previous call's, as a tree's nodes are of their children,
-        the previous sums are added up.
+        If each group is a union of the previous call's groups, as a node is of its children, the
+        previous sums are added up instead of being computed again.
         """
         if tuning.MERGED_MOMENTS and self._previous is not None and self._previous[0] is train:
             _, finer_group, products = self._previous
@@ -298,7 +298,7 @@ def solve_ridge(moments: Tensor) -> tuple[Tensor, Tensor]:
     """Return the intercepts (models, cells) and the slopes of many ridge regressions.
 
     `moments` (models, cells, width, width) holds the sums of products of [1, features, outcome].
-    Each penalty is chosen by generalised cross-validation. An empty cell gets its model's mean.
+    Generalised cross-validation picks each penalty. An empty cell gets the mean of all cells.
     """
     n = moments[..., 0, 0]
     pooled = moments[..., 0, -1].sum(1, keepdim=True) / n.sum(1, keepdim=True).clamp(min=1)
@@ -312,7 +312,7 @@ def solve_ridge(moments: Tensor) -> tuple[Tensor, Tensor]:
     projection = (vectors.mT @ (centred[..., :-1, -1] * scale)[..., None])[..., 0]
     values = values.clamp(min=0)[..., None, :]
 
-    # Generalised cross-validation minimises the residual sum of squares over (n - df)².
+    # Generalised cross-validation minimises the residual sum of squares divided by (n - df)².
     shrink = 1 / (values + values.new_tensor(_PENALTIES)[:, None])  # (..., penalties, features)
     explained = (projection.square()[..., None, :] * shrink * (2 - values * shrink)).sum(-1)
     squares = centred[..., -1, -1:] - explained

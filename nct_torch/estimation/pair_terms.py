@@ -48,7 +48,7 @@ def pair_coefficients(
 
 @dataclass(frozen=True)
 class GroupPairs:
-    """Pair terms labelled by the groups of their two units. A pair of groups may recur."""
+    """Variance terms of pairs, labelled by the groups of the two units. Labels may repeat."""
 
     first: Tensor  # (entries,)
     second: Tensor  # (entries,)
@@ -61,11 +61,11 @@ class GroupPairs:
 
 @dataclass(frozen=True)
 class PairTerms:
-    """Dependent pairs with their coefficients. They join units of a sample or, after `on`, rows."""
+    """Dependent pairs and their coefficients. Indexes refer to sample units, or rows after `on`."""
 
     first: Tensor
     second: Tensor
-    kind: Tensor  # Pairs of one kind share a column of `table`.
+    kind: Tensor  # Each pair's column in `table`. Pairs with equal coefficients may share one.
     # The `pair_coefficients`, of shape (3, effects, kinds). If the outcomes have already been
     # multiplied in, the three parts are summed and the first axis has length 1.
     table: Tensor
@@ -86,7 +86,7 @@ class PairTerms:
         return self.at(index), index
 
     def renumbered(self, kept: Tensor) -> "PairTerms":
-        """Renumber the rows after all but those of the mask `kept` have been dropped."""
+        """Return the pairs with the row numbers that apply once only the `kept` rows remain."""
         new_row = kept.cumsum(0).int().sub_(1)
         first, second = take(new_row, self.first), take(new_row, self.second)
         return dataclasses.replace(self, first=first, second=second)
@@ -125,7 +125,7 @@ class PairTerms:
     def _map_parts(
         self, rows: Rows, y: Tensor, function: Callable[[slice, Tensor], Output]
     ) -> list[Output]:
-        """Apply `function` to the `parts` of each chunk of pairs, counting copies of clusters."""
+        """Apply `function` to the variance terms of each chunk of pairs, times `rows.copies`."""
         if len(self.table) == 1:
             terms = take(self.table, self.kind).mul_(take(rows.copies, self.first))
             return [function(slice(None), terms)]
@@ -150,7 +150,7 @@ class PairTerms:
         return GroupPairs(first, second, self.terms(rows, y)[None])
 
     def summed_by_group(self, rows: Rows, y: Tensor, groups: Groups, span: int) -> GroupPairs:
-        """Sum the terms for each pair of groups. One tree's groups are less than `span` apart."""
+        """Sum the terms by pair of groups. Group numbers in a tree differ by less than `span`."""
 
         def add_up(chunk: slice, parts: Tensor) -> GroupPairs:
             first = take(groups.of_row, self.first[chunk])
@@ -187,7 +187,7 @@ def find_pair_terms(
     has_product, has_first, has_second = (pairs.table != 0).any(1)
     useful, case = has_product | has_first | has_second, pairs.kind
     if raw_outcomes and (is_zero := sample.outcome.clone().eq_(0).int()).any():
-        # Each kind has four cases: neither outcome is 0, the second is, the first is, or both are.
+        # Separate four cases: neither outcome is 0, only the second is, only the first is, or both.
         useful = torch.stack([useful, has_first, has_second, torch.zeros_like(useful)], 1)
         zeros = take(is_zero, pairs.second).add_(take(is_zero, pairs.first), alpha=2)
         case = flat_index(pairs.kind, zeros, 4, len(useful))
@@ -203,7 +203,7 @@ def find_pair_terms(
 
 
 def _all_pair_terms(effects: EffectSet) -> PairTerms:
-    """If the effects' weights differ between units, every pair is a kind of its own."""
+    """Return all dependent pairs. They share coefficients only if all units share the weights."""
     sample = effects.sample
     pairs, kinds = sample.pairs, sample.pairs.kinds
     dependence = kinds.dependence * (kinds.dependence.abs() > _INDEPENDENT)

@@ -20,10 +20,10 @@ from nct_torch.inputs.study import Study
 from nct_torch.kernels.random import hash_key, uniform
 from nct_torch.kernels.tensors import arange_like, safe_divide, sum_by, take, which
 
-CHECK_LEVEL = 0.01  # Balance and attrition each fail at this level.
+CHECK_LEVEL = 0.01  # The checks of balance and of attrition fail at a p-value of at most this.
 _MAX_CATEGORIES = 20
 _MAX_DRAWS = 10_000_000
-_PILOT_DRAWS = 256  # These estimate the focal units' conditional probabilities.
+_PILOT_DRAWS = 256  # The number of redraws that estimate the focal units' cell probabilities.
 _UNITS_PER_COVARIATE = 10  # The regression takes at most one predictor for this many units.
 _ROUNDING = 1e-9
 # Redrawing a large experiment is slow, so its balance is tested by flipping the signs of clusters.
@@ -145,8 +145,8 @@ def _observed_and_redrawn_cells(
 def covariate_columns(study: Study, units: Tensor) -> tuple[list[str], Tensor]:
     """Return the covariates as named numeric columns (columns, units), with NaN where missing.
 
-    A category becomes indicators of its most common values, and a covariate with missing values
-    also gets an indicator of those. Columns that are constant among `units` are left out.
+    A categorical covariate becomes indicators of its most common values. A covariate with missing
+    values also gets an indicator of being missing. Columns constant among `units` are left out.
     """
     columns: dict[str, Tensor] = {}
     for name, categories, values in zip(
@@ -173,7 +173,7 @@ def _adjusted_outcome(
     """Return the residuals of the outcome on predictors that are the same under every redraw.
 
     The predictors are the cell probabilities, the degrees and the covariates. They only remove
-    noise. With `by_own_treatment`, each own treatment has its own regression.
+    noise. With `by_own_treatment`, treated and untreated units have separate regressions.
     """
     network = study.network
     degrees = take(torch.stack([network.out_degree, network.in_degree]), units).double()
@@ -267,13 +267,13 @@ def _share_at_least(statistics: Tensor, observed: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Imbalance:
-    """For each column, the comparison of cells in which it differs most, and its test."""
+    """For each variable, the comparison of cells in which it differs most, and the test of that."""
 
     comparison: list[str]
     difference: np.ndarray
-    std_error: np.ndarray  # the standard deviation of the difference under the design
-    p_value: np.ndarray  # allows for the choice among the comparisons
-    p_overall: np.ndarray  # allows for the choice among the columns too
+    std_error: np.ndarray  # The standard deviation of the difference under the design.
+    p_value: np.ndarray  # Adjusted for picking the largest of the comparisons.
+    p_overall: np.ndarray  # Also adjusted for testing several variables.
 
 
 def assigned_units(sample: Sample) -> tuple[Tensor, Tensor]:

@@ -30,7 +30,7 @@ from nct_torch.inputs.labels import to_numpy
 from nct_torch.inputs.study import Study
 from nct_torch.kernels.tensors import arange_like, max_int, safe_divide, sum_by, take, which
 
-_VALUES_DIGEST = re.compile(r"<[\d,]+ values [0-9a-f]+>")  # A name shows per-unit values like this.
+_VALUES_DIGEST = re.compile(r"<[\d,]+ values [0-9a-f]+>")  # How a name shows an array of values.
 _FEW_CLUSTERS = 5
 
 
@@ -103,7 +103,7 @@ class Rollout(Effect):
     def cell_weights(self, sample: Sample, per_unit: PerUnit) -> Tensor | None:
         """Return a_i(c) = π_i(c) under `p`, minus π_i(c) under `baseline`.
 
-        The result is None for a comparison of unrecorded arms, which uses `scores` instead.
+        The result is None if the rollout compares two arms of a two-stage design through `scores`.
         """
         if self._unrecorded_arms(sample.study) is not None:
             return None
@@ -186,11 +186,11 @@ class Rollout(Effect):
 
     @property
     def _sides(self) -> list[tuple[Any, int | None]]:
-        """The probability and the fixed own treatment, under `p` and then under `baseline`."""
+        """Two pairs (probability, fixed own treatment or None), for `p` and for `baseline`."""
         return list(zip((self.p, self.baseline), self.own or (None, None), strict=True))
 
     def _unrecorded_arms(self, study: Study) -> list[int] | None:
-        """Return the two arms that this rollout compares, or None if the cells can be used."""
+        """Return the two arms of a two-stage design to compare, or None to use the cells."""
         law = declared(study.law)
         if type(law) is not TwoStageLaw or law.among is not None or _cells_suffice(study, law):
             return None
@@ -218,9 +218,9 @@ class Rollout(Effect):
 
 
 def _cells_suffice(study: Study, law: TwoStageLaw) -> bool:
-    """Return whether a rollout on the cells is right however treatments in a cluster interact.
+    """Return whether the cells capture every way in which treatments in a cluster can interact.
 
-    It is if whole clusters are treated, or if each count of others treated has a level of its own.
+    They do if whole clusters are treated, or if each number of treated others is an exposure level.
     """
     n_others = max_int(study.network.bounds.diff()) - 1
     has_level_per_count = study.exposure.cuts[:n_others] == tuple(range(1, n_others + 1))
@@ -277,7 +277,7 @@ def _cell_probabilities(study: Study, law: Law) -> Tensor:
 
 
 def _given_own_treatment(by_cell: Tensor, own_treatment: int | None) -> Tensor:
-    """Condition the result of `_cell_probabilities` on an own treatment, as (cells, units)."""
+    """Return the cell probabilities (cells, units), conditional on `own_treatment` if it is set."""
     if own_treatment is not None:
         by_cell = by_cell * (arange_like(2, by_cell) == own_treatment)[:, None, None]
         by_cell = safe_divide(by_cell, by_cell.sum((0, 1)))
@@ -285,7 +285,7 @@ def _given_own_treatment(by_cell: Tensor, own_treatment: int | None) -> Tensor:
 
 
 def check_support(effect: Effect, weights: Tensor, sample: Sample) -> Tensor:
-    """Return `weights` (cells, units), after refusing any weight on an impossible cell."""
+    """Return `weights` (cells, units), or raise if a unit has weight on a cell it cannot be in."""
     probabilities = sample.probabilities
     is_impossible = take(probabilities.log_probability.isinf().T, probabilities.unit_type)
     n_unsupported = ((weights != 0) & is_impossible & sample.counted).sum(1)

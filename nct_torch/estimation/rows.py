@@ -1,7 +1,7 @@
 """The units that each tree works on, and sums over groups of them.
 
-A tree is described by how many copies it holds of each cluster of one replicate. An ordinary fit
-holds each cluster once or not at all, and a bootstrap draw may hold a cluster several times.
+A tree's data are one replicate's clusters, each taken some number of times, called its *copies*. An
+ordinary fit takes a cluster once or not at all, and a bootstrap draw may take it several times.
 """
 
 import dataclasses
@@ -25,23 +25,23 @@ from nct_torch.kernels.tensors import (
 
 @dataclass(frozen=True, eq=False)
 class TreeClusters:
-    """The clusters that some trees hold, with one entry for each tree and cluster."""
+    """The clusters that some trees use, with one element for each tree and each of its clusters."""
 
     tree: Tensor
-    copies: Tensor  # In float64. Copies count as separate clusters in a variance.
-    position: Tensor  # The entry's position in the flattened table of copies (trees, clusters).
+    copies: Tensor  # The times the cluster was drawn (float64). Each is a cluster in the variance.
+    position: Tensor  # The index of this tree and cluster in the flattened `Rows.cluster_copies`.
     number: Tensor  # The cluster's number in the sample.
     first_unit: Tensor  # The cluster's first unit in the sample.
     n_units: Tensor  # The number of its units in the sample.
-    n_rows: Tensor  # The number of those that the tree keeps.
+    n_rows: Tensor  # The number of its units that the tree keeps.
 
     def __len__(self) -> int:
         return len(self.tree)
 
     def match(self, sorted_units: Tensor, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Pair each cluster with its own entries in a sorted list of the sample's units.
+        """Find the elements of a sorted list of the sample's units that lie in each cluster.
 
-        Returns the cluster and the position in the list, for all clusters or those of a mask.
+        Returns each match's cluster and position in the list. The mask `among` limits the clusters.
         """
         ends = torch.stack([self.first_unit, self.first_unit + self.n_units])
         start, stop = torch.searchsorted(sorted_units, ends.to(sorted_units.dtype))
@@ -59,15 +59,15 @@ class Rows:
 
     sample: Sample
     replicate: Tensor  # (trees,)
-    cluster_copies: Tensor  # (trees, clusters of a replicate)
+    cluster_copies: Tensor  # (trees, clusters of a replicate) how many times a tree uses a cluster.
     clusters: TreeClusters
-    tree_count: Tensor  # (trees,) the number of units, with their copies.
-    tree_size: Tensor  # (trees,) N: the same, or the sum of the survey weights.
+    tree_count: Tensor  # (trees,) the number of units, counting a cluster as often as it was drawn.
+    tree_size: Tensor  # (trees,) N, which is `tree_count` or, with survey weights, their sum.
     has_copies: bool  # Whether some tree holds a cluster more than once.
 
-    # These have one value for each row. The last four are as in `Sample`.
+    # The following fields have one value for each row. The last four are copied from `Sample`.
     tree: Tensor
-    cluster: Tensor  # The row's entry in `clusters`.
+    cluster: Tensor  # The position of the row's cluster in `clusters`.
     unit: Tensor  # The unit's number in the sample.
     position: Tensor  # The unit's position in the study.
     cell: Tensor
@@ -75,7 +75,7 @@ class Rows:
     inverse_probability: Tensor
     survey_weight: Tensor | None
 
-    # If units were left out for their ties, the new number of each row, or -1.
+    # If `select_rows` dropped units for their ties, each old row's new number, or -1 if dropped.
     renumbered: Tensor | None = None
     # For a `subset`, the full set of rows and the subset's positions in it.
     origin: "tuple[Rows, Tensor] | None" = None
@@ -113,7 +113,7 @@ class Rows:
     def rows_of_pair(self, cluster: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """Return the rows of pairs of units, or -1 for a unit that the tree does not have.
 
-        The `first` unit of each pair lies in `cluster`, an entry of `clusters`.
+        `cluster` gives the position in `clusters` of each pair's `first` unit's cluster.
         """
         shift = take(self.clusters.unit_to_row, cluster)
         first = first + shift
@@ -130,7 +130,7 @@ class Rows:
 
     @lazy
     def copies(self) -> Tensor:
-        """How many times each row counts."""
+        """How many times each row counts, which is how many times its cluster was drawn."""
         if not self.has_copies:
             return torch.ones_like(self.outcome)
         return take(self.clusters.copies, self.cluster)
@@ -145,7 +145,7 @@ class Rows:
 
     @lazy
     def size(self) -> Tensor:
-        """What each row adds to N: its copies times its survey weight."""
+        """What each row adds to N: its survey weight times the number of times that it counts."""
         return self.times_survey_weight(self.copies)
 
     @lazy
@@ -159,7 +159,7 @@ class Rows:
         return take(network.ego, edge).add_(shift), take(network.alter, edge).add_(shift)
 
     def cluster_rank_in(self, other: "Rows", modulo: int) -> Tensor:
-        """Deal the clusters of each tree in `other` into `modulo` groups, and return each row's.
+        """Assign each tree's clusters in `other` to `modulo` groups, and return each row's group.
 
         A row whose cluster is not in `other` gets the number `modulo`.
         """
@@ -178,8 +178,8 @@ def select_rows(
         replicate: (trees,) the replicate of each tree.
         cluster_copies: (trees, clusters) how many copies of each cluster each tree holds.
         side: (trees, clusters) a mask that matters only if ties cross clusters. A unit is then kept
-            only if everyone who can expose it lies in these clusters, so that the two sides of an
-            honest split depend on different treatments.
+            only if everyone who can expose it lies in these clusters, so that the discovery and
+            estimation units depend on different treatments.
     """
     n_trees, width = cluster_copies.shape
     position = which(cluster_copies.flatten())
@@ -231,12 +231,12 @@ def all_rows(sample: Sample) -> Rows:
 
 
 def _position_of(clusters: TreeClusters, entry: Tensor, number: Tensor) -> Tensor:
-    """Locate the clusters `number` in the flattened table of copies, for the trees of `entry`."""
+    """Return the flat index in (trees, clusters) of the clusters `number` in `entry`'s trees."""
     return take(clusters.position - clusters.number, entry) + number
 
 
 def _exposed_within(side: Tensor, sample: Sample, clusters: TreeClusters, n_rows: int) -> Tensor:
-    """Return a mask of the rows whose exposure depends only on the clusters of `side`."""
+    """Return a mask of the rows whose exposure depends only on the clusters marked in `side`."""
     unit, other_cluster = sample.foreign
     cluster, tie = clusters.match(unit)
     position = _position_of(clusters, cluster, take(other_cluster, tie))
@@ -272,12 +272,12 @@ class Groups:
 
     count: int
     of_row: Tensor
-    of_training: Tensor | None = None  # The groups of an outcome model's rows, if those differ.
-    sums: CellSums | None = None  # These are given if they have already been computed.
+    of_training: Tensor | None = None  # The groups of the training rows, if they are other rows.
+    sums: CellSums | None = None  # The sums by cell, if they have already been computed.
     tree: Tensor | None = None  # (groups,) the tree of each group; None if there is one tree.
 
     def from_trees(self, values: Tensor) -> Tensor:
-        """Give each group its tree's entry of `values` (trees,)."""
+        """Return the value of each group's tree, given one value for each tree."""
         return values[:1].expand(self.count) if self.tree is None else take(values, self.tree)
 
 

@@ -20,7 +20,7 @@ class Scores:
     """Scores and their parts. All are multiplied by the survey weights, if there are any."""
 
     value: Tensor  # (rows,) the weighted error (Y_i - m_i(c_i)) / π_i.
-    residual: Tensor  # (effects, rows) a_i(c_i) times that, which is the random part of ψ_i.
+    residual: Tensor  # (effects, rows) a_i(c_i) times `value`, which is the random part of ψ_i.
     psi: Tensor  # (effects, rows)
 
 
@@ -72,13 +72,13 @@ def combine_cells(weights: Tensor, means: Tensor) -> Tensor:
 class VarianceScores:
     """The scores that a variance is computed from.
 
-    Contrasts of cell means need only the weighted errors, because they can be summed by cell before
-    they are combined into effects. `scores` is None in that case.
+    For contrasts of cell means, the weighted errors in `value` are enough, because they can be
+    summed by cell and then combined into effects. `scores` is None in that case.
     """
 
     effects: EffectSet
     rows: Rows
-    value: Tensor  # (rows,) as in `Scores`.
+    value: Tensor  # (rows,) the weighted error (Y_i - m_i(c_i)) / π_i.
     scores: Scores | None
 
     def sum_scores(self, index: Tensor, size: int) -> Tensor:
@@ -99,7 +99,7 @@ class VarianceScores:
         return self._sum_powers(values, groups, power)
 
     def weight_powers(self, groups: Groups, power: int) -> Tensor:
-        """Sum an even power of the outcomes' weights a_i(c_i) / π_i, in the same shape."""
+        """Sum an even power of the weights a_i(c_i) / π_i, as (effects, groups, cells + 1)."""
         rows = self.rows
         weight = rows.times_survey_weight(rows.inverse_probability)
         if not self.effects.same_for_all_units:
@@ -107,7 +107,7 @@ class VarianceScores:
         return self._sum_powers(weight, groups, power)
 
     def _sum_powers(self, values: Tensor, groups: Groups, power: int) -> Tensor:
-        """If `values` has no axis of effects, each effect's weights are applied to the sums."""
+        """Sum a power of `values` by group and cell. Values of shape (rows,) get a factor a(c)."""
         n_slots = self.rows.sample.cells + 1
         powers = values.square() if power == 2 else values.square().square_()
         slot = self.rows.cell.add(groups.of_row, alpha=n_slots)
@@ -147,7 +147,7 @@ class Scorer:
         return None if means is None else combine_cells(self.effects.weights, means.T)
 
     def estimate(self, groups: Groups) -> tuple[Tensor, VarianceScores]:
-        """Return the estimates τ = Σ ψ_i / N, (effects, groups), and the variance's scores."""
+        """Return the estimates Σ ψ_i / N, (effects, groups), and the scores for their variance."""
         rows = self.rows
         sums = cell_sums(rows, groups)
         prediction = self._predict(groups)
@@ -203,7 +203,7 @@ class Scorer:
 
     @lazy
     def _custom_scores(self) -> Tensor:
-        """The scores of the effects that define their own.
+        """The scores of the effects that define their own `scores` method.
 
         These can depend on a unit's neighbours, so they are computed on whole clusters, including
         the units that the analysis leaves out. A unit that has no outcome, has a weight of 0 or is

@@ -29,8 +29,8 @@ _WEAK_F = 10  # Assignment is a weak instrument below this F statistic (Staiger 
 class TakeupEffect(Effect):
     """The base class of the effects that involve take-up.
 
-    The engine first estimates the underlying contrast of the outcome, and `add_takeup_effects` then
-    replaces that result.
+    The fitting code first estimates `contrast` on the outcome. `add_takeup_effects` then replaces
+    that estimate by the effect on take-up or on compliers.
     """
 
     contrast: Contrast
@@ -131,14 +131,14 @@ def add_takeup_effects(
     assert rows.sample.study.takeup is not None
     takeup = take(rows.sample.study.takeup, rows.position).double()
     of_takeup = estimate(rows.with_outcome(takeup))
-    # Var(Y + kD) gives the covariance. A k on the scale of Y keeps the subtraction accurate.
+    # Var(Y + kD) gives the covariance of Y and take-up D. A k on the scale of Y limits rounding.
     k = float(rows.outcome.std().nan_to_num()) or 1.0
     of_sum = estimate(rows.with_outcome(rows.outcome + k * takeup))
     var_y, var_d = of_outcome.std_error.square(), of_takeup.std_error.square()
     limit = (var_y * var_d).sqrt()
     covariance = ((of_sum.std_error.square() - var_y - k**2 * var_d) / (2 * k)).clamp(-limit, limit)
 
-    # The variance of the contrast of Y - θD is quadratic in θ. It is expanded around the ratio.
+    # The variance of the contrast of Y - θD is quadratic in θ. Expand it around θ = `ratio`.
     first_stage = of_takeup.estimate.masked_fill(of_takeup.estimate == 0, torch.nan)
     ratio = of_outcome.estimate / first_stage
     variance = (var_y - 2 * ratio * covariance + ratio.square() * var_d).clamp(min=0)
@@ -157,8 +157,8 @@ def add_takeup_effects(
 
     selection = of_outcome.selection
     if selection is not None:
-        # The search saw only Y. When another estimate moves by one unit, that of Y moves by its
-        # regression slope on that estimate, which rescales the selection set.
+        # The selection set is for the estimate on Y. To convert it to another estimate, divide it
+        # by the slope of the regression of the estimate on Y on that other estimate.
         complier_slope = (var_y - ratio * covariance) * first_stage / variance
         slope = by_kind(torch.ones_like(ratio), covariance / var_d, complier_slope).nan_to_num(0)
         ends = (selection[..., :2] / slope[..., None]).sort(2).values

@@ -18,8 +18,8 @@ from nct_torch.inputs.study import TooManyPairs, check_pairs
 from nct_torch.kernels.tensors import max_int, offsets, safe_divide, sum_by, take, unique_inverse
 
 _ROUNDING = 1e-12  # A negative variance this small, relative to its unit terms, is treated as 0.
-ENOUGH_CLUSTERS = 10  # With fewer, variance="auto" prefers the pairwise variance if it is sound.
-_USABLE_CLUSTERS = 4  # With fewer, it prefers the pairwise variance under any design.
+ENOUGH_CLUSTERS = 10  # With fewer clusters, "auto" is pairwise if units are treated independently.
+_USABLE_CLUSTERS = 4  # With fewer clusters, variance="auto" is pairwise under any design.
 _HEAVY_TAILS = 6  # An outcome has heavy tails above this kurtosis. A normal outcome has 3.
 
 
@@ -72,7 +72,7 @@ def aronow_samii(unit_terms: Tensor, pairs: GroupPairs) -> Tensor:
 
 @dataclass(frozen=True)
 class ClusterSums:
-    """Sums over the part of each cluster that lies in each group, with an entry for each part."""
+    """Sums of scores, with one entry for each combination of a cluster and a group that occurs."""
 
     cluster: Tensor  # (entries,) the position in `Rows.clusters`.
     group: Tensor  # (entries,)
@@ -85,7 +85,7 @@ class ClusterSums:
 def cluster_sums(scores: VarianceScores, groups: Groups) -> ClusterSums:
     """Sum the centred scores by cluster within each group."""
     rows = scores.rows
-    # The groups of one tree have consecutive numbers, so counting from the first keeps keys small.
+    # A tree's groups are numbered consecutively. Subtracting its first group keeps the keys small.
     first_group = rows.cluster.new_zeros(len(rows.clusters))
     if groups.tree is not None:
         first_group = torch.searchsorted(groups.tree, rows.clusters.tree)
