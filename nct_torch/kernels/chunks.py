@@ -13,7 +13,8 @@ from nct_torch import _tuning as tuning
 Chunk = TypeVar("Chunk")
 Output = TypeVar("Output")
 
-# Work at the CPU budgets needs well under this much memory, so a GPU can take a multiple of them.
+# Work within the CPU budgets needs far fewer bytes than this. A GPU's budgets are the CPU's,
+# multiplied by its memory divided by this number.
 _BYTES_PER_CPU_BUDGET = 2**28
 _ASSUMED_DEVICE_BYTES = 2**34  # This is used for a device that does not report its memory.
 
@@ -32,12 +33,12 @@ def device_budget(cpu_budget: int, device: torch.device) -> int:
 
 
 def chunk_budget(device: torch.device) -> int:
-    """Return how many units, edges and pairs the trees that grow together may have."""
+    """Return the most units, edges and pairs, in total, in one chunk of trees grown together."""
     return device_budget(tuning.CHUNK, device)
 
 
 def even_chunks(minimum: float) -> int:
-    """Round a number of chunks up, so that every thread gets the same number. One stays one."""
+    """Round a number of chunks up to a multiple of the thread count, unless one is enough."""
     threads = torch.get_num_threads()
     return 1 if minimum <= 1 else math.ceil(minimum / threads) * threads
 

@@ -13,10 +13,10 @@ from nct_torch.kernels.tensors import sum_by, take
 
 @dataclass(frozen=True)
 class PackedBins:
-    """Several columns of bins, with those that have few bins packed into one code.
+    """Columns of bin numbers. Columns with few bins are combined into one integer code.
 
-    A scatter costs the same however many bins there are, so five 0/1 columns are summed in one
-    pass over a code with 32 values.
+    Summing by code costs the same however many codes there are, so five 0/1 columns are summed in
+    one pass, as a code with 32 values.
     """
 
     codes: Tensor  # (packs, items)

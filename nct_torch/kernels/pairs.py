@@ -51,7 +51,7 @@ def overlapping_pairs(ego: Tensor, alter: Tensor, in_degree: Tensor, max_gap: in
     ego = ego.to(dtype)
     alter = alter.to(dtype)
 
-    # The edges into one alter are consecutive, so each is paired with the later edges of its run.
+    # Edges with the same alter are consecutive. Pair each edge with the later edges to its alter.
     next_edge = torch.arange(1, len(ego) + 1, dtype=torch.int32, device=ego.device)
     n_later_edges = take(in_degree.cumsum(0).int(), alter).sub_(next_edge)
     edge, later_edge = expand_ranges(next_edge, n_later_edges)
@@ -74,7 +74,7 @@ def pairs_within_clusters(cluster_end: Tensor, overlaps: Overlaps | None = None)
 
     Args:
         cluster_end: (units,) one past the last unit of each unit's cluster.
-        overlaps: the pairs whose codes are not 0, if there are any.
+        overlaps: the pairs whose neighbourhoods overlap, if any. All other pairs get the code 0.
     """
     next_unit = arange_like(len(cluster_end), cluster_end).add_(1)
     n_later_units = cluster_end - next_unit

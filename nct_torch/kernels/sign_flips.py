@@ -17,7 +17,7 @@ _LONGEST_TILE = 64
 
 @dataclass(frozen=True)
 class FlipRound:
-    """Some consecutive draws of signs. Draws that are equal, or opposite, are computed once."""
+    """A round of random sign draws. Draws that are equal or opposite share a column of `signs`."""
 
     draws: slice
     signs: Tensor  # (groups, distinct draws) of +1 and -1.
@@ -46,8 +46,8 @@ def flip_rounds(
 def tile_by_node(sums: Tensor, node: Tensor, n_nodes: int) -> tuple[Tensor, Tensor]:
     """Arrange the `sums` (dimensions, candidates, groups) of many nodes for `flipped_maxima`.
 
-    Each node's candidates are padded with zeros to whole tiles, because a maximum within a tile is
-    much cheaper than a scatter. Returns the tiled sums and the node of each tile.
+    Each node's candidates are padded with zeros to fill tiles of equal length, because a maximum
+    within a tile is much cheaper than a scatter. Returns the tiled sums and the node of each tile.
     """
     node, order = node.sort(stable=True)
     counts = torch.bincount(node, minlength=n_nodes)

@@ -21,9 +21,9 @@ def sort_rows(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def quantile_bin(below: Tensor, count: Tensor, total: Tensor | int, n_bins: Tensor | int) -> Tensor:
-    """Return the bin of a value that `count` units have, when `below` of the `total` are smaller.
+    """Return the quantile bin of a value that `count` of `total` units have, with `below` smaller.
 
-    The middle one of those units decides the bin, so that a common value gets a bin to itself.
+    The middle rank of those units decides the bin, so that a common value gets a bin to itself.
     """
     return torch.add(below, count, alpha=0.5).mul_(n_bins).div_(total).long()
 
@@ -54,7 +54,7 @@ def _quantile_starts(values: Tensor, counts: Tensor, max_bins: Tensor) -> Tensor
     n = values.shape[2]
     number = arange_like(min(int(max_bins.max()), n) - 1, values) + 1
     total = counts[..., -1:].clamp(min=1)
-    # Only the run of equal values that covers a quantile can fall on either side of it.
+    # Find the run of equal values that contains each quantile. Only its bin is in doubt.
     covering = torch.searchsorted(counts, total * number / max_bins, right=True).clamp_(max=n - 1)
     value = values.gather(2, covering)
     start = torch.searchsorted(values, value)
@@ -85,7 +85,7 @@ def bin_without_sorting(values: Tensor, n_bins: int) -> Tensor | None:
 
     rows = which(take(straddles, bucket))
     _, rank, copies = take(values, rows).unique(return_inverse=True, return_counts=True)
-    # Below a value lie the smaller values that were sorted, and the earlier buckets that were not.
+    # Count the smaller values, first in the sorted buckets and then in the other buckets.
     below = take(copies.cumsum(0) - copies, rank).double()
     below += take((count * ~straddles).cumsum(0), take(bucket, rows))
     exact = quantile_bin(below, take(copies, rank), len(values), n_bins)

@@ -108,7 +108,7 @@ def unique_inverse(key: Tensor, bound: int) -> tuple[Tensor, Tensor]:
 
 
 def group_equal_keys(key: Tensor, bound: int) -> tuple[Tensor, Tensor]:
-    """Return the position of one example of each distinct key, and each key's group (int32)."""
+    """Return the position of one occurrence of each distinct key, and each key's group (int32)."""
     if not _fits_in_table(key, bound):
         distinct, key = torch.unique(key, return_inverse=True)
         bound = len(distinct)

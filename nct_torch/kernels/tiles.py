@@ -49,18 +49,18 @@ class Tiles:
         return sums.index_add_(0, self.group, by_tile @ by_tile.mT)
 
     def multiply(self, matrices: Tensor, tiled: Tensor) -> Tensor:
-        """Multiply each item's channels by its group's matrix, of (groups, outputs, channels)."""
+        """Multiply each item's vector by its group's matrix in (groups, outputs, channels)."""
         return (matrices.index_select(0, self.group) @ tiled.transpose(0, 1)).transpose(0, 1)
 
     def gram_of_rows(self, table: Tensor, row: Tensor) -> Tensor:
-        """Return `gram` for items whose channels are the rows `row` of `table` (rows, channels)."""
+        """Return each group's sums of products, where item i has the values `table[row[i]]`."""
         sums = table.new_zeros(self.n_groups, table.shape[1], table.shape[1])
         for group, values in self._pieces(table, row):
             sums.index_add_(0, group, values.mT @ values)
         return sums
 
     def multiply_rows(self, matrices: Tensor, table: Tensor, row: Tensor) -> Tensor:
-        """Return `multiply` for items whose channels are the rows `row` of `table`."""
+        """Multiply each item's vector `table[row[i]]` by its group's matrix, and return tiles."""
         pieces = self._pieces(table, row)
         products = [matrices.index_select(0, group) @ values.mT for group, values in pieces]
         return torch.cat(products).transpose(0, 1)
