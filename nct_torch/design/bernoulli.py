@@ -97,7 +97,7 @@ class BernoulliLaw(Law):
             return binomial_joint(pairs, self.p)
         if pairs.exposure_map.network.complete:
             return whole_cluster_joint(pairs, self.p)
-        # In general each unit is a part with two outcomes, and only treating it adds to the tally.
+        # In general, convolve one draw per unit. Only a treated unit adds to the pair's counts.
         groups = pairs.group_by_unit()
         log_p = log_bernoulli(take(self.p, groups.unit)).flatten()
         outcome = which(log_p > -torch.inf)
@@ -138,7 +138,7 @@ class MultiArm(Design):
 
     Args:
         probabilities: the probability of every arm.
-        treated: the arms that count as treated when we form a unit's own treatment.
+        treated: the arms in which a unit itself counts as treated.
         control: the arms that count as untreated; by default all the others. A unit whose arm is in
             neither set is in no cell, but it is still part of the population and can expose others.
         exposing: the arms that expose a unit's friends; by default those in `treated`.
@@ -200,7 +200,7 @@ class MultiArm(Design):
 
     def law(self, units: Units, observed: Tensor | None) -> Law:
         def probability(arms: Iterable[Any], exposing: bool) -> float:
-            """Return the probability of drawing one of `arms` that does, or does not, expose."""
+            """Return the total probability of the `arms` whose exposing status is `exposing`."""
             matching = [arm for arm in set(arms) if (arm in self.exposing) == exposing]
             return sum(self.probabilities[arm] for arm in matching)
 
@@ -217,11 +217,11 @@ class MultiArm(Design):
 
 @dataclass(frozen=True)
 class MultiArmLaw(BernoulliLaw):
-    """A Bernoulli law for the exposing treatment, on which the own treatment then depends.
+    """The law of `MultiArm`: first draw whether a unit exposes others, then its own treatment.
 
     Attributes:
         p: (units,) the probability of drawing an exposing arm.
-        own_given_exposing: entry [x][w] is P(own treatment is w | exposing treatment is x).
+        own_given_exposing: [x][w] is P(own treatment is w | x), where x is 1 if the arm exposes.
     """
 
     own_given_exposing: tuple[tuple[float, float], tuple[float, float]]
@@ -233,7 +233,7 @@ class MultiArmLaw(BernoulliLaw):
         return (uniforms[..., None] >= thresholds).sum(2).to(torch.int8), exposing
 
     def joint(self, pairs: Neighbourhoods) -> Tensor:
-        """Compute π_ij for the exposing treatments, and convert those to own treatments."""
+        """Compute log π_ij as if exposing meant treated, then convert to the own treatments."""
         joint = super().joint(pairs)
         log_own = joint.new_tensor(self.own_given_exposing).log()
         joint = (joint[:, :, None] + log_own[:, :, None, None, None]).logsumexp(1)

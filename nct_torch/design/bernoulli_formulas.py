@@ -25,9 +25,9 @@ from nct_torch.network.graph import Network
 
 
 def any_treated_marginal(network: Network, p: Tensor) -> Tensor:
-    """Return log π_i as (units, 4) when a unit is exposed by any one treated source.
+    """Return log π_i as (units, 4) when one treated neighbour is enough to expose a unit.
 
-    The probability of being unexposed is then the product of 1 - p_j over the unit's sources.
+    The probability of being unexposed is then the product of 1 - p_j over the unit's neighbours.
     """
     log_unexposed = sum_by(take((-p).log1p(), network.alter), network.ego, network.size)
     log_level = torch.stack([log_unexposed, (-log_unexposed.expm1()).log()], 1)
@@ -35,22 +35,23 @@ def any_treated_marginal(network: Network, p: Tensor) -> Tensor:
 
 
 def any_treated_joint(pairs: Neighbourhoods, p: Tensor) -> Tensor:
-    """Return log π_ij when all sources have one probability and any treated source exposes.
+    """Return log π_ij when all neighbours have the same p, and one treated neighbour exposes.
 
-    Let a, b and s be the probabilities that nobody is treated among the sources of the first unit
-    alone, those of the second alone, and the shared sources. Counting only third units, the levels
+    Let a, b and s be the probabilities that nobody is treated among the neighbours of the first
+    unit alone, of the second alone, and of both. Ignoring the pair's own treatments, the levels
     (0, 0), (0, 1), (1, 0) and (1, 1) have the probabilities s a b, s a (1 - b), s (1 - a) b and
-    (1 - s) + s (1 - a) (1 - b). A unit is also exposed if it named the other and that is treated.
+    (1 - s) + s (1 - a) (1 - b). A unit is also exposed if it named the other unit, and that unit
+    is treated.
     """
     counts = pairs.overlap_counts()
     sizes = torch.stack([counts.only_first, counts.only_second, counts.shared])
     log_none = torch.special.xlog1py(sizes, -take(p, pairs.typical_source()))
-    # Each of these is (pairs, 2): the log-probabilities that none and that some are treated.
+    # a, b and s are (pairs, 2): log P(nobody is treated) and log P(somebody is treated).
     a, b, s = torch.stack([log_none, (-log_none.expm1()).log()], 2)
     surely_exposed = p.new_tensor([-torch.inf, 0])
 
     def level_given_other(unshared: Tensor, named_other: Tensor) -> Tensor:
-        """Return log P(level | the other unit's treatment, no shared source is treated)."""
+        """Return log P(level | the other unit's treatment, no shared neighbour is treated)."""
         if_other_treated = torch.where(named_other[:, None] > 0, surely_exposed, unshared)
         return torch.stack([unshared, if_other_treated], 1)
 
@@ -78,23 +79,23 @@ def _capped_binomials(size: Tensor, p: Tensor, cap: Tensor) -> tuple[Tensor, Ten
 
 
 def binomial_joint(pairs: Neighbourhoods, p: Tensor) -> Tensor:
-    """Return log π_ij when all the sources of a pair have the same probability of treatment.
+    """Return log π_ij when all neighbours of a pair have the same probability of treatment.
 
-    Given the pair's own treatments and the number of treated shared sources, the two levels are
-    independent, and each depends on one binomial count.
+    Given the pair's own treatments and the number of treated shared neighbours, the two exposure
+    levels are independent, and each depends on one binomial count.
     """
     n_pairs = len(pairs.first)
     levels = pairs.exposure_map.levels
     cuts = pairs.cuts()
     counts = pairs.overlap_counts()
 
-    # Each pair has three binomials: for the first unit's unshared sources, the second's, and the
-    # shared ones.
+    # Each pair has three binomial counts: the treated neighbours of the first unit alone, of the
+    # second unit alone, and of both.
     size = torch.cat([counts.only_first, counts.only_second, counts.shared])
     cap = torch.minimum(size, cuts[:, -1].amax(0).repeat(3))
     start, log_p = _capped_binomials(size, take(p, pairs.typical_source()).repeat(3), cap)
 
-    # A "case" is a pair together with one possible number of treated shared sources.
+    # A "case" is a pair together with one possible number of treated shared neighbours.
     pair, n_shared = expand_ranges(torch.zeros_like(counts.shared), cap[2 * n_pairs :] + 1)
     log_case = take(log_p, take(start[2 * n_pairs :], pair) + n_shared)
 
@@ -122,11 +123,11 @@ def binomial_joint(pairs: Neighbourhoods, p: Tensor) -> Tensor:
 
 
 def whole_cluster_joint(pairs: Neighbourhoods, p: Tensor) -> Tensor:
-    """Return log π_ij when each unit's sources are all the other units of its cluster.
+    """Return log π_ij when each unit's exposure depends on all the other units of its cluster.
 
-    Let S be the number treated in the cluster apart from units i and j. Their levels are those of
-    the counts S + W_j and S + W_i. So it is enough to know which *bin* S falls in, where a new bin
-    starts at each cut and at one below each cut.
+    Let S be the number treated in the cluster apart from units i and j. Their exposure levels
+    depend on the counts S + W_j and S + W_i. So it is enough to know which *bin* S falls in, where
+    a new bin starts at each cut point and at each cut point minus 1.
     """
     network, levels = pairs.exposure_map.network, pairs.exposure_map.levels
     cuts = take(pairs.exposure_map.cuts, network.bounds[:-1]).ceil().T
@@ -135,7 +136,7 @@ def whole_cluster_joint(pairs: Neighbourhoods, p: Tensor) -> Tensor:
     cluster = take(network.cluster, pairs.first)
     bin_probability = _bin_probabilities(pairs, p, bin_start)
 
-    # The level of each bin when the pair's other unit is untreated, and when it is treated.
+    # A unit's exposure level in each bin, if the pair's other unit is untreated and if treated.
     level = [(bin_start[..., None] + w >= cuts[:, None]).sum(2) for w in (0, 1)]
     joint = p.new_zeros(2, 2, len(cluster), levels**2)
     for w_first, w_second in ((0, 0), (0, 1), (1, 0), (1, 1)):
@@ -148,7 +149,7 @@ def whole_cluster_joint(pairs: Neighbourhoods, p: Tensor) -> Tensor:
 
 
 def _bin_probabilities(pairs: Neighbourhoods, p: Tensor, bin_start: Tensor) -> Tensor:
-    """Return the probability that S of `whole_cluster_joint` is in each bin, as (pairs, bins)."""
+    """Return (pairs, bins): P(the number treated in the rest of the cluster is in each bin)."""
     network = pairs.exposure_map.network
     cluster = take(network.cluster, pairs.first)
     first, second = (units - take(network.bounds, cluster) for units in pairs.ends)
@@ -170,7 +171,7 @@ def _bin_probabilities(pairs: Neighbourhoods, p: Tensor, bin_start: Tensor) -> T
             row = torch.searchsorted(chunk, take(cluster, pair))
             probability[pair] = table[row, take(column, pair)]
 
-    # A possible bin must not underflow to 0, so we find the range of S by counting.
+    # Only an impossible bin may have probability 0, so find the fewest and most who can be treated.
     is_sure_or_possible = torch.stack([p == 1, p > 0]).long()
     extremes = take(network.sum_over_alters(is_sure_or_possible.T).T, pairs.first)
     if pairs.second is not None:
@@ -196,7 +197,7 @@ def _leave_out_table(p: Tensor, bin_start: Tensor, *, two: bool) -> Tensor:
         j (j - 1) / 2 + i leaves out the units i < j.
     """
     n_clusters, n_units = p.shape
-    # The largest count also stands for all counts above it, since they are in the same bin.
+    # The last value of `count` stands for all larger counts too, since they share the last bin.
     count = arange_like(max_int(bin_start) + 1, p)
     is_reached = (count[:, None] >= bin_start[:, None]).double()
     coins = p.T[..., None, None]

@@ -38,7 +38,7 @@ from nct_torch.kernels.tensors import (
 )
 from nct_torch.network.graph import Network
 
-_N_ROLES = 5  # The groups of `Neighbourhoods.group_by_role`.
+_N_ROLES = 5  # A pair's two units, the neighbours of each alone, and their shared neighbours.
 
 
 def nearest_count(share: Tensor | float, size: Tensor) -> Tensor:
@@ -166,7 +166,7 @@ class CompleteLaw(Law):
         if n_strata == 1:
             size_and_count = self.size * (network.size + 1) + self.n_treated
             return types_by_degree(take(size_and_count, network.bounds[:-1]), exposure_map)
-        # Units of one type are in the same stratum, and have equally many sources in each stratum.
+        # Group units that share a stratum and have equally many neighbours in each stratum.
         distinct_keys, key = _number_strata(network, self.stratum)
         n_counts = max_int(exposure_map.n_sources) + 1
         for stratum in range(0 if exposure_map.network.complete else n_strata):
@@ -177,7 +177,7 @@ class CompleteLaw(Law):
         return Types(key, len(distinct_keys), exchangeable=False)
 
     def _whole_cluster_joint(self, pairs: Neighbourhoods) -> Tensor:
-        """Return log π_ij when each unit's sources are all the other units of its cluster.
+        """Return log π_ij when each unit's exposure depends on all the others in its cluster.
 
         The cluster's total number treated is fixed, so a unit's own treatment determines its level.
         """
@@ -191,9 +191,11 @@ class CompleteLaw(Law):
         return log_own + first[..., None, None] + second[:, None, None]
 
     def _hypergeometric_parts(self, groups: SourceGroups) -> Parts:
-        """Make one part for each pair and each stratum that contains some of the pair's groups.
+        """List the possible results of the draw in each stratum that affects each pair.
 
-        The numbers treated in the five roles follow a multivariate hypergeometric distribution.
+        A unit can have five roles: it is the pair's first or second unit, or a neighbour of the
+        first alone, the second alone, or both. The numbers treated by role are multivariate
+        hypergeometric.
         """
         n_strata = max_int(self.stratum) + 1
         key = groups.pair * n_strata + take(self.stratum, groups.unit)
@@ -207,7 +209,7 @@ class CompleteLaw(Law):
         steps = keys.new_zeros(3, _N_ROLES * len(keys))
         steps = steps.scatter_(1, index.expand(3, -1), groups.step).view(3, _N_ROLES, -1)
 
-        # Draw the roles in turn, listing only the counts that leave the rest of the draw possible.
+        # For each role in turn, list the numbers treated that still allow the stratum's total.
         part = arange_like(len(keys), keys)
         n_remaining = take(self.size, member)
         n_to_treat = take(self.n_treated, member)

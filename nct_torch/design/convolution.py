@@ -4,9 +4,9 @@ A *part* is one unit's Bernoulli draw, or the draw within one stratum. It is sto
 its possible results and their log-probabilities. For a pair of units, each result contributes three
 numbers, which are called a *tally*:
 
-0. the number of treated sources that it adds to the first unit;
-1. the number that it adds to the second unit;
-2. the pair's own treatments, as 1 if it treats the first unit plus 2 if it treats the second.
+0. the number of the first unit's sources that are treated in this result;
+1. the same number for the second unit;
+2. the pair's own treatments, coded as 1 if the first unit is treated plus 2 if the second is.
 
 The distribution of the total tally is the convolution of the parts. Counts are capped at the last
 cut point, which keeps the lists short. Impossible results are never listed and probabilities are
@@ -35,27 +35,27 @@ from nct_torch.kernels.tensors import (
     which,
 )
 
-MAX_WEIGHTED_CUT = 32  # Whole-number edge weights are convolved only if the cuts are below this.
+MAX_WEIGHTED_CUT = 32  # Exact formulas for integer edge weights need all cut points below this.
 
 
 @dataclass(frozen=True)
 class SourceGroups:
-    """Groups of units whose treatments have the same effect on a pair's tally, sorted by pair."""
+    """Groups of units whose treatments affect a pair's cells in the same way, sorted by pair."""
 
     pair: Tensor  # (groups,)
-    unit: Tensor  # (groups,) a member, or any unit that the design treats as it treats the members
+    unit: Tensor  # (groups,) a member, or any unit that is randomised in the same way
     size: Tensor  # (groups,) the number of members
-    step: Tensor  # (3, groups) what each treated member adds to the tally
+    step: Tensor  # (3, groups) what a treated member adds to each of the pair's three counts
 
 
 class OverlapCounts(NamedTuple):
-    """How the sources of the two units of each pair overlap. Each field is (pairs,)."""
+    """How the neighbours of the two units of each pair overlap. Each field is (pairs,)."""
 
-    only_first: Tensor  # the number of third units that are sources of the first unit alone
-    only_second: Tensor  # the number that are sources of the second unit alone
-    shared: Tensor  # the number that are sources of both
-    first_named: Tensor  # 1 if the second unit is a source of the first, and otherwise 0
-    second_named: Tensor  # 1 if the first unit is a source of the second, and otherwise 0
+    only_first: Tensor  # the number of other units that are neighbours of the first unit alone
+    only_second: Tensor  # the number that are neighbours of the second unit alone
+    shared: Tensor  # the number that are neighbours of both
+    first_named: Tensor  # 1 if the first unit named the second, and otherwise 0
+    second_named: Tensor  # 1 if the second unit named the first, and otherwise 0
 
 
 @dataclass(frozen=True)
@@ -66,8 +66,9 @@ class Neighbourhoods:
     joint probabilities over that unit's cells gives the marginal probabilities π_i.
 
     Attributes:
-        exchangeable: as in `Types`.
-        code: how the neighbourhoods overlap, as in `Overlaps`.
+        exchangeable: whether the design randomises all the neighbours of a unit in the same way.
+        code: for each pair, who named whom and how many neighbours they share, packed into one
+            integer as in `Overlaps`.
     """
 
     exposure_map: ExposureMap
@@ -87,7 +88,7 @@ class Neighbourhoods:
         cuts = torch.stack([take(exposure_map.cuts, units) for units in self.ends]).ceil().long()
         if exposure_map.weighted:
             return cuts
-        # A cut above the number of sources is never reached, so it need not lengthen the lists.
+        # A cut above the number of neighbours is never reached. Lowering it leaves fewer counts.
         n_sources = torch.stack([take(exposure_map.n_sources, units) for units in self.ends])
         return cuts.minimum(n_sources[:, None] + 1)
 
@@ -113,17 +114,17 @@ class Neighbourhoods:
         return take(typical, take(network.cluster, self.first))
 
     def group_by_role(self) -> SourceGroups:
-        """Return five groups for each pair, which suffice when sources are exchangeable.
+        """Return five groups for each pair. They suffice if all neighbours are randomised alike.
 
-        They are the sources of the first unit alone, those of the second alone, the shared sources,
-        the first unit itself, and the second unit itself.
+        The groups are the neighbours of the first unit alone, those of the second alone, the
+        shared neighbours, the first unit itself, and the second unit itself.
         """
         counts = self.overlap_counts()
         one = torch.ones_like(self.first)
         zero = torch.zeros_like(self.first)
         typical = self.typical_source()
         first, second = self.ends
-        groups = [  # The columns are the unit, the size, and the three entries of the step.
+        groups = [  # The columns are the fields `unit`, `size` and `step` of `SourceGroups`.
             [typical, counts.only_first, one, zero, zero],
             [typical, counts.only_second, zero, one, zero],
             [typical, counts.shared, one, one, zero],
@@ -134,7 +135,7 @@ class Neighbourhoods:
         return SourceGroups(arange_like(5 * len(one), one) // 5, table[0], table[1], table[2:])
 
     def group_by_unit(self) -> SourceGroups:
-        """Return a separate group for each of a pair's two units and for each of their sources."""
+        """Return groups of one unit each: a pair's two units, and each of their neighbours."""
         network = self.exposure_map.network
         keys, steps = [], []
         for side, units in enumerate([self.first] if self.second is None else self.ends):
@@ -152,19 +153,19 @@ class Neighbourhoods:
 
 @dataclass(frozen=True)
 class Parts:
-    """Independent parts sorted by pair, and their possible outcomes sorted by part."""
+    """Independent draws (parts) sorted by pair, and their possible results sorted by part."""
 
     pair: Tensor  # (parts,) the pair that each part belongs to
-    part: Tensor  # (outcomes,) the part that each outcome belongs to
-    tally: Tensor  # (3, outcomes)
-    log_p: Tensor  # (outcomes,)
+    part: Tensor  # (results,) the part that each result belongs to
+    tally: Tensor  # (3, results) each unit's treated neighbours, and the pair's own treatments
+    log_p: Tensor  # (results,)
 
 
 def joint_probability(pairs: Neighbourhoods, parts: Parts) -> Tensor:
     """Return log π_ij(c, e), shaped as in `Law.joint`.
 
-    The parts are convolved, and each total tally then determines the cells of both units. These
-    are the paper's joint exposure probabilities, computed exactly.
+    Convolving the independent `parts` gives the distribution of both units' treatments and numbers
+    of treated neighbours, and so of their cells. These are the paper's joint probabilities.
     """
     cuts = pairs.cuts()
     caps = cuts[:, -1]
@@ -186,7 +187,7 @@ def log_choose(n: Tensor, k: Tensor) -> Tensor:
 
 
 def _merge_equal_outcomes(parts: Parts, caps: Tensor, n_counts: int) -> Parts:
-    """Cap the counts at `caps` (2, pairs), and merge a part's outcomes that have equal tallies."""
+    """Cap the neighbour counts at `caps` (2, pairs), and merge each part's equal results."""
     counts = torch.minimum(parts.tally[:2], take(take(caps, parts.pair), parts.part))
     key = ((parts.part * n_counts + counts[0]) * n_counts + counts[1]) * 4 + parts.tally[2]
     key, outcome = unique_inverse(key, len(parts.pair) * n_counts**2 * 4)

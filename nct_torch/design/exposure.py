@@ -27,7 +27,7 @@ NAMED_CELLS = {
     "total": ((1, 1), (0, 0)),
 }
 
-CUT_TOLERANCE = 1e-9  # Cuts are lowered by this fraction, so that 3 of 10 reaches a cut at 0.3.
+CUT_TOLERANCE = 1e-9  # Cuts are lowered by this fraction, so 3 of 10 reaches 0.3 despite rounding.
 _LARGEST_CUT = 1e15  # Whole numbers up to this size are exact in double precision.
 
 
@@ -170,12 +170,12 @@ class ExposureMap:
 
     @property
     def is_any_treated(self) -> bool:
-        """Whether a unit is exposed as soon as any of its sources is treated, as in the paper."""
+        """Whether one treated neighbour is enough to expose a unit, as in the paper."""
         return self.exposure.cuts == (1,) and not (self.exposure.share or self.weighted)
 
     @lazy
     def n_sources(self) -> Tensor:
-        """Each unit's number of sources. If edges have no weights, only treatable sources count."""
+        """How many units can expose each unit. With edge weights, untreatable ones count too."""
         if self.treatable is None or self.weighted:
             return self.network.out_degree
         return self.network.sum_over_alters(self.treatable.long())

@@ -49,14 +49,14 @@ class Units(Protocol):
 class Types:
     """A grouping of units that have equal probabilities, so that each is computed only once.
 
-    Two pairs of units have the same joint probabilities if their types match and neither pair's
-    neighbourhoods overlap.
+    Each group is called a *type*. Two pairs of units have the same joint probabilities if their
+    types match and, within each pair, the two neighbourhoods do not overlap.
 
     Attributes:
         key: (units,) the type of each unit.
         bound: an exclusive upper bound on the keys.
-        exchangeable: whether the design treats all the sources of a unit in the same way. Two pairs
-            whose types match then also have the same joint probabilities if they overlap equally.
+        exchangeable: whether the design randomises all neighbours of a unit in the same way. If so,
+            pairs with the same types and the same overlap also have the same joint probabilities.
     """
 
     key: Tensor
@@ -76,11 +76,11 @@ class Law:
     has_pairwise_variance: ClassVar[bool] = True  # If False, analyses use the cluster variance.
 
     def draw(self, network: Network, key: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-        """Draw treatments, given a random key for each unit and the numbers of the draws.
+        """Draw treatments, given a random key for each unit and the index of each draw.
 
         Returns:
-            The own treatments (int8) and the exposing treatments, both (units, draws). The latter
-            are the input of `ExposureMap.level`: whether each unit exposes those who named it.
+            Each unit's own treatment (int8), and whether it exposes those who named it. Both are
+            (units, draws), and the second is the input of `ExposureMap.level`.
         """
         raise NotImplementedError
 
@@ -154,7 +154,7 @@ class Design:
         return check_exposure(exposure)
 
     def read_treatment(self, units: Units, treatment: Any) -> tuple[Tensor, Tensor]:
-        """Return each unit's own treatment and exposing treatment, as `Law.draw` defines them."""
+        """Return each unit's own treatment, and whether it exposes those who named it."""
         values = units.numbers(treatment, "treatment")
         problem = "is not 0 or 1"
         fix = (
@@ -189,7 +189,7 @@ def check_probabilities(name: str, values: Iterable[Any], *, sum_to_one: bool) -
 
 
 def types_by_degree(cluster_key: Tensor, exposure_map: ExposureMap) -> Types:
-    """Group units by their number of sources and by their cluster's value of `cluster_key`."""
+    """Group units by their number of neighbours and by their cluster's value of `cluster_key`."""
     distinct_keys, cluster_type = cluster_key.unique(return_inverse=True)
     n_counts = max_int(exposure_map.n_sources) + 1
     key, bound = exposure_map.n_sources, len(distinct_keys) * n_counts
@@ -197,7 +197,7 @@ def types_by_degree(cluster_key: Tensor, exposure_map: ExposureMap) -> Types:
         key = take(cluster_type * n_counts, exposure_map.base_network.cluster).add_(key)
     if exposure_map.treatable is None:
         return Types(key, bound, exchangeable=True)
-    # A share's denominator includes the sources that cannot be treated, so the degree matters too.
+    # An exposure by share divides by all neighbours, treatable or not, so the degree matters too.
     degree = exposure_map.network.out_degree
     n_degrees = max_int(degree) + 1
     key = (key * n_degrees + degree) * 2 + exposure_map.treatable
@@ -206,7 +206,7 @@ def types_by_degree(cluster_key: Tensor, exposure_map: ExposureMap) -> Types:
 
 
 def as_draw(treated: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the result of `Law.draw` for a design in which exactly the treated expose others."""
+    """Return the own treatments, and who exposes others, when exactly the treated units do so."""
     return treated.to(torch.int8), treated
 
 

@@ -1,4 +1,4 @@
-"""The probabilities π_i and π_ij, computed once for each type of unit and each type of pair."""
+"""The probabilities π_i and π_ij, computed once for each group of equivalent units or pairs."""
 
 import dataclasses
 from operator import itemgetter
@@ -43,7 +43,7 @@ def dependent_pairs(network: Network, independent: bool, treatable: Tensor | Non
     """Return the pairs of units whose π_ij may differ from π_i π_j.
 
     Under `independent` treatments, these are the pairs whose neighbourhoods overlap. Otherwise they
-    are all the pairs within each cluster. Overlaps count only the sources that are `treatable`.
+    are all the pairs within each cluster. Only `treatable` neighbours count in an overlap.
     """
     if network.complete:
         pairs = pairs_within_clusters(take(network.bounds[1:], network.cluster))
@@ -77,7 +77,7 @@ class ProbabilityCalculator:
 
     @lazy
     def _grouped_units(self) -> tuple[Tensor, Tensor]:
-        """One representative unit of each type, and the type of each unit."""
+        """One unit from each group with equal probabilities, and the group of each unit."""
         return group_equal_keys(self._types.key, self._types.bound)
 
     @property
@@ -138,7 +138,7 @@ class ProbabilityCalculator:
         position = arange_like(len(key), key)
         if n_types == self.exposure_map.network.size:
             return position, position
-        if self.exposure_map.network.complete:  # The two types then determine the overlap.
+        if self.exposure_map.network.complete:  # The units' types fix their shared neighbours.
             return group_equal_keys(key, n_keys)
         # Each pair whose neighbourhoods overlap forms a group by itself.
         key = torch.where(pairs.code > 0, n_keys + position, key)

@@ -18,8 +18,8 @@ from nct_torch.kernels.random import hash_key, uniform
 from nct_torch.kernels.tensors import arange_like, safe_divide, sum_by, take
 from nct_torch.network.graph import Network
 
-_MAX_DRAWS = 10_000_000  # At this limit, each unit's cells already take several megabytes.
-_LARGEST_Z = 6.0  # This is rarely exceeded by chance, even among millions of pairs of clusters.
+_MAX_DRAWS = 10_000_000  # At this limit, the simulated cells take several megabytes per unit.
+_LARGEST_Z = 6.0  # Chance rarely gives a larger z-score, even among millions of cluster pairs.
 _MAX_COMPARED = 2000  # The check for dependent clusters uses at most this many clusters and draws.
 
 
@@ -96,10 +96,10 @@ class SampledLaw(Law):
         return as_draw(take(self.assignments, draws))
 
     def warnings(self, network: Network) -> list[Finding]:
-        """Report draws in which different clusters are not independent.
+        """Warn if the treatments of different clusters are dependent across the draws.
 
-        Two summaries of each cluster are tested for correlation: how many units it treats, and a
-        sum of arbitrary scores of their positions, which reflects which units it treats.
+        Two summaries are tested for correlation between clusters: the number treated, and the sum
+        of a fixed arbitrary score over the treated units, which reflects who is treated.
         """
         position = arange_like(network.size, network.bounds) - take(network.bounds, network.cluster)
         scores = torch.stack([torch.ones_like(position).double(), uniform(position, 0) - 0.5])
@@ -149,7 +149,7 @@ class Simulated(Law):
 def exact_or_simulated(
     law: Law, exposure: Exposure, network: Network, position: Tensor, draws: int
 ) -> Law:
-    """Return `law` if it has an exact formula under this exposure, and otherwise its simulation.
+    """Return `law` if it has an exact formula under this exposure, or else wrap it in `Simulated`.
 
     `position` is each unit's position within its experiment, which seeds that unit's draws.
     """

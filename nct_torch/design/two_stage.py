@@ -30,7 +30,7 @@ from nct_torch.network.graph import Network
 _ARM_ROLE = "assigned arm"
 _SHARE_TOLERANCE = 1e-6  # A share that was stored in single precision still matches its arm.
 _MIN_CLUSTERS_PER_ARM = 3
-_LARGEST_SHARE_GAP = 0.1  # An arm whose observed share is further from its saturation is reported.
+_LARGEST_SHARE_GAP = 0.1  # Warn if an arm's treated share misses its saturation by more than this.
 
 
 class TwoStage(Design):
@@ -219,7 +219,7 @@ class TwoStageLaw(Law):
         size, n_treated = self._n_treatable(network)[cluster], n_treated.double()
         by_arm = []
         for law, share in zip(self.second_stages, self.saturations, strict=True):
-            if isinstance(law, CompleteLaw):  # Every treatable unit holds the prescribed number.
+            if isinstance(law, CompleteLaw):  # Each treatable unit stores its cluster's count.
                 total = sum_by(law.n_treated, network.cluster, network.clusters)[cluster]
                 by_arm.append((n_treated * size == total).double().log())
             else:
@@ -229,7 +229,7 @@ class TwoStageLaw(Law):
         return (torch.stack(by_arm, -1) + log_prior).movedim(-1, 0)
 
     def likelihood_ratios(self, network: Network, units: Tensor, n_treated: Tensor) -> Tensor:
-        """Return P(W | arm) / P(W) as (arms, units), where W is the unit's cluster's treatments.
+        """Return P(W | arm) / P(W) as (arms, units), for the treatments W of each unit's cluster.
 
         The ratio depends only on the cluster's `n_treated`.
         """
@@ -283,7 +283,7 @@ class AssignedArmsLaw(TwoStageLaw):
 
     observed_arm: Tensor  # (units,) -1 if no treatment has been observed
 
-    # Two units of a cluster are never in different arms, so the pairwise bound is far too wide.
+    # Two units of a cluster never differ in arm, which makes the pairwise variance far too large.
     has_pairwise_variance = False
 
     def draw(self, network: Network, key: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
@@ -294,7 +294,7 @@ class AssignedArmsLaw(TwoStageLaw):
         return True
 
     def joint(self, pairs: Neighbourhoods) -> Tensor:
-        """Return log π_ij, which is log P(a) P(w_i, w_j | a) in one arm and -inf across arms."""
+        """Return log π_ij: log[P(a) P(w_i, w_j | a)] if both cells have arm a, and else -inf."""
         log_own = torch.stack([log_own_treatments(law, pairs) for law in self.second_stages], 2)
         log_arms = log_own.new_tensor(self.arm_probabilities).diag().log()
         return log_own[..., None] + log_arms[:, None]
