@@ -1,1 +1,1 @@
-"""Users' arrays and frames into a checked `Experiment`; batches of experiments."""
+"""The `Experiment` and `Batch` classes, and the samples that analyses take from them."""

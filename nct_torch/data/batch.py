@@ -58,8 +58,8 @@ class Batch:
     ):
         self.study = study
         self.design = design
-        self.experiments = experiments  # The replicates, if they have their own rows and labels.
-        self.attached_effects: dict[Any, Tensor] | None = None  # The `true_effects` of each unit.
+        self.experiments = experiments  # The original experiments, if they were stacked.
+        self.attached_effects: dict[Any, Tensor] | None = None  # Each unit's true effects, by name.
 
     @staticmethod
     def from_arrays(
@@ -101,8 +101,8 @@ class Batch:
                 communities of each replicate are found in turn, which is slow.
             replicate: a label per unit. Replicates are numbered in the order of their sorted
                 labels, which `batch.replicate_labels` lists.
-            design: how the treatment was assigned. Give its values per unit for all the units or,
-                if all replicates have the same size, for the rows of one replicate.
+            design: how the treatment was assigned. Its per-unit arguments may cover all the units
+                or, if all replicates have the same size, the rows of one replicate.
             true_effects: for `nct.evaluate`, a table or a dict that maps the name of an effect to
                 its true value, which is a number or a value per unit.
 
@@ -156,7 +156,7 @@ class Batch:
         """The cells that the user required, or else those that are possible for some unit."""
         if self.study.required_cells is not None:
             return self.study.required_cells
-        # Usually the first replicate shows that all cells are possible, which settles the matter.
+        # If all cells are possible in the first replicate, as is usual, skip the other replicates.
         cells = CellProbabilities.of(self.study.part(0, 1)).default_cells
         if len(cells) < len(cells_of(self.study.exposure)):
             cells = self.sample.probabilities.default_cells
@@ -165,7 +165,7 @@ class Batch:
 
     @lazy
     def sample(self) -> Sample:
-        """The sample of the whole batch. It is cached, with any pairs, for further fits."""
+        """The sample of the whole batch. It and its dependent pairs are cached for later fits."""
         return Sample.of(self.study)
 
     def sample_of(self, first: int, last: int) -> Sample:
@@ -188,7 +188,7 @@ class Batch:
         return self.study.starts.diff()
 
     def costs(self, *, pairs: bool) -> Tensor:
-        """Return an estimate of each replicate's memory, in the units of `Study.cluster_costs`."""
+        """Estimate each replicate's memory, as a count of its units, edges, draws and `pairs`."""
         cumulative = offsets(self.study.cluster_costs(pairs=pairs))
         return take(cumulative, self.study.replicate_bounds).diff()
 
@@ -205,7 +205,7 @@ class Batch:
         return list(range(int(self.study.replicate_bounds[number : number + 2].diff())))
 
     def matrix(self, source: Any, role: str, columns: Sequence[Any] | None = None) -> Tensor:
-        """Read values like `UnitTable.matrix`. They may be for all units or for one replicate's."""
+        """Read values as (units, columns). Values for one replicate are reused for every other."""
         if isinstance(source, numbers.Real):
             return self.table.numbers(float(source), role)[:, None]
         if isinstance(source, str):
@@ -240,7 +240,7 @@ def _read_true_effects(table: UnitTable, true_effects: Any) -> dict[Any, Tensor]
 
 
 class _ArrayBatch(Batch):
-    """The result of `Batch.from_arrays`, which gives each replicate the user's rows and labels."""
+    """A batch made by `Batch.from_arrays`. Each replicate keeps the user's row order and labels."""
 
     def __init__(self, study: Study, design: Design, layout: Layout, table: UnitTable):
         super().__init__(study, design)

@@ -36,7 +36,7 @@ from nct_torch.kernels.tensors import (
 T = TypeVar("T")
 
 _SLACK = 1e-9  # A probability of 0.01 must reach min_probability=0.01 despite rounding errors.
-_NEARLY_ALL = 0.9  # A group with this share of the units can decide the default cells.
+_NEARLY_ALL = 0.9  # If this share of units has the same possible cells, those can be the default.
 _LARGEST_LOG_WEIGHT = 300  # This limit keeps the square of 1 / π finite.
 
 
@@ -44,7 +44,7 @@ _LARGEST_LOG_WEIGHT = 300  # This limit keeps the square of 1 / π finite.
 class JointTables:
     """Dependent pairs, sorted by `first`, in groups that have the same joint probabilities."""
 
-    first: Tensor  # (pairs,) int32 positions among the counted units, like `second`.
+    first: Tensor  # (pairs,) `first` and `second` are int32 positions among the analysed units.
     second: Tensor
     group: Tensor  # (pairs,) each pair's row in `log_ratio`.
     log_ratio: Tensor  # (groups, cells, cells) log π_ij(c, e) / (π_i(c) π_j(e))
@@ -52,12 +52,12 @@ class JointTables:
 
 @dataclass(frozen=True, eq=False)
 class CellProbabilities:
-    """Each unit's probability of each cell. Units of the same type have the same probabilities."""
+    """Each unit's probability of each cell. Units with equal probabilities share a *type*."""
 
     study: Study
     log_probability: Tensor  # (types, cells) log π_i(c).
     unit_type: Tensor  # (units,) each unit's row in `log_probability`.
-    calculator: ProbabilityCalculator | None  # Of the whole study, if it is small enough for one.
+    calculator: ProbabilityCalculator | None  # None if the study is computed in several pieces.
     # If many draws of the treatments share these probabilities, their joint tables are cached here.
     cached_tables: dict[str, JointTables] | None = None
 
@@ -87,9 +87,9 @@ class CellProbabilities:
         """The cells that are required unless the user says otherwise.
 
         These are all the possible cells. But a few unusual units, such as the only pupil of a
-        school, can add a cell that nobody else can be in. If that would leave no unit eligible, we
-        take the cells that nearly all the units that can be exposed have in common,
-        provided that they define some named effect.
+        school, can add a cell that nobody else can be in. If requiring that cell would
+        leave no unit eligible, we take the set of possible cells that nearly all exposable units
+        share, provided that it defines some named effect.
         """
         is_possible = self.log_probability.isfinite()
         can_be_exposed = is_possible.unflatten(1, (2, -1))[..., 1:].flatten(1).any(1)
@@ -114,7 +114,7 @@ class CellProbabilities:
 
     @lazy
     def log_smallest(self) -> Tensor:
-        """For each type, the log of its smallest probability of a required cell."""
+        """The smallest log π_i(c) over the required cells, for each row of `log_probability`."""
         return self.log_probability[:, self.required].amin(1)
 
     @lazy
@@ -131,13 +131,13 @@ class CellProbabilities:
         return torch.nn.functional.pad(inverse, (0, 1))
 
     def map_tables(self, counted: Tensor, function: Callable[[JointTables], T]) -> list[T]:
-        """Apply a function to the joint tables of the `counted` units of each piece of the study.
+        """Apply a function to the joint probabilities of the `counted` units, piece by piece.
 
-        Only one piece's tables per thread are in memory at a time.
+        A piece is a range of clusters. Each thread holds only one piece's tables in memory.
         """
         study = self.study
         check_pairs(study)
-        number = counted.cumsum(0).int().mul_(counted.int())  # From 1, or 0 if it is not counted.
+        number = counted.cumsum(0).int().mul_(counted.int())  # 1, 2, ... if counted, and else 0.
         pieces = study.pieces(pairs=True)
         if len(pieces) == 1:
             return [function(_joint_tables(self.calculator or _calculator_of(study), number))]
@@ -150,7 +150,7 @@ class CellProbabilities:
         return map_chunks(apply, pieces, study.device)
 
     def pairs(self, counted: Tensor, cell: Tensor, population: str) -> "DependentPairs":
-        """Return the dependent pairs of the `counted` units, whose cells are (draws, units)."""
+        """Return the dependent pairs of the `counted` units, given their `cell` (draws, units)."""
         replicate_starts = take(offsets(counted.long()), self.study.starts)
 
         def observe(tables: JointTables) -> DependentPairs:
@@ -176,7 +176,7 @@ def _renumber(indices: Sequence[Tensor], tables: Sequence[Tensor]) -> Tensor:
 
 
 def _joint_tables(probabilities: ProbabilityCalculator, number: Tensor) -> JointTables:
-    """Return one piece's tables. `number` numbers the counted units from 1, and is 0 for others."""
+    """Return the dependent pairs of analysed units. `number` is 1, 2, ... for those, else 0."""
     pairs = probabilities.dependent_pairs()
     first = take(number, pairs.first)
     second = take(number, pairs.second)
@@ -198,7 +198,7 @@ def _joint_tables(probabilities: ProbabilityCalculator, number: Tensor) -> Joint
 
 @dataclass(frozen=True)
 class PairKinds:
-    """The distinct combinations of a table of joint probabilities and two observed cells."""
+    """Values shared by pairs of one *kind*: those with equal π_ij and the same observed cells."""
 
     cells: Tensor  # (kinds, 2) the observed cells of the first and the second unit.
     dependence: Tensor  # (kinds,) 1 - π_i π_j / π_ij
@@ -209,9 +209,9 @@ class PairKinds:
 class DependentPairs:
     """The dependent pairs of a `Sample`, as positions among its units, sorted by `first`."""
 
-    first: Tensor  # (pairs,) int32, as are `second` and `kind`
-    second: Tensor
-    kind: Tensor
+    first: Tensor  # (pairs,) int32
+    second: Tensor  # (pairs,) int32
+    kind: Tensor  # (pairs,) int32, each pair's row in `kinds`
     kinds: PairKinds
     # (replicates of the study, cells) Σ over ordered pairs of π_ij(c, c) / (π_i(c) π_j(c)) - 1.
     covariance: Tensor
@@ -260,7 +260,7 @@ def sum_rows(table: Tensor, row: Tensor, bounds: Tensor) -> Tensor:
 
 
 def _list_kinds(key: Tensor, possible: int) -> tuple[Tensor, Tensor]:
-    """Return the kinds' keys and each pair's kind. If few pairs are alike, each is its own kind."""
+    """Return the distinct keys and each pair's index in them. Very sparse keys are not merged."""
     if possible <= tuning.DENSE_KEYS * len(key):
         return unique_inverse(key, possible)
     return key.long(), arange_like(len(key), key)

@@ -35,7 +35,7 @@ def checksums(sample: Sample) -> Tensor:
 def _hash_of_fixed_data(sample: Sample) -> Tensor:
     """Return a hash of all that is known of each unit, apart from its outcome and its cell."""
     study, network = sample.study, sample.study.network
-    # Rounding to float32 hides the last digits, which depend on how the study was cut into pieces.
+    # Round to float32, since the last digits depend on the chunks in which π was computed.
     by_type = hash_key(_bits(sample.probabilities.log_probability.exp().float()).long(), 0)
     by_type = hash_key(by_type, arange_like(sample.cells, by_type)).sum(1)
     by_type += zlib.crc32(type(declared(study.law)).__name__.encode())
@@ -56,6 +56,6 @@ def _hash_of_fixed_data(sample: Sample) -> Tensor:
 
 
 def checksum_of_version_1(sample: Sample) -> int:
-    """Return the first release's checksum, which covers the eligible units' outcomes and cells."""
+    """Return the checksum of the oldest saved fits: from eligible units' outcomes and cells."""
     sample = sample.for_population("eligible")
     return int(_bits(sample.outcome).add(sample.cell, alpha=0x9E3779B1).sum())

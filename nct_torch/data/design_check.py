@@ -1,6 +1,6 @@
 """The design check, which tests whether the declared design could have produced the data.
 
-Let N be the number of counted units for which cell c is possible, and T the sum of 1 / π_i(c) over
+Let N be the number of analysed units for which cell c is possible, and T the sum of 1 / π_i(c) over
 the units that were observed in c. Under the declared design, T has mean N and variance
 Σ_ij (π_ij(c, c) / (π_i(c) π_j(c)) - 1). The check fails if T is too far from N.
 """
@@ -29,10 +29,10 @@ class DesignCheck:
 
     cells: tuple[Cell, ...]  # The required cells.
     n: np.ndarray  # The number of units that were observed in the cell.
-    weight_ratio: np.ndarray  # T / N.
-    z: np.ndarray  # T - N in standard errors, or NaN if the standard error cannot be estimated.
+    weight_ratio: np.ndarray  # T / N: the sum of the weights 1 / π over its expected value.
+    z: np.ndarray  # The z-score of weight_ratio - 1, or NaN if it has no standard error.
     effective_n: np.ndarray  # Kish's effective sample size, (Σ w)² / Σ w².
-    largest_share: np.ndarray  # The largest weight, as a share of T.
+    largest_share: np.ndarray  # The largest weight, as a share of the cell's total weight.
 
     @property
     def passed(self) -> np.ndarray:
@@ -42,9 +42,9 @@ class DesignCheck:
 def design_check_by_replicate(sample: Sample, *, pairs: bool) -> DesignCheck:
     """Run the design check on all replicates of a sample at once.
 
-    With `pairs`, z uses the exact variance of T, which needs the dependent pairs. Otherwise the
-    variance comes from a jackknife over clusters. The usual sandwich variance would miss the error
-    of a very large cluster, which pulls T / N towards its own ratio.
+    The check compares each cell's total weight T with its expected value N. With `pairs`, z uses
+    the exact variance of T, which needs the dependent pairs, and otherwise a cluster jackknife.
+    A sandwich variance would miss the error of a very large cluster, which dominates T / N.
     """
     probabilities = sample.probabilities
     required = probabilities.required
@@ -57,7 +57,7 @@ def design_check_by_replicate(sample: Sample, *, pairs: bool) -> DesignCheck:
     largest.scatter_reduce_(1, replicate.expand(len(n), -1), by_cluster[3], "amax")
 
     is_possible = probabilities.log_probability[:, required].isfinite()
-    if sample.population == "eligible":  # Every required cell is possible for every counted unit.
+    if sample.population == "eligible":  # An eligible unit can be in every required cell.
         cluster_size = sample.bounds.diff().double().expand(len(n), -1)
     else:
         cluster_size = _sum_over_units(sample, is_possible.double(), sample.bounds)
@@ -67,7 +67,7 @@ def design_check_by_replicate(sample: Sample, *, pairs: bool) -> DesignCheck:
 
     if pairs:
         unit_variance = (probabilities.inverse_probability[:, required] - 1) * is_possible
-        first_unit = take(sample.bounds, sample.study.replicate_bounds)  # All draws are the same.
+        first_unit = take(sample.bounds, sample.study.replicate_bounds)  # The same in every draw.
         variance = _sum_over_units(sample, unit_variance, first_unit)
         z = _standardise(gap, variance + sample.pairs.covariance.T[required])
     else:
@@ -99,7 +99,7 @@ def _weights_by_cluster(sample: Sample) -> Tensor:
 
 
 def _sum_over_units(sample: Sample, by_type: Tensor, bounds: Tensor) -> Tensor:
-    """Sum values (types, cells) over each range of counted units, giving (cells, ranges)."""
+    """Look up each analysed unit's row of `by_type`, and sum within `bounds`: (cells, ranges)."""
     unit_type = take(sample.probabilities.unit_type, sample.unit[: int(bounds[-1])])
     return sum_rows(by_type, unit_type, bounds).T
 

@@ -31,7 +31,7 @@ def check_someone_is_exposed(possible_cells: Sequence[Cell], exposure: Exposure)
 
 
 def check_someone_is_eligible(sample: Sample, design: Design) -> None:
-    """Refuse a sample without eligible units, and say which options would give it some."""
+    """Refuse a sample without eligible units, and say which options would make some eligible."""
     probabilities, study = sample.probabilities, sample.study
     if study.required_cells is None:
         check_someone_is_exposed(probabilities.possible_cells, study.exposure)
@@ -87,7 +87,7 @@ def count_units_left_out(sample: Sample) -> dict[str, int]:
 
 
 def reasons_for_doubt(study: Study, layout: Layout) -> list[Finding]:
-    """Return the warnings that every analysis repeats. The design is judged on one replicate."""
+    """Return the warnings that every analysis repeats. Only replicate 0's design is checked."""
     first = study if len(study.replicate_bounds) == 2 else study.part(0, 1)
     about_design = first.law.warnings(first.network)
     return [*layout.warnings, *suspected_missing_codes(study.outcome), *about_design]

@@ -44,14 +44,14 @@ class Experiment:
             each unit's treatment reaches all the others in its cluster.
         cluster: a label per unit. With None, the network's communities are used as clusters.
         design: how the treatment was assigned.
-        exposure: how the others' treatments determine a unit's level. The default is
+        exposure: how other units' treatments set a unit's exposure level. The default is
             `Threshold(1)`.
         network_covariates: covariates to compute from the network. Choose from `"in_degree"`,
             `"out_degree"`, `"clustering"`, `"cluster_size"` and `"neighbour_mean_<column>"`.
         cross_cluster: `"drop"` leaves out the edges between clusters, and `"keep"` keeps them.
         missing_outcome: `"drop"` leaves out units without an outcome. They still expose others.
-        required_cells: the cells that an eligible unit could have been in. The default is every
-            cell that is possible for some unit.
+        required_cells: the cells that must be possible for a unit to be eligible. The default is
+            every cell that is possible for some unit.
         min_probability: the smallest probability that an eligible unit may have for a required
             cell. 0.01 suits dense networks. Intervals then use Student's t, because units near the
             limit have large weights.
@@ -63,8 +63,8 @@ class Experiment:
             to the table's `attrs["labels"]`. Pass `{}` to use no labels at all.
         value_labels: the same for a column's values, as in `{"male": {0: "no", 1: "yes"}}`.
         draws: the number of assignments to simulate if the probabilities have no formula.
-        max_pairs: the most dependent pairs that the pairwise variance may use. One cluster may
-            have half as many.
+        max_pairs: the largest number of dependent pairs that the pairwise variance may use. The
+            limit for any one cluster is half of this.
         device: where to store the data. The default is the device of the tensors, or the CPU.
         dtype: the type in which to store the data. Sums are always computed in float64.
 
@@ -190,7 +190,7 @@ class Experiment:
     def of_study(
         cls, study: Study, design: Design, like: "Experiment | None" = None
     ) -> "Experiment":
-        """Wrap one replicate of a batch, with the row order and labels of `like` (internal)."""
+        """Make an Experiment of one replicate, with the rows and labels of `like` (internal)."""
         table = UnitTable.of_stored(study.schema, study.covariates, like.table if like else None)
         table.network, table.guard = study.network, PostTreatmentGuard(study, {})
         experiment = cls.__new__(cls)
@@ -203,14 +203,15 @@ class Experiment:
         self.study = study
         self.design = design
         self.exposure = study.exposure
-        self.table = table  # Analyses read their columns and values per unit through it.
+        self.table = table  # Analyses use it to read further columns and per-unit arguments.
         self.clusters: list[Any] = list(range(study.network.clusters))
         self.has_treatment = True  # If False, the study's treatments are an arbitrary draw.
         self.planned = False  # Whether there are no outcomes yet.
-        self.drops_missing_outcomes = False  # This and the next apply to further outcomes too.
+        # These two options are kept so that any further outcome is read by the same rules.
+        self.drops_missing_outcomes = False
         self.takeup_source: Any = None
         self.dropped: dict[str, int] = {}
-        self.n_listed_edges = len(study.network.ego)  # As in `Layout`.
+        self.n_listed_edges = len(study.network.ego)  # The edges kept, including any repeats.
         self.notes: list[Finding] = []
         self.warnings: list[Finding] = []
 
@@ -241,13 +242,14 @@ class Experiment:
     ) -> "Batch":
         """Return a batch of new draws of the treatments, on this network and under this design.
 
-        Each draw is made when it is needed. All share their probabilities, pairs and covariates.
+        Each draw is made when it is needed. The draws share their probabilities, dependent pairs
+        and covariates.
 
         Args:
             potential_outcomes: each unit's outcome in each of `cells`, of shape (units, cells). A
                 cell that a unit cannot be in may be NaN. A unit whose whole row is NaN is left out.
             replicates: the number of draws.
-            seed: the random seed. A draw depends only on the seed and on its own number.
+            seed: the random seed. A draw depends only on the seed and on its index in the batch.
 
         Example:
             >>> experiment = nct.simulate()[0]
@@ -266,7 +268,7 @@ class Experiment:
 
     @lazy
     def order(self) -> np.ndarray:
-        """The user's row of each stored unit. Units are stored cluster by cluster."""
+        """Each unit's row in the user's table. Internally, units are sorted by cluster."""
         return self.table.order
 
     @lazy
@@ -285,7 +287,7 @@ class Experiment:
         return self.table.index
 
     def explain(self, error: TooManyPairs, cluster: int) -> InputError:
-        """Restate the error with the user's labels. `cluster` is its cluster's number here."""
+        """Restate the error with the user's labels. `cluster` is a position in `self.clusters`."""
 
         def name_unit(within_cluster: int) -> str:
             row = self.order[int(self.study.network.bounds[cluster]) + within_cluster]
@@ -295,7 +297,7 @@ class Experiment:
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
-        """Restate any `TooManyPairs` error of the block with the user's labels."""
+        """Restate, with the user's labels, any `TooManyPairs` raised inside the `with` block."""
         try:
             yield
         except TooManyPairs as error:
@@ -319,7 +321,7 @@ class Experiment:
 
     @property
     def required_cells(self) -> list[Cell]:
-        """The cells that an eligible unit could have been in."""
+        """The cells that must be possible for a unit to be eligible."""
         return list(self.sample.probabilities.required_cells)
 
     @property
@@ -329,7 +331,7 @@ class Experiment:
 
     @property
     def probabilities(self) -> Tensor:
-        """Each unit's probability of each cell, of shape (units, cells). Only true zeros are 0."""
+        """Each unit's probability of each cell, as (units, cells). Only impossible cells have 0."""
         return from_logs(self.sample.log_probabilities()[self.place], self.study.outcome.dtype)
 
     @property

@@ -33,9 +33,8 @@ class Redraws(Batch):
         self.count = int(count)
         self.seed = draw_seed("seed", seed)
         self.potential_outcomes = _read_potential_outcomes(experiment, potential_outcomes)
-        outcome = self.potential_outcomes[:, 0].clamp(
-            0, 0
-        )  # This is 0, or NaN where it is missing.
+        # This placeholder outcome is 0, or NaN for a unit that has no potential outcomes.
+        outcome = self.potential_outcomes[:, 0].clamp(0, 0)
         study = dataclasses.replace(experiment.study, outcome=outcome, takeup=None)
         super().__init__(study, experiment.design)
         # The observed treatment and outcome precede the new draws, so analyses may use them.
@@ -62,12 +61,12 @@ class Redraws(Batch):
         return experiment
 
     def _draw(self, first: int, last: int) -> tuple[Tensor, Tensor]:
-        """Return the own and the exposing treatments in range(first, last), as (units, draws)."""
+        """Return who is treated and who exposes others in these draws, both (units, draws)."""
         network = self.study.network
         law = declared(self.study.law)
         key = seed_key(self.seed, self.study.device)
         number = arange_like(last - first, key) + first
-        if isinstance(law, SampledLaw):  # Pick among the assignments that gave the probabilities.
+        if isinstance(law, SampledLaw):  # Resample the assignments that the user supplied.
             number = hash_key(key, number) % law.assignments.shape[1]
         return law.draw(network, hash_key(key, arange_like(network.size, key)), number)
 
@@ -113,7 +112,7 @@ class Redraws(Batch):
 
 
 def _read_potential_outcomes(experiment: Experiment, source: Any) -> Tensor:
-    """Return the outcomes (units, cells). They are NaN only for the units that have none at all."""
+    """Return potential outcomes (units, cells). Only a row that is wholly missing stays NaN."""
     table, cells, role = (
         experiment.table.unguarded(),
         experiment.cells,

@@ -1,4 +1,4 @@
-"""The units that an analysis counts, with their observed cells, outcomes and weights."""
+"""The units that an analysis includes, with their observed cells, outcomes and weights."""
 
 import dataclasses
 from collections import deque
@@ -14,9 +14,11 @@ from nct_torch.data.cell_probabilities import CellProbabilities, DependentPairs
 from nct_torch.inputs.study import Study
 from nct_torch.kernels.tensors import arange_like, segment_ids, take, unique_inverse, which
 
-# The sets of units that an analysis can count. Each one contains the one before it: the eligible
-# units with an outcome, all units with an outcome, and also those without one. Only "all_units"
-# also has the units that have survey weight 0 or are outside the user's `count`.
+# The sets of units that an analysis can include, each containing the one before it:
+# - "eligible": the eligible units that have an outcome;
+# - "with_outcome": also the ineligible units that have an outcome;
+# - "positive_weight": also the units without an outcome;
+# - "all_units": also the units that have survey weight 0 or are outside the user's `count`.
 Population = Literal["eligible", "with_outcome", "positive_weight", "all_units"]
 Result = TypeVar("Result")
 
@@ -33,10 +35,10 @@ class Sample:
     """
 
     probabilities: CellProbabilities
-    all_cells: Tensor  # (draws * units,) the observed cell, or `cells` for a unit that is in none.
+    all_cells: Tensor  # (draws * units,) the observed cell, or the number of cells if in none.
     all_outcomes: Tensor  # (draws * units,) NaN where missing, for the same units in every draw.
     population: Population = "eligible"
-    same_draw: "Sample | None" = None  # A sample with other outcomes, whose pairs can be reused.
+    same_draw: "Sample | None" = None  # Differs only in its outcomes, so we reuse its pairs.
     memo: dict[Any, Any] | None = None  # If given, `reuse` keeps results here for further fits.
 
     @staticmethod
@@ -50,7 +52,7 @@ class Sample:
         return {}
 
     def for_population(self, population: Population) -> "Sample":
-        """Return the same data with another set of units counted."""
+        """Return the same data, for an analysis of another set of units."""
         if population == self.population:
             return self
         if population not in self._by_population:
@@ -72,8 +74,8 @@ class Sample:
     ) -> Result:
         """Return `compute()`, or its result from an earlier fit with this `name` and `inputs`.
 
-        A sweep fits many trees on one draw of treatments with different outcomes. So the result
-        may depend on the outcomes only through `inputs`, and the caller must not modify it.
+        A simulation fits many trees to different outcomes under the same treatments. So `compute`
+        may depend on the outcomes only through `inputs`, and the caller must not modify its result.
         """
         if self.memo is None:
             return compute()
@@ -117,12 +119,12 @@ class Sample:
 
     @property
     def eligible(self) -> Tensor:
-        """A mask of the study's units that a contrast between cells counts."""
+        """A mask of the study's units that are included in estimates of contrasts between cells."""
         return self._mask_of("eligible")
 
     @lazy
     def counted(self) -> Tensor:
-        """A mask of the study's units that this sample counts."""
+        """A mask of the study's units that are in this sample's `population`."""
         return self._mask_of(self.population)
 
     @lazy
@@ -153,7 +155,7 @@ class Sample:
 
     @lazy
     def bounds(self) -> Tensor:
-        """The first counted unit of each cluster, of shape (clusters + 1,)."""
+        """Where each cluster starts among the counted units, followed by their total number."""
         bounds = torch.searchsorted(self._position, self.study.network.bounds.int())
         return self._bounds_in_each_draw(bounds, len(self._position))
 
@@ -164,7 +166,7 @@ class Sample:
 
     @lazy
     def cell(self) -> Tensor:
-        """Each counted unit's cell. It is `cells` for a unit in no cell or without an outcome."""
+        """Each counted unit's cell. A unit with no cell or no outcome gets the number of cells."""
         cell = self._of_counted(self.all_cells)
         if self._missing is None:
             return cell
@@ -204,7 +206,7 @@ class Sample:
 
     @lazy
     def foreign(self) -> tuple[Tensor, Tensor]:
-        """The sorted pairs (counted unit, another cluster whose treatments can expose it)."""
+        """Two parallel tensors: a counted unit, and another cluster that can expose it. Sorted."""
         network = self.study.exposure_map.network
         source = take(network.cluster, network.alter)
         crosses = (source != take(network.cluster, network.ego)) & take(self.counted, network.ego)
