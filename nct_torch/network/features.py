@@ -71,7 +71,7 @@ def clustering(network: Network) -> Tensor:
     ego, alter, degree = undirected.ego, undirected.alter, undirected.out_degree
     edge_keys = alter * network.size + ego
     # For each edge, we look for triangles among the contacts of the end that has fewer of them.
-    # This keeps the cost of a hub proportional to its number of edges.
+    # The work for a unit with very many contacts is then only proportional to their number.
     ego_has_more = take(degree, ego) > take(degree, alter)
     smaller_end = torch.where(ego_has_more, alter, ego)
     larger_end = torch.where(ego_has_more, ego, alter)

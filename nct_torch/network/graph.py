@@ -76,7 +76,7 @@ class Network:
         return self.out_degree if self.complete else self._count_edges(self.alter)
 
     def _count_edges(self, end: Tensor) -> Tensor:
-        # Unlike torch.bincount, this does not first scan the edges for their range.
+        # This is faster than torch.bincount, which first scans for the smallest and largest value.
         return sum_by(end.new_ones(()).expand(len(end)), end, self.size).long()
 
     @lazy
@@ -122,7 +122,7 @@ class Network:
         return take(sum_by(values, self.cluster, self.clusters), self.cluster)
 
     def with_edges(self, ego: Tensor, alter: Tensor) -> "Network":
-        """Return the same units with other edges, which are sorted and rid of loops and repeats."""
+        """Return the same units with the given edges, sorted and without loops or repeats."""
         key = take(alter * self.size + ego, which(ego != alter))
         key, _ = unique_inverse(key, self.size**2)
         size = max(self.size, 1)
