@@ -23,14 +23,14 @@ _EDGES_PER_BLOCK = 2**17  # On a CPU, the temporary values of such a block stay 
 
 @dataclass(frozen=True)
 class Edges:
-    """Ties between the user's rows. They may include loops, repeats and ties across clusters."""
+    """Edges between rows of the user's table. They may be loops, repeat, or cross clusters."""
 
     ego: Tensor  # (edges,) the row of the unit that named someone.
     alter: Tensor  # (edges,) the row of the unit that was named.
     weight: Tensor | None = None  # (edges,) float64, or None if all weights are 1.
     directed: bool = True
     is_sorted: bool = False  # Whether the edges are distinct, and sorted by alter and then ego.
-    dropped: dict[str, list[int]] = field(default_factory=dict)  # Counts by reason and replicate.
+    dropped: dict[str, list[int]] = field(default_factory=dict)  # By reason, a count per replicate.
     warnings: tuple[Finding, ...] = ()
 
     def select(self, indices: Tensor) -> "Edges":
@@ -81,7 +81,7 @@ def read_adjacency(adjacency: Any, table: UnitTable) -> Edges:
 
 
 def _geometric_entries(graph: Any, n_units: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the egos, alters and weights. Treatment flows like a message, from row 0 to row 1."""
+    """Return the egos, alters and weights. Treating `edge_index[0]` affects `edge_index[1]`."""
     index, weight = graph.edge_index.detach(), getattr(graph, "edge_weight", None)
     if index.dim() != 2 or len(index) != 2 or index.is_floating_point():
         raise InputError(
@@ -129,7 +129,7 @@ def _matrix_entries(matrix: Any, table: UnitTable) -> tuple[Tensor, Tensor, Tens
 def _scipy_entries(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
     is_csr = matrix.format == "csr"
     matrix = matrix.tocsc(copy=True)
-    if not is_csr:  # The conversion from CSR always sorts the entries, so it skips this slow step.
+    if not is_csr:  # Converting from CSR already sorts the entries, so CSR skips this slow step.
         matrix.sum_duplicates()
     ego = matrix.indices.astype(np.int64, copy=False)
     alter = np.repeat(np.arange(matrix.shape[1]), np.diff(matrix.indptr))
@@ -202,7 +202,7 @@ def _networkx_matrix(graph: Any, table: UnitTable) -> Any:
 
 
 def _labelled_matrix(frame: pd.DataFrame, table: UnitTable) -> np.ndarray:
-    """Reorder a DataFrame by the units' labels. An axis without them follows the other axis."""
+    """Put a DataFrame's axes in the units' order. An unlabelled axis is ordered like the other."""
     values = frame.to_numpy()
     if frame.shape != (len(table), len(table)):
         return values
@@ -286,7 +286,7 @@ def build_network(
     def sort(
         ego: Tensor, alter: Tensor, weight: Tensor | None
     ) -> tuple[Tensor, Tensor | None, Tensor]:
-        """Return the sorted keys and the weights of the distinct edges, and the repeats' keys."""
+        """Encode edges as integers. Return the sorted distinct ones, their weights, and repeats."""
         key = torch.add(ego, alter, alpha=2**bits)
         if weight is not None:
             key, order = key.sort()

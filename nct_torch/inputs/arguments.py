@@ -19,7 +19,7 @@ from nct_torch.inputs.labels import to_numpy
 
 T = TypeVar("T")
 
-MAX_DRAWS = 10**7  # Of the treatments, whether for simulated probabilities or as replicates.
+MAX_DRAWS = 10**7  # The limit on draws of the treatments, to simulate probabilities or replicates.
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class FrameOptions:
 
 
 def pick(record: type[T], arguments: Mapping[str, Any]) -> T:
-    """Build a record of options from all the arguments of a call."""
+    """Build the dataclass `record` from those of a call's `arguments` that match its fields."""
     return record(**{name: arguments[name] for name in record.__annotations__})
 
 
@@ -112,7 +112,7 @@ def check_required_cells(required: Any, exposure: Exposure) -> tuple[Cell, ...] 
 def check_open_clusters(design: Design, exposure: Exposure, subject: str) -> None:
     """Refuse a design or an exposure that needs all ties to stay within their clusters.
 
-    `subject` names what lets the ties cross, for the error message.
+    `subject` is the option that lets ties cross clusters. The error message starts with it.
     """
     if not design.independent:
         raise InputError(
@@ -161,7 +161,7 @@ def check_options(options: Options, exposure: Exposure, has_network: bool) -> No
 def check_post_treatment_columns(
     options: Options, covariates: list[str], problems: Problems
 ) -> dict[str, str]:
-    """Return the role of each column that the treatment may affect. None may be a covariate."""
+    """Map the treatment, take-up and outcome columns to their roles. Refuse them as covariates."""
     sources = {
         "take-up": options.takeup,
         "outcome": options.outcome,

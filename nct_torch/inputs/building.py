@@ -57,8 +57,8 @@ class Layout:
     cluster_labels: list[Any]
     community_library: str | None = None  # The library that found the clusters, if one did.
     keeps_crossing_ties: bool = False
-    dropped_edges: dict[str, list[int]] = field(default_factory=dict)  # By reason and replicate.
-    n_listed_edges: int = 0  # The number of the user's edges that were kept, with their repeats.
+    dropped_edges: dict[str, list[int]] = field(default_factory=dict)  # Per replicate, by reason.
+    n_listed_edges: int = 0  # The number of the user's edges that were kept, including repeats.
     warnings: tuple[Finding, ...] = ()
 
 
@@ -76,7 +76,7 @@ def read_arrays(covariates: Any, graph: Any, options: Options, replicate: Any = 
     if replicate is not ...:
         table.replicate, table.replicate_labels = table.codes(replicate, "replicate")
     problems = Problems()
-    # The table learns the labels of each Series that it reads, and the adjacency may use them too.
+    # Read any Series first, so that the adjacency can be matched to the units by their row labels.
     for role, values in per_unit.items():
         if containers.has_row_labels(values):
             with problems:
@@ -91,7 +91,8 @@ def read_arrays(covariates: Any, graph: Any, options: Options, replicate: Any = 
 def read_frames(units: Any, edges: Any, options: Options, columns: FrameOptions) -> Inputs:
     """Read a table of units and an edge list.
 
-    If the edges' file could not be read, `edges` is its `Problems`, and the units' are added to it.
+    If the edges' file could not be read, `edges` is the `Problems` found in it. Any problems with
+    the units are then added to that object.
     """
     check_choice("unknown_units", columns.unknown_units, OnProblem)
     arguments.check_flag("ids_within_cluster", columns.ids_within_cluster)
@@ -194,7 +195,7 @@ def build_study(inputs: Inputs, options: Options) -> tuple[Study, Layout]:
     if options.treatment is not None:
         table.guard = treatments.PostTreatmentGuard(study, post_treatment)
         for name in options.design.per_unit_arguments:
-            if name != "assigned":  # If whole clusters are treated, the treatment is also the arm.
+            if name != "assigned":  # Under cluster randomisation, arms may equal the treatment.
                 table.guard(getattr(options.design, name), f"design's `{name}`", None)
         if analysed is not None:
             table.guard(options.count, "`count`", analysed.double())
@@ -222,13 +223,13 @@ def _arrange_units(inputs: Inputs, options: Options) -> Layout | None:
     elif options.design.independent:
         label, library = _find_communities(inputs, edges)
         labels = list(range(int(label.max()) + 1))
-    else:  # The design ties all treatments together, so the whole network is one cluster.
+    else:  # The treatments may all be dependent, so the whole network is one cluster.
         label, labels = torch.zeros_like(table.replicate_of_rows()), [0]
     table.cluster_of_rows, table.cluster_labels = label, labels
     if isinstance(options.cluster, str):
         table.cluster_column = options.cluster
 
-    # Labels may start again in each replicate, so a cluster is identified by both.
+    # Labels may start again in each replicate, so the key combines replicate and label.
     key = label if table.replicate is None else label.add(table.replicate, alpha=len(labels))
     if inputs.id_key is not None:  # This makes every result independent of the order of the rows.
         table.sort_by(inputs.id_key)
@@ -289,7 +290,7 @@ def _find_communities(inputs: Inputs, edges: Edges) -> tuple[Tensor, str]:
 def _read_treatment(
     table: UnitTable, design: Design, options: Options, schema: Schema
 ) -> tuple[Tensor, Tensor]:
-    """Return each unit's own treatment, and the treatment by which it exposes others."""
+    """Return each unit's own treatment, and whether it exposes others (or its cluster's arm)."""
     treatment = options.treatment
     if not isinstance(design, MultiArm):
         treatment = treatments.binary_treatment(table, treatment, options.treated_value, schema)
@@ -310,7 +311,7 @@ def _read_survey_weights(table: UnitTable, source: Any) -> Tensor:
 
 
 def _repeat_design(design: Design, table: UnitTable) -> Design:
-    """Return the design with any values that are given for one replicate repeated for them all."""
+    """Return the design, with any per-unit values given for one replicate copied to all."""
     n_replicates = len(table.replicate_labels)
     if n_replicates == 1:
         return design

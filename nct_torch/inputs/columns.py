@@ -97,7 +97,7 @@ def describe_source(source: Any, role: str) -> str:
 
 
 class UnitTable:
-    """The user's units, through which every value per unit is read.
+    """The user's table of units. It reads and checks every argument that has a value per unit.
 
     Values arrive in the user's row order, and leave as tensors in the stored order, which is by
     replicate and cluster. In the methods, `source` is a column's name, a value per unit or one
@@ -107,14 +107,14 @@ class UnitTable:
     input, and any input that has a problem, goes through pandas.
 
     Attributes:
-        frame: the columns that can be named.
+        frame: the columns that arguments can refer to by name.
         index: the user's row labels. If the covariates have none, the first Series supplies them.
         ids: the units' ids, if they have any.
         array: covariates of shape (units, covariates) that came as a numeric array or tensor.
         rows: the user's row of each stored unit, or None if the two orders are the same.
         replicate: in a batch, the position of each row's replicate in `replicate_labels`.
         cluster_of_rows: the position of each row's cluster in `cluster_labels`.
-        guard: a function of (source, role, values) that checks the input given to an analysis.
+        guard: a function of (source, role, values) that refuses post-treatment data as input.
     """
 
     network: Network
@@ -132,7 +132,7 @@ class UnitTable:
         self.cluster_labels: list[Any] = []
         self.cluster_column = "label"
         self.guard: Callable[[Any, str, Tensor | None], None] | None = None
-        self._other_indexes: list[pd.Index] = []  # Of the Series that were matched by position.
+        self._other_indexes: list[pd.Index] = []  # Row labels of Series matched by position.
         self._covariates: tuple[Schema, Tensor] | None = None
 
     @staticmethod
@@ -153,7 +153,7 @@ class UnitTable:
     def of_stored(
         schema: Schema, covariates: Tensor, like: "UnitTable | None" = None
     ) -> "UnitTable":
-        """Return units whose only columns are stored covariates, in the row order of `like`."""
+        """Return a table that holds only these covariates, with the row order of `like`."""
         table = UnitTable(pd.DataFrame(index=pd.RangeIndex(covariates.shape[1])), covariates.device)
         if like is not None:
             table.index, table.ids = like.index, like.ids
@@ -187,7 +187,7 @@ class UnitTable:
         self.rows = torch.as_tensor(rows, device=self.device)
 
     def sort_by(self, key: Tensor) -> None:
-        """Sort the stored units by a key for each of the user's rows. Ties keep their order."""
+        """Stably sort the stored units by `key`, which is given in the user's row order."""
         key = self.stored(key)
         if (key[1:] < key[:-1]).any():
             order = key.argsort(stable=True)
@@ -224,10 +224,10 @@ class UnitTable:
         return torch.empty_like(rank).scatter_(0, take(rows, by_replicate), rank)
 
     def settle(self, schema: Schema, covariates: Tensor) -> None:
-        """Finish reading, and copy the columns that the `covariates` matrix does not hold.
+        """Finish reading the input: keep the `covariates`, and a copy of all the other columns.
 
-        Afterwards the table no longer depends on the user's objects, and a name can also refer to
-        a network covariate.
+        Afterwards the table no longer depends on the user's objects, and network covariates can
+        also be read by name.
         """
         names = set(schema.names)
         others = [
@@ -385,7 +385,7 @@ class UnitTable:
             )
 
     def refuse(self, bad: Tensor, source: Any, role: str, problem: str, fix: str) -> None:
-        """Do what `refuse_rows` does, for a mask that is in the stored order."""
+        """Raise an `InputError` that names the `bad` units, if any. `bad` is in stored order."""
         if bad.any():
             is_bad = np.zeros(len(self), dtype=bool)
             is_bad[self.order] = to_numpy(bad)

@@ -61,7 +61,7 @@ def as_tensor(values: Any) -> Tensor | None:
         values = values.to_numpy()
     if type(values) is not np.ndarray or values.dtype not in _TORCH_DTYPES:
         return None
-    if not values.flags.writeable:  # pandas locks its views, and torch warns of locked arrays.
+    if not values.flags.writeable:  # pandas returns read-only views, and torch warns of them.
         values = values.view()
         with contextlib.suppress(ValueError):
             values.flags.writeable = True
@@ -164,7 +164,7 @@ def has_row_labels(data: Any) -> bool:
 
 
 def as_frame(covariates: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
-    """Return a DataFrame with text column names. An array's are `names`, or else x0, x1, ..."""
+    """Return a DataFrame with text column names. An array gets `names`, or else x0, x1, ..."""
     if isinstance(covariates, pd.Series):
         covariates = covariates.to_frame("x0" if covariates.name is None else covariates.name)
     elif _library_of(covariates) == "polars" and getattr(covariates, "name", None):

@@ -45,7 +45,7 @@ def read_covariates(
     if repeated := [name for name, count in Counter(all_names).items() if count > 1]:
         raise InputError(f"The covariates {some(repeated)} are there twice. Name each once.")
     shape = len(all_names), len(table)
-    if table.device.type == "cpu":  # NumPy asks for huge pages, which are quicker to fill.
+    if table.device.type == "cpu":  # NumPy allocates huge memory pages, which fill faster.
         matrix = torch.from_numpy(np.empty(shape, f"f{dtype.itemsize}"))
     else:
         matrix = torch.empty(shape, dtype=dtype, device=table.device)
@@ -188,7 +188,7 @@ def _parse_dates(values: pd.Series, **options: Any) -> pd.Series:
 
 
 def _local_days(dates: pd.Series, zone: str = "") -> np.ndarray:
-    """Return days since 1970 by the local clock of `zone`, or by default of the dates' zone."""
+    """Return days since 1970 in the local time of `zone`, which defaults to the dates' own zone."""
     if dates.dt.tz is not None:
         dates = dates if zone in ("", str(dates.dt.tz)) else dates.dt.tz_convert(zone)
         dates = dates.dt.tz_localize(None)
@@ -210,8 +210,8 @@ def match_covariates(
 ) -> tuple[Tensor, pd.Index]:
     """Return the covariate matrix of new units, coded as `schema` says, and the units' index.
 
-    Only the covariates whose numbers are in `used` are read. A category that the schema lacks gets
-    the code `schema.most_categories`, which no known category has.
+    Only the covariates whose positions are in `used` are read. A category that the schema lacks
+    gets the code `schema.most_categories`, which no known category has.
     """
     frame = as_frame(covariates, schema.names)
     matrix = torch.zeros(max(len(schema.names), 1), len(frame), dtype=dtype, device=device)
@@ -248,7 +248,7 @@ def _match_column(frame: pd.DataFrame, schema: Schema, row: int, device: torch.d
 def _replace_value_labels(
     values: pd.Series, value_labels: dict[Any, str], categories: Sequence[Any]
 ) -> pd.Series:
-    """Replace each value label by the value that it stands for, unless it is itself a category."""
+    """Replace display labels by their values, as in "yes" -> 1, unless the label is a category."""
     if not value_labels or values.dtype.kind in "biuf":
         return values
     uses = Counter(value_labels.values())

@@ -62,7 +62,7 @@ def ties_within(
         ids = column_of(table.frame, str(unit), "units").array
     points = _read_points(table, [str(name) for name in as_list(coordinates)], geographic)
 
-    # On a sphere, the straight chord between two points grows with the arc between them.
+    # The search uses straight-line distances, so convert a great-circle radius to its chord.
     diameter = 2 * _EARTH_RADIUS_KM
     reach = diameter * np.sin(min(radius / diameter, np.pi / 2)) if geographic else radius
     source, target = _close_pairs(points, float(reach), float(radius))

@@ -20,12 +20,12 @@ _REVERSED_NAMES = {("target", "source"), ("to", "from"), ("alter", "ego")}
 
 @dataclass(frozen=True)
 class Ids:
-    """The units' ids, in a form that finds the row of an id."""
+    """The units' ids, arranged for looking up the row that has a given id."""
 
     labels: list[Any] | np.ndarray  # The sorted distinct ids, as an array if they are integers.
     key: np.ndarray  # For each row, a unique number that sorts the units by id.
     cluster_column: str | None  # Given only if ids start again in each cluster.
-    clusters: list[Any]  # The sorted cluster labels, in that same case.
+    clusters: list[Any]  # The sorted cluster labels, or [] if `cluster_column` is None.
 
     def rows(
         self, edges: pd.DataFrame, column: Any, shift: int = 0
@@ -104,7 +104,7 @@ def weight_column_of(edges: pd.DataFrame, columns: FrameOptions) -> Any:
 
 
 def _end_columns(frame: pd.DataFrame, columns: FrameOptions, *others: Any) -> tuple[Any, Any]:
-    """Return the source and target columns. The defaults are the first two that have no role."""
+    """Return the source and target columns. By default they are the first two unused columns."""
     source, target = columns.source, columns.target
     unused = [name for name in frame.columns if name not in (source, target, *others)]
     if len(unused) < (source is None) + (target is None):
@@ -152,7 +152,7 @@ def read_edge_list(
         drop_unknown = columns.unknown_units == "drop"
         is_most = 2 * is_unknown.sum() > (~is_blank).sum()
         finding = _describe_unknown_ids(frame, unknown_by_column, ids, is_most)
-        if offset and not drop_unknown:  # Further checks on such ties would only mislead.
+        if offset and not drop_unknown:  # Stop here: with shifted ids, later checks would mislead.
             raise InputError(f"{finding.headline}. {offset}")
         if not drop_unknown:
             problems.add(finding)
@@ -188,7 +188,7 @@ def read_edge_list(
 def _find_offset(
     shifted_rows: Callable[[int], tuple[np.ndarray, ...]], table: UnitTable, columns: FrameOptions
 ) -> Finding | None:
-    """Return a warning if the edges fit the units better with 1 added to or taken from their ids.
+    """Return a warning if the edges match the units better when their ids are shifted by 1 or -1.
 
     `shifted_rows` returns the rows of the egos and alters when a number is added to their ids. A
     shift fits better if it matches every id, and leaves far fewer ties across clusters, or none.
@@ -219,7 +219,7 @@ def _find_offset(
 def _describe_unknown_ids(
     frame: pd.DataFrame, unknown_by_column: dict[Any, np.ndarray], ids: Ids, is_most: bool
 ) -> Finding:
-    # A reader that renames a file's columns records their old names, or None if they had none.
+    # If the columns were renamed on reading, this gives each one's name in the file, or None.
     names_in_file = frame.attrs.get("column_names", {})
     examples = {}
     for column, is_unknown in unknown_by_column.items():

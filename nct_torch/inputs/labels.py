@@ -19,7 +19,7 @@ from torch import Tensor
 from nct_torch.errors import InputError, some
 
 _INTEGER_TEXT = re.compile(r"(0|-?[1-9][0-9]*)(\.0+)?")
-_SLOTS_PER_LABEL = 8  # Integer labels that are at least this dense are looked up in a table.
+_SLOTS_PER_LABEL = 8  # Use a lookup array for integer labels if it needs at most this many each.
 
 
 def to_numpy(values: Any) -> Any:
@@ -129,8 +129,8 @@ def align(
         labels: the labels of some input, as many as there are units.
         unit_indexes: all the ways in which the units are labelled, such as their index and ids.
         role: what the input is, for error messages.
-        trust_labels: whether shuffled row numbers in `labels` must be meant as labels, as on the
-            axes of a matrix. On a Series they may just be left over from sorting it.
+        trust_labels: whether to match by label when `labels` are shuffled row numbers. That suits
+            the axes of a matrix, but on a Series they may just be left over from sorting it.
     """
     rows = np.arange(len(labels))
     same_name = [ix for ix in unit_indexes if ix.name is not None and ix.name == labels.name]
@@ -155,7 +155,7 @@ def align(
 
 
 def _refuse_near_match(unit_index: pd.Index, positions: np.ndarray, role: str) -> None:
-    """Refuse input that has most of the units' labels in another order: position would be wrong."""
+    """Refuse to match by position if the input has most of the units' labels in another order."""
     is_present = positions >= 0
     has_moved = is_present & (positions != np.arange(len(unit_index)))
     if is_row_numbers(unit_index) or is_present.mean() <= 0.5 or not has_moved.any():

@@ -9,13 +9,14 @@ from torch import Tensor
 from nct_torch.kernels.tensors import offsets, take
 from nct_torch.network.graph import Network
 
-# A float32 step is about 2**-23 of the value. Rounding errors lie between these relative gaps.
+# Adjacent float32 numbers differ by about 2**-23 of their value. Only a relative gap between these
+# two limits is attributed to float32 arithmetic.
 _MIN_RELATIVE_GAP = 2.0**-26
 _MAX_RELATIVE_GAP = 2.0**-22
 _MAX_ABSOLUTE_GAP = 1e-4  # A larger gap, such as one cent, may be real.
 
-_BITS_PER_SLICE = 26  # Float64 adds up to 2**26 integers of this many bits without rounding.
-_MEAN_TOLERANCE = 2.0**-49  # Eight float64 steps, relative to the size of the values averaged.
+_BITS_PER_SLICE = 26  # Float64 can sum 2**26 integers of this many bits without rounding.
+_MEAN_TOLERANCE = 2.0**-49  # 8 times float64's epsilon, relative to the size of the values.
 
 
 def _through_float32(x: Tensor) -> Tensor:
@@ -32,12 +33,12 @@ def _has_at_most_digits(x: Tensor, digits: int) -> Tensor:
 
 
 def _is_float32_rounding_of(rounded: Tensor, x: Tensor) -> Tensor:
-    # Multiples of 1/64 are exact in float32, so such a value may be real and is not counted.
+    # A multiple of 1/64, such as 0.25, may be a true value, so it is not taken to be rounded.
     return (rounded == _through_float32(x)) & ((rounded * 64).frac() != 0)
 
 
 def _is_float32_beside_short_decimal(x: Tensor, short: Tensor) -> Tensor:
-    # Files write a float32 value with up to nine digits, so it may arrive as such a decimal.
+    # Text files store float32 with up to nine digits, so such a decimal also counts as float32.
     return _has_at_most_digits(short, 4) & (_has_at_most_digits(x, 9) | (x == _through_float32(x)))
 
 
@@ -95,8 +96,8 @@ def neighbour_mean(network: Network, values: Tensor, replicate: Tensor) -> Tenso
 def _sum_in_any_order(network: Network, values: Tensor) -> Tensor:
     """Return each unit's sum of `values` over the units it named, independently of their order.
 
-    Each value is cut into slices of bits on a grid that all units share. Sums within one slice are
-    exact, and the slices' sums are then added in a fixed order.
+    Each value is split into slices of its binary digits, at the same places for all units. The sum
+    of each slice is exact, and these sums are then added in a fixed order.
     """
     slice_sums = []
     while largest := float(values.abs().max()):

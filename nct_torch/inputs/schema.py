@@ -23,7 +23,7 @@ _MICROSECONDS_PER_DAY = 86_400_000_000
 
 @dataclass(frozen=True)
 class Schema:
-    """A description of the covariates. Labels are for display, and play no part in equality.
+    """A description of the covariates. Comparing two schemas ignores their display labels.
 
     Attributes:
         names: the name of each covariate.
@@ -98,7 +98,7 @@ def from_days(days: np.ndarray) -> np.ndarray:
 
 
 def _merge_with_attrs(option: str, entries: Any, frame: pd.DataFrame) -> dict[str, Any]:
-    """Return `frame.attrs[option]` updated with the user's `entries`. Empty entries clear it."""
+    """Return `frame.attrs[option]` updated with the user's `entries`. If that is {}, return {}."""
     stored = frame.attrs.get(option)
     stored = stored if isinstance(stored, Mapping) else {}
     if entries is None:
@@ -114,7 +114,7 @@ def _merge_with_attrs(option: str, entries: Any, frame: pd.DataFrame) -> dict[st
 
 
 def read_labels(frame: pd.DataFrame, labels: Any, value_labels: Any, outcome: Any) -> Schema:
-    """Return a schema that has no covariates yet, only the user's labels and the frame's."""
+    """Return a schema without covariates, with the labels from the arguments and `frame.attrs`."""
     labels = _merge_with_attrs("labels", labels, frame)
     schema = Schema((), (), labels={name: str(text) for name, text in labels.items() if text})
     for name, entry in _merge_with_attrs("value_labels", value_labels, frame).items():

@@ -26,9 +26,9 @@ _PER_UNIT_FIELDS = ("own_treatment", "exposing", "outcome", "survey_weight", "ta
 class Study:
     """The data of all replicates, on one block-diagonal network, sorted by replicate and cluster.
 
-    The honest split assigns whole *clusters* to its two sides, and the cluster variance treats
-    them as independent. A *block* is a range of clusters that no edge leaves, so that it can be
-    processed alone. It is one cluster or, if ties cross clusters, a whole replicate.
+    The honest split assigns whole *clusters* to discovery or estimation, and the cluster variance
+    treats them as independent. A *block* is a range of clusters that no edge leaves, so that it
+    can be processed alone. It is one cluster or, if ties cross clusters, a whole replicate.
     """
 
     schema: Schema
@@ -41,11 +41,11 @@ class Study:
     law: Law
     exposure: Exposure
     max_pairs: int
-    required_cells: tuple[Cell, ...] | None = None  # None lets the design decide.
+    required_cells: tuple[Cell, ...] | None = None  # None derives them from the possible cells.
     min_probability: float = 0.0
     survey_weight: Tensor | None = None  # (units,) scaled to a mean of 1 in each replicate.
     takeup: Tensor | None = None  # (units,) 1.0 for a unit that took the treatment up, else 0.0.
-    analysed: Tensor | None = None  # (units,) the mask given as `count`. None analyses all units.
+    analysed: Tensor | None = None  # (units,) the units to analyse (option `count`), or None: all.
 
     @property
     def device(self) -> torch.device:
@@ -71,7 +71,7 @@ class Study:
 
     @lazy
     def blocks(self) -> Tensor:
-        """The first cluster of each block, of shape (blocks + 1,)."""
+        """The first cluster of each block (clusters that no edge leaves), as (blocks + 1,)."""
         if self.network.closed:
             return arange_like(self.network.clusters + 1, self.replicate_bounds)
         return self.replicate_bounds
@@ -84,7 +84,7 @@ class Study:
         return int((is_missing if self.analysed is None else is_missing & self.analysed).sum())
 
     def clusters(self, first: int, last: int) -> "Study":
-        """Return a view of the clusters in range(first, last), which must be whole blocks."""
+        """Return a view of the clusters in range(first, last). No edge may leave that range."""
         network, units = self.network.part(first, last)
         per_unit = {name: getattr(self, name) for name in _PER_UNIT_FIELDS}
         return dataclasses.replace(
@@ -117,9 +117,9 @@ class Study:
         return cost + sizes * sizes // 2
 
     def pair_counts(self) -> tuple[Tensor, Tensor]:
-        """Return a bound on each block's dependent pairs, and its number of candidate pairs.
+        """Return, for each block, an upper bound on its dependent pairs and the work to find them.
 
-        The search for dependent pairs lists a candidate once for each source that its units share.
+        The work is the number of candidate pairs, in which a pair recurs for each shared neighbour.
         """
         network = self.exposure_map.network
         starts = take(network.bounds, self.blocks)
@@ -132,7 +132,7 @@ class Study:
         return all_pairs, torch.maximum(candidates, all_pairs)
 
     def pieces(self, *, pairs: bool) -> list[tuple[int, int]]:
-        """Cut the clusters into ranges of whole blocks that are small enough to process at once."""
+        """Cut the clusters into ranges that no edge leaves, each small enough to fit in memory."""
         cost = self.cluster_costs(pairs=pairs)
         if self.network.closed:
             return cut_by_cost(cost, tuning.PIECE)
@@ -168,7 +168,7 @@ def join_studies(studies: Sequence[Study]) -> Study:
     for name in _PER_UNIT_FIELDS:
         parts = [getattr(study, name) for study in studies]
         present = next((part for part in parts if part is not None), None)
-        if present is not None:  # A study without weights or without a mask gets ones.
+        if present is not None:  # Use ones for a study that lacks survey weights or `analysed`.
             ones = (present.new_ones(()).expand(study.network.size) for study in studies)
             filled = [one if part is None else part for part, one in zip(parts, ones, strict=True)]
             per_unit[name] = torch.cat(filled)
@@ -214,7 +214,8 @@ class TooManyPairs(InputError):
 def check_pairs(study: Study) -> None:
     """Raise `TooManyPairs` before any pair is built, if the pairs would exceed `max_pairs`.
 
-    A replicate may have `max_pairs` dependent pairs, and a block half as many candidate pairs.
+    A replicate may have `max_pairs` dependent pairs. The search in any one cluster, or in the whole
+    network if ties cross clusters, may list half as many candidate pairs.
     """
     pairs, candidates = study.pair_counts()
     first_block = torch.searchsorted(study.blocks, study.replicate_bounds)

@@ -23,7 +23,8 @@ _MISSING_CODES = [
     for code in [10**length - below for length in range(1, 7) for below in (1, 2, 3)]
     + [int(digit * length) for digit in "678" for length in (2, 3, 4)]
 ]
-_FAR_IN_RANGES = 3  # A code is suspect if it lies this many times the others' range beyond them.
+# A code is suspect if its distance from the other outcomes exceeds this many times their range.
+_FAR_IN_RANGES = 3
 _MIN_INDEPENDENT_DRAWS = 30  # With fewer, a 0/1 column could equal the treatment by chance.
 
 
@@ -87,7 +88,7 @@ def _find_value(
 ) -> int:
     """Return the position of a value, or of a value label, among a column's `distinct` values.
 
-    If a reader recoded the column, `file_codes` maps each number in the file to its new value.
+    If the column was recoded on reading, `file_codes` maps each code in the file to its new value.
     """
     if np.ndim(value):
         raise InputError(f"One value means treated, not {value!r}. For several, use MultiArm.")
@@ -131,7 +132,7 @@ def read_outcome(table: UnitTable, source: Any, analysed: Tensor | None, drop: b
 
 
 def read_takeup(table: UnitTable, source: Any, outcome: Tensor, analysed: Tensor | None) -> Tensor:
-    """Return the take-up (units,). It is 0 where it is missing for a unit that no estimate uses."""
+    """Return the take-up (units,). Only unanalysed units may lack it, and they get 0."""
     takeup = read_indicator(table, source, "take-up", missing=True)
     is_needed = ~outcome.isnan() if analysed is None else ~outcome.isnan() & analysed
     fix = "Fill it in, or make these units' outcomes missing too"
@@ -172,7 +173,8 @@ class PostTreatmentGuard:
     """Stops the treatment, take-up or outcome from being used as if it were fixed in advance.
 
     The estimators are unbiased only if probabilities, predictions, groups, weights and costs do not
-    depend on the treatments that were drawn. `columns` maps each such column's name to its role.
+    depend on the treatments that were drawn. `columns` maps the names of the treatment, take-up
+    and outcome columns to their roles.
     """
 
     study: Study
