@@ -164,7 +164,7 @@ def _count_neighbours(mask: Tensor, ties: Ties) -> Tensor:
 
 
 def _possible_levels(p: Tensor, ties: Ties) -> Tensor:
-    """Return a mask (..., levels, units) of the possible levels. Counting avoids any rounding."""
+    """Return a mask (..., levels, units) of the possible exposure levels, using exact counts."""
     fewest, most = _count_neighbours(p == 1, ties), _count_neighbours(p > 0, ties)
     level_start = pad(ties.cuts, (0, 0, 1, 0))
     level_end = torch.cat([ties.cuts - 1, ties.degree[None]])
@@ -172,7 +172,7 @@ def _possible_levels(p: Tensor, ties: Ties) -> Tensor:
 
 
 def _level_probabilities(p: Tensor, ties: Ties, blocks: Blocks) -> Tensor:
-    """Return P(G_i = g) as (..., levels, units), by convolving adjacent slots of the blocks."""
+    """Return P(G_i = g) as (..., levels, units), by convolving neighbours' draws two at a time."""
     p_slot = pad(p, (0, 1)).index_select(-1, blocks.neighbour)
     by_count = torch.stack([1 - p_slot, p_slot], -2)  # (..., counts, slots)
     results = []

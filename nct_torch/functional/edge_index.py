@@ -39,11 +39,11 @@ class Blocks(NamedTuple):
     A unit's result is ready in the round that reduces its block to a single slot.
     """
 
-    neighbour: Tensor  # (slots,) an unused slot holds `n_units`, a dummy unit that is never treated
+    neighbour: Tensor  # (slots,) the unit in each slot, or `n_units` (never treated) if unused
     owner: Tensor  # (slots,) the unit whose block starts at this slot, or 0 if none does
     lengths: tuple[int, ...]  # the number of slots after 0, 1, 2, ... rounds
-    result_position: Tensor  # (units,) a position in the concatenated slots of all rounds
-    cap: int  # all counts from this one upwards are in the highest level
+    result_position: Tensor  # (units,) where each unit's result lies among all rounds' slots
+    cap: int  # with this many treated neighbours or more, any unit is in the highest level
 
 
 class Graph:
@@ -81,7 +81,7 @@ class Graph:
 
 
 def sum_within(values: Tensor, group: Tensor, n_groups: int) -> Tensor:
-    """Sum `values` (..., n) by group. It is not in place, so `vmap` can batch either argument."""
+    """Sum `values` (..., n) by group, out of place so that `vmap` can batch either argument."""
     values, group = torch.broadcast_tensors(values, group)
     return values.new_zeros(*values.shape[:-1], n_groups).scatter_add(-1, group, values)
 
@@ -127,7 +127,7 @@ def to_network(ego: Tensor, alter: Tensor, n_units: int, n_copies: int) -> Netwo
 
 def _arrange_blocks(ties: Ties) -> Blocks:
     n_units, n_edges = ties.n_units, len(ties.ego)
-    # A compiled graph cannot read sizes from the degrees, so it uses upper bounds instead.
+    # Under torch.compile, shapes cannot depend on the degrees, so we use upper bounds instead.
     use_bounds = torch.compiler.is_compiling() and not ties.exposure.share
     max_degree = min(n_units - 1, n_edges) if use_bounds else int(ties.degree.max())
     n_rounds = 1

@@ -86,11 +86,12 @@ def subgroup_effect(
     """Estimate an effect among the eligible units of a subgroup.
 
     The result is differentiable in `outcome` and `membership`. With memberships of 0 and 1 it
-    equals that of `estimate_effects`, with two exceptions: a negative variance is not replaced,
-    and Horvitz-Thompson takes the total of an empty cell to be 0.
+    equals that of `estimate_effects`, with two exceptions: a negative variance is returned as it
+    is, and Horvitz-Thompson takes the total of an empty cell to be 0.
 
     Args:
-        outcome: (..., units), of any real dtype. It may be NaN for a unit that does not count.
+        outcome: (..., units), of any real dtype. It may be NaN for a unit that is ineligible or
+            has a membership of 0.
         cell: (..., units), from `cells`.
         probabilities: the design's cell probabilities (..., units, cells), from `probabilities`.
         membership: weights (..., units) from 0 to 1, or a mask. By default all are 1.
@@ -171,7 +172,7 @@ def policy_value(
     """Estimate the mean outcome if units were treated independently with probabilities `policy`.
 
     With a `baseline`, the result is the gain over that policy, as in `Rollout(policy, baseline)`.
-    Every unit counts, whether or not it is eligible. The result is differentiable in `policy`,
+    Ineligible units are included in the mean too. The result is differentiable in `policy`,
     `baseline`, `outcome` and `membership`.
 
     Args:
@@ -181,9 +182,9 @@ def policy_value(
         probabilities: the design's cell probabilities (..., units, cells), from `probabilities`.
         edge_index: integers (2, edges), a PyTorch Geometric `Data` or `Batch`, or a `Graph`.
         baseline: a policy to compare with, in the same form.
-        own: 0 or 1 holds each unit's own treatment at that value. A pair gives the value under the
-            policy and the value under the baseline.
-        membership: the units whose outcomes count, as weights (..., units) from 0 to 1 or a mask.
+        own: 0 or 1 fixes each unit's own treatment, so that the policy affects only its exposure.
+            A pair gives the own treatment under the policy and under the baseline.
+        membership: the units to average over, as weights (..., units) from 0 to 1 or a mask.
             The other units are still treated, and still expose their neighbours.
         joint: the result of `joint_probabilities`, to use the pairwise variance.
         cluster: each unit's cluster number (units,), to use the cluster variance. If neither this

@@ -1,8 +1,8 @@
 """Estimates and variances in a subgroup whose membership is a weight from 0 to 1.
 
-The formulas for scores and pair terms come from `estimation/`. The sums are repeated here, and
-tested against it, because it works in place and on hard groups, which rules out `torch.vmap`,
-`torch.compile` and gradients with respect to membership.
+The formulas for scores and pair terms come from `estimation/`. Its sums work in place and need
+memberships of 0 or 1, which rules out `torch.vmap`, `torch.compile` and gradients with respect to
+membership. They are therefore written again here, and the tests compare the two versions.
 
 An undefined result is computed with a safe denominator and is set to NaN only at the end.
 Otherwise it would turn the gradients of all the other results into NaN.
@@ -147,7 +147,11 @@ def _hajek_cell_means(outcome: Tensor, in_cell: Tensor, weight: Tensor) -> Tenso
 def _hajek_variance_factor(
     in_cell: Tensor, is_possible: Tensor, weight: Tensor, inverse: Tensor
 ) -> Tensor:
-    """Return the small-sample factor (N / T_c) / (1 - h_i) of `estimation/estimators.py`."""
+    """Return the small-sample factor (N / T_c) / (1 - h_i) for each unit's Hájek residual.
+
+    N is the weighted number of units that can be in the unit's cell c, T_c is the sum of the
+    weights 1 / π in that cell, and h_i is the unit's share of that sum.
+    """
     size = (is_possible * weight[..., None]).sum(-2, keepdim=True)
     totals = (in_cell * (weight * inverse)[..., None]).sum(-2, keepdim=True)
     return safe_divide(observed(size, in_cell), observed(totals, in_cell) - weight * inverse)
@@ -159,7 +163,8 @@ def _aronow_samii(
     """Return N² V = Σ_i ψ_i² + Σ_i≠j (1 - π_i π_j / π_ij) ψ_i ψ_j + Σ_i≠j z_ij π_i ψ_i².
 
     z_ij counts the cells that the effect needs for j, but that j cannot be in while i is in its
-    observed cell. A pair's weight is the product of its units'. Source: Aronow and Samii (2017).
+    observed cell. Each pair is weighted by the product of its two units' weights.
+    Source: Aronow and Samii (2017).
     """
     i, j = joint.first, joint.second
     given_i = observed(joint.probabilities.mT, in_cell[..., i, None, :])  # π_ij(c_i, ·)
@@ -168,7 +173,7 @@ def _aronow_samii(
     z_ij = ((given_i == 0) & is_needed[..., j, :]).sum(-1)
     z_ji = ((given_j == 0) & is_needed[..., i, :]).sum(-1)
     dependence = 1 - safe_divide(pi[..., i] * pi[..., j], pi_ij)
-    # Passing the scores in place of the weights a_i leaves only the factors π_i and π_j to apply.
+    # With ψ_i in place of a_i, this gives the pair's three terms apart from the factors π_i, π_j.
     arguments = torch.broadcast_tensors(dependence, psi[..., i], psi[..., j], z_ij, z_ji)
     cross_term, term_i, term_j = pair_coefficients(*arguments)
     pair_terms = cross_term + term_i * pi[..., i] + term_j * pi[..., j]

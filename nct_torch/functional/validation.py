@@ -150,7 +150,7 @@ def read_policy(name: str, policy: Any, outcome: Tensor, check: bool) -> Tensor:
 
 
 def read_own_treatments(given: Any, has_baseline: bool) -> tuple[int | None, int | None]:
-    """Return the own treatment to hold under the policy and under the baseline, or two Nones."""
+    """Return the fixed own treatments under the policy and under the baseline, or two Nones."""
     if given is None:
         return None, None
     pair = tuple(given) if isinstance(given, tuple | list) else (given, given)
