@@ -43,9 +43,9 @@ def calibration_slope(rows: Rows, psi: Tensor, x: Tensor) -> tuple[Tensor, Tenso
     """Regress scores on centred predictions. Return the slope, its variance and the cluster count.
 
     β = Σ x_i (ψ_i - mean ψ) / Σ x_i². Both `psi` and `x` are (effects, rows), and x is NaN for a
-    unit without a prediction. Any two clusters' outcomes shape each other's predictions, so without
-    heterogeneity each product of two outcomes enters β twice. The variance is therefore twice the
-    cluster-robust one.
+    unit without a prediction. For any two clusters, each one's outcomes affect the other's
+    predictions. So, without heterogeneity, each product of two outcomes enters β twice, and the
+    variance is twice the cluster-robust one.
     Source: Chernozhukov, Demirer, Duflo and Fernández-Val's best linear predictor.
     """
 
@@ -64,7 +64,7 @@ def calibration_slope(rows: Rows, psi: Tensor, x: Tensor) -> tuple[Tensor, Tenso
 
 @dataclass(frozen=True)
 class ForestCheck:
-    """A forest's out-of-bag ranks on the experiment that it was fitted on."""
+    """Checks a forest's out-of-bag predictions on the experiment that it was fitted on."""
 
     experiment: Experiment
     settings: Settings
@@ -73,7 +73,7 @@ class ForestCheck:
 
     @property
     def effects(self) -> tuple[Effect, ...]:
-        """The predicted effects and then the targets, which also decide who is analysed."""
+        """The predicted effects, then those that the splits target. All decide who is analysed."""
         return tuple(dict.fromkeys(self.settings.report + self.settings.effects))
 
     @property
@@ -82,7 +82,7 @@ class ForestCheck:
 
     @lazy
     def variance(self) -> Variance:
-        """The variance of the sorted groups: the forest's, unless it needs too many pairs."""
+        """The variance method for `sorted_groups`: the forest's, or "cluster" if too many pairs."""
         try:
             if self.settings.variance == "pairwise":
                 check_pairs(self.sample.study)
@@ -91,7 +91,7 @@ class ForestCheck:
         return variance_used(self.experiment, self.effects, self.settings.variance)
 
     def remarks(self) -> list[Finding]:
-        """Return a note if some units have no rank."""
+        """Return a note if some units have no out-of-bag prediction."""
         unranked = int(take(self.ranks.rank, self.sample.unit).isnan().any(0).sum())
         headline = f"{unranked:,} units have no out-of-bag prediction, and are left out"
         detail = "No bag of trees without their cluster has an estimate. Raise `n_trees`."
@@ -155,7 +155,7 @@ class ForestCheck:
 
 
 def _group_means(sample: Sample, values: Tensor, group: Tensor, groups: int) -> np.ndarray:
-    """Return the survey-weighted mean of the analysed units' `values` in the first `groups`."""
+    """Return the survey-weighted mean of the analysed units' `values` in groups below `groups`."""
     values = take(values, sample.unit)
     weight = torch.ones_like(values) if sample.survey_weight is None else sample.survey_weight
     sums = torch.stack([weight * values, weight])

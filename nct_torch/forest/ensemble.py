@@ -4,7 +4,8 @@ A forest is a set of *chains*. A chain has one tree for each stage, and each of 
 to the residuals of the trees before it. With one stage, a chain is a single tree. Chains come in
 *bags* of `BAG_SIZE`, and all the chains of a bag use the same half of the clusters.
 
-A prediction is the earlier trees' mean estimate, plus the pooled estimate of the final trees.
+A prediction is the sum of the earlier trees' estimates, averaged over the chains, plus one estimate
+that is pooled over the final trees of all the chains.
 """
 
 import math
@@ -40,7 +41,7 @@ class RatioTerms:
     coefficients: Tensor  # (effects, ratios)
 
     def combine(self, ratios: Tensor) -> Tensor:
-        """Turn (ratios, ...) into (effects, ...). An effect is NaN if a ratio that it uses is."""
+        """Turn (ratios, ...) into (effects, ...). An effect that uses a NaN ratio is NaN."""
         flat = ratios.flatten(1)
         undefined = self.coefficients.abs() @ flat.isnan().double() > 0
         effects = combine_cells(self.coefficients, flat.nan_to_num())
@@ -51,12 +52,12 @@ class RatioTerms:
 class Ensemble:
     """The trees of a forest, arranged for prediction."""
 
-    final_trees: FittedTrees  # one for each chain, in order
+    final_trees: FittedTrees  # the last tree of each chain (sequence of boosted trees), in order
     terms: RatioTerms
-    earlier_trees: FittedTrees  # of all the earlier stages
+    earlier_trees: FittedTrees  # the trees of all the stages before the last
     earlier_chain: Tensor  # (earlier trees,) the chain that each belongs to
     in_bag: Tensor  # (bags, clusters) whether each bag holds each cluster
-    usable: Tensor  # (effects, bags) whether each bag counts in the prediction of each effect
+    usable: Tensor  # (effects, bags) whether each bag is used to predict each effect
 
 
 @dataclass(frozen=True)
@@ -65,16 +66,17 @@ class PredictionRanks:
 
     prediction: Tensor
     rank: Tensor  # the share of units with a lower prediction, plus half of those with an equal one
-    deviation: Tensor  # from the mean prediction
+    deviation: Tensor  # the unit's prediction minus the mean prediction
 
 
 def make_ensemble(
     fitted: FittedTrees, terms: RatioTerms | None, earlier_chain: Tensor, in_bag: Tensor
 ) -> Ensemble:
-    """Arrange trees that are listed with the final trees first.
+    """Build an `Ensemble` from `fitted`, which lists the final trees before the earlier ones.
 
     Forests saved by earlier releases have no `terms`. They average their trees' estimates, and
-    skip every bag in which a tree has none. Denominators of 1 and 0 reproduce that.
+    skip every bag in which some tree has no estimate. To reproduce that, the denominators are 1,
+    or 0 in a skipped bag.
     """
     chains = len(in_bag) * BAG_SIZE
     final_trees = fitted.part(0, chains)
@@ -91,7 +93,7 @@ def make_ensemble(
 
 
 def node_estimates(fitted: FittedTrees) -> Tensor:
-    """Return (effects, nodes) estimates. A node that has none takes its nearest ancestor's."""
+    """Return (effects, nodes) estimates. A NaN is filled in from the nearest ancestor."""
     estimates = fitted.estimates.estimate.T
     for _ in range(max_int(fitted.nodes.depth)):
         estimates = torch.where(estimates.isnan(), take(estimates, fitted.nodes.parent), estimates)
@@ -99,7 +101,7 @@ def node_estimates(fitted: FittedTrees) -> Tensor:
 
 
 def sum_over_subtrees(leaf_sums: Tensor, nodes: Nodes) -> Tensor:
-    """Turn (..., nodes) sums that are 0 outside the leaves into the sums of every node."""
+    """Return each node's total over its leaves. `leaf_sums` (..., nodes) is 0 at internal nodes."""
     sums = leaf_sums.clone()
     for depth in range(max_int(nodes.depth), 0, -1):
         sums += sum_by(sums * (nodes.depth == depth), nodes.parent, sums.shape[-1])
@@ -109,9 +111,10 @@ def sum_over_subtrees(leaf_sums: Tensor, nodes: Nodes) -> Tensor:
 def little_bags(votes: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean of `votes` (effects, bags, BAG_SIZE, units) and its variance.
 
-    V = (between - within)⁺ + between / bags, over the bags that are `usable` (effects, bags,
-    units). The first term is the variance between half-samples, after removing the noise of the
-    individual chains. The second is the Monte Carlo error of having a finite number of bags.
+    A vote is one chain's contribution to a prediction. Over the bags that are `usable` (effects,
+    bags, units), V = (between - within)⁺ + between / bags. The first term is the variance between
+    half-samples, after removing the noise of the individual chains. The second is the Monte Carlo
+    error of having a finite number of bags.
     Source: Athey, Tibshirani and Wager (2019), "Generalized random forests".
     """
     bags = usable.sum(1).double()
@@ -142,7 +145,7 @@ def _reference_units(position: Tensor) -> Tensor:
 
 
 def _out_of_bag(ensemble: Ensemble, cluster: Tensor) -> Tensor:
-    """Return (bags, units) flags. A number past the last cluster is out of every bag."""
+    """Return (bags, units): whether the bag lacks the unit's cluster, as all do for a new one."""
     return ~take(torch.nn.functional.pad(ensemble.in_bag, (0, 1)), cluster)
 
 
@@ -174,7 +177,7 @@ def _values_by_chain(
 
 
 def _bag_means(ensemble: Ensemble, covariates: Tensor, position: Tensor) -> list[Tensor]:
-    """Return the three `_values_by_chain`, each averaged within the bags."""
+    """Return each bag's mean numerators, denominators and earlier-stage estimates, by unit."""
     chunks = [
         [values.mean(2) for values in _values_by_chain(ensemble, covariates, chunk)]
         for chunk in _chunks_of_units(ensemble, position)
@@ -185,12 +188,12 @@ def _bag_means(ensemble: Ensemble, covariates: Tensor, position: Tensor) -> list
 def predict_effects(
     ensemble: Ensemble, covariates: Tensor, cluster: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return (units, effects) estimates and standard errors, from the bags without each `cluster`.
+    """Return (units, effects) estimates and standard errors, from bags without the unit's cluster.
 
-    The variance of a pooled ratio comes from the delta method: each chain's vote is its numerator
-    minus the ratio times its denominator, over the mean denominator. The variances of the final
-    and the earlier stages are added, as in Ghosal and Hooker (2021). This is conservative, because
-    the final stage cancels some of the others' noise, and it leaves a margin for smoothing bias.
+    The variance of a pooled ratio comes from the delta method: each chain contributes
+    (numerator - ratio * denominator) / mean denominator. The variances of the final and the
+    earlier stages are added, as in Ghosal and Hooker (2021). Adding them is conservative, since the
+    final stage cancels some of the earlier noise, and so leaves a margin for smoothing bias.
     """
 
     def predict(position: Tensor) -> Tensor:
@@ -222,7 +225,8 @@ def rank_predictions(
     """Rank each unit's out-of-bag prediction among the units at the positions `analysed`.
 
     The other units' out-of-bag predictions depend on this unit's outcome, so a rank among them
-    would too. Instead, the bags that lack this unit's cluster predict for all the other units.
+    would too. We therefore predict the other units again, using only the bags that lack this
+    unit's cluster.
     """
     reference_means = _bag_means(ensemble, covariates, _reference_units(analysed))
 
@@ -253,11 +257,11 @@ def rank_predictions(
 
 
 def split_contributions(ensemble: Ensemble, covariates: Tensor, analysed: Tensor) -> Tensor:
-    """Return (nodes,) each split's part of the variance of the predictions, summed over effects.
+    """Return each split's contribution to the variance of the predictions, summed over effects.
 
     A prediction is a constant plus a sum of steps, one for each split that the unit passes. The
-    covariances of these steps with the prediction therefore add up to its variance. The result is
-    multiplied by the number of chains, and lists the final trees' nodes first.
+    covariances of these steps with the prediction therefore add up to its variance. The result has
+    one value per node, with the final trees' nodes first. It is multiplied by the number of chains.
     """
     terms, final_trees = ensemble.terms, ensemble.final_trees
     position = _reference_units(analysed)
@@ -277,7 +281,7 @@ def split_contributions(ensemble: Ensemble, covariates: Tensor, analysed: Tensor
         products = (step * sum_over_subtrees(sums, trees.nodes)).sum(0)
         return sum_by(products, trees.nodes.parent, len(products))
 
-    # A ratio is its value at the roots plus (numerator - that value * denominator) / denominator.
+    # Write each ratio as r + (numerator - r * denominator) / denominator, with r from the roots.
     roots = final_trees.bounds[:-1]
     at_roots = safe_divide(terms.numerator[:, roots].sum(1), terms.denominator[:, roots].sum(1))
     excess = terms.numerator - at_roots[:, None] * terms.denominator

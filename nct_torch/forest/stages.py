@@ -1,7 +1,8 @@
 """The earlier stages of a forest: shallow trees whose predictions are subtracted from the outcome.
 
-Each chain keeps separate residuals, on its bag's half of the clusters. A bag therefore never uses
-the other half's outcomes, and the spread between bags reflects the noise of all the stages.
+Each chain (a sequence of boosted trees) keeps its own residuals, on the half of the clusters that
+its bag drew. A bag therefore never uses the other half's outcomes, and the spread between bags
+reflects the noise of all the stages.
 Source: after Ghosal and Hooker (2021), who boost a whole forest on its out-of-bag residuals.
 """
 
@@ -27,14 +28,14 @@ _MAX_AUTO_STAGES = 12
 _MAX_DEPTH = 4
 _MIN_SIZE = 5
 _MAX_BINS = 64
-_ESTIMATION_SHARE = 0.75  # A shallow tree estimates on this share of the clusters that it may.
-_LEVEL_WEIGHT = 0.2  # The criterion weights the outcome's level by this, and each contrast by 1.
-_F_THRESHOLD = 0.7  # A stage has found effects if F is this many standard deviations above 1.
+_ESTIMATION_SHARE = 0.75  # The share of the final tree's discovery clusters used for estimation.
+_LEVEL_WEIGHT = 0.2  # The criterion weights the mean outcome by this, and each contrast by 1.
+_F_THRESHOLD = 0.7  # Effects differ by leaf if their F statistic is this many s.d. above 1.
 _MIN_EXPLAINED = 0.02  # A stage is also useful if it explains this share of the outcome's variance.
 
 # Averaging over a forest removes most of a tree's noise, so a leaf is shrunk far less than in a
-# single tree. These are the shares of the noise that are subtracted from the estimated signal, and
-# that are assumed to remain in the forest's average.
+# single tree. The first constant is the share of the noise that is subtracted from the estimated
+# signal. The second is the share that is assumed to remain in the forest's average.
 _SUBTRACTED_NOISE = 0.5
 _REMAINING_NOISE = 0.1
 
@@ -46,7 +47,7 @@ class ShallowModel:
     context: FitContext  # Its trees estimate the mean outcome of every required cell.
     overlap_weight: Tensor  # (analysed units,)
     coefficients: Tensor  # (effects, required cells) turns cell means into the reported effects
-    covariates: Tensor  # at full precision, whereas those of `context` are rounded to quantiles
+    covariates: Tensor  # The exact covariates. Those in `context` are rounded to quantiles.
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,8 @@ class _CellCombination(Effect):
 def overlap_weights(inverse_probability: Tensor) -> Tensor:
     """Return h_i = 1 / Σ_c 1 / π_i(c) from (units, cells), scaled to a mean of 1.
 
-    The weights h_i / π_i balance the cells as 1 / π_i does, but with much less noise. They describe
-    a different population, which the final stage corrects.
+    The weights h_i / π_i balance the cells as 1 / π_i does, but with much less noise. They change
+    the population that is averaged over, and the final stage corrects the resulting bias.
     Source: Li and Li (2019), generalised overlap weights.
     """
     weight = 1 / inverse_probability.sum(1)
@@ -86,7 +87,7 @@ def overlap_weights(inverse_probability: Tensor) -> Tensor:
 
 
 def _round_to_quantiles(sample: Sample, bins: int) -> Sample:
-    """Replace each number by the median of its quantile bin, so that all trees can share bins."""
+    """Round numeric covariates to the medians of their quantile bins, which all trees can share."""
     study = sample.study
     covariates = study.covariates.clone()
     for values, categories in zip(covariates, study.schema.categories, strict=True):
@@ -109,8 +110,8 @@ def prepare_shallow_model(final: FitContext) -> ShallowModel:
     inverse_probability = probabilities.inverse_probability[:, probabilities.required][unit_type]
     overlap_weight = overlap_weights(inverse_probability)
 
-    # The splits aim at combinations of the cell means that have independent noise. The first is
-    # the outcome's level, and the others are contrasts.
+    # The splits target linear combinations of the cell means whose errors are independent. The
+    # first is an overall mean outcome, and the others are contrasts between cells.
     precision = (overlap_weight.square() @ inverse_probability).rsqrt()
     identity = torch.diag(torch.ones_like(precision))
     basis = torch.linalg.qr(torch.cat([precision[:, None], identity[:, 1:]], 1)).Q.T * precision
@@ -143,7 +144,7 @@ def _residual_index(rows: Rows, residual: Tensor) -> Tensor:
 
 
 def with_residuals(rows: Rows, residual: Tensor, unit_weight: Tensor | None = None) -> Rows:
-    """Return rows whose outcomes are their trees' residuals, and whose 1 / π is reweighted."""
+    """Replace the rows' outcomes by their trees' residuals, and scale 1 / π by `unit_weight`."""
     outcome = take(residual.flatten(), _residual_index(rows, residual))
     if unit_weight is None:
         return rows.with_outcome(outcome)
@@ -184,7 +185,7 @@ class _LeafAnova:
 
 
 def _leaf_anova(fitted: FittedTrees, rows: Rows) -> _LeafAnova:
-    """`rows` holds each tree's whole bag, whose means stand in where the held-out cell is empty."""
+    """Compare each tree's leaves. A cell with no held-out unit takes its whole bag's mean."""
     fallback, noise = _cell_moments(rows)
     scale, trees = noise.sqrt(), len(noise)
     means = node_estimates(fitted).T
@@ -200,9 +201,9 @@ def _leaf_anova(fitted: FittedTrees, rows: Rows) -> _LeafAnova:
 def _shrunken_means(fitted: FittedTrees, anova: _LeafAnova) -> Tensor:
     """Return (nodes, cells) means that are shrunk toward the root's by empirical Bayes.
 
-    Each eigenvector of the mean square is a pattern across the cells, and is kept to the extent
-    that its eigenvalue shows signal. If effects are additive, their interaction shows none, so the
-    treatment effect is learnt from exposed and unexposed units together.
+    Each eigenvector of the mean square is a combination of cells. The larger its eigenvalue, the
+    less it is shrunk. If treatment and spillover effects are additive, their interaction is shrunk
+    away, so the treatment effect is learnt from exposed and unexposed units together.
     Source: Efron and Morris (1972), "Empirical Bayes on vector observations".
     """
     tree, size = fitted.tree, fitted.estimates.n.double()
@@ -216,7 +217,7 @@ def _shrunken_means(fitted: FittedTrees, anova: _LeafAnova) -> Tensor:
 
 
 def _stage_score(fitted: FittedTrees, anova: _LeafAnova) -> Tensor:
-    """Score each bag: 1 if the effects differ by leaf, else 0 if the level does, and else -1."""
+    """Score each bag: 1 if effects differ by leaf, 0 if only mean outcomes do, -1 if neither."""
 
     def mean_by_bag(values: Tensor) -> Tensor:
         return values.view(-1, BAG_SIZE).mean(1)
@@ -255,9 +256,9 @@ def select_trees(plan: Plan, index: Tensor) -> Plan:
 def _plan_stage(final_plan: Plan, key: Tensor) -> Plan:
     """Divide each chain's clusters between the discovery and estimation of one shallow tree.
 
-    It never estimates on a cluster that the final tree estimates on. If it did, units with large
-    weights would pull their leaves toward their own outcomes. Their residuals would then be too
-    small, and the final tree would correct only a part of the earlier stages' bias.
+    The shallow tree and the final tree never share an estimation cluster. If they did, units with
+    large weights would pull their leaves toward their own outcomes. Their residuals would then be
+    too small, and the final tree would correct only a part of the earlier stages' bias.
     """
     allowed = final_plan.discovery > 0
     estimation = draw_clusters(allowed, _ESTIMATION_SHARE, hash_key(key, final_plan.number)).long()
@@ -295,10 +296,10 @@ def _fit_stage(model: ShallowModel, plan: Plan, residual: Tensor) -> tuple[Stage
 def fit_earlier_stages(
     model: ShallowModel, plan: Plan, stages: int | None, key: Tensor
 ) -> tuple[list[Stage], Tensor]:
-    """Fit all but the final stage of some whole bags, and return their (chains, units) residuals.
+    """Fit the shallow trees of the bags in `plan`. Return the stages and (chains, units) residuals.
 
-    With `stages=None`, a bag stops once it has had as many useless stages as successful ones.
-    Stopping at the first useless stage would leave too much bias.
+    With `stages=None`, a bag stops after a stage that finds nothing, once such stages are at least
+    as many as those that found differing effects. Stopping at the first would leave too much bias.
     """
     residual = model.context.sample.outcome.repeat(len(plan.number), 1)
     active = arange_like(len(residual), residual)

@@ -42,15 +42,15 @@ from nct_torch.tree.planning import Plan, draw_clusters, search_cost
 from nct_torch.tree.settings import target_weights
 
 _MIN_CLUSTERS = 4
-_MAX_TREES = 1_000_000  # This counts the trees of all stages.
-_MIN_HALVED_BAGS = 20  # With fewer bags, some cluster may be in all of them.
+_MAX_TREES = 1_000_000  # The limit on the number of trees in all stages together.
+_MIN_HALVED_BAGS = 20  # With fewer bags, some cluster may have no out-of-bag prediction.
 
 
 @dataclass(frozen=True)
 class FittedForest:
     """The parts of a forest that are saved."""
 
-    trees: FittedTrees  # the final trees in the order of their chains, and then the earlier trees
+    trees: FittedTrees  # the final stage's trees in order, and then those of the earlier stages
     terms: RatioTerms
     earlier_chain: Tensor  # (earlier trees,) the chain that each belongs to
     in_bag: Tensor  # (bags, clusters) whether each bag holds each cluster
@@ -106,7 +106,7 @@ def one_stage_notes(context: FitContext) -> list[Finding]:
 def plan_forest(
     sample: Sample, n_trees: int, staged: bool, discovery_fraction: float, key: Tensor
 ) -> Plan:
-    """Draw half of the clusters for each bag, and divide them anew for each of its final trees."""
+    """Draw half of the clusters for each bag, and a new honest split of them for each tree."""
     usable = usable_clusters(sample)
     if (clusters := int(usable.sum())) < _MIN_CLUSTERS:
         raise InputError(
@@ -148,7 +148,7 @@ def cross_cluster_notes(context: FitContext, plan: Plan) -> list[Finding]:
 def ratio_terms(
     fitted: FittedTrees, effects: EffectSet, estimator: Estimator, rows: Rows
 ) -> RatioTerms:
-    """Average the held-out `rows`' contributions to each ratio, within every node.
+    """Return each node's mean numerator and denominator of each ratio, from the held-out `rows`.
 
     For Hájek contrasts the ratios are the cell means, Σ (v Y / π) / Σ (v / π). Otherwise each
     effect is one ratio, Σ ψ / Σ v. The sums are divided by the node's number of units, which does
@@ -168,14 +168,14 @@ def ratio_terms(
         numerator, denominator = by_cell.outcome.T[cells], by_cell.total.T[cells]
         coefficients = effects.weights[:, cells]
     else:
-        # Hájek scores are centred on the whole tree's cell means, as a leaf's would be biased.
+        # Centre Hájek scores on the whole tree's cell means, since a small leaf's are biased.
         groups = leaves if estimator.trains else Groups(rows.trees, rows.tree)
         scores = Scorer(effects, estimator, rows).scores(groups)
         numerator = sum_by(scores.psi, leaves.of_row, count)
         denominator = by_cell.size.sum(1).expand_as(numerator)
         coefficients = torch.diag(numerator.new_ones(len(effects)))
 
-    # Each node counts its parent's mean as one more unit, so that no leaf or cell is empty.
+    # Add the parent's mean to each node as one extra unit, so that no leaf or cell is empty.
     sums = sum_over_subtrees(torch.cat([numerator, denominator]), nodes)
     units = fitted.estimates.n
     means = sums / units.clamp(min=1)
@@ -199,7 +199,7 @@ def _fit_final_trees(
 
 
 def _chunks_of_bags(context: FitContext, plan: Plan) -> list[Plan]:
-    """Split the plan into whole bags that fit in memory together."""
+    """Split the plan into chunks of whole bags, each small enough to fit in memory."""
     study, units, chains = context.sample.study, len(context.sample.unit), len(plan.number)
     cost = units + search_cost(context.settings, len(study.covariates), units // 2)
     if context.target_pairs:
@@ -213,13 +213,12 @@ def _chunks_of_bags(context: FitContext, plan: Plan) -> list[Plan]:
 
 @torch.inference_mode()
 def fit_forest(context: FitContext, plan: Plan, stages: int | None, key: Tensor) -> FittedForest:
-    """Fit a chain of `stages` trees for each tree of `plan`. With None, each bag decides."""
+    """Fit `stages` boosted trees for each tree of `plan`. With None, each bag chooses how many."""
     shallow_model = None
     if stages != 1:
         shallow_model = prepare_shallow_model(context)
-        if (
-            not context.estimator.depends_on_group
-        ):  # Its pair terms must not include the raw outcomes.
+        # The final trees see residuals, so their pairwise variance must not use the raw outcomes.
+        if not context.estimator.depends_on_group:
             options = context.sample, context.settings, context.outcome_model
             context = prepare_fit(*options, many_trees=True, other_outcomes=True)
 
@@ -247,8 +246,8 @@ def fit_forest(context: FitContext, plan: Plan, stages: int | None, key: Tensor)
     )
     in_bag = (plan.discovery + plan.estimation)[::BAG_SIZE] > 0
     if earlier:
-        # The criterion's gains would credit a covariate when one stage fits noise with it, and
-        # again when the next stage undoes that. Contributions to the predictions cancel instead.
+        # Measure importance by contributions to the predictions. If one stage fits noise with a
+        # covariate and the next undoes it, these cancel, whereas the criterion's gains would add.
         ensemble = make_ensemble(trees, terms, earlier_chain, in_bag)
         gain = split_contributions(ensemble, study.covariates, context.sample.unit)
         trees = dataclasses.replace(trees, nodes=dataclasses.replace(trees.nodes, gain=gain))
