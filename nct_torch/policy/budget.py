@@ -1,15 +1,15 @@
 """The search for the splits that gain the most within a budget, and the allocation of that budget.
 
-The split that best predicts the scores is often far from the point where the budget runs out, so
-the search uses prices instead. At a price λ per unit of cost, a leaf's surplus is
-max(0, Σ ψ - λ Σ cost), and surpluses add up over leaves. For each price in a range, every node
-finds the split with the largest surplus two levels down. The search then keeps the price whose
-leaves gain the most within the budget.
+The split that best predicts the scores is often a poor boundary between those whom the budget can
+cover and the rest, so the search uses prices instead. At a price λ per unit of cost, a leaf's
+surplus is max(0, Σ ψ - λ Σ cost), and surpluses add up over leaves. For each price in a range,
+every node finds the split with the largest surplus when its children may split once more. The
+search then keeps the price whose leaves gain the most within the budget.
 
 Each unit has two scores: the gain from treating it, and the cost. Arrays of their sums therefore
 have a first axis of length 2.
 
-Many splits have exactly the same surplus, for example when all their leaves are worth the price.
+Many splits have exactly the same surplus, for example when every leaf has a positive surplus.
 Every comparison therefore has a tolerance, so that rounding never decides the rule.
 """
 
@@ -37,7 +37,7 @@ from nct_torch.tree.search import (
 
 TOLERANCE = 1e-9  # Gains that differ by less than this share of Σ |ψ| are equal.
 _N_PRICES = 32
-_LOOK_AHEAD_COLUMNS = 5  # The search looks two levels down for this many covariates.
+_LOOK_AHEAD_COLUMNS = 5  # For this many covariates, a split is judged with its children's splits.
 # Looking ahead pairs every cut of a covariate with every second split. Beyond this many pairs, it
 # uses only evenly spaced cuts, but no fewer than `_MIN_LOOK_AHEAD_CUTS`.
 _MAX_SPLIT_PAIRS = 2**18
@@ -48,9 +48,9 @@ _SURPLUSES_AT_ONCE = 2**20
 def allocate(gain: Tensor, cost: Tensor, full_cost: Tensor, budget: Tensor | float) -> Tensor:
     """Return each leaf's probability of treatment. The leaves lie along the last axis.
 
-    Leaves are served in decreasing order of `gain / cost`, and treating a whole leaf takes its
-    `full_cost` out of the budget. The last leaf to be served gets a fraction. A leaf that gains
-    nothing is never treated.
+    Leaves are treated in decreasing order of `gain / cost`, and treating a whole leaf takes its
+    `full_cost` out of the budget. The leaf at which the budget runs out gets a probability below 1.
+    A leaf that gains nothing is never treated.
     """
     order = _descending_order((gain / cost).nan_to_num(0, torch.inf, -torch.inf))
     wanted = (full_cost * (gain > 0)).gather(-1, order)
@@ -66,7 +66,7 @@ def surplus(sums: Tensor, prices: Tensor) -> Tensor:
 
 
 def _descending_order(values: Tensor) -> Tensor:
-    """Sort along the last axis. Values that differ only by rounding keep their original order."""
+    """Return the indices that sort the last axis downwards. Near-equal values keep their order."""
     values, order = values.sort(dim=-1, descending=True, stable=True)
     previous = values.roll(1, -1)
     tie_group = (~torch.isclose(values, previous, rtol=TOLERANCE, atol=0)).cumsum(-1)
@@ -81,10 +81,10 @@ def _first_maximum(values: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
 
 @dataclass
 class BudgetSearch:
-    """A `Search` for one tree. It remembers the leaves that earlier levels have finished."""
+    """Chooses one tree's splits, depth by depth, and remembers the nodes that became leaves."""
 
     budget: float  # A share of the total cost.
-    # One tensor (2, leaves) for each level, with the total gain and cost of each finished leaf.
+    # One tensor (2, leaves) for each depth, with the total gain and cost of each finished leaf.
     finished_leaves: list[Tensor] = field(default_factory=list)
 
     def __call__(self, level: Level, lists: list[Candidates], levels_left: int) -> SplitInfo:
@@ -110,7 +110,7 @@ class BudgetSearch:
         gain = (value - surplus(node_sums, prices)[..., None]).masked_fill_(barred, -torch.inf)
         gain.masked_fill_(gain.abs() <= tolerance, 0)
 
-        # Each price now has a plan: the leaves of every node's best split, or the node itself.
+        # For each price, collect the leaves of every node's best split, or the node if unsplit.
         best_gain, best = _first_maximum(gain, tolerance)
         splits = best_gain > 0
         price, node = arange_like(len(prices), best)[:, None], arange_like(frontier.n_nodes, best)
@@ -119,12 +119,12 @@ class BudgetSearch:
         _, best_price = _first_maximum(self._gain_within_budget(planned), tolerance)
         self.finished_leaves.append(node_sums[:, ~splits[best_price]])
 
-        # The level's own tolerance assumes gains that do not depend on the outcome's scale.
+        # Rescale the gains, since the tolerance in `pick_best` assumes that they have no units.
         gain = gain[best_price] * (len(frontier.rows) / scale)
         return pick_best(level, candidates, gain, sums.counts, category_rank)
 
     def _gain_within_budget(self, leaves: Tensor) -> Tensor:
-        """Return each price's total gain from its `leaves` (2, prices, leaves) and earlier ones."""
+        """Return each price's gain from spending the budget on `leaves` and the finished leaves."""
         finished = [sums[:, None].expand(-1, leaves.shape[1], -1) for sums in self.finished_leaves]
         gain, cost = torch.cat([*finished, leaves], 2)
         return (allocate(gain, cost, cost, self.budget * cost[0].sum()) * gain).sum(1)
@@ -135,7 +135,7 @@ def _all_left_sums(frontier: Frontier, blocks: list[Binned]) -> LeftSums:
 
 
 def _price_range(children: Tensor) -> Tensor:
-    """Return 0, and prices that span the gain per cost of the feasible (2, children) sums."""
+    """Return the prices to try: 0, and a grid over the candidate children's gain per cost."""
     gain, cost = children if children.shape[1] else children.new_zeros(2, 1)
     gain_per_cost = safe_divide(gain, cost * (cost > TOLERANCE * cost.max())).clamp(min=0)
     lowest, highest = gain_per_cost.aminmax()
@@ -148,7 +148,7 @@ def _best_columns(
 ) -> list[tuple[Tensor, Tensor]]:
     """Choose the columns whose splits best predict the scores, for `_look_ahead`.
 
-    For each, return the rows' bins and the candidate that cuts after each bin.
+    For each column, return each row's bin, and the index of the candidate split after each bin.
     """
     gain = split_gains(level, candidates, sums)
     gain = torch.where(gain > level.tolerance[:, None], gain, 0)
@@ -195,8 +195,9 @@ def _look_ahead(
 def _best_split(
     left: Tensor, barred: Tensor, prices: Tensor, tolerance: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Split each group at most once, given its candidates' `left` sums (2, groups, candidates).
+    """Find each group's best split, or leave the group unsplit if no split adds surplus.
 
+    `left` (2, groups, candidates) holds the gain and cost of each candidate's left child.
     Return the largest surplus (prices, groups) and the two leaves' sums (2, prices, groups, 2).
     """
     total = left[..., -1]

@@ -39,7 +39,7 @@ class FittedRule:
 
 @dataclass(frozen=True, eq=False)
 class _Cost(Effect):
-    """The cost of treating each unit, as a score, so that the search sums it beside the gain."""
+    """Each unit's cost of treatment, wrapped as an effect so that the search can sum it by node."""
 
     values: Tensor  # (units of the study,)
 
@@ -50,7 +50,7 @@ class _Cost(Effect):
 
 
 def check_design_allows_rule(experiment: Experiment) -> None:
-    """A rule ranks units by the effect `net`, so it has the same requirements."""
+    """Refuse an experiment that cannot estimate the effect `net`, by which a rule ranks units."""
     if requirement := unmet_requirement(experiment.study):
         raise InputError(
             f"A rule for whom to treat needs {requirement}. You can still estimate the value of a "
@@ -80,7 +80,7 @@ def with_in_degree(experiment: Experiment, included: bool) -> Experiment:
 
 
 def search_settings(settings: Settings, cost: Tensor) -> Settings:
-    """Return the settings with the two target scores that `BudgetSearch` expects."""
+    """Return the settings with the two scores that `BudgetSearch` needs: net effect and cost."""
     effects = NetworkEffect("net"), _Cost(cost)
     return dataclasses.replace(settings, effects=effects, weights=(1, 0))
 
@@ -114,11 +114,11 @@ def fit_rule(
 def _describe_all_units(nodes: Nodes, covariates: Tensor, leaf: Tensor) -> Nodes:
     """Adjust a tree so that its printed conditions hold for the held-out units too.
 
-    No unit changes its `leaf`. Each split comes to mention the missing values and the categories
-    that reach it, and its cutoff moves midway between the nearest values in the whole column.
+    No unit changes its `leaf`. Each split also records the missing values and categories of all the
+    units that reach it, and its cutoff moves midway between the nearest values of any units.
     """
     node_number = arange_like(len(nodes.depth), leaf)
-    contains = node_number[:, None] == node_number  # Whether the second node is under the first.
+    contains = node_number[:, None] == node_number  # [a, b]: whether b is in the subtree of a.
     for _ in range(int(nodes.depth.max())):
         contains = contains | contains[:, nodes.parent]
 

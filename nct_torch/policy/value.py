@@ -28,7 +28,7 @@ class _GainOverBaseline(Effect):
     """The difference in the mean outcome between rolling out the rule and a baseline."""
 
     baseline: str
-    weights: Tensor  # (cells, units of the study) the difference in the cells' probabilities.
+    weights: Tensor  # (cells, units of the study) π_i(c) under the rule minus under the baseline.
 
     population = "with_outcome"
 
@@ -42,8 +42,8 @@ class _GainOverBaseline(Effect):
 def baseline_rules(held_out: Rows, probability: Tensor, cost: Tensor) -> dict[str, Tensor]:
     """Return every unit's probability of treatment under each baseline.
 
-    The baselines that treat anyone spend as much in the held-out clusters as the rule does. Its
-    `probability` and the survey-weighted `cost` are given for every unit of the study.
+    The baselines that treat anyone spend as much in the held-out clusters as the rule does. The
+    rule's `probability` and the survey-weighted `cost` are given for every unit of the study.
     """
     everyone = held_out.sample.for_population("all_units")  # Unanalysed units are treated too.
     position = select_rows(everyone, held_out.replicate, held_out.cluster_copies).position
