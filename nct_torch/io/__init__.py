@@ -1,1 +1,1 @@
-"""Reading users' files; saving and loading."""
+"""Reading data files, writing results, and saving and loading fitted models."""

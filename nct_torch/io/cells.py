@@ -59,7 +59,7 @@ class DistinctValues:
 
 
 def distinct_values(column: Column, missing: Sequence[Any]) -> DistinctValues:
-    """Return a column's distinct values. Refuse a spreadsheet's errors, such as #REF!."""
+    """Return a column's distinct values. Refuse cells that hold an error such as #REF!."""
     indices, values, texts = column.distinct
     spellings = parsing.ALWAYS_MISSING | set(map(tidy, missing))
     for number in missing_numbers(missing):
@@ -106,7 +106,7 @@ def _to_text(distinct: DistinctValues) -> pd.Series:
 
 
 def to_ids(column: Column, missing: Sequence[Any]) -> pd.Series:
-    """Return integers if every id is one, and text otherwise. `7.0` is 7, but `007` is text."""
+    """Return the ids as integers if possible, or else as text. `7.0` is 7, but `007` is text."""
     column = dates_as_text(column, missing)
     distinct = distinct_values(column, missing)
     present = distinct.present
@@ -131,7 +131,7 @@ def to_ids(column: Column, missing: Sequence[Any]) -> pd.Series:
 
 
 def plain_id(text: str) -> str:
-    """Return an id without zero decimals or thousands separators, as in `7.0` and `1,001`."""
+    """Remove number formatting from an id: `7.0` becomes `7`, and `1,001` becomes `1001`."""
     if match := _ZERO_DECIMALS.fullmatch(text):
         return match[1]
     return re.sub(r"\D", "", text) if _GROUPED_DIGITS.fullmatch(text) else text
@@ -151,13 +151,14 @@ def without_number_formats(distinct: DistinctValues) -> DistinctValues:
                 )
             number = Decimal(text.replace(",", "."))
             texts[index] = str(int(number)) if number == int(number) else text
-        elif not (point_groups_digits and text.endswith(".000")):  # Beside 1.001, 1.000 is not 1.
+        # If other ids look like 1.001, the point separates thousands, so 1.000 must not become 1.
+        elif not (point_groups_digits and text.endswith(".000")):
             texts[index] = plain_id(text)
     return replace(distinct, texts=texts)
 
 
 def to_category(column: Column, missing: Sequence[Any]) -> pd.Series:
-    """Return the column as a category: of its value labels, if it has any."""
+    """Return the column as a categorical Series. Value labels, if any, replace the codes."""
     holds_numbers = column.values.dtype != object and column.metadata.calendar is None
     labelled = holds_numbers and column.metadata.value_labels
     if labelled:
@@ -181,13 +182,13 @@ def to_category(column: Column, missing: Sequence[Any]) -> pd.Series:
 
 
 def unique_labels(value_labels: Mapping[Any, str]) -> dict[Any, str]:
-    """Return value labels that all differ. Codes that share a label become "Label (code)"."""
+    """Return each code's label, written as "Label (code)" if several codes share that label."""
     labels = {code: tidy(label) for code, label in value_labels.items() if tidy(label)}
     counts = Counter(label for label in labels.values() if is_word(label) or is_number(label))
     return {
         code: f"{label} ({code:.15g})" if counts[label] > 1 else label
         for code, label in labels.items()
-        if not isinstance(code, str)  # SPSS can also label text, which is read as it is.
+        if not isinstance(code, str)  # SPSS can also label text values. Those labels are unused.
     }
 
 
@@ -209,7 +210,7 @@ def _codes_as_labels(column: Column, missing: Sequence[Any]) -> Column:
 
 
 def dates_as_text(column: Column, missing: Sequence[Any]) -> Column:
-    """Return a column whose numbers stand for dates as ISO text, and any other column as it is."""
+    """Convert dates that are stored as numbers to ISO text. Other columns are left unchanged."""
     calendar = column.metadata.calendar
     if calendar is None or column.values.dtype == object:
         return column
@@ -280,7 +281,7 @@ def parse_numbers(
 
 
 def numbers_by_row(distinct: DistinctValues, numbers: np.ndarray) -> pd.Series:
-    """Return each row's number, given that of each distinct value."""
+    """Expand `numbers`, which has one number per distinct value, to one number per row."""
     for index in np.flatnonzero(distinct.maybe_missing).tolist():
         if distinct.texts[index].casefold() in _MAYBE_ZERO:
             problem = f"{distinct.texts[index]!r} was read as missing"
@@ -290,7 +291,7 @@ def numbers_by_row(distinct: DistinctValues, numbers: np.ndarray) -> pd.Series:
 
 
 def dates_by_row(distinct: DistinctValues, dates: list[Any], missing: Sequence[Any]) -> pd.Series:
-    """Return each row's date, given that of each distinct value that is present."""
+    """Expand `dates`, which has one date per distinct non-missing value, to one date per row."""
     values = np.full(len(distinct.texts), np.datetime64("NaT", "us"))
     values[distinct.present] = np.array(dates, dtype=values.dtype)
     excluded = [parsing.to_date(str(value)) for value in missing if str(value)[:4].isdecimal()]

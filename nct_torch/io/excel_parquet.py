@@ -27,7 +27,7 @@ _MAX_SHEET_ROWS = 1_048_576
 
 
 def excel_grid(data: bytes, name: str, sheet: str | int | None, wanted: Sequence[str]) -> Grid:
-    """Return the cells of one sheet: by default, of the only one that has the `wanted` columns."""
+    """Return the cells of `sheet`. If it is None, use the sheet that has the `wanted` columns."""
     openpyxl = import_reader("openpyxl", name)
     with reporting_damage(name, "an Excel"):
         worksheet = _choose_sheet(_load_sheets(openpyxl, data, formulas=False), name, sheet, wanted)
@@ -57,7 +57,7 @@ def excel_grid(data: bytes, name: str, sheet: str | int | None, wanted: Sequence
 def _load_sheets(openpyxl: Any, data: bytes, *, formulas: bool) -> list[Any]:
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas)
     for worksheet in book.worksheets:
-        worksheet.reset_dimensions()  # Some programs record a wrong size.
+        worksheet.reset_dimensions()  # Some programs record the wrong size for a sheet.
     return book.worksheets
 
 
@@ -130,7 +130,7 @@ def parquet_grid(data: bytes, name: str) -> Grid:
 
 
 def _parquet_columns(table: Any, arrow: Any) -> list[tuple[str, Any]]:
-    """Return the named columns. A pandas index comes first, unless it repeats a column."""
+    """Return (name, values) pairs. A saved pandas index comes first, unless a column equals it."""
     saved = table.schema.pandas_metadata or {}
     names = {entry.get("field_name"): entry["name"] for entry in saved.get("columns", ())}
     levels = saved.get("index_columns", ())

@@ -72,7 +72,7 @@ def load_grid(data: bytes, file: Path, options: FileOptions, wanted: Sequence[st
 
 
 def _skip_title(grid: Grid, wanted: Sequence[str]) -> Grid:
-    """Return the grid from the table's first row on, without the empty columns on either side."""
+    """Remove any title rows above the table, and the empty columns to its left and right."""
     rows = [list(filter(None, grid.row(index))) for index in range(min(len(grid), _MAX_TITLE_ROWS))]
     names = set(map(fold, wanted))
     matches = [len(names.intersection(map(fold, row))) for row in rows]
@@ -87,7 +87,8 @@ def _skip_title(grid: Grid, wanted: Sequence[str]) -> Grid:
 def _first_wide_row(rows: list[list[str]], grid: Grid, matches: list[int]) -> int:
     """Return the index of the first row that looks like part of the table rather than a title.
 
-    `rows` holds the non-blank cells of the first rows, and `matches` counts their wanted names.
+    `rows` holds the non-blank cells of the first rows. `matches` says how many of the requested
+    column names each of those rows contains.
     """
     comment_marks = ("#", "%") if grid.separator == " " else ("# ", "% ", "##")
     start = next((i for i, row in enumerate(rows) if not row[0].startswith(comment_marks)), 0)
@@ -101,7 +102,7 @@ def _first_wide_row(rows: list[list[str]], grid: Grid, matches: list[int]) -> in
             return index
         if 2 * len(row) < width:
             continue
-        # A title with a comma in it can be as wide as a narrow table, but a header follows it.
+        # A title that contains a comma also has several cells. Skip it if a header seems to follow.
         next_row = rows[index + 1] if index + 1 < len(rows) else []
         stands_apart = len(row) < len(next_row) or (
             len(row) == len(next_row) and grid.lines[index + 1] > grid.lines[index] + 1

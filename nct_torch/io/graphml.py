@@ -24,7 +24,7 @@ _IS_DIRECTED = {"directed": 1, "true": 1, "1": 1, "undirected": 0, "false": 0, "
 def graphml_grid(
     data: bytes, name: str, order: UnitOrder | None, unit: str | None, cluster: str | None
 ) -> Grid:
-    """Return an edge list with the edges' attributes. An undirected edge gives a tie each way."""
+    """Return an edge list with the edges' attributes. An undirected edge is listed both ways."""
     with reporting_damage(name, "a GraphML"):
         nodes, edges = _read_graph(ElementTree.fromstring(data), name)
     clusters = _node_attribute(nodes, cluster)
@@ -83,14 +83,15 @@ def _read_graph(
             groups[node] = attributes
     if not edges:
         raise InputError(f"{name} has no edges.")
-    for source, target, _ in edges:  # A node that holds a graph is a unit only if it has a tie.
+    # A node that contains a nested graph counts as a unit only if an edge starts or ends at it.
+    for source, target, _ in edges:
         for node in (source, target):
             nodes.setdefault(node, groups.get(node, {}))
     return nodes, edges
 
 
 def _walk(graph: Element, default: str) -> Iterator[tuple[str, Element, str]]:
-    """Yield the nodes and edges at any depth, with their tag and their graph's direction."""
+    """Yield (tag, element, default edge direction) for all nodes and edges, even nested ones."""
     default = graph.get("edgedefault", default)
     for element in graph:
         kind = element.tag.rpartition("}")[2]
@@ -101,7 +102,7 @@ def _walk(graph: Element, default: str) -> Iterator[tuple[str, Element, str]]:
 
 
 def _attributes(element: Element, kind: str, keys: dict[Any, Element]) -> Attributes:
-    """Return the data of a node or an edge by name, with the defaults that the keys declare."""
+    """Return a node's or edge's attributes by name, with defaults from the <key> elements."""
     texts = {
         key_id: key.findtext("{*}default")
         for key_id, key in keys.items()
@@ -118,7 +119,7 @@ def _attributes(element: Element, kind: str, keys: dict[Any, Element]) -> Attrib
 
 
 def _node_attribute(nodes: dict[str, Attributes], wanted: str | None) -> dict[str, Any]:
-    """Return the value of an attribute, named in any letter case, for each node that has it."""
+    """Return each node's value of the attribute `wanted`, whose name may be in any letter case."""
     return {
         node: value
         for node, attributes in nodes.items()
@@ -130,7 +131,8 @@ def _node_attribute(nodes: dict[str, Attributes], wanted: str | None) -> dict[st
 def _node_ids(
     nodes: dict[str, Attributes], name: str, order: UnitOrder | None, unit: str | None
 ) -> dict[str, Any]:
-    """Return each node's unit id. igraph and yEd number nodes n0, n1, ... and keep ids as data."""
+    """Return the unit id of each node."""
+    # igraph and yEd call the nodes n0, n1, ... and store the real ids in a node attribute.
     numbered = list(nodes) == [f"n{index}" for index in range(len(nodes))]
     if any("::" in node for node in nodes):  # yEd numbers nested nodes as n0::n1.
         numbered = all(re.fullmatch(r"n\d+(::n\d+)*", node) for node in nodes)

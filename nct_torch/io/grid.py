@@ -27,7 +27,7 @@ _TO_ASCII = str.maketrans(
 
 
 class MissingColumnError(InputError):
-    """The file has no column with the name in the attribute `column`."""
+    """The file lacks a requested column. The attribute `column` holds that column's name."""
 
     column = ""
 
@@ -46,7 +46,7 @@ def fold(name: Any) -> str:
 
 
 def as_list(option: Any) -> list[Any]:
-    """Return an option that takes None, one value or several values as a list."""
+    """Convert an option to a list: None becomes [], and a single value becomes [value]."""
     if isinstance(option, Iterable) and not isinstance(option, str):
         return list(option)
     return [] if option is None else [option]
@@ -71,7 +71,7 @@ class FileOptions:
     sheet: str | int | None = None
     r_object: str | None = None
     missing: Sequence[Any] = ()
-    earlier_separator: str | None = None  # An earlier file's separator, which is tried too.
+    earlier_separator: str | None = None  # The separator of the `like` file, tried in detection.
 
 
 @dataclass(frozen=True)
@@ -106,12 +106,12 @@ class Metadata:
     levels: Sequence[str] | None = None  # The levels of a factor or a categorical column.
     ordered: bool = False  # Whether the levels, or the labelled values, have an order.
     calendar: Calendar | None = None  # Set if the column's numbers stand for dates.
-    warning: tuple[str, str, str] | None = None  # Passed to `warn_at` when the column is read.
+    warning: tuple[str, str, str] | None = None  # (code, problem, remedy), issued on reading.
 
 
 @dataclass(frozen=True)
 class Column:
-    """Cells that are interpreted together."""
+    """The raw cells of one column, or of several stacked columns, that are converted together."""
 
     values: np.ndarray  # Numbers, or objects (str, int, float) with "" for a blank.
     place: Callable[[int], str]  # Describes where the cell with a given index is in the file.
@@ -121,7 +121,7 @@ class Column:
     def distinct(self) -> tuple[np.ndarray, list[Any], list[str]]:
         """Each cell's index among the distinct values, those values, and the values as text.
 
-        A blank is added as the last distinct value, so that NaN, whose index is -1, is blank.
+        pandas gives NaN cells the index -1, so "" is added as the last value to make them blank.
         """
         indices, uniques = pd.factorize(self.values)
         values = [*uniques.tolist(), ""]
@@ -130,7 +130,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Grid:
-    """The cells of a file, by column. Text and Excel files start without a `header`."""
+    """The cells of a file, by column. For text and Excel files, `header` is None at first."""
 
     name: str
     columns: Sequence[np.ndarray]
@@ -145,7 +145,7 @@ class Grid:
 
     @property
     def names(self) -> list[str]:
-        """The column names. A third column that has no name is called `column3`."""
+        """The column names. An unnamed column is named by its position, such as `column3`."""
         header = self.header or [""] * len(self.columns)
         return [name or f"column{position + 1}" for position, name in enumerate(header)]
 
@@ -191,7 +191,7 @@ class Grid:
         return Column(np.concatenate(parts), place)
 
     def find(self, wanted: Any) -> int:
-        """Return the position of a column. An exact name wins over one in another letter case."""
+        """Return the position of a column. If no name matches exactly, ignore letter case."""
         names = self.names
         matches = [index for index, name in enumerate(names) if name == wanted]
         if not matches:
@@ -213,7 +213,7 @@ class Grid:
 
 
 def to_cell(value: Any) -> str | int | float:
-    """Return a value from a binary file as one of the types that a grid holds."""
+    """Convert a value from a binary file to str, int or float. None becomes an empty string."""
     if value is None:
         return ""
     if isinstance(value, Decimal):
@@ -231,7 +231,7 @@ def to_cells(series: pd.Series) -> np.ndarray:
 
 
 def named_grid(name: str, columns: Iterable[tuple[Any, np.ndarray, Metadata]]) -> Grid:
-    """Return the grid of a file that names its columns, from their names, cells and metadata."""
+    """Build a `Grid` with a header from a (name, cells, metadata) tuple for each column."""
     labels, cells, metadata = list(zip(*columns, strict=True)) or [(), (), ()]
     lines = np.arange(len(cells[0]) if cells else 0) + 1
     header = [str(label).strip() for label in labels]

@@ -1,4 +1,4 @@
-"""Reading adjacency matrices, in which each row's unit named the units in the columns."""
+"""Reading adjacency matrices. A nonzero entry (i, j) means that unit i named unit j."""
 
 import re
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ class UnitOrder:
     """The ids of the units, in the order of the rows of a matrix that has no ids."""
 
     ids: pd.Series
-    clusters: pd.Series | None = None  # Its name is that of the cluster column.
+    clusters: pd.Series | None = None  # Each unit's cluster. The Series has the column's name.
     origin: str = "the table of units"  # Where the ids come from, for messages.
     from_matrix_ids: bool = False
 
@@ -56,9 +56,9 @@ class _LabelledBlock:
 def matrix_ties(
     grid: Grid, order: UnitOrder | None, options: FileOptions, *, declared: bool
 ) -> pd.DataFrame | None:
-    """Return a matrix's ties and their weights, or None if the table does not look like a matrix.
+    """Return an adjacency matrix as a weighted edge list, or None if the table is not a matrix.
 
-    If the user has `declared` that it is a matrix, it is read as one or refused.
+    `declared` means that the user said it is a matrix. A table that is not then raises an error.
     """
     grid = _repair_labels(grid)
     has_ids = _has_ids_on_both_sides(grid)
@@ -81,7 +81,7 @@ def _top_row_and_body(grid: Grid) -> tuple[list[str], Grid]:
 
 
 def _repair_labels(grid: Grid) -> Grid:
-    """Restore a missing corner cell, and the column ids that R or Stata wrote as `X7` or `_7`."""
+    """Add a missing top-left cell, or change column ids such as R's `X7` or Stata's `_7` to 7."""
     top, body = _top_row_and_body(grid)
     if len(body) != len(top) - 1 or len(side := distinct_labels(body.columns[0])) < 2:
         return grid
@@ -99,7 +99,7 @@ def _has_ids_on_both_sides(grid: Grid) -> bool:
     if is_number(top[0]) or len(labels) < 2 or len(body) > 2 * len(labels):
         return False
     if len(labels) < len(top) / 2 or (labels == {"0", "1"} and len(top) > 3):
-        return False  # Values that repeat are entries of a matrix whose diagonal is blank.
+        return False  # The first row repeats values, so it holds matrix entries rather than ids.
     shared = len(labels & distinct_labels(map(fold, body.columns[0])))
     return shared > 1 and 2 * shared > len(labels)
 
@@ -108,7 +108,7 @@ def _split_labels(grid: Grid) -> _LabelledBlock:
     top, body = _top_row_and_body(grid)
     has_words = any(is_word(cell) and fold(cell) not in ("true", "false") for cell in top)
     if len(body) == len(top) - 1 and sum(cell in ("0", "1") for cell in top) > max(len(top) / 2, 2):
-        has_words = False  # The first row holds entries, among which a word is a mistake.
+        has_words = False  # The first row is mostly 0s and 1s, so a word in it is only a typo.
     has_extra_row = len(body) == len(top) and len(set(top)) == len(top)
     numbers_columns = not top[0] and _are_positions(top[1:]) and len(top) > 3
     if grid.header is None and not (len(body) and (has_words or has_extra_row or numbers_columns)):
@@ -128,14 +128,14 @@ def _split_labels(grid: Grid) -> _LabelledBlock:
 
 
 def _are_positions(labels: list[str]) -> bool:
-    """Return whether labels only count the rows or columns: 0, 1, 2 or 1, 2, 3 or V1, V2, V3."""
+    """Return whether the labels just number the rows or columns, as in 0, 1, 2 or V1, V2, V3."""
     matches = [_POSITION_LABEL.fullmatch(fold(label)) for label in labels]
     numbers = [int(match[2]) for match in matches if match]
     return any(numbers == list(range(start, start + len(labels))) for start in (0, 1))
 
 
 def _is_matrix_without_ids(block: _LabelledBlock, order: UnitOrder | None, declared: bool) -> bool:
-    """Return whether the table is a matrix with ids on at most one side. Refuse an unclear one."""
+    """Return whether this is a matrix that lacks row or column ids. Refuse an ambiguous table."""
     entries = block.entries
     size = len(entries.columns)
     rows = [entries.row(index) for index in range(min(len(entries), _SAMPLED_ROWS))]
@@ -160,7 +160,8 @@ def _is_matrix_without_ids(block: _LabelledBlock, order: UnitOrder | None, decla
     diagonal = {row[index] for index, row in enumerate(rows)}
     has_loops = any(is_number(cell) and re.search("[1-9]", cell) for cell in diagonal)
     is_likely = not non_binary or not has_loops
-    if size < 3:  # It is as narrow as an edge list, so only the number of units can decide.
+    # A table this narrow could be an edge list, so compare its size with the number of units.
+    if size < 3:
         if order is None or not (is_likely and no_column_names and size in (1, len(order))):
             return False
         is_likely = "0" not in order.texts or size == 1
@@ -218,7 +219,7 @@ def _ties_by_order(
     labels = next(
         (axis for axis in (block.side, block.top) if axis and not _are_positions(axis)), []
     )
-    if labels:  # One side has ids, and the other side is in the same order.
+    if labels:  # Only the rows or only the columns have ids. Both are in the same order.
         positions = {text: position for position, text in enumerate(order.texts)}
         if sorted(labels) != sorted(positions):
             raise InputError(
@@ -231,7 +232,7 @@ def _ties_by_order(
 
 
 def _name_ties(order: UnitOrder, name: str, rows: np.ndarray, columns: np.ndarray) -> pd.DataFrame:
-    """Return the ties between the units at the positions `rows` and `columns`, counted from 0."""
+    """Return an edge list of unit ids, given each tie's row and column (counted from 0)."""
     ids = order.ids.array
     ties = pd.DataFrame({"source": ids.take(rows), "target": ids.take(columns)})
     if order.clusters is not None:
@@ -273,7 +274,10 @@ def _ties_by_ids(grid: Grid, options: FileOptions) -> pd.DataFrame:
 def _nonzero_entries(
     grid: Grid, first_column: int, diagonal: np.ndarray, options: FileOptions
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the row, column and value of each tie. Row i's unit is in column `diagonal[i]`."""
+    """Return the row, column and value of each nonzero entry of an adjacency matrix.
+
+    `diagonal[i]` is the column of the same unit as row i. That entry may be missing.
+    """
     warn_about_short_rows(grid)
     size = len(grid)
     cells = grid.stack(range(first_column, len(grid.columns)))
@@ -292,7 +296,7 @@ def _nonzero_entries(
 
 
 def matrix_market_ties(data: bytes, name: str, order: UnitOrder | None) -> pd.DataFrame:
-    """Return the ties and their weights. (A damaged file can crash SciPy's reader.)"""
+    """Return a weighted edge list. SciPy's reader is not used, as a damaged file can crash it."""
     lines = decode(data, name, None).strip().split("\n")
     banner = _MATRIX_MARKET_BANNER.fullmatch(fold(lines[0]))
     if banner is None:

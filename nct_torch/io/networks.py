@@ -59,19 +59,19 @@ def read_network(
     """Read a network from Matrix Market, GraphML or any file that `read_table` reads.
 
     Args:
-        path: The file. If each cluster has a file, a pattern such as "adj_{cluster}.csv", or a
-            folder or a pattern with `*` whose file names contain the clusters' names.
+        path: The file. With one file per cluster, give a pattern such as "adj_{cluster}.csv". A
+            folder or a pattern with `*` also works if the file names contain the clusters' names.
         layout: "edges" has a row for each tie. In a "matrix", the unit in each row named those in
             the columns. A "survey" has a row for each respondent, and a column for each nomination
             or a checkbox column for each possible friend. "auto" detects the layout, and refuses
             a file whose layout is not clear.
-        source: The column of those who named someone. Without a header, the first is "column1".
+        source: The column of those who named someone. Unnamed columns are "column1" and so on.
         target: The column of those who were named or, for a survey, a list of columns.
         weight: An edge list's column of weights; by default, one called "weight" if there is one.
         units: The table of units. A matrix without ids is taken to be in the order of its rows.
         unit: The column of ids in `units`.
-        cluster: The column of clusters, if ids start again in each cluster or each has a file.
-            It is read from an edge list or a survey, and otherwise from `units`.
+        cluster: The column of clusters. Give it if ids restart in each cluster, or with one file
+            per cluster. It is a column of the edge list or survey, or otherwise of `units`.
         matrix_ids: A file that lists the ids of a matrix without ids, in the order of its rows,
             or a pattern with `{cluster}`. It may list people who are not among the units.
         encoding: As for `read_table`.
@@ -83,8 +83,8 @@ def read_network(
 
     Returns:
         A table with the columns `source` and `target`, `weight` if there are weights, and the
-        column that `cluster` names. Repeated ties, self-loops and an edge list's blank ends are
-        left in, so that `Experiment.from_frames` can count them.
+        column that `cluster` names. Repeated ties, self-loops and edges with a blank source or
+        target are kept, so that `Experiment.from_frames` can report how many there are.
 
     Raises:
         InputError: The file cannot be read, or can be read in more than one way.
@@ -140,7 +140,7 @@ def _order_of_units(units: Any, unit: str | None, cluster: str | None) -> UnitOr
 
 
 def _read_matrix_ids(path: str | os.PathLike[str], options: NetworkOptions) -> UnitOrder:
-    """Read a file of ids: one row, one column with or without a name, or a table with `unit`."""
+    """Read the ids of a matrix's rows from a file with one row, one column or an id column."""
     file = Path(path).expanduser()
     wanted = [*as_list(options.unit), *as_list(options.cluster)]
     grid = load_grid(read_bytes(file), file, FileOptions(options.file.encoding), wanted)
@@ -170,7 +170,7 @@ def _read_matrix_ids(path: str | os.PathLike[str], options: NetworkOptions) -> U
 def _read_file(
     file: Path, order: UnitOrder | None, options: NetworkOptions
 ) -> tuple[pd.DataFrame, bool]:
-    """Return the ties in one file, and whether it is a matrix. A matrix always gives weights."""
+    """Return a file's edge list, and whether the file is a matrix (which always has weights)."""
     data = read_bytes(file)
     suffix = file.suffix.lower()
     is_matrix_market = suffix == ".mtx" or b"%matrixmarket" in data[:32].lower()
@@ -290,7 +290,7 @@ def _match_files(path: str | os.PathLike[str], clusters: list[Any]) -> dict[Any,
 
 
 def _list_files(pattern: str) -> dict[Path, str]:
-    """Return the files that match, each with its text in place of `{cluster}`, or else its stem."""
+    """Map each matching file to the part of its path that matches `{cluster}`, or to its stem."""
     first, *rest = pattern.split(_PLACEHOLDER)
     if rest:
         wildcard = "*".join(map(glob.escape, [first, *rest]))
@@ -309,9 +309,9 @@ def _list_files(pattern: str) -> dict[Path, str]:
 
 
 def _files_of(cluster: Any, names: dict[Path, str], whole_name: bool) -> list[Path]:
-    """Return the files whose name is the cluster's or, without `whole_name`, contains it.
+    """Return the files whose name equals the cluster's label (if `whole_name`) or contains it.
 
-    Letter case and leading zeros are ignored, unless a whole name matches exactly.
+    Letter case and leading zeros are ignored, but with `whole_name` an exact match is preferred.
     """
     label = fold(cluster)
     regex = f"0*{label}" if label.isdecimal() else re.escape(label)

@@ -15,7 +15,7 @@ from nct_torch.errors import InputError
 from nct_torch.io.grid import Grid, tidy, warn_at
 
 ALWAYS_MISSING = {"", ".", "NaN", "nan", "N/A", "n/a", "#N/A", "#NULL!", "<NA>", "NULL", "\\N"}
-# These mean missing among numbers, but among words they can be real values: NA may be Namibia.
+# These mean missing in a numeric column. In a text column they may be real: NA may be Namibia.
 MAYBE_MISSING = {"na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing", "?", ".."}
 MAYBE_MISSING |= {"-", "--", "–", "—", *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz")}
 YES_NO = dict.fromkeys(["yes", "y", "true", "t", "wahr", "vrai", "verdadero", "1", "1.0"], 1.0)
@@ -84,7 +84,7 @@ def missing_numbers(missing: Iterable[Any]) -> list[float]:
 
 
 def missing_for_ids(missing: Iterable[Any]) -> list[Any]:
-    """Return `missing` without codes such as 99, which could be someone's id."""
+    """Return the missing-value codes, except whole numbers such as 99 that could be real ids."""
     return [value for value in missing if not str(value).removesuffix(".0").isdecimal()]
 
 
@@ -94,18 +94,18 @@ def to_float(text: str, mark: str) -> float | None:
 
 
 def _implied_mark(text: str) -> str | None:
-    """Return the only decimal mark with which `text` is a number, or None if both or none fit."""
+    """Return the decimal mark that `text` must be using, or None if both marks or neither fit."""
     marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
     return marks[0] if len(marks) == 1 else None
 
 
 @dataclass
 class NumberParser:
-    """Parses the numbers of one file, whose other columns may show what `1,234` means."""
+    """Parses a file's numbers. If `1,234` is ambiguous, other columns decide the decimal mark."""
 
     grid: Grid
     decimal: str | None  # The decimal mark that the user gave.
-    earlier_mark: str | None = None  # An earlier file's mark, which decides cells like 1,234.
+    earlier_mark: str | None = None  # The decimal mark of the `like` file, for ambiguous cells.
 
     def parse(self, texts: Sequence[str], place: Callable[[int], str]) -> np.ndarray | None:
         """Return `texts` as floats, or None if any of them is not a number."""
@@ -183,9 +183,9 @@ def to_date(text: str, *, day_first: bool = True) -> datetime | None:
 def parse_dates(
     texts: Sequence[str], day_first: bool | None = None
 ) -> list[datetime | None] | tuple[int, str]:
-    """Return `texts` as dates or, if that fails, the index of a text at fault and the reason.
+    """Return `texts` as dates or, if that fails, the index of a bad value and the reason.
 
-    `day_first` decides how to read a column whose dates are valid in both orders.
+    `day_first` is used only if every date is valid both as day/month and as month/day.
     """
     for index, text in enumerate(texts[:200]):
         if _TWO_DIGIT_YEAR.fullmatch(text.casefold()):

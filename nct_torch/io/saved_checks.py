@@ -1,6 +1,6 @@
 """Checks of a saved fit's content, which raise a `ValueError` before its trees are used.
 
-The checksum catches accidents, but anyone can recompute it, so the content is checked as well.
+The file's checksum detects accidental damage, but someone who edits the file can recompute it.
 """
 
 from collections.abc import Mapping
@@ -16,8 +16,8 @@ from nct_torch.tree.nodes import RIGHT, UNSEEN, FittedTrees, Stop
 DEEPEST = 500
 FARTHEST_DAY = 10**7  # Dates further from 1970 than this many days cannot be printed.
 
-# The type and the number of axes of the fields that the code indexes by or computes with.
-# Any other field need only have a row per node, or per tree.
+# The required type (integer, boolean or float) and number of axes of the saved tensors.
+# A tensor that is not listed here only needs a row for each node, or for each tree.
 _FIELDS = {
     ("whole", 1): "left_offset depth feature stop n_discovery n size dominant checksum "
     "checksum_version",
@@ -73,7 +73,7 @@ def _check_range(values: Tensor, low: int, high: int, name: str) -> None:
 
 
 def _check_structure(left_offset: Tensor, depth: Tensor, size: Tensor) -> None:
-    """Check that every node but a root is the child of one earlier split in the same tree."""
+    """Check that each node except a root has exactly one parent, earlier in the same tree."""
     count = len(left_offset)
     _check_range(size, 1, count, "a tree's size")
     require(size.sum() == count, "the trees' sizes do not add up to their nodes")
@@ -116,7 +116,7 @@ def _check_splits(nodes: Mapping[str, Tensor], schema: Schema) -> None:
 def check_records(
     records: Mapping[str, Mapping[str, Tensor]], schema: Schema, effects: int
 ) -> None:
-    """Check the tensors of "trees", with a row per tree, and the others, with a row per node."""
+    """Check all saved tensors. Those under "trees" have a row per tree, and the rest per node."""
     nodes = records["nodes"]
     trees = records["trees"]
     require(nodes["left_offset"].dim() == trees["size"].dim() == 1, "the nodes are not a list")
@@ -137,7 +137,11 @@ def check_records(
 def check_forest_record(
     record: Mapping[str, Tensor], fitted: FittedTrees, clusters: int, bag_size: int
 ) -> None:
-    """Check that a forest's bags, chains and ratio terms agree with its trees."""
+    """Check that the extra tensors of a saved forest are consistent with its trees.
+
+    `in_bag` marks the clusters of each bag of trees. `chain` gives, for each tree of an earlier
+    stage, the final tree that it belongs with. The other tensors are the `RatioTerms`.
+    """
     in_bag, chain = record["in_bag"], record["chain"]
     require(chain.dtype == torch.int64 and chain.dim() == 1, "chain has the wrong type")
     require(_form(in_bag) == ("flag", 2), "in_bag has the wrong type")

@@ -1,4 +1,4 @@
-"""Fitted trees as versioned JSON. Reading a file never runs code from it."""
+"""Saving and loading fitted trees as versioned JSON. Reading a file never runs code from it."""
 
 import hashlib
 import json
@@ -32,7 +32,7 @@ def dtype_name(dtype: torch.dtype) -> str:
 
 
 def encode_tensor(tensor: Tensor) -> dict[str, Any]:
-    """JSON has no NaN or infinity, so those are written as the strings "nan", "inf" and "-inf"."""
+    """Convert a tensor for JSON, which needs NaN and infinities to be written as strings."""
     values = [value if math.isfinite(value) else str(value) for value in tensor.flatten().tolist()]
     return {"dtype": dtype_name(tensor.dtype), "shape": list(tensor.shape), "values": values}
 
@@ -52,7 +52,10 @@ def decode_tensor(stored: dict[str, Any]) -> Tensor:
 
 
 def encode_schema(schema: Schema) -> dict[str, Any]:
-    """Keep the value labels of covariates only, because those of an id may be people's names."""
+    """Convert a schema for JSON.
+
+    Value labels are saved only for covariates, because the labels of ids may be people's names.
+    """
     covariates = []
     for name, categories in zip(schema.names, schema.categories, strict=True):
         covariate: dict[str, Any] = {"name": name, "categories": categories}
@@ -121,7 +124,7 @@ def encode_trees(fitted: FittedTrees, schema: Schema) -> dict[str, Any]:
 
 
 def _upgrade_version_1(records: dict[str, dict[str, Tensor]]) -> None:
-    """Add what version 1 lacks: margins, cell means, and the version of its checksums."""
+    """Add placeholders for the fields that files of format version 1 do not have."""
     nodes, estimates, trees = records["nodes"], records["estimates"], records["trees"]
     nodes["margin"] = nodes["cutoff"] * torch.nan
     estimates["cell_n"] = torch.zeros(len(estimates["n"]), 0, dtype=torch.int64)
@@ -130,14 +133,14 @@ def _upgrade_version_1(records: dict[str, dict[str, Tensor]]) -> None:
 
 
 def decode_trees(stored: dict[str, Any]) -> tuple[FittedTrees, Schema]:
-    """Raise a `ValueError`, `TypeError` or `KeyError` for content that no fit could have."""
+    """Rebuild saved trees. Invalid content raises a `ValueError`, `TypeError` or `KeyError`."""
     schema = decode_schema(stored)
     records = {
         key: {name: decode_tensor(tensor) for name, tensor in dict(stored[key]).items()}
         for key in ("nodes", "estimates", "trees")
     }
     nodes = records["nodes"]
-    if "jump" in nodes:  # This was its name in versions 1 and 2.
+    if "jump" in nodes:  # Format versions 1 and 2 use this name for `left_offset`.
         nodes["left_offset"] = nodes.pop("jump")
     if "margin" not in nodes:
         _upgrade_version_1(records)

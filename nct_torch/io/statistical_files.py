@@ -28,7 +28,7 @@ from nct_torch.io.grid import (
     to_cells,
 )
 
-# The keys are display formats. A year (%ty) is stored as itself, so it stays a number.
+# The keys are Stata's date formats. The format %ty stores the year itself and needs no conversion.
 _STATA_CALENDARS = {
     "tc": Calendar("1960-01-01", "milliseconds"),
     "td": Calendar("1960-01-01", "days"),
@@ -45,8 +45,8 @@ _R_CALENDARS = {
 _R_MISSING_INTEGER64 = -(2**63)
 _SPSS_CALENDAR = Calendar("1582-10-14", "seconds")
 _SPSS_DATE_FORMAT = re.compile(r"[AEJS]?DATE|YMDHMS|MOYR|QYR|WKYR")
-# A damaged file can crash pyreadstat's C code, so it runs in a separate process. No valid file
-# of this size reaches the row limit, which keeps a corrupt row count from filling the memory.
+# A damaged file can crash pyreadstat's C code, so pyreadstat runs in a separate process. The
+# `row_limit` stops a corrupt row count from filling the memory. No valid file can reach it.
 _SPSS_PROGRAM = """
 import io, json, sys
 sys.path.append(sys.argv[1])
@@ -112,7 +112,7 @@ def _decode_again(
     non_ascii = [text for text in texts if not str(text).isascii()]
     if not non_ascii:
         return cells, metadata
-    try:  # Without an encoding, decoding as ASCII fails, which leads to the warning.
+    try:  # If no encoding was given, decoding as ASCII fails on purpose and triggers the warning.
         decoded = {text: text.encode("latin-1").decode(encoding or "ascii") for text in non_ascii}
     except (LookupError, UnicodeError):
         problem = (
@@ -150,7 +150,7 @@ def spss_grid(data: bytes, name: str, encoding: str | None) -> Grid:
 
 @dataclass(frozen=True)
 class _RObject:
-    """An R object as rdata parses it. Its own conversion to pandas would lose the labels."""
+    """A raw R object from the rdata parser. rdata's conversion to pandas would lose the labels."""
 
     parsed: Any  # None stands for an attribute that is absent.
     converter: Any  # The converter from rdata, which decodes text.
@@ -274,7 +274,7 @@ def _r_frame_columns(frame: _RObject) -> list[tuple[str, np.ndarray, Metadata]]:
 
 
 def _r_matrix_columns(matrix: _RObject) -> list[tuple[str, np.ndarray, Metadata]]:
-    """Return a matrix's columns as R's write.csv lays them out."""
+    """Return a matrix's columns. Any row names become an unnamed first column, as in write.csv."""
     n_rows, n_columns = matrix.attribute("dim").values()
     cells = _r_vector(matrix)[0].reshape(n_columns, n_rows)
     dimnames = matrix.attribute("dimnames")

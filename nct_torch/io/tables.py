@@ -29,7 +29,7 @@ class ColumnReading:
     kind: Literal["id", "number", "binary", "yes_no", "date", "code", "category", "text"]
     missing: Sequence[str] = ()  # The values that meant missing, besides the usual ones.
     value_labels: Sequence[tuple[Any, str]] = ()  # Pairs of a code and its label in the file.
-    uses_labels: bool = False  # Whether words were read, rather than the codes behind them.
+    uses_labels: bool = False  # Whether value labels were used in place of the numeric codes.
     decimal: str | None = None
     day_first: bool | None = None
 
@@ -81,9 +81,9 @@ def read_table(
 
     Returns:
         The table. Its `attrs["reading"]` records how it was read, for `like`. If the file has
-        labels, the `attrs` also hold these, by column: "labels" has the variables' labels,
-        "value_labels" has the labels of the numbers returned, and "value_codes" has the value
-        that each of the file's codes became, where labels replaced the codes.
+        labels, `attrs` also holds dictionaries by column: "labels" has the variable labels, and
+        "value_labels" has the labels of the numbers returned. For columns whose codes were
+        replaced by labels, "value_codes" maps each code to the value that replaced it.
 
     Raises:
         InputError: The file cannot be read, or can be read in more than one way.
@@ -152,10 +152,10 @@ def read_table(
 
 
 def _columns_where_na_is_missing(columns: Mapping[str, Column]) -> list[str]:
-    """Return the columns in which `NA` means missing even among words.
+    """Return the columns, including text columns, in which `NA` means a missing value.
 
-    If a numeric column has `NA`, the file uses it for missing values, as R does. It then means
-    missing in every column but those of two-letter codes, where it may be a country.
+    If a numeric column has `NA`, the file uses `NA` for missing values, as R does. `NA` is then
+    missing in every column, except in columns of two-letter codes, where it may be a country.
     """
 
     def holds_two_letter_codes(texts: set[str]) -> bool:
@@ -192,7 +192,7 @@ def _label_attrs(raw: Mapping[str, Column], table: Mapping[str, pd.Series]) -> d
 
 
 def _replaced_codes(column: Column, values: pd.Series) -> dict[Any, Any]:
-    """Return the value that each labelled code became, or {} if the codes were kept."""
+    """Map each labelled code in the file to its value in `values`. Return {} if none changed."""
     if column.values.dtype == object or not column.metadata.value_labels:
         return {}
     pairs = pd.DataFrame({"code": cells.stored_numbers(column, []), "value": values})
@@ -222,12 +222,12 @@ def _describe_column(column: Column, values: pd.Series, missing: Sequence[Any]) 
     """Return how a column was read, by comparing its raw cells with the `values` that they gave."""
     labels = {} if column.metadata.calendar else cells.unique_labels(column.metadata.value_labels)
     missing, missing_codes = list(map(str, missing)), parsing.missing_numbers(missing)
-    for code, label in labels.items():  # A new file may hold either the code or its label.
+    for code, label in labels.items():  # Record both a missing-value code and its label.
         if code in missing_codes or column.metadata.value_labels[code] in missing:
             missing += [f"{code:.15g}", label]
     uses_labels = bool(_replaced_codes(column, values))
     reading = ColumnReading("number", missing, list(labels.items()), uses_labels)
-    # Each distinct text among the first rows, with the value that it became.
+    # `examples` maps each distinct text in the first rows to the value that it was parsed as.
     is_text = column.values.dtype == object
     pairs = zip(column.values[:10_000], values[:10_000], strict=True) if is_text else ()
     examples = {tidy(cell): value for cell, value in dict(pairs).items() if pd.notna(value)}
@@ -258,7 +258,7 @@ def _describe_column(column: Column, values: pd.Series, missing: Sequence[Any]) 
 
 
 def _read_as_recorded(column: Column, reading: ColumnReading, parser: NumberParser) -> pd.Series:
-    """Return a column as the kind of values that `reading` records, or refuse it."""
+    """Read a column as `reading` says an earlier file was read. Refuse cells that do not fit."""
     if reading.kind == "id":
         return cells.to_ids(column, parsing.missing_for_ids(reading.missing))
     missing = reading.missing
@@ -281,7 +281,7 @@ def _read_as_recorded(column: Column, reading: ColumnReading, parser: NumberPars
         index, reason = dates
         raise InputError(f"{distinct.quote(present[index])} {reason}. Write dates as 2021-03-24.")
     if reading.kind == "yes_no":
-        # If the code 1 meant no, then a 0 shows that this file codes its answers differently.
+        # If the earlier file coded "no" as 1, a bare 0 or 1 is ambiguous, so accept only words.
         one_is_no = YES_NO.get(fold(dict(reading.value_labels).get(1))) == 0
         answers = {text: YES_NO[text] for text in YES_NO if not (one_is_no and is_number(text))}
         numbers = np.array([answers.get(text.casefold(), np.nan) for text in distinct.texts])
@@ -300,7 +300,7 @@ def _read_as_recorded(column: Column, reading: ColumnReading, parser: NumberPars
 def _with_recorded_coding(column: Column, reading: ColumnReading) -> Column:
     """Convert between value labels and codes, so that the cells are as in the earlier file.
 
-    The two files are matched by their labels, so they may give one answer different codes.
+    Values are matched by label, so the two files may use different codes for the same answer.
     """
     new_labels = cells.unique_labels(column.metadata.value_labels)
     old_labels = dict(reading.value_labels)

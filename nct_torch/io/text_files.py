@@ -30,7 +30,7 @@ _GIVE_ENCODING = (
 # The comma comes last because it may be the decimal mark of a file with another separator.
 _SEPARATORS = ("\t", ";", "|", ",")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)  # Excel's first line.
+_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)  # Excel's "sep=;" line.
 _R_TABLE_HEADER = re.compile(r'"[^"]*"( "[^"]*")+')
 _QUOTED_TEXT_OR_TIMESTAMP = re.compile(r'("(?:\\"|[^"])*")|\d{4}-\d\d-\d\d \d\d:\d\d[0-9:.]*')
 
@@ -69,7 +69,7 @@ def _detect_utf16(data: bytes) -> str | None:
 
 
 def _decode_as_western(data: bytes, bad_byte: int, place: str) -> str:
-    """Decode as cp1252, with a warning, a file whose byte at index `bad_byte` is not UTF-8."""
+    """Decode a file as cp1252 and warn. `bad_byte` is the index of its first non-UTF-8 byte."""
     valid = data.decode("utf-8", "ignore")
     valid_non_ascii = len(valid) - len(valid.encode("ascii", "ignore"))
     if valid_non_ascii > len(data) - len(valid.encode()):
@@ -128,9 +128,10 @@ def _detect_separator(lines: list[str], wanted: Sequence[str], extra: str | None
     names = set(map(fold, wanted))
 
     def score(separator: str) -> tuple[int, int]:
-        """Return the most wanted names in one row, and the number of rows that are split.
+        """Score a separator by two counts, of which the first matters more.
 
-        Rows with the most common number of cells count twice.
+        The first is the largest number of `wanted` names found in one row. The second is the number
+        of rows with several cells, where rows of the most common width count twice.
         """
         try:
             rows = list(_csv_reader(sample, separator, strict=False))
@@ -144,7 +145,7 @@ def _detect_separator(lines: list[str], wanted: Sequence[str], extra: str | None
     scores = {separator: score(separator) for separator in candidates}
     best = max(scores, key=scores.__getitem__)
     n_names, n_split = scores[best]
-    # Spaces also occur inside cells, so they must find more of the wanted names to be chosen.
+    # Spaces also occur inside cells, so a space is chosen only if it beats the other separators.
     if n_split < len(sample) and score(" ") > (n_names, math.inf if n_names else n_split):
         return " "
     return best if n_split else ","
@@ -191,7 +192,7 @@ def _with_r_row_names(grid: Grid, lines: list[str]) -> Grid:
         return grid
     raw_lines = [lines[number - 1].strip() for number in grid.lines[rows].tolist()]
     quoted = all(line.startswith('"') for line in raw_lines)
-    # Without R's quotation marks, the short line could also be a title, a tie or a matrix's ids.
+    # If it is not quoted, the short first line could also be a title, an edge or a matrix's ids.
     is_title = header[0][0] in "#%" or body.lines[0] > grid.lines[rows[0]] + 1
     numbered = grid.separator in (" ", "\t") and all(map(str.isdecimal, row_names))
     if width < 3 or not (quoted or (numbered and not is_title and not any(map(is_number, header)))):

@@ -57,7 +57,7 @@ def _mask_digits(label: str) -> str:
 
 
 def has_header(grid: Grid, wanted: list[str]) -> bool:
-    """Return whether the first row of an edge list or a survey names the columns or holds a tie."""
+    """Return whether the first row of an edge list or a survey is a header rather than data."""
     if grid.header is not None:
         return True
     first_row = grid.row(0)
@@ -91,7 +91,7 @@ def has_header(grid: Grid, wanted: list[str]) -> bool:
 
 
 def is_name_of_column(first_cell: str, column: np.ndarray) -> bool:
-    """Return whether a column's first cell is a word, while the rest are like 12 or hh12."""
+    """Return whether the first cell looks like a header: a word above ids such as 12 or hh12."""
     below = distinct_labels(column[1:_SAMPLED_ROWS])
     if not below or not is_word(first_cell):
         return False
@@ -166,7 +166,7 @@ def listed_ties(grid: Grid, options: NetworkOptions, unit_ids: Iterable[Any]) ->
 def _detect_layout(
     grid: Grid, columns: list[int], source: int | None, targets: list[int], weight: int | None
 ) -> Layout:
-    """Return "edges" or "survey" for a table that is not a matrix. Refuse an unclear one."""
+    """Return "edges" or "survey" for a table that is not a matrix. Refuse an ambiguous table."""
     if targets:
         return "survey" if len(targets) > 1 else "edges"
     names = grid.names
@@ -189,7 +189,7 @@ def _detect_layout(
         if _read_checkboxes(grid, source, targets, []) is not None:
             return "survey"
     elif grid.header is not None and source is None:
-        # In an edge list the first column repeats its ids, and shares them with the second.
+        # In an edge list, ids repeat in the first column, and most of them are also in the second.
         first, second = (distinct_labels(grid.columns[index]) for index in columns[:2])
         if len(first) < 0.9 * len(grid) and 2 * len(first & second) >= len(first | second):
             return "edges"
@@ -205,7 +205,8 @@ def _numbered_runs(grid: Grid, columns: list[int]) -> list[list[int]]:
     for position, name in enumerate(grid.header or ()):
         if position in columns:
             groups[_mask_digits(re.sub("___.+", "___#", fold(name)))].append(position)
-    # A group that starts the table (V1, V2, V3) includes the respondents, unless there is an id.
+    # Skip a group that includes the first column (V1, V2, V3), because that column holds the
+    # respondents' ids. If the table has a column called "id", the group is kept.
     return [
         group
         for pattern, group in groups.items()
@@ -216,7 +217,7 @@ def _numbered_runs(grid: Grid, columns: list[int]) -> list[list[int]]:
 def _survey_columns(
     grid: Grid, columns: list[int], source: int | None, targets: list[int]
 ) -> tuple[int, list[int]]:
-    """Return the positions of the respondents and the nominations, finding those not given."""
+    """Return the positions of the respondent and nomination columns. Detect any not given."""
     names = grid.names
     if not targets:
         runs = _numbered_runs(grid, columns)
@@ -242,7 +243,7 @@ def _survey_columns(
 def _edge_columns(
     grid: Grid, columns: list[int], source: int | None, targets: list[int], weight: int | None
 ) -> tuple[int, list[int]]:
-    """Return the positions of an edge list's source and target, finding those not given."""
+    """Return the positions of an edge list's source and target columns. Detect any not given."""
     if len(targets) > 1:
         raise InputError('An edge list has one `target`. For several, use layout="survey".')
     names = grid.names
@@ -308,8 +309,8 @@ def _read_checkboxes(
     ticked = is_ticked[distinct.indices].reshape(len(targets), len(grid)).T
     if is_redcap:
         return ticked
-    # Otherwise 0 and 1 could be real ids. They are taken for ticks only if some respondent has
-    # another id, and if a 1 occurs in several columns.
+    # Outside REDCap, 0 and 1 could be real ids. They are read as checkboxes only if some
+    # respondent's id is neither 0 nor 1, and a 1 occurs in several columns.
     respondents = distinct_labels(map(fold, grid.columns[source]))
     has_other_ids = not respondents <= _CHECKBOX_VALUES.keys()
     has_words = any(len(answer) > 1 and is_word(answer) for answer in answers)

@@ -22,8 +22,8 @@ if TYPE_CHECKING:  # The command imports this module at startup, when it must no
     import pandas as pd
 
 DRAFTS = ".*.nct-draft"  # Matches the temporary files that a killed process may leave behind.
-REPORT = "report"  # The kind of run that writes the report of a fitted model.
-# Other programs may be reading a saved model, so a run that does not replace it leaves it in place.
+REPORT = "report"  # The default `run_kind` of `replace_files`, used for the report of a fit.
+# Other programs may use these saved models, so a later run may overwrite but never delete them.
 _SAVED_MODELS = ("tree.json", "forest.json", "policy.json")
 # Matches text that a spreadsheet would run as a formula. A plain signed number is not one.
 _FORMULA = re.compile(r"[\t\r]|\s*(?![+-]?\d+(\.\d+)?$)[=+@-]")
@@ -34,7 +34,7 @@ def _escape_formula(value: Any) -> Any:
 
 
 def as_csv(table: "pd.DataFrame") -> str:
-    """Return the table as CSV, with an apostrophe before text that a spreadsheet would run."""
+    """Return the table as CSV. Text that looks like a formula gets a leading apostrophe."""
 
     def escape(column: "pd.Series") -> "pd.Series":
         return column if column.dtype.kind in "biuf" else column.astype(object).map(_escape_formula)
@@ -98,7 +98,7 @@ def _manifest_name(run_kind: str) -> str:
 
 
 def _read_manifest(folder: Path, run_kind: str) -> dict[str, str]:
-    """Return the checksums of the last run's files. A missing or damaged manifest has none."""
+    """Return the checksums of the last run's files, or {} if the manifest cannot be read."""
     try:
         manifest = json.loads((folder / _manifest_name(run_kind)).read_bytes())
     except (OSError, ValueError):
@@ -118,7 +118,7 @@ def _has_checksum(path: Path, *checksums: str | None) -> bool:
 
 
 def can_replace(path: Path, content: bytes, run_kind: str) -> bool:
-    """Return whether `content` can be written at `path` without displacing anyone else's file."""
+    """Return whether `path` is unused, holds `content`, or is an unedited file of the last run."""
     recorded = _read_manifest(path.parent, run_kind).get(path.name)
     return not os.path.lexists(path) or _has_checksum(path, recorded, _checksum(content))
 
@@ -190,8 +190,8 @@ def replace_files(
     """Write `files` in a folder, in place of those of the last run, and return the folder's path.
 
     The folder changes all at once or not at all. A file of the last run is replaced or deleted
-    only if it is still exactly as it was written. Every other file is kept. If a new file needs its
-    name, it is renamed, with a warning.
+    only if it is still exactly as it was written. Every other file is kept. If such a file has the
+    same name as a new file, the existing file is renamed, with a warning.
 
     Args:
         files: the contents of the new files, by name.
