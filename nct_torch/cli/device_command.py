@@ -30,11 +30,11 @@ _JOBS: dict[str, Callable[[Any], Any]] = {
 
 
 def _run(job: Callable[[Any], Any], device: str, replicates: int) -> tuple[Any, float]:
-    """Return a job's figures and its time. A small untimed run first loads the kernels."""
+    """Return a job's estimates and run time. A small untimed run first warms up the device."""
     job(nct.simulate("mixed", effect_size=2, clusters=10, device=device))
     batch = nct.simulate("mixed", effect_size=2, replicates=replicates, device=device)
     start = time.perf_counter()
-    table = job(batch)  # A table is on the host, so the device has finished when it is returned.
+    table = job(batch)  # The result is a DataFrame, so the timing includes all the GPU's work.
     return table[["estimate", "std_error", "ci_low"]].to_numpy(), time.perf_counter() - start
 
 

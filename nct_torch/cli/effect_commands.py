@@ -80,7 +80,7 @@ _RANDOMIZATION: Flags = {
 
 
 def _outcome_columns(flags: FlagValues) -> list[str]:
-    """Split the values of `--outcome` at commas, except where one is the name of a column."""
+    """Split each value of `--outcome` at commas, unless the whole value is a column's name."""
 
     def is_column(name: str) -> bool:
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):

@@ -1,4 +1,4 @@
-"""The flags that describe an experiment, and those of the estimators that commands share."""
+"""The flags that several commands share: those for the experiment and for the estimators."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -111,7 +111,7 @@ POPULATION: Flags = {
     "sample_weight": (COLUMN, "The column of survey weights."),
 }
 
-# The flags that each design accepts, and those among them that it cannot do without.
+# The flags that each design accepts. Those in `_REQUIRED_DESIGN_FLAGS` must be given.
 DESIGN_FLAGS = {
     "bernoulli": ["p"],
     "complete": ["treated", "strata"],
@@ -354,7 +354,7 @@ LEVEL: Flags = {"level": (NUMBER, "The confidence level of the intervals. [defau
 
 
 def with_defaults(table: Flags, **defaults: Any) -> Flags:
-    """Return the named flags of `table`, with help that states other defaults."""
+    """Return the flags of `table` that `defaults` names, with those defaults in their help."""
     return {
         name: (table[name][0], f"{table[name][1].partition(' [default')[0]} [default: {default}]")
         for name, default in defaults.items()
@@ -369,7 +369,7 @@ def add_experiment_flags(
     Args:
         planned: whether the experiment has not been run yet, and so has no treatment or outcome.
         required: the flags that the user must give.
-        overrides: another type and help for some of the flags.
+        overrides: (type, help) pairs that replace the usual definitions of the named flags.
     """
 
     def decorate(command: Any) -> Any:

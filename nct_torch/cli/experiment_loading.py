@@ -1,4 +1,4 @@
-"""From a command's flags and files to an `Experiment`."""
+"""Building an `Experiment` from a command's flags and files."""
 
 import re
 from collections import defaultdict
@@ -69,7 +69,7 @@ _BASELINE_FLAGS = (
 
 @dataclass(frozen=True)
 class LoadedExperiment:
-    """An experiment, with what else a command needs from its files.
+    """An experiment, together with the other data that a command needs from the input files.
 
     Attributes:
         units: the DataFrame of the columns that were read, without the rows that were removed.
@@ -199,14 +199,14 @@ def _check_network(flags: FlagValues) -> None:
 
 
 def _check_baseline_columns(flags: FlagValues) -> None:
-    """Refuse the treatment, the take-up or an outcome wherever a baseline column is needed."""
+    """Refuse the treatment, take-up or outcome column in flags that need pre-treatment data."""
     roles = dict.fromkeys(_treatment_columns(flags), "records the treatment")
     roles |= dict.fromkeys(_named_columns(flags, "takeup"), "records the take-up")
     roles |= dict.fromkeys(_named_columns(flags, "outcome"), "is the outcome")
     names = (*_BASELINE_FLAGS, "network_covariates", "strata", "count_if", "keep_if")
     uses = [(name, column) for name in names for column in _named_columns(flags, name)]
     for name, column in uses:
-        # Whole arms may be removed, since the design can be declared for the remaining arms.
+        # --keep-if may drop whole treatment arms, since the other arms still form a valid design.
         removes_an_arm = name == "keep_if" and column in _treatment_columns(flags)
         if column in roles and not removes_an_arm:
             raise click.UsageError(
@@ -244,7 +244,7 @@ def _named_columns(flags: FlagValues, *names: str) -> list[str]:
 
 
 def _arm_columns(flags: FlagValues) -> list[str]:
-    """Return the columns that make up the arms of a multi-arm design, or none for other designs."""
+    """Return the columns that define the arms of a multi-arm design, or [] for other designs."""
     if not flags["arms"] or not flags["treatment"]:
         return []
     has_joined_arms = any(":" in arm for arm in flags["arms"])
@@ -269,8 +269,8 @@ def _rollout_columns(flags: FlagValues) -> list[str]:
 def _read_files(flags: FlagValues, extra_columns: Iterable[str]) -> tuple[Any, Any]:
     """Return the units and the edges, without the rows that `--keep-if` removes.
 
-    If the edges cannot be read, their `Problems` are returned in their place. `from_frames` adds
-    the problems of the units to those, so that the user sees them all in one error.
+    If EDGES cannot be read, a `Problems` object is returned in place of the edges. `from_frames`
+    adds any problems with the units to that object, so that the user sees them all in one error.
     """
     from nct_torch.io.matrices import UnitsNeededError
 
@@ -280,7 +280,7 @@ def _read_files(flags: FlagValues, extra_columns: Iterable[str]) -> tuple[Any, A
         all_units = _read_units(flags, extra_columns)
         units = keep_rows(all_units, flags["keep_if"]) if flags["keep_if"] else all_units
     if flags["edges"] is not None:
-        # Without the units, reading a matrix fails merely because it has no ids to go by.
+        # If UNITS could not be read, a matrix without ids fails too. Do not report that as well.
         try:
             edges = _read_edges_of_kept_units(flags, all_units, units)
         except InputError as error:
@@ -327,7 +327,7 @@ def _read_units(flags: FlagValues, extra_columns: Iterable[str]) -> Any:
         **reading,
     )
     if strata_have_another_role:
-        # As a covariate, an age of 99 can mean missing. As a stratum, it is a label like any other.
+        # Read the column again as ids: 99 may mean missing in a covariate, but is a valid stratum.
         labels = nct.read_table(flags["units"], columns=[], ids=strata, **reading)
         units[_strata_copy_name(flags)] = labels[flags["strata"]]
     return units
@@ -355,7 +355,7 @@ def read_edges(flags: FlagValues, units: Any) -> Any:
     try:
         return nct.read_network(flags["edges"], units=units, unit=flags["unit"], **options)
     except InputError as error:
-        # The advice is about EDGES, which has reading flags of its own.
+        # The error is about EDGES, so it should name --edges-encoding for --encoding, and so on.
         message = translate_to_flags(str(error))
         reading_flags = "|".join(map(flag_name, READING))
         error.args = (re.sub(rf"(?=({reading_flags})\b)--", "--edges-", message),)
@@ -374,8 +374,8 @@ def _read_edges_of_kept_units(flags: FlagValues, all_units: Any, units: Any) -> 
         columns = (table[name].tolist() for name in [*cluster, id_column])
         return list(zip(*(map(identity, column) for column in columns), strict=True))
 
-    # A matrix has a row for the removed units too. If ids repeat, as in a file with several survey
-    # waves, then only the kept rows can be the members of the network.
+    # An adjacency matrix also has rows for the removed units, so read it against all units. But if
+    # ids repeat, as in a file with several survey waves, read it against the kept units only.
     all_keys = keys(all_units, flags["unit"])
     ids_are_distinct = len(set(all_keys)) == len(all_keys) and not all_units[flags["unit"]].hasnans
     edges = read_edges(flags, all_units if ids_are_distinct else units)
@@ -388,7 +388,7 @@ def _read_edges_of_kept_units(flags: FlagValues, all_units: Any, units: Any) -> 
 
 
 def _add_derived_columns(flags: FlagValues, units: Any) -> dict[str, str]:
-    """Add the columns that the flags define to `units`, and return their names by option."""
+    """Add columns for flags such as `--treated-if` to `units`. Return {option: new column}."""
     derived = {}
     if flags["treated_if"]:
         name = derived["treatment"] = describe_conditions(flags["treated_if"])

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, get_args
 
 import click
 
-# Maps each option's Python name to its type and its help. The type `bool` makes a switch.
+# Maps each option's Python name to its type and help text. A `bool` flag takes no value.
 Flags = Mapping[str, tuple[Any, str]]
 # Maps each option's Python name to the value that the user gave, or to None.
 FlagValues = Mapping[str, Any]
@@ -49,7 +49,7 @@ def choice(literal: Any) -> click.Choice:
 
 
 def split_list(text: str, separator: str = ",") -> list[str]:
-    """Split a list into its items. A separator inside double quotes or parentheses is kept."""
+    """Split text at each `separator`, except inside double quotes or parentheses."""
     items: list[str] = []
     for piece in next(
         csv.reader([" ".join(text.splitlines())], delimiter=separator, skipinitialspace=True), []
@@ -96,7 +96,7 @@ def _parse_number(value: Any) -> float:
 
 
 def integer_up_to(limit: int) -> Parsed:
-    """Return the type of an integer with a limit, which keeps a typo from exhausting the memory."""
+    """Return a parameter type for integers up to `limit`, so a typo cannot exhaust the memory."""
 
     def parse(value: Any) -> int:
         if abs(number := click.INT(value)) > limit:
@@ -176,11 +176,11 @@ class Comparison(NamedTuple):
 def comparisons(form: str, signs: str = "=") -> Parsed:
     """Return a type that reads `a=1,b=2` as a list of `Comparison`s.
 
-    A value may contain commas, and a name may contain cells such as (1,0). Any other name with a
-    comma or a sign in it needs double quotes.
+    A value may contain commas. A name may contain them inside parentheses, as in (1,0). Any other
+    name that contains a comma or one of the `signs` needs double quotes.
 
     Args:
-        form: the form of one item, for the help and for errors.
+        form: a template of one item, such as "NAME=TEXT", for the help and for errors.
         signs: a regular expression for the signs that may stand between a name and its value.
     """
     name = rf'(?:"[^"]*"|\([^()=]*\)|(?!{signs})[^,()"])+'

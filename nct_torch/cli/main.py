@@ -25,7 +25,7 @@ _COMMANDS = [demo, discover, effects, check, fit, target, predict, exposures, po
 
 @contextlib.contextmanager
 def _rare_garbage_collection() -> Iterator[None]:
-    """Collect garbage rarely, and not at exit, which saves about a second of every command.
+    """Run the garbage collector rarely, and not at exit. This saves about a second per command.
 
     Importing torch creates many long-lived objects, which the collector would scan repeatedly.
     """
@@ -39,7 +39,7 @@ def _rare_garbage_collection() -> Iterator[None]:
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    # On the CPU, torch raises a plain RuntimeError, which only its allocator's name identifies.
+    # On the CPU, torch raises a plain RuntimeError, so look for the allocator's name in its text.
     return (
         isinstance(error, MemoryError)
         or type(error).__name__ == "OutOfMemoryError"

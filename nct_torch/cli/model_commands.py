@@ -126,7 +126,7 @@ _DEMO_ARGUMENTS = (
 
 
 def _check_result_flags(ctx: click.Context, flags: FlagValues) -> None:
-    """Check the flags that are used only after the fit, so that a mistake costs no time."""
+    """Check the output flags before fitting, so that a mistake in them does not waste a fit."""
     if flags["level"] is not None:
         check_share("--level", flags["level"])
     if flags.get("bootstrap") is None:
@@ -140,7 +140,7 @@ def _check_result_flags(ctx: click.Context, flags: FlagValues) -> None:
 
 
 def _record_seed(ctx: click.Context, seed: int) -> None:
-    """If the seed was drawn, print it, and add it to the report's command and to the study file."""
+    """If the user gave no seed, print the one used and record it in the report and study file."""
     if ctx.params["random_state"] is None:
         ctx.params["random_state"] = seed
         ctx.meta["arguments"] += ["--random-state", str(seed)]
@@ -148,7 +148,7 @@ def _record_seed(ctx: click.Context, seed: int) -> None:
 
 
 def _present_tree(model: Any, experiment: Any, flags: FlagValues) -> Any:
-    """Return the presentation of a tree or a forest, with the bootstrap if it was asked for."""
+    """Return the object that formats a fit's results. Run the bootstrap first if requested."""
     stability = None
     if flags["bootstrap"]:
         options = given_options(flags, ["resample"])
@@ -171,7 +171,7 @@ def _write_and_print(ctx: click.Context, presentation: Any, loaded: LoadedExperi
     model.file_reading = record_reading(flags, loaded.units, model.result.schema.names)
     try:
         if flags["out"]:
-            make_folder(flags["out"])  # The file of --save may be in this folder.
+            make_folder(flags["out"])  # Create it first, since the --save path may be inside it.
         if flags["save"]:
             model.save(flags["save"])
         if flags["out"]:

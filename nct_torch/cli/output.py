@@ -39,7 +39,7 @@ def out_flag(contents: str) -> Flags:
 
 # Translating the library's messages, which name Python options and functions
 
-# A call such as TwoStage(saturations=(0, 1)) is the name of an object, and is not translated.
+# Matches a call such as TwoStage(saturations=(0, 1)), whose arguments must not become flags.
 _CALL = r"\b[A-Z]\w+\((?:[^()]|\([^()]*\))*\)"
 _QUOTED = r"(?<!\w)'[^']*'(?!\w)"
 _VALUE = r"""(?P<value>"[^"]*"|'[^']*'|\[[^\]]*\]|-?[\w.]*\w)"""
@@ -49,7 +49,7 @@ _OPTION = (
     r"(?(backtick)`|(?![/\\]|\.\w))"
 )
 _PYTHON_TERM = re.compile(f"{_CALL}|{_QUOTED}|{_OPTION}")
-# These are options, but messages use the words for the covariates of the same names.
+# These are names of flags, but in messages they refer to covariates, so they are not translated.
 _COVARIATE_NAMES = ("in_degree", "cluster_size")
 _FUNCTIONS = {
     "check": "check",
@@ -77,8 +77,8 @@ def translate_to_flags(message: str) -> str:
     """Return a message from the library with flags and commands in place of Python's names.
 
     The library writes an option in backticks, or with its value as in `estimator="hajek"`. An
-    option with an underscore in its name is recognised without either. Text in single quotes is
-    the user's own, and is left alone.
+    option with an underscore in its name is recognised without either. Text in single quotes comes
+    from the user's data, and is left unchanged.
     """
     commands = getattr(click.get_current_context().find_root().command, "commands", {})
     params = [param for command in commands.values() for param in command.params]
@@ -119,8 +119,8 @@ def print_message(text: str) -> None:
 class WarningLog:
     """The warnings of one command, each of which is printed once.
 
-    Warnings wait until the results are printed, because results in text state some of them. Only
-    the others go to standard error.
+    Warnings are held back until the results are printed, because the text of the results already
+    includes some of them. Only the remaining warnings go to standard error.
 
     Attributes:
         warnings: every distinct warning so far.
@@ -157,7 +157,7 @@ def warning_log() -> WarningLog:
 
 
 def print_result(text: str, *, stated_warnings: Iterable[str] = ()) -> None:
-    """Print to standard output, after the warnings that are not among `stated_warnings`."""
+    """Print pending warnings, except `stated_warnings`, and then `text` to standard output."""
     warning_log().print_pending(except_for=stated_warnings)
     try:
         click.echo(text.removesuffix("\n"))
@@ -221,7 +221,7 @@ def write_folder(ctx: click.Context, files: Mapping[str, bytes], run_kind: str) 
     """Write `files` in the folder of `--out`, with the study file that repeats the command.
 
     Args:
-        run_kind: the files of an earlier run of the same kind are replaced.
+        run_kind: such as "report" or "power". Files of an earlier run of this kind are replaced.
     """
     folder = Path(ctx.params["out"])
     study = study_text(ctx, folder).encode()
@@ -251,7 +251,7 @@ def write_report(
 
 
 def _short_names(ctx: click.Context) -> dict[str, str]:
-    """Map each path that the command was given to its name, with its folder if names clash."""
+    """Map each path argument to its file name, or to folder/name if two files share a name."""
     paths = {
         str(value): PurePath(value)
         for param in ctx.command.params
@@ -265,14 +265,17 @@ def _short_names(ctx: click.Context) -> dict[str, str]:
 
 
 def _shorten_paths(text: str, names: dict[str, str]) -> str:
-    """Replace the paths in `text` by short names, whether as typed or as Python prints them."""
+    """Replace each path in `text` by its short name. Paths match as typed or as normalised."""
     spellings = {str(PurePath(typed)): name for typed, name in names.items()} | names
     any_path = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
     return re.sub(rf"(?<![\w/\\.])(?:{any_path})", lambda match: spellings[match[0]], text)
 
 
 def _shorten_argument(argument: str, names: dict[str, str]) -> str:
-    """Shorten a path outside the working folder. One inside it stays, so the command still runs."""
+    """Replace an absolute path, or one with "..", by its short name.
+
+    Other paths are kept, so that the command that the report shows can still be run.
+    """
     flag, equals_sign, value = argument.partition("=")
     if not argument.startswith("--"):
         flag, equals_sign, value = "", "", argument

@@ -89,7 +89,7 @@ def _compare_radii(flags: FlagValues, candidates: list[Any] | None) -> Any:
             experiment = load_experiment({**flags, "radius": radius}).experiment
         except InputError as error:
             raise InputError(f"With --radius {radius:g}: {error}") from None
-        # With several radii, the default is to compare the radii alone.
+        # With several radii and no --exposures, use only the declared exposure at each radius.
         default = [experiment.exposure] if len(flags["radius"]) > 1 else None
         tables.append(
             nct.compare_exposures(experiment, candidates or default).assign(radius=radius)

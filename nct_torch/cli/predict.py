@@ -37,12 +37,12 @@ _NEW_NETWORK: Flags = {
     "directed": (TIES["directed"][0], "Whether ties run one way or both. [default: as in the fit]"),
     **EDGES_READING,
 }
-# These flags decide which ties count, so a saved fit records them.
+# These flags determine how the network is built, so they are saved with the fit.
 _RECORDED_FLAGS = ("directed", "source", "target", "weight", "edges_missing", *DISTANCE)
 
 
 def record_reading(flags: FlagValues, units: Any, covariates: Iterable[str]) -> dict[str, Any]:
-    """Return the `file_reading` of a fit: how its covariates and its network were read."""
+    """Return a record of how the covariates and the network were read, to save with the fit."""
     record = json.loads(units.attrs["reading"])
     needed = {*covariates, *(flags["coordinates"] or ())}
     record["columns"] = {name: entry for name, entry in record["columns"].items() if name in needed}
@@ -55,7 +55,7 @@ def record_reading(flags: FlagValues, units: Any, covariates: Iterable[str]) -> 
 
 
 def _infer_reading(model: Any, name: str) -> dict[str, Any]:
-    """Return how to read a covariate of a fit that has no record, as when Python saved it."""
+    """Infer how to read a covariate if the fit does not record it, as when saved from Python."""
     schema = model.result.schema
     levels = schema.ordered.get(name, schema.categories[schema.names.index(name)])
     reading: dict[str, Any] = {"missing": list(model.missing_codes)}
@@ -83,7 +83,7 @@ def _read_columns(path: str, names: list[str], model: Any, flags: FlagValues) ->
 
 
 def _read_units(path: str, model: Any, flags: FlagValues) -> Any:
-    """Return the covariates that the fit splits on, counting `in_degree` if that is needed."""
+    """Return the covariates that the fit splits on. Compute `in_degree` if it is needed."""
     from nct_torch.io.grid import MissingColumnError
 
     names = [model.result.schema.names[column] for column in model.result.used]
@@ -120,7 +120,7 @@ def _read_units(path: str, model: Any, flags: FlagValues) -> Any:
 
 
 def _complete_network_flags(flags: FlagValues, recorded: FlagValues) -> FlagValues:
-    """Return the flags, with the fit's own in place of those that the user did not give."""
+    """Fill in the network flags that the user did not give with the values saved in the fit."""
     if {flags["directed"], recorded.get("directed")} == {True, False}:
         fitted = "--directed" if recorded["directed"] else "--undirected"
         raise click.UsageError(
@@ -140,7 +140,7 @@ def _complete_network_flags(flags: FlagValues, recorded: FlagValues) -> FlagValu
 
 
 def _read_new_edges(units: Any, flags: FlagValues, recorded: FlagValues) -> Any:
-    """Read EDGES by the columns that the fit named, if it has them and the user names no others."""
+    """Read EDGES. Unless the user names its columns, first try the names used in the fit."""
     from nct_torch.io.grid import MissingColumnError
 
     attempts = [["source", "target", "weight"], ["source", "target"]]

@@ -1,6 +1,6 @@
 """Conditions on the rows of a table, as in `--treated-if`, `--keep-if` and `--count-if`.
 
-A condition is compared with the data. It is never run as code.
+Conditions are parsed into a column, a sign and a value. They are never run as code.
 """
 
 import operator
@@ -34,7 +34,7 @@ def evaluate_conditions(units: Any, conditions: Sequence[Comparison]) -> Any:
     """Return 1 for each row that meets every condition, and 0 for each row that fails one.
 
     Several `=` conditions on one column are alternatives, of which a row must meet one. The result
-    is NaN where a missing value leaves the answer open.
+    is NaN for a row that fails no condition but has a missing value in one of the columns.
     """
     import numpy as np
 

@@ -183,7 +183,7 @@ def study_text(ctx: click.Context, folder: Path) -> str:
         if isinstance(param.type, click.Path):
             value = _relative_path(value, folder)
         describes_experiment = name in EXPERIMENT_OPTIONS and "units" in ctx.params
-        # Other commands take one outcome and one radius, so they share only the first of a list.
+        # Other commands take only one outcome or radius, so the top level gets the first value.
         if describes_experiment and name in ("outcome", "radius") and isinstance(value, list):
             if len(value) > 1:
                 specific.append(f"{name} = {_toml(value)}")
@@ -207,7 +207,7 @@ def _relative_path(path: str, folder: Path) -> str:
 
 
 def _toml(value: Any) -> str:
-    """Return a flag's value in TOML. Its text, numbers and booleans are written as in JSON."""
+    """Format a flag's value as TOML, which writes text, numbers and booleans as JSON does."""
     if isinstance(value, Comparison):
         return _toml(str(value))
     if isinstance(value, list | tuple):
