@@ -1,1 +1,1 @@
-"""The public estimators, each a short recipe over the engine."""
+"""The public estimators. They check their options and call the other subpackages to compute."""

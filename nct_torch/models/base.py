@@ -27,7 +27,7 @@ def _describe(value: Any) -> str:
 
 
 def _storable(name: str, value: Any) -> Any:
-    """Convert an option for JSON. Effects become names, and models and arrays descriptions."""
+    """Convert an option for JSON. Effects, models and arrays are replaced by short text."""
     if value is None or isinstance(value, str):
         return value
     if name == "outcome_model":
@@ -40,18 +40,18 @@ def _storable(name: str, value: Any) -> Any:
 
 
 class Model:
-    """An estimator whose constructor only stores its keyword options."""
+    """The base class of the estimators. As in scikit-learn, constructors only store options."""
 
     KIND: ClassVar[str]
     RESULT: ClassVar[type[Result]] = Result
     _result: Result
     notes_: list[Finding]
     missing_codes: Sequence[str] = ()  # The codes for missing values in the file that was read.
-    # How the command read the files of the fit, as JSON. `nct predict` reads new files alike.
+    # How the `nct` command read the input files, so that `nct predict` can read new ones alike.
     file_reading: Mapping[str, Any] = MappingProxyType({})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Migrate the pickles of earlier releases, which lack some options and typed findings."""
+        """Restore a pickle. Old pickles lack some options, and store warnings as plain text."""
         renamed = {"_fit_params": "fit_params", "_missing": "missing_codes"}
         vars(self).update({name: option.default for name, option in self._options().items()})
         vars(self).update({renamed.get(name, name): value for name, value in state.items()})
@@ -84,7 +84,7 @@ class Model:
         """Change options for the next fit.
 
         Args:
-            params: options, or those of an outcome model, as in `outcome_model__alpha=10`.
+            params: the new values. Set an outcome model's option as in `outcome_model__alpha=10`.
 
         Example:
             >>> nct.NetworkCausalTree().set_params(max_depth=2)
@@ -127,7 +127,7 @@ class Model:
         return f"{type(self).__name__}({', '.join(changed)})"
 
     def settings(self, seed: int, cells: Sequence[Cell] | None = None) -> Settings:
-        """Check the options. The default effects depend on the required `cells`."""
+        """Check the options and return them as `Settings`. `cells` sets the default effects."""
         raise NotImplementedError
 
     def _record(self) -> dict[str, Any]:
@@ -156,7 +156,7 @@ class Model:
         return self._result
 
     def described_options(self) -> dict[str, Any]:
-        """Return the options of the fit, with the default effects written out."""
+        """Return the fit's options for display, listing the effects even if they were defaults."""
         settings = self.result.settings
         weighted = zip(settings.effects, settings.weights, strict=True)
         effects = ", ".join(f"{effect}: {weight:.3g}" for effect, weight in weighted)
@@ -203,7 +203,7 @@ class Model:
         fitted, schema = decode_trees(stored)
         settings = model.settings(stored["seed"])
         settings = dataclasses.replace(settings, report=as_effects(stored["effects"]))
-        if "targets" in stored:  # Version 1 has none, so its options decide them.
+        if "targets" in stored:  # The effects that the splits aim at. Version 1 omits them.
             targets = dict(zip(as_effects(stored["targets"]), stored["weights"], strict=True))
             weights = tuple(map(float, targets.values()))
             settings = dataclasses.replace(settings, effects=tuple(targets), weights=weights)

@@ -69,7 +69,7 @@ class TreeBatch:
     _check: DesignCheck | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Migrate the pickles of earlier releases, which have other names and untyped warnings."""
+        """Restore a pickle. Old pickles use other attribute names and plain-text warnings."""
         renamed = {"_result": "result", "_sides": "sides"}
         vars(self).update({renamed.get(name, name): value for name, value in state.items()})
         warnings = tuple(upgrade_findings(self.result.warnings))
@@ -82,7 +82,7 @@ class TreeBatch:
         number = position_in(len(self), index)
         fitted, warnings = self.result.fitted.part(number, number + 1), self.result.warnings
         settings = with_variance_used(self.result.settings, fitted)
-        if self._check is not None:  # Replace the batch's summaries by this replicate's findings.
+        if self._check is not None:  # Swap warnings about the whole batch for this replicate's own.
             summarised = "design_check", "dominant_weights", "weak_takeup"
             warnings = (
                 *weight_findings(self._check, number, ESTIMATORS[settings.estimator]),
@@ -130,9 +130,9 @@ class TreeBatch:
         The index has two levels: the replicate, and the row's label in `X`.
 
         Args:
-            X: the batch that was fitted, or another of the same length, whose replicates each go
-                down their own tree. Or covariates as for `NetworkCausalTree.apply`, which go down
-                every tree.
+            X: a batch with one replicate per tree, in which case tree r predicts replicate r.
+                Or covariates as for `NetworkCausalTree.apply`, in which case every tree predicts
+                every row.
 
         Example:
             >>> batch = nct.simulate(replicates=2)
@@ -185,7 +185,7 @@ def fit_replicates(
     discovery: Sequence[Sequence[Any]] | None,
     chunk_size: int | None,
 ) -> TreeBatch:
-    """Fit the options of the `NetworkCausalTree` `tree` on each replicate, a chunk at a time."""
+    """Fit a tree with the options of `tree` to each replicate, in chunks of replicates."""
     study = batch.study
     model = check_outcome_model(
         tree.outcome_model, settings.estimator, settings.seed, study, batch.matrix
@@ -193,7 +193,7 @@ def fit_replicates(
     shared_bins = None
     if (
         len(batch) > len(study.replicate_bounds) - 1
-    ):  # The replicates are redraws on the same units.
+    ):  # The replicates are different treatment assignments of the same units.
         shared_bins = share_bins(batch.sample_of(0, 1), settings, same_rows=settings.corrected)
     job = _BatchJob(
         batch,
@@ -233,7 +233,10 @@ def fit_replicates(
 def _fit_chunk(
     job: _BatchJob, first: int, last: int
 ) -> tuple[FittedTrees, Tensor, DesignCheck | None, list[Finding]]:
-    """Return the trees of some replicates, their `TreeBatch.sides`, and what to warn about."""
+    """Fit the replicates from `first` to `last` - 1.
+
+    Return the trees, the masks of discovery and estimation clusters, the design check and warnings.
+    """
     batch, settings = job.batch, job.settings
     sample = batch.sample_of(first, last).for_population(settings.population)
     plan = honest_plan(
@@ -294,7 +297,7 @@ def _chosen_in_each(
 
 
 def _per_unit_of(batch: Batch) -> PerUnit:
-    """Return a function that reads values for all units of the batch, once for all chunks."""
+    """Return a function that reads a per-unit argument for the whole batch, and caches it."""
     cache: dict[int, Tensor] = {}
 
     def read(given: Any, role: str) -> Tensor:

@@ -40,7 +40,7 @@ _MEANING = {
 
 
 def resample_clusters(among: Tensor, key: Tensor) -> Tensor:
-    """Resample the clusters in the mask `among`, and return the copies (draws, clusters)."""
+    """Return how often each cluster in the mask `among` is resampled, as (draws, clusters)."""
     positions = which(among)
     numbers = uniform(key[:, None], arange_like(len(positions), key))
     picks = positions[(numbers * len(positions)).long()]
@@ -50,7 +50,7 @@ def resample_clusters(among: Tensor, key: Tensor) -> Tensor:
 def adjusted_rand(table: Tensor, tree: Tensor, trees: int) -> Tensor:
     """Return the adjusted Rand index of each tree's leaves with the fitted tree's leaves.
 
-    `table` counts the units by (nodes of all trees, fitted leaves).
+    `table[i, j]` is the number of units in node i of the refitted trees and in fitted leaf j.
     Source: Hubert and Arabie (1985).
     """
 
@@ -71,9 +71,9 @@ class Stability:
 
     Attributes:
         trees: the refitted trees, a `TreeBatch` with a replicate for each draw.
-        weights: (draws, 2, clusters) the copies of each cluster in discovery and in estimation.
+        weights: (draws, 2, clusters) how often each cluster is used in discovery and in estimation.
         seed: the seed that repeats the draws.
-        resample: the kind of resampling.
+        resample: `"clusters"` or `"split"`, as given to `nct.bootstrap`.
 
     Example:
         >>> experiment = nct.simulate(effect_size=3)[0]
@@ -100,7 +100,7 @@ class Stability:
         seed: int,
         resample: Resample,
     ):
-        self.fitted = fitted  # The tree that was refitted.
+        self.fitted = fitted  # The original tree, which the refitted trees are compared with.
         self._context = context
         self._sides = sides
         self.trees = trees
@@ -116,11 +116,11 @@ class Stability:
         return self._recurrence("covariate", covariates_used, self.fitted.schema.names)
 
     def splits(self) -> pd.DataFrame:
-        """Return the share of draws that make each split, wherever missing values go."""
+        """Return the share of draws that make each split, ignoring where missing values go."""
         return self._recurrence("split", splits_made)
 
     def rules(self) -> pd.DataFrame:
-        """Return the share of draws that have each rule as a leaf, in any order of conditions."""
+        """Return the share of draws with a leaf for each rule, ignoring the conditions' order."""
         return self._recurrence("rule", leaf_rules).drop(columns="at_root")
 
     def _leaves(self, position: Tensor) -> Tensor:
@@ -147,7 +147,10 @@ class Stability:
         return to_numpy(adjusted_rand(table.view(-1, width).double(), draws.tree, len(self.trees)))
 
     def agreement(self) -> pd.DataFrame:
-        """Return each draw's adjusted Rand index with the fitted leaves. It is 1 if they agree."""
+        """Return the adjusted Rand index of each draw's leaves with the original tree's leaves.
+
+        The index is 1 if both trees divide the units in the same way.
+        """
         view = self.trees.result.view
         leaves = np.bincount(view.tree, view.is_leaf).astype(int)
         columns = {"draw": np.arange(len(leaves)), "leaves": leaves, "agreement": self._agreement}
@@ -175,10 +178,10 @@ class Stability:
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Return percentile intervals for the fitted leaves, by resampling their clusters.
 
-        They are the same for either `resample`. They treat the clusters as a sample from a larger
+        The intervals do not depend on `resample`. They treat the clusters as a sample from a larger
         population, whereas the tree's own intervals hold the units fixed. They are too narrow with
-        few clusters, or if the same clusters chose the leaves. The column `draws` counts the draws
-        in which the leaf had an estimate.
+        few clusters, or if the estimation clusters were also used to choose the splits. The column
+        `draws` counts the draws in which the leaf had an estimate.
 
         Args:
             level: the confidence level.
@@ -207,7 +210,7 @@ class Stability:
         )
 
     def plot(self, *, axes: Any = None) -> Any:
-        """Draw how often each covariate recurs, and the draws' agreement with the fitted leaves.
+        """Plot how often each covariate is split on, and the draws' agreement with the tree.
 
         Args:
             axes: two matplotlib axes to draw on.
@@ -252,7 +255,10 @@ def _fitted_sides(tree: NetworkCausalTree, experiment: Experiment, usable: Tenso
 
 
 def _plan(copies: Tensor, usable: Tensor, fraction: float, held_out: bool, key: Tensor) -> Plan:
-    """Draw a new honest split for each draw. All copies of a cluster stay on one side."""
+    """Divide the clusters of each bootstrap draw at random between discovery and estimation.
+
+    `copies` says how often each cluster was drawn. Repeats of a cluster are always kept together.
+    """
     number = arange_like(len(copies), copies)
     drawn = copies > 0
     for_discovery = draw_clusters(drawn, fraction, hash_key(hash_key(key, -3), number))
@@ -270,8 +276,8 @@ def _plan(copies: Tensor, usable: Tensor, fraction: float, held_out: bool, key: 
 def _settings_as_fitted(tree: NetworkCausalTree) -> Settings:
     """Return the settings of a fitted tree, for fitting again.
 
-    A loaded fit has only the names of its effects. If the user has since set effects that hold
-    values for each unit, those take the place of the names.
+    A fit that was loaded from a file has only the names of its effects, without any per-unit
+    values. If the user has supplied the effects again with `set_params`, those objects are used.
     """
     fitted, current = tree.result.settings, tree.settings(tree.random_state_)
     given = {effect: effect for effect in current.effects + current.report}
@@ -294,14 +300,14 @@ def bootstrap(
 
     Args:
         tree: a fitted tree.
-        experiment: its data.
+        experiment: the experiment that the tree was fitted on.
         draws: the number of refits.
-        resample: `"clusters"` draws clusters with replacement and splits them anew. It shows how
-            much the tree rests on particular clusters; but repeated clusters look like stronger
-            evidence than they are, so its trees split more readily than the fitted one. `"split"`
-            keeps the clusters and only redraws which are for discovery. It shows what other values
-            of `random_state` would have given.
-        seed: seeds the draws. More draws with the same seed start with the same ones.
+        resample: `"clusters"` draws clusters with replacement, and divides them again between
+            discovery and estimation. It shows how much the tree depends on particular clusters.
+            Repeated clusters look like stronger evidence than they are, so the refitted trees split
+            more readily than the original. `"split"` keeps the clusters and only redraws which are
+            for discovery. It shows what other values of `random_state` would have given.
+        seed: the random seed. With the same seed, raising `draws` keeps the earlier draws.
 
     Example:
         >>> experiment = nct.simulate(effect_size=3)[0]
@@ -332,7 +338,7 @@ def bootstrap(
         headline = "Ties run between the clusters, so resampling them as independent is approximate"
         warn(Finding("dependent_clusters", headline))
 
-    # A saved fit keeps only a description of its outcome model, which set_params can give again.
+    # A loaded fit has only a description of its outcome model, so use the one from `set_params`.
     saved = isinstance(params["outcome_model"], str)
     model = tree.outcome_model if saved else params["outcome_model"]
     context = prepare_experiment(experiment, _settings_as_fitted(tree), model, many_trees=True)

@@ -1,4 +1,4 @@
-"""The short way to find subgroups."""
+"""`discover`, a shortcut that fits a tree with the settings that best find subgroups."""
 
 from typing import overload
 
@@ -50,7 +50,7 @@ def discover(
         experiment: an experiment, which gives a fitted tree, or a batch, which gives a `TreeBatch`.
         effects: the effects whose differences to look for. By default, all contrasts between cells.
         max_depth: the largest number of splits above a leaf.
-        min_size: the smallest number of units of every required cell in a leaf.
+        min_size: the smallest number of units that a leaf needs in every required cell.
         split_alpha: the chance of splitting a group in which the effects do not differ.
 
     Example:

@@ -33,7 +33,7 @@ def estimate_effects(
         experiment: the data.
         by: a column's name, or a label per unit. Choose groups before seeing the outcomes.
         effects: each a name, a `Contrast` or a `Rollout`; by default the named contrasts that
-            the required cells allow. With a contrast among them, all count only the eligible units.
+            the required cells allow. If any is a contrast, all are estimated on the eligible units.
         estimator: as for `NetworkCausalTree`. The adjusted one is cross-fitted by cluster.
         variance: as for `NetworkCausalTree`.
         level: the confidence level.

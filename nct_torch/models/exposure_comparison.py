@@ -38,7 +38,7 @@ def compare_exposures(experiment: Experiment, exposures: Any = None) -> pd.DataF
 
     - `eligible`, `eligible_share`: the number and share of units that the results would describe.
     - `rare_share`: the share of those units for which some cell has a probability below 0.01.
-    - `expected_n`: how many of them the cell holds on average, Σ π.
+    - `expected_n`: the expected number of eligible units in the cell, Σ π.
     - `effective_n`: the size of an equally precise simple random sample, (Σ v)² / Σ (v² / π). It
       allows for unequal weights, but not for the dependence between units.
 

@@ -61,16 +61,16 @@ class NetworkCausalForest(Model):
         report: the effects to predict. By default they are those in `effects`.
         n_trees: the number of trees, a multiple of 5. Each bag of 5 trees shares one half of the
             clusters, and the intervals come from the spread between bags. With several stages,
-            each stage has half of this number, but no fewer than 100 or `n_trees`.
+            each stage has half as many trees, but at least min(100, `n_trees`).
         stages: the number of forests that are added up, each fitted to the residuals of the earlier
             ones. Stages remove most of a forest's bias toward the average effect. With "auto",
             the number is chosen from the data.
         covariate_fraction: the share of the covariates that is drawn at random for each node.
-        criterion: as for a tree, except for "score". Averaging over trees removes noise, so the
-            default has no variance penalty.
+        criterion: as for a tree, but "score" is not allowed. Averaging over trees removes noise, so
+            the default has no variance penalty.
         normalize: as for a tree.
         estimator: as for a tree.
-        variance: the variance that the honest criteria and `sorted_groups` use.
+        variance: the variance estimator that the honest criteria and `sorted_groups` use.
         max_depth: the greatest depth of the final stage's trees. Earlier trees stop at depth 4.
         min_size: the smallest number of discovery units that a leaf needs in every required cell.
         max_bins: a covariate with more distinct values than this is cut at quantiles.
@@ -80,7 +80,7 @@ class NetworkCausalForest(Model):
 
     Attributes:
         random_state_: the seed that was used. Pass it as `random_state` to repeat the fit.
-        stages_: the number of stages, averaged over the bags, which each choose their own.
+        stages_: the average number of stages. With "auto", each bag of trees chooses its own.
         notes_: the fit's warnings and notes.
 
     Example:
@@ -129,7 +129,7 @@ class NetworkCausalForest(Model):
         self.random_state = random_state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a pickle. Those of the first release have one stage."""
+        """Restore a pickle. Forests that the first release pickled have one stage."""
         super().__setstate__({"stages": 1} | state)
         if "_in_bag" in state and "_chain" not in state:
             self.fit_params = self.fit_params | {"stages": 1}
@@ -191,7 +191,7 @@ class NetworkCausalForest(Model):
         return {"clusters": self._clusters} | encoded
 
     def _restore(self, record: dict[str, Any]) -> None:
-        """The record holds tensors after a fit, and their JSON form after loading."""
+        """Set the fitted attributes from `record`, whose tensors may still be in JSON form."""
         fitted = self._result.fitted
         tensors = {"chain": fitted.trees.size[:0]} | {
             name: value if isinstance(value, Tensor) else decode_tensor(value)
@@ -266,7 +266,7 @@ class NetworkCausalForest(Model):
         return self._result.by_unit(X, index, estimate, std_error, df, level)
 
     def _check(self, experiment: Experiment, purpose: str) -> ForestCheck:
-        """Rank the experiment's units, for `sorted_groups` and `calibration`."""
+        """Rank the units by out-of-bag prediction, for `sorted_groups` and `calibration`."""
         cluster = self._cluster_numbers(experiment, purpose)
         device, settings = cluster.device, self.result.settings
         ranks = rank_predictions(
@@ -277,7 +277,8 @@ class NetworkCausalForest(Model):
         )
         ranks = map_fields(lambda values: values.to(experiment.study.device), ranks)
         model = self.fit_params["outcome_model"]
-        if isinstance(model, str):  # A saved fit only describes its model. set_params restores it.
+        # A loaded fit has only a description of its outcome model. Use the one from `set_params`.
+        if isinstance(model, str):
             model = self.outcome_model
         return ForestCheck(experiment, settings, model, ranks)
 
@@ -350,7 +351,7 @@ class NetworkCausalForest(Model):
     def presentation(
         self, experiment: Experiment | None = None, **options: Any
     ) -> ForestPresentation:
-        """Return the internal object from which the commands and `nct.write_report` work."""
+        """Return the object that writes this fit's reports. It is not part of the public API."""
         return ForestPresentation(self, experiment, self._check, **options)
 
     def heading(self) -> str:

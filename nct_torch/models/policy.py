@@ -56,7 +56,7 @@ _UNSAVED_COST = "<values>"  # A saved fit has this text in place of an array of 
 
 @dataclasses.dataclass(frozen=True)
 class PolicyResult(Result):
-    """A result that adds `in_degree` to an experiment, or removes it, as the fit did."""
+    """A policy's result. New data get the covariate `in_degree` only if the fit had it."""
 
     def _as_in_fit(self, units: Any) -> Any:
         if not isinstance(units, Experiment):
@@ -85,8 +85,9 @@ class PolicyResult(Result):
 class NetworkPolicyTree(Model):
     """Find whom to treat within a budget, counting the gains of their friends too.
 
-    The tree is grown on the discovery clusters from each unit's `net` score, and the budget goes to
-    its best leaves. The other clusters measure what the rule gains. The experiment must have a
+    The tree is grown on the discovery clusters. It splits by the `net` effect of treating a unit,
+    which is the effect on that unit plus the effect on those who named it. The budget goes to the
+    best leaves, and the rule's gain is estimated on the other clusters. The experiment must have a
     Bernoulli design, and no ties between clusters.
 
     Args:
@@ -95,7 +96,7 @@ class NetworkPolicyTree(Model):
         in_degree: whether the rule may use how many people named a unit. Turn this off if you will
             not know the network when you apply the rule.
         estimator: as for `NetworkCausalTree`.
-        variance: the variance of the rule's value. The leaves' effects use the cluster variance.
+        variance: the variance estimator for `value`. The leaves' effects always use "cluster".
         max_depth: the largest number of conditions that define a group.
         min_size: a leaf needs this many treated and this many untreated discovery units.
         max_bins: a covariate with more distinct values than this is cut at quantiles.
@@ -296,10 +297,10 @@ class NetworkPolicyTree(Model):
     def value(self, level: float = 0.95) -> pd.DataFrame:
         """Estimate how much the rule raises the mean outcome, with a row for each baseline.
 
-        The column `against` names the baseline: treating the same share at `"random"`, treating
-        `"nobody"`, or treating the same share of the `"most_named"`. With costs, the baselines
-        spend as much as the rule. A baseline that is too far from anything the experiment tried,
-        such as treating nobody in a dense network, gets a `note` and no estimate.
+        The column `against` names the baseline. `"random"` treats as many units as the rule, at
+        random; `"most_named"` treats as many, by highest in-degree; `"nobody"` treats none. With
+        costs, the first two spend as much as the rule. A baseline that is too far from what the
+        experiment tried, such as treating nobody in a dense network, gets a `note` and no estimate.
 
         Args:
             level: the confidence level.
@@ -320,7 +321,7 @@ class NetworkPolicyTree(Model):
     def gain_curve(
         self, experiment: Experiment, *, budgets: Sequence[float] | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """Refit the rule at each budget on this fit's clusters, and return each rule's `value`.
+        """Refit the rule at each budget on the same discovery clusters, and return its `value`.
 
         `spent` is the share of the total cost that a rule uses, and `treated` its share of units.
 
@@ -337,7 +338,7 @@ class NetworkPolicyTree(Model):
         """
         self.result.check_fitted_on(experiment, "gain_curve")
         params: dict[str, Any] = self.fit_params | {"random_state": self.random_state_}
-        # A saved fit only describes these two options. set_params can restore them.
+        # A loaded fit has no costs and no outcome model, so use those given to `set_params`.
         if isinstance(params["cost"], str) and params["cost"] == _UNSAVED_COST:
             params["cost"] = self.cost
         if isinstance(params["outcome_model"], str):
@@ -349,7 +350,7 @@ class NetworkPolicyTree(Model):
         tables = []
         for budget in budgets:
             policy = type(self)(**params).set_params(budget=budget)
-            with catch_warnings(action="ignore", category=DataWarning):  # The first fit warned.
+            with catch_warnings(action="ignore", category=DataWarning):  # `fit` already warned.
                 policy.fit(experiment, discovery=self.discovery_clusters_)
             leaves = policy.summary()
             treated = float(leaves["share"] @ leaves["probability"])
@@ -426,7 +427,7 @@ class NetworkPolicyTree(Model):
     def presentation(
         self, experiment: Experiment | None = None, **options: Any
     ) -> PolicyPresentation:
-        """Return the internal object from which the commands and `nct.write_report` work."""
+        """Return the object that writes this fit's reports. It is not part of the public API."""
         return PolicyPresentation(self, experiment, **options)
 
     def heading(self) -> str:

@@ -70,10 +70,10 @@ def coverage_curve(
 ) -> pd.DataFrame:
     """Estimate the mean outcome if every unit were treated with the same probability.
 
-    The table has a row for each probability, which is called the coverage. The estimates count
-    every unit that has an outcome, and assume that the exposure is right. Each interval applies to
-    one row; for the difference between two rows, estimate a `Rollout`. The column `far` marks the
-    rows whose `effective_n` is below a tenth of the units. The table's `attrs` hold the
+    The table has a row for each probability, which is called the coverage. The estimates use every
+    unit that has an outcome, and assume that the exposure mapping is correct. Each interval applies
+    to one row; for the difference between two rows, estimate a `Rollout`. The column `far` marks
+    the rows whose `effective_n` is below a tenth of the units. The table's `attrs` hold the
     `"estimator"`, the `"warnings"`, and the coverages that the experiment `"tried"`.
 
     At a coverage of 0 or 1 fewer cells have any weight, so the pairwise variance is less
@@ -104,7 +104,7 @@ def coverage_curve(
     group, labels = read_groups(experiment, None)
     sample = experiment.sample.for_population(MeanOutcome.population)
 
-    # Each point has a weight for every unit and pair, so the points are estimated in chunks.
+    # Each coverage needs a weight for every unit and pair, so work in chunks to limit the memory.
     cost = int(experiment.study.cluster_costs(pairs=variance != "cluster").sum())
     chunk_size = max(1, chunk_budget(experiment.study.device) // cost)
     tables, findings = [], []

@@ -68,11 +68,11 @@ class NetworkCausalTree(Model):
             variance of its scores ("variance", which is safer if an average is near 0).
         estimator: "ht" (Horvitz-Thompson), "hajek", or "adjusted" (augmented Horvitz-Thompson).
         variance: "pairwise" (Aronow-Samii), "cluster" (which needs no pairs of units), or "auto".
-            That is the cluster variance, except with very few clusters or with ties across them.
+            "auto" uses "cluster", except with very few clusters or with ties between clusters.
         max_depth: the largest number of splits above a leaf.
-        min_size: the smallest number of discovery units of every required cell in a leaf.
+        min_size: the smallest number of discovery units that a leaf needs in every required cell.
         max_bins: a covariate with more distinct values is cut at quantiles, and None tries every
-            cutoff. With criterion="score" there are also at most 32 bins, or one per 100 units.
+            cutoff. With criterion="score", a number is capped at max(32, discovery units / 100).
         discovery_fraction: the share of the clusters that the splits are chosen on.
         estimate_on: "held_out" estimates on the other clusters. "all" estimates on all clusters,
             with intervals that ignore the search. "all_corrected" searches and estimates on all
@@ -295,8 +295,8 @@ class NetworkCausalTree(Model):
     def cell_means(self) -> pd.DataFrame:
         """Return the number of estimation units and their mean outcome, by node and cell.
 
-        The mean is weighted by 1 / π, so Hájek estimates are differences of these means. A fit that
-        the first release saved has no rows.
+        The mean is weighted by 1 / π, so Hájek estimates are differences of these means. The table
+        is empty for a fit that was saved by the first release.
 
         Example:
             >>> tree = nct.NetworkCausalTree(max_depth=0).fit(nct.simulate()[0])
@@ -309,7 +309,7 @@ class NetworkCausalTree(Model):
         """Return the leaf of each row.
 
         Args:
-            X: a DataFrame, whose columns match by name; an array, a tensor or an Experiment.
+            X: a DataFrame (whose columns are matched by name), an array, a tensor or an Experiment.
 
         Example:
             >>> data = nct.simulate(true_effects={"treatment": lambda x: 1 + 4 * x.x1})[0]
@@ -339,7 +339,7 @@ class NetworkCausalTree(Model):
         )
 
     def intervals(self, X: Any, *, level: float = 0.95) -> pd.DataFrame:
-        """Return the estimate and interval of the leaf, for each row of `X` and each effect.
+        """For each row of `X` and each effect, return the estimate and interval of its leaf.
 
         Args:
             X: as for `apply`.
