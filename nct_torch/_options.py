@@ -24,7 +24,7 @@ Resample = Literal["clusters", "split"]
 Null = Literal["no_spillover", "no_effect"]
 
 IN_DEGREE = "in_degree"
-NEIGHBOUR_MEAN = "neighbour_mean_"  # Followed by a column's name, this is a network covariate.
+NEIGHBOUR_MEAN = "neighbour_mean_"  # The covariate neighbour_mean_age is the neighbours' mean age.
 MAX_PAIRS = 50_000_000
 DRAWS = 10_000
 RECOMMENDED: dict[str, Any] = {"estimator": "hajek", "normalize": "variance", "split_alpha": 0.05}
@@ -52,7 +52,7 @@ def check_whole(name: str, value: Any, least: int, most: int = 2**63 - 1) -> Non
 
 
 def check_share(name: str, value: Any, *, one: bool = False) -> None:
-    """Refuse anything but a number above 0 and below 1 (or equal to it, if `one`)."""
+    """Refuse anything but a number above 0 and below 1. If `one` is true, 1 is allowed too."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     number = float(value) if is_number else math.nan
     if not (0 < number < 1 or (one and number == 1)):

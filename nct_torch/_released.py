@@ -1,4 +1,4 @@
-"""Keep the pickles and saved fits of earlier releases opening.
+"""Support for loading the pickles and saved fits of earlier releases.
 
 A pickle names each class by its module. When pickle imports a module that no longer exists, the
 finder below supplies a stand-in that holds the moved classes under their old names.
@@ -45,7 +45,7 @@ MOVED_CLASSES = {
 }
 
 
-# Earlier releases stored findings as plain text. These openings identify the ones that matter.
+# Earlier releases stored warnings and notes as plain text. Their first words give their code.
 _CODE_OF_OPENING = {
     "The design check": "design_check",
     "A few weights": "dominant_weights",
@@ -59,7 +59,7 @@ _WARNING_CODES_OF_VERSION_1 = "design_check", "dominant_weights", "large_outcome
 
 
 def upgrade_findings(texts: Iterable[str]) -> list[Finding]:
-    """Turn the plain text that earlier releases stored into findings with the same text."""
+    """Convert the warnings and notes that earlier releases stored as text into `Finding`s."""
     findings = []
     for text in texts:
         if not isinstance(text, Finding):
@@ -73,12 +73,12 @@ def upgrade_findings(texts: Iterable[str]) -> list[Finding]:
 
 
 def warnings_among(notes: Iterable[Finding]) -> list[Finding]:
-    """Pick out the warnings of the first release, which stored them among its notes."""
+    """Return the notes that are warnings. The first release stored both in one list."""
     return [note for note in notes if note.code in _WARNING_CODES_OF_VERSION_1]
 
 
 class Discarded:
-    """Stands in for a cached object that is rebuilt on demand after unpickling."""
+    """A placeholder for a cached object in an old pickle. The real one is rebuilt when needed."""
 
 
 class _MovedModuleFinder:

@@ -28,7 +28,7 @@ class _SeveralProblems(InputError):
 
 
 class Problems:
-    """A context manager that records each block's `InputError`, so that one error lists all."""
+    """Collects the `InputError`s raised in `with` blocks, so that they are reported together."""
 
     def __init__(self) -> None:
         self.messages: list[str] = []
@@ -107,7 +107,7 @@ class Finding(str):
 
 
 def unique_findings(findings: Iterable[Finding]) -> list[Finding]:
-    """Keep the first finding of each code and subject."""
+    """Remove duplicates: of findings with the same code and subject, keep only the first."""
     first: dict[Any, Finding] = {}
     for finding in findings:
         key = (finding.code, finding.subject) if isinstance(finding, Finding) else finding
@@ -136,7 +136,7 @@ def some(values: Iterable[Any], limit: int = 5) -> str:
 
 
 def suggest(name: Any, known: Iterable[Any]) -> str:
-    """Return a sentence that offers the known name closest to a mistyped one, or lists them."""
+    """Return "Did you mean ...?" with the closest known name. If none is close, list them."""
     names = list(known)
     folded = {str(item).casefold(): item for item in names}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
