@@ -43,7 +43,7 @@ from nct_torch.tree.settings import target_weights
 
 _MIN_CLUSTERS = 4
 _MAX_TREES = 1_000_000  # The limit on the number of trees in all stages together.
-_MIN_HALVED_BAGS = 20  # With fewer bags, some cluster may have no out-of-bag prediction.
+_MIN_BAGS_AFTER_HALVING = 20  # With fewer bags, some cluster may have no out-of-bag prediction.
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def plan_forest(
     if staged:
         # A chain is a sequence of trees, each fitted to the residuals of the earlier ones. It costs
         # more than one tree and is less noisy, so half as many bags are enough.
-        bags = max(bags // 2, min(bags, _MIN_HALVED_BAGS))
+        bags = max(bags // 2, min(bags, _MIN_BAGS_AFTER_HALVING))
     chain = arange_like(bags * BAG_SIZE, usable)
     bag_key = hash_key(hash_key(key, -2), chain[::BAG_SIZE])
     in_bag = draw_clusters(usable.expand(bags, -1), 0.5, bag_key).repeat_interleave(BAG_SIZE, 0)

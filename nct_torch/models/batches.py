@@ -191,9 +191,8 @@ def fit_replicates(
         tree.outcome_model, settings.estimator, settings.seed, study, batch.matrix
     )
     shared_bins = None
-    if (
-        len(batch) > len(study.replicate_bounds) - 1
-    ):  # The replicates are different treatment assignments of the same units.
+    if len(batch) > len(study.replicate_bounds) - 1:
+        # The replicates are different treatment assignments of the same units.
         shared_bins = share_bins(batch.sample_of(0, 1), settings, same_rows=settings.corrected)
     job = _BatchJob(
         batch,
