@@ -36,7 +36,7 @@ class DistinctValues:
     """A column's distinct values, and which of them are missing."""
 
     column: Column
-    indices: np.ndarray  # For each cell, the index of its value.
+    indices: np.ndarray  # For each cell of the column, the position of its value in `values`.
     values: list[Any]
     texts: np.ndarray  # The values as text.
     is_missing: np.ndarray
@@ -85,7 +85,7 @@ def distinct_values(column: Column, missing: Sequence[Any]) -> DistinctValues:
 
 
 def _to_text(distinct: DistinctValues) -> pd.Series:
-    """Return the column as text. Values such as NA are missing only if the rest are numbers."""
+    """Return the column as text. NA or None means missing only if the other values are numbers."""
     is_missing = distinct.is_missing
     if distinct.maybe_missing.any() and all(map(is_number, distinct.texts[distinct.present])):
         is_missing = is_missing | distinct.maybe_missing
@@ -106,7 +106,7 @@ def _to_text(distinct: DistinctValues) -> pd.Series:
 
 
 def to_ids(column: Column, missing: Sequence[Any]) -> pd.Series:
-    """Return the ids as integers if possible, or else as text. `7.0` is 7, but `007` is text."""
+    """Return the ids as integers if all are integers, or else as text. `007` counts as text."""
     column = dates_as_text(column, missing)
     distinct = distinct_values(column, missing)
     present = distinct.present
@@ -138,7 +138,7 @@ def plain_id(text: str) -> str:
 
 
 def without_number_formats(distinct: DistinctValues) -> DistinctValues:
-    """Rewrite as integers the ids that a program formatted as numbers, such as R's `1e+05`."""
+    """Remove number formatting from ids. For example, R's `1e+05` becomes `100000`."""
     texts = distinct.texts.copy()
     point_groups_digits = any(map(_GROUPED_BY_POINT.fullmatch, texts))
     for index in distinct.present.tolist():
@@ -182,13 +182,13 @@ def to_category(column: Column, missing: Sequence[Any]) -> pd.Series:
 
 
 def unique_labels(value_labels: Mapping[Any, str]) -> dict[Any, str]:
-    """Return each code's label, written as "Label (code)" if several codes share that label."""
+    """Map each numeric code to its label, or to "label (code)" if other codes share the label."""
     labels = {code: tidy(label) for code, label in value_labels.items() if tidy(label)}
     counts = Counter(label for label in labels.values() if is_word(label) or is_number(label))
     return {
         code: f"{label} ({code:.15g})" if counts[label] > 1 else label
         for code, label in labels.items()
-        if not isinstance(code, str)  # SPSS can also label text values. Those labels are unused.
+        if not isinstance(code, str)  # SPSS can also label text values. Ignore such labels.
     }
 
 
@@ -228,7 +228,7 @@ def dates_as_text(column: Column, missing: Sequence[Any]) -> Column:
 def stored_numbers(column: Column, missing: Sequence[Any]) -> np.ndarray:
     """Return a numeric column as floats, with NaN where the value or its label is in `missing`."""
     values = column.values
-    if values.dtype.kind == "f":  # R's NA is a special NaN that makes arithmetic warn.
+    if values.dtype.kind == "f":  # R's NA is a special NaN that triggers NumPy warnings.
         values = np.where(np.isnan(values), np.nan, values)
     if values.dtype in (np.float16, np.float32):  # Convert through text, so that 0.1 stays 0.1.
         indices, uniques = pd.factorize(values.astype(np.float32), use_na_sentinel=False)
@@ -267,7 +267,7 @@ def to_values(
 def parse_numbers(
     distinct: DistinctValues, missing: Sequence[Any], parser: NumberParser
 ) -> np.ndarray | None:
-    """Return each distinct value as a float, or None if any of them is a word."""
+    """Return the distinct values as floats, or None if a non-missing value is not a number."""
     present = distinct.present
     is_text = np.array([isinstance(value, str) for value in distinct.values])[present]
     written, stored = present[is_text], present[~is_text]
@@ -308,7 +308,7 @@ def _is_yes_no(texts: np.ndarray) -> bool:
     if not all(text.casefold() in YES_NO for text in texts):
         return False
     letters = {text.casefold() for text in texts} & {"t", "f"}
-    return len(letters) != 1  # F without T more often means female than false.
+    return len(letters) != 1  # A column with F but no T more likely means female than false.
 
 
 def _from_words(distinct: DistinctValues, missing: Sequence[Any]) -> pd.Series:
@@ -324,7 +324,7 @@ def _from_words(distinct: DistinctValues, missing: Sequence[Any]) -> pd.Series:
 
 
 def _check_mostly_words(distinct: DistinctValues) -> None:
-    """Refuse a column that is mostly numbers but has words, and warn of numbers among words."""
+    """Check a column that has words. Raise if it is mostly numbers, and warn if it has a few."""
     present = distinct.present
     numeric = np.array([is_number(text) for text in distinct.texts[present]])
     numbers, words = present[numeric], present[~numeric]
@@ -355,7 +355,7 @@ def words_error(distinct: DistinctValues, remedy: str) -> InputError:
 
 
 def _from_stored_numbers(column: Column, missing: Sequence[Any], parser: NumberParser) -> pd.Series:
-    """Return a numeric column's labels if every value has one, and its numbers otherwise."""
+    """Return a column's numbers, or their labels if all are labelled and the column is not 0/1."""
     numbers = stored_numbers(column, missing)
     labels = column.metadata.value_labels
     codes = set(np.unique(numbers[~np.isnan(numbers)]).tolist()) if labels else set()

@@ -130,14 +130,14 @@ def parquet_grid(data: bytes, name: str) -> Grid:
 
 
 def _parquet_columns(table: Any, arrow: Any) -> list[tuple[str, Any]]:
-    """Return (name, values) pairs. A saved pandas index comes first, unless a column equals it."""
+    """Return each column's name and values, preceded by the pandas index if it was saved."""
     saved = table.schema.pandas_metadata or {}
     names = {entry.get("field_name"): entry["name"] for entry in saved.get("columns", ())}
     levels = saved.get("index_columns", ())
     fields = list(zip(table.column_names, table.columns, strict=True))
     index = [(str(names.get(field) or ""), values) for field, values in fields if field in levels]
     for level in levels:
-        if isinstance(level, dict) and level["name"] is not None:  # A RangeIndex.
+        if isinstance(level, dict) and level["name"] is not None:  # A named pandas RangeIndex.
             numbers = range(level["start"], level["stop"], level["step"])
             if len(numbers) == table.num_rows:
                 index.append((str(level["name"]), arrow.chunked_array([numbers], arrow.int64())))
@@ -151,7 +151,7 @@ def _parquet_columns(table: Any, arrow: Any) -> list[tuple[str, Any]]:
 
 
 def _parquet_cells(column: Any, arrow: Any) -> np.ndarray:
-    if getattr(column.type, "extension_name", "").startswith("pandas."):  # Periods and intervals.
+    if getattr(column.type, "extension_name", "").startswith("pandas."):  # A Period or Interval.
         return to_cells(pd.Series(column.type.to_pandas_dtype().__from_arrow__(column)))
     if arrow.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)

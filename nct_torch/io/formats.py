@@ -87,8 +87,8 @@ def _skip_title(grid: Grid, wanted: Sequence[str]) -> Grid:
 def _first_wide_row(rows: list[list[str]], grid: Grid, matches: list[int]) -> int:
     """Return the index of the first row that looks like part of the table rather than a title.
 
-    `rows` holds the non-blank cells of the first rows. `matches` says how many of the requested
-    column names each of those rows contains.
+    `rows` lists the non-blank cells in each row at the top of the file. `matches[i]` is the number
+    of requested column names that occur in row i.
     """
     comment_marks = ("#", "%") if grid.separator == " " else ("# ", "% ", "##")
     start = next((i for i, row in enumerate(rows) if not row[0].startswith(comment_marks)), 0)
@@ -102,7 +102,7 @@ def _first_wide_row(rows: list[list[str]], grid: Grid, matches: list[int]) -> in
             return index
         if 2 * len(row) < width:
             continue
-        # A title that contains a comma also has several cells. Skip it if a header seems to follow.
+        # A comma can split a title into cells. Skip such a row if the next row looks like a header.
         next_row = rows[index + 1] if index + 1 < len(rows) else []
         stands_apart = len(row) < len(next_row) or (
             len(row) == len(next_row) and grid.lines[index + 1] > grid.lines[index] + 1

@@ -91,7 +91,7 @@ def _read_graph(
 
 
 def _walk(graph: Element, default: str) -> Iterator[tuple[str, Element, str]]:
-    """Yield (tag, element, default edge direction) for all nodes and edges, even nested ones."""
+    """Yield each node and edge, even in nested graphs, as (tag, element, default direction)."""
     default = graph.get("edgedefault", default)
     for element in graph:
         kind = element.tag.rpartition("}")[2]
@@ -109,7 +109,7 @@ def _attributes(element: Element, kind: str, keys: dict[Any, Element]) -> Attrib
         if key.get("for", "all") in (kind, "all")
     }
     texts |= {data.attrib["key"]: data.text for data in element.findall("{*}data")}
-    label = element.findtext("{*}data//{*}NodeLabel", "").strip()  # yEd keeps names here.
+    label = element.findtext("{*}data//{*}NodeLabel", "").strip()  # A node's name in yEd.
     attributes: Attributes = {"label": label} if label else {}
     for key_id, text in texts.items():
         if text and text.strip():
@@ -119,7 +119,7 @@ def _attributes(element: Element, kind: str, keys: dict[Any, Element]) -> Attrib
 
 
 def _node_attribute(nodes: dict[str, Attributes], wanted: str | None) -> dict[str, Any]:
-    """Return each node's value of the attribute `wanted`, whose name may be in any letter case."""
+    """Return each node's value of the attribute named `wanted`, ignoring the name's letter case."""
     return {
         node: value
         for node, attributes in nodes.items()
@@ -132,7 +132,7 @@ def _node_ids(
     nodes: dict[str, Attributes], name: str, order: UnitOrder | None, unit: str | None
 ) -> dict[str, Any]:
     """Return the unit id of each node."""
-    # igraph and yEd call the nodes n0, n1, ... and store the real ids in a node attribute.
+    # The programs igraph and yEd call the nodes n0, n1, ... and store the ids in an attribute.
     numbered = list(nodes) == [f"n{index}" for index in range(len(nodes))]
     if any("::" in node for node in nodes):  # yEd numbers nested nodes as n0::n1.
         numbered = all(re.fullmatch(r"n\d+(::n\d+)*", node) for node in nodes)

@@ -1,4 +1,4 @@
-"""The grid: a file's raw cells, each with its place in the file.
+"""The class `Grid`, which holds a file's raw cells and the place of each cell in the file.
 
 Every format is first read into a `Grid`. The module `cells` then decides what the cells mean.
 """
@@ -71,7 +71,7 @@ class FileOptions:
     sheet: str | int | None = None
     r_object: str | None = None
     missing: Sequence[Any] = ()
-    earlier_separator: str | None = None  # The separator of the `like` file, tried in detection.
+    earlier_separator: str | None = None  # An earlier file's separator, which is also tried.
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Calendar:
     """A way to store dates as numbers: the number of time steps since an origin."""
 
     origin: str
-    unit: str  # "months", "Stata weeks" (52 in every year), or a keyword of `timedelta`.
+    unit: str  # The time step: "months", "Stata weeks" (52 a year), or a `timedelta` keyword.
     months_per_step: int = 1
 
     def format(self, steps: float) -> str | None:
@@ -106,22 +106,23 @@ class Metadata:
     levels: Sequence[str] | None = None  # The levels of a factor or a categorical column.
     ordered: bool = False  # Whether the levels, or the labelled values, have an order.
     calendar: Calendar | None = None  # Set if the column's numbers stand for dates.
-    warning: tuple[str, str, str] | None = None  # (code, problem, remedy), issued on reading.
+    warning: tuple[str, str, str] | None = None  # The code, problem and remedy of a warning.
 
 
 @dataclass(frozen=True)
 class Column:
-    """The raw cells of one column, or of several stacked columns, that are converted together."""
+    """The raw cells of one column, or of several columns joined end to end to be read as one."""
 
-    values: np.ndarray  # Numbers, or objects (str, int, float) with "" for a blank.
+    values: np.ndarray  # A numeric array, or an object array in which "" is a blank cell.
     place: Callable[[int], str]  # Describes where the cell with a given index is in the file.
     metadata: Metadata = Metadata()
 
     @cached_property
     def distinct(self) -> tuple[np.ndarray, list[Any], list[str]]:
-        """Each cell's index among the distinct values, those values, and the values as text.
+        """A tuple (indices, values, texts), in which cell i holds `values[indices[i]]`.
 
-        pandas gives NaN cells the index -1, so "" is added as the last value to make them blank.
+        `values` lists the column's distinct values, and `texts` lists them as text. Both end with
+        an extra "", so that NaN cells, to which pandas gives the index -1, are read as blank.
         """
         indices, uniques = pd.factorize(self.values)
         values = [*uniques.tolist(), ""]
@@ -130,15 +131,15 @@ class Column:
 
 @dataclass(frozen=True)
 class Grid:
-    """The cells of a file, by column. For text and Excel files, `header` is None at first."""
+    """The cells of a file, by column. `header` is None until the column names have been found."""
 
     name: str
     columns: Sequence[np.ndarray]
     lines: np.ndarray  # Each row's line or row number in the file.
     header: Sequence[str] | None = None
-    separator: str | None = None  # Only for text files.
+    separator: str | None = None  # The character between cells. None unless it is a text file.
     widths: np.ndarray | None = None  # Only for text files: the number of cells on each line.
-    metadata: Mapping[int, Metadata] = field(default_factory=dict)  # By column position.
+    metadata: Mapping[int, Metadata] = field(default_factory=dict)  # Keys are column positions.
 
     def __len__(self) -> int:
         return len(self.lines)

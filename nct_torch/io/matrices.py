@@ -32,8 +32,8 @@ class UnitOrder:
     """The ids of the units, in the order of the rows of a matrix that has no ids."""
 
     ids: pd.Series
-    clusters: pd.Series | None = None  # Each unit's cluster. The Series has the column's name.
-    origin: str = "the table of units"  # Where the ids come from, for messages.
+    clusters: pd.Series | None = None  # Each unit's cluster, named after the cluster column.
+    origin: str = "the table of units"  # How error messages refer to the source of the ids.
     from_matrix_ids: bool = False
 
     def __len__(self) -> int:
@@ -46,7 +46,7 @@ class UnitOrder:
 
 @dataclass(frozen=True)
 class _LabelledBlock:
-    """A table split into its entries, the labels above them and the labels beside them."""
+    """A matrix's entries, with its column labels (`top`) and row labels (`side`), if any."""
 
     entries: Grid
     top: list[str] | None = None
@@ -58,7 +58,7 @@ def matrix_ties(
 ) -> pd.DataFrame | None:
     """Return an adjacency matrix as a weighted edge list, or None if the table is not a matrix.
 
-    `declared` means that the user said it is a matrix. A table that is not then raises an error.
+    If the user has `declared` the table to be a matrix, raise an error instead of returning None.
     """
     grid = _repair_labels(grid)
     has_ids = _has_ids_on_both_sides(grid)
@@ -81,7 +81,7 @@ def _top_row_and_body(grid: Grid) -> tuple[list[str], Grid]:
 
 
 def _repair_labels(grid: Grid) -> Grid:
-    """Add a missing top-left cell, or change column ids such as R's `X7` or Stata's `_7` to 7."""
+    """Repair a matrix's header: add a missing top-left cell, or turn ids like X7 or _7 into 7."""
     top, body = _top_row_and_body(grid)
     if len(body) != len(top) - 1 or len(side := distinct_labels(body.columns[0])) < 2:
         return grid
@@ -160,7 +160,7 @@ def _is_matrix_without_ids(block: _LabelledBlock, order: UnitOrder | None, decla
     diagonal = {row[index] for index, row in enumerate(rows)}
     has_loops = any(is_number(cell) and re.search("[1-9]", cell) for cell in diagonal)
     is_likely = not non_binary or not has_loops
-    # A table this narrow could be an edge list, so compare its size with the number of units.
+    # A table with under three columns could be an edge list, so compare it with the list of units.
     if size < 3:
         if order is None or not (is_likely and no_column_names and size in (1, len(order))):
             return False
@@ -174,7 +174,7 @@ def _is_matrix_without_ids(block: _LabelledBlock, order: UnitOrder | None, decla
 
 
 def _labels_are_row_numbers(block: _LabelledBlock, order: UnitOrder) -> bool:
-    """Return whether the labels are the row numbers that pandas and R write, rather than ids."""
+    """Return whether the matrix's labels are row numbers added by pandas or R, rather than ids."""
     labels = block.side
     if labels is None or labels != block.top or not labels[0].isdecimal():
         return False
@@ -219,7 +219,7 @@ def _ties_by_order(
     labels = next(
         (axis for axis in (block.side, block.top) if axis and not _are_positions(axis)), []
     )
-    if labels:  # Only the rows or only the columns have ids. Both are in the same order.
+    if labels:  # Only one axis has ids. The other axis is taken to have the same order.
         positions = {text: position for position, text in enumerate(order.texts)}
         if sorted(labels) != sorted(positions):
             raise InputError(
@@ -276,7 +276,8 @@ def _nonzero_entries(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the row, column and value of each nonzero entry of an adjacency matrix.
 
-    `diagonal[i]` is the column of the same unit as row i. That entry may be missing.
+    `diagonal[i]` is the column in which row i's unit would name itself. A missing value there
+    causes no warning.
     """
     warn_about_short_rows(grid)
     size = len(grid)

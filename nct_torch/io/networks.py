@@ -61,10 +61,10 @@ def read_network(
     Args:
         path: The file. With one file per cluster, give a pattern such as "adj_{cluster}.csv". A
             folder or a pattern with `*` also works if the file names contain the clusters' names.
-        layout: "edges" has a row for each tie. In a "matrix", the unit in each row named those in
-            the columns. A "survey" has a row for each respondent, and a column for each nomination
-            or a checkbox column for each possible friend. "auto" detects the layout, and refuses
-            a file whose layout is not clear.
+        layout: "edges" has a row for each tie. In a "matrix", a nonzero entry (i, j) means that
+            unit i named unit j. A "survey" has a row for each respondent, and a column for each
+            nomination or a checkbox column for each possible friend. "auto" detects the layout,
+            and refuses a file whose layout is not clear.
         source: The column of those who named someone. Unnamed columns are "column1" and so on.
         target: The column of those who were named or, for a survey, a list of columns.
         weight: An edge list's column of weights; by default, one called "weight" if there is one.
@@ -72,8 +72,8 @@ def read_network(
         unit: The column of ids in `units`.
         cluster: The column of clusters. Give it if ids restart in each cluster, or with one file
             per cluster. It is a column of the edge list or survey, or otherwise of `units`.
-        matrix_ids: A file that lists the ids of a matrix without ids, in the order of its rows,
-            or a pattern with `{cluster}`. It may list people who are not among the units.
+        matrix_ids: For a matrix without ids, a file that lists the id of each row in order. It may
+            list people who are not in `units`. For one file per cluster, use `{cluster}`.
         encoding: As for `read_table`.
         separator: As for `read_table`.
         decimal: As for `read_table`.
@@ -140,7 +140,7 @@ def _order_of_units(units: Any, unit: str | None, cluster: str | None) -> UnitOr
 
 
 def _read_matrix_ids(path: str | os.PathLike[str], options: NetworkOptions) -> UnitOrder:
-    """Read the ids of a matrix's rows from a file with one row, one column or an id column."""
+    """Read the ids of a matrix's rows, from a plain list of ids or a table with an id column."""
     file = Path(path).expanduser()
     wanted = [*as_list(options.unit), *as_list(options.cluster)]
     grid = load_grid(read_bytes(file), file, FileOptions(options.file.encoding), wanted)
@@ -170,7 +170,7 @@ def _read_matrix_ids(path: str | os.PathLike[str], options: NetworkOptions) -> U
 def _read_file(
     file: Path, order: UnitOrder | None, options: NetworkOptions
 ) -> tuple[pd.DataFrame, bool]:
-    """Return a file's edge list, and whether the file is a matrix (which always has weights)."""
+    """Return a file's edge list, and whether it is a matrix. A matrix's entries become weights."""
     data = read_bytes(file)
     suffix = file.suffix.lower()
     is_matrix_market = suffix == ".mtx" or b"%matrixmarket" in data[:32].lower()
@@ -290,7 +290,7 @@ def _match_files(path: str | os.PathLike[str], clusters: list[Any]) -> dict[Any,
 
 
 def _list_files(pattern: str) -> dict[Path, str]:
-    """Map each matching file to the part of its path that matches `{cluster}`, or to its stem."""
+    """Map each matching file to the text that `{cluster}` matched, or else to the file's stem."""
     first, *rest = pattern.split(_PLACEHOLDER)
     if rest:
         wildcard = "*".join(map(glob.escape, [first, *rest]))
@@ -309,7 +309,7 @@ def _list_files(pattern: str) -> dict[Path, str]:
 
 
 def _files_of(cluster: Any, names: dict[Path, str], whole_name: bool) -> list[Path]:
-    """Return the files whose name equals the cluster's label (if `whole_name`) or contains it.
+    """Return the files whose name contains the cluster's label or, with `whole_name`, equals it.
 
     Letter case and leading zeros are ignored, but with `whole_name` an exact match is preferred.
     """

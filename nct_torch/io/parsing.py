@@ -30,7 +30,7 @@ def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
     return re.compile(rf"[-+−]?(?:{digits})(?:[eE][-+]?\d+)?")
 
 
-# The keys of these three tables are decimal marks.
+# The keys of the next three dictionaries are decimal marks.
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _UNGROUPED = {".": re.compile(r"[-+0-9.eE]*"), ",": re.compile(r"[-+0-9,eE]*")}
 _TO_PYTHON = {".": str.maketrans("−", "-", ", '’"), ",": str.maketrans("−,", "-.", ". '’")}
@@ -74,7 +74,7 @@ def is_word(text: str) -> bool:
 
 
 def missing_numbers(missing: Iterable[Any]) -> list[float]:
-    """Return the numbers in `missing`, and the values that they round to in single precision."""
+    """Return the numeric codes in `missing`, and also the float32 roundings of fractional codes."""
     numbers = []
     for value in missing:
         with suppress(ValueError, TypeError, OverflowError):
@@ -89,7 +89,7 @@ def missing_for_ids(missing: Iterable[Any]) -> list[Any]:
 
 
 def to_float(text: str, mark: str) -> float | None:
-    """Return the number that `text` spells with the decimal mark `mark`, if it spells one."""
+    """Parse `text` as a number with the decimal mark `mark`. Return None if that fails."""
     return float(text.translate(_TO_PYTHON[mark])) if _NUMBER[mark].fullmatch(text) else None
 
 
@@ -101,16 +101,16 @@ def _implied_mark(text: str) -> str | None:
 
 @dataclass
 class NumberParser:
-    """Parses a file's numbers. If `1,234` is ambiguous, other columns decide the decimal mark."""
+    """Parses numbers. If a column's decimal mark is unclear, it is inferred from other columns."""
 
     grid: Grid
     decimal: str | None  # The decimal mark that the user gave.
-    earlier_mark: str | None = None  # The decimal mark of the `like` file, for ambiguous cells.
+    earlier_mark: str | None = None  # An earlier file's decimal mark, used for cells like 1,234.
 
     def parse(self, texts: Sequence[str], place: Callable[[int], str]) -> np.ndarray | None:
         """Return `texts` as floats, or None if any of them is not a number."""
         joined = "".join(texts)
-        for mark, pattern in _UNGROUPED.items():  # A fast path for numbers that `float` reads.
+        for mark, pattern in _UNGROUPED.items():  # Fast path: numbers without digit grouping.
             if pattern.fullmatch(joined):
                 try:
                     values = np.array([float(text.replace(",", ".")) for text in texts])
@@ -148,7 +148,7 @@ class NumberParser:
 
     @cached_property
     def _marks_in_file(self) -> set[str]:
-        """The decimal marks implied by the first rows of the columns that are mostly numbers."""
+        """The decimal marks that the file's numeric columns clearly use in their first rows."""
         marks: set[str] = set()
         for column in self.grid.columns:
             texts = [tidy(cell) for cell in pd.unique(column[:2000]) if isinstance(cell, str)]
@@ -158,7 +158,7 @@ class NumberParser:
 
 
 def to_date(text: str, *, day_first: bool = True) -> datetime | None:
-    """Return the date and time that `text` spells, converted to UTC if it has a time zone."""
+    """Parse `text` as a date and time, or return None. A time with a time zone becomes UTC."""
     folded = text.casefold()
     match = next(filter(None, (pattern.fullmatch(folded) for pattern in _DATES)), None)
     if match is None:
@@ -205,7 +205,7 @@ def parse_dates(
 
 
 def detect_dates(texts: Sequence[str], place: Callable[[int], str]) -> list[Any] | None:
-    """Return `texts` as dates, or None. Warn if most look like dates but cannot be read as such."""
+    """Return `texts` as dates, or None if that fails. Warn of a failure if most look like dates."""
     sample = [text.casefold() for text in texts[:200]]
     count = sum(
         bool(to_date(text) or to_date(text, day_first=False) or _TWO_DIGIT_YEAR.fullmatch(text))

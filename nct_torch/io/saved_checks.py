@@ -1,6 +1,6 @@
-"""Checks of a saved fit's content, which raise a `ValueError` before its trees are used.
+"""Checks that a saved fit is valid before it is used. A failed check raises a `ValueError`.
 
-The file's checksum detects accidental damage, but someone who edits the file can recompute it.
+The file's checksum is not enough, because someone who edits the file can recompute it.
 """
 
 from collections.abc import Mapping
@@ -16,8 +16,8 @@ from nct_torch.tree.nodes import RIGHT, UNSEEN, FittedTrees, Stop
 DEEPEST = 500
 FARTHEST_DAY = 10**7  # Dates further from 1970 than this many days cannot be printed.
 
-# The required type (integer, boolean or float) and number of axes of the saved tensors.
-# A tensor that is not listed here only needs a row for each node, or for each tree.
+# Each key gives the type and number of axes that the named tensors must have. "whole" is integer,
+# "flag" is boolean and "real" is float. For other tensors, only the number of rows is checked.
 _FIELDS = {
     ("whole", 1): "left_offset depth feature stop n_discovery n size dominant checksum "
     "checksum_version",
@@ -116,7 +116,7 @@ def _check_splits(nodes: Mapping[str, Tensor], schema: Schema) -> None:
 def check_records(
     records: Mapping[str, Mapping[str, Tensor]], schema: Schema, effects: int
 ) -> None:
-    """Check all saved tensors. Those under "trees" have a row per tree, and the rest per node."""
+    """Check the saved tensors. Those in `records["trees"]` have a row per tree, others per node."""
     nodes = records["nodes"]
     trees = records["trees"]
     require(nodes["left_offset"].dim() == trees["size"].dim() == 1, "the nodes are not a list")
@@ -139,8 +139,9 @@ def check_forest_record(
 ) -> None:
     """Check that the extra tensors of a saved forest are consistent with its trees.
 
-    `in_bag` marks the clusters of each bag of trees. `chain` gives, for each tree of an earlier
-    stage, the final tree that it belongs with. The other tensors are the `RatioTerms`.
+    `in_bag` marks the clusters on which each bag (group of trees) was fitted. A forest consists of
+    sequences of boosted trees, and `chain` gives the sequence of each tree before the final stage.
+    The other tensors hold the numerators, denominators and coefficients that make up predictions.
     """
     in_bag, chain = record["in_bag"], record["chain"]
     require(chain.dtype == torch.int64 and chain.dim() == 1, "chain has the wrong type")
@@ -149,7 +150,7 @@ def check_forest_record(
     agrees = chains + len(chain) == len(fitted.trees.size) and in_bag.shape[1] == clusters
     require(chains and agrees, "in_bag does not have a row per bag and a column per cluster")
     _check_range(chain, 0, chains - 1, "chain")
-    if record.keys() - {"in_bag", "chain"}:  # Versions 1 and 2 have no ratio terms.
+    if record.keys() - {"in_bag", "chain"}:  # File formats 1 and 2 have only these two tensors.
         terms = [record[name] for name in ("numerator", "denominator", "coefficients")]
         require(all(term.dtype == torch.float64 for term in terms), "a ratio has the wrong type")
         ratios, nodes = len(terms[0]), int(fitted.bounds[chains])

@@ -46,7 +46,7 @@ _R_MISSING_INTEGER64 = -(2**63)
 _SPSS_CALENDAR = Calendar("1582-10-14", "seconds")
 _SPSS_DATE_FORMAT = re.compile(r"[AEJS]?DATE|YMDHMS|MOYR|QYR|WKYR")
 # A damaged file can crash pyreadstat's C code, so pyreadstat runs in a separate process. The
-# `row_limit` stops a corrupt row count from filling the memory. No valid file can reach it.
+# `row_limit` stops a corrupt row count from filling the memory. No valid file has that many rows.
 _SPSS_PROGRAM = """
 import io, json, sys
 sys.path.append(sys.argv[1])
@@ -112,7 +112,7 @@ def _decode_again(
     non_ascii = [text for text in texts if not str(text).isascii()]
     if not non_ascii:
         return cells, metadata
-    try:  # If no encoding was given, decoding as ASCII fails on purpose and triggers the warning.
+    try:  # Without `encoding`, use ASCII. That always fails here, and so leads to the warning.
         decoded = {text: text.encode("latin-1").decode(encoding or "ascii") for text in non_ascii}
     except (LookupError, UnicodeError):
         problem = (
@@ -150,13 +150,13 @@ def spss_grid(data: bytes, name: str, encoding: str | None) -> Grid:
 
 @dataclass(frozen=True)
 class _RObject:
-    """A raw R object from the rdata parser. rdata's conversion to pandas would lose the labels."""
+    """An R object as parsed by the package rdata. Converting it to pandas would lose its labels."""
 
-    parsed: Any  # None stands for an attribute that is absent.
+    parsed: Any  # The parsed object, or None for an R attribute that does not exist.
     converter: Any  # The converter from rdata, which decodes text.
 
     def entries(self) -> dict[str, "_RObject"]:
-        """Return the named entries of a pairlist, such as a workspace or a list of attributes."""
+        """Return the entries of an R pairlist by name. Workspaces and attributes are pairlists."""
         entries = {}
         pair = self.parsed
         while pair is not None and pair.info.type.name == "LIST":
@@ -212,7 +212,7 @@ def r_grid(data: bytes, name: str, options: FileOptions, wanted: Sequence[str]) 
 def _choose_r_object(
     workspace: dict[str, _RObject], name: str, choice: str | None, wanted: Sequence[str]
 ) -> str:
-    """Return the name of the object to read: by default, the only table with the wanted columns."""
+    """Return the name of the R object to read: `choice`, or the table with the `wanted` columns."""
     if choice is not None:
         if choice not in workspace:
             raise InputError(f"{name} has no object {choice!r}. {suggest(choice, workspace)}")
@@ -237,7 +237,7 @@ def _r_vector(vector: _RObject) -> tuple[np.ndarray, Metadata]:
         values = [None if code is None else levels[code - 1] for code in values]
         levels = [level for level in levels if level is not None]
         metadata = replace(metadata, levels=levels, ordered="ordered" in classes)
-    elif "integer64" in classes:  # The package bit64 keeps integers in the bits of doubles.
+    elif "integer64" in classes:  # R's bit64 stores each 64-bit integer in a double's bytes.
         integers = vector.parsed.value.astype(np.float64).view(np.int64).tolist()
         values = [None if number == _R_MISSING_INTEGER64 else number for number in integers]
     elif vector.parsed.info.type.name != "STR":
@@ -256,7 +256,7 @@ def _r_vector(vector: _RObject) -> tuple[np.ndarray, Metadata]:
 
 def _r_frame_columns(frame: _RObject) -> list[tuple[str, np.ndarray, Metadata]]:
     row_names = frame.attribute("row.names").values()
-    compact = len(row_names) == 2 and row_names[0] is None  # R stores 1 to n as (NA, -n).
+    compact = len(row_names) == 2 and row_names[0] is None  # R stores rows 1:n as (NA, -n).
     n_rows = abs(int(row_names[1])) if compact else len(row_names)
     vectors = [_r_vector(vector) for vector in frame.elements()]
     if all(len(cells) != n_rows for cells, _ in vectors):

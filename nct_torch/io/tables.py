@@ -27,7 +27,7 @@ class ColumnReading:
     """
 
     kind: Literal["id", "number", "binary", "yes_no", "date", "code", "category", "text"]
-    missing: Sequence[str] = ()  # The values that meant missing, besides the usual ones.
+    missing: Sequence[str] = ()  # Missing-value codes, in addition to blanks, NaN and the like.
     value_labels: Sequence[tuple[Any, str]] = ()  # Pairs of a code and its label in the file.
     uses_labels: bool = False  # Whether value labels were used in place of the numeric codes.
     decimal: str | None = None
@@ -73,11 +73,11 @@ def read_table(
         decimal: The decimal mark, "." or ",". By default it is detected.
         sheet: The name of an Excel sheet, or its position counted from 0.
         r_object: The name of the object to read from an .rda or .RData file that holds several.
-        missing: More values that mean missing, such as -99 or "refused". A code such as 99, which
-            could be someone's id, does not apply to `ids`.
+        missing: More values that mean missing, such as -99 or "refused". In the columns of `ids`,
+            a code such as 99 is not treated as missing, because it could be someone's id.
         like: A table that `read_table` returned earlier, or the `file_reading` of a fit that the
-            command saved. Columns with the same names are read in the same way, so that the
-            meaning of a cell does not depend on which other rows are in this file.
+            `nct` command saved. Each column is read as the earlier column of that name was, so
+            that the meaning of a cell does not depend on which other rows are in this file.
 
     Returns:
         The table. Its `attrs["reading"]` records how it was read, for `like`. If the file has
@@ -145,7 +145,7 @@ def read_table(
             table[name] = _read_as_recorded(column, reading, NumberParser(grid, decimal, mark))
         readings[str(name)] = reading or _describe_column(column, table[name], missing)
     frame = pd.DataFrame(table)
-    # The record is kept as text because pandas copies the attrs deeply in every operation.
+    # Store how the file was read as a JSON string, as pandas deep-copies `attrs` in each operation.
     record = json.dumps(asdict(TableReading(readings, grid.separator, encoding)))
     frame.attrs = _label_attrs(raw, table) | {"reading": record}
     return frame
@@ -173,7 +173,7 @@ def _columns_where_na_is_missing(columns: Mapping[str, Column]) -> list[str]:
 
 
 def _label_attrs(raw: Mapping[str, Column], table: Mapping[str, pd.Series]) -> dict[str, Any]:
-    """Return the file's variable labels and value labels, as `read_table` describes them."""
+    """Return the file's variable labels and value labels by column, for the table's `attrs`."""
     attrs: dict[str, dict[str, Any]] = {"labels": {}, "value_labels": {}, "value_codes": {}}
     for name, column in raw.items():
         if column.metadata.label:
@@ -192,7 +192,7 @@ def _label_attrs(raw: Mapping[str, Column], table: Mapping[str, pd.Series]) -> d
 
 
 def _replaced_codes(column: Column, values: pd.Series) -> dict[Any, Any]:
-    """Map each labelled code in the file to its value in `values`. Return {} if none changed."""
+    """Map each labelled numeric code to the value it was read as. Return {} if no code changed."""
     if column.values.dtype == object or not column.metadata.value_labels:
         return {}
     pairs = pd.DataFrame({"code": cells.stored_numbers(column, []), "value": values})
@@ -219,7 +219,7 @@ def _load_reading(like: Any) -> TableReading:
 
 
 def _describe_column(column: Column, values: pd.Series, missing: Sequence[Any]) -> ColumnReading:
-    """Return how a column was read, by comparing its raw cells with the `values` that they gave."""
+    """Infer how a column was read, by comparing its raw cells with the parsed `values`."""
     labels = {} if column.metadata.calendar else cells.unique_labels(column.metadata.value_labels)
     missing, missing_codes = list(map(str, missing)), parsing.missing_numbers(missing)
     for code, label in labels.items():  # Record both a missing-value code and its label.
@@ -258,7 +258,7 @@ def _describe_column(column: Column, values: pd.Series, missing: Sequence[Any]) 
 
 
 def _read_as_recorded(column: Column, reading: ColumnReading, parser: NumberParser) -> pd.Series:
-    """Read a column as `reading` says an earlier file was read. Refuse cells that do not fit."""
+    """Read a column with the type and coding it had in an earlier file. Raise if that fails."""
     if reading.kind == "id":
         return cells.to_ids(column, parsing.missing_for_ids(reading.missing))
     missing = reading.missing
@@ -320,7 +320,7 @@ def _with_recorded_coding(column: Column, reading: ColumnReading) -> Column:
         if reading.uses_labels:
             if label:
                 recoded[index] = label
-            elif new_labels or fold(text) not in old_codes:  # A number can itself be a label.
+            elif new_labels or fold(text) not in old_codes:  # Keep a number that is a label.
                 recoded[index] = old_labels.get(code, recoded[index])
         elif fold(label) in old_codes:
             recoded[index] = int_if_whole(old_codes[fold(label)])
@@ -331,11 +331,12 @@ def _with_recorded_coding(column: Column, reading: ColumnReading) -> Column:
 
 
 def read_assignments(path: str | os.PathLike[str], ids: pd.Series) -> np.ndarray:
-    """Return a `Sampled` design's draws as a boolean array (draws, units), in the order of `ids`.
+    """Read the possible treatment assignments (draws) of a `Sampled` design from a file.
 
-    The file has a column with the name of `ids`, and one column of 0s and 1s for each draw.
+    The file has a column of unit ids called `ids.name`, and a column of 0s and 1s for each draw.
+    The result is a boolean array of shape (draws, units), with the units in the order of `ids`.
     """
-    from nct_torch.inputs.labels import locate  # It imports torch, which the readers do not need.
+    from nct_torch.inputs.labels import locate  # Imported late because it loads torch.
 
     table = read_table(path, ids=[str(ids.name)])
     file_ids = table.pop(ids.name)

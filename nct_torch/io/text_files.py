@@ -17,7 +17,7 @@ from nct_torch.errors import InputError
 from nct_torch.io.grid import SAVE_AS, FileOptions, Grid, fold, tidy, warn_at
 from nct_torch.io.parsing import is_number
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+# UTF-32 is tested first because its little-endian byte-order mark starts with UTF-16's mark.
 _BYTE_ORDER_MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
@@ -27,7 +27,7 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19]")
 _GIVE_ENCODING = (
     "Give `encoding`, such as cp1252, cp1250, cp1251 or gbk, or save the file as UTF-8."
 )
-# The comma comes last because it may be the decimal mark of a file with another separator.
+# The comma has the lowest priority, because commas may also be decimal marks.
 _SEPARATORS = ("\t", ";", "|", ",")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)  # Excel's "sep=;" line.
@@ -121,14 +121,14 @@ def _csv_reader(lines: Iterable[str], separator: str, *, strict: bool) -> Any:
 
 
 def _detect_separator(lines: list[str], wanted: Sequence[str], extra: str | None) -> str:
-    """Return the best of the usual separators and `extra`, judged on the first 200 lines."""
+    """Return the separator that best splits the first 200 lines. `extra` is one more candidate."""
     sample = list(islice((line for line in lines if line.strip() and line[:2] != "# "), 200))
     if sample and _R_TABLE_HEADER.fullmatch(sample[0].strip()):
         return " "
     names = set(map(fold, wanted))
 
     def score(separator: str) -> tuple[int, int]:
-        """Score a separator by two counts, of which the first matters more.
+        """Score a separator by a pair of counts. The first count takes priority.
 
         The first is the largest number of `wanted` names found in one row. The second is the number
         of rows with several cells, where rows of the most common width count twice.
@@ -153,9 +153,9 @@ def _detect_separator(lines: list[str], wanted: Sequence[str], extra: str | None
 
 def _split_lines(lines: list[str], name: str, separator: str) -> Grid:
     reader = _csv_reader(lines, separator, strict=True)
-    cells = [""]  # Rows that are too short are padded with this first cell.
+    cells = [""]  # All cells in one list. The blank at index 0 is used to pad short rows.
     row_widths = []
-    first_lines = [1]  # A quoted cell may span several lines.
+    first_lines = [1]  # The line on which each row starts. A quoted cell may span several lines.
     try:
         for row in reader:
             cells += row
@@ -179,7 +179,7 @@ def _split_lines(lines: list[str], name: str, separator: str) -> Grid:
 
 
 def _with_r_row_names(grid: Grid, lines: list[str]) -> Grid:
-    """Set the header of a file from R's write.table, which has no cell above the row names."""
+    """Detect a header that is one cell short, as R's write.table writes it, and pad it."""
     assert grid.widths is not None
     rows = np.flatnonzero(grid.widths)
     width = len(grid.columns)
@@ -192,7 +192,7 @@ def _with_r_row_names(grid: Grid, lines: list[str]) -> Grid:
         return grid
     raw_lines = [lines[number - 1].strip() for number in grid.lines[rows].tolist()]
     quoted = all(line.startswith('"') for line in raw_lines)
-    # If it is not quoted, the short first line could also be a title, an edge or a matrix's ids.
+    # Without quotes, a short first line may not be a header, but a title, an edge or matrix labels.
     is_title = header[0][0] in "#%" or body.lines[0] > grid.lines[rows[0]] + 1
     numbered = grid.separator in (" ", "\t") and all(map(str.isdecimal, row_names))
     if width < 3 or not (quoted or (numbered and not is_title and not any(map(is_number, header)))):

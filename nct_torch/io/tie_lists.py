@@ -100,7 +100,7 @@ def is_name_of_column(first_cell: str, column: np.ndarray) -> bool:
 
 
 def _data_columns(grid: Grid) -> list[int]:
-    """Return the positions of the columns, without a first column of unnamed row numbers."""
+    """Return the positions of the data columns, skipping an unnamed first column of row numbers."""
     if grid.header is None:
         return grid.filled_columns()
     has_index = fold(grid.header[0]) in UNNAMED_INDEX and len(grid.header) > 2
@@ -200,13 +200,13 @@ def _detect_layout(
 
 
 def _numbered_runs(grid: Grid, columns: list[int]) -> list[list[int]]:
-    """Return groups of columns such as friend1 to friend5, or REDCap's friend___a, friend___b."""
+    """Find groups of similarly named columns, such as friend1 to friend5, or REDCap checkboxes."""
     groups = defaultdict(list)
     for position, name in enumerate(grid.header or ()):
         if position in columns:
             groups[_mask_digits(re.sub("___.+", "___#", fold(name)))].append(position)
-    # Skip a group that includes the first column (V1, V2, V3), because that column holds the
-    # respondents' ids. If the table has a column called "id", the group is kept.
+    # Unless a column is called "id", the first column is taken to hold the respondents' ids.
+    # A group that includes that column, such as V1, V2, V3, is then not a group of nominations.
     return [
         group
         for pattern, group in groups.items()
@@ -217,7 +217,7 @@ def _numbered_runs(grid: Grid, columns: list[int]) -> list[list[int]]:
 def _survey_columns(
     grid: Grid, columns: list[int], source: int | None, targets: list[int]
 ) -> tuple[int, list[int]]:
-    """Return the positions of the respondent and nomination columns. Detect any not given."""
+    """Return the positions of the respondent and nomination columns, detecting them if needed."""
     names = grid.names
     if not targets:
         runs = _numbered_runs(grid, columns)
@@ -243,7 +243,7 @@ def _survey_columns(
 def _edge_columns(
     grid: Grid, columns: list[int], source: int | None, targets: list[int], weight: int | None
 ) -> tuple[int, list[int]]:
-    """Return the positions of an edge list's source and target columns. Detect any not given."""
+    """Return the positions of an edge list's source and target columns, given or detected."""
     if len(targets) > 1:
         raise InputError('An edge list has one `target`. For several, use layout="survey".')
     names = grid.names
@@ -272,7 +272,7 @@ def _read_ends(
     """Return the source and target of each tie, and the row of the grid that it comes from."""
     n_rows = len(grid)
     column = grid.stack([source, *targets])
-    # `cells` holds the index in `column` of each nomination, respondent by respondent.
+    # `cells` holds the position of each nomination in `column`, sorted by respondent.
     cells = np.arange(n_rows, len(column.values)).reshape(len(targets), n_rows).T.ravel()
     if (ticked := _read_checkboxes(grid, source, targets, missing)) is not None:
         cells = cells[ticked.ravel()]
@@ -296,7 +296,7 @@ def _read_ends(
 def _read_checkboxes(
     grid: Grid, source: int, targets: list[int], missing: Sequence[Any]
 ) -> np.ndarray | None:
-    """Return which boxes are ticked, with shape (rows, targets), or None if the cells are ids."""
+    """Return a mask of the ticked boxes, of shape (rows, targets), or None if the cells are ids."""
     is_redcap = "___" in grid.names[targets[0]]
     if len(targets) < 2 and not is_redcap:
         return None
@@ -309,8 +309,8 @@ def _read_checkboxes(
     ticked = is_ticked[distinct.indices].reshape(len(targets), len(grid)).T
     if is_redcap:
         return ticked
-    # Outside REDCap, 0 and 1 could be real ids. They are read as checkboxes only if some
-    # respondent's id is neither 0 nor 1, and a 1 occurs in several columns.
+    # Unless the survey tool REDCap wrote the file, 0 and 1 could be ids. They are read as ticks
+    # only if some respondent's id is neither 0 nor 1, and a 1 occurs in several columns.
     respondents = distinct_labels(map(fold, grid.columns[source]))
     has_other_ids = not respondents <= _CHECKBOX_VALUES.keys()
     has_words = any(len(answer) > 1 and is_word(answer) for answer in answers)
@@ -320,11 +320,11 @@ def _read_checkboxes(
 def _checkbox_ids(
     grid: Grid, source: int, targets: list[int], unit_ids: Iterable[Any]
 ) -> np.ndarray:
-    """Return the id that each checkbox column stands for, which is the end of its name."""
+    """Return the id at the end of each checkbox column's name, such as 102 for friend___102."""
     all_names = grid.names
     names = [all_names[position] for position in targets]
     respondents = distinct_labels(grid.columns[source])
-    # REDCap writes the ids in lower case.
+    # The survey tool REDCap writes column names in lower case, so look up each id's real spelling.
     known = {fold(label): label for label in distinct_labels(unit_ids) | respondents}
     endings = [re.sub(r"^.*___|^.*\D(?=\d+$)", "", name) for name in names]
     ids = [known.get(fold(ending), ending) for ending in endings]
@@ -343,7 +343,7 @@ def _checkbox_ids(
 def _split_lists_of_ids(
     column: Column, n_rows: int, cells: np.ndarray, unit_ids: Iterable[Any]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Split cells such as `102 103` into ids. Return the index of each id's cell, and the ids.
+    """Split cells such as `102 103` into ids. Return the cell that each id came from, and the ids.
 
     `column` holds the ids of the `n_rows` respondents, followed by their nominations. `cells` holds
     the positions of the nominations in `column`.
@@ -365,7 +365,7 @@ def _split_lists_of_ids(
         if len(parts) < 2 or text in known or text in sources:
             continue
         is_list = known.issuperset(parts) or all(map(str.isdecimal, parts))
-        if (number := plain_id(text)) != text:  # It could also be one number, such as 1 001.
+        if (number := plain_id(text)) != text:  # The text may be one number, such as 1 001.
             if sources_are_formatted or any(part[0] == "0" and part not in known for part in parts):
                 continue
             if number in known and known.issuperset(parts):

@@ -1,4 +1,4 @@
-"""Writing results: tables as CSV or JSON, and files and folders that are never half written."""
+"""Writing tables as CSV or JSON, and writing files so that a failure leaves no partial output."""
 
 import contextlib
 import hashlib
@@ -22,7 +22,7 @@ if TYPE_CHECKING:  # The command imports this module at startup, when it must no
     import pandas as pd
 
 DRAFTS = ".*.nct-draft"  # Matches the temporary files that a killed process may leave behind.
-REPORT = "report"  # The default `run_kind` of `replace_files`, used for the report of a fit.
+REPORT = "report"  # The `run_kind` that marks output files as belonging to a report.
 # Other programs may use these saved models, so a later run may overwrite but never delete them.
 _SAVED_MODELS = ("tree.json", "forest.json", "policy.json")
 # Matches text that a spreadsheet would run as a formula. A plain signed number is not one.
@@ -118,7 +118,7 @@ def _has_checksum(path: Path, *checksums: str | None) -> bool:
 
 
 def can_replace(path: Path, content: bytes, run_kind: str) -> bool:
-    """Return whether `path` is unused, holds `content`, or is an unedited file of the last run."""
+    """Return whether `path` is absent, holds `content`, or is unedited output of the last run."""
     recorded = _read_manifest(path.parent, run_kind).get(path.name)
     return not os.path.lexists(path) or _has_checksum(path, recorded, _checksum(content))
 
@@ -167,7 +167,7 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
 def _swap_files(
     folder: Path, files: Mapping[str, bytes], outdated: Collection[str], backups: dict[str, Path]
 ) -> None:
-    """Delete the `outdated` files, rename those in `backups` and add `files`, all or nothing."""
+    """Delete `outdated` files, rename the files in `backups` and add `files`. Undo all on error."""
     staging = Path(tempfile.mkdtemp(prefix=".", suffix=".nct-draft", dir=folder))
     try:
         for name, content in files.items():
@@ -187,16 +187,16 @@ def replace_files(
     run_kind: str = REPORT,
     inputs: Collection[Path] = (),
 ) -> Path:
-    """Write `files` in a folder, in place of those of the last run, and return the folder's path.
+    """Write `files` in a folder, replacing the previous run's output. Return the folder's path.
 
-    The folder changes all at once or not at all. A file of the last run is replaced or deleted
-    only if it is still exactly as it was written. Every other file is kept. If such a file has the
-    same name as a new file, the existing file is renamed, with a warning.
+    The folder changes all at once or not at all. A file from the previous run is replaced or
+    deleted only if nobody has edited it. Every other file is kept. If a kept file has the same name
+    as a new file, the kept file is renamed, with a warning.
 
     Args:
         files: the contents of the new files, by name.
-        run_kind: such as "report" or "power". Each kind of run replaces only its own files, so
-            several kinds can share a folder.
+        run_kind: the type of output, such as "report" or "power". Only earlier files of the same
+            type are replaced, so different types of output can share a folder.
         inputs: the files that this run has read. They are never deleted or renamed.
     """
     folder = make_folder(folder)
