@@ -34,7 +34,7 @@ def _run(job: Callable[[Any], Any], device: str, replicates: int) -> tuple[Any, 
     job(nct.simulate("mixed", effect_size=2, clusters=10, device=device))
     batch = nct.simulate("mixed", effect_size=2, replicates=replicates, device=device)
     start = time.perf_counter()
-    table = job(batch)  # The result is a DataFrame, so the timing includes all the GPU's work.
+    table = job(batch)  # Building the DataFrame waits for the GPU, so the timing is complete.
     return table[["estimate", "std_error", "ci_low"]].to_numpy(), time.perf_counter() - start
 
 

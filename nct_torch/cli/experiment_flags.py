@@ -1,4 +1,4 @@
-"""The flags that several commands share: those for the experiment and for the estimators."""
+"""The flags that describe the experiment and the estimators, which several commands share."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -111,7 +111,7 @@ POPULATION: Flags = {
     "sample_weight": (COLUMN, "The column of survey weights."),
 }
 
-# The flags that each design accepts. Those in `_REQUIRED_DESIGN_FLAGS` must be given.
+# The flags that each design accepts. They are optional unless listed in `_REQUIRED_DESIGN_FLAGS`.
 DESIGN_FLAGS = {
     "bernoulli": ["p"],
     "complete": ["treated", "strata"],
@@ -354,7 +354,7 @@ LEVEL: Flags = {"level": (NUMBER, "The confidence level of the intervals. [defau
 
 
 def with_defaults(table: Flags, **defaults: Any) -> Flags:
-    """Return the flags of `table` that `defaults` names, with those defaults in their help."""
+    """Copy the flags named in `defaults` from `table`, changing the default shown in their help."""
     return {
         name: (table[name][0], f"{table[name][1].partition(' [default')[0]} [default: {default}]")
         for name, default in defaults.items()
@@ -384,7 +384,7 @@ def add_experiment_flags(
 
 
 def design_name(flags: FlagValues) -> str:
-    """Return the name of the design that the flags declare, after checking that they agree."""
+    """Return the name of the design that the flags declare. Refuse missing or conflicting flags."""
     implied = [name for name, options in DESIGN_FLAGS.items() if given_options(flags, options)]
     if not (name := flags["design"] or next(iter(implied), None)):
         raise click.UsageError(
@@ -401,7 +401,7 @@ def design_name(flags: FlagValues) -> str:
 
 
 def make_design(flags: FlagValues, unit_ids: Any = None) -> Any:
-    """Return the design. The rows of a file of assignments are put in the order of `unit_ids`."""
+    """Build the design from the flags. `unit_ids` gives the order of units for `--assignments`."""
     name = design_name(flags)
     options = given_options(flags, DESIGN_FLAGS[name])
     if name == "sampled":
@@ -417,7 +417,7 @@ def make_design(flags: FlagValues, unit_ids: Any = None) -> Any:
 
 
 def make_exposure(flags: FlagValues) -> Any:
-    """Return the exposure, or None if the flags leave it to the library's default."""
+    """Build the exposure mapping from the flags. Return None if the default should be used."""
     if flags["cuts"] is None:
         refuse_flags(flags, ["over", "share"], "without --cuts")
         return None if flags["threshold"] is None else nct.Threshold(flags["threshold"])

@@ -52,7 +52,7 @@ _FROM_FRAMES_OPTIONS = [
     for name in (*COLUMNS, *POPULATION, *TIES, *LIMITS, *DEVICE)
     if name not in ("categorical", *_CONDITION_FLAGS)
 ]
-# These flags name columns of values that must have been fixed before treatment was assigned.
+# The columns that these flags name must hold pre-treatment data.
 _BASELINE_FLAGS = (
     "covariates",
     "by",
@@ -84,7 +84,7 @@ class LoadedExperiment:
 
 
 def load_experiment(flags: FlagValues, *, columns: Iterable[str] = ()) -> LoadedExperiment:
-    """Read a command's files and build the experiment. One error lists all their problems.
+    """Read a command's files and build the experiment. All problems are reported in one error.
 
     Args:
         flags: the values of all the command's flags, including `units` and `edges`.
@@ -199,7 +199,7 @@ def _check_network(flags: FlagValues) -> None:
 
 
 def _check_baseline_columns(flags: FlagValues) -> None:
-    """Refuse the treatment, take-up or outcome column in flags that need pre-treatment data."""
+    """Raise if a flag that needs pre-treatment data names the treatment, take-up or outcome."""
     roles = dict.fromkeys(_treatment_columns(flags), "records the treatment")
     roles |= dict.fromkeys(_named_columns(flags, "takeup"), "records the take-up")
     roles |= dict.fromkeys(_named_columns(flags, "outcome"), "is the outcome")
@@ -280,7 +280,7 @@ def _read_files(flags: FlagValues, extra_columns: Iterable[str]) -> tuple[Any, A
         all_units = _read_units(flags, extra_columns)
         units = keep_rows(all_units, flags["keep_if"]) if flags["keep_if"] else all_units
     if flags["edges"] is not None:
-        # If UNITS could not be read, a matrix without ids fails too. Do not report that as well.
+        # A matrix without ids needs UNITS. If UNITS could not be read, report only that error.
         try:
             edges = _read_edges_of_kept_units(flags, all_units, units)
         except InputError as error:
@@ -292,7 +292,7 @@ def _read_files(flags: FlagValues, extra_columns: Iterable[str]) -> tuple[Any, A
 
 
 def _read_units(flags: FlagValues, extra_columns: Iterable[str]) -> Any:
-    """Read the columns of UNITS that the flags name, each in the way that its role needs."""
+    """Read the columns of UNITS that the flags name, as ids, categories or ordinary values."""
     columns = _named_columns(flags, *_BASELINE_FLAGS, "network_covariates", "outcome")
     columns += [
         *_named_columns(flags, "takeup", "assigned"),
@@ -303,8 +303,8 @@ def _read_units(flags: FlagValues, extra_columns: Iterable[str]) -> Any:
     columns += [name for name, sign, _ in conditions if sign in ORDER_SIGNS]
     columns = [name for name in columns if name not in (flags["network_covariates"] or ())]
 
-    # Columns that are only compared with text are read as categories. That keeps the file's own
-    # spelling, where "yes" would otherwise become 1.
+    # A column that is used only in a comparison such as --keep-if consent=yes is read as
+    # categories. That keeps the file's own spelling. Otherwise "yes" would become 1.
     compared = [name for name, _, _ in conditions]
     ids = _named_columns(flags, "unit", "cluster")
     if flags["treated_value"] is not None or len(_arm_columns(flags)) > 1:
@@ -374,8 +374,8 @@ def _read_edges_of_kept_units(flags: FlagValues, all_units: Any, units: Any) -> 
         columns = (table[name].tolist() for name in [*cluster, id_column])
         return list(zip(*(map(identity, column) for column in columns), strict=True))
 
-    # An adjacency matrix also has rows for the removed units, so read it against all units. But if
-    # ids repeat, as in a file with several survey waves, read it against the kept units only.
+    # An adjacency matrix also has rows for the removed units, so match its rows to all units. If
+    # ids repeat, as in a file with several survey waves, match its rows to the kept units only.
     all_keys = keys(all_units, flags["unit"])
     ids_are_distinct = len(set(all_keys)) == len(all_keys) and not all_units[flags["unit"]].hasnans
     edges = read_edges(flags, all_units if ids_are_distinct else units)
@@ -388,7 +388,7 @@ def _read_edges_of_kept_units(flags: FlagValues, all_units: Any, units: Any) -> 
 
 
 def _add_derived_columns(flags: FlagValues, units: Any) -> dict[str, str]:
-    """Add columns for flags such as `--treated-if` to `units`. Return {option: new column}."""
+    """Add to `units` the columns that flags like `--treated-if` define. Return {option: column}."""
     derived = {}
     if flags["treated_if"]:
         name = derived["treatment"] = describe_conditions(flags["treated_if"])
@@ -402,7 +402,7 @@ def _add_derived_columns(flags: FlagValues, units: Any) -> dict[str, str]:
     if _strata_copy_name(flags) in units:
         derived["strata"] = _strata_copy_name(flags)
     if flags["keep_if"] and flags["unit"] is None:
-        # Errors then name the rows by their numbers in the file, rather than among the kept rows.
+        # Use the file's row numbers as ids, so that errors point to the right rows after filtering.
         name = derived["unit"] = "row in the file"
         units[name] = units.index + 1
     return derived

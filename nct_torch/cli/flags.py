@@ -1,7 +1,7 @@
 """How commands declare their flags, parse the values and group the help under headings.
 
-A flag that the user does not give has the value None. It is then not passed to the library, so
-every default is defined in one place, in Python.
+A flag that the user does not give has the value None and is not passed to the library. The
+library's own default then applies, so each default is defined only once.
 """
 
 import csv
@@ -20,9 +20,9 @@ Flags = Mapping[str, tuple[Any, str]]
 # Maps each option's Python name to the value that the user gave, or to None.
 FlagValues = Mapping[str, Any]
 
-NO_LIMIT = "none"  # Stands for Python's None, in the options where None means no limit.
+NO_LIMIT = "none"  # What the user types to pass None to an option where None means no limit.
 COMMON_HEADING = "Common options"
-# A command lists these flags first, in this order, whichever heading they were declared under.
+# A command's help lists these flags first, in this order, under "Common options".
 _COMMON_FLAGS = (
     "study",
     "unit",
@@ -68,7 +68,7 @@ class Parsed(click.ParamType):
         metavar: the placeholder for the value in the help.
         parse: takes the text from the command line, or a value from a study file. It raises
             `click.BadParameter` if it cannot read the value.
-        repeatable: whether the flag may be repeated. Its lists or dictionaries are then joined.
+        repeatable: whether the flag may be given several times. Its values are then merged.
     """
 
     def __init__(self, metavar: str, parse: Callable[[Any], Any], *, repeatable: bool = False):
@@ -176,8 +176,8 @@ class Comparison(NamedTuple):
 def comparisons(form: str, signs: str = "=") -> Parsed:
     """Return a type that reads `a=1,b=2` as a list of `Comparison`s.
 
-    A value may contain commas. A name may contain them inside parentheses, as in (1,0). Any other
-    name that contains a comma or one of the `signs` needs double quotes.
+    A value may contain commas. A name needs double quotes if it contains one of the `signs`, or a
+    comma outside parentheses. The name (1,0), for example, needs no quotes.
 
     Args:
         form: a template of one item, such as "NAME=TEXT", for the help and for errors.
@@ -205,7 +205,7 @@ def comparisons(form: str, signs: str = "=") -> Parsed:
 
 
 class Option(click.Option):
-    """A flag that knows the heading under which the help lists it."""
+    """A command-line flag, with the heading of its section in the help."""
 
     def __init__(self, *args: Any, heading: str, **kwargs: Any):
         super().__init__(*args, **kwargs)
@@ -229,7 +229,7 @@ class Command(click.Command):
 
 
 def _join_repeats(ctx: click.Context, param: click.Parameter, values: tuple[Any, ...]) -> Any:
-    """Join the values of a repeated flag. An empty list counts as a flag that was not given."""
+    """Merge the lists or dictionaries from a repeated flag. Return None if the result is empty."""
     if not values:
         return None
     return reduce(operator.or_ if isinstance(values[0], dict) else operator.add, values) or None
@@ -238,8 +238,8 @@ def _join_repeats(ctx: click.Context, param: click.Parameter, values: tuple[Any,
 def add_flags(heading: str, *tables: Flags, required: Iterable[str] = ()) -> Callable[[Any], Any]:
     """Return a decorator that gives a command the flags of `tables`, under one heading.
 
-    If a flag's type is a string, it is the spelling of a pair of opposite switches, such as
-    "--directed/--undirected".
+    Each table maps option names to (type, help text). In place of a type, a string such as
+    "--directed/--undirected" declares a pair of opposite switches.
     """
 
     def decorate(command: Any) -> Any:
@@ -258,7 +258,7 @@ def add_flags(heading: str, *tables: Flags, required: Iterable[str] = ()) -> Cal
 
 
 def given_options(flags: FlagValues, names: Iterable[str]) -> dict[str, Any]:
-    """Return those of the named flags that the user gave, as keyword arguments for the library."""
+    """Return the flags in `names` as keyword arguments, omitting any that the user did not give."""
 
     def python_value(name: str, value: Any) -> Any:
         if name == "dtype":
@@ -275,6 +275,6 @@ def given_options(flags: FlagValues, names: Iterable[str]) -> dict[str, Any]:
 
 
 def refuse_flags(flags: FlagValues, names: Iterable[str], reason: str) -> None:
-    """Raise a usage error if the user gave any of the named flags, since it would be ignored."""
+    """Raise a usage error if the user gave a flag in `names`. `reason` says why it cannot apply."""
     if ignored := [flag_name(name) for name in names if flags.get(name) is not None]:
         raise click.UsageError(f"{', '.join(ignored)} cannot be used {reason}.")

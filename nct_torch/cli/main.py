@@ -54,7 +54,7 @@ class _MainGroup(click.Group):
         return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> Any:
-        # On Windows, a redirected stream would otherwise refuse most Unicode characters.
+        # Use UTF-8, because on Windows redirected output cannot encode most Unicode by default.
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(encoding="utf-8")
         log = ctx.ensure_object(WarningLog)

@@ -148,7 +148,7 @@ def _record_seed(ctx: click.Context, seed: int) -> None:
 
 
 def _present_tree(model: Any, experiment: Any, flags: FlagValues) -> Any:
-    """Return the object that formats a fit's results. Run the bootstrap first if requested."""
+    """Run the bootstrap if requested, and return the object that formats the fit's results."""
     stability = None
     if flags["bootstrap"]:
         options = given_options(flags, ["resample"])
@@ -160,7 +160,7 @@ def _present_tree(model: Any, experiment: Any, flags: FlagValues) -> Any:
 
 
 def _write_and_print(ctx: click.Context, presentation: Any, loaded: LoadedExperiment) -> None:
-    """Write `--save` and `--out`, and then print the results.
+    """Write the files that `--save` and `--out` ask for, and then print the results.
 
     The files come first, so that they are written even if standard output is closed or full. The
     results are printed even if the files cannot be written.

@@ -33,7 +33,7 @@ PAPER_FORMAT: Flags = {
 
 
 def out_flag(contents: str) -> Flags:
-    """Return the flag `--out` for a command that writes `contents`."""
+    """Return the definition of the flag `--out`. Its help says that it writes `contents`."""
     return {"out": (click.Path(file_okay=False), f"Write {contents} in this folder.")}
 
 
@@ -60,7 +60,7 @@ _FUNCTIONS = {
     "randomization_test": "effects --randomization-test",
     "sweep": "sweep",
 }
-# The command's equivalents of Python expressions that have no flag of the same name.
+# Phrases in the library's messages that need their own translation to command-line terms.
 _EQUIVALENTS = {
     "Complete(50) or Complete(0.5)": "--treated 50 or --treated 0.5",
     "nct.Threshold(1)": "--threshold 1",
@@ -76,9 +76,9 @@ _EQUIVALENTS = {
 def translate_to_flags(message: str) -> str:
     """Return a message from the library with flags and commands in place of Python's names.
 
-    The library writes an option in backticks, or with its value as in `estimator="hajek"`. An
-    option with an underscore in its name is recognised without either. Text in single quotes comes
-    from the user's data, and is left unchanged.
+    An option's name is translated if it is in backticks, has a value as in `estimator="hajek"`,
+    or contains an underscore. Text in single quotes comes from the user's data, and is left
+    unchanged.
     """
     commands = getattr(click.get_current_context().find_root().command, "commands", {})
     params = [param for command in commands.values() for param in command.params]
@@ -142,7 +142,7 @@ class WarningLog:
             self.print_pending()
 
     def print_pending(self, *, except_for: Iterable[str] = ()) -> None:
-        """Print the warnings that are waiting, apart from those that the results will state."""
+        """Print the warnings not yet printed. Skip `except_for`, which the results will show."""
         stated = set(except_for)
         stated_topics = {(item.code, item.subject) for item in stated if isinstance(item, Finding)}
         for text in self.warnings[self._printed_count :]:
@@ -176,7 +176,7 @@ def print_table(table: Any, output_format: str | None) -> None:
 
 
 def print_findings(findings: Any, details: str, heading: str = "") -> None:
-    """Print the sentences that summarise a result, between a heading and the detailed text."""
+    """Print the heading, then the sentences that summarise a result, and then the details."""
     parts = [heading, str(findings.reworded(translate_to_flags)), details]
     stated = [*findings.warnings, *findings.cautions, *findings.statements]
     print_result("\n\n".join(filter(None, parts)), stated_warnings=stated)
@@ -204,7 +204,7 @@ def _input_paths(ctx: click.Context) -> list[Path]:
 
 
 def check_save_path(ctx: click.Context) -> None:
-    """Refuse a `--save` that would replace anything but an earlier saved fit."""
+    """Raise an error if `--save` would overwrite a non-empty file that is not a saved fit."""
     if ctx.params["save"] is None or not (path := Path(ctx.params["save"])).exists():
         return
     if path.is_file():
@@ -221,7 +221,7 @@ def write_folder(ctx: click.Context, files: Mapping[str, bytes], run_kind: str) 
     """Write `files` in the folder of `--out`, with the study file that repeats the command.
 
     Args:
-        run_kind: such as "report" or "power". Files of an earlier run of this kind are replaced.
+        run_kind: the type of output, such as "report". Earlier output of this type is replaced.
     """
     folder = Path(ctx.params["out"])
     study = study_text(ctx, folder).encode()
@@ -239,7 +239,7 @@ def write_report(
 ) -> None:
     """Write a report in the folder of `--out`. `notes` say how the data were read.
 
-    The page shows only the names of files, so that it does not reveal where the user keeps them.
+    Paths in the report are shortened to file names, so as not to reveal where the user keeps files.
     """
     from nct_torch.report.document import report_files
 
@@ -265,14 +265,14 @@ def _short_names(ctx: click.Context) -> dict[str, str]:
 
 
 def _shorten_paths(text: str, names: dict[str, str]) -> str:
-    """Replace each path in `text` by its short name. Paths match as typed or as normalised."""
+    """Replace each path in `text` by its short name from `names`. "./a/b" also matches "a/b"."""
     spellings = {str(PurePath(typed)): name for typed, name in names.items()} | names
     any_path = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
     return re.sub(rf"(?<![\w/\\.])(?:{any_path})", lambda match: spellings[match[0]], text)
 
 
 def _shorten_argument(argument: str, names: dict[str, str]) -> str:
-    """Replace an absolute path, or one with "..", by its short name.
+    """If an argument is an absolute path or a path with "..", shorten it to the file's name.
 
     Other paths are kept, so that the command that the report shows can still be run.
     """

@@ -80,7 +80,7 @@ def _parse_exposure(text: str) -> Any:
 
 
 def _compare_radii(flags: FlagValues, candidates: list[Any] | None) -> Any:
-    """Return the tables of `compare_exposures` at all the radii, with a last column `radius`."""
+    """Compare the exposure mappings at each radius. Return one table, with a `radius` column."""
     import pandas as pd
 
     tables = []
@@ -89,7 +89,7 @@ def _compare_radii(flags: FlagValues, candidates: list[Any] | None) -> Any:
             experiment = load_experiment({**flags, "radius": radius}).experiment
         except InputError as error:
             raise InputError(f"With --radius {radius:g}: {error}") from None
-        # With several radii and no --exposures, use only the declared exposure at each radius.
+        # With several radii and no --exposures, try only the experiment's own exposure mapping.
         default = [experiment.exposure] if len(flags["radius"]) > 1 else None
         tables.append(
             nct.compare_exposures(experiment, candidates or default).assign(radius=radius)
@@ -98,7 +98,7 @@ def _compare_radii(flags: FlagValues, candidates: list[Any] | None) -> Any:
 
 
 def _with_readable_names(table: Any) -> Any:
-    """Return the table with short names for the exposures, which include the radius if any."""
+    """Shorten the names of the exposure mappings in the table, and append the radius if any."""
     from nct_torch.report.experiment_plots import short_name
 
     names = table["exposure"].map(short_name)
@@ -108,7 +108,7 @@ def _with_readable_names(table: Any) -> Any:
 
 
 def _exposures_text(table: Any) -> str:
-    """Return the comparison as text, with a row for each exposure and a column for each cell."""
+    """Format a table with a row per exposure mapping and a column per treatment-exposure cell."""
     totals = table.drop_duplicates("exposure").set_index("exposure")
     sizes = table.pivot(index="exposure", columns="cell", values="effective_n")
     rows = sizes.loc[totals.index].map("{:,.0f}".format, na_action="ignore").rename(columns=str)
@@ -335,7 +335,7 @@ def sweep(ctx: click.Context, **flags: Any) -> None:
 
     warning_log().print_at_once = True
     grid = given_options(flags, [*_DATA_GRID, *_TREE_GRID])
-    # In a grid, a list holds the values to try, and a tuple is a single value.
+    # `nct.sweep` tries each item of a list in turn. Tuples keep these settings as single values.
     grid |= {name: tuple(items) for name, items in given_options(flags, _AT_EVERY_POINT).items()}
     if given_options(flags, _SWEEP_DESIGN):
         grid["design"] = make_design(flags)

@@ -1,4 +1,4 @@
-"""`nct predict`, which reads new files in the same way as the files of a saved fit were read."""
+"""`nct predict`, which applies a saved fit to new data, read in the same way as the original."""
 
 import contextlib
 import json
@@ -55,14 +55,14 @@ def record_reading(flags: FlagValues, units: Any, covariates: Iterable[str]) -> 
 
 
 def _infer_reading(model: Any, name: str) -> dict[str, Any]:
-    """Infer how to read a covariate if the fit does not record it, as when saved from Python."""
+    """Infer how to read a covariate. This is needed for fits that were saved from Python."""
     schema = model.result.schema
     levels = schema.ordered.get(name, schema.categories[schema.names.index(name)])
     reading: dict[str, Any] = {"missing": list(model.missing_codes)}
     if levels is None:
         labels = list(schema.value_labels.get(name, {}).items())
         reading["value_labels"] = [pair for pair in labels if not isinstance(pair[0], str)]
-        # The kind "binary" accepts any number, and also yes and no.
+        # Despite its name, "binary" suits any numeric column: it accepts all numbers, yes and no.
         return reading | {"kind": "date" if name in schema.dates else "binary"}
     if not all(isinstance(level, str) for level in levels):
         return reading | {"kind": "code"}
@@ -83,7 +83,7 @@ def _read_columns(path: str, names: list[str], model: Any, flags: FlagValues) ->
 
 
 def _read_units(path: str, model: Any, flags: FlagValues) -> Any:
-    """Return the covariates that the fit splits on. Compute `in_degree` if it is needed."""
+    """Read the covariates that the fit splits on. If needed, compute `in_degree` from the ties."""
     from nct_torch.io.grid import MissingColumnError
 
     names = [model.result.schema.names[column] for column in model.result.used]
@@ -152,7 +152,7 @@ def _read_new_edges(units: Any, flags: FlagValues, recorded: FlagValues) -> Any:
 
 
 def _count_in_degree(units: Any, edges: Any, flags: FlagValues) -> Any:
-    """Return the number of units that named each unit, after cleaning the ties as a fit does."""
+    """Return how many units named each unit. The ties are first cleaned as they are for fitting."""
     ids = units[list(dict.fromkeys(given_options(flags, ["unit", "cluster"]).values()))]
     cluster = flags["cluster"]
     if cluster is None:

@@ -15,7 +15,7 @@ ORDER_SIGNS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": oper
 
 
 def _group_conditions(conditions: Sequence[Comparison]) -> dict[tuple[str, str], list[str]]:
-    """Return the values that each column is compared with, by column and sign."""
+    """Group the conditions' values by column and comparison operator."""
     values = defaultdict(list)
     for column, sign, value in conditions:
         values[column, sign].append(value)
@@ -33,8 +33,8 @@ def describe_conditions(conditions: Sequence[Comparison]) -> str:
 def evaluate_conditions(units: Any, conditions: Sequence[Comparison]) -> Any:
     """Return 1 for each row that meets every condition, and 0 for each row that fails one.
 
-    Several `=` conditions on one column are alternatives, of which a row must meet one. The result
-    is NaN for a row that fails no condition but has a missing value in one of the columns.
+    If one column has several `=` conditions, a row needs to meet only one of them. The result is
+    NaN for a row that fails no condition but has a missing value in one of the columns.
     """
     import numpy as np
 
@@ -71,7 +71,7 @@ def _compare_numbers(column: Any, sign: str, cutoff: str) -> Any:
 
 
 def select_rows(units: Any, conditions: Sequence[Comparison], option: str) -> Any:
-    """Return a mask of the rows that are known to meet the conditions of the flag `option`."""
+    """Return a mask of the rows that meet the conditions. Rows with missing values are left out."""
     import numpy as np
 
     result = evaluate_conditions(units, conditions)
@@ -102,7 +102,7 @@ def keep_rows(all_units: Any, conditions: Sequence[Comparison]) -> Any:
 def combine_arms(units: Any, columns: list[str], arms: Iterable[str]) -> Any:
     """Return each unit's arm, such as "1:0", from the columns that make up the arms.
 
-    A combination that is not among `arms` keeps the file's values, so that the design refuses it.
+    If a unit matches none of `arms`, its raw values are joined, and the design later refuses them.
     """
     combined = units[columns].astype(object).apply(lambda row: ":".join(map(str, row)), axis=1)
     for arm in arms:

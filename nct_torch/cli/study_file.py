@@ -1,4 +1,4 @@
-"""Study files, which hold a command's options in TOML so that an experiment is declared once.
+"""Study files, which store options in TOML so that they need not be typed for every command.
 
 The keys are the names of the flags, and `units` and `edges` name the data files. A key at the top
 level applies to every command that has that flag. The keys in a table such as `[nct.fit]` apply
@@ -29,8 +29,8 @@ from nct_torch.cli.experiment_flags import (
 from nct_torch.cli.flags import COMMON_HEADING, Command, Comparison, Option
 from nct_torch.errors import InputError, suggest
 
-# Each row lists alternative ways to say one thing. When the command line uses one alternative,
-# the study file's values for the other alternatives are ignored.
+# Each row lists groups of flags that exclude each other. If the command line has a flag from one
+# group, the study file's values for the other groups in that row are ignored.
 _ALTERNATIVES = [
     [["treatment", "treated_value"], ["treated_if"]],
     [["treated_if"], DESIGN_FLAGS["multi-arm"]],
@@ -68,7 +68,7 @@ class StudyCommand(Command):
 
 
 def _drop_overridden_alternatives(ctx: click.Context) -> None:
-    """Let `--design complete` override a study file's `p = 0.5`, and likewise for other choices."""
+    """Ignore the study file's values that conflict with flags given on the command line."""
     sources = {name: ctx.get_parameter_source(name) for name in ctx.params}
     typed = {name for name, source in sources.items() if source is ParameterSource.COMMANDLINE}
     if "design" in typed:
@@ -173,7 +173,7 @@ def _as_default(value: Any, param: click.Parameter, folder: Path) -> Any:
 
 
 def study_text(ctx: click.Context, folder: Path) -> str:
-    """Return the study file that repeats the running command when it is stored in `folder`."""
+    """Return the text of a study file that repeats this command. Paths are relative to `folder`."""
     shared: list[str] = []
     specific: list[str] = []
     for param in ctx.command.params:
@@ -183,7 +183,7 @@ def study_text(ctx: click.Context, folder: Path) -> str:
         if isinstance(param.type, click.Path):
             value = _relative_path(value, folder)
         describes_experiment = name in EXPERIMENT_OPTIONS and "units" in ctx.params
-        # Other commands take only one outcome or radius, so the top level gets the first value.
+        # Most commands take one outcome or radius, so the shared section gets only the first value.
         if describes_experiment and name in ("outcome", "radius") and isinstance(value, list):
             if len(value) > 1:
                 specific.append(f"{name} = {_toml(value)}")
@@ -207,7 +207,7 @@ def _relative_path(path: str, folder: Path) -> str:
 
 
 def _toml(value: Any) -> str:
-    """Format a flag's value as TOML, which writes text, numbers and booleans as JSON does."""
+    """Format a flag's value as TOML. Text, numbers and booleans have the same syntax as in JSON."""
     if isinstance(value, Comparison):
         return _toml(str(value))
     if isinstance(value, list | tuple):
