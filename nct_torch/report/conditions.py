@@ -1,7 +1,7 @@
 """The conditions on a tree's branches, such as "age <= 40": their values and their text.
 
-A numeric cutoff lies midway between two neighbouring values in the discovery sample, each at the
-distance `margin`. It is printed with the fewest digits that still separate those two values.
+A numeric cutoff lies midway between two neighbouring values in the discovery sample. `margin` is
+its distance to each of them. A cutoff is printed with the fewest digits that separate the two.
 """
 
 import math
@@ -20,9 +20,9 @@ _TIME_STEPS = (("m", 1440), ("m", 60), ("m", 1), ("s", 1), ("ms", 1), ("us", 1))
 def _rounding_tolerance(cutoff: np.ndarray, margin: np.ndarray) -> np.ndarray:
     """Return how far a printed cutoff may lie from the exact one.
 
-    This is `margin`, the distance to the nearest observed value, minus its rounding error. If the
-    values on both sides may be float32 roundings of the user's data, half a float32 step is
-    subtracted too, so that the printed cutoff also separates the unrounded values.
+    The tolerance is `margin`, the distance to the nearest observed value, minus its rounding error.
+    The two values next to the cutoff may have been rounded to float32. In that case, half the gap
+    between float32 numbers is also subtracted, so that the cutoff separates the unrounded values.
     """
     with np.errstate(over="ignore", invalid="ignore"):
         error = 2 * (np.spacing(abs(cutoff)) + np.spacing(margin))
@@ -34,7 +34,7 @@ def _rounding_tolerance(cutoff: np.ndarray, margin: np.ndarray) -> np.ndarray:
 
 
 def _round_significant(values: np.ndarray, digits: int) -> np.ndarray:
-    """Round to `digits` significant digits. Each result is the float nearest to that decimal."""
+    """Round to `digits` significant digits, giving the float nearest to each rounded decimal."""
     decimals = digits - 1 - np.floor(np.log10(abs(values)))
     power = 10.0 ** abs(decimals).clip(max=_MAX_EXACT_POWER_OF_TEN)
     with np.errstate(over="ignore"):
@@ -59,7 +59,7 @@ def format_cutoffs(cutoff: np.ndarray, margin: np.ndarray) -> list[str]:
         shortest[pending[fits]] = rounded[fits]
         pending = pending[~fits]
     texts = [repr(value).removesuffix(".0") for value in shortest.tolist()]
-    # Old fits have no margins. Print six significant digits, or more to show three decimals.
+    # Older saved fits lack margins. Print six significant digits, or enough for three decimals.
     for index in np.flatnonzero(np.isnan(margin)).tolist():
         digits = max(6, int(math.log10(abs(cutoff[index]) or 1)) + 4)
         texts[index] = f"{cutoff[index]:.{min(digits, 17)}g}"
@@ -69,8 +69,8 @@ def format_cutoffs(cutoff: np.ndarray, margin: np.ndarray) -> list[str]:
 def _format_date_cutoffs(cutoff: np.ndarray, margin: np.ndarray) -> list[str]:
     """Format cutoffs on dates.
 
-    For whole days, give the last day in the left child. For times of day, give the most coarsely
-    rounded time that makes the same split.
+    If the data are whole days, print the last day that goes to the left child. Otherwise round the
+    cutoff to the largest unit of time (day, hour, minute, ...) that leaves the split unchanged.
     """
     neighbours = np.stack([cutoff - margin, cutoff + margin])
     whole_days = np.isnan(margin) | ((neighbours == np.floor(neighbours)).all(0) & (margin > 0))
@@ -88,7 +88,7 @@ def _format_date_cutoffs(cutoff: np.ndarray, margin: np.ndarray) -> list[str]:
 
 
 def _distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first position of each distinct row, and each row's index in that list."""
+    """Return where each distinct row first occurs, and each row's index among the distinct rows."""
     number = np.zeros(len(columns[0]), dtype=np.int64)
     for column in columns:
         codes, values = pd.factorize(column, use_na_sentinel=False)
@@ -161,7 +161,7 @@ class Conditions:
         return (condition % 4 == 0) & self._binary[split] & (self._cutoff[split] == np.inf)
 
     def _value_texts(self, name: str, values: Any, labelled: bool) -> list[str]:
-        """Return the values as text. With `labelled`, use their labels unless two are the same."""
+        """Return the values as text. If `labelled`, use the user's labels if they are distinct."""
         labels = [self.schema.value_label(name, value) for value in values] if labelled else []
         return labels if len(set(labels)) == len(values) else [str(value) for value in values]
 
@@ -176,7 +176,7 @@ class Conditions:
         texts = format_cutoffs(cutoff, margin)
         labels = self.schema.value_labels.get(name, {}) if labelled else {}
         if len(set(labels.values())) == len(labels) > 0:
-            # If both neighbouring values have labels, print the highest label of the left child.
+            # If the values next to a cutoff have labels, print the last label below the cutoff.
             for index, (low, high) in enumerate(zip(cutoff - margin, cutoff + margin, strict=True)):
                 if low in labels and high in labels:
                     last = max(v for v in labels if not isinstance(v, str) and v <= cutoff[index])
@@ -184,9 +184,9 @@ class Conditions:
         return texts
 
     def _write_sides(self, feature: int, labelled: bool, out: np.ndarray) -> None:
-        """Write the left and right conditions of one covariate's splits into `out` (splits, 2).
+        """Fill `out` with the texts of the left and right conditions of each split on `feature`.
 
-        "or missing" is not added here. A branch that takes only missing values gets "".
+        The caller appends "or missing". A branch that takes only missing values gets the text "".
         """
         name = self.schema.names[feature]
         label = self.schema.label(name) if labelled else name
@@ -209,9 +209,9 @@ class Conditions:
             out[has_cutoff, 1] = f"{label} > " + np.array(texts, dtype=object)
 
     def words(self, labelled: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return two arrays of the conditions' texts: to print alone, and to join with "and".
+        """Return every condition's text twice: for use on its own, and for use in a longer rule.
 
-        They differ only in that the second puts brackets around conditions with "or missing".
+        The second array puts brackets around conditions that end in "or missing".
         """
         sides = np.empty((len(self._feature), 2), dtype=object)
         for feature in np.unique(self._feature).tolist():

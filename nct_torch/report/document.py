@@ -107,7 +107,7 @@ def _add_settings(report: html.Report, analysis: BasePresentation, command: str 
 
 
 def _saved_model(analysis: Presentation) -> bytes:
-    """Return the model's file, including the failed checks, which cannot be rerun without data."""
+    """Return the bytes of the saved model. Failed checks are saved too, as they need the data."""
     model = copy.copy(analysis.model)
     found = unique_findings([*analysis.result.warnings, *analysis.failed_checks])
     model._result = replace(analysis.result, warnings=tuple(found))  # noqa: SLF001
@@ -120,10 +120,10 @@ def _saved_model(analysis: Presentation) -> bytes:
 def report_files(
     analysis: BasePresentation, notes: Sequence[str], command: str | None, reword: Reword = str
 ) -> dict[str, bytes]:
-    """Check the experiment, and return the contents of the report's files by name.
+    """Run `nct.check`, and return a dictionary from the report's file names to their contents.
 
     Args:
-        analysis: the presentation to write. It must have been given the experiment.
+        analysis: the results to report. Its `experiment` must be available.
         notes: sentences that say where the data came from.
         command: the command that repeats the analysis, if there is one.
         reword: rewrites the advice in warnings and notes, for example to name command-line flags.

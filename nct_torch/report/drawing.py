@@ -68,7 +68,7 @@ def legend_above(ax: Any, *entries: Any, **options: Any) -> Any:
 
 
 def marker_style(number: int) -> dict[str, Any]:
-    """Return the colour and marker of the effect with this number."""
+    """Return the matplotlib colour and marker for the effect at position `number` in a plot."""
     colour, marker = COLOURS[number % len(COLOURS)], MARKERS[number % len(MARKERS)]
     return {"color": colour, "marker": marker, "markersize": 3.5, "linestyle": ""}
 
@@ -114,7 +114,7 @@ def draw_intervals(ax: Any, intervals: list[tuple[Any, float, str]], axis: str) 
 
 
 def plain_text_style(texts: Iterable[str]) -> dict[str, Any]:
-    """Return matplotlib options that draw these texts literally, in fonts with their characters.
+    """Return matplotlib options that draw the texts literally, in fonts that can show them.
 
     Otherwise matplotlib would read the dollar signs in a user's label as mathematics.
     """
@@ -124,7 +124,7 @@ def plain_text_style(texts: Iterable[str]) -> dict[str, Any]:
 
 
 def drawn_width(text: str, font_size: float, style: dict[str, Any]) -> float:
-    """Return the width of the text's longest line in points, plus 3% for font hinting."""
+    """Return the width in points of the text's longest line, plus 3% to allow for font hinting."""
     from nct_torch.report.figure_fonts import width_at_one_point
 
     families = tuple(style["fontfamily"])
@@ -133,7 +133,7 @@ def drawn_width(text: str, font_size: float, style: dict[str, Any]) -> float:
 
 def wrap_to_width(text: str, points: float, font_size: float, style: dict[str, Any]) -> str:
     """Break the text between words, into lines that are at most `points` wide if possible."""
-    points *= 0.95  # At a screen's resolution, hinting makes small type wider.
+    points *= 0.95  # Leave room, because small text is drawn wider at a screen's low resolution.
     characters = int(2 * points / font_size)
     while characters > 20 and drawn_width(wrap(text, characters), font_size, style) > points:
         characters -= 4
@@ -151,7 +151,7 @@ def _extend_downwards(figure: Any, points: float) -> None:
 
 
 def add_footnote(ax: Any, provenance: Provenance, legend: str = "") -> None:
-    """Write below a plot how its estimates were made, then `legend`, then any warnings.
+    """Add a footnote to a plot, with the estimation method, the text `legend` and any warnings.
 
     A figure that this package created grows to make room. A user's figure keeps its size, and the
     footnote is attached below the axes.
@@ -181,7 +181,7 @@ def add_footnote(ax: Any, provenance: Provenance, legend: str = "") -> None:
         style |= {"color": _FOOTNOTE_COLOURS[kind], "gid": kind}
         if may_resize:
             inches = (3 / 72, (total_height - top) / 72)
-            # Anchor the text to the figure's lower left corner, which moves when it is cropped.
+            # Anchor the text to the figure's lower left corner, so that it follows any cropping.
             corner = ScaledTranslation(0, 0, figure.transFigure)
             figure.text(*inches, text, transform=figure.dpi_scale_trans + corner, **style)
         else:
@@ -191,13 +191,13 @@ def add_footnote(ax: Any, provenance: Provenance, legend: str = "") -> None:
 
 
 def area_above_warnings(figure: Any) -> Any:
-    """Return the box, in inches, of the part of a figure that is above its footnote's warnings."""
+    """Return a bounding box, in inches, that crops the warnings off the bottom of a figure."""
     tops = [text.get_position()[1] for text in figure.texts if text.get_gid() == _WARNING_ID]
     return figure.bbox_inches.from_extents(0, max(tops, default=0), *figure.get_size_inches())
 
 
 def remove_layout_engine(figure: Any) -> None:
-    """Remove the layout engine. With the setting "none", saving would still draw twice."""
+    """Remove the layout engine. Merely setting it to "none" would leave `savefig` drawing twice."""
     from matplotlib import rc_context
 
     with rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):

@@ -48,7 +48,7 @@ def present_effects(
 ) -> "EffectsPresentation":
     """Estimate the effects on each outcome, in the whole sample and by each column in `by`.
 
-    `randomization_tests` holds rows of `nct.randomization_test`, to show with the effects.
+    `randomization_tests` is a table from `nct.randomization_test`, which is shown with the effects.
     """
     check_share("level", level)
     schema = experiment.study.schema
@@ -58,8 +58,8 @@ def present_effects(
     cells = experiment.required_cells
     wanted = as_effects(named_effects(cells, takeup=takeup) if effects is None else effects)
     leading = list(map(str, wanted))
-    # By default, the findings describe the treatment and spillover effects. If clusters were
-    # assigned to saturations, they also describe the treatment effect at the second one.
+    # By default, the opening sentences cover the treatment and spillover effects. If clusters were
+    # assigned to saturations, they also cover the treatment effect at the second saturation.
     if effects is None:
         contrasts = leading[: 3 if schema.arm_saturations else 2]
         leading = [name for name in leading if methods.underlying_contrast(name) in contrasts]
@@ -86,9 +86,9 @@ class EffectsPresentation(BasePresentation):
     """Shows the results of `present_effects`. Its dictionaries are keyed by outcome variable.
 
     Attributes:
-        groups: all the estimates. Group 0 is the whole sample.
-        headline: the same estimates, limited to the `leading` effects, which the findings describe.
-        blocks: lists of group numbers: [0] for the whole sample, then one for each column in `by`.
+        groups: the estimates of every effect in every group. Group 0 is the whole sample.
+        headline: like `groups`, but showing only the effects that the opening sentences describe.
+        blocks: the group numbers, as a list [0] followed by one list for each column in `by`.
     """
 
     title = "Average effects"

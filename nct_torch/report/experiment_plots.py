@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_UNITS_DRAWN = 1000
-# Indices into COLOURS, by own treatment and then by exposure level.
+# A cell's colour is COLOURS[_CELL_COLOURS[own treatment][exposure level]].
 _CELL_COLOURS = ((5, 0, 2, 6), (4, 1, 3, 7))
 
 
@@ -34,7 +34,7 @@ def _check_has_network(experiment: Any) -> None:
 
 
 def _layout(n_units: int, ego: np.ndarray, alter: np.ndarray) -> np.ndarray:
-    """Return (units, 2) positions whose distances approximate the distances in the network.
+    """Return an (x, y) point for each unit, so that distances resemble those in the network.
 
     This is stress majorisation, with weights that favour pairs of units that are close.
     """
@@ -173,7 +173,7 @@ def plot_degrees(experiment: Experiment, *, axes: Any = None) -> Any:
 
 
 def short_name(exposure: str) -> str:
-    """Return an exposure's repr without the options that have their default values."""
+    """Shorten the repr of an exposure mapping by removing options that are at their defaults."""
     return exposure.replace(", over='neighbours'", "").replace(", share=False", "")
 
 
@@ -209,7 +209,7 @@ def _draw_effective_sizes(ax: Any, table: pd.DataFrame, names: pd.Index) -> None
 
 
 def draw_exposures(table: pd.DataFrame, axes: Any, *, pyplot: bool = True) -> Any:
-    """Draw the table of `compare_exposures` in two panels, with a row for each exposure."""
+    """Plot the result of `compare_exposures` in two panels, with a row per exposure mapping."""
     exposures = table.drop_duplicates("exposure").set_index("exposure")
     axes = drawing.new_axes(axes, (PAGE_WIDTH, 0.9 + 0.34 * len(exposures)), 2, pyplot=pyplot)
     _draw_eligible_units(axes[0], exposures)
@@ -224,8 +224,8 @@ def draw_exposures(table: pd.DataFrame, axes: Any, *, pyplot: bool = True) -> An
 def draw_coverage(curve: pd.DataFrame, tried: Sequence[float], y_label: str, ax: Any) -> "Axes":
     """Draw the table of `coverage_curve` as a line with a confidence band.
 
-    Coverage is the probability of treatment. Vertical lines mark the values in `tried`, which the
-    experiment used. Far from all of those values, the curve is dashed on a grey background.
+    Here coverage means the probability of treatment. Vertical lines mark `tried`, the probabilities
+    that the experiment used. Where the curve is far from them, it is dashed on a grey background.
     """
     ax = drawing.new_axes(ax, (COLUMN_WIDTH, 2.6))
     coverage = curve["coverage"].to_numpy()
@@ -239,7 +239,7 @@ def draw_coverage(curve: pd.DataFrame, tried: Sequence[float], y_label: str, ax:
     legend = {}
     for share in tried:
         legend["tried"] = ax.axvline(share, color=COLOURS[1], linewidth=1)
-    # Shade each run of consecutive points with `is_far`, halfway to the points on either side.
+    # Shade the stretches where `is_far` is true. Each ends halfway between two points of the curve.
     edges = np.concatenate([coverage[:1], (coverage[1:] + coverage[:-1]) / 2, coverage[-1:]])
     for run in np.flatnonzero(np.diff(is_far, prepend=False, append=False)).reshape(-1, 2):
         legend["far from what was tried"] = ax.axvspan(*edges[run], color="0.9", zorder=0)

@@ -26,7 +26,7 @@ _SYMBOL_FONTS = ("Last Resort", "STIX", "cm")
 
 @cache
 def _is_truetype(path: str) -> bool:
-    """Return whether a font file has TrueType outlines. PostScript ones cannot be embedded so."""
+    """Return whether a font file has TrueType outlines, as embedding it as Type 42 requires."""
     try:
         with TTFont(path, fontNumber=0, lazy=True) as font:
             return "glyf" in font
@@ -86,7 +86,7 @@ def families_for(text: str) -> list[str]:
 
 @contextlib.contextmanager
 def ignoring_missing_glyphs() -> Iterator[None]:
-    """Silence matplotlib's warnings of missing characters, which `families_for` reports instead."""
+    """Silence matplotlib's warnings about missing characters. `families_for` gives its own."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield

@@ -1,4 +1,4 @@
-"""The sentences that open every report: the verdict, what was found, and what to doubt."""
+"""The sentences that open every report: the conclusion, the results, warnings and cautions."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ class Provenance:
         return list(dict.fromkeys(warning.headline for warning in self.warnings))
 
     def by_reach(self) -> tuple[list[Finding], list[Finding]]:
-        """Return the warnings that put all estimates in doubt, and those about only some."""
+        """Return the warnings that affect all estimates, then those that affect only some."""
         on_some = [w for w in self.warnings if w.code in ("weak_takeup", "no_spread")]
         return [w for w in self.warnings if w not in on_some], on_some
 
@@ -61,8 +61,8 @@ class Findings:
     Attributes:
         conclusion: the main result in a sentence or two.
         statements: which units the results describe, and then what was found.
-        warnings: reasons to think that the figures are wrong. They come before the statements.
-        cautions: limits that apply even if the figures are right. They come last.
+        warnings: reasons to think that the estimates are wrong. They come before the statements.
+        cautions: limitations that apply even if the estimates are right. They come last.
     """
 
     conclusion: str
@@ -72,16 +72,16 @@ class Findings:
 
     @property
     def verdict(self) -> str:
-        """The opening sentence: the conclusion, unless there are warnings to read first."""
+        """The opening sentence: the conclusion or, if there are warnings, a pointer to them."""
         if not (n_warnings := len(unique_findings(self.warnings))):  # type: ignore[arg-type]
             return self.conclusion
         reasons = "reason" if n_warnings == 1 else f"{n_warnings} reasons"
         return f"These results are in doubt, for the {reasons} below."
 
     def reworded(self, reword: Reword) -> "Findings":
-        """Return a copy with `reword` applied to the sentences that are `Finding` objects.
+        """Return a copy in which the function `reword` has rewritten every `Finding`.
 
-        Only they mention options. Plain strings may quote the user's labels, so they are unchanged.
+        Plain strings are left alone: they name no options, and may quote the user's labels.
         """
 
         def apply(text: str) -> str:

@@ -45,7 +45,7 @@ _CROSSING_TIES = Finding(
 
 
 def _panels(n_rows: int, n_columns: int, row_height: float, **sharing: Any) -> np.ndarray:
-    """Return a (rows, columns) array of axes, in a figure that opens no window."""
+    """Return a grid of axes in a new figure that opens no window."""
     size = (PAGE_WIDTH if n_columns > 1 else COLUMN_WIDTH, row_height * n_rows)
     figure = drawing.new_axes(None, size, pyplot=False).figure
     figure.clear()
@@ -102,7 +102,7 @@ def _draw_distributions(predictions: pd.DataFrame, labels: Mapping[str, str]) ->
 
 
 def _bins(values: pd.Series) -> pd.Series:
-    """Return each unit's bin of a covariate: by category, value or quantile, and -1 if missing."""
+    """Bin a covariate by category, distinct value or quantile. Missing values get the bin -1."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.codes
     if values.nunique() <= _MAX_BINS:
@@ -155,7 +155,7 @@ def _draw_profile(
 
 
 class ForestPresentation(Presentation):
-    """Shows a fitted `NetworkCausalForest`. Its `check` tests the out-of-bag predictions."""
+    """Presents a fitted `NetworkCausalForest`, with tests of its out-of-bag predictions."""
 
     title = "Network causal forest"
 
@@ -187,7 +187,7 @@ class ForestPresentation(Presentation):
 
     @cached_property
     def slopes(self) -> dict[str, Any]:
-        """The row of `calibration` for each effect that is shown."""
+        """The calibration slope and its test, as a row of `calibration`, for each effect shown."""
         rows = {row.effect: row for row in self.calibration.itertuples()}
         return {effect: rows[effect] for effect in self.effect_labels}
 
@@ -243,7 +243,7 @@ class ForestPresentation(Presentation):
         cautions = not_among(self.model.notes_, experiment.notes)
         if self.model.stages_ > 1:
             cautions.append(_UNIT_INTERVALS)
-        elif self.model.fit_params["stages"] == 1:  # Otherwise a note says why there is one stage.
+        elif self.model.fit_params["stages"] == 1:  # If more were asked for, `notes_` explains it.
             cautions.append(_ONE_STAGE)
         cautions += self.check.remarks()
         cautions += few_clusters_caution(len(experiment.clusters), warnings)

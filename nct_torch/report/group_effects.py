@@ -52,9 +52,9 @@ class GroupEffects:
     cell_mean: np.ndarray
 
     def followed_by(self, other: "GroupEffects") -> "GroupEffects":
-        """Return a copy with the groups of `other` appended, and renumbered to follow these."""
+        """Return these groups followed by those of `other`, numbered consecutively."""
         appended = other.table.assign(node=other.table["node"] + len(self.labels))
-        n_cells = self.cell_n.shape[1]  # A fit from the first release has no cell means.
+        n_cells = self.cell_n.shape[1]  # It is 0 for older saved fits, which lack cell means.
         return replace(
             self,
             table=pd.concat([self.table, appended], ignore_index=True),
@@ -66,13 +66,13 @@ class GroupEffects:
 
     @cached_property
     def rows(self) -> dict[tuple[int, str], Any]:
-        """The rows of the effects that are shown, by group and effect."""
+        """The rows of `table`, keyed by (group number, effect name), for the effects shown."""
         shown = self.table[self.table["effect"].isin(list(self.effect_labels))]
         return {(row.node, row.effect): row for row in shown.itertuples()}
 
     @cached_property
     def decimals(self) -> dict[str, int]:
-        """The decimals to print for each effect. Take-up and the outcome each have one setting."""
+        """Each effect's number of decimals. Effects on the same variable get the same number."""
         shown = self.table[self.table["effect"].isin(list(self.effect_labels))]
         outcomes = {effect: self.outcome_of(effect) for effect in self.effect_labels}
         tables = shown.groupby(shown["effect"].map(outcomes))
@@ -83,7 +83,7 @@ class GroupEffects:
         return "take-up" if methods.is_on_takeup(effect) else methods.outcome_name(self.schema)
 
     def main_effects(self) -> Mapping[str, str]:
-        """Return the labels of the effects that are not on take-up. If none is left, return all."""
+        """Return the labels of the effects on the outcome or, if there are none, on take-up."""
         labels = {
             e: label for e, label in self.effect_labels.items() if not methods.is_on_takeup(e)
         }
@@ -124,7 +124,7 @@ class GroupEffects:
         return format_number(self.mean(group, cell), self.decimals[next(iter(self.main_effects()))])
 
     def table_with_cells(self) -> pd.DataFrame:
-        """Return the table with the columns `n_W_G` and `mean_W_G` for each cell (W, G)."""
+        """Return `table` plus the size `n_W_G` and mean outcome `mean_W_G` of each cell (W, G)."""
         group = self.table["node"].to_numpy()
         columns = {}
         for (treated, level), column in self.cell_columns.items():
@@ -133,7 +133,7 @@ class GroupEffects:
         return self.table.assign(**columns)
 
     def means_tables(self, row_names: Mapping[int, str]) -> list[TextTable]:
-        """Return a list with one table of these groups' cell means, or [] if no cell has a mean."""
+        """Return a table of cell means by group, wrapped in a list. Without means, return []."""
         if not self.cell_columns:
             return []
         n_levels = self.cell_mean.shape[1] // 2
@@ -184,7 +184,7 @@ class GroupEffects:
         """Say which effects raise the outcome in a group, which lower it, and which are unclear."""
         labels = defaultdict(list)
         effects = self.main_effects()
-        # Skip a complier effect if the effect of assignment is listed, as their signs agree.
+        # A complier effect has the sign of its intention-to-treat effect, so do not list both.
         for effect, label in effects.items():
             if not (methods.is_for_compliers(effect) and underlying_contrast(effect) in effects):
                 labels[self._sign(group, effect)].append(label)
@@ -203,10 +203,10 @@ class GroupEffects:
         )
 
     def contradictions(self) -> list[Finding]:
-        """Return a warning if an effect's interval excludes the difference of its cell means.
+        """Return a warning if a contrast's interval excludes the difference in its cells' means.
 
-        Only group 0, the whole sample, is checked. The difference is the Hájek estimate, so only
-        the other estimators can contradict it.
+        Only the whole sample (group 0) is checked. The difference in means equals the Hájek
+        estimate, so the warning can arise only with other estimators.
         """
         clauses = []
         for effect, label in self.effect_labels.items():
@@ -263,9 +263,9 @@ class GroupEffects:
 
 
 def without_long_labels(schema: Schema, columns: Iterable[str]) -> tuple[Schema, list[str]]:
-    """Return a schema without the overlong labels of `columns`, and notes that list those labels.
+    """Drop overlong labels of `columns`. Return the new schema, and footnotes giving the labels.
 
-    Those columns are then shown by name. Labels in data files are often whole sentences.
+    A column without a label is shown by its name. Labels in data files are often whole sentences.
     """
     too_long = [
         name
@@ -295,7 +295,7 @@ def estimate_by_column(
     level: float,
     outcome_model: Any = None,
 ) -> tuple[GroupEffects, list[Finding]]:
-    """Estimate effects on all clusters for each value of `column`, and return them with warnings.
+    """Return the effects in each group defined by `column`, using all clusters, and any warnings.
 
     If `column` is None, the whole sample is the only group.
     """

@@ -65,9 +65,9 @@ def for_notebook(heading: str, findings: Findings, *parts: str) -> str:
 class Report:
     """A report while it is being put together.
 
-    Nothing is written to disk here, so an error leaves the user's folder unchanged. Each table and
-    figure that is saved as a separate file includes the warnings. On the HTML page they appear
-    without the warnings, because the page lists those at the top.
+    Nothing is written to disk here, so an error leaves the user's folder unchanged. Tables and
+    figures that are saved as separate files carry the warnings. Their copies on the HTML page do
+    not, because the page lists the warnings at the top.
 
     Attributes:
         lead: the HTML that stands beside the findings on the first screen, such as the tree.
@@ -93,7 +93,7 @@ class Report:
     def figure(self, name: str, ax: Any, description: str, *, estimates: bool = True) -> str:
         """Add the files NAME.png and NAME.pdf, and return the figure as HTML.
 
-        With `estimates`, a figure without a footnote gets one that gives the method and warnings.
+        If `estimates` is true, add a footnote with the method and warnings, unless there is one.
         """
         figure = ax.figure
         if estimates and not getattr(figure, "has_footnote", False):
@@ -105,7 +105,7 @@ class Report:
         return _image(svg, description, figure.get_figwidth())
 
     def csv(self, name: str, table: pd.DataFrame, *, estimates: bool = True) -> None:
-        """Add the file NAME.csv. With `estimates`, add columns for the estimator and warnings."""
+        """Add NAME.csv. If `estimates` is true, append columns with the estimator and warnings."""
         table = self.provenance.added_to(table) if estimates else table
         self.files[f"{name}.csv"] = csv_file(table)
 

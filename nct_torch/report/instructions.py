@@ -17,13 +17,16 @@ from nct_torch.report.result import TreeView
 from nct_torch.report.words import one_line, rounded_percent
 from nct_torch.tree.nodes import LEFT, RIGHT
 
-Group = list[int]  # Node numbers. The group is the units that meet all these nodes' conditions.
-# For each node but the root: its condition's covariate, and a mask of the values that it admits.
+Group = list[int]  # A list of nodes, which stands for the units that meet all their conditions.
+# Maps a node to its condition: the covariate's index, and a mask of the values that satisfy it.
 Admitted = dict[int, tuple[int, np.ndarray]]
 
 
 def _admitted_values(view: TreeView) -> Admitted:
-    """Each mask has one element per category or interval between cutoffs, and one for missing."""
+    """Return each node's condition as a covariate and a mask of the values that satisfy it.
+
+    A mask has an element for each category or interval between cutoffs, and one for missing values.
+    """
     nodes = view.nodes
     admitted = {}
     for split in np.flatnonzero(~view.is_leaf).tolist():
@@ -50,7 +53,7 @@ def _masks(group: Group, admitted: Admitted) -> dict[int, np.ndarray]:
 def _fewest_groups(
     wanted: Sequence[Group], excluded: Sequence[Group], admitted: Admitted
 ) -> list[Group]:
-    """Cover the `wanted` leaves with few groups and conditions, avoiding the `excluded` leaves."""
+    """Return a few simple groups that contain every `wanted` leaf and overlap no `excluded` one."""
 
     def overlap(group: Group, other: Group) -> bool:
         return all(mask.any() for mask in _masks(group + other, admitted).values())
@@ -80,7 +83,7 @@ def _path(view: TreeView, node: Any) -> Group:
 
 
 def _splits_on_nominations(view: TreeView, split: int) -> bool:
-    """Return whether a split is on the count `in_degree`, and not on another column so named."""
+    """Return whether a split uses the network's in-degree, not a user's column of the same name."""
     schema, nodes = view.schema, view.nodes
     if schema.names[nodes.feature[split]] != IN_DEGREE or nodes.missing_seen[split]:
         return False

@@ -74,8 +74,8 @@ _EFFECT_MEANINGS = {
     "sent": "treating a unit, summed over those who named it",
     "net": "treating a unit, summed over itself and those who named it",
 }
-# The wording for each value of an exposure's option `over`. The first dictionary is for exposures
-# that count treated units, and the second for those that add up weights.
+# Phrases for each value of the exposure mapping's option `over`. The first dictionary is for
+# mappings that count treated units, and the second for mappings that add up edge weights.
 _COUNTED_UNITS = {
     "neighbours": "a unit's neighbours",
     "two_hops": "the units within two steps of it",
@@ -142,7 +142,7 @@ def underlying_contrast(effect: str) -> str:
 
 
 def cell_words(cell: tuple[int, int], n_levels: int, schema: Schema) -> tuple[str, str]:
-    """Return words for a cell's own treatment and for its exposure level."""
+    """Describe a cell by two phrases, such as ("treated", "not exposed")."""
     treated, level = cell
     exposure = ("not exposed", "exposed")[level] if n_levels <= 2 else f"exposure level {level}"
     if saturations := schema.arm_saturations:
@@ -204,7 +204,7 @@ def effect_meaning(name: str, schema: Schema) -> str:
 def sentence_subject(effect: str, label: str) -> str:
     """Return an effect's label for the start of a sentence.
 
-    A user's label keeps its case, and so does a name like treatment_exposed, which is not a word.
+    Only built-in one-word names are capitalised, not users' labels or names like treatment_exposed.
     """
     return upper_first(label) if label == effect and label.isalpha() else label
 

@@ -37,7 +37,7 @@ def _share_to_treat(probability: float) -> str:
 
 
 def _comparison(gain: Any) -> tuple[str, str]:
-    """Return a verb such as "beats" for this gain, and the "and" or "or" to list baselines with."""
+    """Return a verb for how the rule compares with a baseline, and a word to join baselines."""
     if math.isnan(gain.estimate):
         return "cannot be compared with", "or"
     if gain.ci_high < 0:
@@ -102,7 +102,7 @@ class PolicyPresentation(Presentation):
     """Shows a fitted `NetworkPolicyTree`.
 
     Attributes:
-        leaves: the policy's summary, with the user's labels in its rules.
+        leaves: the table from the policy's `summary()`, with rules that use the user's labels.
         gains: the rule's estimated gain over each baseline, as a row of the policy's `value()`.
         treated: the share of the units that the rule treats.
     """
@@ -178,7 +178,10 @@ class PolicyPresentation(Presentation):
         return f"{sentence}."
 
     def findings(self) -> Findings:
-        """Open with the rule only if it beats random allocation and there are no warnings."""
+        """Return the findings.
+
+        They open with the rule only if it beats random allocation and there are no warnings.
+        """
         warnings, experiment = self.provenance.warnings, self.known_experiment
         statements = [self.verdict()]
         conclusion = "No group is shown to gain from treatment."
@@ -264,7 +267,7 @@ class PolicyPresentation(Presentation):
         return [leaves, TextTable(header, [gain_rows], [legend, *self._gain_notes()])]
 
     def table(self) -> pd.DataFrame:
-        """Return the effects in each leaf, then the rule's gains over the baselines as node 0."""
+        """Return rows for each leaf's effects, then for the gains over baselines (with node=0)."""
         figures = self.value.columns.drop("against")
         leaves = self.model.summary()[["node", "rule", "share", "probability"]]
         leaves = leaves.merge(self.nodes.table[["node", "effect", *figures]])

@@ -23,7 +23,7 @@ from nct_torch.report.words import TERMINAL_WIDTH, wrap
 
 
 class BasePresentation(ABC):
-    """What every analysis provides, whether or not it has a fitted model.
+    """The base class that turns an analysis, with or without a fitted model, into output.
 
     Attributes:
         known_experiment: the analysed experiment, or None for a model that is shown without it.
@@ -31,7 +31,7 @@ class BasePresentation(ABC):
         outcome: the outcome's name, as it is written inside a sentence.
         estimator: the estimator's name as it is printed, such as "Hájek".
         seed: the seed that repeats the analysis, or None if it needs none.
-        failed_checks: the failures of `nct.check`, which is run only for a written report.
+        failed_checks: the checks of `nct.check` that failed. They are run only to write a report.
     """
 
     title: str
@@ -113,7 +113,7 @@ class BasePresentation(ABC):
 
     @abstractmethod
     def fill(self, report: html.Report) -> None:
-        """Add this analysis's lead figure, sections and files to a report."""
+        """Add this analysis's main figure, sections and files to a report."""
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:
@@ -171,7 +171,7 @@ class Presentation(BasePresentation):
         return table
 
     def _with_unit_ids(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Add the user's id columns to a table that has the same number of rows for each unit."""
+        """Add the user's id columns. `table` must have equally many consecutive rows per unit."""
         ids = self.experiment.table.ids
         if ids is None:
             return table

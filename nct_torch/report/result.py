@@ -56,8 +56,8 @@ class TreeView:
 
     Attributes:
         nodes, estimates, trees: the parts of a `FittedTrees`, with arrays in place of tensors.
-        tree, parent, root, is_leaf: (nodes,) each node's tree, its parent (a root is its own
-            parent), the root of its tree, and whether it is a leaf.
+        tree, root: (nodes,) the index of each node's tree, and that tree's root node.
+        parent, is_leaf: (nodes,) each node's parent (itself for a root), and whether it is a leaf.
     """
 
     def __init__(self, fitted: FittedTrees, schema: Schema, effects: tuple[str, ...]):
@@ -97,7 +97,7 @@ class TreeView:
 
     @lazy
     def _paths(self) -> np.ndarray:
-        """(nodes, depth) the conditions that lead to each node. Unused or redundant ones are -1."""
+        """The condition numbers on the path to each node, a row each. Unneeded entries are -1."""
         conditions = self._conditions
         paths = np.full((len(self.tree), self.nodes.depth.max()), -1, dtype=np.int32)
         for step in range(paths.shape[1]):
@@ -129,7 +129,7 @@ class TreeView:
 
     @lazy
     def rules(self) -> list[str]:
-        """Each node's rule: the conditions from the root, except those that a later one implies."""
+        """Each node's rule: the conditions on its path from the root, without redundant ones."""
         return _join_conditions(self._paths, self._words[1])
 
     @lazy
@@ -196,7 +196,7 @@ class Result:
 
     @property
     def targets(self) -> list[str]:
-        """The estimated effects that the splits were chosen for. If there are none, all of them."""
+        """The reported effects that the splits were chosen for, or else all reported effects."""
         targets = [effect for effect in self.settings.effects if effect in self.settings.report]
         return list(map(str, targets or self.effects))
 
@@ -206,7 +206,10 @@ class Result:
         return self.fitted.nodes.feature[self.fitted.nodes.left_offset > 0].unique().tolist()
 
     def effects_to_show(self, effects: Any) -> list[str]:
-        """Return these effects' names. None means `targets` and their take-up/complier effects."""
+        """Check and return the names of the effects to show.
+
+        The default is the effects used for splitting, plus their take-up and complier versions.
+        """
         if effects is None:
             targets = self.targets
             related = [name for name in self.effects if underlying_contrast(name) in targets]
@@ -219,7 +222,7 @@ class Result:
         return names
 
     def check_fitted_on(self, experiment: Any, purpose: str) -> None:
-        """Refuse an experiment other than the fitted one. `purpose` names the caller."""
+        """Raise an error that names the caller, `purpose`, unless the fit used this experiment."""
         check_is_experiment(experiment)
         trees = self.fitted.trees
         if trees.checksum_version[0] == 1:
@@ -234,13 +237,13 @@ class Result:
             )
 
     def read(self, units: Any) -> tuple[Tensor, pd.Index]:
-        """Return new units' covariates as a (covariates, units) matrix, and the units' index."""
+        """Return the units' covariate matrix, with a column per unit, and their pandas index."""
         covariates = units.covariates if isinstance(units, Experiment) else units
         device = self.fitted.bounds.device
         return match_covariates(covariates, self.schema, self.used, self.dtype, device)
 
     def route(self, units: Any) -> tuple[np.ndarray, pd.Index]:
-        """Return each new unit's leaf in the first tree, and the units' index."""
+        """Return each unit's leaf in the first tree, and the units' pandas index."""
         matrix, index = self.read(units)
         position = arange_like(len(index), matrix)
         leaf = self.fitted.nodes.leaves(matrix, position, torch.zeros_like(position))
@@ -258,9 +261,10 @@ class Result:
     def by_unit(
         self, units: Any, index: pd.Index, estimate: Any, std_error: Any, df: Any, level: float
     ) -> pd.DataFrame:
-        """Return one row per unit and effect, with t intervals from (units, effects) arrays.
+        """Return a table of estimates and t intervals, with one row per unit and effect.
 
-        The column `row` identifies the unit: by its id if `units` has ids, or else by `index`.
+        `estimate`, `std_error` and `df` have shape (units, effects). The column `row` holds the
+        unit's id if `units` has ids, and otherwise its value in `index`.
         """
         estimates = SimpleNamespace(estimate=estimate, std_error=std_error, df=df)
         return self._unit_table(units, index, inference_columns(estimates, level))
@@ -299,7 +303,7 @@ class Result:
         return [Finding("stays_root", f"The tree stays a root because {reason}", advice)]
 
     def weighting_notes(self) -> list[Finding]:
-        """Return notes if the first tree weighted its target effects in an unexpected way."""
+        """Return notes if one effect dominated the splits, or `normalize` had to be changed."""
         settings = self.settings
         notes = []
         if self.view.trees.by_variance[0] and len(settings.effects) > 1:

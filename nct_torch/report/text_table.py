@@ -91,7 +91,7 @@ class TextTable:
     Attributes:
         blocks: the rows, in blocks that are separated by horizontal rules.
         notes: the sentences below the table.
-        leading_columns: how many first columns are repeated in each part of a wide LaTeX table.
+        leading_columns: the number of left columns to repeat when a wide LaTeX table is divided.
         text_columns: the columns that are aligned left. The others hold numbers.
         indented: whether to preserve the spaces in the first column, as for a printed tree.
     """
@@ -183,7 +183,7 @@ class TextTable:
         return f"**{escape_markdown(self.caption)}**\n\n{table}\n\n{notes}\n"
 
     def _pages(self) -> list[list[list[Row]]]:
-        """Return the blocks of rows on each page. A block may continue on the next page."""
+        """Divide the rows into pages, each a list of blocks. A block may span several pages."""
         pages: list[list[list[Row]]] = [[]]
         lines_used = 0.0
         for block in self.blocks:

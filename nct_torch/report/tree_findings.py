@@ -13,10 +13,10 @@ from nct_torch.report.group_effects import GroupEffects
 from nct_torch.report.result import Result
 from nct_torch.report.words import count, format_number, format_p, join_words
 
-_ALPHA = 0.05  # The total significance level of the heterogeneity tests (Bonferroni's method).
-_MAX_STRICT_SPLIT_ALPHA = 0.1  # A higher `split_alpha` gets the caution "hardly tested".
+_ALPHA = 0.05  # The familywise level of the heterogeneity tests, divided equally among the effects.
+_MAX_STRICT_SPLIT_ALPHA = 0.1  # Above this `split_alpha`, a caution calls splits "hardly tested".
 _MIN_STABLE_AGREEMENT = 0.5
-# An effect is said to differ at a split if it does so by more standard errors than this.
+# An effect is said to differ between two children if the difference has a z score above this.
 _CLEAR_Z = 2.0
 _NOT_HONEST = Finding(
     "not_honest",
@@ -45,14 +45,15 @@ class TreeEvidence:
     """Everything that the sentences about one fitted tree are based on.
 
     Attributes:
-        groups: the effects in each node. A last group may follow, for all clusters together.
-        overall: the index in `groups` of the average effects. It is that last group if the tree
-            holds clusters out and the experiment is available. Otherwise it is 0, the root.
+        groups: the estimated effects, with one group of units for each node. In an honest tree the
+            nodes use only held-out clusters, so an extra last group may cover all the clusters.
+        overall: the index of the group that gives the average effects. This is the extra group if
+            there is one (it needs the experiment), and otherwise 0, the root.
         leaves: the leaves, in the order in which they are printed.
-        tests: the row of `heterogeneity()` for each effect that is shown and can be tested.
+        tests: for each effect shown, its test of equality across leaves, from `heterogeneity()`.
         options: the options of the fit, as the user gave them.
         branches: the condition that leads to each node, for use in a sentence.
-        notes: the model's `notes_`.
+        notes: the remarks about the fit that the model stores in `notes_`.
     """
 
     result: Result
@@ -142,7 +143,7 @@ class TreeEvidence:
         return " ".join(sentences)
 
     def _detectable(self) -> list[str] | None:
-        """Describe, for each effect, the difference that the root's test detects with 80% power.
+        """State, for each effect, the subgroup difference that the root's test has 80% power for.
 
         Return [] if those differences are unknown, and None if there are too few clusters.
         """
@@ -282,7 +283,7 @@ class TreeEvidence:
         return cautions + self.result.weighting_notes()
 
     def findings(self, provenance: Provenance, agreement: float | None) -> Findings:
-        """Return the findings. `agreement` is a bootstrap's median adjusted Rand index or None."""
+        """Return the findings. `agreement` is the median adjusted Rand index of bootstrap trees."""
         warnings, cautions = provenance.by_reach()
         verdict = (
             f"On average, {self.groups.sign_clauses(self.overall)}. {self._subgroups_verdict()}"

@@ -79,9 +79,9 @@ def _node_details(view: TreeView, node: int) -> str:
 
 
 def _tile_shades(groups: GroupEffects) -> dict[tuple[int, str], float]:
-    """Return each estimate on a scale from -1 to 1, or NaN if its interval is unbounded.
+    """Return a colour value from -1 to 1 for each estimate, or NaN if its interval is unbounded.
 
-    Estimates are divided by the largest absolute end of any interval, so noisy ones stay pale.
+    Estimates are divided by the largest absolute confidence limit, so a noisy tree looks pale.
     Effects on take-up are scaled separately from effects on the outcome.
     """
     shades = dict.fromkeys(groups.rows, np.nan)
@@ -98,7 +98,7 @@ def draw_tree(view: TreeView, groups: GroupEffects, ax: Any, *, pyplot: bool = T
     """Draw a row for each node, indented by its depth, with a coloured tile for each effect.
 
     The width hardly grows with the depth, so the drawing stays legible in a journal's column.
-    Groups that are not nodes, such as "all clusters", are drawn above the root.
+    Any extra row of estimates, such as "all clusters", is drawn above the root.
     """
     extra = range(len(view.tree), len(groups.labels))
     nodes = [*extra, *view.depth_first()]

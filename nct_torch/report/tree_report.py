@@ -34,13 +34,13 @@ _CRITERIA = {
 _SCALES = {"effect": "its squared average", "variance": "the variance of its scores"}
 _SIMULTANEOUS = "An effect's intervals hold for all leaves at once."
 
-# If a rule or a branch is wider than its limit, long labels are shortened.
+# If a rule or one condition has more characters than this, names replace long covariate labels.
 _MAX_RULE_WIDTH = 120
 _MAX_BRANCH_WIDTH = 60
 
 
 def shorten_labels(result: Result) -> tuple[TreeView, list[str]]:
-    """Return a view that uses names in place of overlong labels, and notes with those labels."""
+    """Return the tree with overlong covariate labels replaced by names, and footnotes for them."""
     view, schema = result.view, result.schema
     if (
         max(map(words.text_width, view.labelled_rules)) <= _MAX_RULE_WIDTH
@@ -83,10 +83,10 @@ class TreePresentation(Presentation):
 
     @cached_property
     def all_clusters(self) -> GroupEffects | None:
-        """The average effects on all clusters, for a held-out tree whose experiment is known.
+        """The average effects on all clusters. None without held-out clusters or the experiment.
 
-        The adjusted estimator uses its default, cross-fitted outcome model here. A model that the
-        user supplied may have been trained on the discovery clusters, which would bias it.
+        The adjusted estimator always uses its default, cross-fitted outcome model here. The user's
+        own model may have been trained on the discovery clusters, which would bias these averages.
         """
         if self.known_experiment is None or self.model.fit_params["estimate_on"] != "held_out":
             return None
@@ -160,7 +160,7 @@ class TreePresentation(Presentation):
         return [f"{note}."]
 
     def _row_names(self) -> dict[int, str]:
-        """Return the first column of the text and notebook tables, by group."""
+        """Return the row labels of the printed tables, keyed by node or group number."""
         names = _node_names(self.brief_view)
         if not (overall := self.evidence.overall):
             return names
@@ -168,7 +168,7 @@ class TreePresentation(Presentation):
         return {overall: "all clusters"} | names | {0: root}
 
     def _effects_by_kind(self) -> list[list[str]]:
-        """Group the effects into up to two lists: the ordinary ones, then take-up and complier."""
+        """Return the ordinary effects and the take-up or complier effects, as up to two lists."""
         with_takeup = [effect for effect in self.effect_labels if effect not in self.evidence.tests]
         return [effects for effects in (list(self.evidence.tests), with_takeup) if effects]
 
@@ -203,7 +203,7 @@ class TreePresentation(Presentation):
         return self.nodes.table_with_cells()
 
     def _blocks(self) -> list[list[int]]:
-        """Return the group numbers to tabulate and plot, as two lists: whole sample and leaves."""
+        """Return two lists of group numbers: the whole-sample rows, and then the leaves."""
         evidence = self.evidence
         whole_sample = [evidence.overall, 0] if evidence.overall else [0]
         return [whole_sample, [leaf for leaf in evidence.leaves if leaf]]

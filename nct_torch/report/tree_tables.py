@@ -44,7 +44,7 @@ def summary_table(view: TreeView, level: float, simultaneous: bool) -> pd.DataFr
 
 
 def cell_means_table(view: TreeView) -> pd.DataFrame:
-    """Return each node's count and 1/π-weighted mean, for every cell that occurs in the fit."""
+    """Return the number of units and their 1/π-weighted mean outcome, by node and cell."""
     counts = view.estimates.cell_n
     node, cell = np.nonzero(np.broadcast_to(counts.any(0), counts.shape))
     n_levels = max(counts.shape[1] // 2, 1)
@@ -93,8 +93,8 @@ def splits_table(view: TreeView) -> pd.DataFrame:
 def heterogeneity_table(view: TreeView) -> pd.DataFrame:
     """Return, for each tree and effect, the Wald test that the effect is equal in all leaves.
 
-    It is an F test with the cluster variance, and a chi-squared test with the pairwise one. Leaves
-    that have no standard error are left out.
+    With `variance="cluster"` it is an F test, and with `"pairwise"` a chi-squared test. Leaves that
+    have no standard error are left out.
     """
     f_statistic, df, df_clusters = view.trees.wald.reshape(-1, 3).T
     is_f_test = np.isfinite(df_clusters)
@@ -132,7 +132,10 @@ def covariates_used(view: TreeView) -> Iterable[tuple[int, str]]:
 
 
 def splits_made(view: TreeView) -> Iterable[tuple[int, str]]:
-    """Yield each split's node and left condition. For categories, use whichever sorts first."""
+    """Yield each split's node and a text that identifies the split across trees.
+
+    The text is the left condition or, for categories, the alphabetically first of the two.
+    """
     for node in np.flatnonzero(~view.is_leaf).tolist():
         left, right = (view.branches[child] for child in view.children(node))
         is_numeric = view.schema.categories[view.nodes.feature[node]] is None
@@ -155,11 +158,11 @@ def recurrence(
     """Return the share of bootstrap trees that contain each covariate, split or rule.
 
     Args:
-        column: the header of the first column, which holds the names.
-        find_names: `covariates_used`, `splits_made` or `leaf_rules`.
+        column: the header of the first column, which names each covariate, split or rule.
+        find_names: a function that lists them: `covariates_used`, `splits_made` or `leaf_rules`.
         draws: the bootstrap trees.
-        fitted: the original tree. The column `in_tree` says whether it contains each name.
-        always_listed: names that get a row even if no tree contains them.
+        fitted: the original tree. The column `in_tree` says whether it contains each item.
+        always_listed: items that get a row even if no tree contains them.
     """
     occurrences = list(find_names(draws))
     in_fitted = {name for _, name in find_names(fitted)}

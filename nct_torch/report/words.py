@@ -92,7 +92,7 @@ def percent(share: float) -> str:
 
 
 def decimals_for(estimates: pd.DataFrame) -> int:
-    """Return the number of decimals that shows two digits of the median standard error."""
+    """Return how many decimals show the median standard error to two significant digits."""
     errors = estimates["std_error"][estimates["std_error"] > 0]
     scale = errors.median() if len(errors) else estimates["estimate"].abs().max()
     return max(0, 1 - math.floor(math.log10(scale))) if 0 < scale < math.inf else 2
