@@ -48,8 +48,8 @@ _DECIMALS = 10
 def warnings_once() -> Iterator[list[Finding]]:
     """Collect every `DataWarning`, and issue each distinct one once when the context exits.
 
-    Each block of replicates would otherwise repeat the same warnings. The context yields a list, in
-    which it collects them.
+    Each block of replicates would otherwise repeat the same warnings. The `with` statement receives
+    the list of collected warnings.
     """
     findings: list[Finding] = []
     with warnings.catch_warnings():
@@ -79,7 +79,7 @@ def check_has_truth(batch: Any) -> None:
 
 
 def _cell_means(batch: Batch, first: int, last: int) -> Tensor:
-    """Return the mean outcomes (units, cells) minus that of cell (0, 0); 0 without an outcome."""
+    """Return each unit's mean outcome in each cell minus that in cell (0, 0), or 0 if missing."""
     if isinstance(batch, SimulatedBatch):
         return batch.cell_means(first, last)
     if not isinstance(batch, Redraws):
@@ -91,10 +91,10 @@ def _cell_means(batch: Batch, first: int, last: int) -> Tensor:
 def _true_effects(
     batch: Batch, effects: Sequence[Effect], sample: Sample, first: int, last: int
 ) -> tuple[Tensor, Tensor]:
-    """Return `kind` (units,) and `truth` (effects, kinds) for a range of replicates.
+    """Return the true effects in replicates `first` to `last` - 1, as a pair `kind`, `truth`.
 
-    Unit i has the true effects `truth[:, kind[i]]`, so units with equal effects can share a column.
-    `sample` holds the same replicates. An effect whose true value was not given has a row of NaN.
+    `truth` has a row per effect, and unit i's values are in column `kind[i]`. Units with equal
+    effects can thus share a column. Unknown effects are NaN. `sample` holds the same replicates.
     """
     units = batch.units_of(first, last)
 
@@ -137,9 +137,9 @@ def replicate_ranges(batch: Batch) -> list[tuple[int, int]]:
 def join_with_truth(
     trees: TreeBatch, batch: Batch, first: int, last: int, *, verify: bool
 ) -> TreesAndTruth:
-    """Pair the trees of a range of replicates with the truth, on the batch's device.
+    """Return the trees of replicates `first` to `last` - 1, with the true effects in their leaves.
 
-    With `verify`, trees that were fitted on other data are refused.
+    The work runs on the batch's device. With `verify`, trees fitted on other data are refused.
     """
     study, settings = batch.study, trees.result.settings
     mismatch = InputError(
@@ -168,8 +168,8 @@ def join_with_truth(
 def measure_rival(rival: Any, report: Any, batch: Batch, seed: int, start: int = 0) -> Measurements:
     """Fit a copy of a competing method on each replicate, and compare its effects with the truth.
 
-    `report` lists the effects to measure, or is None for those that the rival predicts. Each fit
-    is seeded from `seed` and the replicate's number, which is `start` for the first replicate.
+    `report` lists the effects to measure. If it is None, all predicted effects are measured. Each
+    fit is seeded from `seed` and the replicate's number. Replicates are numbered from `start`.
     """
     terms: dict[Any, np.ndarray] = {}
     for number, experiment in enumerate(batch):
@@ -220,7 +220,7 @@ def evaluate(
     - `unit_bias`, `unit_mse`, `unit_coverage`: averaged over all estimation units, as in the
       paper's appendix. These are the only measures for a method that is not a tree.
     - `mean_bias`, `mean_mse`, `mean_coverage`: the same, but against the mean true effect in each
-      unit's leaf. They are given for the effects that are not contrasts.
+      unit's leaf. They are given only for effects that are not contrasts of two cells.
 
     Args:
         trees: the result of `fit_batch`, or a method to fit on every replicate, as described under

@@ -18,12 +18,13 @@ from nct_torch.inputs.labels import to_numpy
 from nct_torch.kernels.tensors import arange_like, map_fields, sum_by, take, unique_inverse
 from nct_torch.tree.nodes import FittedTrees
 
-Key = tuple[str, str, int]  # The effect, the measure and the rule. Rule 0 means no particular rule.
-Term = tuple[np.ndarray, np.ndarray]  # Each replicate's numerator and denominator of a measure.
+Key = tuple[str, str, int]  # (effect, measure, number of the true subgroup or 0 if there is none)
+Term = tuple[np.ndarray, np.ndarray]  # A measure's numerator and denominator in each replicate.
 
 LEVEL = 0.95
 ALL_EFFECTS = "all"  # The value of the column `effect` for measures of a whole tree.
-_MAX_RULES = 16  # An effect with more distinct true values is taken as continuous: it has no rules.
+# An effect with more distinct true values than this counts as continuous, with no true subgroups.
+_MAX_RULES = 16
 _MEASURE_ORDER = [
     *("split", "leaves", "rules_found"),
     *("leaf_bias", "leaf_mse", "leaf_coverage"),
@@ -35,11 +36,11 @@ _MEASURE_ORDER = [
 
 @dataclass(frozen=True)
 class Measurements:
-    """Each replicate's contribution to each measure. A measure's value is Σ total / Σ count."""
+    """Measures such as bias, by replicate. The overall value is sum(total) / sum(count)."""
 
     keys: list[Key]
-    total: np.ndarray  # (replicates, keys)
-    count: np.ndarray  # (replicates, keys) It is 0 where a replicate contributes nothing.
+    total: np.ndarray  # (replicates, keys) The numerator of each measure in each replicate.
+    count: np.ndarray  # (replicates, keys) The denominators; 0 if a replicate has no value.
 
     @staticmethod
     def from_terms(terms: Mapping[Key, Any]) -> "Measurements":
@@ -63,7 +64,7 @@ class RunningAverages:
         self._sums: dict[Key, np.ndarray] = {}
 
     def add(self, measurements: Measurements, skip: int = 0) -> None:
-        """Add all but the first `skip` replicates, in order so that rounding is reproducible."""
+        """Add the replicates after the first `skip`. A fixed order makes rounding reproducible."""
         total, count = measurements.total[skip:], measurements.count[skip:]
         terms = np.stack([count > 0, total, count, total * total, total * count, count * count], 2)
         before = np.array([self._sums.get(key, np.zeros(6)) for key in measurements.keys])
@@ -86,7 +87,7 @@ class RunningAverages:
         count = np.where(n > 0, count, np.nan)
         value = total / count
         squares = total_squares - 2 * value * cross_products + value * value * count_squares
-        # Smaller values are only rounding error.
+        # Set a sum of squared deviations to 0 if it is small enough to be rounding error.
         squares = np.where(squares > 1e-13 * total_squares, squares, 0)
         return pd.DataFrame(
             {
@@ -133,7 +134,7 @@ class Intervals(NamedTuple):
 
 
 def node_intervals(fitted: FittedTrees, level: float) -> Intervals:
-    """Return the intervals (effects, nodes) that the trees' summaries report."""
+    """Return every node's estimates and intervals, as arrays of shape (effects, nodes)."""
     columns = inference_columns(map_fields(to_numpy, fitted.estimates), level)
     shape = fitted.estimates.estimate.shape
     return Intervals(*(columns[name].reshape(shape).T for name in Intervals._fields))
@@ -143,14 +144,14 @@ def node_intervals(fitted: FittedTrees, level: float) -> Intervals:
 class LeafGroups:
     """The analysed units of several trees, grouped by leaf and by `kind`.
 
-    `kind` labels the units, usually so that those with the same label have the same true effects.
+    A unit's `kind` is an integer label. Units with the same label usually have equal true effects.
     Each array has one element per group, and the groups are sorted by tree.
     """
 
     n_trees: int
     n_nodes: int
     tree: np.ndarray
-    leaf: np.ndarray  # Nodes are numbered consecutively through all the trees.
+    leaf: np.ndarray  # The group's leaf. Nodes are numbered consecutively across all the trees.
     kind: np.ndarray
     size: np.ndarray  # The number of units in the group.
     n_estimation: np.ndarray  # The number of those units that the leaf's estimate uses.
@@ -181,7 +182,7 @@ def group_by_leaf(
     Args:
         replicate: (trees,) the replicate of `sample` that each tree was fitted on.
         estimation_clusters: (trees, clusters) whether each tree's estimates use each cluster.
-        kind: (units of the study,) a label from 0 to `n_kinds` - 1, such as the true subgroup.
+        kind: a label from 0 to `n_kinds` - 1 for each unit of the study, such as its true subgroup.
     """
     n_clusters = take(sample.replicate_bounds.diff(), replicate)
     cluster_exists = arange_like(estimation_clusters.shape[1], kind) < n_clusters[:, None]
@@ -224,7 +225,7 @@ def _in_estimation_sample(rows: Rows, estimation_clusters: Tensor) -> Tensor:
 def unit_measures(
     intervals: Intervals, truth: np.ndarray, weight: np.ndarray, replicate: np.ndarray, n: int
 ) -> Iterator[tuple[str, Term]]:
-    """Yield the bias, MSE and coverage as weighted means over the units of each of `n` replicates.
+    """Yield the bias, MSE and coverage in each of `n` replicates, as weighted means over units.
 
     These are the measures of the paper's appendix. A unit without an estimate is left out of the
     bias and the MSE, and counts as not covered.
@@ -244,9 +245,10 @@ def unit_measures(
 def _find_rules(groups: LeafGroups, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """List every tree's true rules: the sets of units that share a true effect other than 0.
 
-    Return three arrays with one element per rule: the index in `groups` of one of its groups; its
-    number within its tree (from 1, by increasing absolute effect, positive before negative); and
-    whether some leaf holds exactly its units.
+    Return three arrays with one element per rule:
+    - the index in `groups` of a group of units that belongs to the rule;
+    - the rule's number in its tree, from 1, by increasing absolute effect and positive first;
+    - whether the rule was found, which means that some leaf holds exactly its units.
     """
     order = np.flatnonzero(truth)
     order = order[np.lexsort((-truth[order], abs(truth[order]), groups.tree[order]))]
@@ -300,7 +302,7 @@ class TreesAndTruth:
     fitted: FittedTrees
     effects: Sequence[Effect]
     groups: LeafGroups
-    truth: np.ndarray  # (effects, groups) An effect whose truth is not known has a row of NaN.
+    truth: np.ndarray  # (effects, groups) The true effects in each of `groups`; NaN if unknown.
 
     def measure(self) -> Measurements:
         """Return each replicate's contribution to every measure."""
@@ -318,7 +320,7 @@ class TreesAndTruth:
             for measure, rule, term in _rule_measures(groups, truth, by_node):
                 terms[name, measure, rule] = term
             targets = {"unit": truth}
-            if not isinstance(effect, Contrast):  # Its true value varies with degree inside a leaf.
+            if not isinstance(effect, Contrast):  # Non-contrasts vary with degree within a leaf.
                 targets["mean"] = groups.leaf_means(truth)[groups.leaf]
             by_group = by_node.select(groups.leaf)
             for prefix, target in targets.items():
@@ -329,7 +331,7 @@ class TreesAndTruth:
         return Measurements.from_terms(terms)
 
     def node_truth(self) -> np.ndarray:
-        """Return the mean true effect (nodes, effects) of the units that each estimate uses."""
+        """Return the mean true effects of each node's estimation units, shape (nodes, effects)."""
         groups = self.groups
         # Sum each true effect times the weights. The extra last column sums the weights alone.
         sums = np.stack([groups.sum_by_node(row * groups.weight) for row in (*self.truth, 1)], 1)

@@ -49,7 +49,7 @@ def draw_discovery_clusters(
 
 
 def as_estimator(method: Any) -> Any:
-    """Return the estimator that a method's name stands for, or check an estimator of the user's."""
+    """Return the estimator for a name such as "forest". A user's object is checked and returned."""
     if getattr(method, "__module__", "").startswith("nct_torch.") and inspect.isfunction(method):
         method = method.__name__  # Treat the function `nct.discover` like the string "discover".
     if isinstance(method, str):
@@ -147,7 +147,7 @@ def fit_and_predict(
 def _read_predictions(
     predictions: Any, n_units: int, requested: tuple[Effect, ...], report: Any
 ) -> tuple[tuple[Effect, ...], np.ndarray]:
-    """Return the effects that a rival predicted, and the predictions as (effects, units)."""
+    """Return the effects that a competing method predicted, and a row of predictions for each."""
     effects = requested
     if isinstance(predictions, dict | pd.DataFrame):
         predictions = pd.DataFrame(predictions).rename(columns=str)
@@ -167,7 +167,7 @@ def _read_predictions(
 
 
 def _read_interval(table: Any, effect: Effect, n_units: int) -> np.ndarray:
-    """Return the lower and upper ends (2, units) of an effect's intervals; NaN without a table."""
+    """Return an effect's lower and upper confidence limits as two rows; NaN if `table` is None."""
     if table is None:
         return np.full((2, n_units), np.nan)
     if isinstance(table, pd.DataFrame) and {"effect", "ci_low", "ci_high"} <= set(table):

@@ -39,7 +39,7 @@ def effect_sizes(scenario: str) -> list[float]:
 
 
 def paper_grid(changes: Any) -> list[dict[str, Any]]:
-    """Return the grid of the eight tables and three splitting rules, with `changes` applied."""
+    """Return the sweep grid for the paper's eight tables. `changes` overrides its options."""
     if not isinstance(changes, Mapping):
         raise InputError("With paper=True, the grid is one mapping of the options to change.")
 
@@ -89,7 +89,7 @@ def _as_tables(results: pd.DataFrame) -> pd.DataFrame:
 
 
 def _plot(panels: Any, panel_title: str, title: str) -> bytes:
-    """Plot the share of rules found against the effect size, with a panel per group of rows."""
+    """Return a PNG of the share of true rules found by effect size. `panels` is a groupby."""
     from matplotlib.figure import Figure
 
     columns = min(len(panels), 4)

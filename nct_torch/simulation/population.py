@@ -36,7 +36,7 @@ _DEFAULT_HOMOPHILOUS_PROBABILITY = 1 / (1 + math.exp(5))
 _HOMOPHILY = 2.0  # The log odds of a link are this much lower between units that differ in x1.
 _BYTES_PER_UNIT = 200
 _BYTES_PER_EDGE = 80
-_DEVICE_STREAM = -21  # Separates the simulated data from other random numbers with the same seed.
+_DEVICE_STREAM = -21  # Hashed with the seed, so that simulated data get their own random stream.
 
 
 class HostRandom:
@@ -60,7 +60,7 @@ class HostRandom:
         return torch.as_tensor(np.stack([draw(rng) for rng in self.generators]), device=self.device)
 
     def keys(self) -> Tensor:
-        """Return a new key for `hash_key` for each replicate."""
+        """Return one random integer per replicate, to seed the hash-based generator `hash_key`."""
         return self._stack(lambda rng: rng.integers(2**63))
 
     def bits(self, *shape: int) -> Tensor:
@@ -121,7 +121,7 @@ class DeviceRandom(HostRandom):
         return uniform(take(self.keys(), replicate), counter)
 
     def successes(self, trials: int, p: float) -> Tensor:
-        # A replicate has more than `n_gaps` successes with a probability below 1e-20.
+        # Draw enough gaps between successes that the chance of running out is below 1e-20.
         n_gaps = int(trials * p + 10 * math.sqrt(trials * p)) + 50
         failures = self._uniform_array(n_gaps).log() / (math.log1p(-p) if p < 1 else -math.inf)
         position = (failures.clamp_(max=trials).long() + 1).cumsum(1) - 1
@@ -147,7 +147,7 @@ def check_fits_in_memory(units: float, edges: float, device: torch.device) -> No
 
 
 def _erdos_renyi(sizes: Tensor, p: float, random: HostRandom) -> Links:
-    """Link each pair of units in a cluster with probability `p`. `sizes` covers all replicates."""
+    """Link each pair in a cluster with probability `p`. `sizes` lists all replicates' clusters."""
     # Where each cluster starts if all adjacency matrices are flattened and concatenated.
     first_entry = offsets(sizes * sizes)
     entry = random.successes(int(first_entry[-1]) // len(random.replicates), p)
@@ -186,8 +186,8 @@ def _barabasi_albert(sizes: Tensor, p: float, random: HostRandom) -> Links:
     draws = random.uniform(n_links.view(len(random.replicates), -1).sum(1))
     copied_end = (draws * 2 * links_per_unit * earlier_newcomers).long()
     copied_link = offsets(n_links)[cluster] + copied_end // 2
-    # A link joins `newcomer` to an earlier unit, `friend`. The value -1 means "the same friend as
-    # in `copied_link`". That friend may also be -1, so the loop repeats until all are known.
+    # Each link joins `newcomer` to an earlier unit, `friend`. A friend of -1 is still to be copied
+    # from the earlier link `copied_link`, whose friend may also be -1. The loop resolves them all.
     friend = torch.where(copied_end % 2 == 0, newcomer[copied_link], -1)
     friend = torch.where(earlier_newcomers == 0, first_unit, friend)
     while len(unknown := which(friend < 0)):
@@ -212,7 +212,7 @@ def _draw_named_network(name: str, p: float, sizes: Tensor, x1: Tensor, random: 
 def _draw_custom_network(
     generator: Callable[..., Any], sizes: Tensor, covariates: pd.DataFrame, random: HostRandom
 ) -> Network:
-    """Call the user's generator on each cluster. `sizes` and `covariates` cover all replicates."""
+    """Build the networks of all replicates by calling the user's function once for each cluster."""
     clusters_per_replicate = len(sizes) // len(random.replicates)
     networks = []
     for cluster, (first, last) in enumerate(pairwise(offsets(sizes).tolist())):
@@ -244,9 +244,9 @@ class Population:
     """The units of all replicates, concatenated. Every replicate has the same cluster sizes."""
 
     schema: Schema
-    covariates: Tensor  # (covariates, units)
+    covariates: Tensor  # (covariates, units) The covariate values, with a column per unit.
     network: Network
-    cluster_sizes: Tensor  # (clusters of one replicate,)
+    cluster_sizes: Tensor  # (clusters,) The number of units in each cluster of one replicate.
     n_replicates: int
     template: Experiment | None  # The experiment whose network every replicate copies, if any.
 
@@ -334,7 +334,7 @@ def _scenario_covariates(
 def _custom_covariates(
     source: Any, sizes: Tensor, template: Experiment | None, random: HostRandom, dtype: torch.dtype
 ) -> tuple[Schema, Tensor]:
-    """Read the user's table once, or call the user's function for each replicate."""
+    """Return covariates from the user's table, or from calling their function per replicate."""
     units = int(sizes.sum())
 
     def read(covariates: Any) -> tuple[Schema, Tensor]:

@@ -33,10 +33,10 @@ from nct_torch.tree.settings import named_effects, target_weights
 
 _PILOT_DRAWS = 20  # The default effect sizes are chosen from this many draws.
 _N_STEPS = 6  # The default effect sizes go from 0 to the largest in this many equal steps.
-# Values to try for the largest effect size, in standard errors of the difference between the
-# subgroup's effect and the other units' effect.
+# Candidates for the largest default effect size. Each is a multiple of the standard error of the
+# difference in effect between the subgroup and the other units.
 _LARGEST_SIZES = (6, 9, 13, 20)
-# Random streams for the unit and cluster noise, independent of the treatment draws.
+# Ids of the random streams for unit and cluster noise. Treatments are drawn from another stream.
 _UNIT_STREAM, _CLUSTER_STREAM = -11, -12
 
 
@@ -57,7 +57,7 @@ def _check_outcome_model(model: OutcomeModel) -> None:
 
 
 def _mean_outcomes(model: OutcomeModel, size: float, experiment: Experiment) -> Tensor:
-    """Return the mean outcomes (2, cells), outside the subgroup and inside it."""
+    """Return each cell's mean outcome, in two rows: outside the subgroup, and then inside it."""
     effects = model.base_effect + torch.tensor([0, size], dtype=torch.float64)
     n_levels = len(experiment.cells) // 2
     means = model.outcome_mean + means_from_contrasts({model.effect: effects}, n_levels)
@@ -139,8 +139,8 @@ def _tree_for_effect(given: Any, effect: Contrast, cells: Any, seed: int) -> Net
 def _locate_subgroup(plan: PowerPlan, trees: TreeBatch, batch: NoisyRedraws) -> list[np.ndarray]:
     """Return three arrays that describe how well each tree isolates the subgroup.
 
-    For each tree they give: whether it found the subgroup; the leaf that holds most of the
-    subgroup, numbered across all trees; and the subgroup's share of that leaf's estimation units.
+    The first says whether the tree found the subgroup. The second is the leaf with the most members
+    (nodes are numbered across trees). The third is their share of that leaf's estimation units.
     """
     sample, kind = batch.sample_of(0, 1), plan.inside.long()
     parts = []
@@ -161,7 +161,10 @@ def _locate_subgroup(plan: PowerPlan, trees: TreeBatch, batch: NoisyRedraws) -> 
 
 
 def _measure_draws(plan: PowerPlan, size: float, replicates: int) -> pd.DataFrame:
-    """Return a row per draw. The subgroup's estimate, width and coverage are NaN if not found."""
+    """Return a row of results for each simulated experiment.
+
+    The subgroup's estimate, interval width and coverage are NaN if the tree did not find it.
+    """
     batch = NoisyRedraws(plan, size, replicates)
     trees = _fit(plan, batch)
     fitted = trees.result.fitted
@@ -246,12 +249,12 @@ def power(
 
     Args:
         experiment: the units, network and design. Its treatment and outcome may be None.
-        subgroup: a column of 0s and 1s, conditions such as `"age>=50 and region=north"`, or a 0 or
-            1 per unit.
+        subgroup: the name of a 0/1 column, conditions such as `"age>=50 and region=north"`, or an
+            array with a 0 or 1 for each unit.
         effect_size: how much larger the effect is in the subgroup than outside it, in the outcome's
-            units. Give one size or several. By default, about seven go from 0 to high power.
+            units. Give one size or several. The default is about seven, from 0 up to high power.
         effect: the contrast that differs in the subgroup. The default is `"treatment"`, or the
-            first that the design allows. Treatment and exposure do not interact.
+            first that the design allows. The simulated treatment and exposure do not interact.
         base_effect: the effect outside the subgroup.
         outcome_mean: the mean outcome of units that are neither treated nor exposed.
         outcome_sd: the standard deviation of the normal noise; 1 by default.
@@ -260,8 +263,8 @@ def power(
             latent normal variable that is thresholded to give 0 or 1.
         tree: `"discover"`, or a `NetworkCausalTree` with the settings to use. The default is
             `NetworkCausalTree.recommended()`.
-        tolerance: the subgroup is *found* if the tree misclassifies at most `tolerance` times as
-            many units as are in the subgroup, or outside it if that number is smaller.
+        tolerance: the subgroup counts as *found* if the tree misclassifies at most `tolerance * m`
+            units, where m is the size of the subgroup or of its complement, whichever is smaller.
         level: the confidence level of the intervals, and of the test that *confirms* a subgroup.
         replicates: the number of draws at each size.
         seed: the random seed. All effect sizes use the same treatments and noise.

@@ -47,9 +47,7 @@ class PowerCurve:
     tolerance: float
     level: float
     warnings: tuple[Finding, ...]
-    corrected: bool = (
-        False  # Whether the tree's tests are corrected for its search on all clusters.
-    )
+    corrected: bool = False  # Whether the tree used all clusters, with tests corrected for that.
 
     def summary(self) -> pd.DataFrame:
         """Return a row per effect size. Each measure is followed by its Monte Carlo error.
@@ -130,7 +128,7 @@ class PowerCurve:
         )
 
     def findings(self) -> Findings:
-        """Return the sentences above the table. Internal."""
+        """Return the sentences that are printed above the table. Internal."""
         test = "on the held-out clusters the leaves differ"
         if self.corrected:
             test = "the first split passes a test that allows for the search"

@@ -16,14 +16,14 @@ from nct_torch.errors import Finding, InputError, warn
 
 T = TypeVar("T")
 
-_JOIN_TIMEOUT = timedelta(seconds=20)  # By default, the other ranks have this long to call `sweep`.
+_JOIN_TIMEOUT = timedelta(seconds=20)  # The default wait for the other ranks to call `sweep`.
 _WORK_TIMEOUT = timedelta(hours=24)
 _sweep_numbers = itertools.count()
 
 
 @dataclass(frozen=True)
 class Ranks:
-    """This process's rank, and how many processes share the sweep. The default is one."""
+    """This process's rank, and the number of processes in the sweep (by default just one)."""
 
     rank: int = 0
     size: int = 1
@@ -94,7 +94,7 @@ def join_ranks(distributed: bool | None) -> Ranks:
             proposal = "together"
         except dist.DistError:
             proposal = "alone"
-        # All ranks follow the first proposal stored, so none waits for a rank that has given up.
+        # The first rank to store "together" or "alone" decides for all, so none is left waiting.
         if store.compare_set("decision", "", proposal) == b"together":
             return Ranks(rank, size, dist.ProcessGroupGloo(store, rank, size, _WORK_TIMEOUT))
     except dist.DistError:

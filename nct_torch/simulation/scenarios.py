@@ -18,7 +18,8 @@ MAX_REPLICATES = 10**6  # The most replicates allowed at one point of a sweep or
 class Scenario:
     """The effects, covariates and network of one of the paper's simulations.
 
-    Each effect lists multiples of the effect size, for (x1, x2, x3) = 000, 001, 010, ..., 111.
+    `treatment` and `spillover` give the true effect, as a multiple of the effect size, for each of
+    the covariate patterns (x1, x2, x3) = 000, 001, 010, ..., 111.
     """
 
     treatment: tuple[int, ...] = (1, 1, 0, 0, 0, 0, -1, -1)

@@ -48,7 +48,7 @@ from nct_torch.simulation.truth import (
 
 
 class _OnRealNetwork(Sequence[Experiment]):
-    """Replicates with the row order and cluster labels of a real experiment, built on demand."""
+    """Simulated replicates, built on demand, that keep a real experiment's row order and labels."""
 
     def __init__(self, study: Study, design: Design, real: Experiment):
         self.study = study
@@ -67,10 +67,10 @@ class _OnRealNetwork(Sequence[Experiment]):
 class _SimulatedDraw:
     """Everything that is random in a simulated batch. None of it depends on the effect size."""
 
-    study: Study  # Its outcomes are those without treatment or exposure, in float64.
+    study: Study  # The units, with the float64 outcomes that they would have in cell (0, 0).
     design: Design
     template: Experiment | None
-    kind: Tensor  # (units,) Each unit's index into the tensors in `contrasts`.
+    kind: Tensor  # (units,) Unit i's true effect is `contrasts[effect][kind[i]]`.
     contrasts: ContrastValues  # The effects at an effect size of 1.
 
     def at_effect_size(self, effect_size: float) -> "SimulatedBatch":
@@ -78,7 +78,7 @@ class _SimulatedDraw:
         n_levels = len(study.exposure.cuts) + 1
         scaled = {contrast: effect_size * values for contrast, values in self.contrasts.items()}
         truth = Truth(self.kind, means_from_contrasts(scaled, n_levels))
-        treated = study.own_treatment == 1  # Arms that are neither treated nor control count as 0.
+        treated = study.own_treatment == 1  # Any arm other than treatment counts as untreated.
         cell = study.exposure_map.level(study.exposing).add_(treated, alpha=n_levels)
         mean = take(truth.means.flatten(), cell.add_(self.kind, alpha=2 * n_levels))
         outcome = (mean + study.outcome).to(study.covariates.dtype)
@@ -96,7 +96,7 @@ class SimulatedBatch(Batch):
         self._draw = draw
 
     def with_effect_size(self, effect_size: float) -> "SimulatedBatch":
-        """Return the batch that `simulate` gives for another effect size. This is for `sweep`.
+        """Return the same simulated batch with another effect size. `sweep` uses this method.
 
         Only the outcomes change, so the cell probabilities and dependent pairs of units are reused.
         """
@@ -106,7 +106,7 @@ class SimulatedBatch(Batch):
         return batch
 
     def cell_means(self, first: int, last: int) -> Tensor:
-        """Return these replicates' mean outcomes (units, cells), minus cell (0, 0). Internal."""
+        """Return each unit's mean outcome in each cell, minus its mean in cell (0, 0). Internal."""
         return self.truth.means[self.truth.kind[self.units_of(first, last)]]
 
     def true_effects(self, replicate: int = 0, *, effects: Any = None) -> pd.DataFrame:
@@ -163,7 +163,7 @@ class SimulatedBatch(Batch):
 
 
 def _assignment_law(design: Design, population: Population) -> Law:
-    """Return the treatments' distribution, which varies by replicate only through covariates."""
+    """Return the distribution of the treatment assignment for the units of all replicates."""
     template = population.template
     sources = [getattr(design, name, None) for name in ("p", "treated", "strata", "among")]
     columns = {source for source in sources if isinstance(source, str)}
@@ -273,7 +273,7 @@ def simulate(
         seed: the random seed. A replicate depends only on the seed and on its number.
         start: the number of the first replicate.
         true_effects: a mapping from contrasts to numbers, or to functions of one replicate's
-            covariates (a DataFrame). Contrasts that are left out assume no interaction: for
+            covariates (a DataFrame). Omitted contrasts are derived by assuming no interaction: for
             example, `"total"` is treatment plus spillover by default.
         baseline: a function `baseline(covariates, rng)` that returns the outcomes of untreated,
             unexposed units, including noise. By default these outcomes are standard normal.

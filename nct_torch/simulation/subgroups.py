@@ -1,4 +1,4 @@
-"""Read a subgroup from a column, or parse it from conditions such as age>=50 without `eval`."""
+"""Read a subgroup from a column, or from conditions such as age>=50. `eval` is never used."""
 
 import math
 import operator

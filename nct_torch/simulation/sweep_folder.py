@@ -19,7 +19,7 @@ from nct_torch.errors import Finding, InputError, warn
 from nct_torch.io.writing import DRAFTS, make_folder, write_atomically
 from nct_torch.simulation.measures import Measurements, RunningAverages
 
-FORMAT = 2  # The version of the folder's layout. Version 1 computed other data fingerprints.
+FORMAT = 2  # The version of the folder's layout. Version 1 hashed the data differently.
 _ABANDONED_SECONDS = 60  # Temporary files younger than this are kept, as they may be in use.
 
 
@@ -28,7 +28,7 @@ class SweepFolder:
     """A sweep on disk.
 
     `settings` holds `format`, `replicates`, `seed`, `dtype` and `data_sets`. Each data set has a
-    `fingerprint` (a hash of the user's data and models) and, under `trees`, its methods' labels.
+    `fingerprint` (a hash of the user's data and models) and `trees` (the labels of its methods).
     """
 
     path: Path

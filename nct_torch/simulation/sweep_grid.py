@@ -45,7 +45,7 @@ class Method:
     """A method at one point of the grid."""
 
     estimator: Any
-    report: Any  # The grid's option `report`, or None.
+    report: Any  # The effects to measure, from the grid's option `report`, or None.
     labels: dict[str, Any]  # The option values that identify this grid point in the results.
 
     @property
@@ -65,11 +65,11 @@ class DataSet:
 
     @property
     def is_built_in(self) -> bool:
-        """Whether every option is a string, a number or None, and so none is a user's object."""
+        """Whether all options are strings, numbers or None, rather than objects from the user."""
         return all(map(_is_scalar, self.options.values()))
 
     def key(self, *ignored: str) -> tuple[Any, ...]:
-        """Return a key that is equal for equal options. Objects are compared by identity."""
+        """Return a hashable key of the options not in `ignored`. Objects compare by identity."""
         options = {name: value for name, value in self.options.items() if name not in ignored}
         return tuple(value if _is_scalar(value) else (id(value),) for value in options.values())
 
@@ -81,7 +81,8 @@ def _is_scalar(value: Any) -> bool:
 def tree_for_sweep(tree: Any, seed: int, cells: Sequence[Cell] | None = None) -> NetworkCausalTree:
     """Return a copy of the tree, with defaults filled in for `random_state` and `report`.
 
-    `report` defaults to the target effects, plus treatment and spillover if any is a contrast.
+    By default `report` lists the effects used for splitting. If any of them is a contrast, it also
+    lists treatment and spillover.
     """
     tree = copy.copy(tree)
     tree.random_state = seed if tree.random_state is None else tree.random_state
@@ -135,7 +136,7 @@ def _label(name: str, point: Mapping[str, Any], estimator: Any) -> Any:
 
 
 def values_to_try(name: str, given: Any) -> list[Any]:
-    """Return the values that one entry of a grid lists."""
+    """Return the list of values to try for the option `name`, which the grid sets to `given`."""
     if name in _SET_BY_SWEEP:
         raise InputError(
             f"{name} cannot be in the grid. Give replicates, seed, device and dtype to sweep "
@@ -189,7 +190,7 @@ def _configure(method: Any, point: Mapping[str, Any]) -> tuple[Any, dict[str, An
 
 
 def expand_grid(grid: Grid) -> list[DataSet]:
-    """Return the grid's distinct points, grouped so that equal `simulate` options share data."""
+    """Return a `DataSet` for each distinct set of `simulate` options, with its methods to fit."""
     points = _points(grid)
     named = {name for point in points for name in point} | {"scenario", "clusters", "effect_size"}
     columns = [name for name in _OPTIONS if name in named]

@@ -35,15 +35,15 @@ from nct_torch.simulation.simulate import SimulatedBatch, simulate
 from nct_torch.simulation.sweep_folder import SweepFolder, create_or_resume, open_folder
 from nct_torch.simulation.sweep_grid import DataSet, Grid, expand_grid, tree_for_sweep
 
-_BLOCKS_PER_ROUND = 4  # Each thread runs this many blocks before the ranks send theirs to rank 0.
+_BLOCKS_PER_ROUND = 4  # Each process sends its results to rank 0 after this many blocks per thread.
 
 Fits = list[TreesAndTruth | Measurements]  # Each method's result on one block of one data set.
-# A function save(index of the data set, first replicate, each method's measurements).
+# Called as save(index of the data set, number of the first replicate, measurements by method).
 Save = Callable[[int, int, list[Measurements]], None]
 
 
 class Block(NamedTuple):
-    """A range of replicates, for data sets that differ only in effect size and share draws."""
+    """A range of replicates to simulate once, for data sets that differ only in effect size."""
 
     data_sets: tuple[int, ...]
     start: int
@@ -62,7 +62,7 @@ class SweepJob:
 
 
 def simulate_block(job: SweepJob, block: Block) -> SimulatedBatch:
-    """Return the batch of the block's first data set."""
+    """Simulate the block's replicates with the options of its first data set."""
     data_set = job.data_sets[block.data_sets[0]]
     replicates: dict[str, Any] = {"start": block.start, "replicates": block.stop - block.start}
     with ExitStack() if data_set.is_built_in else job.user_code_lock:
@@ -86,8 +86,8 @@ def fit_block(job: SweepJob, block: Block, batch: SimulatedBatch) -> Iterator[tu
                     fits.append(measure_rival(rival, method.report, batch, job.seed, block.start))
                     continue
                 tree = tree_for_sweep(method.estimator, job.seed, batch.required_cells)
-                # Built-in clusters are exchangeable, so all replicates can use the same discovery
-                # clusters.
+                # With only built-in options the simulated clusters are exchangeable, so all
+                # replicates can use the same discovery clusters.
                 discovery = None
                 if not data_set.is_built_in:
                     discovery = draw_discovery_clusters(
@@ -108,7 +108,7 @@ def _measure(fits: Fits) -> list[Measurements]:
 
 
 def _overlaps(device: torch.device) -> bool:
-    """Return whether the CPU can simulate and save while the device fits, as with a GPU.
+    """Return whether the CPU is free to simulate and save while a GPU fits the trees.
 
     If the device is the CPU itself, each thread runs whole blocks instead.
     """
@@ -169,7 +169,7 @@ def _share_blocks(job: SweepJob, blocks: list[Block], save: Save, ranks: Ranks) 
 
 
 def _fingerprint(data_set: DataSet, example: SimulatedBatch) -> str | None:
-    """Return a hash of the user's simulated data and torch modules' parameters, or None."""
+    """Return a hash of any data simulated from user objects, and of any torch model's weights."""
     tensors: list[Any] = []
     if not data_set.is_built_in:
         study, network = example.study, example.study.network
@@ -184,7 +184,7 @@ def _fingerprint(data_set: DataSet, example: SimulatedBatch) -> str | None:
 
 
 def _try_data_sets(job: SweepJob, replicates: int) -> tuple[list[dict[str, Any]], list[int]]:
-    """Return each data set's description and block size, found by simulating one replicate."""
+    """Return each data set's description (hash and labels) and block size, from one replicate."""
     descriptions, block_sizes, last_draw = [], [], None
     for number, data_set in enumerate(job.data_sets):
         if data_set.key("effect_size") != last_draw:
@@ -262,11 +262,11 @@ def sweep(
     The grid's `"method"` lists the methods to compare on the same data, or maps labels to them:
 
     - `"tree"` (the default), `"discover"`, `"forest"`, or a tree or forest of this package.
-    - An object with `fit(experiment)` and `predict(experiment)`, which returns a DataFrame with a
-      row per unit and a column per effect. If it has `intervals(experiment)`, like a tree, their
-      coverage is measured too. Each replicate gets a fresh copy, with a seed of its own.
-    - A scikit-learn regressor. A copy is fitted to the outcomes in each cell, and their differences
-      are the predicted effects (a T-learner).
+    - An object with `fit(experiment)` and `predict(experiment)`. The predictions are a DataFrame
+      with a row per unit and a column per effect. If it also has `intervals(experiment)`, coverage
+      is measured too. Each replicate gets a fresh copy, with a seed of its own.
+    - A scikit-learn regressor. A copy is fitted to the outcomes in each cell, and an effect is the
+      difference between two copies' predictions (a T-learner).
 
     Args:
         grid: a mapping from options to one value or a list of values to try. The options are
@@ -282,9 +282,9 @@ def sweep(
             sweep. A call with other settings or models is refused.
         chunk_size: the number of replicates in a block. It changes speed and memory, not results.
         progress: show a progress bar on standard error.
-        distributed: whether the ranks under `torchrun` share the work, each returning the whole
-            table. By default they do if all of them call `sweep` within 20 seconds, unless your
-            program has its own process group. With True, every rank must call `sweep`.
+        distributed: whether processes started by `torchrun` share the work. Each returns the whole
+            table. By default they share it if all call `sweep` within 20 seconds and your program
+            has no process group of its own. With True, every process must call `sweep`.
         device: as for `Experiment`. When ranks share the work, `"cuda"` is the local rank's GPU.
         dtype: as for `Experiment`.
 

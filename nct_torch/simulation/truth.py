@@ -25,7 +25,7 @@ from nct_torch.kernels.tensors import arange_like, sum_by, take, which
 from nct_torch.simulation.scenarios import Scenario
 
 EffectFunctions = Mapping[Any, Callable[[pd.DataFrame], Any] | float]
-# Each contrast's true values, one for each row of `Truth.means`.
+# Each contrast's true values: one per unit, or one per set of units that have equal effects.
 ContrastValues = dict[Contrast, Tensor]
 
 _LARGEST_MAGNITUDE = 1e30  # Much larger values would overflow float32, or overflow when squared.
@@ -36,7 +36,7 @@ class Truth:
     """The mean outcomes of simulated units. Units with equal effects may share a row of `means`."""
 
     kind: Tensor  # (units,) Each unit's row in `means`.
-    means: Tensor  # (kinds, cells) The mean outcome in each cell, minus that in cell (0, 0).
+    means: Tensor  # The mean outcome in each cell (a column each), minus that in cell (0, 0).
 
 
 def check_finite(name: str, value: Any) -> None:
@@ -47,7 +47,7 @@ def check_finite(name: str, value: Any) -> None:
 
 
 def check_true_effects(true_effects: Any, n_levels: int) -> dict[Contrast, Any]:
-    """Return the option `true_effects` with contrasts as its keys."""
+    """Check the option `true_effects`, and return it with its keys converted to `Contrast`s."""
     if not isinstance(true_effects, Mapping) or not true_effects:
         raise InputError(
             "true_effects must map effects to numbers or functions of the covariates, as in "
@@ -102,9 +102,9 @@ def scenario_contrasts(scenario: Scenario, covariates: Tensor) -> tuple[Tensor, 
 def custom_contrasts(
     true_effects: Mapping[Contrast, Any], tables: Sequence[UnitTable]
 ) -> tuple[Tensor, ContrastValues]:
-    """Return the indices 0, 1, 2, ... of the units, and each unit's effects from `true_effects`.
+    """Evaluate the user's `true_effects`. Return the units' indices and their true effects.
 
-    A function sees one replicate at a time, so that no replicate can depend on another.
+    The user's functions are called on one replicate at a time, to keep the replicates independent.
     """
     contrasts = {}
     for contrast, effect in true_effects.items():
@@ -118,10 +118,10 @@ def custom_contrasts(
 
 
 def means_from_contrasts(contrasts: ContrastValues, n_levels: int) -> Tensor:
-    """Return the mean outcomes (kinds, cells) that have these contrasts, with 0 in cell (0, 0).
+    """Return the mean outcomes that these contrasts imply, with a column per cell and 0 in (0, 0).
 
-    A cell that no contrast specifies is filled in from exposure level g - 1: untreated units at
-    level g keep the same mean, and treatment keeps the same effect.
+    Where no contrast sets a cell, values carry over from the exposure level below: untreated units
+    have the same mean as at that level, and treatment has the same effect.
     """
     by_cell = {contrast.cell: (contrast.reference, gap) for contrast, gap in contrasts.items()}
     means = {(0, 0): torch.zeros_like(next(iter(contrasts.values())))}
@@ -139,9 +139,10 @@ def means_from_contrasts(contrasts: ContrastValues, n_levels: int) -> Tensor:
 def unit_effects(
     effects: Sequence[Effect], sample: Sample, means: Tensor, per_unit: PerUnit
 ) -> Tensor:
-    """Return the true effects τ_i (effects, units) from the mean outcomes μ_i(c) (units, cells).
+    """Return each unit's true effects, computed from its mean outcome in each cell.
 
-    A contrast has a true value even for a unit whose cells the design makes impossible.
+    `means` has shape (units, cells), and the result has shape (effects, units). A contrast has a
+    true value even for a unit that can never be in its cells under the design.
     """
     network_effects: dict[str, Tensor] = {}
     rows = []
@@ -166,8 +167,9 @@ def unit_effects(
 def _true_network_effects(sample: Sample, means: Tensor) -> dict[str, Tensor]:
     """Return each unit's direct, received, sent and net effect, as the expectation of its score.
 
-    E[Y_i Z_i] = Σ_c π_i(c) μ_i(c) z_i(c), and E[Y_i Z_j] = Σ_c Σ_e π_ij(c, e) μ_i(c) z_j(e), where
-    z_j(e) is 1 / p_j in a treated cell and -1 / (1 - p_j) in an untreated one.
+    Let μ_i(c) be unit i's mean outcome in cell c, and p_j unit j's probability of treatment. Z_j
+    takes the value z_j(e) = 1 / p_j in a treated cell e, and -1 / (1 - p_j) in an untreated one.
+    Then E[Y_i Z_i] = Σ_c π_i(c) μ_i(c) z_i(c), and E[Y_i Z_j] = Σ_c Σ_e π_ij(c, e) μ_i(c) z_j(e).
     """
     network = sample.study.network
     probability = sample.log_probabilities().exp()
@@ -209,8 +211,9 @@ def true_policy_gain(
 ) -> float:
     """Return the rise in mean outcome when treatment probabilities change from `baseline_p` to `p`.
 
-    A unit gains Σ_c (π_i(c) under `p` - π_i(c) under `baseline_p`) μ_i(c). This is averaged over
-    the units with an outcome in the `clusters` (given by label, or None for all).
+    Unit i gains Σ_c Δπ_i(c) μ_i(c), where Δπ_i(c) is the change in its probability of cell c, and
+    μ_i(c) is its mean outcome there. The gains are averaged over the units with an outcome in
+    `clusters`, which is a list of labels, or None for all clusters.
     """
     study = experiment.study
     change = rollout_probabilities(study, p) - rollout_probabilities(study, baseline_p)
