@@ -1,4 +1,4 @@
-"""Missing outcomes: whether their rate differs between the cells, and Lee's bounds if it does."""
+"""A test of whether outcomes are missing more often in some cells, and Lee's bounds on effects."""
 
 import math
 from dataclasses import dataclass
@@ -28,18 +28,18 @@ EstimateAndError = tuple[float, float]
 
 @dataclass(frozen=True)
 class Attrition:
-    """The share of missing outcomes in each cell, its test, and the bounds for each effect."""
+    """A summary of the missing outcomes. Each rate and bound comes with its standard error."""
 
-    rates: dict[Cell, EstimateAndError]
-    test: Imbalance
-    bounds: dict[str, tuple[EstimateAndError, EstimateAndError]]
+    rates: dict[Cell, EstimateAndError]  # The share of missing outcomes in each cell.
+    test: Imbalance  # The randomisation test of whether those shares differ between the cells.
+    bounds: dict[str, tuple[EstimateAndError, EstimateAndError]]  # Lee's bounds on each effect.
 
     @property
     def passed(self) -> bool:
         return bool(self.test.p_value[0] > CHECK_LEVEL)
 
     def findings(self) -> list[Finding]:
-        """Return a warning if the rates differ by more than chance would explain."""
+        """Return a warning if the cells' rates of missing outcomes differ significantly."""
         if self.passed:
             return []
         rates = ", ".join(
@@ -68,7 +68,7 @@ def attrition_findings(sample: Sample) -> list[Finding]:
 
 
 def batch_attrition_findings(batch: Batch) -> list[Finding]:
-    """Test attrition in the first replicates pooled, as separate tests would give false alarms."""
+    """Test attrition once, pooling the first replicates. A test in each would give false alarms."""
     if not batch.study.count_missing_outcomes():
         return []
     n_pooled = min(len(batch), _MAX_POOLED_REPLICATES)
@@ -112,7 +112,7 @@ def measure_attrition(sample: Sample) -> Attrition | None:
 
 
 def cell_weights(sample: Sample) -> Tensor:
-    """Return the weights v_i / π_i (required cells, `assigned_units`), 0 outside a unit's cell."""
+    """Return survey weight / π_i in each unit's own cell, else 0. Shape (required cells, units)."""
     units, survey_weight = assigned_units(sample)
     required = units.new_tensor(sample.probabilities.required)
     inverse = sample.probabilities.inverse_probability[take(sample.probabilities.unit_type, units)]
@@ -125,9 +125,9 @@ def lee_bounds(
 ) -> tuple[Tensor, Tensor]:
     """Return bounds on the effect for the units that would have an outcome in both cells.
 
-    Each argument holds a cell's sorted outcomes (units,), and weights (jackknife samples, units)
-    that sum to its response rate. The cell with the higher rate is trimmed to the lower rate, from
-    the top for one bound and from the bottom for the other. This assumes that a change of cell
+    Each argument is a pair: a cell's sorted outcomes, and their weights with one row per jackknife
+    sample. A row sums to the cell's response rate. The cell with the higher rate is trimmed to the
+    lower rate, from the top for one bound and the bottom for the other. We assume a change of cell
     moves every unit's chance of responding in the same direction.
     Source: Lee (2009), "Training, wages, and sample selection".
     """

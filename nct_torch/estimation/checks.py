@@ -22,10 +22,11 @@ from nct_torch.estimation.randomization import (
 )
 
 _BALANCE_DRAWS = 499
-# A cap on nominations is suspected if at least this many units, and this share, name the most ties.
+# We suspect that a survey limited how many friends a unit could name if at least this number of
+# units, and at least this share of all units, have the largest out-degree.
 _MIN_UNITS_AT_CAP = 10
 _MIN_SHARE_AT_CAP = 0.05
-_LOST_TIES = ("to unknown units", "across clusters")  # Only these reasons drop real ties.
+_LOST_TIES = ("to unknown units", "across clusters")  # The reasons for dropping a real tie.
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def check(experiment: Experiment) -> pd.DataFrame:
       and Lee's bounds on each effect.
     - `"exposure"`: Hájek estimates with `variance="auto"`, first under the experiment's exposure
       and then under similar exposures, such as one with a higher or lower threshold.
-    - `"network"`: the share of units at a cap on nominations, and the share of dropped ties.
+    - `"network"`: the share of units that name the most friends allowed, and of ties dropped.
 
     The exposure and network checks are for information, and always pass. Checks that need
     treatments or outcomes are left out when the experiment lacks them.
@@ -163,7 +164,10 @@ def _check_attrition(experiment: Experiment) -> _Section:
 
 
 def _neighbouring_exposures(exposure: Exposure) -> list[Exposure]:
-    """Return similar exposures: with lower cuts, higher cuts, and counts and shares swapped."""
+    """Return similar exposure mappings: lower cuts, higher cuts, and shares in place of counts.
+
+    If `exposure` already uses the share of treated neighbours, the last mapping uses their count.
+    """
     if isinstance(exposure, AssignedArm):
         return []
     step = 0.25 if exposure.share else min(1, exposure.cuts[0])
@@ -218,7 +222,7 @@ def _average_effects(experiment: Experiment, exposure: Exposure) -> dict[str, _R
 
 
 def _compare_exposures(experiment: Experiment) -> _Section:
-    """Estimate the effects under similar exposures, and note significant ones that do not hold."""
+    """Warn if a significant effect loses significance or changes sign under a similar exposure."""
     exposures = [experiment.exposure, *_neighbouring_exposures(experiment.exposure)]
     by_exposure = {exposure: _average_effects(experiment, exposure) for exposure in exposures}
     findings = []
@@ -237,7 +241,10 @@ def _compare_exposures(experiment: Experiment) -> _Section:
 
 
 def _check_nomination_cap(experiment: Experiment) -> _Section:
-    """Check whether many units share the largest out-degree, while some in-degree exceeds it."""
+    """Look for a survey's limit on named friends.
+
+    Its signs are that many units have the largest out-degree, and that some in-degree is larger.
+    """
     network = experiment.study.network
     if network.complete:
         note = "There is no network, so everyone in a cluster is taken to reach everyone else."
@@ -267,7 +274,7 @@ def _check_dropped_ties(experiment: Experiment) -> _Section:
     if not (n_dropped := sum(counts.values())):
         note = "No tie to another person was dropped."
         return [_Row("network", "dropped ties", 0.0, note=note)], []
-    # Both counts are of the edges as the user listed them, which may be once or in both directions.
+    # Dropped and kept ties are both counted as the user listed them: once, or in both directions.
     share = n_dropped / (n_dropped + experiment.n_listed_edges)
     listed = " and ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
     detail = (

@@ -88,7 +88,7 @@ NAMED = {name: Contrast(*cells) for name, cells in NAMED_CELLS.items()}
 
 
 def named_within(cells: Sequence[Cell] | None) -> list[Contrast]:
-    """Return the named contrasts between these cells, or all five if `cells` is None."""
+    """Return the named effects, such as "spillover", that use only `cells`. None allows all."""
     return [named for named in NAMED.values() if cells is None or set(named.cells) <= set(cells)]
 
 
@@ -112,7 +112,7 @@ def _check_levels(contrast: Contrast, n_levels: int) -> None:
 
 
 def sign_table(contrasts: Sequence[Contrast], cells: int, device: torch.device) -> Tensor:
-    """Return (effects, cells + 1), with +1 on each contrast's cell and -1 on its reference."""
+    """Return a row per contrast: +1 at its cell, -1 at its reference. Shape (effects, cells+1)."""
     n_levels = cells // 2
     rows = [[0.0] * (cells + 1) for _ in contrasts]
     for row, contrast in zip(rows, contrasts, strict=True):

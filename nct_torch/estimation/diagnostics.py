@@ -20,19 +20,21 @@ from nct_torch.estimation.estimates import Note
 from nct_torch.estimation.estimators import Estimator
 from nct_torch.kernels.tensors import sum_by, take
 
-# If the outcome's mean is this many standard deviations, Horvitz-Thompson has five times the
-# variance of Hájek.
+# If the outcome's mean is this many standard deviations from 0, the Horvitz-Thompson estimator has
+# five times the variance of the Hájek estimator.
 _LARGE_MEAN = 2.0
 _FEW_CLUSTERS = 5
-RARE_PROBABILITY = 0.01  # In simulations, trimming at this `min_probability` restored the coverage.
+# A cell probability below this is rare. In simulations, leaving out the units that have such a cell
+# restored the coverage of the intervals.
+RARE_PROBABILITY = 0.01
 # A part of the population is "unseen" in a cell if fewer than this many of its units are expected
 # there. A warning is given if that part is more than `_UNSEEN_SHARE` of the population.
 _UNSEEN_UNITS = 3.0
 _UNSEEN_SHARE = 0.01
-_MANY_ZEROS = 15  # The pairwise variance is a loose bound if more π_ij than this per unit are 0.
+_MANY_ZEROS = 15  # Warn if a unit has, on average, more zero joint probabilities π_ij than this.
 _COMMON_SHARE = 0.05  # A batch warns of a problem if at least this share of its replicates have it.
 _NEARLY_CERTAIN = 0.99  # An exposure hardly varies if one level has at least this probability.
-FAR_SHARE = 0.1  # A rollout gets a warning if its effective sample is below this share of units.
+FAR_SHARE = 0.1  # Warn if a rollout's effective sample size is below this share of the units.
 
 
 def analysis_findings(
@@ -40,7 +42,7 @@ def analysis_findings(
 ) -> list[Finding]:
     """Return all reasons to doubt estimates of these effects in one experiment.
 
-    `has_pairs` says whether the analysis has already found the dependent pairs.
+    `has_pairs` says whether the pairs of units with dependent cells have already been listed.
     """
     check = check_weights(effects, has_pairs)
     of_draw = [] if check is None else weight_findings(check, 0, estimator)
@@ -62,7 +64,11 @@ def sample_findings(
 
 
 def check_weights(effects: EffectSet, has_pairs: bool) -> DesignCheck | None:
-    """Run the design check on each replicate, unless the effects check the design themselves."""
+    """Check in each replicate that every cell's weights 1 / π sum to about the number of units.
+
+    Return None if treatments are independent and no effect uses cells. Such effects have their own
+    check of the design.
+    """
     if not effects.weighs_cells and effects.sample.study.law.independent:
         return None
     sample = effects.sample
@@ -73,7 +79,7 @@ def check_weights(effects: EffectSet, has_pairs: bool) -> DesignCheck | None:
     )
     if sample.population == "eligible":
         return check
-    # Large weights in one cell matter mainly for contrasts, so turn off that warning for the rest.
+    # Other populations are not used for contrasts, so turn off the warning about dominant weights.
     return dataclasses.replace(check, largest_share=np.zeros_like(check.largest_share))
 
 
@@ -85,7 +91,7 @@ def weight_findings(
 
 
 def batch_weight_findings(check: DesignCheck, estimator: type[Estimator]) -> list[Finding]:
-    """Return the warnings about weights that apply to too many replicates to be due to chance."""
+    """Warn of each problem with the weights that occurs in too many replicates to be chance."""
     findings = []
     for code, has_it in (("design_check", ~check.passed), ("dominant_weights", _dominated(check))):
         replicates = np.flatnonzero(has_it.any(1))
@@ -101,7 +107,7 @@ def batch_weight_findings(check: DesignCheck, estimator: type[Estimator]) -> lis
 
 
 def large_outcome(outcome: Tensor, estimator: type[Estimator]) -> list[Finding]:
-    """Warn if a large mean outcome makes Horvitz-Thompson noisy. Other estimators subtract it."""
+    """Warn if a large mean outcome makes Horvitz-Thompson noisy. Other estimators are immune."""
     if estimator.depends_on_group or len(outcome) < 2:
         return []
     spread, mean = torch.stack(torch.std_mean(outcome)).tolist()
@@ -182,7 +188,7 @@ def dominant_weights(check: DesignCheck, replicate: int) -> list[Finding]:
 
 
 def loose_bound(sample: Sample) -> list[Finding]:
-    """Warn of many joint probabilities of 0, each of which adds to the pairwise variance."""
+    """Warn if many joint probabilities π_ij are 0, as each inflates the pairwise variance."""
     if sample.study.law.independent:
         return []
     pairs = sample.pairs
@@ -199,7 +205,7 @@ def loose_bound(sample: Sample) -> list[Finding]:
 def constant_exposure_findings(sample: Sample) -> list[Finding]:
     """Warn if the design leaves nearly every unit at the same exposure level in nearly every draw.
 
-    There is no warning if the user required the cells of one level only, and so expects this.
+    There is no warning if all of the user's `required_cells` have the same exposure level.
     """
     study, probabilities = sample.study, sample.probabilities
     wants_one_level = len({level for _, level in study.required_cells or ()}) == 1
@@ -233,7 +239,7 @@ def rare_cells(sample: Sample) -> list[Finding]:
     by_type = torch.bincount(take(probabilities.unit_type, sample.unit), minlength=len(order))
     n_units = take(by_type, order).double() / (len(sample.replicate_bounds) - 1)
     n_rare = n_units * (smallest < RARE_PROBABILITY * (1 - 1e-9))
-    # Count units from the least probable up, until their probabilities sum to `_UNSEEN_UNITS`.
+    # Count the units, rarest first, until `_UNSEEN_UNITS` of them are expected to be observed.
     expected = n_rare * smallest
     still_expected = (_UNSEEN_UNITS - (expected.cumsum(0) - expected)).clamp(min=0)
     n_unseen = torch.minimum(n_rare, still_expected / smallest.clamp(min=1e-300)).sum()
@@ -255,9 +261,10 @@ def rare_cells(sample: Sample) -> list[Finding]:
 
 
 def effective_sizes(effects: EffectSet) -> Tensor:
-    """Return each effect's effective sample size (Σ w)² / Σ w², for the weights |a_i(c_i)| / π_i.
+    """Return each effect's effective sample size (Σ w)² / Σ w². Source: Kish (1965).
 
-    Both sums are replaced by their expectations under the design. Source: Kish (1965).
+    A unit's weight w is |a_i(c_i)| / π_i, where a_i(c_i) is the effect's coefficient on the unit's
+    observed cell. Both sums are replaced by their expectations under the design.
     """
     probabilities, unit = effects.sample.probabilities, effects.sample.unit
     a = take(effects.weights[:, :-1], unit)
@@ -286,7 +293,7 @@ def far_from_design(effects: EffectSet) -> list[Finding]:
 
 
 def note_findings(effects: Sequence[Effect], notes: Tensor) -> list[Finding]:
-    """Warn of the estimates whose `notes` (groups, effects) show that they cannot be trusted."""
+    """Warn of weak take-up and of zero-width intervals. `notes` holds each estimate's `Note`."""
     is_weak = (notes == int(Note.WEAK_TAKEUP)).any(0).tolist()
     findings = [
         Finding(

@@ -1,4 +1,4 @@
-"""The interface of an effect, and the weights of a set of effects on one sample."""
+"""The base class of the effects, and a table of the weights that effects give to the cells."""
 
 import numbers
 from collections.abc import Callable, Sequence
@@ -21,9 +21,9 @@ PerUnit = Callable[[Any, str], Tensor]
 class Effect:
     """A quantity to estimate, which is the mean of a score over a population of units.
 
-    Most effects have the form τ_i = Σ_c a_i(c) Y_i(c), and define the weights a_i(c) in
-    `cell_weights`. The others define `scores`, and always use the cluster variance. Effects compare
-    and hash by value, and `parse` reads back the name that `str` gives.
+    Most effects are a weighted sum of potential outcomes, τ_i = Σ_c a_i(c) Y_i(c), and define the
+    weights a_i(c) in `cell_weights`. The others define `scores`, and always use the cluster
+    variance. Effects compare and hash by value, and `parse(str(effect))` gives the effect back.
     """
 
     population: ClassVar[Population] = "eligible"
@@ -47,11 +47,11 @@ class Effect:
         return []
 
     def cell_weights(self, sample: Sample, per_unit: PerUnit) -> Tensor | None:
-        """Return a_i(c), as (cells,) if all units share it, and otherwise (cells, study units)."""
+        """Return the weight of each cell: shape (cells,), or (cells, units) if units differ."""
         return None
 
     def scores(self, rows: Rows, residual: Tensor) -> Tensor:
-        """Return ψ_i from the residuals R_i. The rows include every unit of their clusters."""
+        """Return each row's score ψ_i from its residual outcome. `rows` must be whole clusters."""
         raise NotImplementedError
 
 
@@ -61,7 +61,7 @@ def common_population(effects: Sequence[Effect]) -> Population:
 
 
 class EffectSet:
-    """The table of weights of several effects on one sample.
+    """Several effects on one sample, with the weight a_i(c) that each gives unit i's cell c.
 
     Attributes:
         weights: a_i(c), of shape (effects, cells + 1) if all units share them, and otherwise
@@ -106,22 +106,22 @@ class EffectSet:
 
     @lazy
     def support(self) -> Tensor:
-        """A mask (effects, cells + 1) of the cells in which some unit has a nonzero weight."""
+        """Whether each effect weights each cell for at least one unit: (effects, cells + 1)."""
         nonzero = self.weights != 0
         return nonzero if self.same_for_all_units else (nonzero & self.sample.counted).any(2)
 
     @lazy
     def needs_cells(self) -> Tensor:
-        """A mask (effects, 1) of the effects that need a unit in every cell that they weight."""
+        """Whether each effect is undefined if one of its cells is empty. Shape (effects, 1)."""
         return self.weights.new_tensor([[bool(effect.cells)] for effect in self.effects]).bool()
 
     @lazy
     def is_custom(self) -> Tensor:
-        """A mask (effects, 1) of the effects that define their own scores."""
+        """Whether each effect defines `scores` instead of cell weights. Shape (effects, 1)."""
         return self.weights.new_tensor([[n in self.custom] for n in range(len(self))]).bool()
 
     def observed(self, cell: Tensor, position: Tensor) -> Tensor:
-        """Return a_i(c_i), (effects, units), for the units at these positions in the study."""
+        """Return each effect's weight on each unit's observed cell, with shape (effects, units)."""
         if self.same_for_all_units:
             return take(self.weights, cell)
         return take(self.weights.flatten(1), cell.long() * self.weights.shape[2] + position)

@@ -65,18 +65,20 @@ def note_column(estimates: Any) -> np.ndarray:
 class Estimates:
     """The results for each group and effect. `inference_columns` turns them into intervals."""
 
-    estimate: Tensor  # (groups, effects)
-    std_error: Tensor  # (groups, effects)
+    estimate: Tensor  # (groups, effects) the estimated effect.
+    std_error: Tensor  # (groups, effects) the standard error of the estimate.
     df: Tensor  # (groups, effects) the degrees of freedom; infinite for a normal interval.
     note: Tensor  # (groups, effects) what is unusual about the estimate, as a value of `Note`.
     n: Tensor  # (groups,) the number of units.
-    # (groups, cells) unit counts. It has no columns in a forest or a first-release fit.
+    # (groups, cells) the units in each cell. Forests and fits of the first release have no columns.
     cell_n: Tensor
     cell_mean: Tensor  # (groups, cells) the mean outcome, weighted by 1 / π; NaN for an empty cell.
-    # (groups, effects, 2) the terms of Fieller's interval, if some effect is a ratio.
+    # (groups, effects, 2) two coefficients for Fieller's confidence interval, if some effect is a
+    # ratio. They are the arguments `linear` and `quadratic` of `fieller_margin`.
     ratio_terms: Tensor | None = None
-    # (groups, effects, 3) the ends of the selection set, relative to the estimate, and the log of
-    # the number of groups that the search could have chosen. Only corrected trees have these.
+    # (groups, effects, 3) for intervals that are corrected for the search. The first two values are
+    # how far the estimate could move down and up while the search still chose this group. The third
+    # is the log of the number of groups that the search could have chosen.
     selection: Tensor | None = None
 
     def __setstate__(self, state: dict[str, Tensor]) -> None:
@@ -90,7 +92,7 @@ class Moments:
     """Estimates with their variances. Each field has the shape (effects, groups)."""
 
     estimate: Tensor
-    n2_variance: Tensor  # N² times the variance.
+    n2_variance: Tensor  # The variance of the estimate, times the squared size N of the group.
     df: Tensor
     note: Tensor
 
@@ -102,7 +104,7 @@ class Moments:
 
 @dataclass(frozen=True)
 class VariancePlan:
-    """How the variance and its degrees of freedom are computed. Masks have shape (groups,)."""
+    """How the variance and its degrees of freedom are computed. Tensors have a flag per group."""
 
     pairwise: Tensor  # Whether the group uses the pairwise variance.
     welch: bool  # Whether the degrees of freedom allow for cells with few units.
@@ -120,7 +122,7 @@ def plan_variance(
     rows = scorer.rows
     no_tree = torch.zeros_like(rows.replicate, dtype=torch.bool)
     pairwise = no_tree if pairs is None else pairs.used_by(rows)
-    # After trimming at `min_probability`, many weights are close to the largest that is allowed.
+    # If `min_probability` is set, many weights are near its inverse, so a few scores can dominate.
     needs_satterthwaite = pairwise if rows.sample.study.min_probability else no_tree
     if scorer.estimator.depends_on_group:
         needs_satterthwaite = needs_satterthwaite | has_heavy_tails(rows)
@@ -135,7 +137,7 @@ def plan_variance(
 def estimate_groups(
     scorer: Scorer, groups: Groups, variance: Variance, pairs: PairTerms | None
 ) -> Estimates:
-    """Estimate the effects in each group. `pairs` are the dependent pairs of rows, or None."""
+    """Estimate the effects in each group. `pairs` is needed only for the pairwise variance."""
     groups = dataclasses.replace(groups, sums=cell_sums(scorer.rows, groups))
     estimate, scores = scorer.estimate(groups)
     pair_terms = None if pairs is None else pairs.by_group(scorer.rows, scores.value, groups)

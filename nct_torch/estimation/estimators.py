@@ -1,4 +1,4 @@
-"""The three estimators. They differ only in the prediction m_i(c) that enters the score."""
+"""The three estimators. They differ only in m_i(c), the predicted outcome of unit i in cell c."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -15,13 +15,13 @@ _NEGLIGIBLE_WEIGHT = 1e-6  # A typical unit has a weight of 1.
 
 @dataclass(frozen=True)
 class Prediction:
-    """The predictions m_i(c) for some rows."""
+    """The predicted outcome m_i(c) of each row i in each cell c."""
 
-    table: Tensor  # (cells, columns)
-    column: Tensor | None = None  # Each row's column of `table`; None if there is one per row.
+    table: Tensor  # (cells, columns) the predictions, with a column for each row or each group.
+    column: Tensor | None = None  # Each row's column in `table`; None if row i uses column i.
 
     def observed(self, rows: Rows) -> Tensor:
-        """Return m_i(c_i). A unit in no cell has weight 0, so its value does not matter."""
+        """Return each row's prediction in its observed cell. It is arbitrary if there is none."""
         cell = rows.cell.clamp(max=len(self.table) - 1)
         if self.column is None:
             return self.table.gather(0, cell.long()[None])[0]
@@ -37,13 +37,13 @@ class Estimator:
 
     Args:
         discovery: the rows that an outcome model may be trained on.
-        outcome_model: the value from `check_outcome_model`.
+        outcome_model: the user's regressor or fixed predictions, or None for ridge regression.
 
     Attributes:
         name: the value of the `estimator` option.
         label: the name that results show.
-        depends_on_group: whether m is computed in each group. It is False only if m is 0.
-        trains: whether m is trained on the discovery rows rather than on the group's own rows.
+        depends_on_group: whether the predicted outcomes are computed in each group, rather than 0.
+        trains: whether the predictions are learned from the discovery rows, not the group's own.
         min_cell_units: how many units each cell needs for a standard error.
     """
 
@@ -57,13 +57,13 @@ class Estimator:
         self.discovery = discovery
 
     def predict(self, rows: Rows, groups: Groups) -> Prediction | None:
-        """Return m_i(c), or None if it is 0."""
+        """Return each row's predicted outcome in every cell, or None if all predictions are 0."""
         return None
 
     def baseline(self, rows: Rows) -> Tensor | float:
-        """Return what is subtracted from Y_i to give the residual R_i of the network effects.
+        """Return the value to subtract from each outcome, for effects that define their own scores.
 
-        It must not depend on the treatments in the unit's own cluster.
+        The value must not depend on the treatments in the unit's own cluster.
         """
         return 0.0
 
@@ -73,7 +73,7 @@ class Estimator:
 
 
 class HorvitzThompson(Estimator):
-    """m = 0, so a cell's mean is Σ (Y_i / π_i) / N. Source: the paper, after Aronow and Samii."""
+    """Estimates a cell's mean as Σ (Y_i / π_i) / N. Source: the paper, after Aronow and Samii."""
 
     name = "ht"
     label = "Horvitz-Thompson"
@@ -84,7 +84,7 @@ class HorvitzThompson(Estimator):
 
 
 class Hajek(Estimator):
-    """m is the group's weighted cell mean, Σ (Y_i / π_i) / Σ (1 / π_i). Source: Hájek (1971)."""
+    """Estimates a cell's mean as Σ (Y_i / π_i) / Σ (1 / π_i). Source: Hájek (1971)."""
 
     name = "hajek"
     label = "Hajek"
@@ -103,7 +103,7 @@ class Hajek(Estimator):
         return _CellMeans(self.cell_means(sums)[:, :-1].T.contiguous(), groups.of_row, sums)
 
     def baseline(self, rows: Rows) -> Tensor:
-        """Return the mean outcome of the other clusters, keeping discovery and estimation apart."""
+        """Return the mean outcome in the other clusters of `rows`, leaving out each row's own."""
         return mean_of_other_clusters(rows)
 
 
@@ -112,7 +112,7 @@ def mean_of_other_clusters(
 ) -> Tensor:
     """Return, for each row, the weighted mean outcome in the other clusters of its tree.
 
-    Only units that the analysis counts enter the mean. If their weights sum to 0, return `default`.
+    The mean is over the analysed units with an outcome. If their weights sum to 0, use `default`.
     """
     clusters = rows.clusters
     is_counted = take(rows.sample.for_population("with_outcome").counted, rows.position)
@@ -133,10 +133,10 @@ class _CellMeans(Prediction):
     sums: CellSums | None = None
 
     def variance_factor(self, rows: Rows) -> Tensor:
-        """Return (N / T_c) / (1 - h_i), without which intervals are too short in small samples.
+        """Return (N / T_c) / (1 - h_i), a small-sample correction that multiplies each residual.
 
         T_c is the sum of the weights 1 / π in the unit's cell, and h_i is the unit's share of that
-        sum. N counts the group's units for which the cell is possible.
+        sum. N is the number of the group's units that could have been in that cell.
         """
         assert self.sums is not None
         n_groups, n_slots = self.sums.total.shape
@@ -154,7 +154,7 @@ class _CellMeans(Prediction):
 
 
 class Adjusted(Estimator):
-    """m is a model of the outcome. It is fitted on other clusters, so the estimate is unbiased.
+    """Subtracts a model's predicted outcomes. Fitting it on other clusters avoids any bias.
 
     Source: Aronow and Samii's (2017) covariate adjustment, with cross-fitting.
     """

@@ -59,7 +59,7 @@ def outcome_model_of(experiment: Experiment, given: Any, estimator: str, seed: i
 
 
 def read_groups(experiment: Experiment, by: Any) -> tuple[Tensor, list[Any]]:
-    """Return each unit's group, in the study's order, and the labels. "(missing)" comes last."""
+    """Return each unit's group number and the groups' labels. Missing values form a last group."""
     device = experiment.study.device
     if by is None:
         return torch.zeros(len(experiment), dtype=torch.int64, device=device), [ROOT_RULE]
@@ -87,7 +87,7 @@ def effects_in_groups(
     *,
     with_warnings: bool = True,
 ) -> tuple[Estimates, list[Finding]]:
-    """Return the estimates in each group, and their warnings. `group` is in the study's order."""
+    """Return each group's estimates, and warnings. `group` lists the units as `Study` does."""
     kind = estimator_named(estimator)
     check_choice("variance", variance, Variance)
     check_estimator_is_linear(effects, estimator)
@@ -118,7 +118,7 @@ def effects_in_groups(
 def variance_used(
     experiment: Experiment, effects: Sequence[Effect], variance: Variance
 ) -> Variance:
-    """Return "pairwise" or "cluster", whichever `effects_in_groups` uses for this option."""
+    """Return the variance that is really used, "pairwise" or "cluster", given the user's choice."""
     sample = experiment.sample.for_population(common_population(effects))
     return "pairwise" if uses_pairwise_variance(sample, variance).all() else "cluster"
 
@@ -189,7 +189,7 @@ def effects_table(
 def resampled_effects(scorer: Scorer, groups: Groups, copies: Tensor) -> Tensor:
     """Estimate the effects in fixed groups under many resamplings of one tree's clusters.
 
-    `copies` (draws, clusters) says how many times each cluster was drawn. The result is (draws,
+    `copies[d, k]` is how many times cluster k occurs in draw d. The result has the shape (draws,
     groups, effects), and an estimate is NaN if a cell that it needs is empty.
     """
     rows, effects, estimator = scorer.rows, scorer.effects, scorer.estimator
@@ -197,7 +197,7 @@ def resampled_effects(scorer: Scorer, groups: Groups, copies: Tensor) -> Tensor:
     slot = take(rows.clusters.position, rows.cluster) * groups.count + groups.of_row
 
     def totals(values: Tensor) -> Tensor:
-        """Sum values (..., rows) in each draw and group, giving (..., draws, groups)."""
+        """Sum the rows' values in each draw and group. The result is (..., draws, groups)."""
         by_cluster = sum_by(values, slot, n_clusters * groups.count).unflatten(-1, (n_clusters, -1))
         return copies.double() @ by_cluster
 
@@ -212,8 +212,8 @@ def resampled_effects(scorer: Scorer, groups: Groups, copies: Tensor) -> Tensor:
         and means is not None
         and (fitted := estimator.predict(rows, groups))
     ):
-        # The cell means m differ between draws. If m(c) rises by 1, ψ_i rises by
-        # a_i(c) (1 - 1[c_i = c] / π_i).
+        # The scores used the original cell means m(c), so update them to each draw's means. If m(c)
+        # rises by 1, the score ψ_i rises by a_i(c) (1 - 1[c_i = c] / π_i).
         change = means.T.view_as(count)[:-1] - fitted.table[:, None]
         a = effects.weights
         a = a[..., None] if effects.same_for_all_units else take(a, rows.position)

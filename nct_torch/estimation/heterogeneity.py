@@ -1,6 +1,6 @@
 """Wald tests of the hypothesis that an effect is the same in all leaves of a tree.
 
-Each test returns (trees, effects, 3): the F statistic and its two degrees of freedom.
+For each tree and effect, a test returns the F statistic and its two degrees of freedom.
 """
 
 from dataclasses import dataclass
@@ -19,13 +19,13 @@ MOST_LEAVES = 256  # A tree with more leaves is not tested.
 
 @dataclass(frozen=True)
 class LeafTable:
-    """The leaves of many trees, padded to a table with one row for each tree."""
+    """The leaves of many trees, with one row for each tree. Rows are padded to a common width."""
 
     position: Tensor  # (nodes,) each leaf's position in the flattened table.
-    size: Tensor  # (trees, width) each leaf's size N.
+    size: Tensor  # (trees, width) each leaf's number of units, or the sum of their survey weights.
     usable: Tensor  # (effects, trees, width) whether there is a leaf with a standard error.
-    estimate: Tensor  # (effects, trees, width); 0 where not usable.
-    std_error: Tensor  # (effects, trees, width); 1 where not usable.
+    estimate: Tensor  # (effects, trees, width) each leaf's estimate, or 0 where not `usable`.
+    std_error: Tensor  # (effects, trees, width) each leaf's standard error, or 1 if not `usable`.
 
 
 def tabulate_leaves(
@@ -50,10 +50,10 @@ def tabulate_leaves(
 
 
 def wald_by_pairs(leaves: LeafTable, pairs: GroupPairs) -> Tensor:
-    """Run a χ² test, with covariances from the dependent pairs whose units lie in different leaves.
+    """Run a χ² test. Two leaves covary through the dependent pairs that have a unit in each.
 
-    Those pairs' corrections for zero probabilities are added to the diagonal, which keeps every
-    comparison of leaves conservative.
+    Aronow and Samii's corrections for those pairs' zero joint probabilities are added to the
+    leaves' variances, which keeps every comparison of leaves conservative.
     """
     n_trees, width = leaves.size.shape
     first = take(leaves.position, pairs.first)
@@ -87,7 +87,7 @@ def wald_by_clusters(leaves: LeafTable, rows: Rows, sums: ClusterSums) -> Tensor
 
 
 def _wald(leaves: LeafTable, correlation: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the squared Mahalanobis distance of the estimates from equality, and its df."""
+    """Return the Wald statistic for equal effects in all leaves, and its degrees of freedom."""
     usable = leaves.usable
     identity = torch.eye(usable.shape[2], dtype=torch.float64, device=usable.device)
     correlation = torch.where(usable[..., None] & usable[..., None, :], correlation, identity)

@@ -9,7 +9,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-_SIMULTANEOUS_SHARE = 0.1  # The share β / α of the error rate that is spent on a Bonferroni bound.
+_SIMULTANEOUS_SHARE = 0.1  # The share of the error rate α that is spent on a Bonferroni bound.
 _BISECTIONS = 36
 _LARGEST_BOUND = 37.0  # Normal tail probabilities underflow beyond this many standard errors.
 
@@ -54,18 +54,18 @@ def _normal_tail(z: Tensor) -> Tensor:
 
 
 def truncated_tail(z: Tensor, below: Tensor, above: Tensor, bound: Tensor) -> Tensor:
-    """Return P(Z ≥ z) for a standard normal Z, truncated to the selection set and to ±`bound`.
+    """Return P(Z ≥ z) for a truncated standard normal Z.
 
-    The selection set reaches from z - `below` to z + `above`.
+    Z is truncated to the range from z - `below` to z + `above`, and also to |Z| ≤ `bound`.
     """
     low, high = torch.maximum(z - below, -bound), torch.minimum(z + above, bound)
-    sign = torch.ones_like(z).copysign(z)  # Using the tail on z's side avoids cancellation.
+    sign = torch.ones_like(z).copysign(z)  # Use the smaller tail, to avoid rounding error.
     at_low, at_z, at_high = _normal_tail(torch.stack([low, z, high]) * sign)
     return ((at_z - at_high) / (at_low - at_high)).masked_fill(z >= bound, 0)
 
 
 def _conditional_level(alpha: Tensor) -> Tensor:
-    """Return q = (α - β) / (2 (1 - β)), the tail probability left for the truncated normal."""
+    """Return (α - β) / (2 (1 - β)), the error rate per tail once Bonferroni's bound has used β."""
     beta = _SIMULTANEOUS_SHARE * alpha
     return (alpha - beta) / (2 * (1 - beta))
 
@@ -82,11 +82,11 @@ def _bisect(is_beyond: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) ->
 def hybrid_margin(below: Tensor, above: Tensor, log_choices: Tensor, alpha: Tensor) -> Tensor:
     """Return how many standard errors a search-corrected interval reaches below the estimate.
 
-    The interval conditions on the estimate lying in the selection set, which reaches `below` and
-    `above` it. It also conditions on the estimate lying within c standard errors of the truth,
-    where c is a Bonferroni bound over all the groups that the search could have chosen; that keeps
-    the interval finite. Swapping `below` and `above` gives the margin above the estimate. The
-    margin is never negative, so the interval always contains the estimate, and may end at it.
+    The search would choose the same group if the estimate were up to `below` lower or `above`
+    higher. The interval conditions on that range. To stay finite, it also conditions on the
+    estimate lying within c standard errors of the truth, where c is a Bonferroni bound over all the
+    groups that the search could have chosen. Swapping `below` and `above` gives the upper margin.
+    A margin is never negative, so the interval always contains the estimate, and may end at it.
     Source: Neufeld, Gao and Witten (2022), and Andrews, Kitagawa and McCloskey (2024).
     """
     bound = -torch.special.ndtri(_SIMULTANEOUS_SHARE * alpha / 2 * (-log_choices).exp())
@@ -97,7 +97,7 @@ def hybrid_margin(below: Tensor, above: Tensor, log_choices: Tensor, alpha: Tens
 
 
 def hybrid_p_value(z: Tensor, below: Tensor, above: Tensor, log_choices: Tensor) -> Tensor:
-    """Return the smallest α at which `hybrid_margin` is less than `z`, for z ≥ 0."""
+    """Return the search-corrected p-value of z ≥ 0: the smallest α whose interval excludes 0."""
 
     def alpha_at(bound: Tensor) -> Tensor:
         return (_normal_tail(bound) * log_choices.exp() * (2 / _SIMULTANEOUS_SHARE)).clamp(max=1)
@@ -112,9 +112,9 @@ def hybrid_p_value(z: Tensor, below: Tensor, above: Tensor, log_choices: Tensor)
 def _corrected_for_search(
     selection: np.ndarray, std_error: np.ndarray, z: np.ndarray, df: np.ndarray, level: np.ndarray
 ) -> np.ndarray:
-    """Return the critical values below and above each estimate, and its p-value, as three rows."""
-    # Student's t is replaced by a normal distribution with the same 95% interval. Other levels, and
-    # the p-value, are converted between the two through their critical values.
+    """Return three rows, corrected for the search: lower and upper critical values, and p-value."""
+    # The correction assumes normality, so t is replaced by a normal with the same 95% interval.
+    # Confidence levels and p-values are converted between t and that normal by matching quantiles.
     inflation = critical_value(0.95, df) / scipy.special.ndtri(0.975)
     normal_alpha = 2 * scipy.special.ndtr(-critical_value(level, df) / inflation)
     reach = torch.from_numpy(abs(selection[:, :2].T) / (std_error * inflation)).clamp(min=1e-6)
@@ -130,7 +130,7 @@ def _corrected_for_search(
 
 
 def inference_columns(estimates: Any, level: Any) -> dict[str, np.ndarray]:
-    """Return the table columns from `estimate` to `p_value`, with a row per group and effect.
+    """Return the estimate, standard error, interval and p-value of each group and effect.
 
     Args:
         estimates: an object with the fields of `Estimates` as NumPy arrays. It needs `estimate`,

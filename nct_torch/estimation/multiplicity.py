@@ -1,4 +1,4 @@
-"""Effects on several outcomes, with p-values that allow for their number."""
+"""Effects on several outcome variables, with p-values adjusted for multiple testing."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -67,9 +67,9 @@ def combine_outcomes(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def merge_findings(by_outcome: Mapping[str, Sequence[Finding]]) -> list[Finding]:
-    """Merge the outcomes' findings, and name the outcome in those that not all outcomes share.
+    """Merge the warnings of several outcomes. A warning that only some have names its outcome.
 
-    If the design check fails for every outcome, it is reported once, with the first one's figures.
+    A design check that fails for every outcome is reported once, with the first outcome's figures.
     """
     codes = [{finding.code for finding in findings} for findings in by_outcome.values()]
     given_once = {"design_check"}.intersection(*codes)

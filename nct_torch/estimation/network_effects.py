@@ -43,7 +43,10 @@ class NetworkEffect(Effect):
         return cls(text) if text in cls.names else None
 
     def scores(self, rows: Rows, residual: Tensor) -> Tensor:
-        """Return direct = R_i Z_i, received = R_i Σ_j A_ij Z_j, or sent = Z_i Σ_k A_ki R_k."""
+        """Return the score: R_i Z_i (direct), R_i Σ_j A_ij Z_j (received), Z_i Σ_k A_ki R_k (sent).
+
+        R is the residual, Z = (W - p) / (p (1 - p)) for the treatment W, and A_ij = 1 if i named j.
+        """
         sample = rows.sample
         p = take(_treatment_probabilities(sample.study), rows.position)
         treated = take(sample.all_cells, rows.unit) >= sample.cells // 2
@@ -73,7 +76,7 @@ class NetworkEffect(Effect):
 
 
 def unmet_requirement(study: Study) -> str | None:
-    """Describe what these effects need that the study lacks, if anything."""
+    """Return a phrase for the first requirement of network effects that `study` fails, or None."""
     law = declared(study.law)
     if type(law) is not BernoulliLaw:
         return f"a Bernoulli design, not {type(law).__name__.removesuffix('Law')}"
@@ -94,7 +97,7 @@ def _treatment_probabilities(study: Study) -> Tensor:
 
 
 def _sum_along_ties(rows: Rows, values: Tensor, *, over_alters: bool) -> Tensor:
-    """Sum `values` over the units that each row named, or else over the units that named it."""
+    """For each row, sum `values` over the units it named (`over_alters`) or that named it."""
     if rows.sample.study.network.complete:
         return take(sum_by(values, rows.cluster, len(rows.clusters)), rows.cluster) - values
     ego, alter = rows.ties
@@ -103,7 +106,7 @@ def _sum_along_ties(rows: Rows, values: Tensor, *, over_alters: bool) -> Tensor:
 
 
 def _check_bernoulli_design(study: Study) -> list[Finding]:
-    """Test that the share treated matches the design, and that friends' draws are uncorrelated."""
+    """Test that the share treated fits the design, and that friends' treatments are independent."""
     network, p = study.network, _treatment_probabilities(study)
     treated = study.exposing.double()
     deviation, variance = treated - p, p * (1 - p)

@@ -22,8 +22,8 @@ from nct_torch.kernels.tensors import arange_like, max_int, safe_divide, sum_by,
 
 _FOCAL_SEARCH_ROUNDS = 12
 _FOCAL_SEED = -2  # The user's seed changes only the redraws, and never the focal units.
-# The share of a cluster's expected untreated (or treated) units that become focal in a two-stage
-# design. It is below 1 so that a cluster which treated a few more than expected still has enough.
+# In a two-stage design, this share of a cluster's expected number of untreated (or treated) units
+# is made focal. It is below 1 so that a cluster with fewer such units than expected has enough.
 _FOCAL_SHARE = 0.75
 
 
@@ -31,8 +31,8 @@ _FOCAL_SHARE = 0.75
 class NullDistribution:
     """The distribution of the assignment under a null hypothesis."""
 
-    # A function from draw numbers to two tensors (units, draws): each unit's own treatment, and its
-    # treatment as it enters the exposure of others.
+    # Given the indexes of some draws, this returns two tensors of shape (units, draws): each unit's
+    # own treatment, and the value with which that unit exposes others.
     draw: Callable[[Tensor], tuple[Tensor, Tensor]]
     focal: Tensor  # (units,) whether the null makes a unit's outcome the same in every draw.
     max_draws: int = 2**62  # A `Sampled` design has only as many draws as the user supplied.
@@ -41,8 +41,8 @@ class NullDistribution:
 def _unit_keys(study: Study, seed: int) -> Tensor:
     """Return a random key for each unit, from the seed and the observed treatments.
 
-    With the treatments mixed in, the replicates of a simulation get independent redraws even when
-    they all use the default seed. The test then has its exact size across those replicates.
+    Because the key depends on the treatments, the replicates of a simulation get independent
+    redraws even if they share a seed. The test's rejection rate over replicates is then exact.
     """
     key = hash_key(seed_key(seed, study.device), arange_like(study.network.size, study.outcome))
     return hash_key(key, hash_key(key, study.own_treatment).sum())
@@ -62,7 +62,7 @@ def under_no_effect(study: Study, seed: int) -> NullDistribution:
 
 
 def under_no_spillover(study: Study, seed: int) -> NullDistribution | None:
-    """Return the design conditional on the focal units' treatments, or None if it is not known."""
+    """Return the design given the focal units' treatments, or None if we cannot draw from that."""
     law = declared(study.law)
     key = _unit_keys(study, seed)
     if isinstance(law, TwoStageLaw):
@@ -124,11 +124,11 @@ def _treat_the_rest(
 
 
 def _conditional_two_stage(study: Study, law: TwoStageLaw, key: Tensor) -> NullDistribution:
-    """Redraw each cluster's arm and number treated, given the focal units, and then who is treated.
+    """Given the focal units, redraw each cluster's arm and number treated, and then who is treated.
 
-    When the exposure depends on the whole cluster, the treatments of a fixed focal set would reveal
-    the arm. Instead, set numbers of untreated and of treated units are then made focal at random,
-    which says little or nothing about the arm (Basse, Feller and Toulis 2019).
+    If the exposure depends on the whole cluster, the treatments of a fixed focal set would reveal
+    the arm. So we pick a fixed number of untreated units and of treated units at random as focal.
+    Their treatments say little or nothing about the arm (Basse, Feller and Toulis 2019).
     """
     network = study.network
     treated = study.own_treatment == 1
@@ -176,8 +176,8 @@ def _conditional_two_stage(study: Study, law: TwoStageLaw, key: Tensor) -> NullD
 def _focal_quotas(law: TwoStageLaw, size: Tensor) -> tuple[Tensor, Tensor]:
     """Return how many untreated and treated units of each cluster to make focal.
 
-    A cluster should have that many in every arm. This is impossible if one arm treats nobody and
-    another treats everyone, so the arm that treats everyone is then ignored.
+    The numbers are small enough for a cluster to supply them whichever arm it is in. If one arm
+    treats nobody and another treats everyone, both would be 0, so the latter arm is ignored.
     """
     lowest, highest = min(law.saturations), max(law.saturations)
     if lowest == 0 and highest == 1:

@@ -1,8 +1,8 @@
 """Outcome models for the adjusted estimator.
 
-A model is trained on a tree's discovery rows. A row whose own cluster is among them is predicted by
-the model that left out that cluster's fold, so no prediction depends on the treatments in the row's
-own cluster.
+A model is trained on a tree's discovery clusters, which are divided into folds. A discovery row is
+predicted by a model that was trained without its fold. So no prediction depends on the treatments
+in the row's own cluster.
 """
 
 import copy
@@ -74,7 +74,7 @@ class OutcomeModel:
         raise NotImplementedError
 
     def fold(self, rows: Rows) -> Tensor:
-        """Return the fold that each row's model leaves out, or `FOLDS` if it leaves out none."""
+        """Return the cross-fitting fold of each row's cluster, or `FOLDS` if not in training."""
         return rows.cluster_rank_in(self.train, FOLDS)
 
     @lazy
@@ -119,13 +119,13 @@ class Ridge(OutcomeModel):
                 f"The default outcome model takes {_MOST_FEATURES} features, and the covariates "
                 f"and their categories make {len(x)}. Use fewer, or give an outcome_model."
             )
-        # Unless the groups of the training rows are given, these rows are the training rows.
+        # If `groups.of_training` is None, the model is trained on `rows` themselves.
         train = rows if groups.of_training is None else self.train
         of_training = groups.of_row if groups.of_training is None else groups.of_training
         present, group = unique_inverse(torch.cat([of_training, groups.of_row]), groups.count)
         products = self._sums_of_products(train, group[: len(train)], len(present))
 
-        # There is one model for each group and fold that some row needs.
+        # Fit one model for each combination of group and left-out fold that occurs in `rows`.
         key = group[len(train) :] * (FOLDS + 1) + self.fold(rows)
         needed, model = unique_inverse(key, len(present) * (FOLDS + 1))
         uses_fold = (arange_like(FOLDS, needed) != (needed % (FOLDS + 1))[:, None]).double()
@@ -146,10 +146,10 @@ class Ridge(OutcomeModel):
         return safe_divide(total, train.tree_count)
 
     def _sums_of_products(self, train: Rows, group: Tensor, n_groups: int) -> Tensor:
-        """Sum the products of the columns [1, features, outcome] by (groups, folds, cells).
+        """Return X'X for X = [1, features, outcome], in each group, fold and cell.
 
-        If each group is a union of the previous call's groups, as a node is of its children, the
-        previous sums are added up instead of being computed again.
+        If each group is a union of the previous call's groups (as a node is the union of its
+        children), the previous call's sums are added up instead of being computed again.
         """
         if tuning.MERGED_MOMENTS and self._previous is not None and self._previous[0] is train:
             _, finer_group, products = self._previous
@@ -172,7 +172,7 @@ class Ridge(OutcomeModel):
 
 
 def _triangle_positions(width: int, device: torch.device) -> Tensor:
-    """Return where each entry of a symmetric matrix lies in its lower triangle, listed by row."""
+    """Return the indexes that expand a lower triangle, stored row by row, to a symmetric matrix."""
     index = torch.arange(width, device=device)
     row = torch.maximum(index, index[:, None])
     return row * (row + 1) // 2 + torch.minimum(index, index[:, None])
@@ -256,7 +256,7 @@ class Regressor(OutcomeModel):
         return prediction
 
     def _fit(self, training: Tensor, predicted: np.ndarray) -> np.ndarray:
-        """Train on the rows `training`, and predict every cell at the features `predicted`."""
+        """Train on the rows `training`, and predict outcomes in each cell for new features."""
         train = self.train
         x = to_numpy(take(self.features(train), training)).T
         y = to_numpy(take(train.outcome, training))
@@ -267,7 +267,7 @@ class Regressor(OutcomeModel):
             inside = cell == number
             if inside.sum() < 2 or not varies.any():
                 continue
-            if np.ptp(y[inside]) == 0:  # A regressor's rounding errors would look like effects.
+            if np.ptp(y[inside]) == 0:  # Skip the regressor, whose rounding would mimic effects.
                 fitted[number] = y[inside][0]
                 continue
             with self.given.seeded():
@@ -278,7 +278,7 @@ class Regressor(OutcomeModel):
 
 
 class Given(OutcomeModel):
-    """The user's own predictions, (cells, units of the study)."""
+    """Fixed predictions that the user supplied, with shape (cells, units of the study)."""
 
     def __init__(self, train: Rows, predictions: Tensor):
         super().__init__(train)
@@ -295,9 +295,9 @@ def outcome_model_for(train: Rows, given: Tensor | SeededRegressor | None) -> Ou
 
 
 def solve_ridge(moments: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the intercepts (models, cells) and the slopes of many ridge regressions.
+    """Fit a ridge regression for each model and cell, and return the intercepts and the slopes.
 
-    `moments` (models, cells, width, width) holds the sums of products of [1, features, outcome].
+    `moments[model, cell]` is the matrix X'X for X = [1, features, outcome].
     Generalised cross-validation picks each penalty. An empty cell gets the mean of all cells.
     """
     n = moments[..., 0, 0]

@@ -25,7 +25,7 @@ from nct_torch.kernels.tensors import (
 
 Output = TypeVar("Output")
 
-_INDEPENDENT = 1e-13  # A dependence below this is the rounding error of an exact zero.
+_INDEPENDENT = 1e-13  # If |1 - π_i π_j / π_ij| is below this, the pair counts as independent.
 
 
 def pair_coefficients(
@@ -48,11 +48,11 @@ def pair_coefficients(
 
 @dataclass(frozen=True)
 class GroupPairs:
-    """Variance terms of pairs, labelled by the groups of the two units. Labels may repeat."""
+    """The variance terms of pairs of units, each with the groups that its two units belong to."""
 
-    first: Tensor  # (entries,)
-    second: Tensor  # (entries,)
-    parts: Tensor  # (3, effects, entries) the three parts of each term, or (1, ...) their sum.
+    first: Tensor  # (terms,) the group of the first unit. Several terms may have the same groups.
+    second: Tensor  # (terms,) the group of the second unit.
+    parts: Tensor  # (3, effects, terms) the three summands of each term, or (1, ...) their sum.
 
     def regrouped(self, new_group: Tensor) -> "GroupPairs":
         """Relabel the groups, given the new group of each old one."""
@@ -61,15 +61,15 @@ class GroupPairs:
 
 @dataclass(frozen=True)
 class PairTerms:
-    """Dependent pairs and their coefficients. Indexes refer to sample units, or rows after `on`."""
+    """The pairs of units whose cells are dependent, and their coefficients in the variance."""
 
-    first: Tensor
+    first: Tensor  # Each pair's first unit, as an index into the sample, or into the rows of `on`.
     second: Tensor
     kind: Tensor  # Each pair's column in `table`. Pairs with equal coefficients may share one.
-    # The `pair_coefficients`, of shape (3, effects, kinds). If the outcomes have already been
-    # multiplied in, the three parts are summed and the first axis has length 1.
+    # (3, effects, columns) the three values from `pair_coefficients`. If these have already been
+    # multiplied by the outcomes, only their sum is stored, and the first axis has length 1.
     table: Tensor
-    replicates: Tensor | None = None  # A mask of the replicates that use their pairs; None for all.
+    replicates: Tensor | None = None  # Which replicates use the pairwise variance; None for all.
 
     def at(self, index: Tensor) -> "PairTerms":
         """Return the pairs at these positions."""
@@ -79,7 +79,7 @@ class PairTerms:
         return dataclasses.replace(self, first=first, second=second, kind=kind)
 
     def within(self, group: Tensor, wanted: Tensor) -> tuple["PairTerms", Tensor]:
-        """Return the pairs whose rows share one of the `wanted` groups, and their positions."""
+        """Return the pairs with both rows in the same `wanted` group, and those pairs' indexes."""
         first_group = take(group, self.first)
         together = take(group, self.second).eq_(first_group).bool()
         index = which(together.logical_and_(take(wanted, first_group)))
@@ -98,7 +98,7 @@ class PairTerms:
         return take(self.replicates, rows.replicate)
 
     def on(self, rows: Rows) -> "PairTerms":
-        """Turn pairs of a sample's units into the pairs of rows within each tree."""
+        """Return the pairs that each tree contains, indexed by row instead of by unit."""
         inputs = [self.table, self.first, self.second, self.kind, self.used_by(rows)]
         inputs += [rows.cluster_copies, rows.position]
         return rows.sample.reuse("pairs of rows", inputs, lambda: self._on(rows))
@@ -114,7 +114,7 @@ class PairTerms:
         return pairs.at(which(torch.minimum(first, second) >= 0))
 
     def parts(self, chunk: slice, y: Tensor, y_with_copies: Tensor, pi_y2: Tensor) -> Tensor:
-        """Multiply the coefficients by y_i y_j, π_i y_i² and π_j y_j²: (3, effects, pairs)."""
+        """Return each pair's three coefficients times y_i y_j, π_i y_i² and π_j y_j², in turn."""
         first, second = self.first[chunk], self.second[chunk]
         parts = take(self.table, self.kind[chunk])
         parts[0].mul_(take(y_with_copies, first).mul_(take(y, second)))
@@ -125,7 +125,7 @@ class PairTerms:
     def _map_parts(
         self, rows: Rows, y: Tensor, function: Callable[[slice, Tensor], Output]
     ) -> list[Output]:
-        """Apply `function` to the variance terms of each chunk of pairs, times `rows.copies`."""
+        """Call `function` on each chunk of variance terms, weighted by bootstrap multiplicity."""
         if len(self.table) == 1:
             terms = take(self.table, self.kind).mul_(take(rows.copies, self.first))
             return [function(slice(None), terms)]
@@ -140,7 +140,7 @@ class PairTerms:
         )
 
     def terms(self, rows: Rows, y: Tensor) -> Tensor:
-        """Return each pair's whole term, (effects, pairs), from the rows' weighted errors `y`."""
+        """Return each pair's variance term, given y = residual / π. Shape (effects, pairs)."""
         chunks = self._map_parts(rows, y, lambda _, parts: reduce(torch.add, parts))
         return chunks[0] if len(chunks) == 1 else torch.cat(chunks, 1)
 
@@ -150,7 +150,7 @@ class PairTerms:
         return GroupPairs(first, second, self.terms(rows, y)[None])
 
     def summed_by_group(self, rows: Rows, y: Tensor, groups: Groups, span: int) -> GroupPairs:
-        """Sum the terms by pair of groups. Group numbers in a tree differ by less than `span`."""
+        """Sum the terms for each pair of groups. A tree's group numbers differ by under `span`."""
 
         def add_up(chunk: slice, parts: Tensor) -> GroupPairs:
             first = take(groups.of_row, self.first[chunk])
@@ -175,8 +175,8 @@ def find_pair_terms(
         replicates: a mask of the replicates that use the pairwise variance.
         raw_outcomes: whether the scores use the sample's outcomes rather than residuals. Terms with
             an outcome of 0 can then be left out.
-        many_trees: whether many trees will use the pairs. With raw outcomes, the outcomes are then
-            multiplied into the terms once.
+        many_trees: whether many trees will use the pairs. If so, and if `raw_outcomes` is true, the
+            coefficients are multiplied by the outcomes here, once for all trees.
     """
     if not effects.weighs_cells or not (n_replicates := int(replicates.sum())):
         return None
@@ -203,7 +203,7 @@ def find_pair_terms(
 
 
 def _all_pair_terms(effects: EffectSet) -> PairTerms:
-    """Return all dependent pairs. They share coefficients only if all units share the weights."""
+    """Return all dependent pairs. If effects weight units unequally, each has its own column."""
     sample = effects.sample
     pairs, kinds = sample.pairs, sample.pairs.kinds
     dependence = kinds.dependence * (kinds.dependence.abs() > _INDEPENDENT)

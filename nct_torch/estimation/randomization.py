@@ -98,7 +98,7 @@ def randomization_test(
 def _prepare_test(
     experiment: Experiment, null: Null, seed: int
 ) -> tuple[NullDistribution, Tensor, Tensor]:
-    """Return the null distribution, the units to use, and their cell probabilities under it."""
+    """Return the null distribution, the units to test, and their cell probabilities under it."""
     study, sample = experiment.study, experiment.sample
     has_outcome = sample.for_population("with_outcome").counted
     if null == "no_effect":
@@ -129,7 +129,7 @@ def _prepare_test(
 def _redrawn_cells(
     study: Study, distribution: NullDistribution, units: Tensor, draws: int
 ) -> Iterator[Tensor]:
-    """Yield the cells of `units` under each redraw, in chunks of shape (units, some draws)."""
+    """Yield the cell of each of `units` in each redraw, a few redraws (columns) at a time."""
     step = max(1, tuning.SIMULATED_CELLS // study.network.size)
     for chunk in arange_like(draws, units).split(step):
         yield study.exposure_map.cell(*distribution.draw(chunk))[units].long()
@@ -143,7 +143,7 @@ def _observed_and_redrawn_cells(
 
 
 def covariate_columns(study: Study, units: Tensor) -> tuple[list[str], Tensor]:
-    """Return the covariates as named numeric columns (columns, units), with NaN where missing.
+    """Return column names, and the covariates as a matrix (columns, units) with NaN if missing.
 
     A categorical covariate becomes indicators of its most common values. A covariate with missing
     values also gets an indicator of being missing. Columns constant among `units` are left out.
@@ -197,8 +197,8 @@ def _adjusted_outcome(
 def cell_comparisons(cells: Sequence[Cell], study: Study) -> tuple[list[str], Tensor]:
     """Return the sets of cells that a test compares with the remaining `cells`.
 
-    The result is a phrase for each comparison, and a 0/1 matrix (comparisons, all cells + 1). Its
-    last row marks all of `cells`, and is not a comparison.
+    The result is a name for each comparison, and a 0/1 matrix with a row for each comparison that
+    marks the cells in its set. An extra last row marks all of `cells`.
     """
     candidates = {"the treated and the untreated": {cell for cell in cells if cell[0]}}
     for level in sorted({level for _, level in cells}, reverse=True):
@@ -218,10 +218,10 @@ def cell_comparisons(cells: Sequence[Cell], study: Study) -> tuple[list[str], Te
 def _centered_indicators(
     cell: Tensor, probabilities: Tensor, membership: Tensor
 ) -> Iterator[Tensor]:
-    """Yield D_i = 1[i is in the set] - q_i for each comparison, with the shape of `cell`.
+    """For each compared set of cells, yield the centred indicator D_i = 1[i is in the set] - q_i.
 
-    q_i is the probability of the set given that i is in one of the compared cells, and D_i is 0
-    for a unit in none of them. Under the design, D_i therefore has mean 0.
+    q_i is the probability that unit i is in the set, given that it is in any cell under test. D_i
+    is 0 for a unit outside those cells. So D_i has mean 0 under the design. Its shape is `cell`'s.
     """
     totals = membership[:, :-1] @ probabilities.T
     is_compared = membership[-1].take(cell)
@@ -232,10 +232,11 @@ def _centered_indicators(
 def studentized_scores(
     cells: Iterator[Tensor], probabilities: Tensor, membership: Tensor, residuals: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return the efficient scores S = Σ_i D_i R_i, and S / sqrt(Σ_i D_i² R_i²).
+    """Return the efficient scores S = Σ_i D_i R_i, and the studentised S / sqrt(Σ_i D_i² R_i²).
 
-    `cells` yields chunks (units, assignments), and `residuals` is (columns, units). Both results
-    are (columns, comparisons, assignments). Source of the score: Nie and Wager's (2021) R-learner.
+    D_i is from `_centered_indicators`, and R_i is from `residuals` (variables, units). `cells`
+    yields chunks of shape (units, assignments). Both results have the shape (variables,
+    comparisons, assignments). Source of the score: Nie and Wager's (2021) R-learner.
     """
     squared_residuals = residuals.square()
     chunks = []
@@ -253,21 +254,21 @@ def studentized_scores(
 def _standardize(scores: Tensor) -> Tensor:
     """Return the absolute scores, divided by their root mean square over the assignments.
 
-    This puts comparisons that vary between clusters on the scale of those that vary between units.
-    It treats the observed assignment like the redrawn ones, so the test stays exact.
+    Comparisons between whole clusters then have the same scale as comparisons between units. The
+    observed assignment is treated like the redrawn ones, so the test stays exact.
     """
     scores = scores.abs() * (scores.abs() > _ROUNDING)
     return safe_divide(scores, scores.square().mean(-1, keepdim=True).sqrt())
 
 
 def _share_at_least(statistics: Tensor, observed: Tensor) -> Tensor:
-    """Return the p-value: the share of the assignments (last dimension) that reach `observed`."""
+    """Return the p-value: the share of `statistics` (last axis) that are at least `observed`."""
     return (statistics >= observed[..., None] * (1 - _ROUNDING)).double().mean(-1)
 
 
 @dataclass(frozen=True)
 class Imbalance:
-    """For each variable, the comparison of cells in which it differs most, and the test of that."""
+    """A balance test. For each variable, it reports the comparison of cells that differs most."""
 
     comparison: list[str]
     difference: np.ndarray
@@ -284,7 +285,7 @@ def assigned_units(sample: Sample) -> tuple[Tensor, Tensor]:
 
 
 def measure_imbalance(sample: Sample, columns: Tensor, draws: int) -> Imbalance:
-    """Test whether `columns`, of shape (columns, `assigned_units`), differ between the cells."""
+    """Test whether variables differ between cells. `columns[v]` covers the `assigned_units`."""
     study = sample.study
     units, weight = assigned_units(sample)
     probabilities = sample.log_probabilities()[units].exp()
@@ -305,7 +306,7 @@ def measure_imbalance(sample: Sample, columns: Tensor, draws: int) -> Imbalance:
         sums, scores = studentized_scores(cells, probabilities, membership, residuals)
     statistics, comparisons = _standardize(scores).max(1)  # (columns, assignments)
 
-    # Dividing a score by the expected Σ D_i² turns it into a difference between two means.
+    # Dividing the score Σ D_i R_i by the expected Σ D_i² turns it into a difference of two means.
     totals = membership[:, :-1] @ probabilities.T
     variances = totals[:-1] * (1 - safe_divide(totals[:-1], totals[-1]))
     differences = safe_divide(sums, ((~columns.isnan() * weight) @ variances.T)[..., None])
@@ -322,7 +323,7 @@ def measure_imbalance(sample: Sample, columns: Tensor, draws: int) -> Imbalance:
 def _flipped_scores(
     indicators: Iterator[Tensor], residuals: Tensor, group: Tensor, draws: int
 ) -> Tensor:
-    """Return the observed scores, followed by those with each group's sign flipped at random."""
+    """Return the observed scores, then `draws` more with a random sign per group of clusters."""
     sums = [sum_by(residuals * indicator.T, group, _MAX_FLIPPED_GROUPS) for indicator in indicators]
     key = hash_key(arange_like(_MAX_FLIPPED_GROUPS, group), 0)
     signs = (uniform(key[:, None], arange_like(draws + 1, group)) - 0.5).sign()

@@ -30,7 +30,7 @@ from nct_torch.inputs.labels import to_numpy
 from nct_torch.inputs.study import Study
 from nct_torch.kernels.tensors import arange_like, max_int, safe_divide, sum_by, take, which
 
-_VALUES_DIGEST = re.compile(r"<[\d,]+ values [0-9a-f]+>")  # How a name shows an array of values.
+_VALUES_DIGEST = re.compile(r"<[\d,]+ values [0-9a-f]+>")  # An array in a rollout's name.
 _FEW_CLUSTERS = 5
 
 
@@ -38,12 +38,12 @@ class Rollout(Effect):
     """The mean outcome when units are treated with probabilities `p`, minus that under `baseline`.
 
     This gives the effects of Hudgens and Halloran (2008), and the value of any treatment rule. It
-    counts every unit that has an outcome, whether or not the unit is eligible.
+    averages over every unit that has an outcome, whether or not the unit is eligible.
 
-    In general units are treated independently, and the estimate relies on the exposure. But if `p`
-    and `baseline` are both saturations of a `TwoStage` design, the rollout compares those two arms
-    as the design ran them. That needs no exposure, and uses the cluster variance. Under `MultiArm`,
-    every unit gets a treated or a control arm, in the design's proportions within each set.
+    Usually a rollout treats units independently, and its estimate relies on the exposure mapping.
+    But if `p` and `baseline` are both saturations of a `TwoStage` design, it compares those two
+    arms as they were run, with no exposure mapping and with the cluster variance. Under `MultiArm`,
+    a treated unit gets one of the treated arms, in the design's proportions; likewise for controls.
 
     Args:
         p: each unit's probability of treatment: a number, a value per unit, or a column's name.
@@ -101,7 +101,7 @@ class Rollout(Effect):
             ) from None
 
     def cell_weights(self, sample: Sample, per_unit: PerUnit) -> Tensor | None:
-        """Return a_i(c) = π_i(c) under `p`, minus π_i(c) under `baseline`.
+        """Return each unit's cell probabilities under `p`, minus those under `baseline`.
 
         The result is None if the rollout compares two arms of a two-stage design through `scores`.
         """
@@ -110,7 +110,7 @@ class Rollout(Effect):
         return check_support(self, self.probability_changes(sample.study, per_unit), sample)
 
     def probability_changes(self, study: Study, per_unit: PerUnit) -> Tensor:
-        """Return how much the rollout changes each π_i(c), with shape (cells, units)."""
+        """Return each cell's probability under `p` minus that under `baseline`: (cells, units)."""
         arms = self._unrecorded_arms(study)
         law: Any = declared(study.law)
         sides = []
@@ -186,11 +186,11 @@ class Rollout(Effect):
 
     @property
     def _sides(self) -> list[tuple[Any, int | None]]:
-        """Two pairs (probability, fixed own treatment or None), for `p` and for `baseline`."""
+        """The two policies to compare, each as (probability, fixed own treatment or None)."""
         return list(zip((self.p, self.baseline), self.own or (None, None), strict=True))
 
     def _unrecorded_arms(self, study: Study) -> list[int] | None:
-        """Return the two arms of a two-stage design to compare, or None to use the cells."""
+        """Return the two arms of a two-stage design to compare, or None if cell weights apply."""
         law = declared(study.law)
         if type(law) is not TwoStageLaw or law.among is not None or _cells_suffice(study, law):
             return None
@@ -228,7 +228,7 @@ def _cells_suffice(study: Study, law: TwoStageLaw) -> bool:
 
 
 def rollout_probabilities(study: Study, p: Tensor, own_treatment: int | None = None) -> Tensor:
-    """Return π_i(c) as (cells, units), if units were treated with the probabilities `p`.
+    """Return the cell probabilities (cells, units) if units were treated with probabilities `p`.
 
     If `own_treatment` is given, each unit's own treatment is held at that value.
     """
@@ -251,7 +251,7 @@ def rollout_probabilities(study: Study, p: Tensor, own_treatment: int | None = N
 
 
 def _recorded_arm(law: AssignedArmsLaw, p: Tensor) -> int:
-    """Return the arm whose saturation is the probability `p` of every unit that can be treated."""
+    """Return the arm whose saturation equals `p`. All treatable units must have the same `p`."""
     lowest, highest = (p if law.among is None else p[law.among]).aminmax()
     arm = law.find_arm(float(highest)) if lowest == highest else None
     if arm is None:
@@ -264,7 +264,7 @@ def _recorded_arm(law: AssignedArmsLaw, p: Tensor) -> int:
 
 
 def _cell_probabilities(study: Study, law: Law) -> Tensor:
-    """Return π_i(c) under another law, with shape (own treatments, levels, units)."""
+    """Return the cell probabilities if `law` assigned the treatments: (2, levels, units)."""
     network, exposure_map = study.network, study.exposure_map
     if exposure_map.treatable is not None:
         exposure_map = ExposureMap(study.exposure, network)
@@ -317,7 +317,7 @@ def _check_probability(given: Any) -> Any:
 
 
 def _format(given: Any) -> str:
-    """Format a probability for the rollout's name. Per-unit values are shown as a digest."""
+    """Format a probability for the rollout's name. An array is shown by its length and a hash."""
     if isinstance(given, float):
         return repr(given).removesuffix(".0")
     if isinstance(given, str):

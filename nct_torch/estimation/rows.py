@@ -28,7 +28,7 @@ class TreeClusters:
     """The clusters that some trees use, with one element for each tree and each of its clusters."""
 
     tree: Tensor
-    copies: Tensor  # The times the cluster was drawn (float64). Each is a cluster in the variance.
+    copies: Tensor  # How often the cluster was drawn (float64). The variance counts each draw.
     position: Tensor  # The index of this tree and cluster in the flattened `Rows.cluster_copies`.
     number: Tensor  # The cluster's number in the sample.
     first_unit: Tensor  # The cluster's first unit in the sample.
@@ -49,20 +49,20 @@ class TreeClusters:
 
     @lazy
     def unit_to_row(self) -> Tensor:
-        """What to add to a unit's number to get its row, if the trees keep all their units."""
+        """For each cluster, a unit's row index minus its sample index, if no unit was dropped."""
         return offsets(self.n_units)[:-1].int() - self.first_unit
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """One row for each tree and each unit of its clusters, sorted by tree. See `select_rows`."""
+    """The data of several trees, sorted by tree. A unit has one row for each tree that uses it."""
 
     sample: Sample
-    replicate: Tensor  # (trees,)
+    replicate: Tensor  # (trees,) the data set that each tree uses.
     cluster_copies: Tensor  # (trees, clusters of a replicate) how many times a tree uses a cluster.
     clusters: TreeClusters
     tree_count: Tensor  # (trees,) the number of units, counting a cluster as often as it was drawn.
-    tree_size: Tensor  # (trees,) N, which is `tree_count` or, with survey weights, their sum.
+    tree_size: Tensor  # (trees,) the sum of the survey weights, or `tree_count` if there are none.
     has_copies: bool  # Whether some tree holds a cluster more than once.
 
     # The following fields have one value for each row. The last four are copied from `Sample`.
@@ -75,7 +75,8 @@ class Rows:
     inverse_probability: Tensor
     survey_weight: Tensor | None
 
-    # If `select_rows` dropped units for their ties, each old row's new number, or -1 if dropped.
+    # If units with ties between discovery and estimation clusters were dropped, this gives each
+    # original row's new index, or -1 for a dropped row.
     renumbered: Tensor | None = None
     # For a `subset`, the full set of rows and the subset's positions in it.
     origin: "tuple[Rows, Tensor] | None" = None
@@ -106,14 +107,14 @@ class Rows:
         return dataclasses.replace(self, origin=origin, **kept)  # type: ignore[arg-type]
 
     def with_outcome(self, outcome: Tensor, inverse_probability: Tensor | None = None) -> "Rows":
-        """Return the same rows with other outcomes and, optionally, other weights."""
+        """Return the same rows with new outcome values and, optionally, new weights 1 / π."""
         weights = self.inverse_probability if inverse_probability is None else inverse_probability
         return dataclasses.replace(self, outcome=outcome, inverse_probability=weights)
 
     def rows_of_pair(self, cluster: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """Return the rows of pairs of units, or -1 for a unit that the tree does not have.
 
-        `cluster` gives the position in `clusters` of each pair's `first` unit's cluster.
+        For each pair, `cluster` is the index in `self.clusters` of the cluster that holds `first`.
         """
         shift = take(self.clusters.unit_to_row, cluster)
         first = first + shift
@@ -130,13 +131,13 @@ class Rows:
 
     @lazy
     def copies(self) -> Tensor:
-        """How many times each row counts, which is how many times its cluster was drawn."""
+        """For each row, the number of times that its cluster was drawn."""
         if not self.has_copies:
             return torch.ones_like(self.outcome)
         return take(self.clusters.copies, self.cluster)
 
     def times_copies(self, values: Tensor) -> Tensor:
-        """Multiply `values` (..., rows) by the number of times that each row counts."""
+        """Multiply each row's values by the number of times that its cluster was drawn."""
         return values * self.copies if self.has_copies else values
 
     def times_survey_weight(self, values: Tensor) -> Tensor:
@@ -145,12 +146,12 @@ class Rows:
 
     @lazy
     def size(self) -> Tensor:
-        """What each row adds to N: its survey weight times the number of times that it counts."""
+        """Each row's survey weight, times the number of times that its cluster was drawn."""
         return self.times_survey_weight(self.copies)
 
     @lazy
     def ties(self) -> tuple[Tensor, Tensor]:
-        """The rows of each edge's ego and alter. The rows must be whole, closed clusters."""
+        """The row indexes of each edge's two ends. No edge may lead to a unit without a row."""
         network = self.sample.study.network
         number = self.clusters.number % network.clusters
         bounds = network.edge_bounds
@@ -159,7 +160,7 @@ class Rows:
         return take(network.ego, edge).add_(shift), take(network.alter, edge).add_(shift)
 
     def cluster_rank_in(self, other: "Rows", modulo: int) -> Tensor:
-        """Assign each tree's clusters in `other` to `modulo` groups, and return each row's group.
+        """Deal each tree's clusters in `other` into `modulo` folds, and return our rows' folds.
 
         A row whose cluster is not in `other` gets the number `modulo`.
         """
@@ -171,15 +172,15 @@ class Rows:
 def select_rows(
     sample: Sample, replicate: Tensor, cluster_copies: Tensor, side: Tensor | None = None
 ) -> Rows:
-    """List the units of some trees.
+    """Return a row for each tree and each unit in that tree's clusters.
 
     Args:
         sample: the units of all replicates.
         replicate: (trees,) the replicate of each tree.
-        cluster_copies: (trees, clusters) how many copies of each cluster each tree holds.
-        side: (trees, clusters) a mask that matters only if ties cross clusters. A unit is then kept
-            only if everyone who can expose it lies in these clusters, so that the discovery and
-            estimation units depend on different treatments.
+        cluster_copies: (trees, clusters) how many times each tree uses each cluster.
+        side: (trees, clusters) a mask of the discovery clusters, or of the estimation clusters. If
+            ties cross clusters, a unit is kept only if everyone who can expose it is inside the
+            mask. The discovery and estimation units then depend on different treatments.
     """
     n_trees, width = cluster_copies.shape
     position = which(cluster_copies.flatten())
@@ -231,7 +232,7 @@ def all_rows(sample: Sample) -> Rows:
 
 
 def _position_of(clusters: TreeClusters, entry: Tensor, number: Tensor) -> Tensor:
-    """Return the flat index in (trees, clusters) of the clusters `number` in `entry`'s trees."""
+    """Return the index in flat `cluster_copies` of cluster `number`, in the tree of `entry`."""
     return take(clusters.position - clusters.number, entry) + number
 
 
@@ -261,9 +262,9 @@ class CellSums:
     """
 
     count: Tensor
-    size: Tensor  # Σ v, which adds up to N over the cells.
-    total: Tensor  # T_c = Σ v / π
-    outcome: Tensor  # Σ v Y / π
+    size: Tensor  # Σ v, the sum of the survey weights.
+    total: Tensor  # Σ v / π, the sum of the inverse probability weights.
+    outcome: Tensor  # Σ v Y / π, the weighted sum of the outcomes.
 
 
 @dataclass(frozen=True)
@@ -272,7 +273,7 @@ class Groups:
 
     count: int
     of_row: Tensor
-    of_training: Tensor | None = None  # The groups of the training rows, if they are other rows.
+    of_training: Tensor | None = None  # The group of each row that trains the outcome model.
     sums: CellSums | None = None  # The sums by cell, if they have already been computed.
     tree: Tensor | None = None  # (groups,) the tree of each group; None if there is one tree.
 

@@ -20,8 +20,8 @@ class Scores:
     """Scores and their parts. All are multiplied by the survey weights, if there are any."""
 
     value: Tensor  # (rows,) the weighted error (Y_i - m_i(c_i)) / π_i.
-    residual: Tensor  # (effects, rows) a_i(c_i) times `value`, which is the random part of ψ_i.
-    psi: Tensor  # (effects, rows)
+    residual: Tensor  # (effects, rows) `value` times the effect's weight on the observed cell.
+    psi: Tensor  # (effects, rows) the whole score ψ_i: the predicted effect plus `residual`.
 
 
 def score(a: Tensor, error: Tensor, inverse: Tensor, expected: Tensor | None) -> Scores:
@@ -32,9 +32,9 @@ def score(a: Tensor, error: Tensor, inverse: Tensor, expected: Tensor | None) ->
 
     Args:
         a: (effects, rows) the effect's weight on the observed cell, a_i(c_i).
-        error: (rows,) Y_i - m_i(c_i).
-        inverse: (rows,) 1 / π_i.
-        expected: (effects, rows) Σ_c a_i(c) m_i(c), or None for 0.
+        error: (rows,) the outcome minus its prediction in the observed cell, Y_i - m_i(c_i).
+        inverse: (rows,) the inverse probability of the observed cell, 1 / π_i.
+        expected: (effects, rows) the predicted effect Σ_c a_i(c) m_i(c), or None for 0.
     """
     value = error * inverse
     residual = a * value
@@ -55,7 +55,7 @@ def centre_scores(rows: Rows, psi: Tensor, groups: Groups) -> Tensor:
 
 
 def combine_cells(weights: Tensor, means: Tensor) -> Tensor:
-    """Return Σ_c a(c) m(c), of shape (effects, columns).
+    """Return each effect's weighted sum of the cell means, with shape (effects, columns).
 
     `means` is (cells, columns), and `weights` is (effects, cells) or (effects, cells, columns).
     """
@@ -82,7 +82,7 @@ class VarianceScores:
     scores: Scores | None
 
     def sum_scores(self, index: Tensor, size: int) -> Tensor:
-        """Sum ψ_i by `index`, and return (effects, size).
+        """Sum the scores of the rows that have the same `index`. The result is (effects, size).
 
         Each row counts once, even if its cluster was drawn several times. The sums may leave out a
         term that is the same for all units of a group.
@@ -94,12 +94,12 @@ class VarianceScores:
         return weights @ sum_by(self.value, slot, weights.shape[1] * size).view(-1, size)
 
     def residual_powers(self, groups: Groups, power: int) -> Tensor:
-        """Sum an even power of the scores' residual parts, as (effects, groups, cells + 1)."""
+        """Sum `Scores.residual` to the `power` 2 or 4, for each effect, group and cell."""
         values = self.value if self.scores is None else self.scores.residual
         return self._sum_powers(values, groups, power)
 
     def weight_powers(self, groups: Groups, power: int) -> Tensor:
-        """Sum an even power of the weights a_i(c_i) / π_i, as (effects, groups, cells + 1)."""
+        """Sum the weights a_i(c_i) / π_i to the `power` 2 or 4, by effect, group and cell."""
         rows = self.rows
         weight = rows.times_survey_weight(rows.inverse_probability)
         if not self.effects.same_for_all_units:
@@ -107,7 +107,7 @@ class VarianceScores:
         return self._sum_powers(weight, groups, power)
 
     def _sum_powers(self, values: Tensor, groups: Groups, power: int) -> Tensor:
-        """Sum a power of `values` by group and cell. Values of shape (rows,) get a factor a(c)."""
+        """Sum `values ** power` by group and cell. 1-D values first get each effect's weight."""
         n_slots = self.rows.sample.cells + 1
         powers = values.square() if power == 2 else values.square().square_()
         slot = self.rows.cell.add(groups.of_row, alpha=n_slots)
@@ -147,7 +147,7 @@ class Scorer:
         return None if means is None else combine_cells(self.effects.weights, means.T)
 
     def estimate(self, groups: Groups) -> tuple[Tensor, VarianceScores]:
-        """Return the estimates Σ ψ_i / N, (effects, groups), and the scores for their variance."""
+        """Return each effect's estimate in each group, and the scores to compute variances from."""
         rows = self.rows
         sums = cell_sums(rows, groups)
         prediction = self._predict(groups)
@@ -193,7 +193,7 @@ class Scorer:
         return self.rows.times_survey_weight(self.rows.inverse_probability)
 
     def _predicted_effects(self, prediction: Prediction) -> Tensor:
-        """Return Σ_c a_i(c) m_i(c), of shape (effects, rows)."""
+        """Return each row's predicted effects Σ_c a_i(c) m_i(c), with shape (effects, rows)."""
         weights, table, column = self.effects.weights[:, :-1], prediction.table, prediction.column
         if self.effects.same_for_all_units:
             expected = combine_cells(weights, table)
@@ -206,8 +206,8 @@ class Scorer:
         """The scores of the effects that define their own `scores` method.
 
         These can depend on a unit's neighbours, so they are computed on whole clusters, including
-        the units that the analysis leaves out. A unit that has no outcome, has a weight of 0 or is
-        not counted gets a residual of 0, so that only its treatment matters.
+        the units that the analysis leaves out. A unit with no outcome, a survey weight of 0, or
+        excluded by the option `count` gets a residual of 0, so that only its treatment matters.
         """
         if self.known_custom_scores is not None:
             return self.known_custom_scores

@@ -91,7 +91,7 @@ def changes_only_own_treatment(effect: Effect) -> bool:
 
 
 def takeup_effects_of(effects: Sequence[Effect]) -> list[Effect]:
-    """Return the take-up and complier effects of each contrast in own treatment."""
+    """Return a take-up and a complier effect for each contrast that changes only own treatment."""
     return [
         kind(effect)
         for effect in effects
@@ -124,21 +124,22 @@ def add_takeup_effects(
         effects: the effect in each column.
         of_outcome: the estimates for the outcome Y.
         rows: the rows that they came from.
-        estimate: repeats the same estimation on rows with another outcome.
+        estimate: a function that repeats the estimation, given rows with other outcome values.
     """
     if not involves_takeup(effects):
         return of_outcome
     assert rows.sample.study.takeup is not None
     takeup = take(rows.sample.study.takeup, rows.position).double()
     of_takeup = estimate(rows.with_outcome(takeup))
-    # Var(Y + kD) gives the covariance of Y and take-up D. A k on the scale of Y limits rounding.
+    # We get the covariance of the estimates for Y and for take-up D from the variance for Y + kD.
+    # The factor k puts D on the scale of Y, which limits rounding error.
     k = float(rows.outcome.std().nan_to_num()) or 1.0
     of_sum = estimate(rows.with_outcome(rows.outcome + k * takeup))
     var_y, var_d = of_outcome.std_error.square(), of_takeup.std_error.square()
     limit = (var_y * var_d).sqrt()
     covariance = ((of_sum.std_error.square() - var_y - k**2 * var_d) / (2 * k)).clamp(-limit, limit)
 
-    # The variance of the contrast of Y - θD is quadratic in θ. Expand it around θ = `ratio`.
+    # The estimate for Y - θD has a variance that is quadratic in θ. Expand it around θ = `ratio`.
     first_stage = of_takeup.estimate.masked_fill(of_takeup.estimate == 0, torch.nan)
     ratio = of_outcome.estimate / first_stage
     variance = (var_y - 2 * ratio * covariance + ratio.square() * var_d).clamp(min=0)
@@ -157,8 +158,8 @@ def add_takeup_effects(
 
     selection = of_outcome.selection
     if selection is not None:
-        # The selection set is for the estimate on Y. To convert it to another estimate, divide it
-        # by the slope of the regression of the estimate on Y on that other estimate.
+        # `selection` is the range in which the estimate for Y leads to the same tree. To get that
+        # range for another estimate, divide by the slope of the estimate for Y on the other one.
         complier_slope = (var_y - ratio * covariance) * first_stage / variance
         slope = by_kind(torch.ones_like(ratio), covariance / var_d, complier_slope).nan_to_num(0)
         ends = (selection[..., :2] / slope[..., None]).sort(2).values

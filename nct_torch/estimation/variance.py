@@ -1,6 +1,6 @@
 """The two variance estimators, their degrees of freedom, and the choice between them.
 
-Each estimator returns N² times the variance of a group's estimate, with shape (effects, groups).
+Each estimator returns the variance times the group's squared size N², with shape (effects, groups).
 """
 
 from dataclasses import dataclass
@@ -26,9 +26,9 @@ _HEAVY_TAILS = 6  # An outcome has heavy tails above this kurtosis. A normal out
 def uses_pairwise_variance(sample: Sample, variance: Variance) -> Tensor:
     """Return a mask (replicates,) of the replicates that use the pairwise variance.
 
-    `"auto"` chooses the cluster variance, unless there are few clusters or ties cross them. It then
-    chooses the pairwise variance if units are treated independently, because under other designs
-    that variance is a very loose bound.
+    `"auto"` usually means the cluster variance. If units are treated independently, it means the
+    pairwise variance when clusters are few or have ties between them. Under other designs the
+    pairwise variance is a very loose bound, so `"auto"` uses it only with very few clusters.
     """
     study = sample.study
     n_clusters = usable_clusters(sample).sum(1)
@@ -60,7 +60,7 @@ def aronow_samii(unit_terms: Tensor, pairs: GroupPairs) -> Tensor:
     Source: Aronow and Samii (2017), "Estimating average causal effects under general interference".
 
     Args:
-        unit_terms: (effects, groups) the first sum.
+        unit_terms: (effects, groups) the first sum, Σ_i ψ_i².
         pairs: the terms of the other two sums, from `pair_coefficients`.
     """
     terms = pairs.parts[0] if len(pairs.parts) == 1 else pairs.parts.sum(0)
@@ -72,20 +72,20 @@ def aronow_samii(unit_terms: Tensor, pairs: GroupPairs) -> Tensor:
 
 @dataclass(frozen=True)
 class ClusterSums:
-    """Sums of scores, with one entry for each combination of a cluster and a group that occurs."""
+    """Sums of scores. Each entry covers the units that share one cluster and one group."""
 
-    cluster: Tensor  # (entries,) the position in `Rows.clusters`.
-    group: Tensor  # (entries,)
-    copies: Tensor  # (entries,)
+    cluster: Tensor  # (entries,) the cluster's index in `Rows.clusters`.
+    group: Tensor  # (entries,) the group's number.
+    copies: Tensor  # (entries,) how many times the cluster was drawn.
     size: Tensor  # (entries,) the number of units, or the sum of their survey weights.
-    deviation: Tensor  # (effects, entries) Σ (ψ_i - the group's mean ψ).
+    deviation: Tensor  # (effects, entries) the sum of the scores, centred at the group's mean.
     arm: Tensor | None = None  # (entries,) the cluster's arm, if the design records arms.
 
 
 def cluster_sums(scores: VarianceScores, groups: Groups) -> ClusterSums:
     """Sum the centred scores by cluster within each group."""
     rows = scores.rows
-    # A tree's groups are numbered consecutively. Subtracting its first group keeps the keys small.
+    # Number the groups from 0 within each tree, so that the (cluster, group) keys stay small.
     first_group = rows.cluster.new_zeros(len(rows.clusters))
     if groups.tree is not None:
         first_group = torch.searchsorted(groups.tree, rows.clusters.tree)
@@ -120,7 +120,7 @@ def cluster_robust(sums: ClusterSums, n_groups: int) -> tuple[Tensor, Tensor]:
 
 
 def effective_clusters(size: Tensor, copies: Tensor, group: Tensor, n_groups: int) -> Tensor:
-    """Return each group's K_eff = (Σ n_k)² / Σ n_k², for clusters of size n_k.
+    """Return each group's effective number of clusters K_eff = (Σ n_k)² / Σ n_k², for sizes n_k.
 
     K_eff is the number of clusters if they are equally large, and is smaller otherwise. The cluster
     variance has at most K_eff - 1 degrees of freedom.
