@@ -127,7 +127,7 @@ class Model:
         return f"{type(self).__name__}({', '.join(changed)})"
 
     def settings(self, seed: int, cells: Sequence[Cell] | None = None) -> Settings:
-        """Check the options and return them as `Settings`. `cells` sets the default effects."""
+        """Check the options and return `Settings`. The default effects depend on the `cells`."""
         raise NotImplementedError
 
     def _record(self) -> dict[str, Any]:
@@ -156,7 +156,7 @@ class Model:
         return self._result
 
     def described_options(self) -> dict[str, Any]:
-        """Return the fit's options for display, listing the effects even if they were defaults."""
+        """Return the fit's options for display, with the effects named even if left at default."""
         settings = self.result.settings
         weighted = zip(settings.effects, settings.weights, strict=True)
         effects = ", ".join(f"{effect}: {weight:.3g}" for effect, weight in weighted)

@@ -82,7 +82,7 @@ class TreeBatch:
         number = position_in(len(self), index)
         fitted, warnings = self.result.fitted.part(number, number + 1), self.result.warnings
         settings = with_variance_used(self.result.settings, fitted)
-        if self._check is not None:  # Swap warnings about the whole batch for this replicate's own.
+        if self._check is not None:  # Replace the batch's warnings by this replicate's own.
             summarised = "design_check", "dominant_weights", "weak_takeup"
             warnings = (
                 *weight_findings(self._check, number, ESTIMATORS[settings.estimator]),
@@ -192,7 +192,7 @@ def fit_replicates(
     )
     shared_bins = None
     if len(batch) > len(study.replicate_bounds) - 1:
-        # The replicates are different treatment assignments of the same units.
+        # The replicates are different assignments of the same units, so they can share the bins.
         shared_bins = share_bins(batch.sample_of(0, 1), settings, same_rows=settings.corrected)
     job = _BatchJob(
         batch,

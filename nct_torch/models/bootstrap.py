@@ -40,7 +40,7 @@ _MEANING = {
 
 
 def resample_clusters(among: Tensor, key: Tensor) -> Tensor:
-    """Return how often each cluster in the mask `among` is resampled, as (draws, clusters)."""
+    """Resample the clusters in the mask `among`. Return how often each draw picks each cluster."""
     positions = which(among)
     numbers = uniform(key[:, None], arange_like(len(positions), key))
     picks = positions[(numbers * len(positions)).long()]
@@ -48,9 +48,9 @@ def resample_clusters(among: Tensor, key: Tensor) -> Tensor:
 
 
 def adjusted_rand(table: Tensor, tree: Tensor, trees: int) -> Tensor:
-    """Return the adjusted Rand index of each tree's leaves with the fitted tree's leaves.
+    """Return the adjusted Rand index between each refitted tree's leaves and the original tree's.
 
-    `table[i, j]` is the number of units in node i of the refitted trees and in fitted leaf j.
+    `table[i, j]` counts the units in both node i of the refitted trees and original leaf j.
     Source: Hubert and Arabie (1985).
     """
 
@@ -120,11 +120,11 @@ class Stability:
         return self._recurrence("split", splits_made)
 
     def rules(self) -> pd.DataFrame:
-        """Return the share of draws with a leaf for each rule, ignoring the conditions' order."""
+        """Return the share of draws in which each rule is a leaf, with conditions in any order."""
         return self._recurrence("rule", leaf_rules).drop(columns="at_root")
 
     def _leaves(self, position: Tensor) -> Tensor:
-        """Return the fitted tree's leaf for the units at these positions in the study."""
+        """Return the original tree's leaf for the units at these positions in the study."""
         covariates = self._context.sample.study.covariates
         return self.fitted.fitted.nodes.leaves(covariates, position, torch.zeros_like(position))
 
@@ -158,7 +158,7 @@ class Stability:
 
     @torch.inference_mode()
     def _leaf_draws(self) -> Tensor:
-        """Return resampled estimates in the fitted leaves, as (draws, nodes, effects)."""
+        """Return bootstrap estimates in the original tree's leaves: (draws, nodes, effects)."""
         context = self._context
         number = arange_like(len(self.trees), self._sides)
         honest = not (self._sides[0] & self._sides[1]).any()
@@ -176,7 +176,7 @@ class Stability:
         return resampled_effects(scorer, groups, resample_clusters(self._sides[1], key))
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Return percentile intervals for the fitted leaves, by resampling their clusters.
+        """Return bootstrap percentile intervals for the effects in the original tree's leaves.
 
         The intervals do not depend on `resample`. They treat the clusters as a sample from a larger
         population, whereas the tree's own intervals hold the units fixed. They are too narrow with

@@ -49,7 +49,7 @@ def discover(
     Args:
         experiment: an experiment, which gives a fitted tree, or a batch, which gives a `TreeBatch`.
         effects: the effects whose differences to look for. By default, all contrasts between cells.
-        max_depth: the largest number of splits above a leaf.
+        max_depth: the largest number of splits on the way from the root to a leaf.
         min_size: the smallest number of units that a leaf needs in every required cell.
         split_alpha: the chance of splitting a group in which the effects do not differ.
 

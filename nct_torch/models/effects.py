@@ -32,9 +32,9 @@ def estimate_effects(
     Args:
         experiment: the data.
         by: a column's name, or a label per unit. Choose groups before seeing the outcomes.
-        effects: each a name, a `Contrast` or a `Rollout`; by default the named contrasts that
-            the required cells allow. If any is a contrast, all are estimated on the eligible units.
-        estimator: as for `NetworkCausalTree`. The adjusted one is cross-fitted by cluster.
+        effects: a list of names, `Contrast`s or `Rollout`s. The default is every named contrast
+            between required cells. If the list has a contrast, all effects use only eligible units.
+        estimator: as for `NetworkCausalTree`. The "adjusted" estimator is cross-fitted by cluster.
         variance: as for `NetworkCausalTree`.
         level: the confidence level.
         outcome_model: as for `NetworkCausalTree`.

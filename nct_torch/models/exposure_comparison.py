@@ -1,4 +1,4 @@
-"""Compare candidate exposures by how many units each leaves to analyse."""
+"""Compare candidate exposure mappings by how many units each leaves to analyse."""
 
 import dataclasses
 import math
@@ -29,20 +29,20 @@ _MIN_THRESHOLDS = 3
 
 @torch.inference_mode()
 def compare_exposures(experiment: Experiment, exposures: Any = None) -> pd.DataFrame:
-    """Count the units that each exposure would leave to analyse.
+    """Count the units that could be analysed under each of several exposure mappings.
 
-    The table has a row for each exposure and required cell. It uses neither the treatments that
+    The table has a row for each mapping and required cell. It uses neither the treatments that
     were drawn nor the values of the outcomes, so it works on a planned experiment and does not
     invalidate later tests. The experiment's `required_cells`, `min_probability` and survey weights
-    v apply to every exposure. The columns are:
+    apply to every mapping. The columns are:
 
     - `eligible`, `eligible_share`: the number and share of units that the results would describe.
     - `rare_share`: the share of those units for which some cell has a probability below 0.01.
     - `expected_n`: the expected number of eligible units in the cell, Σ π.
-    - `effective_n`: the size of an equally precise simple random sample, (Σ v)² / Σ (v² / π). It
-      allows for unequal weights, but not for the dependence between units.
+    - `effective_n`: the size of an equally precise simple random sample, (Σ v)² / Σ (v² / π) for
+      survey weights v. It allows for unequal weights, but not for the dependence between units.
 
-    To compare radii, call this on an experiment built from `ties_within` at each radius.
+    To compare distances for `ties_within`, build an experiment for each distance and call this.
 
     Args:
         experiment: an experiment, with or without outcomes.
@@ -67,7 +67,7 @@ def compare_exposures(experiment: Experiment, exposures: Any = None) -> pd.DataF
 
 
 def plot_exposures(experiment: Experiment, exposures: Any = None, *, axes: Any = None) -> Any:
-    """Draw each exposure's eligible units and effective cell sizes, from `compare_exposures`.
+    """Plot the number of eligible units and the effective cell sizes under each exposure mapping.
 
     Args:
         experiment: an experiment, with or without outcomes.
@@ -108,7 +108,7 @@ def _default_exposures(experiment: Experiment) -> list[Exposure]:
 
 
 def _sample_under(experiment: Experiment, exposure: Exposure) -> Sample:
-    """Return the sample that the experiment would have under another exposure."""
+    """Return the sample that the experiment would have under another exposure mapping."""
     study = experiment.study
     network = study.network
     if not network.closed:
@@ -136,7 +136,7 @@ def _sample_under(experiment: Experiment, exposure: Exposure) -> Sample:
 
 
 def _cell_sizes(sample: Sample) -> pd.DataFrame:
-    """Return the rows of `compare_exposures` for one exposure."""
+    """Return the eligible units and the cell sizes under one exposure mapping, a row per cell."""
     probabilities = sample.probabilities
     unit_type = take(probabilities.unit_type, sample.unit)
     pi = probabilities.log_probability[:, probabilities.required].exp()[unit_type]

@@ -59,9 +59,9 @@ class NetworkCausalForest(Model):
     Args:
         effects: the effects that the splits aim at, as for `NetworkCausalTree`.
         report: the effects to predict. By default they are those in `effects`.
-        n_trees: the number of trees, a multiple of 5. Each bag of 5 trees shares one half of the
-            clusters, and the intervals come from the spread between bags. With several stages,
-            each stage has half as many trees, but at least min(100, `n_trees`).
+        n_trees: the number of trees, a multiple of 5. Trees come in bags of 5 that use the same
+            random half of the clusters, and the intervals come from the spread between bags. With
+            several stages, each stage has `n_trees` / 2 trees, but at least min(100, `n_trees`).
         stages: the number of forests that are added up, each fitted to the residuals of the earlier
             ones. Stages remove most of a forest's bias toward the average effect. With "auto",
             the number is chosen from the data.
@@ -208,7 +208,7 @@ class NetworkCausalForest(Model):
         return make_ensemble(self.result.fitted, self._terms, self._chain, self._in_bag)
 
     def _cluster_numbers(self, experiment: Any, purpose: str) -> Tensor:
-        """Return each unit's cluster as it was numbered in the fit, in the user's row order."""
+        """Return the number that the fit gave each unit's cluster, in the user's row order."""
         self.result.check_fitted_on(experiment, purpose)
         if ((numbers := locate(experiment.clusters, self._clusters)) < 0).any():
             raise InputError(f"{purpose} needs the clusters' labels as they were in the fit.")

@@ -56,7 +56,7 @@ _UNSAVED_COST = "<values>"  # A saved fit has this text in place of an array of 
 
 @dataclasses.dataclass(frozen=True)
 class PolicyResult(Result):
-    """A policy's result. New data get the covariate `in_degree` only if the fit had it."""
+    """The result of a policy tree. It adds `in_degree` to new experiments if the fit used it."""
 
     def _as_in_fit(self, units: Any) -> Any:
         if not isinstance(units, Experiment):
@@ -91,7 +91,7 @@ class NetworkPolicyTree(Model):
     Bernoulli design, and no ties between clusters.
 
     Args:
-        budget: the share of the units that can be treated or, with `cost`, of their total cost.
+        budget: the share of the units that can be treated. With `cost`, a share of the total cost.
         cost: the known cost of treating each unit, as a column's name or a value per unit.
         in_degree: whether the rule may use how many people named a unit. Turn this off if you will
             not know the network when you apply the rule.
@@ -297,10 +297,10 @@ class NetworkPolicyTree(Model):
     def value(self, level: float = 0.95) -> pd.DataFrame:
         """Estimate how much the rule raises the mean outcome, with a row for each baseline.
 
-        The column `against` names the baseline. `"random"` treats as many units as the rule, at
-        random; `"most_named"` treats as many, by highest in-degree; `"nobody"` treats none. With
-        costs, the first two spend as much as the rule. A baseline that is too far from what the
-        experiment tried, such as treating nobody in a dense network, gets a `note` and no estimate.
+        The column `against` names the baseline. `"random"` and `"most_named"` treat as many units
+        as the rule (or spend as much), chosen at random or by highest in-degree. `"nobody"` treats
+        no one. A baseline that is too far from what the experiment tried, such as treating nobody
+        in a dense network, gets a `note` and no estimate.
 
         Args:
             level: the confidence level.
@@ -323,7 +323,7 @@ class NetworkPolicyTree(Model):
     ) -> pd.DataFrame:
         """Refit the rule at each budget on the same discovery clusters, and return its `value`.
 
-        `spent` is the share of the total cost that a rule uses, and `treated` its share of units.
+        The columns `spent` and `treated` are the shares of total cost spent and of units treated.
 
         Args:
             experiment: the experiment that the rule was fitted on.

@@ -83,7 +83,7 @@ def coverage_curve(
         experiment: the data.
         coverage: the probabilities of treatment. By default they are 0, 0.05, ..., 1, or the
             saturations of a two-stage design whose arms were recorded.
-        own: 0 or 1 holds each unit's own treatment at that value, so that only the others' vary.
+        own: if 0 or 1, each unit's own treatment is fixed at that value, and only others' vary.
         estimator: as for `NetworkCausalTree`. Horvitz-Thompson estimates of a mean are noisy.
         variance: as for `NetworkCausalTree`.
         level: the confidence level of the intervals.
@@ -150,7 +150,7 @@ def _shares_tried(experiment: Experiment) -> list[float]:
 
 
 def _far_from_design(shares: pd.Series) -> list[Finding]:
-    """Return one warning for all the shares that the experiment says little about, if any."""
+    """Return one warning that lists `shares`, the coverages far from those that were tried."""
     headline = "Part of the curve is far from what the experiment tried"
     detail = (
         f"At a coverage of {some(shares, len(_DEFAULT_SHARES))} its effective sample size is below "

@@ -69,15 +69,15 @@ class NetworkCausalTree(Model):
         estimator: "ht" (Horvitz-Thompson), "hajek", or "adjusted" (augmented Horvitz-Thompson).
         variance: "pairwise" (Aronow-Samii), "cluster" (which needs no pairs of units), or "auto".
             "auto" uses "cluster", except with very few clusters or with ties between clusters.
-        max_depth: the largest number of splits above a leaf.
+        max_depth: the largest number of splits on the way from the root to a leaf.
         min_size: the smallest number of discovery units that a leaf needs in every required cell.
-        max_bins: a covariate with more distinct values is cut at quantiles, and None tries every
-            cutoff. With criterion="score", a number is capped at max(32, discovery units / 100).
+        max_bins: the most bins per covariate, cut at quantiles. None tries every cutoff. With
+            criterion="score", a limit above max(32, discovery units / 100) is lowered to that.
         discovery_fraction: the share of the clusters that the splits are chosen on.
         estimate_on: "held_out" estimates on the other clusters. "all" estimates on all clusters,
             with intervals that ignore the search. "all_corrected" searches and estimates on all
             clusters and corrects the intervals; it needs criterion="score".
-        split_alpha: keep a split only if its p-value, which allows for the search, is at most this.
+        split_alpha: the significance level that a split must reach, corrected for the search.
         outcome_model: for estimator="adjusted", a scikit-learn regressor, or predictions (units,
             cells) that were made without the estimation clusters' outcomes. The default is a ridge
             regression in each node and cell.
@@ -253,7 +253,7 @@ class NetworkCausalTree(Model):
     def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
         """Return the estimate, standard error, interval and p-value of each node and effect.
 
-        For a tree from `discover`, only the intervals and p-values are corrected for the search.
+        With `discover`, intervals and p-values are corrected for the search, but estimates are not.
 
         Args:
             level: the confidence level.
@@ -369,8 +369,8 @@ class NetworkCausalTree(Model):
         Args:
             effects: the effects to show. The default is those that the splits aim at.
             level: the confidence level.
-            ax: the axes to draw on. New ones are as wide as a journal's column, and their figure
-                saves at 300 dpi and with TrueType fonts.
+            ax: the axes to draw on. By default, a new figure is made that is as wide as a journal's
+                column, and is saved at 300 dpi with TrueType fonts.
 
         Example:
             >>> tree = nct.NetworkCausalTree(max_depth=1).fit(nct.simulate(clusters=10)[0])
