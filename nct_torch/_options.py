@@ -38,7 +38,7 @@ DISCOVER: dict[str, Any] = {
 
 
 def check_choice(name: str, value: Any, choices: Any) -> None:
-    """Refuse a value that is not one of the `Literal` `choices`."""
+    """Raise an `InputError` unless `value` is one of the strings in the `Literal` `choices`."""
     if not isinstance(value, str) or value not in get_args(choices):
         raise InputError(f"{name}={value!r} is not an option. {suggest(value, get_args(choices))}")
 

@@ -15,7 +15,7 @@ from nct_torch.errors import Finding
 
 _DISCARDED = "_released.Discarded"
 
-# Old module -> old class name -> where the class is today.
+# For each old module, this maps the old name of each class to the class's present location.
 MOVED_CLASSES = {
     "data.covariates": {"Schema": "inputs.schema.Schema"},
     "models.stability": {"Stability": "models.bootstrap.Stability"},
@@ -45,7 +45,7 @@ MOVED_CLASSES = {
 }
 
 
-# Earlier releases stored warnings and notes as plain text. Their first words give their code.
+# Earlier releases stored findings as plain text. This maps a text's first words to its code.
 _CODE_OF_OPENING = {
     "The design check": "design_check",
     "A few weights": "dominant_weights",

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
-# A warning points at the first stack frame that is outside these packages.
+# A warning is attributed to the innermost caller that is outside these packages.
 _INTERNAL_PACKAGES = {"nct_torch", "torch", "contextlib", "functools"}
 
 
