@@ -194,7 +194,7 @@ def add_variance(
 def finish_estimates(scorer: Scorer, sums: CellSums, moments: Moments) -> Estimates:
     """Compute standard errors. A result that rests on too few units becomes NaN, with a note."""
     effects = scorer.effects
-    support = effects.support[:, None]  # (effects, 1, cells + 1)
+    support = effects.support[:, None]  # (effects, 1, cells + 1) the cells that each effect uses.
     smallest_cell = torch.where(support, sums.count, torch.inf).amin(2)
     thin = smallest_cell < scorer.estimator.min_cell_units
     size = sums.size.sum(1)

@@ -137,7 +137,7 @@ def _conditional_two_stage(study: Study, law: TwoStageLaw, key: Tensor) -> NullD
     def count(mask: Tensor) -> Tensor:
         return sum_by((mask & treatable).long(), network.cluster, network.clusters)[:, None]
 
-    size = count(treatable)  # (clusters, 1)
+    size = count(treatable)  # (clusters, 1) the number of units that can be treated.
     n_treated = arange_like(max_int(size) + 1, size)  # Every possible number treated in a cluster.
     if study.exposure_map.network.complete:
         untreated_quota, treated_quota = _focal_quotas(law, size)
@@ -157,7 +157,8 @@ def _conditional_two_stage(study: Study, law: TwoStageLaw, key: Tensor) -> NullD
     log_prior = law.log_arm_and_count(network, clusters, n_treated)
     log_posterior = (log_prior + log_likelihood).transpose(0, 1)
     log_posterior.masked_fill_((n_treated > size)[:, None], -torch.inf)
-    cumulative = log_posterior.flatten(1).softmax(1).cumsum(1)  # (clusters, arms * numbers)
+    # For each cluster, the cumulative probabilities of all combinations of arm and number treated.
+    cumulative = log_posterior.flatten(1).softmax(1).cumsum(1)
     cluster_key = hash_key(take(key, network.bounds[:-1]), -1)[:, None]
     n_focal_treated = count(focal & treated)
 

@@ -304,7 +304,8 @@ def measure_imbalance(sample: Sample, columns: Tensor, draws: int) -> Imbalance:
         draws = min(draws, distribution.max_draws)
         cells = _observed_and_redrawn_cells(sample, distribution, units, draws)
         sums, scores = studentized_scores(cells, probabilities, membership, residuals)
-    statistics, comparisons = _standardize(scores).max(1)  # (columns, assignments)
+    # For each variable and assignment, take the comparison with the largest score.
+    statistics, comparisons = _standardize(scores).max(1)
 
     # Dividing the score Σ D_i R_i by the expected Σ D_i² turns it into a difference of two means.
     totals = membership[:, :-1] @ probabilities.T
