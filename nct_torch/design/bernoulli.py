@@ -97,7 +97,7 @@ class BernoulliLaw(Law):
             return binomial_joint(pairs, self.p)
         if pairs.exposure_map.network.complete:
             return whole_cluster_joint(pairs, self.p)
-        # In general, convolve one draw per unit. Only a treated unit adds to the pair's counts.
+        # General case: convolve the Bernoulli draws of the pair's two units and their neighbours.
         groups = pairs.group_by_unit()
         log_p = log_bernoulli(take(self.p, groups.unit)).flatten()
         outcome = which(log_p > -torch.inf)
@@ -141,7 +141,7 @@ class MultiArm(Design):
         treated: the arms in which a unit itself counts as treated.
         control: the arms that count as untreated; by default all the others. A unit whose arm is in
             neither set is in no cell, but it is still part of the population and can expose others.
-        exposing: the arms that expose a unit's friends; by default those in `treated`.
+        exposing: the arms in which a unit counts as a treated neighbour; by default `treated`.
 
     Example:
         >>> nct.MultiArm({"none": 0.5, "leaflet": 0.3, "visit": 0.2}, treated="visit").control
@@ -188,7 +188,7 @@ class MultiArm(Design):
         def per_unit(by_label: list[Any]) -> Tensor:
             return take(codes.new_tensor(by_label), codes)
 
-        # A label also matches an arm that is written in the same way, such as 1 and "1".
+        # A label also matches an arm that has the same text, so the label "1" matches the arm 1.
         by_text = {str(arm): arm for arm in self.probabilities}
         arms = [arm if arm in self.probabilities else by_text.get(str(arm)) for arm in labels]
         is_unknown = per_unit([not self.probabilities.get(arm) for arm in arms]).bool()
@@ -200,7 +200,7 @@ class MultiArm(Design):
 
     def law(self, units: Units, observed: Tensor | None) -> Law:
         def probability(arms: Iterable[Any], exposing: bool) -> float:
-            """Return the total probability of the `arms` whose exposing status is `exposing`."""
+            """Sum the probabilities of the `arms` that expose others, or of those that do not."""
             matching = [arm for arm in set(arms) if (arm in self.exposing) == exposing]
             return sum(self.probabilities[arm] for arm in matching)
 
@@ -220,8 +220,9 @@ class MultiArmLaw(BernoulliLaw):
     """The law of `MultiArm`: first draw whether a unit exposes others, then its own treatment.
 
     Attributes:
-        p: (units,) the probability of drawing an exposing arm.
-        own_given_exposing: [x][w] is P(own treatment is w | x), where x is 1 if the arm exposes.
+        p: (units,) the probability of drawing an arm in which a unit exposes others.
+        own_given_exposing: entry [x][w] is P(own treatment is w | x), where x is 1 if the unit's
+            arm exposes others and 0 if not.
     """
 
     own_given_exposing: tuple[tuple[float, float], tuple[float, float]]
@@ -233,7 +234,7 @@ class MultiArmLaw(BernoulliLaw):
         return (uniforms[..., None] >= thresholds).sum(2).to(torch.int8), exposing
 
     def joint(self, pairs: Neighbourhoods) -> Tensor:
-        """Compute log π_ij as if exposing meant treated, then convert to the own treatments."""
+        """Compute log π_ij by whether each unit exposes others, then convert to own treatments."""
         joint = super().joint(pairs)
         log_own = joint.new_tensor(self.own_given_exposing).log()
         joint = (joint[:, :, None] + log_own[:, :, None, None, None]).logsumexp(1)
@@ -242,7 +243,7 @@ class MultiArmLaw(BernoulliLaw):
         return joint
 
     def exposing_given_own(self) -> Tensor:
-        """Return P(the arm exposes | own treatment is w) for w = 0 and 1, with shape (2, units)."""
+        """Return P(a unit exposes others | its own treatment is w) for w = 0, 1: (2, units)."""
         own_if_not_exposing, own_if_exposing = self.p.new_tensor(self.own_given_exposing)[..., None]
         exposing = own_if_exposing * self.p
         return (exposing / (exposing + own_if_not_exposing * (1 - self.p))).nan_to_num()

@@ -35,7 +35,7 @@ def any_treated_marginal(network: Network, p: Tensor) -> Tensor:
 
 
 def any_treated_joint(pairs: Neighbourhoods, p: Tensor) -> Tensor:
-    """Return log π_ij when all neighbours have the same p, and one treated neighbour exposes.
+    """Return log π_ij under `Threshold(1)`, when all neighbours have the same probability p.
 
     Let a, b and s be the probabilities that nobody is treated among the neighbours of the first
     unit alone, of the second alone, and of both. Ignoring the pair's own treatments, the levels
@@ -64,7 +64,7 @@ def any_treated_joint(pairs: Neighbourhoods, p: Tensor) -> Tensor:
 
 
 def _capped_binomials(size: Tensor, p: Tensor, cap: Tensor) -> tuple[Tensor, Tensor]:
-    """List the log-probabilities that each binomial count is 0, 1, ..., and `cap` or more.
+    """For each Binomial(size, p), list the log-probabilities of 0, ..., cap - 1 and cap or more.
 
     Returns:
         The position at which each binomial's list starts, and the concatenated lists.
@@ -99,8 +99,8 @@ def binomial_joint(pairs: Neighbourhoods, p: Tensor) -> Tensor:
     pair, n_shared = expand_ranges(torch.zeros_like(counts.shared), cap[2 * n_pairs :] + 1)
     log_case = take(log_p, take(start[2 * n_pairs :], pair) + n_shared)
 
-    # For each case and each of its two units (a "side"), find the distribution of the unit's level
-    # given the other unit's treatment.
+    # For each pair and number of treated shared neighbours, find the distribution of each unit's
+    # level given the other unit's treatment. `side` indexes first units and then second units.
     binomial = torch.cat([pair, pair + n_pairs])
     side, n_unshared = expand_ranges(torch.zeros_like(binomial), take(cap, binomial) + 1)
     binomial = take(binomial, side)
@@ -112,7 +112,7 @@ def binomial_joint(pairs: Neighbourhoods, p: Tensor) -> Tensor:
     log_unshared = take(log_p, take(start, binomial) + n_unshared).repeat(2)
     first, second = log_sum_by(log_unshared, index, 4 * len(pair) * levels).view(2, -1, 2, levels)
 
-    # Multiply by the probabilities of the two own treatments, and sum over each pair's cases.
+    # Multiply by the own treatments' probabilities, and sum out the treated shared neighbours.
     first_own, second_own = (log_bernoulli(take(p, take(units, pair))) for units in pairs.ends)
     first = first + second_own[..., None] + log_case[:, None, None]
     second = second + first_own[..., None]
@@ -149,7 +149,10 @@ def whole_cluster_joint(pairs: Neighbourhoods, p: Tensor) -> Tensor:
 
 
 def _bin_probabilities(pairs: Neighbourhoods, p: Tensor, bin_start: Tensor) -> Tensor:
-    """Return (pairs, bins): P(the number treated in the rest of the cluster is in each bin)."""
+    """Return the probability that the number treated in a cluster, apart from a pair, is in a bin.
+
+    The bins are ranges of counts that start at `bin_start`. The result has shape (pairs, bins).
+    """
     network = pairs.exposure_map.network
     cluster = take(network.cluster, pairs.first)
     first, second = (units - take(network.bounds, cluster) for units in pairs.ends)
@@ -171,7 +174,7 @@ def _bin_probabilities(pairs: Neighbourhoods, p: Tensor, bin_start: Tensor) -> T
             row = torch.searchsorted(chunk, take(cluster, pair))
             probability[pair] = table[row, take(column, pair)]
 
-    # Only an impossible bin may have probability 0, so find the fewest and most who can be treated.
+    # Find the smallest and largest possible number treated, to tell underflow from a true 0.
     is_sure_or_possible = torch.stack([p == 1, p > 0]).long()
     extremes = take(network.sum_over_alters(is_sure_or_possible.T).T, pairs.first)
     if pairs.second is not None:
@@ -183,7 +186,7 @@ def _bin_probabilities(pairs: Neighbourhoods, p: Tensor, bin_start: Tensor) -> T
 
 
 def _leave_out_table(p: Tensor, bin_start: Tensor, *, two: bool) -> Tensor:
-    """Return the probability of each bin of the number treated, leaving out one unit or two.
+    """Return the binned distribution of a cluster's number treated, leaving out one or two units.
 
     Only sums and products of probabilities are used, so small results keep their precision.
 
@@ -197,12 +200,12 @@ def _leave_out_table(p: Tensor, bin_start: Tensor, *, two: bool) -> Tensor:
         j (j - 1) / 2 + i leaves out the units i < j.
     """
     n_clusters, n_units = p.shape
-    # The last value of `count` stands for all larger counts too, since they share the last bin.
+    # The last value of `count` means "this many or more", since all those are in the last bin.
     count = arange_like(max_int(bin_start) + 1, p)
     is_reached = (count[:, None] >= bin_start[:, None]).double()
     coins = p.T[..., None, None]
 
-    # completion[j][:, s, b] is the probability that s plus the number treated after j is in bin b.
+    # completion[j][:, s, b] is P(s + the number treated among the units after j is in bin b).
     completion = [is_reached - pad(is_reached[..., 1:], (0, 1))]
     for coin in coins[1:].flip(0):
         one_more = torch.cat([completion[-1][:, 1:], completion[-1][:, -1:]], 1)

@@ -38,7 +38,8 @@ from nct_torch.kernels.tensors import (
 )
 from nct_torch.network.graph import Network
 
-_N_ROLES = 5  # A pair's two units, the neighbours of each alone, and their shared neighbours.
+# A unit can be a pair's first or second unit, or a neighbour of the first, the second, or both.
+_N_ROLES = 5
 
 
 def nearest_count(share: Tensor | float, size: Tensor) -> Tensor:
@@ -58,7 +59,7 @@ def _number_strata(network: Network, label: Tensor) -> tuple[Tensor, Tensor]:
     """Number the combinations of cluster and stratum label that occur, in sorted order.
 
     Returns:
-        The cluster of each combination, and the combination of each unit.
+        The cluster of each combination, and the number of each unit's combination.
     """
     n_labels = max_int(label) + 1
     keys, number = unique_inverse(network.cluster * n_labels + label, network.clusters * n_labels)
@@ -126,7 +127,7 @@ class Complete(Design):
 class CompleteLaw(Law):
     """In each stratum, `n_treated` of its `size` units are drawn without replacement."""
 
-    stratum: Tensor  # (units,) numbered from 0 within each cluster
+    stratum: Tensor  # (units,) each unit's stratum, numbered from 0 within its cluster
     size: Tensor  # (units,) the size of the unit's stratum
     n_treated: Tensor  # (units,) the number treated in the unit's stratum
 
@@ -191,7 +192,7 @@ class CompleteLaw(Law):
         return log_own + first[..., None, None] + second[:, None, None]
 
     def _hypergeometric_parts(self, groups: SourceGroups) -> Parts:
-        """List the possible results of the draw in each stratum that affects each pair.
+        """For each pair, list how many units of each role a stratum can treat, with probabilities.
 
         A unit can have five roles: it is the pair's first or second unit, or a neighbour of the
         first alone, the second alone, or both. The numbers treated by role are multivariate
@@ -209,7 +210,7 @@ class CompleteLaw(Law):
         steps = keys.new_zeros(3, _N_ROLES * len(keys))
         steps = steps.scatter_(1, index.expand(3, -1), groups.step).view(3, _N_ROLES, -1)
 
-        # For each role in turn, list the numbers treated that still allow the stratum's total.
+        # For each role in turn, list the numbers treated that are compatible with the fixed total.
         part = arange_like(len(keys), keys)
         n_remaining = take(self.size, member)
         n_to_treat = take(self.n_treated, member)

@@ -1,10 +1,10 @@
-"""Exact joint probabilities π_ij for any design that consists of independent parts.
+"""Exact joint cell probabilities π_ij for any design that consists of independent random draws.
 
 A *part* is one unit's Bernoulli draw, or the draw within one stratum. It is stored as a list of
 its possible results and their log-probabilities. For a pair of units, each result contributes three
 numbers, which are called a *tally*:
 
-0. the number of the first unit's sources that are treated in this result;
+0. the number of the first unit's neighbours that are treated in this result;
 1. the same number for the second unit;
 2. the pair's own treatments, coded as 1 if the first unit is treated plus 2 if the second is.
 
@@ -42,18 +42,20 @@ MAX_WEIGHTED_CUT = 32  # Exact formulas for integer edge weights need all cut po
 class SourceGroups:
     """Groups of units whose treatments affect a pair's cells in the same way, sorted by pair."""
 
-    pair: Tensor  # (groups,)
-    unit: Tensor  # (groups,) a member, or any unit that is randomised in the same way
+    pair: Tensor  # (groups,) the pair that each group affects
+    unit: Tensor  # (groups,) one member of the group, or a unit that is randomised like them
     size: Tensor  # (groups,) the number of members
-    step: Tensor  # (3, groups) what a treated member adds to each of the pair's three counts
+    # (3, groups) What one treated member adds to the first unit's number of treated neighbours, to
+    # the second unit's number, and to the code of own treatments (1 for first, 2 for second).
+    step: Tensor
 
 
 class OverlapCounts(NamedTuple):
     """How the neighbours of the two units of each pair overlap. Each field is (pairs,)."""
 
-    only_first: Tensor  # the number of other units that are neighbours of the first unit alone
-    only_second: Tensor  # the number that are neighbours of the second unit alone
-    shared: Tensor  # the number that are neighbours of both
+    only_first: Tensor  # the number of neighbours of the first unit alone, not counting the second
+    only_second: Tensor  # the number of neighbours of the second unit alone, not counting the first
+    shared: Tensor  # the number of neighbours that the two units share
     first_named: Tensor  # 1 if the first unit named the second, and otherwise 0
     second_named: Tensor  # 1 if the second unit named the first, and otherwise 0
 
@@ -83,12 +85,12 @@ class Neighbourhoods:
         return self.first, self.first if self.second is None else self.second
 
     def cuts(self) -> Tensor:
-        """Return the count at which each level starts for both units: (2, levels - 1, pairs)."""
+        """Return the treated neighbours needed for each level, as (2 units, levels - 1, pairs)."""
         exposure_map = self.exposure_map
         cuts = torch.stack([take(exposure_map.cuts, units) for units in self.ends]).ceil().long()
         if exposure_map.weighted:
             return cuts
-        # A cut above the number of neighbours is never reached. Lowering it leaves fewer counts.
+        # Cap unreachable cut points at the number of neighbours plus 1, which saves work later.
         n_sources = torch.stack([take(exposure_map.n_sources, units) for units in self.ends])
         return cuts.minimum(n_sources[:, None] + 1)
 
@@ -114,7 +116,7 @@ class Neighbourhoods:
         return take(typical, take(network.cluster, self.first))
 
     def group_by_role(self) -> SourceGroups:
-        """Return five groups for each pair. They suffice if all neighbours are randomised alike.
+        """Divide the units that affect each pair into five groups, if all are randomised alike.
 
         The groups are the neighbours of the first unit alone, those of the second alone, the
         shared neighbours, the first unit itself, and the second unit itself.
@@ -135,7 +137,7 @@ class Neighbourhoods:
         return SourceGroups(arange_like(5 * len(one), one) // 5, table[0], table[1], table[2:])
 
     def group_by_unit(self) -> SourceGroups:
-        """Return groups of one unit each: a pair's two units, and each of their neighbours."""
+        """Return a separate group for each of a pair's two units and each of their neighbours."""
         network = self.exposure_map.network
         keys, steps = [], []
         for side, units in enumerate([self.first] if self.second is None else self.ends):
@@ -153,16 +155,18 @@ class Neighbourhoods:
 
 @dataclass(frozen=True)
 class Parts:
-    """Independent draws (parts) sorted by pair, and their possible results sorted by part."""
+    """The independent random draws (*parts*) that affect each pair, and their possible results."""
 
-    pair: Tensor  # (parts,) the pair that each part belongs to
-    part: Tensor  # (results,) the part that each result belongs to
-    tally: Tensor  # (3, results) each unit's treated neighbours, and the pair's own treatments
-    log_p: Tensor  # (results,)
+    pair: Tensor  # (parts,) the pair that each part affects, in increasing order
+    part: Tensor  # (results,) the part that each result belongs to, in increasing order
+    # (3, results) The first unit's number of treated neighbours, the second unit's number, and the
+    # code of their own treatments: 1 if the first is treated, plus 2 if the second is.
+    tally: Tensor
+    log_p: Tensor  # (results,) the log-probability of each result
 
 
 def joint_probability(pairs: Neighbourhoods, parts: Parts) -> Tensor:
-    """Return log π_ij(c, e), shaped as in `Law.joint`.
+    """Return each pair's log joint cell probabilities, as (pairs, 2, levels, 2, levels).
 
     Convolving the independent `parts` gives the distribution of both units' treatments and numbers
     of treated neighbours, and so of their cells. These are the paper's joint probabilities.
@@ -187,7 +191,7 @@ def log_choose(n: Tensor, k: Tensor) -> Tensor:
 
 
 def _merge_equal_outcomes(parts: Parts, caps: Tensor, n_counts: int) -> Parts:
-    """Cap the neighbour counts at `caps` (2, pairs), and merge each part's equal results."""
+    """Cap the numbers of treated neighbours at `caps`, and merge results that become identical."""
     counts = torch.minimum(parts.tally[:2], take(take(caps, parts.pair), parts.part))
     key = ((parts.part * n_counts + counts[0]) * n_counts + counts[1]) * 4 + parts.tally[2]
     key, outcome = unique_inverse(key, len(parts.pair) * n_counts**2 * 4)
@@ -198,14 +202,14 @@ def _merge_equal_outcomes(parts: Parts, caps: Tensor, n_counts: int) -> Parts:
 
 
 def _convolve(parts: Parts, caps: Tensor, n_counts: int) -> Parts:
-    """Convolve each pair's parts two at a time, until every pair has a single part."""
+    """Convolve each pair's independent draws two at a time, until one distribution remains."""
     n_pairs = caps.shape[1]
     while len(parts.pair) > n_pairs:
         n_parts = torch.bincount(parts.pair, minlength=n_pairs)
         first_part = offsets(n_parts)
         pair, rank = expand_ranges(torch.zeros_like(n_parts), (n_parts + 1) // 2)
         left = take(first_part, pair) + 2 * rank
-        # A part that has no partner is convolved with a padding part, which always adds nothing.
+        # If a pair has an odd number of draws, convolve the last with a dummy that is always 0.
         right = torch.where(left + 1 < take(first_part[1:], pair), left + 1, len(parts.pair))
         n_outcomes = pad(torch.bincount(parts.part, minlength=len(parts.pair)), (0, 1), value=1)
         first_outcome = offsets(n_outcomes)

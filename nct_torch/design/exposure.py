@@ -27,14 +27,14 @@ NAMED_CELLS = {
     "total": ((1, 1), (0, 0)),
 }
 
-CUT_TOLERANCE = 1e-9  # Cuts are lowered by this fraction, so 3 of 10 reaches 0.3 despite rounding.
+CUT_TOLERANCE = 1e-9  # Relative slack on cut points, so that 3 of 10 reaches 0.3 despite rounding.
 _LARGEST_CUT = 1e15  # Whole numbers up to this size are exact in double precision.
 
 
 class Exposure:
     """An exposure level based on a sum of other units' treatments.
 
-    A unit's level is the number of `cuts` that the sum reaches.
+    A unit's level is the number of cut points in `cuts` that are at or below its sum.
 
     Args:
         cuts: one positive cut point, or several in increasing order.
@@ -106,7 +106,7 @@ class Threshold(Exposure):
 class AssignedArm(Exposure):
     """The exposure of `TwoStage(..., assigned=...)`: a unit's level is the arm of its cluster.
 
-    Level k is the arm that has the saturation `saturations[k]`. The design creates this object.
+    Level k means that the cluster drew `saturations[k]`. `TwoStage` creates this object itself.
     """
 
     def __init__(self, saturations: Sequence[float]):
@@ -118,7 +118,7 @@ class AssignedArm(Exposure):
 
 
 def check_exposure(exposure: object) -> Exposure:
-    """Return the exposure after checking its type, or the default exposure for None."""
+    """Check the type of the exposure and return it. If it is None, return `Threshold(1)`."""
     if exposure is None:
         return Threshold(1)
     if not isinstance(exposure, Exposure):
@@ -135,7 +135,7 @@ def cells_of(exposure: Exposure) -> list[Cell]:
 
 @dataclass(frozen=True)
 class ExposureMap:
-    """An exposure applied to one network.
+    """An exposure mapping together with the network on which it computes the units' levels.
 
     Attributes:
         base_network: the network that the user gave.
@@ -152,7 +152,7 @@ class ExposureMap:
 
     @lazy
     def network(self) -> Network:
-        """The network in which each unit names the units whose treatments set its exposure."""
+        """A network with an edge from each unit to every unit whose treatment can expose it."""
         match "cluster" if self.base_network.complete else self.exposure.over:
             case "cluster":
                 return self.base_network.completed()
@@ -175,14 +175,14 @@ class ExposureMap:
 
     @lazy
     def n_sources(self) -> Tensor:
-        """How many units can expose each unit. With edge weights, untreatable ones count too."""
+        """Each unit's number of treatable neighbours, or of all neighbours under edge weights."""
         if self.treatable is None or self.weighted:
             return self.network.out_degree
         return self.network.sum_over_alters(self.treatable.long())
 
     @lazy
     def cuts(self) -> Tensor:
-        """The sum of treatments at which each level above 0 starts, as (levels - 1, units)."""
+        """The smallest sum of neighbours' treatments for levels 1, 2, ...: (levels - 1, units)."""
         cuts = self.network.bounds.new_tensor(self.exposure.cuts, dtype=torch.float64)
         cuts = cuts[:, None] * (1 - CUT_TOLERANCE)
         if not self.exposure.share:
@@ -219,7 +219,7 @@ class ExposureMap:
     def cell(self, own_treatment: Tensor, exposing: Tensor) -> Tensor:
         """Return each unit's cell, numbered as in `cells_of`.
 
-        A unit whose arm is neither treated nor control gets the number after the last cell.
+        A unit whose arm is neither treated nor control is in no cell, and gets `2 * levels`.
         """
         cell = self.level(exposing).add_(own_treatment.int(), alpha=self.levels)
         return cell.clamp_(max=2 * self.levels)

@@ -19,14 +19,14 @@ from nct_torch.errors import Finding, InputError
 from nct_torch.kernels.tensors import arange_like, max_int, take, unique_inverse
 from nct_torch.network.graph import Network
 
-NEITHER = 2  # The own treatment of a unit whose arm counts as neither treated nor control.
+NEITHER = 2  # The own-treatment code of a unit in an arm that is neither treated nor control.
 
 
 class Units(Protocol):
     """The table of units from which a design reads its arguments.
 
-    A `source` is a column's name, a value per unit, or one number for all units. A `role` names
-    the source in error messages. Tensors are in the order of the network's units.
+    In each method, `source` is a column's name, a value per unit, or one number for all units, and
+    `role` is what error messages call it. Tensors list the units in the network's order.
     """
 
     network: Network
@@ -36,18 +36,18 @@ class Units(Protocol):
         """Return a finite float64 value for each unit."""
 
     def codes(self, source: Any, role: str) -> tuple[Tensor, list[Any]]:
-        """Return each unit's position among the sorted distinct labels, and those labels."""
+        """Return the index of each unit's label in the sorted distinct labels, and that list."""
 
     def refuse(self, bad: Tensor, source: Any, role: str, problem: str, fix: str) -> None:
-        """Raise an InputError that names the source and some of the `bad` units, if any is bad."""
+        """If the mask `bad` marks any unit, raise an InputError that names `source` and them."""
 
     def refuse_clusters(self, bad: Tensor, problem: str, fix: str) -> None:
-        """Raise an InputError that names the clusters of the `bad` units, if any is bad."""
+        """If the mask `bad` marks any units, raise an InputError that names their clusters."""
 
 
 @dataclass(frozen=True)
 class Types:
-    """A grouping of units that have equal probabilities, so that each is computed only once.
+    """Groups of units with equal cell probabilities, which are computed only once per group.
 
     Each group is called a *type*. Two pairs of units have the same joint probabilities if their
     types match and, within each pair, the two neighbourhoods do not overlap.
@@ -79,8 +79,8 @@ class Law:
         """Draw treatments, given a random key for each unit and the index of each draw.
 
         Returns:
-            Each unit's own treatment (int8), and whether it exposes those who named it. Both are
-            (units, draws), and the second is the input of `ExposureMap.level`.
+            Two tensors (units, draws): each unit's own treatment (int8), and whether the unit
+            counts as a treated neighbour for those who named it.
         """
         raise NotImplementedError
 
@@ -89,7 +89,7 @@ class Law:
         return False
 
     def joint(self, pairs: Neighbourhoods) -> Tensor:
-        """Return log π_ij, with shape (pairs, 2, levels, 2, levels).
+        """Return the log joint cell probabilities of each pair, as (pairs, 2, levels, 2, levels).
 
         The axes are the first unit's own treatment and level, and then the second unit's.
         """
@@ -103,13 +103,13 @@ class Law:
     def treatment_probability(self, units: Tensor, given: tuple[Tensor, int] | None) -> Tensor:
         """Return the probability that each of `units` is treated.
 
-        `given` is None, or a pair `(others, w)` to condition on the treatment of each unit in
-        `others` being w. Only the laws that can be the second stage of a design implement this.
+        If `given` is `(others, w)`, the probability for `units[k]` is conditional on `others[k]`
+        having treatment w. Only laws that can be the second stage of `TwoStage` implement this.
         """
         raise NotImplementedError
 
     def types(self, exposure_map: ExposureMap) -> Types:
-        """Group the units that have equal probabilities. By default no two are grouped."""
+        """Group the units with equal cell probabilities. By default each unit is its own group."""
         network = exposure_map.base_network
         return Types(arange_like(network.size, network.bounds), network.size, exchangeable=False)
 
@@ -137,7 +137,7 @@ class Design:
     per_unit_arguments: ClassVar[tuple[str, ...]] = ()
 
     def law(self, units: Units, observed: Tensor | None) -> Law:
-        """Return the law of this design on the given units.
+        """Return the distribution of the treatments that this design gives to these units.
 
         `observed` says whether each unit was treated, or is None if the experiment is only planned.
         Treatments that the design could not have produced are refused.
@@ -154,7 +154,7 @@ class Design:
         return check_exposure(exposure)
 
     def read_treatment(self, units: Units, treatment: Any) -> tuple[Tensor, Tensor]:
-        """Return each unit's own treatment, and whether it exposes those who named it."""
+        """Return each unit's own treatment, and whether it counts as a treated neighbour."""
         values = units.numbers(treatment, "treatment")
         problem = "is not 0 or 1"
         fix = (
@@ -197,7 +197,7 @@ def types_by_degree(cluster_key: Tensor, exposure_map: ExposureMap) -> Types:
         key = take(cluster_type * n_counts, exposure_map.base_network.cluster).add_(key)
     if exposure_map.treatable is None:
         return Types(key, bound, exchangeable=True)
-    # An exposure by share divides by all neighbours, treatable or not, so the degree matters too.
+    # A share of treated neighbours has all neighbours in its denominator, so group by degree too.
     degree = exposure_map.network.out_degree
     n_degrees = max_int(degree) + 1
     key = (key * n_degrees + degree) * 2 + exposure_map.treatable
@@ -206,7 +206,7 @@ def types_by_degree(cluster_key: Tensor, exposure_map: ExposureMap) -> Types:
 
 
 def as_draw(treated: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the own treatments, and who exposes others, when exactly the treated units do so."""
+    """Return `treated` twice: as own treatments (int8), and as the mask of who exposes others."""
     return treated.to(torch.int8), treated
 
 

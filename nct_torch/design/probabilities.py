@@ -1,4 +1,4 @@
-"""The probabilities π_i and π_ij, computed once for each group of equivalent units or pairs."""
+"""Marginal and joint cell probabilities, computed once per group of equivalent units or pairs."""
 
 import dataclasses
 from operator import itemgetter
@@ -77,12 +77,12 @@ class ProbabilityCalculator:
 
     @lazy
     def _grouped_units(self) -> tuple[Tensor, Tensor]:
-        """One unit from each group with equal probabilities, and the group of each unit."""
+        """One representative of each group of units with equal π_i, and each unit's group."""
         return group_equal_keys(self._types.key, self._types.bound)
 
     @property
     def unit_type(self) -> Tensor:
-        """Each unit's row in `marginal`."""
+        """For each unit, the row of `marginal` that holds its cell probabilities."""
         return self._grouped_units[1]
 
     @lazy
@@ -92,7 +92,7 @@ class ProbabilityCalculator:
 
     @lazy
     def marginal(self) -> Tensor:
-        """The paper's marginal exposure probabilities log π_i(c), with shape (types, cells)."""
+        """The log-probability of each cell, log π_i(c), in a row per group of equivalent units."""
         law, exposure_map, exchangeable = self.law, self.exposure_map, self._types.exchangeable
         if isinstance(law, Simulated):
             return log_frequency(self._simulated_cells, law.draws)
@@ -111,8 +111,8 @@ class ProbabilityCalculator:
         """Compute log π_ij(c, e) once for each group of pairs that must have equal probabilities.
 
         Returns:
-            The position of one representative pair of each group, the group of each pair, and the
-            groups' log-probabilities with shape (groups, cells, cells).
+            Three tensors: the index of one representative pair for each group, the group of each
+            pair, and each group's log-probabilities with shape (groups, cells, cells).
         """
         representative, group = self._group_pairs(pairs)
         first, second, code = (
@@ -138,14 +138,15 @@ class ProbabilityCalculator:
         position = arange_like(len(key), key)
         if n_types == self.exposure_map.network.size:
             return position, position
-        if self.exposure_map.network.complete:  # The units' types fix their shared neighbours.
+        # In a complete network, the overlap of a pair follows from its two units' `unit_type`.
+        if self.exposure_map.network.complete:
             return group_equal_keys(key, n_keys)
         # Each pair whose neighbourhoods overlap forms a group by itself.
         key = torch.where(pairs.code > 0, n_keys + position, key)
         return group_equal_keys(key, n_keys + len(key))
 
     def _exact_joint(self, pairs: Neighbourhoods) -> Tensor:
-        """Return `Law.joint` as (pairs, cells, cells), computed in chunks to limit memory."""
+        """Return the exact log π_ij as (pairs, cells, cells), working in chunks to limit memory."""
         n_cells = 2 * self.exposure_map.levels
         if not len(pairs.first):
             return pairs.first.new_zeros(0, n_cells, n_cells, dtype=torch.float64)

@@ -19,12 +19,13 @@ from nct_torch.kernels.tensors import arange_like, safe_divide, sum_by, take
 from nct_torch.network.graph import Network
 
 _MAX_DRAWS = 10_000_000  # At this limit, the simulated cells take several megabytes per unit.
-_LARGEST_Z = 6.0  # Chance rarely gives a larger z-score, even among millions of cluster pairs.
+# Clusters count as correlated above this z-score, which is rare even among millions of pairs.
+_LARGEST_Z = 6.0
 _MAX_COMPARED = 2000  # The check for dependent clusters uses at most this many clusters and draws.
 
 
 class Sampled(Design):
-    """Any design that can be drawn from. Probabilities are estimated by frequencies over the draws.
+    """A design given by sample assignments. Probabilities are estimated by their frequencies.
 
     Args:
         assignments: a 0/1 matrix (draws, units), whose columns are in the order of the units' rows;
@@ -98,8 +99,8 @@ class SampledLaw(Law):
     def warnings(self, network: Network) -> list[Finding]:
         """Warn if the treatments of different clusters are dependent across the draws.
 
-        Two summaries are tested for correlation between clusters: the number treated, and the sum
-        of a fixed arbitrary score over the treated units, which reflects who is treated.
+        Two statistics of each cluster are tested for correlation between clusters. One is the
+        number treated. The other sums a fixed pseudo-random number over the treated units.
         """
         position = arange_like(network.size, network.bounds) - take(network.bounds, network.cluster)
         scores = torch.stack([torch.ones_like(position).double(), uniform(position, 0) - 0.5])
@@ -119,7 +120,7 @@ class SampledLaw(Law):
 
 
 def _are_correlated(sums: Tensor) -> bool:
-    """Return whether the columns of (draws, clusters) are correlated on average or in any pair."""
+    """Test whether any two clusters, or clusters on average, have correlated columns in `sums`."""
     spread = sums.std(0)
     z = safe_divide(sums - sums.mean(0), spread * (spread > 1e-9))
     sum_of_products = z.sum(1).square() - z.square().sum(1)  # The sum runs over pairs of clusters.
@@ -132,7 +133,7 @@ def _are_correlated(sums: Tensor) -> bool:
 
 @dataclass(frozen=True)
 class Simulated(Law):
-    """A wrapper which says that the probabilities of `law` are estimated by simulation."""
+    """A wrapper that marks `law` as having its cell probabilities estimated by simulation."""
 
     law: Law
     key: Tensor  # (units,) the random key of each unit
@@ -161,7 +162,7 @@ def exact_or_simulated(
 
 
 def declared(law: Law) -> Law:
-    """Return the law that the user declared, without any `Simulated` wrapper."""
+    """Return the underlying distribution of the treatments, without any `Simulated` wrapper."""
     return law.law if isinstance(law, Simulated) else law
 
 
@@ -186,7 +187,7 @@ def simulate_cells(law: Simulated, exposure_map: ExposureMap) -> Tensor:
 
 
 def log_frequency(words: Tensor, draws: int) -> Tensor:
-    """Return the log of the share of `draws` whose bit is set, counting along the last axis."""
+    """Count the 1 bits along the last axis of `words`, and return log(count / draws)."""
     words = words - ((words >> 1) & 0x5555555555555555)
     words = (words & 0x3333333333333333) + ((words >> 2) & 0x3333333333333333)
     words = (words + (words >> 4)) & 0x0F0F0F0F0F0F0F0F
@@ -194,7 +195,7 @@ def log_frequency(words: Tensor, draws: int) -> Tensor:
 
 
 def joint_log_frequency(words: Tensor, draws: int, first: Tensor, second: Tensor) -> Tensor:
-    """Return the simulated log π_ij as (pairs, cells, cells), given `simulate_cells`' result."""
+    """Estimate log π_ij from the bits that `simulate_cells` returns, as (pairs, cells, cells)."""
     _, n_cells, n_words = words.shape
     chunk_size = max(1, tuning.SIMULATED_CELLS // (4 * n_cells**2 * n_words))
     chunks = zip(first.split(chunk_size), second.split(chunk_size), strict=True)

@@ -28,9 +28,9 @@ from nct_torch.kernels.tensors import arange_like, sum_by, take
 from nct_torch.network.graph import Network
 
 _ARM_ROLE = "assigned arm"
-_SHARE_TOLERANCE = 1e-6  # A share that was stored in single precision still matches its arm.
+_SHARE_TOLERANCE = 1e-6  # A saturation that was rounded to float32 still matches its arm.
 _MIN_CLUSTERS_PER_ARM = 3
-_LARGEST_SHARE_GAP = 0.1  # Warn if an arm's treated share misses its saturation by more than this.
+_LARGEST_SHARE_GAP = 0.1  # Warn if an arm's share treated is this far from its saturation.
 
 
 class TwoStage(Design):
@@ -59,7 +59,7 @@ class TwoStage(Design):
 
     per_unit_arguments = ("among", "assigned")
 
-    # Objects that were pickled by earlier releases lack these attributes.
+    # These defaults serve older pickled designs, which lack the two attributes.
     among: Any = None
     assigned: Any = None
 
@@ -191,7 +191,7 @@ class TwoStage(Design):
 
 @dataclass(frozen=True)
 class TwoStageLaw(Law):
-    """A mixture in which each cluster draws one of the `second_stages`.
+    """The distribution of the treatments when each cluster draws one of the `second_stages`.
 
     Each second stage gives all the treatable units of a cluster the same probability of treatment.
     """
@@ -206,7 +206,7 @@ class TwoStageLaw(Law):
         return self.among
 
     def find_arm(self, share: float) -> int | None:
-        """Return the arm that has this saturation, or None unless exactly one arm has it."""
+        """Return the arm whose saturation is `share`, or None if no arm or several arms match."""
         gaps = [abs(share - saturation) for saturation in self.saturations]
         arms = [arm for arm, gap in enumerate(gaps) if gap < _SHARE_TOLERANCE]
         return arms[0] if len(arms) == 1 else None
@@ -214,12 +214,13 @@ class TwoStageLaw(Law):
     def log_arm_and_count(self, network: Network, cluster: Tensor, n_treated: Tensor) -> Tensor:
         """Return the log-probability that `cluster` draws each arm and treats `n_treated` units.
 
-        The two arguments are broadcast together, and the result has the arms on its first axis.
+        `cluster` and `n_treated` are broadcast together. The result's first axis is the arm.
         """
         size, n_treated = self._n_treatable(network)[cluster], n_treated.double()
         by_arm = []
         for law, share in zip(self.second_stages, self.saturations, strict=True):
-            if isinstance(law, CompleteLaw):  # Each treatable unit stores its cluster's count.
+            if isinstance(law, CompleteLaw):
+                # `law.n_treated` repeats the cluster's number treated for each treatable unit.
                 total = sum_by(law.n_treated, network.cluster, network.clusters)[cluster]
                 by_arm.append((n_treated * size == total).double().log())
             else:
@@ -229,9 +230,9 @@ class TwoStageLaw(Law):
         return (torch.stack(by_arm, -1) + log_prior).movedim(-1, 0)
 
     def likelihood_ratios(self, network: Network, units: Tensor, n_treated: Tensor) -> Tensor:
-        """Return P(W | arm) / P(W) as (arms, units), for the treatments W of each unit's cluster.
+        """Return P(W | arm) / P(W), where W is the vector of treatments in each unit's cluster.
 
-        The ratio depends only on the cluster's `n_treated`.
+        The ratio depends on W only through the number treated, `n_treated`. Shape: (arms, units).
         """
         log_joint = self.log_arm_and_count(network, take(network.cluster, units), n_treated)
         return log_joint.softmax(0) / log_joint.new_tensor(self.arm_probabilities)[:, None]
@@ -257,7 +258,7 @@ class TwoStageLaw(Law):
         return self.second_stages[0].has_formula(exposure_map)
 
     def joint(self, pairs: Neighbourhoods) -> Tensor:
-        """Return the second stages' π_ij, averaged with the probabilities of the arms."""
+        """Return log π_ij, where π_ij is averaged over the arms with their probabilities."""
         by_arm = torch.stack([law.joint(pairs) for law in self.second_stages], -1)
         return (by_arm + by_arm.new_tensor(self.arm_probabilities).log()).logsumexp(-1)
 
@@ -269,7 +270,7 @@ class TwoStageLaw(Law):
             return super().types(exposure_map)
         n_treatable = self._n_treatable(exposure_map.base_network)
         if self.second_stages[0].independent:
-            # Under independent draws it matters only whether a cluster has any treatable unit.
+            # With Bernoulli draws, the number of treatable units matters only if it is 0.
             return types_by_degree(n_treatable.sign(), exposure_map)
         return types_by_degree(n_treatable, exposure_map)
 
@@ -281,9 +282,9 @@ class AssignedArmsLaw(TwoStageLaw):
     Then π_i((w, a)) = P(a) P(w | a), as in Hudgens and Halloran (2008).
     """
 
-    observed_arm: Tensor  # (units,) -1 if no treatment has been observed
+    observed_arm: Tensor  # (units,) the arm that each unit's cluster drew, or -1 before treatment
 
-    # Two units of a cluster never differ in arm, which makes the pairwise variance far too large.
+    # Units of one cluster are never in different arms, so the pairwise variance is far too large.
     has_pairwise_variance = False
 
     def draw(self, network: Network, key: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
@@ -294,7 +295,7 @@ class AssignedArmsLaw(TwoStageLaw):
         return True
 
     def joint(self, pairs: Neighbourhoods) -> Tensor:
-        """Return log π_ij: log[P(a) P(w_i, w_j | a)] if both cells have arm a, and else -inf."""
+        """Return log π_ij. π_ij is P(a) P(w_i, w_j | a) if both cells have arm a, and else 0."""
         log_own = torch.stack([log_own_treatments(law, pairs) for law in self.second_stages], 2)
         log_arms = log_own.new_tensor(self.arm_probabilities).diag().log()
         return log_own[..., None] + log_arms[:, None]
