@@ -31,7 +31,7 @@ from nct_torch.kernels.tensors import offsets, take
 
 
 def position_in(length: int, index: Any) -> int:
-    """Return the position that a replicate's index refers to. The index may be negative."""
+    """Check the index of a replicate, which may be negative, and return it counted from 0."""
     if isinstance(index, slice):
         raise TypeError(
             "Take one replicate at a time. `nct.stack` joins experiments into a smaller batch."
@@ -165,7 +165,7 @@ class Batch:
 
     @lazy
     def sample(self) -> Sample:
-        """The sample of the whole batch. It and its dependent pairs are cached for later fits."""
+        """The data of all replicates as one `Sample`, which is cached for later fits."""
         return Sample.of(self.study)
 
     def sample_of(self, first: int, last: int) -> Sample:
@@ -176,7 +176,7 @@ class Batch:
         return Sample.of(dataclasses.replace(part, required_cells=self.required_cells))
 
     def units_of(self, first: int, last: int) -> slice:
-        """Return the positions in `study` of the units of the replicates in range(first, last)."""
+        """Return the slice of `study`'s units that belong to replicates `first` to `last - 1`."""
         return slice(self._starts[first], self._starts[last])
 
     @lazy
@@ -188,7 +188,7 @@ class Batch:
         return self.study.starts.diff()
 
     def costs(self, *, pairs: bool) -> Tensor:
-        """Estimate each replicate's memory, as a count of its units, edges, draws and `pairs`."""
+        """Estimate the memory that each replicate needs, including dependent pairs if `pairs`."""
         cumulative = offsets(self.study.cluster_costs(pairs=pairs))
         return take(cumulative, self.study.replicate_bounds).diff()
 
@@ -205,7 +205,7 @@ class Batch:
         return list(range(int(self.study.replicate_bounds[number : number + 2].diff())))
 
     def matrix(self, source: Any, role: str, columns: Sequence[Any] | None = None) -> Tensor:
-        """Read values as (units, columns). Values for one replicate are reused for every other."""
+        """Return `source` as (units, columns). Values given for one replicate apply to all."""
         if isinstance(source, numbers.Real):
             return self.table.numbers(float(source), role)[:, None]
         if isinstance(source, str):
@@ -228,7 +228,7 @@ class Batch:
 
 
 def _read_true_effects(table: UnitTable, true_effects: Any) -> dict[Any, Tensor]:
-    """Return each effect's true values as a tensor of shape (units,), in the stored order."""
+    """Return a dict that maps each effect to its true value for every unit of the `Study`."""
     columns = true_effects if isinstance(true_effects, Mapping) else as_table(true_effects)
     if columns is None or not len(columns.keys()):
         raise InputError(

@@ -36,18 +36,19 @@ from nct_torch.kernels.tensors import (
 T = TypeVar("T")
 
 _SLACK = 1e-9  # A probability of 0.01 must reach min_probability=0.01 despite rounding errors.
-_NEARLY_ALL = 0.9  # If this share of units has the same possible cells, those can be the default.
-_LARGEST_LOG_WEIGHT = 300  # This limit keeps the square of 1 / π finite.
+# If this share of the units have the same possible cells, those may be the default required cells.
+_NEARLY_ALL = 0.9
+_LARGEST_LOG_WEIGHT = 300  # The cap on log(1 / π), which keeps the square of 1 / π finite.
 
 
 @dataclass(frozen=True)
 class JointTables:
-    """Dependent pairs, sorted by `first`, in groups that have the same joint probabilities."""
+    """Dependent pairs, sorted by `first`. Pairs with equal joint probabilities form a *group*."""
 
-    first: Tensor  # (pairs,) `first` and `second` are int32 positions among the analysed units.
-    second: Tensor
+    first: Tensor  # (pairs,) int32, the index of each pair's first unit among the analysed units.
+    second: Tensor  # (pairs,) int32, the index of its second unit.
     group: Tensor  # (pairs,) each pair's row in `log_ratio`.
-    log_ratio: Tensor  # (groups, cells, cells) log π_ij(c, e) / (π_i(c) π_j(e))
+    log_ratio: Tensor  # (groups, cells, cells) log[π_ij(c, e) / (π_i(c) π_j(e))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +56,15 @@ class CellProbabilities:
     """Each unit's probability of each cell. Units with equal probabilities share a *type*."""
 
     study: Study
-    log_probability: Tensor  # (types, cells) log π_i(c).
+    log_probability: Tensor  # (types, cells) the log-probability of each cell, log π_i(c).
     unit_type: Tensor  # (units,) each unit's row in `log_probability`.
-    calculator: ProbabilityCalculator | None  # None if the study is computed in several pieces.
-    # If many draws of the treatments share these probabilities, their joint tables are cached here.
+    calculator: ProbabilityCalculator | None  # None if a large study is processed in chunks.
+    # The dependent pairs and their π_ij, cached by population when many draws will reuse them.
     cached_tables: dict[str, JointTables] | None = None
 
     @staticmethod
     def of(study: Study) -> "CellProbabilities":
-        """Compute the probabilities of a study, in pieces if it is large."""
+        """Compute the cell probabilities of a study, a few clusters at a time if it is large."""
         pieces = study.pieces(pairs=False)
         if len(pieces) == 1:
             whole = _calculator_of(study)
@@ -86,10 +87,10 @@ class CellProbabilities:
     def default_cells(self) -> tuple[Cell, ...]:
         """The cells that are required unless the user says otherwise.
 
-        These are all the possible cells. But a few unusual units, such as the only pupil of a
-        school, can add a cell that nobody else can be in. If requiring that cell would
-        leave no unit eligible, we take the set of possible cells that nearly all exposable units
-        share, provided that it defines some named effect.
+        Normally these are all the cells that are possible for some unit. But an unusual unit, such
+        as the only pupil of a school, can add a cell that nobody else can be in, so that no unit
+        can be in every cell. We then require only the cells that are possible for nearly all the
+        units that can be exposed, provided that these cells define a named effect.
         """
         is_possible = self.log_probability.isfinite()
         can_be_exposed = is_possible.unflatten(1, (2, -1))[..., 1:].flatten(1).any(1)
@@ -119,7 +120,7 @@ class CellProbabilities:
 
     @lazy
     def eligible(self) -> Tensor:
-        """Whether each unit can be in every required cell, with at least `min_probability`."""
+        """Whether every required cell has a positive probability of at least `min_probability`."""
         floor = self.study.min_probability
         log_floor = math.log(floor) - _SLACK if floor else -math.inf
         return take(self.log_smallest > log_floor, self.unit_type)
@@ -131,9 +132,9 @@ class CellProbabilities:
         return torch.nn.functional.pad(inverse, (0, 1))
 
     def map_tables(self, counted: Tensor, function: Callable[[JointTables], T]) -> list[T]:
-        """Apply a function to the joint probabilities of the `counted` units, piece by piece.
+        """Call `function` on the dependent pairs of each chunk of clusters, and list the results.
 
-        A piece is a range of clusters. Each thread holds only one piece's tables in memory.
+        Only units in the mask `counted` are paired. Each thread holds one chunk in memory.
         """
         study = self.study
         check_pairs(study)
@@ -150,7 +151,7 @@ class CellProbabilities:
         return map_chunks(apply, pieces, study.device)
 
     def pairs(self, counted: Tensor, cell: Tensor, population: str) -> "DependentPairs":
-        """Return the dependent pairs of the `counted` units, given their `cell` (draws, units)."""
+        """Return the dependent pairs within the mask `counted`. `cell` holds the observed cells."""
         replicate_starts = take(offsets(counted.long()), self.study.starts)
 
         def observe(tables: JointTables) -> DependentPairs:
@@ -176,7 +177,10 @@ def _renumber(indices: Sequence[Tensor], tables: Sequence[Tensor]) -> Tensor:
 
 
 def _joint_tables(probabilities: ProbabilityCalculator, number: Tensor) -> JointTables:
-    """Return the dependent pairs of analysed units. `number` is 1, 2, ... for those, else 0."""
+    """Return the dependent pairs of analysed units, with their joint probabilities.
+
+    `number` numbers the analysed units from 1, and is 0 for all other units.
+    """
     pairs = probabilities.dependent_pairs()
     first = take(number, pairs.first)
     second = take(number, pairs.second)
@@ -198,29 +202,32 @@ def _joint_tables(probabilities: ProbabilityCalculator, number: Tensor) -> Joint
 
 @dataclass(frozen=True)
 class PairKinds:
-    """Values shared by pairs of one *kind*: those with equal π_ij and the same observed cells."""
+    """Values stored once per *kind*, a set of pairs with equal π_ij and equal observed cells."""
 
     cells: Tensor  # (kinds, 2) the observed cells of the first and the second unit.
-    dependence: Tensor  # (kinds,) 1 - π_i π_j / π_ij
-    excluded: Tensor  # (kinds, 2, cells) the cells that each unit's cell rules out for the other.
+    dependence: Tensor  # (kinds,) 1 - π_i π_j / π_ij, at the two observed cells.
+    # (kinds, 2, cells) Row 0 marks the cells that the second unit cannot be in, given the first
+    # unit's observed cell. Row 1 marks the same with the two units swapped.
+    excluded: Tensor
 
 
 @dataclass(frozen=True)
 class DependentPairs:
-    """The dependent pairs of a `Sample`, as positions among its units, sorted by `first`."""
+    """The pairs of units of a `Sample` whose cells are dependent, sorted by `first`."""
 
-    first: Tensor  # (pairs,) int32
-    second: Tensor  # (pairs,) int32
-    kind: Tensor  # (pairs,) int32, each pair's row in `kinds`
+    first: Tensor  # (pairs,) int32, the index of each pair's first unit in the sample
+    second: Tensor  # (pairs,) int32, the index of its second unit
+    kind: Tensor  # (pairs,) int32, the row of `kinds` that holds the pair's cells and dependence
     kinds: PairKinds
-    # (replicates of the study, cells) Σ over ordered pairs of π_ij(c, c) / (π_i(c) π_j(c)) - 1.
+    # For each replicate of the study and each cell c, the covariance part of the variance of the
+    # cell's total weight: Σ_i≠j [π_ij(c, c) / (π_i(c) π_j(c)) - 1].
     covariance: Tensor
 
 
 def _observe_pairs(tables: JointTables, cell: Tensor, replicate_starts: Tensor) -> DependentPairs:
-    """Return the pairs of all draws, one draw after another. `cell` has shape (draws, units)."""
+    """Combine the dependent pairs with the observed `cell` (draws, units), draw after draw."""
     groups, cells, _ = tables.log_ratio.shape
-    slots = cells + 1  # The last slot is for a unit in no cell.
+    slots = cells + 1  # The extra value is for a unit that is in no cell.
     first, second = tables.first, tables.second
     if len(cell) == 1:
         observed = take(cell[0], second).add_(take(cell[0], first), alpha=slots)
@@ -236,7 +243,7 @@ def _observe_pairs(tables: JointTables, cell: Tensor, replicate_starts: Tensor) 
     one = keys // slots % slots
     other = keys % slots
     log_ratio = torch.nn.functional.pad(tables.log_ratio, (0, 1, 0, 1))
-    # An observed pair has π_ij = 0 only if simulation missed it. Such a pair adds no cross term.
+    # Simulation can estimate π_ij = 0 for cells that were observed. Then set the dependence to 0.
     dependence = -(-log_ratio[group, one, other].nan_to_num(neginf=0.0)).expm1()
     zero = log_ratio == -torch.inf
     excluded = torch.stack([zero[group, one, :cells], zero[group, :cells, other]], 1)
@@ -260,14 +267,17 @@ def sum_rows(table: Tensor, row: Tensor, bounds: Tensor) -> Tensor:
 
 
 def _list_kinds(key: Tensor, possible: int) -> tuple[Tensor, Tensor]:
-    """Return the distinct keys and each pair's index in them. Very sparse keys are not merged."""
+    """Return a list of the keys, and the index of each pair's key in that list.
+
+    Duplicates are removed, unless there are far more `possible` keys than pairs.
+    """
     if possible <= tuning.DENSE_KEYS * len(key):
         return unique_inverse(key, possible)
     return key.long(), arange_like(len(key), key)
 
 
 def _join_pairs(parts: list[DependentPairs]) -> DependentPairs:
-    """Concatenate the pairs of consecutive pieces of a study."""
+    """Concatenate the dependent pairs that were found in consecutive chunks of clusters."""
     if len(parts) == 1:
         return parts[0]
     kinds = 0

@@ -22,7 +22,7 @@ def _bits(values: Tensor) -> Tensor:
 def checksums(sample: Sample) -> Tensor:
     """Return each replicate's checksum, which is the sum of a hash of each unit's data.
 
-    It does not depend on the order of the rows, but it does change if two units swap a value.
+    The checksum ignores the order of the rows, but changes if two units swap one of their values.
     """
     fixed = sample.reuse("checksums", [], lambda: _hash_of_fixed_data(sample))
     drawn = _bits(sample.all_outcomes.nan_to_num()).long().add_(sample.all_cells, alpha=_ODD)
@@ -35,11 +35,11 @@ def checksums(sample: Sample) -> Tensor:
 def _hash_of_fixed_data(sample: Sample) -> Tensor:
     """Return a hash of all that is known of each unit, apart from its outcome and its cell."""
     study, network = sample.study, sample.study.network
-    # Round to float32, since the last digits depend on the chunks in which π was computed.
+    # Round the probabilities to float32, since their last digits depend on the size of the chunks.
     by_type = hash_key(_bits(sample.probabilities.log_probability.exp().float()).long(), 0)
     by_type = hash_key(by_type, arange_like(sample.cells, by_type)).sum(1)
     by_type += zlib.crc32(type(declared(study.law)).__name__.encode())
-    fixed = take(by_type, sample.probabilities.unit_type)  # The part that all draws have in common.
+    fixed = take(by_type, sample.probabilities.unit_type)
     first_cluster = study.replicate_bounds[:-1].repeat_interleave(study.replicate_bounds.diff())
     cluster_in_replicate = arange_like(network.clusters, fixed) - first_cluster
     fixed += take(hash_key(cluster_in_replicate, 1), network.cluster)
@@ -56,6 +56,6 @@ def _hash_of_fixed_data(sample: Sample) -> Tensor:
 
 
 def checksum_of_version_1(sample: Sample) -> int:
-    """Return the checksum of the oldest saved fits: from eligible units' outcomes and cells."""
+    """Return the checksum that format version 1 used, of eligible units' outcomes and cells."""
     sample = sample.for_population("eligible")
     return int(_bits(sample.outcome).add(sample.cell, alpha=0x9E3779B1).sum())

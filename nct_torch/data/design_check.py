@@ -25,11 +25,11 @@ LARGEST_Z = 4.0
 
 @dataclass(frozen=True)
 class DesignCheck:
-    """The design check and a summary of the weights. Each array has shape (replicates, cells)."""
+    """Statistics of the weights 1 / π in each cell. Each array has shape (replicates, cells)."""
 
     cells: tuple[Cell, ...]  # The required cells.
     n: np.ndarray  # The number of units that were observed in the cell.
-    weight_ratio: np.ndarray  # T / N: the sum of the weights 1 / π over its expected value.
+    weight_ratio: np.ndarray  # The sum of the weights 1 / π, divided by its expected value.
     z: np.ndarray  # The z-score of weight_ratio - 1, or NaN if it has no standard error.
     effective_n: np.ndarray  # Kish's effective sample size, (Σ w)² / Σ w².
     largest_share: np.ndarray  # The largest weight, as a share of the cell's total weight.
@@ -42,9 +42,9 @@ class DesignCheck:
 def design_check_by_replicate(sample: Sample, *, pairs: bool) -> DesignCheck:
     """Run the design check on all replicates of a sample at once.
 
-    The check compares each cell's total weight T with its expected value N. With `pairs`, z uses
-    the exact variance of T, which needs the dependent pairs, and otherwise a cluster jackknife.
-    A sandwich variance would miss the error of a very large cluster, which dominates T / N.
+    The check compares each cell's sum of weights 1 / π with its expected value. If `pairs` is true,
+    the z-score uses the exact variance of that sum. Otherwise it uses a cluster jackknife. A
+    sandwich variance would be too small when one very large cluster dominates the sum.
     """
     probabilities = sample.probabilities
     required = probabilities.required
@@ -85,7 +85,10 @@ def design_check_by_replicate(sample: Sample, *, pairs: bool) -> DesignCheck:
 
 
 def _weights_by_cluster(sample: Sample) -> Tensor:
-    """Return the weights' count, sum, sum of squares and maximum, as (4, cells + 1, clusters)."""
+    """Return the count, sum, sum of squares and maximum of the weights, by cell and cluster.
+
+    The shape is (4, cells + 1, clusters). The extra cell holds the units that are in no cell.
+    """
     weight, n_clusters = sample.inverse_probability, len(sample.bounds) - 1
     slot = torch.add(sample.cluster, sample.cell, alpha=n_clusters)
     n_slots = (sample.cells + 1) * n_clusters
@@ -99,7 +102,7 @@ def _weights_by_cluster(sample: Sample) -> Tensor:
 
 
 def _sum_over_units(sample: Sample, by_type: Tensor, bounds: Tensor) -> Tensor:
-    """Look up each analysed unit's row of `by_type`, and sum within `bounds`: (cells, ranges)."""
+    """Sum the units' rows of `by_type` over each range of units in `bounds`: (cells, ranges)."""
     unit_type = take(sample.probabilities.unit_type, sample.unit[: int(bounds[-1])])
     return sum_rows(by_type, unit_type, bounds).T
 
@@ -109,12 +112,12 @@ def _standardise(gap: Tensor, variance: Tensor) -> np.ndarray:
 
 
 def _t_as_normal(t: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """Return the normal values that have the same tail probabilities as `t` (replicates, cells)."""
+    """Convert t statistics to the z-scores that have the same tail probabilities."""
     return -np.sign(t) * scipy.special.ndtri(scipy.special.stdtr(df[:, None], -abs(t)))
 
 
 def design_check(sample: Sample, *, pairs: bool) -> dict[str, Any]:
-    """Return the columns of `Experiment.diagnostics`, for a sample of one replicate."""
+    """Return the design check and weight summaries of one replicate, as columns of a table."""
     check = design_check_by_replicate(sample, pairs=pairs)
     probabilities, law = sample.probabilities, sample.study.law
     log_p = probabilities.log_probability[:, probabilities.required]

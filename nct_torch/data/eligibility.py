@@ -17,7 +17,7 @@ from nct_torch.inputs.study import Study
 from nct_torch.inputs.treatments import suspected_missing_codes
 from nct_torch.kernels.tensors import take
 
-_NOTABLE_DIFFERENCE = 0.25  # In standard deviations, between the units kept and those left out.
+_NOTABLE_DIFFERENCE = 0.25  # Report a covariate if trimmed units differ by over 0.25 SD in it.
 
 
 def check_someone_is_exposed(possible_cells: Sequence[Cell], exposure: Exposure) -> None:
@@ -69,7 +69,7 @@ def _list_effects(cells: Sequence[Cell]) -> str:
 
 
 def _is_trimmed(sample: Sample) -> Tensor:
-    """Return a mask of the units that would be eligible if `min_probability` were 0."""
+    """Return a mask of the units that are ineligible only because of `min_probability`."""
     probabilities = sample.probabilities
     is_possible = take(probabilities.log_smallest.isfinite(), probabilities.unit_type)
     return sample.for_population("with_outcome").counted & is_possible & ~probabilities.eligible
@@ -87,7 +87,7 @@ def count_units_left_out(sample: Sample) -> dict[str, int]:
 
 
 def reasons_for_doubt(study: Study, layout: Layout) -> list[Finding]:
-    """Return the warnings that every analysis repeats. Only replicate 0's design is checked."""
+    """Return the warnings shown with every analysis. The design is checked in replicate 0 only."""
     first = study if len(study.replicate_bounds) == 2 else study.part(0, 1)
     about_design = first.law.warnings(first.network)
     return [*layout.warnings, *suspected_missing_codes(study.outcome), *about_design]
@@ -171,7 +171,7 @@ def _trimming_note(sample: Sample, is_trimmed: Tensor) -> Finding:
 
 
 def compare_units(sample: Sample, is_left_out: Tensor) -> pd.DataFrame:
-    """Return the mean degrees and covariates of the eligible units and of the units in a mask."""
+    """Compare the mean degrees and covariates of the eligible and the `is_left_out` units."""
     study, schema = sample.study, sample.study.schema
     columns = {"out_degree": study.network.out_degree, "in_degree": study.network.in_degree}
     for name, labels, values in zip(schema.names, schema.categories, study.covariates, strict=True):

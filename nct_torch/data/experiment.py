@@ -61,10 +61,10 @@ class Experiment:
         treated_value: the value that means treated, or its label, if the values are not 0 and 1.
         labels: the text to display for covariates, effects and the outcome, by name. It is added
             to the table's `attrs["labels"]`. Pass `{}` to use no labels at all.
-        value_labels: the same for a column's values, as in `{"male": {0: "no", 1: "yes"}}`.
+        value_labels: the text to display for values, as in `{"male": {0: "no", 1: "yes"}}`.
         draws: the number of assignments to simulate if the probabilities have no formula.
-        max_pairs: the largest number of dependent pairs that the pairwise variance may use. The
-            limit for any one cluster is half of this.
+        max_pairs: the largest number of dependent pairs that the pairwise variance may use. A
+            single cluster may have half as many.
         device: where to store the data. The default is the device of the tensors, or the CPU.
         dtype: the type in which to store the data. Sums are always computed in float64.
 
@@ -190,7 +190,7 @@ class Experiment:
     def of_study(
         cls, study: Study, design: Design, like: "Experiment | None" = None
     ) -> "Experiment":
-        """Make an Experiment of one replicate, with the rows and labels of `like` (internal)."""
+        """Wrap a one-replicate `Study`, copying the row order and labels of `like` (internal)."""
         table = UnitTable.of_stored(study.schema, study.covariates, like.table if like else None)
         table.network, table.guard = study.network, PostTreatmentGuard(study, {})
         experiment = cls.__new__(cls)
@@ -205,13 +205,13 @@ class Experiment:
         self.exposure = study.exposure
         self.table = table  # Analyses use it to read further columns and per-unit arguments.
         self.clusters: list[Any] = list(range(study.network.clusters))
-        self.has_treatment = True  # If False, the study's treatments are an arbitrary draw.
+        self.has_treatment = True  # If False, the stored treatments are random placeholders.
         self.planned = False  # Whether there are no outcomes yet.
-        # These two options are kept so that any further outcome is read by the same rules.
+        # These two options are kept so that outcomes given later are read like the first.
         self.drops_missing_outcomes = False
         self.takeup_source: Any = None
         self.dropped: dict[str, int] = {}
-        self.n_listed_edges = len(study.network.ego)  # The edges kept, including any repeats.
+        self.n_listed_edges = len(study.network.ego)  # Counts repeated input edges each time.
         self.notes: list[Finding] = []
         self.warnings: list[Finding] = []
 
@@ -230,7 +230,7 @@ class Experiment:
             warn(finding)
 
     def record_findings(self, layout: Layout, replicate: int) -> None:
-        """Set `dropped`, `notes` and `warnings` for one replicate of the `layout` (internal)."""
+        """Record what was left out of this replicate, and its notes and warnings (internal)."""
         counts = {f"edges {reason}": n[replicate] for reason, n in layout.dropped_edges.items()}
         counts |= eligibility.count_units_left_out(self.sample)
         self.dropped = {reason: count for reason, count in counts.items() if count}
@@ -273,7 +273,7 @@ class Experiment:
 
     @lazy
     def place(self) -> Tensor:
-        """The stored position of each of the user's rows, which is the inverse of `order`."""
+        """For each of the user's rows, the unit's position after sorting by cluster."""
         return self.table.stored_positions()
 
     @lazy
@@ -287,7 +287,7 @@ class Experiment:
         return self.table.index
 
     def explain(self, error: TooManyPairs, cluster: int) -> InputError:
-        """Restate the error with the user's labels. `cluster` is a position in `self.clusters`."""
+        """Reword the error with the user's ids. `cluster` is an index into `self.clusters`."""
 
         def name_unit(within_cluster: int) -> str:
             row = self.order[int(self.study.network.bounds[cluster]) + within_cluster]
@@ -297,7 +297,7 @@ class Experiment:
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
-        """Restate, with the user's labels, any `TooManyPairs` raised inside the `with` block."""
+        """Catch `TooManyPairs`, and raise it again with the user's cluster labels and ids."""
         try:
             yield
         except TooManyPairs as error:
@@ -363,7 +363,7 @@ class Experiment:
 
     @property
     def adjacency(self) -> Tensor | None:
-        """The cleaned network as a sparse tensor whose row i marks the units i named, or None."""
+        """The sparse adjacency matrix, nonzero at [i, j] if i named j. None without a network."""
         network = self.study.network
         if network.complete:
             return None
@@ -380,9 +380,10 @@ class Experiment:
     def diagnostics(self) -> pd.DataFrame:
         """Return the design check and a summary of the weights, in a row per required cell.
 
-        `weight_ratio` should be near 1. `z` is its distance from 1 in standard errors, and `passed`
-        is `abs(z) <= 4`. If there are more than `max_pairs` dependent pairs, the standard error
-        comes from the variation between clusters. `effective_n` is Kish's effective sample size.
+        `weight_ratio` is the sum of the cell's weights 1 / π divided by its expected value, so it
+        should be near 1. `z` is its distance from 1 in standard errors, and `passed` is
+        `abs(z) <= 4`. If there are more than `max_pairs` dependent pairs, the standard error comes
+        from the variation between clusters. `effective_n` is Kish's effective sample size.
         `mc_error` is the relative Monte Carlo error of `min_probability`, or 0 if it is exact.
 
         Example:

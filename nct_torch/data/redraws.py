@@ -37,7 +37,7 @@ class Redraws(Batch):
         outcome = self.potential_outcomes[:, 0].clamp(0, 0)
         study = dataclasses.replace(experiment.study, outcome=outcome, takeup=None)
         super().__init__(study, experiment.design)
-        # The observed treatment and outcome precede the new draws, so analyses may use them.
+        # The original treatment and outcome predate the new draws, so they are valid input.
         self.table = experiment.table.unguarded()
         probabilities = experiment.sample.probabilities
         self._probabilities = dataclasses.replace(probabilities, study=study, cached_tables={})
@@ -61,7 +61,7 @@ class Redraws(Batch):
         return experiment
 
     def _draw(self, first: int, last: int) -> tuple[Tensor, Tensor]:
-        """Return who is treated and who exposes others in these draws, both (units, draws)."""
+        """Make draws `first` to `last - 1`. Return who is treated and who exposes others."""
         network = self.study.network
         law = declared(self.study.law)
         key = seed_key(self.seed, self.study.device)
@@ -112,7 +112,7 @@ class Redraws(Batch):
 
 
 def _read_potential_outcomes(experiment: Experiment, source: Any) -> Tensor:
-    """Return potential outcomes (units, cells). Only a row that is wholly missing stays NaN."""
+    """Read the potential outcomes. NaN becomes 0, except in a row that is entirely missing."""
     table, cells, role = (
         experiment.table.unguarded(),
         experiment.cells,

@@ -18,11 +18,11 @@ from nct_torch.kernels.tensors import arange_like, segment_ids, take, unique_inv
 # - "eligible": the eligible units that have an outcome;
 # - "with_outcome": also the ineligible units that have an outcome;
 # - "positive_weight": also the units without an outcome;
-# - "all_units": also the units that have survey weight 0 or are outside the user's `count`.
+# - "all_units": also the units that have survey weight 0 or that the option `count` excludes.
 Population = Literal["eligible", "with_outcome", "positive_weight", "all_units"]
 Result = TypeVar("Result")
 
-_MOST_REUSED = 6  # `Sample.reuse` keeps this many results under each name.
+_MOST_REUSED = 6  # The number of results that `Sample.reuse` caches under each name.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,16 +30,17 @@ class Sample:
     """The observed data of a study, for one draw of its treatments or for several.
 
     `all_cells` and `all_outcomes` cover every unit of the study. Most other attributes cover only
-    the counted units, which are those of the `population`. With several draws, each tensor lists
-    one draw after another, and each draw is a replicate.
+    the *counted* units, which are the units that `population` selects. With several draws, each
+    tensor lists one draw after another, and each draw is a replicate.
     """
 
     probabilities: CellProbabilities
-    all_cells: Tensor  # (draws * units,) the observed cell, or the number of cells if in none.
-    all_outcomes: Tensor  # (draws * units,) NaN where missing, for the same units in every draw.
+    all_cells: Tensor  # (draws * units,) each unit's observed cell; `self.cells` means no cell.
+    all_outcomes: Tensor  # (draws * units,) outcomes. The same units are NaN in every draw.
     population: Population = "eligible"
-    same_draw: "Sample | None" = None  # Differs only in its outcomes, so we reuse its pairs.
-    memo: dict[Any, Any] | None = None  # If given, `reuse` keeps results here for further fits.
+    # A sample that differs from this one only in its outcomes. Its dependent pairs are reused.
+    same_draw: "Sample | None" = None
+    memo: dict[Any, Any] | None = None  # If not None, `reuse` caches results here for later fits.
 
     @staticmethod
     @torch.inference_mode()
@@ -60,12 +61,12 @@ class Sample:
         return self._by_population[population]
 
     def of_same_design(self, study: Study) -> "Sample":
-        """Return these data as a sample of a `study` that has the same network and design."""
+        """Return a copy that refers to another `study`, with the same network and design."""
         probabilities = dataclasses.replace(self.probabilities, study=study)
         return Sample(probabilities, self.all_cells, self.all_outcomes, self.population)
 
     def with_outcome(self, values: Tensor) -> "Sample":
-        """Return the same units and pairs with other outcomes, which are given for all units."""
+        """Return this sample with `values` as the outcomes. Missing outcomes stay missing."""
         values = values.masked_fill(self.all_outcomes.isnan(), torch.nan)
         return dataclasses.replace(self, all_outcomes=values, same_draw=self)
 
@@ -119,7 +120,7 @@ class Sample:
 
     @property
     def eligible(self) -> Tensor:
-        """A mask of the study's units that are included in estimates of contrasts between cells."""
+        """A mask of the units that effect estimates use: eligible, observed and not excluded."""
         return self._mask_of("eligible")
 
     @lazy
@@ -137,7 +138,7 @@ class Sample:
         return take(values.view(self.draws, -1), self._position).flatten()
 
     def _in_each_draw(self, values: Tensor, step: int) -> Tensor:
-        """Repeat `values` for each draw, adding `step` from one draw to the next."""
+        """Concatenate one copy of `values` per draw, adding `d * step` to the copy for draw d."""
         if self.draws == 1:
             return values
         shifts = (arange_like(self.draws, values) * step).to(values.dtype)
@@ -150,23 +151,23 @@ class Sample:
 
     @lazy
     def unit(self) -> Tensor:
-        """Each counted unit's position in the study (int32)."""
+        """The position in the study of each unit of this sample (int32)."""
         return self._in_each_draw(self._position, 0)
 
     @lazy
     def bounds(self) -> Tensor:
-        """Where each cluster starts among the counted units, followed by their total number."""
+        """The index of each cluster's first unit in this sample, then the number of units."""
         bounds = torch.searchsorted(self._position, self.study.network.bounds.int())
         return self._bounds_in_each_draw(bounds, len(self._position))
 
     @lazy
     def replicate_bounds(self) -> Tensor:
-        """The first cluster of each replicate, of shape (replicates + 1,)."""
+        """The first cluster of each replicate, followed by the total number of clusters."""
         return self._bounds_in_each_draw(self.study.replicate_bounds, self.study.network.clusters)
 
     @lazy
     def cell(self) -> Tensor:
-        """Each counted unit's cell. A unit with no cell or no outcome gets the number of cells."""
+        """Each unit's observed cell, or `self.cells` if the unit has no cell or no outcome."""
         cell = self._of_counted(self.all_cells)
         if self._missing is None:
             return cell
@@ -174,20 +175,20 @@ class Sample:
 
     @lazy
     def outcome(self) -> Tensor:
-        """Each counted unit's outcome in float64, or 0 where it is missing."""
+        """The outcome of each unit of this sample in float64, or 0 where it is missing."""
         outcome = self._of_counted(self.all_outcomes).double()
         return outcome if self._missing is None else outcome.nan_to_num()
 
     @lazy
     def inverse_probability(self) -> Tensor:
-        """For each counted unit, 1 / π of its observed cell, or 0 if it is in no cell."""
+        """For each unit, 1 / the probability of its observed cell, or 0 if it is in no cell."""
         unit_type = take(self.probabilities.unit_type, self._position)
         slot = torch.add(self.cell.view(self.draws, -1), unit_type, alpha=self.cells + 1).flatten()
         return take(self.probabilities.inverse_probability.flatten(), slot)
 
     @lazy
     def survey_weight(self) -> Tensor | None:
-        """Each counted unit's survey weight, or None if there are no weights."""
+        """The survey weight of each unit of this sample, or None if there are no weights."""
         weight = self.study.survey_weight
         return None if weight is None else take(weight, self.unit)
 
@@ -198,7 +199,7 @@ class Sample:
     @lazy
     @torch.inference_mode()
     def pairs(self) -> DependentPairs:
-        """The pairs of counted units that are dependent. Only the pairwise variance needs them."""
+        """The pairs of units whose cells are dependent. Only the pairwise variance needs them."""
         if self.same_draw is not None:
             return self.same_draw.for_population(self.population).pairs
         cell = self.cell.view(self.draws, -1)
@@ -206,7 +207,7 @@ class Sample:
 
     @lazy
     def foreign(self) -> tuple[Tensor, Tensor]:
-        """Two parallel tensors: a counted unit, and another cluster that can expose it. Sorted."""
+        """The sorted pairs (i, k) such that unit i has a neighbour in another cluster k."""
         network = self.study.exposure_map.network
         source = take(network.cluster, network.alter)
         crosses = (source != take(network.cluster, network.ego)) & take(self.counted, network.ego)
@@ -220,7 +221,7 @@ class Sample:
 
     @lazy
     def cluster(self) -> Tensor:
-        """Each counted unit's cluster."""
+        """The cluster of each unit of this sample."""
         n_clusters = self.study.network.clusters
         in_first_draw = segment_ids(self.bounds[: n_clusters + 1], len(self._position))
         return self._in_each_draw(in_first_draw, n_clusters)
