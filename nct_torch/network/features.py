@@ -18,7 +18,7 @@ _MAX_UNITS_FOR_NETWORKX = 20_000  # On a larger network, networkx can take minut
 
 
 def _extend_paths(network: Network, origin: Tensor, end: Tensor) -> Tensor:
-    """Extend each path from `origin` to `end` by one edge, in every possible way.
+    """Extend the paths that run from `origin[k]` to `end[k]` by one edge, in every possible way.
 
     Returns:
         The distinct new paths, each encoded as `new end * network.size + origin`.
@@ -71,7 +71,7 @@ def clustering(network: Network) -> Tensor:
     ego, alter, degree = undirected.ego, undirected.alter, undirected.out_degree
     edge_keys = alter * network.size + ego
     # For each edge, we look for triangles among the contacts of the end that has fewer of them.
-    # The work for a unit with very many contacts is then only proportional to their number.
+    # The work for a hub then grows linearly, not quadratically, with its degree.
     ego_has_more = take(degree, ego) > take(degree, alter)
     smaller_end = torch.where(ego_has_more, alter, ego)
     larger_end = torch.where(ego_has_more, ego, alter)
@@ -86,7 +86,7 @@ def clustering(network: Network) -> Tensor:
 
 
 def find_communities(ego: np.ndarray, alter: np.ndarray, size: int) -> tuple[np.ndarray, str]:
-    """Return each unit's Louvain community, and the name of the library that found them.
+    """Return each unit's Louvain community, and the name of the library that was used.
 
     Communities are numbered in the order of their first units. The direction and the order of the
     edges do not affect the result. Source: Blondel et al. (2008).

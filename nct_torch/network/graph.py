@@ -62,7 +62,7 @@ class Network:
 
     @lazy
     def edge_bounds(self) -> Tensor:
-        """The first edge whose alter is in each cluster, followed by the number of edges."""
+        """The index at which each cluster's incoming edges start, then the number of edges."""
         return torch.searchsorted(self.alter, self.bounds)
 
     @lazy
@@ -81,14 +81,14 @@ class Network:
 
     @lazy
     def _edges_by_ego(self) -> tuple[Tensor, Tensor]:
-        """The edge numbers sorted by ego, and where each unit's edges start in that order."""
+        """The permutation that sorts the edges by ego, and where each ego's edges then start."""
         return self.ego.argsort(stable=True), offsets(self.out_degree)
 
     def alters_of(self, units: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """List the edges that leave the given units.
 
         Returns:
-            For each such edge, the position of its ego in `units`, its alter, and its weight.
+            Three values per edge: its ego's index in `units`, the unit named, and the weight.
         """
         if self.complete:
             cluster_start = take(self.bounds, take(self.cluster, units))
