@@ -18,19 +18,19 @@ from nct_torch.inputs.labels import align, is_row_numbers, locate, to_numpy
 from nct_torch.kernels.tensors import take, which
 from nct_torch.network.graph import Network
 
-_EDGES_PER_BLOCK = 2**17  # On a CPU, the temporary values of such a block stay in the cache.
+_EDGES_PER_BLOCK = 2**17  # Edges are checked in chunks of this size, which fit a CPU's cache.
 
 
 @dataclass(frozen=True)
 class Edges:
-    """Edges between rows of the user's table. They may be loops, repeat, or cross clusters."""
+    """Edges between rows of the user's table. Loops, repeats and cross-cluster edges may occur."""
 
     ego: Tensor  # (edges,) the row of the unit that named someone.
     alter: Tensor  # (edges,) the row of the unit that was named.
     weight: Tensor | None = None  # (edges,) float64, or None if all weights are 1.
     directed: bool = True
     is_sorted: bool = False  # Whether the edges are distinct, and sorted by alter and then ego.
-    dropped: dict[str, list[int]] = field(default_factory=dict)  # By reason, a count per replicate.
+    dropped: dict[str, list[int]] = field(default_factory=dict)  # {reason: count per replicate}
     warnings: tuple[Finding, ...] = ()
 
     def select(self, indices: Tensor) -> "Edges":
@@ -39,7 +39,7 @@ class Edges:
         return replace(self, ego=ego, alter=alter, weight=weight)
 
     def drop(self, mask: Tensor, reason: str, table: UnitTable) -> "Edges":
-        """Return the edges outside `mask`, and record how many each replicate lost."""
+        """Remove the edges in `mask`, and record their number in each replicate under `reason`."""
         if not mask.any():
             return self
         replicate = take(table.replicate_of_rows(), self.ego[mask])
@@ -81,7 +81,7 @@ def read_adjacency(adjacency: Any, table: UnitTable) -> Edges:
 
 
 def _geometric_entries(graph: Any, n_units: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the egos, alters and weights. Treating `edge_index[0]` affects `edge_index[1]`."""
+    """Return who named (`edge_index[1]`), who was named (`edge_index[0]`), and the weights."""
     index, weight = graph.edge_index.detach(), getattr(graph, "edge_weight", None)
     if index.dim() != 2 or len(index) != 2 or index.is_floating_point():
         raise InputError(
@@ -129,7 +129,7 @@ def _matrix_entries(matrix: Any, table: UnitTable) -> tuple[Tensor, Tensor, Tens
 def _scipy_entries(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
     is_csr = matrix.format == "csr"
     matrix = matrix.tocsc(copy=True)
-    if not is_csr:  # Converting from CSR already sorts the entries, so CSR skips this slow step.
+    if not is_csr:  # Converting from CSR already sorts the entries, so skip this slow step.
         matrix.sum_duplicates()
     ego = matrix.indices.astype(np.int64, copy=False)
     alter = np.repeat(np.arange(matrix.shape[1]), np.diff(matrix.indptr))
@@ -167,7 +167,7 @@ def _as_matrix(adjacency: Any, table: UnitTable) -> Any:
 
 
 def _rows_of_nodes(nodes: list[Any], table: UnitTable) -> np.ndarray:
-    """Return the user's row of each node. Nodes are the units' labels or their row numbers."""
+    """Return each graph node's row in the table. A node is a unit's label or its row number."""
     rows = np.arange(len(table))
     matches = [locate(nodes, labels.tolist()) for labels in [*table.known_labels(), rows]]
     complete = [match for match in matches if np.array_equal(np.sort(match), rows)]
@@ -202,7 +202,7 @@ def _networkx_matrix(graph: Any, table: UnitTable) -> Any:
 
 
 def _labelled_matrix(frame: pd.DataFrame, table: UnitTable) -> np.ndarray:
-    """Put a DataFrame's axes in the units' order. An unlabelled axis is ordered like the other."""
+    """Order the rows and columns like the units. If only one axis has labels, both use them."""
     values = frame.to_numpy()
     if frame.shape != (len(table), len(table)):
         return values
@@ -269,9 +269,10 @@ def describe_edges_across_clusters(edges: Edges, table: UnitTable, crosses: Tens
 def build_network(
     edges: Edges, table: UnitTable, bounds: Tensor, *, closed: bool
 ) -> tuple[Network, dict[str, list[int]]]:
-    """Return the network in the stored order, and the counts of the edges that were dropped.
+    """Return the network of the units sorted by cluster, and the numbers of dropped edges.
 
-    The `edges` must have no loops. `bounds` and `closed` become the fields of the `Network`.
+    The `edges` must have no loops. `bounds` says where each cluster starts, and `closed` says
+    whether all edges stay within clusters.
     """
     size = len(table)
     if edges.is_sorted and table.rows is None:
@@ -286,7 +287,7 @@ def build_network(
     def sort(
         ego: Tensor, alter: Tensor, weight: Tensor | None
     ) -> tuple[Tensor, Tensor | None, Tensor]:
-        """Encode edges as integers. Return the sorted distinct ones, their weights, and repeats."""
+        """Return the sorted distinct edges as integer keys, their weights, and repeated keys."""
         key = torch.add(ego, alter, alpha=2**bits)
         if weight is not None:
             key, order = key.sort()

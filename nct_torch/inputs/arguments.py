@@ -19,7 +19,7 @@ from nct_torch.inputs.labels import to_numpy
 
 T = TypeVar("T")
 
-MAX_DRAWS = 10**7  # The limit on draws of the treatments, to simulate probabilities or replicates.
+MAX_DRAWS = 10**7  # The most draws of the treatments that `draws` or `replicates` may ask for.
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class FrameOptions:
 
 
 def pick(record: type[T], arguments: Mapping[str, Any]) -> T:
-    """Build the dataclass `record` from those of a call's `arguments` that match its fields."""
+    """Build the dataclass `record`, taking each field's value from `arguments` by name."""
     return record(**{name: arguments[name] for name in record.__annotations__})
 
 
@@ -161,7 +161,7 @@ def check_options(options: Options, exposure: Exposure, has_network: bool) -> No
 def check_post_treatment_columns(
     options: Options, covariates: list[str], problems: Problems
 ) -> dict[str, str]:
-    """Map the treatment, take-up and outcome columns to their roles. Refuse them as covariates."""
+    """Refuse treatment, take-up and outcome columns as covariates. Return {column: role}."""
     sources = {
         "take-up": options.takeup,
         "outcome": options.outcome,

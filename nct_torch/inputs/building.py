@@ -42,7 +42,7 @@ class Inputs:
     table: UnitTable
     covariates: list[str]
     has_network: bool
-    edges: Edges | None  # None if there is no network, or if `problems` says why it is unreadable.
+    edges: Edges | None  # None if there is no network, or if the edges could not be read.
     problems: Problems
     id_key: Tensor | None = None  # For each row, a number that sorts the units by id.
 
@@ -52,12 +52,12 @@ class Layout:
     """How the user's rows were arranged into replicates, clusters and a network."""
 
     network: Network
-    replicate_bounds: Tensor  # (replicates + 1,) the first cluster of each replicate.
+    replicate_bounds: Tensor  # Each replicate's first cluster, followed by the number of clusters.
     cluster_codes: Tensor  # (clusters,) each cluster's position in `cluster_labels`.
     cluster_labels: list[Any]
-    community_library: str | None = None  # The library that found the clusters, if one did.
+    community_library: str | None = None  # The library used, if clusters are detected communities.
     keeps_crossing_ties: bool = False
-    dropped_edges: dict[str, list[int]] = field(default_factory=dict)  # Per replicate, by reason.
+    dropped_edges: dict[str, list[int]] = field(default_factory=dict)  # {reason: n per replicate}
     n_listed_edges: int = 0  # The number of the user's edges that were kept, including repeats.
     warnings: tuple[Finding, ...] = ()
 
@@ -91,8 +91,8 @@ def read_arrays(covariates: Any, graph: Any, options: Options, replicate: Any = 
 def read_frames(units: Any, edges: Any, options: Options, columns: FrameOptions) -> Inputs:
     """Read a table of units and an edge list.
 
-    If the edges' file could not be read, `edges` is the `Problems` found in it. Any problems with
-    the units are then added to that object.
+    If the file of edges could not be read, the caller passes a `Problems` object as `edges`. Any
+    problems with the units are then added to that object.
     """
     check_choice("unknown_units", columns.unknown_units, OnProblem)
     arguments.check_flag("ids_within_cluster", columns.ids_within_cluster)
@@ -137,7 +137,7 @@ def build_study(inputs: Inputs, options: Options) -> tuple[Study, Layout]:
         if layout := _arrange_units(inputs, options):
             table.network = layout.network
     with problems:
-        # Assigned arms are checked against the clusters, so they cannot be read without them.
+        # The `assigned` arms are checked cluster by cluster, so the clusters must be known first.
         needs_layout = getattr(design, "assigned", None) is not None
         if options.treatment is not None and (layout or not needs_layout):
             own_treatment, exposing = _read_treatment(table, design, options, schema)
@@ -166,7 +166,7 @@ def build_study(inputs: Inputs, options: Options) -> tuple[Study, Layout]:
     assert layout is not None
 
     network = layout.network
-    if own_treatment is None:  # The experiment is only planned, so any draw will do.
+    if own_treatment is None:  # The experiment is only planned, so draw placeholder treatments.
         position = _position_in_replicate(layout)
         draw = law.draw(network, hash_key(position, 1), position[:1])
         own_treatment, exposing = (values[:, 0] for values in draw)
@@ -195,7 +195,7 @@ def build_study(inputs: Inputs, options: Options) -> tuple[Study, Layout]:
     if options.treatment is not None:
         table.guard = treatments.PostTreatmentGuard(study, post_treatment)
         for name in options.design.per_unit_arguments:
-            if name != "assigned":  # Under cluster randomisation, arms may equal the treatment.
+            if name != "assigned":  # If whole clusters are treated, the arm equals the treatment.
                 table.guard(getattr(options.design, name), f"design's `{name}`", None)
         if analysed is not None:
             table.guard(options.count, "`count`", analysed.double())
@@ -290,7 +290,7 @@ def _find_communities(inputs: Inputs, edges: Edges) -> tuple[Tensor, str]:
 def _read_treatment(
     table: UnitTable, design: Design, options: Options, schema: Schema
 ) -> tuple[Tensor, Tensor]:
-    """Return each unit's own treatment, and whether it exposes others (or its cluster's arm)."""
+    """Return each unit's own treatment, and the values from which exposure levels are computed."""
     treatment = options.treatment
     if not isinstance(design, MultiArm):
         treatment = treatments.binary_treatment(table, treatment, options.treated_value, schema)
@@ -311,7 +311,7 @@ def _read_survey_weights(table: UnitTable, source: Any) -> Tensor:
 
 
 def _repeat_design(design: Design, table: UnitTable) -> Design:
-    """Return the design, with any per-unit values given for one replicate copied to all."""
+    """If the design's per-unit values cover only one replicate, repeat them for all replicates."""
     n_replicates = len(table.replicate_labels)
     if n_replicates == 1:
         return design

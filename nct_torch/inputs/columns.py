@@ -20,7 +20,7 @@ from nct_torch.network.graph import Network
 
 
 def column_of(frame: pd.DataFrame, name: Any, table: str, also: Sequence[str] = ()) -> pd.Series:
-    """Return the column called `name`. If there is none, suggest a column or a name in `also`."""
+    """Return the column `name`. If it is absent, raise an error that suggests similar names."""
     if not isinstance(name, Hashable) or name not in frame.columns:
         hint = suggest(name, [*also, *frame.columns])
         raise InputError(f"There is no column {name!r} in the {table}. {hint}")
@@ -33,7 +33,7 @@ def column_of(frame: pd.DataFrame, name: Any, table: str, also: Sequence[str] = 
 
 
 def as_numbers(values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """Return the values as floats, and a mask of those that are present but are not numbers."""
+    """Return the values as floats, and a mask of the non-blank values that are not numbers."""
     if values.dtype.kind in "mMc":
         return np.full(len(values), np.nan), values.notna().to_numpy()
     if values.dtype.kind in "biuf":
@@ -71,7 +71,7 @@ def _are_exact_integers(values: Tensor) -> bool:
 
 
 def _order_columns(frame: pd.DataFrame, columns: Sequence[Any], role: str) -> pd.DataFrame:
-    """Put the frame's columns in the order of `columns`, if it has those labels.
+    """Sort the frame's columns to match `columns`. If no label matches, leave them as they are.
 
     A label such as (0, 1) also matches the text "(0,1)".
     """
@@ -99,7 +99,7 @@ def describe_source(source: Any, role: str) -> str:
 class UnitTable:
     """The user's table of units. It reads and checks every argument that has a value per unit.
 
-    Values arrive in the user's row order, and leave as tensors in the stored order, which is by
+    Input is in the user's row order. Tensors are returned in the *stored order*, which is sorted by
     replicate and cluster. In the methods, `source` is a column's name, a value per unit or one
     number for all units, and `role` says what the values are for, for error messages.
 
@@ -111,7 +111,7 @@ class UnitTable:
         index: the user's row labels. If the covariates have none, the first Series supplies them.
         ids: the units' ids, if they have any.
         array: covariates of shape (units, covariates) that came as a numeric array or tensor.
-        rows: the user's row of each stored unit, or None if the two orders are the same.
+        rows: the user's row number of each unit in the stored order, or None if the orders agree.
         replicate: in a batch, the position of each row's replicate in `replicate_labels`.
         cluster_of_rows: the position of each row's cluster in `cluster_labels`.
         guard: a function of (source, role, values) that refuses post-treatment data as input.
@@ -137,7 +137,7 @@ class UnitTable:
 
     @staticmethod
     def of(data: Any, device: torch.device) -> "UnitTable":
-        """Return the units of a table, an array or a tensor that has a row per unit."""
+        """Build a `UnitTable` from a table, an array or a tensor that has a row per unit."""
         array = as_tensor(data)
         if array is not None and array.dim() in (1, 2):
             table = UnitTable(pd.DataFrame(index=pd.RangeIndex(len(array))), device)
@@ -162,7 +162,7 @@ class UnitTable:
         return table
 
     def unguarded(self) -> "UnitTable":
-        """Return a view of the table from which the treatment and the outcome can also be read."""
+        """Return a view of the table that does not refuse post-treatment columns as input."""
         table = copy.copy(self)
         table.guard = None
         return table
@@ -179,7 +179,7 @@ class UnitTable:
 
     @property
     def order(self) -> np.ndarray:
-        """The user's row of each stored unit, as a NumPy array."""
+        """The user's row numbers, in the order in which the units are stored (by cluster)."""
         return np.arange(len(self)) if self.rows is None else to_numpy(self.rows)
 
     @order.setter
@@ -187,25 +187,25 @@ class UnitTable:
         self.rows = torch.as_tensor(rows, device=self.device)
 
     def sort_by(self, key: Tensor) -> None:
-        """Stably sort the stored units by `key`, which is given in the user's row order."""
+        """Stably reorder the units by `key`, which has a value for each of the user's rows."""
         key = self.stored(key)
         if (key[1:] < key[:-1]).any():
             order = key.argsort(stable=True)
             self.rows = order if self.rows is None else take(self.rows, order)
 
     def stored(self, values: Tensor) -> Tensor:
-        """Reorder values from the user's row order to the stored order."""
+        """Reorder values from the user's row order to the stored order, which is by cluster."""
         return values if self.rows is None else values.index_select(0, self.rows)
 
     def stored_positions(self) -> Tensor:
-        """Return the stored position of each of the user's rows, which inverts `rows`."""
+        """Return, for each of the user's rows, the unit's position after sorting by cluster."""
         positions = torch.arange(len(self), device=self.device)
         if self.rows is None:
             return positions
         return torch.empty_like(positions).scatter_(0, self.rows, positions)
 
     def tensor(self, values: np.ndarray) -> Tensor:
-        """Copy an array in the user's row order to a tensor in the stored order."""
+        """Copy an array that has a value per row to a tensor, with the units sorted by cluster."""
         return self.stored(torch.as_tensor(np.array(values), device=self.device))
 
     def replicate_of_rows(self) -> Tensor:
@@ -244,13 +244,13 @@ class UnitTable:
         self._covariates = schema, covariates
 
     def known_labels(self) -> list[pd.Index]:
-        """Return all the ways in which the units are labelled."""
+        """Return each set of labels for the units: the index, the ids and any Series' indexes."""
         index = pd.RangeIndex(len(self)) if self.index is None else self.index
         ids = [] if self.ids is None else [pd.Index(self.ids, tupleize_cols=False)]
         return [index, *ids, *self._other_indexes]
 
     def _aligned(self, data: Any, role: str) -> Any:
-        """Return a Series or a DataFrame in the user's row order."""
+        """Match a Series or a DataFrame to the units by label, and put it in the table's order."""
         is_reading = self._covariates is None
         if is_reading and self.index is None:
             self.index = data.index
@@ -292,7 +292,7 @@ class UnitTable:
         return pd.Series(source, dtype=object if isinstance(source, list | tuple) else None)
 
     def numeric(self, source: Any, role: str) -> Tensor | None:
-        """Return numeric values as a tensor in the user's row order, or None for other values."""
+        """Return `source` as a tensor in the user's row order, or None if it is not numeric."""
         if isinstance(source, str) and self.array is not None and source in self.column_names:
             return self.array[:, self.column_names.index(source)].to(self.device)
         if isinstance(source, str | pd.Series):
@@ -305,7 +305,7 @@ class UnitTable:
     def numbers(
         self, source: Any, role: str, *, missing: bool = False, fix: str = "Fill it in"
     ) -> Tensor:
-        """Return finite float64 values of shape (units,), in the stored order.
+        """Return a finite float64 value for each unit, with the units sorted by cluster.
 
         Missing values become NaN if `missing` is True. Otherwise they are refused, with the advice
         in `fix`.
@@ -334,7 +334,7 @@ class UnitTable:
         return values
 
     def codes(self, source: Any, role: str) -> tuple[Tensor, list[Any]]:
-        """Return each stored unit's position among the sorted distinct labels, and those labels."""
+        """Return the index of each unit's label in the sorted distinct labels, and that list."""
         values = self.numeric(source, role)
         if values is not None and _are_exact_integers(values):
             low, high = map(int, values.aminmax())
@@ -349,14 +349,14 @@ class UnitTable:
     def matrix(
         self, source: Any, role: str, columns: Sequence[Any] | None = None, *, missing: bool = False
     ) -> Tensor:
-        """Return finite float64 values of shape (units, columns), in the stored order.
+        """Return a finite float64 matrix (units, columns), with the units sorted by cluster.
 
         Args:
             source: an array, a tensor or a table with a row per unit, or a list of column names.
                 A value per unit or a single name gives one column.
             role: what the values are for, for error messages.
-            columns: the labels that the columns stand for, such as the cells. A table that has
-                these labels is matched by them, whatever their order.
+            columns: the expected column labels, such as the cells. If `source` has these labels,
+                its columns are put in this order.
             missing: whether NaN is allowed.
         """
         if isinstance(source, list | tuple) and source and all(isinstance(n, str) for n in source):
@@ -364,7 +364,7 @@ class UnitTable:
         frame = as_table(source)
         if frame is None:
             if isinstance(source, str) or len(_shape(as_column(source))) != 2:
-                self.series(source, role)  # This refuses a single number.
+                self.series(source, role)  # Called only to raise an error for a scalar.
                 return self.numbers(source, role, missing=missing)[:, None]
             frame = pd.DataFrame(as_column(source), copy=False)
         self._check_length(frame.shape, role, max_axes=2)
@@ -385,7 +385,7 @@ class UnitTable:
             )
 
     def refuse(self, bad: Tensor, source: Any, role: str, problem: str, fix: str) -> None:
-        """Raise an `InputError` that names the `bad` units, if any. `bad` is in stored order."""
+        """Raise an `InputError` that names any units in the mask `bad` (sorted by cluster)."""
         if bad.any():
             is_bad = np.zeros(len(self), dtype=bool)
             is_bad[self.order] = to_numpy(bad)
@@ -414,7 +414,7 @@ class UnitTable:
     def refuse_rows(self, bad: np.ndarray, source: Any, role: str, problem: str, fix: str) -> None:
         """Raise an `InputError` that names the `bad` rows and their values, if there are any.
 
-        `problem` is a predicate such as "is negative", and `fix` is advice such as "Correct it".
+        `problem` is a phrase such as "is negative", and `fix` is advice such as "Correct it".
         """
         if not bad.any():
             return

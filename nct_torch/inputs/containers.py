@@ -50,7 +50,7 @@ def is_geometric_graph(value: Any) -> bool:
 
 
 def as_tensor(values: Any) -> Tensor | None:
-    """Return a dense tensor, an array or a Series of real numbers as a tensor, or else None.
+    """Convert a real-valued dense tensor, array or Series to a tensor. Otherwise return None.
 
     The result may share memory with `values`, so it must not be changed in place.
     """
@@ -70,7 +70,7 @@ def as_tensor(values: Any) -> Tensor | None:
 
 
 def as_list(names: Any) -> list[Any]:
-    """Return None, one name or several names as a list."""
+    """Return the names as a list. A single name gives a list of one, and None an empty list."""
     return [names] if isinstance(names, str) else [] if names is None else list(names)
 
 
@@ -79,7 +79,7 @@ def _library_of(value: Any) -> str:
 
 
 def _from_polars(column: Any) -> pd.Series:
-    """Convert a polars column without pyarrow, which the conversion built into polars needs."""
+    """Convert a polars column to pandas. Polars' own `to_pandas` would require pyarrow."""
     kind = column.dtype.base_type().__name__
     if kind == "Enum":
         levels = column.dtype.categories.to_list()
@@ -107,7 +107,7 @@ def as_column(values: Any) -> Any:
 
 
 def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
-    """Build a DataFrame whose rows have the labels and the order of the first Series, if any."""
+    """Build a DataFrame. If any columns are Series, the first of them supplies the row index."""
     index = next((item.index for item in columns.values() if isinstance(item, pd.Series)), None)
     arrays = {name: as_column(values) for name, values in columns.items()}
     if len({len(values) for values in arrays.values() if np.ndim(values)}) > 1:
@@ -128,7 +128,7 @@ def _is_record(row: Any) -> bool:
 
 
 def as_table(data: Any) -> pd.DataFrame | None:
-    """Return anything that has named columns as a DataFrame, and None for anything else."""
+    """Convert data that has named columns to a DataFrame. For other data, return None."""
     if isinstance(data, pd.DataFrame):
         return data
     if _library_of(data) == "polars" and hasattr(data, "collect"):
@@ -148,7 +148,7 @@ def as_table(data: Any) -> pd.DataFrame | None:
 
 
 def require_table(argument: str, data: Any) -> pd.DataFrame:
-    """Return the value of an `argument` as a DataFrame, or refuse it if it is not a table."""
+    """Convert `data` to a DataFrame, or raise an error that names the `argument`."""
     frame = as_table(data)
     if frame is None:
         raise InputError(
@@ -164,7 +164,7 @@ def has_row_labels(data: Any) -> bool:
 
 
 def as_frame(covariates: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
-    """Return a DataFrame with text column names. An array gets `names`, or else x0, x1, ..."""
+    """Convert covariates to a DataFrame. An array's columns are called `names`, or x0, x1, ..."""
     if isinstance(covariates, pd.Series):
         covariates = covariates.to_frame("x0" if covariates.name is None else covariates.name)
     elif _library_of(covariates) == "polars" and getattr(covariates, "name", None):

@@ -1,4 +1,4 @@
-"""Read covariates into the matrix that `Schema` describes, for a fit or for a prediction."""
+"""Convert covariates to a float matrix (covariates, units), for a fit or for a prediction."""
 
 import datetime
 import unicodedata
@@ -21,7 +21,7 @@ from nct_torch.inputs.rounding import neighbour_mean
 from nct_torch.inputs.schema import Schema, to_float_days
 from nct_torch.network import features
 
-_UNITS_PER_COPY = 8192  # A CPU transposes twice as fast in blocks that fit its cache.
+_UNITS_PER_COPY = 8192  # Transposing this many units at a time fits the cache and is twice as fast.
 _NETWORK_COVARIATES = {
     "in_degree": lambda network: network.in_degree,
     "out_degree": lambda network: network.out_degree,
@@ -37,9 +37,9 @@ def read_covariates(
     dtype: torch.dtype,
     labelled: Schema | None = None,
 ) -> tuple[Schema, Tensor]:
-    """Return the schema and the (covariates, units) matrix of some columns and network covariates.
+    """Read the columns `names` and compute the network covariates `network_names`.
 
-    The schema takes its display labels from `labelled`.
+    Return their schema, with the display labels of `labelled`, and a matrix (covariates, units).
     """
     all_names = (*names, *network_names)
     if repeated := [name for name, count in Counter(all_names).items() if count > 1]:
@@ -88,9 +88,9 @@ def _copy_numeric_table(table: UnitTable, names: Sequence[str], out: Tensor) -> 
 
 
 def _read_column(table: UnitTable, schema: Schema, row: int, out: Tensor) -> tuple[Any, ...] | None:
-    """Write one covariate to `out`, and return its categories if they are unordered.
+    """Write one covariate to `out`. Return its categories if it is nominal, and otherwise None.
 
-    The levels of an ordered category, or the time zone of a date, are added to `schema`.
+    The levels of an ordinal covariate, or the time zone of a date, are recorded in `schema`.
     """
     name = schema.names[row]
     values = table.series(name, "covariate")
@@ -158,7 +158,7 @@ def _warn_of_similar_categories(name: str, labels: list[Any]) -> None:
 
 
 def _as_json_values(labels: Sequence[Any]) -> tuple[Any, ...]:
-    """Convert to text the labels that a saved fit could not hold in JSON."""
+    """Return the labels, converting to text any label that JSON cannot store."""
     return tuple(
         label
         if isinstance(label, str | int | float) and label not in (np.inf, -np.inf)
@@ -168,7 +168,7 @@ def _as_json_values(labels: Sequence[Any]) -> tuple[Any, ...]:
 
 
 def _as_dates(values: pd.Series) -> pd.Series | None:
-    """Return a column of dates of any type as datetime64, or None if it holds something else."""
+    """Convert a column of dates to datetime64. Return None if the column does not hold dates."""
     if isinstance(values.dtype, pd.PeriodDtype):
         return values.dt.to_timestamp()
     if values.dtype.kind == "M" and not isinstance(values.dtype, pd.ArrowDtype):
@@ -248,7 +248,7 @@ def _match_column(frame: pd.DataFrame, schema: Schema, row: int, device: torch.d
 def _replace_value_labels(
     values: pd.Series, value_labels: dict[Any, str], categories: Sequence[Any]
 ) -> pd.Series:
-    """Replace display labels by their values, as in "yes" -> 1, unless the label is a category."""
+    """Replace display labels by their values ("yes" -> 1). Names of `categories` are kept."""
     if not value_labels or values.dtype.kind in "biuf":
         return values
     uses = Counter(value_labels.values())

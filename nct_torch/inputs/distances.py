@@ -1,4 +1,4 @@
-"""Edge lists that tie together the units within a distance of each other."""
+"""Build an edge list that links all units within a given distance of each other."""
 
 import numbers
 from collections.abc import Sequence
@@ -16,8 +16,8 @@ from nct_torch.inputs.containers import as_list, require_table
 from nct_torch.inputs.edge_lists import read_ids
 
 _EARTH_RADIUS_KM = 6371.0088  # The mean radius of the WGS 84 ellipsoid.
-_RELATIVE_TOLERANCE = 1e-9  # Points at 0.1 and 0.4 are within 0.3, although 0.4 - 0.1 > 0.3.
-_PILOT_POINTS = 2000  # The number of ties is estimated from this many points before any is listed.
+_RELATIVE_TOLERANCE = 1e-9  # Slack on the radius, since in floating point 0.4 - 0.1 exceeds 0.3.
+_PILOT_POINTS = 2000  # A sample of this many points is used to estimate the number of ties.
 
 
 def ties_within(
@@ -38,7 +38,7 @@ def ties_within(
         unit: the column of ids. With None, the edges name units by row number, counting from 0.
             `Experiment.from_frames` needs ids.
         coordinates: the columns that hold each unit's position.
-        radius: the largest distance of a tie, in the units of the coordinates.
+        radius: the largest distance between tied units, on the scale of the coordinates.
         geographic: if True, the coordinates are latitude and then longitude, in degrees, and the
             radius and the distances are great-circle distances in kilometres.
 
@@ -97,7 +97,7 @@ def _read_points(table: UnitTable, names: list[str], geographic: bool) -> np.nda
 
 
 def _close_pairs(points: np.ndarray, reach: float, radius: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sorted row numbers of all ordered pairs of points that are within `reach`."""
+    """Return the rows (i, j) of all points within `reach` of each other, in both directions."""
     from scipy.spatial import KDTree  # It is slow to import, and most analyses never need it.
 
     reach = reach * (1 + _RELATIVE_TOLERANCE) + 4 * np.spacing(abs(points).max())

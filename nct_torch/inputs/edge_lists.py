@@ -24,13 +24,13 @@ class Ids:
 
     labels: list[Any] | np.ndarray  # The sorted distinct ids, as an array if they are integers.
     key: np.ndarray  # For each row, a unique number that sorts the units by id.
-    cluster_column: str | None  # Given only if ids start again in each cluster.
+    cluster_column: str | None  # The cluster column if ids are unique only within clusters.
     clusters: list[Any]  # The sorted cluster labels, or [] if `cluster_column` is None.
 
     def rows(
         self, edges: pd.DataFrame, column: Any, shift: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the row of each id in a column of the edges, and a mask of the blank ids.
+        """Look up the ids in one column of `edges`. Return the units' rows and a mask of blanks.
 
         An id that is blank or unknown has row -1. `shift` is added to the ids before matching them.
         """
@@ -52,7 +52,7 @@ class Ids:
 def _locate_column(
     edges: pd.DataFrame, column: Any, labels: list[Any] | np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each value's position among `labels`, or -1, and a mask of the blank values."""
+    """Return each value's index in `labels` (-1 if absent), and a mask of the blank values."""
     values = column_of(edges, column, "edges")
     if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
         return locate(values.to_numpy(), labels), np.zeros(len(values), dtype=bool)
@@ -129,13 +129,13 @@ def _end_columns(frame: pd.DataFrame, columns: FrameOptions, *others: Any) -> tu
 def read_edge_list(
     frame: pd.DataFrame, table: UnitTable, ids: Ids, columns: FrameOptions, problems: Problems
 ) -> Edges:
-    """Return the usable edges of an edge list, and add the faults of the others to `problems`."""
+    """Return the valid edges of an edge list, and report invalid ones in `problems`."""
     if ids.cluster_column is not None and ids.cluster_column not in frame.columns:
         raise InputError(
             f"With ids_within_cluster=True, the edges need a column {ids.cluster_column!r} too, "
             f"to say whose ids they are; found {some(frame.columns, 20)}."
         )
-    # A row of weight 0 is no tie, even if the user has not asked for the weights.
+    # An edge of weight 0 is dropped, even if the analysis does not otherwise use the weights.
     weight, weight_column = columns.weight, weight_column_of(frame, columns)
     ends = _end_columns(frame, columns, weight_column, ids.cluster_column)
     (ego, no_ego), (alter, no_alter) = (ids.rows(frame, end) for end in ends)
@@ -190,8 +190,8 @@ def _find_offset(
 ) -> Finding | None:
     """Return a warning if the edges match the units better when their ids are shifted by 1 or -1.
 
-    `shifted_rows` returns the rows of the egos and alters when a number is added to their ids. A
-    shift fits better if it matches every id, and leaves far fewer ties across clusters, or none.
+    `shifted_rows(k)` returns the table rows of both ends of each edge after adding k to their ids.
+    A shift is better if every id then matches, and it more than halves any ties across clusters.
     """
     cluster = np.zeros(len(table), dtype=np.int8)
     if columns.cluster in table.frame and not columns.ids_within_cluster:
@@ -219,7 +219,7 @@ def _find_offset(
 def _describe_unknown_ids(
     frame: pd.DataFrame, unknown_by_column: dict[Any, np.ndarray], ids: Ids, is_most: bool
 ) -> Finding:
-    # If the columns were renamed on reading, this gives each one's name in the file, or None.
+    # This maps each column that was renamed on reading to its name in the file (None if unnamed).
     names_in_file = frame.attrs.get("column_names", {})
     examples = {}
     for column, is_unknown in unknown_by_column.items():

@@ -19,7 +19,8 @@ from torch import Tensor
 from nct_torch.errors import InputError, some
 
 _INTEGER_TEXT = re.compile(r"(0|-?[1-9][0-9]*)(\.0+)?")
-_SLOTS_PER_LABEL = 8  # Use a lookup array for integer labels if it needs at most this many each.
+# Integer labels are looked up in an array if the largest is below this multiple of their number.
+_SLOTS_PER_LABEL = 8
 
 
 def to_numpy(values: Any) -> Any:
@@ -57,7 +58,7 @@ def identity(label: Any) -> tuple[int, Any]:
 def encode(values: pd.Series, name: str) -> tuple[np.ndarray, list[Any]]:
     """Return each value's position among the sorted distinct labels, and those labels.
 
-    A missing or blank value has position -1. `name` is the subject of any error message.
+    A missing or blank value has position -1. Error messages call the values `name`.
     """
     if values.dtype == np.float16:
         values = values.astype(np.float32)
@@ -126,11 +127,11 @@ def align(
     """Return the position of each unit in `labels`, or None if they are not the units' labels.
 
     Args:
-        labels: the labels of some input, as many as there are units.
+        labels: the row labels of an input that has one row per unit.
         unit_indexes: all the ways in which the units are labelled, such as their index and ids.
         role: what the input is, for error messages.
-        trust_labels: whether to match by label when `labels` are shuffled row numbers. That suits
-            the axes of a matrix, but on a Series they may just be left over from sorting it.
+        trust_labels: whether to match by label even if `labels` are shuffled row numbers. This is
+            safe for a matrix, but a Series may have such labels only because it was sorted.
     """
     rows = np.arange(len(labels))
     same_name = [ix for ix in unit_indexes if ix.name is not None and ix.name == labels.name]

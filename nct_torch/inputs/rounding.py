@@ -1,4 +1,4 @@
-"""Keep floating-point rounding from separating covariate values that are really equal."""
+"""Treat covariate values as equal when they differ only by floating-point rounding."""
 
 import dataclasses
 import math
@@ -13,10 +13,10 @@ from nct_torch.network.graph import Network
 # two limits is attributed to float32 arithmetic.
 _MIN_RELATIVE_GAP = 2.0**-26
 _MAX_RELATIVE_GAP = 2.0**-22
-_MAX_ABSOLUTE_GAP = 1e-4  # A larger gap, such as one cent, may be real.
+_MAX_ABSOLUTE_GAP = 1e-4  # A larger difference, such as one cent, is not put down to rounding.
 
 _BITS_PER_SLICE = 26  # Float64 can sum 2**26 integers of this many bits without rounding.
-_MEAN_TOLERANCE = 2.0**-49  # 8 times float64's epsilon, relative to the size of the values.
+_MEAN_TOLERANCE = 2.0**-49  # Means within this relative distance (8 epsilons) are made equal.
 
 
 def _through_float32(x: Tensor) -> Tensor:
@@ -33,21 +33,21 @@ def _has_at_most_digits(x: Tensor, digits: int) -> Tensor:
 
 
 def _is_float32_rounding_of(rounded: Tensor, x: Tensor) -> Tensor:
-    # A multiple of 1/64, such as 0.25, may be a true value, so it is not taken to be rounded.
+    # A multiple of 1/64, such as 0.25, is exact in float32 and is probably a genuine value.
     return (rounded == _through_float32(x)) & ((rounded * 64).frac() != 0)
 
 
 def _is_float32_beside_short_decimal(x: Tensor, short: Tensor) -> Tensor:
-    # Text files store float32 with up to nine digits, so such a decimal also counts as float32.
+    # A float32 that was written to a text file has at most nine digits, so accept such values too.
     return _has_at_most_digits(short, 4) & (_has_at_most_digits(x, 9) | (x == _through_float32(x)))
 
 
 def differ_by_rounding(low: Tensor, high: Tensor) -> Tensor:
     """Return whether adjacent float64 values `low < high` differ only by float32 rounding.
 
-    They do if one is the other rounded to float32, like 0.2 and 0.20000000298, or if float32
-    arithmetic left them a step or two apart, like 1 - 0.8 = 0.19999999 and 0.2. A tree must not
-    split between such values.
+    This is so if one is the other rounded to float32, like 0.2 and 0.20000000298. It is also so if
+    float32 arithmetic left them one or two float32 numbers apart, like 1 - 0.8 = 0.19999999 and
+    0.2. A tree must not split between such values.
     """
     is_close = (high - low < _MAX_RELATIVE_GAP * high.abs()) & (low < high)
     if not is_close.any():
@@ -64,7 +64,7 @@ def differ_by_rounding(low: Tensor, high: Tensor) -> Tensor:
 
 
 def neighbour_mean(network: Network, values: Tensor, replicate: Tensor) -> Tensor:
-    """Return the mean of the non-missing `values` of the units that each unit named, or NaN.
+    """Return each unit's mean of its neighbours' non-missing `values`, or NaN if there are none.
 
     The result does not depend on the order of the units. Within a replicate, means that differ only
     by rounding, like those of (0.1, 0.3) and of (0.2,), are made equal. All shapes are (units,).
@@ -73,7 +73,7 @@ def neighbour_mean(network: Network, values: Tensor, replicate: Tensor) -> Tenso
     n_present = network.sum_over_alters((~values.isnan()).double())
     values = values.nan_to_num()
     decimals = torch.where(values.frac() == 0, values, _round_to_digits(values, 6))
-    if torch.equal(_through_float32(decimals), values):  # Short decimals were stored as float32.
+    if torch.equal(_through_float32(decimals), values):  # Undo any rounding to float32.
         values = decimals
     means = _sum_in_any_order(network, values) / n_present
     magnitude = (_sum_in_any_order(network, values.abs()) / n_present).nan_to_num()
@@ -96,8 +96,8 @@ def neighbour_mean(network: Network, values: Tensor, replicate: Tensor) -> Tenso
 def _sum_in_any_order(network: Network, values: Tensor) -> Tensor:
     """Return each unit's sum of `values` over the units it named, independently of their order.
 
-    Each value is split into slices of its binary digits, at the same places for all units. The sum
-    of each slice is exact, and these sums are then added in a fixed order.
+    The binary digits of the values are cut into groups, at the same positions for all units. Each
+    group can be summed without rounding, and these exact sums are then added in a fixed order.
     """
     slice_sums = []
     while largest := float(values.abs().max()):

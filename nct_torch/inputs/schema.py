@@ -27,11 +27,11 @@ class Schema:
 
     Attributes:
         names: the name of each covariate.
-        categories: for each covariate, its sorted categories, or None if its values are ordered.
+        categories: each covariate's sorted categories, or None if it is numeric, ordinal or a date.
         ordered: the levels of each ordered categorical covariate, by its name.
         dates: the time zone of each date covariate, by its name. "" means that it has none.
         labels: the text to display for columns and effects, by their names.
-        value_labels: the text to display for a column's values, by its name and then by value.
+        value_labels: the text to display for values, as `{column name: {value: text}}`.
         outcome: the name of the outcome's column.
         arm_saturations: the saturation of each exposure level, if the levels are assigned arms.
     """
@@ -46,7 +46,7 @@ class Schema:
     arm_saturations: tuple[float, ...] = field(default=(), compare=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a pickle, with defaults for the fields that earlier releases did not have."""
+        """Restore a pickled schema. Any field that the pickle lacks gets its default."""
         Schema.__init__(self, **state)
 
     @property
@@ -98,7 +98,7 @@ def from_days(days: np.ndarray) -> np.ndarray:
 
 
 def _merge_with_attrs(option: str, entries: Any, frame: pd.DataFrame) -> dict[str, Any]:
-    """Return `frame.attrs[option]` updated with the user's `entries`. If that is {}, return {}."""
+    """Merge the user's `entries` into `frame.attrs[option]`. Empty `entries` discard it all."""
     stored = frame.attrs.get(option)
     stored = stored if isinstance(stored, Mapping) else {}
     if entries is None:
@@ -114,7 +114,7 @@ def _merge_with_attrs(option: str, entries: Any, frame: pd.DataFrame) -> dict[st
 
 
 def read_labels(frame: pd.DataFrame, labels: Any, value_labels: Any, outcome: Any) -> Schema:
-    """Return a schema without covariates, with the labels from the arguments and `frame.attrs`."""
+    """Collect the display labels from the arguments and `frame.attrs` into an empty `Schema`."""
     labels = _merge_with_attrs("labels", labels, frame)
     schema = Schema((), (), labels={name: str(text) for name, text in labels.items() if text})
     for name, entry in _merge_with_attrs("value_labels", value_labels, frame).items():
@@ -136,7 +136,7 @@ def _names_and_types(schema: Schema) -> tuple[Any, ...]:
 
 
 def _common_levels(name: str, level_lists: list[tuple[Any, ...]]) -> tuple[Any, ...]:
-    """Return the longest list of levels, which must contain each other list in the same order."""
+    """Return the longest list of levels, after checking that the others are subsequences of it."""
     longest = max(level_lists, key=len)
     for number, levels in enumerate(level_lists):
         if (np.diff(locate(levels, longest), prepend=-1) <= 0).any():

@@ -32,20 +32,21 @@ class Study:
     """
 
     schema: Schema
-    covariates: Tensor  # (covariates, units)
+    covariates: Tensor  # (covariates, units) the values, coded as `schema` describes.
     own_treatment: Tensor  # (units,) 0 for control, 1 for treated, NEITHER for another arm.
-    exposing: Tensor  # (units,) whether the unit exposes those who named it, or its cluster's arm.
-    outcome: Tensor  # (units,) NaN where it is missing.
+    # (units,) Whether each unit counts as a treated neighbour. Under `AssignedArm`, its arm.
+    exposing: Tensor
+    outcome: Tensor  # (units,) each unit's outcome, or NaN where it is missing.
     network: Network
-    replicate_bounds: Tensor  # (replicates + 1,) the first cluster of each replicate.
+    replicate_bounds: Tensor  # Each replicate's first cluster, followed by the number of clusters.
     law: Law
     exposure: Exposure
     max_pairs: int
-    required_cells: tuple[Cell, ...] | None = None  # None derives them from the possible cells.
+    required_cells: tuple[Cell, ...] | None = None  # None if the user did not choose them.
     min_probability: float = 0.0
     survey_weight: Tensor | None = None  # (units,) scaled to a mean of 1 in each replicate.
     takeup: Tensor | None = None  # (units,) 1.0 for a unit that took the treatment up, else 0.0.
-    analysed: Tensor | None = None  # (units,) the units to analyse (option `count`), or None: all.
+    analysed: Tensor | None = None  # (units,) a mask of the units to analyse. None means all.
 
     @property
     def device(self) -> torch.device:
@@ -66,18 +67,18 @@ class Study:
 
     @lazy
     def starts(self) -> Tensor:
-        """The first unit of each replicate, of shape (replicates + 1,)."""
+        """The first unit of each replicate, followed by the total number of units."""
         return take(self.network.bounds, self.replicate_bounds)
 
     @lazy
     def blocks(self) -> Tensor:
-        """The first cluster of each block (clusters that no edge leaves), as (blocks + 1,)."""
+        """The cluster indices that divide the study into blocks with no edges between them."""
         if self.network.closed:
             return arange_like(self.network.clusters + 1, self.replicate_bounds)
         return self.replicate_bounds
 
     def count_missing_outcomes(self) -> int:
-        """Return the number of units that would be analysed if they had an outcome."""
+        """Return the number of missing outcomes among the units that the user chose to analyse."""
         if not self.outcome.sum().isnan():
             return 0
         is_missing = self.outcome.isnan()
@@ -103,7 +104,7 @@ class Study:
         return dataclasses.replace(part, replicate_bounds=bounds - bounds[0])
 
     def cluster_costs(self, *, pairs: bool) -> Tensor:
-        """Estimate each cluster's memory, as a count of its units, edges, draws and `pairs`."""
+        """Estimate each cluster's memory from its units, edges, draws and, if `pairs`, pairs."""
         sizes = self.network.bounds.diff()
         edges = self.network.edge_bounds.diff()
         words_of_draws = self.law.draws // 64 if isinstance(self.law, Simulated) else 0
@@ -117,9 +118,10 @@ class Study:
         return cost + sizes * sizes // 2
 
     def pair_counts(self) -> tuple[Tensor, Tensor]:
-        """Return, for each block, an upper bound on its dependent pairs and the work to find them.
+        """Return upper bounds on the dependent pairs, and on the candidate pairs searched for them.
 
-        The work is the number of candidate pairs, in which a pair recurs for each shared neighbour.
+        Both have a value per range of clusters in `blocks`. The search lists a candidate pair once
+        for each neighbour that its two units share.
         """
         network = self.exposure_map.network
         starts = take(network.bounds, self.blocks)
@@ -132,7 +134,7 @@ class Study:
         return all_pairs, torch.maximum(candidates, all_pairs)
 
     def pieces(self, *, pairs: bool) -> list[tuple[int, int]]:
-        """Cut the clusters into ranges that no edge leaves, each small enough to fit in memory."""
+        """Divide the clusters into chunks that fit in memory and have no edges between them."""
         cost = self.cluster_costs(pairs=pairs)
         if self.network.closed:
             return cut_by_cost(cost, tuning.PIECE)
@@ -190,8 +192,8 @@ def join_studies(studies: Sequence[Study]) -> Study:
 class TooManyPairs(InputError):
     """Raised when the pairwise variance would need more dependent pairs than `max_pairs` allows.
 
-    `cluster` is the number, in the study, of the cluster with the most pairs. If one unit causes
-    most of them, `hub` is its position in that cluster, and `named_by` is its in-degree.
+    `cluster` is the index of the cluster with the most pairs. If one unit causes most of these
+    pairs, `hub` is that unit's position in the cluster, and `named_by` is its in-degree.
     """
 
     def __init__(self, cluster: int, hub: int | None, named_by: int, pairs: int, limit: str):
@@ -199,7 +201,7 @@ class TooManyPairs(InputError):
         self.cluster = cluster
 
     def explain(self, cluster: str, name_unit: Callable[[int], str]) -> InputError:
-        """Return the error for users, with the cluster and the hub named as in their data."""
+        """Return an error that names the cluster and its most named unit by the user's labels."""
         _, hub, named_by, pairs, limit = self.args
         cause = f"Most are in cluster {cluster}"
         if hub is not None:
@@ -241,7 +243,7 @@ def check_pairs(study: Study) -> None:
 
 
 def check_reach(study: Study, name_cluster: Callable[[int], str]) -> None:
-    """Refuse an exposure that has negative weights, or that links too many pairs to list them."""
+    """Refuse an exposure that uses negative edge weights, or whose network would be too large."""
     network = study.network
     over = "cluster" if network.complete else study.exposure.over
     if over == "edge_weights" and network.weight is not None and (network.weight < 0).any():

@@ -23,9 +23,11 @@ _MISSING_CODES = [
     for code in [10**length - below for length in range(1, 7) for below in (1, 2, 3)]
     + [int(digit * length) for digit in "678" for length in (2, 3, 4)]
 ]
-# A code is suspect if its distance from the other outcomes exceeds this many times their range.
+# Warn of such a number if its distance from the other outcomes exceeds this many times their range.
 _FAR_IN_RANGES = 3
-_MIN_INDEPENDENT_DRAWS = 30  # With fewer, a 0/1 column could equal the treatment by chance.
+# A column that equals the treatment is refused only if about this many random draws decided the
+# treatment. With fewer, a valid 0/1 column could match it by chance.
+_MIN_INDEPENDENT_DRAWS = 30
 
 
 def binary_treatment(table: UnitTable, treatment: Any, treated_value: Any, schema: Schema) -> Any:
@@ -115,7 +117,7 @@ def _find_value(
 
 
 def read_indicator(table: UnitTable, source: Any, role: str, *, missing: bool = False) -> Tensor:
-    """Return values (units,) that are 0 or 1, or also NaN if `missing` is True."""
+    """Read a 0 or 1 for each unit. NaN is also allowed if `missing` is True."""
     values = table.numbers(source, role, missing=missing)
     is_other = (values != 0) & (values != 1) & ~values.isnan()
     table.refuse(is_other, source, role, "is not 0 or 1", "Recode it")
@@ -123,7 +125,7 @@ def read_indicator(table: UnitTable, source: Any, role: str, *, missing: bool = 
 
 
 def read_outcome(table: UnitTable, source: Any, analysed: Tensor | None, drop: bool) -> Tensor:
-    """Return the outcomes (units,). Unless `drop` is True, every analysed unit must have one."""
+    """Read the outcomes. Unless `drop` is True, refuse a missing outcome of an analysed unit."""
     fix = "Fill it in, or leave these units out with missing_outcome='drop'"
     outcome = table.numbers(source, "outcome", missing=drop or analysed is not None, fix=fix)
     if analysed is not None and not drop:
@@ -132,7 +134,7 @@ def read_outcome(table: UnitTable, source: Any, analysed: Tensor | None, drop: b
 
 
 def read_takeup(table: UnitTable, source: Any, outcome: Tensor, analysed: Tensor | None) -> Tensor:
-    """Return the take-up (units,). Only unanalysed units may lack it, and they get 0."""
+    """Read the 0/1 take-up. It may be missing, and becomes 0, for units that are not analysed."""
     takeup = read_indicator(table, source, "take-up", missing=True)
     is_needed = ~outcome.isnan() if analysed is None else ~outcome.isnan() & analysed
     fix = "Fill it in, or make these units' outcomes missing too"
@@ -181,7 +183,7 @@ class PostTreatmentGuard:
     columns: dict[str, str]
 
     def __call__(self, source: Any, role: str, values: Tensor | None) -> None:
-        """Check a column's name and, if they are given, its `values` in the stored order."""
+        """Refuse a post-treatment column, recognised by its name or by its `values` if given."""
         subject = describe_source(source, role)
         if isinstance(source, str) and source in self.columns:
             raise _post_treatment_error(subject, self.columns[source])
