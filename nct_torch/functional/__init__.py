@@ -1,6 +1,6 @@
 """Differentiable functions of tensors, for using the method inside PyTorch code.
 
-Units lie along the last dimension, or the one before the cells. Any leading dimensions are batch
+Tensors have the shape (..., units) or (..., units, cells). Any leading dimensions are batch
 dimensions, which broadcast. A column (..., units, 1) is read as (..., units). A cell's number is
 `own treatment * levels + exposure level`.
 

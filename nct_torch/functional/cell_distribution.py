@@ -131,7 +131,7 @@ def joint_probabilities(p: Tensor, edge_index: Any, *, exposure: Exposure | None
         raise InputError(
             f"{count:,} dependent pairs are too many. Give `cluster` in place of `joint`."
         )
-    # Under a two-hop exposure, the ties already include the friends of friends.
+    # `ties` already includes any friends of friends, so count direct neighbours only.
     over_ties = Exposure(ties.exposure.cuts, share=ties.exposure.share)
     law = BernoulliLaw(p.detach().double().flatten())
     calculator = ProbabilityCalculator(law, ExposureMap(over_ties, network))
@@ -144,7 +144,7 @@ def joint_probabilities(p: Tensor, edge_index: Any, *, exposure: Exposure | None
 
 
 def cell_probabilities(p: Tensor, own_treatment: int | None, ties: Ties, blocks: Blocks) -> Tensor:
-    """Return π_i(w, g) = P(W_i = w) P(G_i = g) in float64, optionally holding each W_i fixed."""
+    """Return P(own treatment) * P(level) for each cell, with `own_treatment` fixed if given."""
     p = p.double()
     p_treated = p if own_treatment is None else torch.full_like(p, own_treatment)
     own_probabilities = torch.stack([1 - p_treated, p_treated], -2)
@@ -152,19 +152,19 @@ def cell_probabilities(p: Tensor, own_treatment: int | None, ties: Ties, blocks:
 
 
 def _by_cell(by_treatment: Tensor, by_level: Tensor) -> Tensor:
-    """Multiply (..., 2, units) by (..., levels, units), and return (..., units, cells)."""
+    """Multiply values by own treatment with values by level, to get (..., units, cells)."""
     products = by_treatment[..., :, None, :] * by_level[..., None, :, :]
     return products.flatten(-3, -2).transpose(-1, -2).contiguous()
 
 
 def _count_neighbours(mask: Tensor, ties: Ties) -> Tensor:
-    """Count each unit's neighbours for which `mask` (..., units) is 1, as (..., 1, units)."""
+    """Count how many of each unit's neighbours are in `mask`. The shape is (..., 1, units)."""
     by_edge = mask.index_select(-1, ties.alter).long() * ties.is_counted
     return sum_within(by_edge, ties.ego, ties.n_units)[..., None, :]
 
 
 def _possible_levels(p: Tensor, ties: Ties) -> Tensor:
-    """Return a mask (..., levels, units) of the possible exposure levels, using exact counts."""
+    """Return whether each exposure level is possible for each unit, as (..., levels, units)."""
     fewest, most = _count_neighbours(p == 1, ties), _count_neighbours(p > 0, ties)
     level_start = pad(ties.cuts, (0, 0, 1, 0))
     level_end = torch.cat([ties.cuts - 1, ties.degree[None]])
@@ -172,9 +172,9 @@ def _possible_levels(p: Tensor, ties: Ties) -> Tensor:
 
 
 def _level_probabilities(p: Tensor, ties: Ties, blocks: Blocks) -> Tensor:
-    """Return P(G_i = g) as (..., levels, units), by convolving neighbours' draws two at a time."""
+    """Return each exposure level's probability (..., levels, units), by pairwise convolution."""
     p_slot = pad(p, (0, 1)).index_select(-1, blocks.neighbour)
-    by_count = torch.stack([1 - p_slot, p_slot], -2)  # (..., counts, slots)
+    by_count = torch.stack([1 - p_slot, p_slot], -2)  # P(0 treated), P(1 treated) per neighbour
     results = []
     for step, length in enumerate(blocks.lengths):
         if step:

@@ -24,11 +24,11 @@ class Ties(NamedTuple):
 
     exposure: Exposure
     n_units: int
-    ego: Tensor  # (edges,)
-    alter: Tensor  # (edges,)
+    ego: Tensor  # (edges,) the unit that named a neighbour
+    alter: Tensor  # (edges,) the neighbour that was named
     is_counted: Tensor  # (edges,) false for a loop or a repeated edge
-    degree: Tensor  # (units,)
-    cuts: Tensor  # (levels - 1, units) the count at which each level above 0 starts
+    degree: Tensor  # (units,) the number of distinct neighbours of each unit
+    cuts: Tensor  # (levels - 1, units) the treated neighbours needed to reach levels 1, 2, ...
 
 
 class Blocks(NamedTuple):
@@ -39,10 +39,11 @@ class Blocks(NamedTuple):
     A unit's result is ready in the round that reduces its block to a single slot.
     """
 
-    neighbour: Tensor  # (slots,) the unit in each slot, or `n_units` (never treated) if unused
+    neighbour: Tensor  # (slots,) the neighbour in each slot; padding slots hold `n_units`
     owner: Tensor  # (slots,) the unit whose block starts at this slot, or 0 if none does
-    lengths: tuple[int, ...]  # the number of slots after 0, 1, 2, ... rounds
-    result_position: Tensor  # (units,) where each unit's result lies among all rounds' slots
+    lengths: tuple[int, ...]  # the length of the array after it is halved 0, 1, 2, ... times
+    # (units,) The index of each unit's result when the arrays of all rounds are concatenated.
+    result_position: Tensor
     cap: int  # with this many treated neighbours or more, any unit is in the highest level
 
 
@@ -81,13 +82,13 @@ class Graph:
 
 
 def sum_within(values: Tensor, group: Tensor, n_groups: int) -> Tensor:
-    """Sum `values` (..., n) by group, out of place so that `vmap` can batch either argument."""
+    """Sum `values` by `group`. Nothing is changed in place, so `vmap` can batch either input."""
     values, group = torch.broadcast_tensors(values, group)
     return values.new_zeros(*values.shape[:-1], n_groups).scatter_add(-1, group, values)
 
 
 def read_ties(edge_index: Any, n_units: int, exposure: Exposure | None, check: bool) -> Ties:
-    """Return the ties of a tensor, a PyTorch Geometric object or a `Graph`."""
+    """Read and sort the edges of a tensor, a PyTorch Geometric object or a `Graph`."""
     if isinstance(edge_index, Graph):
         _check_graph_matches(edge_index.ties, n_units, exposure)
         return edge_index.ties

@@ -44,9 +44,10 @@ def scores(
     required_cells: Sequence[tuple[int, int]] | None = None,
     check: bool = True,
 ) -> Tensor:
-    """Return Horvitz-Thompson scores (..., units), whose mean over the eligible units is unbiased.
+    """Return each unit's Horvitz-Thompson score, as (..., units).
 
-    An ineligible unit has a score of 0, even if its outcome is NaN.
+    The mean score of the eligible units is an unbiased estimate of the effect. An ineligible unit
+    has a score of 0, even if its outcome is NaN.
 
     Args:
         outcome: (..., units), of any real dtype.
@@ -138,7 +139,7 @@ def subgroup_effect(
 
 
 def _contrast_weights(effect: Any, required_cells: Any, pi: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the weights a_i(c), which are 0 for an ineligible unit, and a mask of the eligible."""
+    """Return each unit's coefficient on each cell (0 if ineligible), and the eligibility mask."""
     n_cells = pi.shape[-1]
     contrast = as_contrast(effect)
     signs = sign_table([contrast], n_cells, pi.device)[0, :n_cells]
@@ -171,7 +172,7 @@ def policy_value(
 ) -> Effect:
     """Estimate the mean outcome if units were treated independently with probabilities `policy`.
 
-    With a `baseline`, the result is the gain over that policy, as in `Rollout(policy, baseline)`.
+    With a `baseline`, the result is the value of `policy` minus that of `baseline`, like `Rollout`.
     Ineligible units are included in the mean too. The result is differentiable in `policy`,
     `baseline`, `outcome` and `membership`.
 
@@ -183,7 +184,7 @@ def policy_value(
         edge_index: integers (2, edges), a PyTorch Geometric `Data` or `Batch`, or a `Graph`.
         baseline: a policy to compare with, in the same form.
         own: 0 or 1 fixes each unit's own treatment, so that the policy affects only its exposure.
-            A pair gives the own treatment under the policy and under the baseline.
+            A pair (w, v) fixes it at w under the policy and at v under the baseline.
         membership: the units to average over, as weights (..., units) from 0 to 1 or a mask.
             The other units are still treated, and still expose their neighbours.
         joint: the result of `joint_probabilities`, to use the pairwise variance.

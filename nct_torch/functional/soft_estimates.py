@@ -1,8 +1,8 @@
 """Estimates and variances in a subgroup whose membership is a weight from 0 to 1.
 
-The formulas for scores and pair terms come from `estimation/`. Its sums work in place and need
-memberships of 0 or 1, which rules out `torch.vmap`, `torch.compile` and gradients with respect to
-membership. They are therefore written again here, and the tests compare the two versions.
+The formulas for scores and pair terms are imported from `estimation/`. The sums there work in place
+and need memberships of 0 or 1, which rules out `torch.vmap`, `torch.compile` and gradients with
+respect to membership. This module therefore has its own sums, and the tests compare the two.
 
 An undefined result is computed with a safe denominator and is set to NaN only at the end.
 Otherwise it would turn the gradients of all the other results into NaN.
@@ -70,7 +70,7 @@ def estimate_effect(
     cluster: Any,
     check: bool,
 ) -> Effect:
-    """Estimate the weighted mean of τ_i = Σ_c a_i(c) Y_i(c), where `a` is (..., units, cells)."""
+    """Estimate the weighted mean of τ_i = Σ_c a_i(c) Y_i(c), for coefficients `a` on the cells."""
     check_choice("estimator", estimator, Estimator)
     n_units, n_cells = probabilities.shape[-2:]
     outcome = torch.where(~outcome.isfinite() & (weight == 0), 0, outcome)
@@ -118,7 +118,7 @@ def estimate_effect(
 
 
 def _check_joint(joint: Any, n_units: int, n_cells: int, check: bool) -> None:
-    """Refuse pairs that were evidently made for another network or exposure."""
+    """Refuse a `joint` whose cells or units show that it is for another network or exposure."""
     if not isinstance(joint, Joint):
         raise InputError(
             f"joint must come from functional.joint_probabilities, not be a {type(joint).__name__}."
@@ -136,7 +136,7 @@ def _check_joint(joint: Any, n_units: int, n_cells: int, check: bool) -> None:
 
 
 def _hajek_cell_means(outcome: Tensor, in_cell: Tensor, weight: Tensor) -> Tensor:
-    """Return each cell's weighted mean as (..., 1, cells). An empty cell gets the pooled mean."""
+    """Return each cell's weighted mean outcome. An empty cell gets the mean over all cells."""
     by_cell = in_cell * weight[..., None]
     totals = by_cell.sum(-2, keepdim=True)
     sums = (by_cell * outcome[..., None]).sum(-2, keepdim=True)
@@ -162,8 +162,9 @@ def _aronow_samii(
 ) -> Tensor:
     """Return N² V = Σ_i ψ_i² + Σ_i≠j (1 - π_i π_j / π_ij) ψ_i ψ_j + Σ_i≠j z_ij π_i ψ_i².
 
-    z_ij counts the cells that the effect needs for j, but that j cannot be in while i is in its
-    observed cell. Each pair is weighted by the product of its two units' weights.
+    V is the pairwise variance, N the sum of the weights, and ψ_i the score of unit i. z_ij counts
+    the cells that the effect needs for j, but that j cannot be in while i is in its observed cell.
+    Each pair is weighted by the product of its two units' weights.
     Source: Aronow and Samii (2017).
     """
     i, j = joint.first, joint.second
@@ -173,7 +174,7 @@ def _aronow_samii(
     z_ij = ((given_i == 0) & is_needed[..., j, :]).sum(-1)
     z_ji = ((given_j == 0) & is_needed[..., i, :]).sum(-1)
     dependence = 1 - safe_divide(pi[..., i] * pi[..., j], pi_ij)
-    # With ψ_i in place of a_i, this gives the pair's three terms apart from the factors π_i, π_j.
+    # Passing the scores ψ gives each pair's three variance terms, up to the factors π_i and π_j.
     arguments = torch.broadcast_tensors(dependence, psi[..., i], psi[..., j], z_ij, z_ji)
     cross_term, term_i, term_j = pair_coefficients(*arguments)
     pair_terms = cross_term + term_i * pi[..., i] + term_j * pi[..., j]
@@ -181,7 +182,10 @@ def _aronow_samii(
 
 
 def _cluster_robust(psi: Tensor, weight: Tensor, cluster: Tensor) -> tuple[Tensor, Tensor]:
-    """Return N² V = K / (K - 1) Σ_k (Σ_i in k (ψ_i - mean ψ))², and the number of clusters K."""
+    """Return N² times the cluster variance, and the number K of clusters with positive weight.
+
+    For scores ψ and total weight N, this is K / (K - 1) Σ_k (Σ_i in k weight_i (ψ_i - mean ψ))².
+    """
     n_units = cluster.shape[-1]
     mean = safe_divide((weight * psi).sum(-1, keepdim=True), weight.sum(-1, keepdim=True))
     deviation = sum_within(weight * (psi - mean), cluster, n_units)

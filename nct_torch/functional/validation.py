@@ -47,7 +47,7 @@ def check_dense(name: str, values: Tensor) -> None:
 
 
 def read_per_unit(name: str, values: Any, n_units: int | None = None) -> Tensor:
-    """Return `values` as (..., units). A column is squeezed, so that it is not read as a batch."""
+    """Return `values` with shape (..., units). A shape (..., units, 1) loses its last axis."""
     if not isinstance(values, Tensor) or values.dim() == 0 or not values.numel():
         raise InputError(
             f"{name} must be a tensor (..., units), with a value for each unit. "
@@ -126,7 +126,7 @@ def read_membership(membership: Any, outcome: Tensor, check: bool) -> Tensor:
 
 
 def read_cluster(cluster: Any, n_units: int, check: bool) -> Tensor:
-    """Renumber the clusters below `n_units`, so that no shape depends on how many there are."""
+    """Map cluster labels to integers below `n_units`, so that tensor shapes can stay fixed."""
     cluster = read_per_unit("cluster", cluster, n_units)
     if check and cluster.is_floating_point():
         refuse(cluster.isnan(), "cluster is missing for a unit. Give each unit a cluster number.")
@@ -135,7 +135,7 @@ def read_cluster(cluster: Any, n_units: int, check: bool) -> Tensor:
 
 
 def read_policy(name: str, policy: Any, outcome: Tensor, check: bool) -> Tensor:
-    """Return a policy as (..., units). A number, or a batch of numbers (..., 1), is repeated."""
+    """Return a policy's probabilities as (..., units), repeating a single value for all units."""
     n_units = outcome.shape[-1]
     if isinstance(policy, numbers.Real):
         policy = outcome.new_full((), float(policy))
@@ -150,7 +150,7 @@ def read_policy(name: str, policy: Any, outcome: Tensor, check: bool) -> Tensor:
 
 
 def read_own_treatments(given: Any, has_baseline: bool) -> tuple[int | None, int | None]:
-    """Return the fixed own treatments under the policy and under the baseline, or two Nones."""
+    """Read the option `own`: the own treatment to fix under the policy and under the baseline."""
     if given is None:
         return None, None
     pair = tuple(given) if isinstance(given, tuple | list) else (given, given)
