@@ -1,4 +1,4 @@
-"""Covariates as ordered bins. Each tree makes its bins from its own discovery rows."""
+"""Binning of covariates for the split search. Each tree uses only its own discovery rows."""
 
 import dataclasses
 from collections import defaultdict
@@ -27,10 +27,10 @@ from nct_torch.kernels.tensors import (
 
 @dataclass(frozen=True, eq=False)
 class Binned:
-    """A block of binned covariates of equal width. A split sends the bins up to a cut left."""
+    """A block of covariates with equally many bins. A split sends the bins up to some cut left."""
 
     features: Tensor  # (columns,) the covariate in each column.
-    bins: Tensor  # (columns, rows)
+    bins: Tensor  # (columns, rows) the bin that each row falls in.
     width: int  # The number of bins.
     has_missing: bool  # Whether the last bin holds the missing values.
     # (columns, trees, width) the largest and smallest value in each bin, which are -inf and inf if
@@ -48,17 +48,17 @@ class Binned:
         return pack_bins(self.bins, self.width)
 
     def subset(self, index: Tensor) -> "Binned":
-        """Return the bins of some of the rows."""
+        """Return this block with only the rows at the positions `index`."""
         return dataclasses.replace(self, bins=take(self.bins, index))
 
     def values_around_cuts(self) -> tuple[Tensor, Tensor]:
-        """Return the largest value up to each bin, and the smallest value after it."""
+        """For the cut after each bin, return the nearest covariate values below and above it."""
         assert self.largest is not None and self.smallest is not None
         following = pad(self.smallest[..., 1:], (0, 1), value=torch.inf)
         return self.largest.cummax(-1).values, following.flip(-1).cummin(-1).values.flip(-1)
 
     def is_binary(self) -> Tensor:
-        """Return a mask (columns, trees) of the covariates that are only 0 or 1 in each tree."""
+        """Return whether each covariate is only 0 or 1 in each tree's rows, as (columns, trees)."""
         assert self.largest is not None and self.smallest is not None
         zero_or_one = (self.largest == self.smallest) & ((self.largest == 0) | (self.largest == 1))
         return (zero_or_one | (self.largest == -torch.inf)).all(2)
@@ -70,13 +70,13 @@ def narrow(bins: Tensor, width: int) -> Tensor:
 
 
 def make_bins(rows: Rows, features: list[int], max_bins: Tensor, column_cost: int) -> list[Binned]:
-    """Bin some covariates.
+    """Bin the given covariates, and return them in blocks with equally many bins.
 
     Args:
         rows: the discovery rows.
         features: the covariates to bin.
         max_bins: (trees,) a covariate with more distinct values than this is cut at quantiles.
-        column_cost: the numbers that the search stores per covariate, which limits a block's size.
+        column_cost: how many values the search stores per covariate. This limits a block's size.
     """
     if not features or not len(rows):
         return []
@@ -93,7 +93,7 @@ def _bin_columns(rows: Rows, features: list[int], max_bins: Tensor) -> list[Binn
     for feature, out in zip(features, x, strict=True):
         torch.index_select(study.covariates[feature], 0, rows.position, out=out)
     has_missing = x.sum(1).isnan().tolist()
-    is_binary = _only_zero_and_one(x[:, :64]).tolist()  # A quick test on the first 64 rows.
+    is_binary = _only_zero_and_one(x[:, :64]).tolist()  # Check 64 rows before checking all.
     if any(is_binary):
         is_binary = _only_zero_and_one(x).tolist()
 
@@ -128,7 +128,7 @@ def _only_zero_and_one(x: Tensor) -> Tensor:
 def _bin_codes(
     features: Tensor, x: Tensor, n_trees: int, n_categories: int | None, has_missing: bool
 ) -> Binned:
-    """Bin 0/1 covariates or categories, whose values already are their bins."""
+    """Bin 0/1 or categorical covariates, whose values can serve directly as bin numbers."""
     width = max(n_categories or 0, 2) + has_missing
     bins = narrow(x.nan_to_num(width - 1) if has_missing else x, width)
     if n_categories is not None:
@@ -139,7 +139,7 @@ def _bin_codes(
 
 
 def _bin_long_column(feature: int, x: Tensor, width: int) -> Binned | None:
-    """Bin one covariate of one large tree at its quantiles. Return None if it has few values."""
+    """Bin one covariate at its quantiles, or return None if it may have few distinct values."""
     if (bins := bin_without_sorting(x, width)) is None:
         return None
     slot = bins.long()
@@ -154,7 +154,7 @@ def _bin_long_column(feature: int, x: Tensor, width: int) -> Binned | None:
 def _bin_numbers(
     rows: Rows, features: Tensor, x: Tensor, has_missing: list[bool], max_bins: Tensor
 ) -> list[Binned]:
-    """Sort each tree's values, and return blocks of columns with similar numbers of bins."""
+    """Bin numeric covariates by sorting. Those with similar numbers of bins share a block."""
     # Pad all trees to the same number of rows. Padding and missing values sort last, as infinity.
     n_rows = sum_by(rows.clusters.n_rows, rows.clusters.tree, rows.trees)
     length = max_int(n_rows)
@@ -213,8 +213,8 @@ def order_categories(
 ) -> tuple[Binned, Tensor]:
     """Sort the categories by their mean score within each node, once for each effect.
 
-    Returns a block with a column for each covariate and effect, and the new bin of each category,
-    as (columns, nodes, categories). That bin is -1 if the node has no unit of the category.
+    Returns the reordered block, with one column for each pair of a covariate and an effect. Also
+    returns each category's rank, (columns, nodes, categories), or -1 if the node lacks it.
     """
     n_columns, n_effects, width = len(block.features), len(psi), block.width
     n_categories = width - block.has_missing

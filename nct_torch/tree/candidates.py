@@ -1,8 +1,8 @@
 """All candidate splits of some blocks of covariates, in one flat list.
 
-Each bin of each column is a candidate, which sends that bin and the earlier ones left. A block with
-missing values is listed twice: first with those values going right, and then with them going left.
-A categorical covariate has one column for each effect, because each effect orders it differently.
+There is one candidate for each bin of a covariate: it sends that bin and all lower bins left. If
+there are missing values, each candidate is listed twice, sending them first right and then left.
+A categorical covariate has one column for each effect, since each effect orders its categories.
 """
 
 import dataclasses
@@ -20,29 +20,29 @@ from nct_torch.tree.bins import Binned
 
 @dataclass(frozen=True)
 class CandidateInfo:
-    """What each candidate split does. The candidates lie along the last axis."""
+    """A description of every candidate split. The last axis of each field indexes candidates."""
 
     feature: Tensor
-    column: Tensor  # The candidate's column, with the columns of all blocks numbered in turn.
+    column: Tensor  # The column of bins that is split, numbered consecutively across all blocks.
     last_bin: Tensor  # The last bin of non-missing values that goes left.
     missing_left: Tensor
     # The position of the candidate that sends only the missing values of the same column left, or
     # -1 if the column has no missing values.
     only_missing: Tensor
-    below: Tensor  # (trees, candidates) the last value before the cut; `last_bin` if categorical.
-    above: Tensor  # (trees, candidates) the next value after the cut; `last_bin` if categorical.
+    below: Tensor  # (trees, candidates) the largest value left of the cut.
+    above: Tensor  # The smallest value right of the cut. For categories, both equal `last_bin`.
     binary: Tensor  # (trees, candidates) whether the covariate has only the values 0 and 1.
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """The candidate splits of some blocks, which the search compares in one step."""
+    """The candidate splits of several blocks of binned covariates, which are searched together."""
 
     blocks: list[Binned]
     n_columns: list[int]  # The number of columns in each block.
     n_candidates: list[int]  # The number of candidates in each block.
     info: CandidateInfo
-    # (trees, candidates) marks cuts between values that differ only by rounding. None if none do.
+    # (trees, candidates) whether the values around a cut differ only by rounding; None if never.
     within_rounding: Tensor | None
     # Among equal gains, the first covariate wins, and then the lowest cutoff. `by_preference` lists
     # the candidates from least to most preferred, and `preference` is their rank, from 1.
@@ -50,12 +50,12 @@ class Candidates:
     preference: Tensor
 
     def subset(self, index: Tensor) -> "Candidates":
-        """Return the same candidates for some of the rows."""
+        """Return the same candidate splits, keeping the bins of only the rows at `index`."""
         return dataclasses.replace(self, blocks=[block.subset(index) for block in self.blocks])
 
 
 def list_candidates(blocks: list[Binned], n_effects: int, n_trees: int) -> Candidates:
-    """List the candidate splits of these blocks."""
+    """List every candidate split of these blocks of binned covariates."""
     n_columns = [len(block.features) * (n_effects if block.categorical else 1) for block in blocks]
     n_candidates: list[int] = []
     parts = []

@@ -1,10 +1,10 @@
 """The sums in the two children of every candidate split, computed from histograms.
 
-N² V is a sum of unit terms and pair terms (see `aronow_samii`). A pair lies in the left child if
-the larger of its two bins is at or below the cut, so running sums over bins give the left child.
-A pair lies in the right child if neither unit goes left. The right child's N² V is therefore the
-node's, minus the terms of each left unit and of its pairs, plus the pairs inside the left child,
-which were subtracted twice. One histogram of pairs thus serves both children.
+For a node with N units and estimated variance V, N² V is a sum of one term per unit and one per
+dependent pair (see `aronow_samii`). A pair is in the left child if the larger of its units' bins
+is at or below the cut, so cumulative sums over bins give the left child's N² V. For the right
+child, start from the node's N² V and subtract each left unit's own term and its pairs' terms. Pairs
+inside the left child are then subtracted twice, so add them back. One histogram of pairs suffices.
 """
 
 import dataclasses
@@ -27,19 +27,19 @@ from nct_torch.tree.efficient_scores import EfficientScores, RegressionData, eff
 
 @dataclass(frozen=True, eq=False)
 class Frontier:
-    """The discovery rows in the nodes of the current level, with their scores in those nodes."""
+    """The discovery rows at the depth being searched, with each row's node and scores."""
 
     scorer: Scorer
-    node: Tensor  # (rows,) the rows of finished leaves are in the extra node `n_nodes`.
+    node: Tensor  # (rows,) each row's node. Rows in finished leaves get the number `n_nodes`.
     n_nodes: int
-    psi: Tensor  # (effects, rows)
+    psi: Tensor  # (effects, rows) each row's score for each effect.
     # (effects, rows) each row's own term in the variance, times the number of times that its
     # cluster was drawn. None if the criterion has no variance penalty.
     unit_terms: Tensor | None
     pairs: PairTerms | None = None  # The pairs whose two rows share a node.
-    pair_terms: Tensor | None = None  # (effects, pairs)
+    pair_terms: Tensor | None = None  # (effects, pairs) each pair's term in the variance.
     efficient: EfficientScores | None = None
-    regression: RegressionData | None = None  # What the efficient scores were computed from.
+    regression: RegressionData | None = None  # The regression data behind the efficient scores.
 
     @property
     def rows(self) -> Rows:
@@ -55,27 +55,27 @@ class Frontier:
 
     @lazy
     def class_and_node(self) -> tuple[Tensor, int]:
-        """Each row's index in a flattened table (`size_classes`, nodes), and the class count."""
+        """One index per row that combines its size class and node, and the number of classes."""
         classes = size_classes(self.rows.sample)
         size_class = take(self.node_index.new_tensor(classes), self.rows.cell)
         return torch.add(self.node_index, size_class, alpha=self.n_nodes + 1), max(classes) + 1
 
     @lazy
     def summed_scores(self) -> Tensor:
-        """The values to sum: each row's survey weight, if any, and scores, times `rows.copies`."""
+        """Each row's survey weight (if any) and scores, times how often its cluster was drawn."""
         psi = self.rows.times_copies(self.psi)
         return psi if self.rows.survey_weight is None else torch.cat([self.rows.size[None], psi])
 
     @lazy
     def pair_rows(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The first row, the second row and the node of each pair."""
+        """For each dependent pair of rows: its first row, its second row and their node."""
         assert self.pairs is not None
         first, second = self.pairs.first.long(), self.pairs.second.long()
         return first, second, take(self.node_index, first)
 
     @lazy
     def variance_terms(self) -> list[Tensor]:
-        """Each row's own variance term and, if there are pairs, that term plus its pairs' terms."""
+        """Each row's variance term alone and, if there are pairs, with its pairs' terms added."""
         if self.unit_terms is None or self.pair_terms is None:
             return [] if self.unit_terms is None else [self.unit_terms]
         incident = self.unit_terms.clone()
@@ -87,7 +87,7 @@ class Frontier:
 def efficient_frontier(
     scorer: Scorer, data: RegressionData | None, node: Tensor, n_nodes: int
 ) -> Frontier:
-    """Compute the efficient scores of rows that are in the given nodes."""
+    """Compute the scores for criterion="score" within each node, given each row's `node`."""
     scores = efficient_scores(scorer, data, node, n_nodes + 1)
     squared_norm = scorer.rows.times_copies(scores.z.square().sum(0, keepdim=True))
     return Frontier(scorer, node, n_nodes, scores.z, squared_norm, None, None, scores, data)
@@ -105,9 +105,10 @@ def score_frontier(
 
 
 def size_classes(sample: Sample) -> list[int]:
-    """Map each cell to a class. A child needs `min_size` units in every class but the last.
+    """Return each cell's size class. A child needs `min_size` units in each class but the last.
 
-    With a contrast, each required cell is a class. Otherwise the classes are untreated and treated.
+    If an effect is a contrast, each required cell is its own class. Otherwise there is one class
+    for untreated units and one for treated units. The last class holds all remaining units.
     """
     cells = range(sample.cells + 1)
     if sample.population != "eligible":
@@ -120,15 +121,15 @@ def size_classes(sample: Sample) -> list[int]:
 class LeftSums:
     """Sums over the left child of each candidate split, of shape (channels, nodes, candidates).
 
-    The last candidate sends the whole node left. A sum that is not needed has no channels.
+    The last candidate sends all units left, so it holds the node's total. Unused sums are empty.
     """
 
     counts: Tensor  # The number of units in each of the `size_classes`.
     weighted_n: Tensor  # The sum of the survey weights, if there are any.
     psi: Tensor
     unit_terms: Tensor  # The sum of the units' own terms in the variance.
-    incident_terms: Tensor  # `unit_terms`, plus each pair's term once for each unit that goes left.
-    inside_terms: Tensor  # The terms of the pairs whose two units both go left.
+    incident_terms: Tensor  # The variance terms of each left unit and of all the pairs it is in.
+    inside_terms: Tensor  # The variance terms of the pairs whose two units both go left.
 
     @property
     def size(self) -> Tensor:
@@ -148,7 +149,7 @@ class LeftSums:
 
 
 def left_sums(frontier: Frontier, block: Binned, *, penalty: bool = True) -> LeftSums:
-    """Sum over the left child of each of a block's candidates, with or without variance terms."""
+    """Return the sums in each candidate's left child. Variance terms are included if `penalty`."""
     n_groups = frontier.n_nodes + 1
     slot, n_classes = frontier.class_and_node
     [counts] = histograms(block.packed, slot, n_classes * n_groups, frontier.rows.copies[None])
@@ -183,7 +184,7 @@ def _left_of_cuts(table: Tensor, block: Binned) -> Tensor:
 
 
 def _pairs_inside(frontier: Frontier, block: Binned) -> Tensor:
-    """Sum the terms of the pairs whose two units both go left."""
+    """For each candidate split, sum the variance terms of the pairs whose units both go left."""
     assert frontier.pair_terms is not None
     first, second, node = frontier.pair_rows
     n_groups, width = frontier.n_nodes + 1, block.width
@@ -191,8 +192,8 @@ def _pairs_inside(frontier: Frontier, block: Binned) -> Tensor:
         larger = block.packed.pair_maximum(first, second)
         return _left_of_cuts(histograms(larger, node, n_groups, frontier.pair_terms)[0], block)
 
-    # When missing values go left, a pair with one missing value is placed by its other unit's bin.
-    # Such pairs are therefore summed by that bin, in a second half of the histogram.
+    # If missing values go left, a pair with one missing value goes left when its other unit does.
+    # Such pairs are therefore summed separately, by the bin of that other unit.
     first_bin, second_bin = take(block.bins, first), take(block.bins, second)
     larger_bin = torch.maximum(first_bin, second_bin)
     is_missing = larger_bin.clone().eq_(width - 1)

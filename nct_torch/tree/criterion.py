@@ -1,4 +1,4 @@
-"""The splitting criteria: the paper's Q, and the statistic of the efficient scores.
+"""The splitting criteria: the paper's Q, and the test statistic S that criterion="score" uses.
 
 For one effect, a partition into leaves ℓ has Q = Σ_ℓ q_ℓ / N_tr, where q_ℓ is `in_sample`, `honest`
 or `honest_as_printed`. For several effects, Q = Σ_e γ_e Q_e. A split's gain is what it adds to Q.
@@ -17,27 +17,27 @@ from nct_torch._options import Normalize
 from nct_torch.kernels.tensors import safe_divide
 
 _ZERO = 1e-9  # An average effect this small, relative to the scores' spread, is treated as 0.
-_DOMINANT = 20  # An effect is dominant if its weight is inflated this many times more than others.
+_DOMINANT = 20  # An effect dominates if its Var(ψ) / τ² exceeds this many times the others' sum.
 _ROUNDING = 1e-13  # A variance this small, relative to the mean square, is treated as 0.
 
 
 class Leaf(NamedTuple):
-    """Sums over the discovery units of one child of each candidate split of each node."""
+    """Sums over the discovery units in one child (left or right), for every candidate split."""
 
-    n: Tensor  # (nodes, candidates) N_ℓ
-    sum_psi: Tensor  # (effects, nodes, candidates) N_ℓ τ_ℓ
-    n2_variance: Tensor  # (effects, nodes, candidates) N_ℓ² V_ℓ, or empty if it is not needed.
+    n: Tensor  # (nodes, candidates) the child's size, N_ℓ.
+    sum_psi: Tensor  # (effects, nodes, candidates) the sum of the child's scores, N_ℓ τ_ℓ.
+    n2_variance: Tensor  # (effects, nodes, candidates) N_ℓ² times the variance V_ℓ, if needed.
 
 
 def in_sample(leaf: Leaf, factor: Tensor) -> Tensor:
-    """Return q_ℓ = N_ℓ τ_ℓ². Source: the paper's in-sample criterion."""
+    """Return a leaf's term in the paper's in-sample criterion, q_ℓ = N_ℓ τ_ℓ²."""
     return leaf.sum_psi.square().div_(leaf.n)
 
 
 def honest(leaf: Leaf, factor: Tensor) -> Tensor:
     """Return q_ℓ = N_ℓ τ_ℓ² - factor N_ℓ V_ℓ, with factor = N_tr (1 / N_tr + 1 / N_est).
 
-    This is where the variance penalty enters a split. A negative V_ℓ counts as 0.
+    The second term penalises noisy leaves. A negative variance estimate V_ℓ is treated as 0.
     Source: Athey and Imbens (2016), who penalise the variance per unit, N_ℓ V_ℓ.
     """
     penalty = leaf.n2_variance.clamp(min=0).mul_(factor)
@@ -45,7 +45,7 @@ def honest(leaf: Leaf, factor: Tensor) -> Tensor:
 
 
 def honest_as_printed(leaf: Leaf, factor: Tensor) -> Tensor:
-    """Return q_ℓ = N_ℓ τ_ℓ² - factor V_ℓ, the paper's honest criterion, which prunes little."""
+    """Return q_ℓ = N_ℓ τ_ℓ² - factor V_ℓ, as printed in the paper. This penalty is weak."""
     penalty = leaf.n2_variance.clamp(min=0).mul_(factor).div_(leaf.n)
     return leaf.sum_psi.square().sub_(penalty).div_(leaf.n)
 
@@ -54,16 +54,17 @@ CRITERIA = {"in_sample": in_sample, "honest": honest, "honest_as_printed": hones
 
 
 def penalty_factor(n_discovery: Tensor, n_estimation: Tensor) -> Tensor:
-    """Return N_tr (1 / N_tr + 1 / N_est)."""
+    """Return N_tr (1 / N_tr + 1 / N_est), from the discovery and estimation sample sizes."""
     return 1 + n_discovery / n_estimation.masked_fill(n_estimation == 0, 1)
 
 
 def score_terms(left: Leaf, right: Leaf) -> tuple[Tensor, Tensor]:
-    """Return Σ b_i z_i and its variance, where b_i = 1[i goes left] - f and a share f goes left.
+    """Return the numerator Σ b_i z_i of a split's statistic, and that numerator's variance.
 
-    The variance is Σ b_i² ‖z_i‖², but at least f (1 - f) Σ ‖z_i‖², which is its value if both
-    children are equally noisy. Without that floor, a child that happens to hold no rare event would
-    look too precise. A leaf's `sum_psi` is Σ z_i, and its `n2_variance` is Σ ‖z_i‖².
+    z_i is the efficient score, f is the share of units that go left, and b_i = 1[i goes left] - f.
+    The variance is Σ b_i² ‖z_i‖², but at least f (1 - f) Σ ‖z_i‖², its value if both children are
+    equally noisy. Without that floor, a child that happens to hold no rare event would look too
+    precise. Here a child's `sum_psi` is Σ z_i, and its `n2_variance` is Σ ‖z_i‖².
     """
     share = safe_divide(left.n, left.n + right.n)
     numerator = (left.sum_psi * (1 - share)).addcmul_(right.sum_psi, share, value=-1)
@@ -73,25 +74,25 @@ def score_terms(left: Leaf, right: Leaf) -> tuple[Tensor, Tensor]:
 
 
 def score_statistic(left: Leaf, right: Leaf) -> Tensor:
-    """Return S = ‖Σ b_i z_i‖² divided by its variance. S is about 1 if the effects do not vary."""
+    """Return each split's statistic S = ‖Σ b_i z_i‖² / variance, about 1 under constant effects."""
     numerator, denominator = score_terms(left, right)
     return safe_divide(numerator.square_().sum(0), denominator)
 
 
 @dataclass(frozen=True)
 class Composite:
-    """The paper's criterion for several effects, at the nodes of one level."""
+    """The paper's splitting criterion for several effects, for all nodes at one depth."""
 
     q: Callable[[Leaf, Tensor], Tensor]
-    gamma: Tensor  # (effects, nodes, 1)
-    factor: Tensor  # (nodes, 1)
+    gamma: Tensor  # (effects, nodes, 1) the weight γ_e of each effect.
+    factor: Tensor  # (nodes, 1) the multiplier of the variance penalty.
 
     def value(self, leaf: Leaf) -> Tensor:
-        """Return Σ_e γ_e q_ℓ, of shape (nodes, candidates)."""
+        """Return a child's criterion summed over effects, Σ_e γ_e q_ℓ, as (nodes, candidates)."""
         return self.q(leaf, self.factor).mul_(self.gamma).sum(0)
 
     def gain(self, left: Leaf, right: Leaf) -> Tensor:
-        """Return N_tr times what each split adds to Q. The last candidate sends everyone left."""
+        """Return each split's increase in Q, times N_tr. The last candidate is the unsplit node."""
         children = self.value(left)
         whole_node = children[:, -1:].clone()
         return children.add_(self.value(right)).sub_(whole_node)
@@ -100,18 +101,19 @@ class Composite:
 class EffectWeights(NamedTuple):
     """How the target effects are weighted in each tree's criterion."""
 
-    gamma: Tensor  # (effects, trees)
-    by_variance: Tensor  # (trees,) whether an average effect of 0 forced normalize="variance".
-    dominant: Tensor  # (trees,) the effect with nearly all weight due to its tiny average, or -1.
+    gamma: Tensor  # (effects, trees) the weight γ_e of each effect.
+    by_variance: Tensor  # (trees,) whether an average effect was 0, so γ uses variances instead.
+    dominant: Tensor  # (trees,) the effect whose tiny average gives it nearly all weight, or -1.
 
 
 def composite_weights(
     omega: tuple[float, ...], normalize: Normalize, tau: Tensor, mean_square: Tensor
 ) -> EffectWeights:
-    """Return γ_e = ω_e / τ_e², as in the paper, or ω_e / Var(ψ_e) with normalize="variance".
+    """Return the effects' weights: the paper's γ_e = ω_e / τ_e², or else ω_e / Var(ψ_e).
 
     `tau` and `mean_square` (effects, trees) are the means of ψ and ψ² on the discovery clusters.
-    A tree in which some τ_e is 0 uses the variances. An effect with constant scores gets γ_e = 0.
+    The variances are used if normalize="variance", or if some τ_e is 0 in the tree. An effect with
+    constant scores then gets γ_e = 0.
     """
     variance = mean_square - tau.square()
     variance *= variance > _ROUNDING * mean_square

@@ -1,4 +1,4 @@
-"""The scores that `criterion="score"` searches with.
+"""The efficient scores: low-noise scores from which `criterion="score"` chooses its splits.
 
 A search does not need unbiased effects. It needs scores that have mean 0 if the effects do not
 vary, and as little noise as possible, so these scores use no weights 1 / π.
@@ -31,11 +31,11 @@ _POWER_QUANTILE = 0.8416  # The normal quantile for a power of 80%.
 class RegressionData:
     """The variables of the regression that each node fits. They are the same at every depth."""
 
-    # (rows + 1, variables) a constant, D and q from `centred_indicators`, the covariates and the
-    # outcome, each multiplied by the square root of the row's weight. The last row is 0.
+    # (rows + 1, variables) a constant, the centred cell indicators D, the cell probabilities q, the
+    # covariates and the outcome, all times the square root of the row's weight. The last row is 0.
     table: Tensor
-    row: Tensor  # The row of `table` for each row that is still being searched.
-    n_indicators: int  # The number of columns that D takes up in `table`. q takes as many.
+    row: Tensor  # For each discovery row that is still in the search, its position in `table`.
+    n_indicators: int  # The number of cell indicators in `table`, and also of cell probabilities.
 
     def subset(self, index: Tensor) -> "RegressionData":
         return RegressionData(self.table, take(self.row, index), self.n_indicators)
@@ -45,18 +45,18 @@ class RegressionData:
 class EfficientScores:
     """The efficient scores of the rows in the nodes at one depth.
 
-    They have one dimension for each target cell but the first, followed by one dimension for each
-    target effect that is not a contrast.
+    A row's score is a vector. It has one element for each cell that the target contrasts compare,
+    except the first cell, and then one element for each target effect that is not a contrast.
     """
 
-    z: Tensor  # (dimensions, rows) whitened, so that Σ z zᵀ = I in each node.
+    z: Tensor  # (dimensions, rows) the scores, whitened so that Σ z zᵀ = I in each node.
     whitening: Tensor  # (nodes, dimensions, dimensions) the matrix that was applied to the scores.
-    # (nodes, dimensions, dimensions) the derivative of the unwhitened scores' sum in the effects.
+    # (nodes, dimensions, dimensions) how the sum of the unwhitened scores changes with the effects.
     information: Tensor
 
 
 def target_cells(effects: EffectSet) -> list[int]:
-    """Return the numbers of the cells C that the contrasts among these effects compare."""
+    """Return the sorted indices of all cells that appear in a contrast among these effects."""
     cells = cells_of(effects.sample.study.exposure)
     contrasts = [effect for effect in effects.effects if isinstance(effect, Contrast)]
     return sorted({cells.index(cell) for contrast in contrasts for cell in contrast.cells})
@@ -68,10 +68,11 @@ def other_targets(effects: EffectSet) -> list[int]:
 
 
 def centred_indicators(rows: Rows, cells: list[int]) -> tuple[Tensor, Tensor, Tensor]:
-    """Return q_i, D_i = 1[c_i] - q_i, and 1.0 for each row that is in one of the `cells`.
+    """Return the cell probabilities q, the centred cell indicators D, and a 0/1 mask of `cells`.
 
-    q_i holds unit i's probabilities of the `cells`, scaled to sum to 1. The first cell is left out,
-    so q and D are (cells - 1, rows). D_i is 0 outside the cells, and has mean 0 by design.
+    q_i holds unit i's probabilities of the `cells`, scaled to sum to 1. With c_i its observed cell,
+    D_i = 1[c_i] - q_i, which has mean 0 by design. For a row outside `cells`, D_i and the mask are
+    0. The first cell is left out, so q and D have the shape (cells - 1, rows).
     """
     probabilities = rows.sample.probabilities
     q_of_type = probabilities.log_probability[:, cells].softmax(1).nan_to_num().T[1:]
@@ -82,9 +83,9 @@ def centred_indicators(rows: Rows, cells: list[int]) -> tuple[Tensor, Tensor, Te
 
 
 def regression_data(scorer: Scorer) -> RegressionData | None:
-    """Collect the variables of the regression, unless no target effect is a contrast.
+    """Collect the variables of the nodes' regressions. Return None if no target is a contrast.
 
-    A row's weight is its survey weight times `rows.copies`, or 0 outside the target cells.
+    A row's weight is its survey weight times its cluster's draws, or 0 outside the target cells.
     """
     if not (cells := target_cells(scorer.effects)):
         return None
@@ -123,10 +124,11 @@ def _centre_in_trees(values: Tensor, rows: Rows) -> Tensor:
 def efficient_scores(
     scorer: Scorer, data: RegressionData | None, node: Tensor, n_nodes: int
 ) -> EfficientScores:
-    """Return z_i = D_i R_i, whitened within each node.
+    """Return the efficient scores z_i = D_i R_i, whitened within each node.
 
-    R_i is the residual from regressing Y_i on a constant, q_i, D_i and the covariates within the
-    node. A target effect that is not a contrast contributes its usual score, centred in the node.
+    D_i holds the cell indicators minus their probabilities q_i. R_i is the residual of Y_i after a
+    regression within the node on a constant, q_i, D_i and the covariates. A target effect that is
+    not a contrast contributes its usual score, centred in the node.
     """
     rows = scorer.rows
     tiles = make_tiles(node, n_nodes)
@@ -147,7 +149,7 @@ def efficient_scores(
 
 
 def _regression_scores(data: RegressionData, tiles: Tiles) -> tuple[Tensor, Tensor]:
-    """Return w_i D_i R_i in tiles, and Σ w_i D_i D_iᵀ in each node, where w_i is the weight."""
+    """Return the scores w_i D_i R_i, tiled, and each node's Σ w_i D_i D_iᵀ, for row weights w_i."""
     gram = tiles.gram_of_rows(data.table, data.row)
     of_indicators = slice(1, 1 + data.n_indicators)
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device).expand_as(gram)
@@ -162,11 +164,11 @@ def _regression_scores(data: RegressionData, tiles: Tiles) -> tuple[Tensor, Tens
 
 
 def _residual_coefficients(gram: Tensor, n_unpenalised: int) -> Tensor:
-    """Return coefficients (nodes, 1, columns) that combine the columns into the residual.
+    """Return the linear combination of the columns that gives the residual, (nodes, 1, columns).
 
     `gram` holds the sums of products of the columns: a constant, the regressors and the outcome.
-    The regressors after the first `n_unpenalised` are covariates. They are standardised and get a
-    ridge penalty equal to their number, which matters only if there are many for the node's size.
+    The regressors after the first `n_unpenalised` are covariates. They are standardised, and their
+    ridge penalty equals the number of covariates. It matters only in a node with few units.
     """
     n = gram[:, :1, 0].clamp(min=1e-300)
     mean = gram[:, 0, 1:] / n
@@ -200,11 +202,11 @@ def detectable_differences(
     targets: EffectSet,
     reported: EffectSet,
 ) -> Tensor:
-    """Return the difference in effect between two halves of a root that is found with 80% power.
+    """Return how much an effect must differ between two halves of the root to give 80% power.
 
     The result has the shape (trees, reported effects), and is NaN for an effect that the search
     does not look at. It is infinite if there are too few clusters to pass the test. For a contrast,
-    the halves are taken to differ only in its first cell.
+    the halves are assumed to differ only in the mean of the contrast's first cell.
 
     Args:
         scores: the scores of the roots.
@@ -213,17 +215,17 @@ def detectable_differences(
         targets, reported: the effects that the splits aim at, and those that are estimated.
     """
     n_trees, n_dimensions = len(critical), len(scores.z)
-    # With d dimensions, d S is roughly noncentral χ², whose square root is roughly normal. A real
-    # difference also raises the sign-flipped statistics, by its noncentrality divided by the number
-    # of clusters, and so raises the threshold. The formula that combines this rise with the
-    # threshold under the null is a heuristic, which scripts/discovery_study.py checks.
+    # For scores with d dimensions, d times the statistic S is roughly noncentral χ², and its square
+    # root is roughly normal. A real difference also raises the sign-flipped statistics, by the
+    # noncentrality divided by the number of clusters. The critical value therefore rises too. The
+    # formula for the raised critical value is a heuristic, which scripts/discovery_study.py checks.
     threshold = under_null = n_dimensions * critical
     for _ in range(_FIXED_POINT_STEPS):
         noncentrality = (threshold.sqrt() + _POWER_QUANTILE).square() - (n_dimensions - 1)
         flipped = _CHI_SQUARE_95 * noncentrality.clamp(min=0) / n_clusters
         threshold = (under_null.square() + under_null * flipped / 2 + flipped.square()).sqrt()
 
-    # A difference δ gives the noncentrality δ² ‖W information shift‖² / 4.
+    # A difference δ in an effect gives the noncentrality δ² ‖response‖² / 4.
     response = (scores.whitening @ scores.information)[:n_trees] @ _unit_shifts(targets, reported)
     difference = 2 * noncentrality.clamp(min=0).sqrt()[:, None] / response.norm(dim=1)
     return difference.masked_fill(

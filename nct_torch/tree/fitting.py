@@ -84,16 +84,16 @@ def prepare_fit(
     other_outcomes: bool = False,
     shared_bins: SharedBins | None = None,
 ) -> FitContext:
-    """Compute the effects' weights, the dependent pairs and any shared bins.
+    """Compute what all trees share: the effects' cell weights, the dependent pairs and the bins.
 
     Args:
         sample: the data.
         settings: the options of the fit.
-        outcome_model: the value from `check_outcome_model`.
-        per_unit: a function that reads a number, an array or a column's name as a value per unit.
+        outcome_model: the user's regressor or predictions, after `check_outcome_model`.
+        per_unit: a function that turns a number, an array or a column name into one value per unit.
         many_trees: whether many trees will be fitted on one experiment, as in a bootstrap or a
-            forest. They share their bins, and their leaves are not tested.
-        other_outcomes: whether the trees will be fitted to outcomes that differ from the sample's.
+            forest. Such trees share their bins, and skip the test that the leaves' effects differ.
+        other_outcomes: whether the sample's outcomes will be replaced, for example by residuals.
         shared_bins: bins of the same study, if they have already been made.
     """
     sample = sample.for_population(settings.population)
@@ -171,7 +171,7 @@ def split_rows(sample: Sample, plan: Plan) -> tuple[Rows, Rows]:
 
 @torch.inference_mode()  # Small operations are faster without autograd's bookkeeping.
 def fit_trees(context: FitContext, plan: Plan) -> FittedTrees:
-    """Fit the planned trees together."""
+    """Fit all the trees of `plan` in one batch."""
     discovery, estimation = split_rows(context.sample, plan)
     estimator = context.estimator(discovery, context.outcome_model)
     return fit_on_rows(context, discovery, estimation, estimator, plan.number)
@@ -205,7 +205,7 @@ def fit_on_rows(
     pairs = context.reported_pairs and context.reported_pairs.on(estimation)
     variance = settings.variance if settings.std_errors else None
     paths = node_paths(nodes, estimation)
-    # With corrected intervals, the search used the estimation clusters, so there is no Wald test.
+    # Corrected intervals estimate on the clusters that chose the splits, so the Wald test is off.
     tests_leaves = settings.std_errors and not context.many_trees and not settings.corrected
     found = estimate_nodes(
         reported, pairs, variance, nodes, grown.tree, paths, for_wald_tests=tests_leaves
@@ -215,7 +215,7 @@ def fit_on_rows(
         sums = found.leaves.sums or node_cell_sums(nodes, estimation, paths[-1])
         selection = selection_sets(grown.history, nodes, paths, sums, targets, reported)
         estimates = dataclasses.replace(estimates, selection=selection)
-    if not settings.std_errors:  # A forest's many nodes need no cell means.
+    if not settings.std_errors:  # Drop the cell counts and means, which a forest does not need.
         no_cells = {"cell_n": estimates.cell_n[:, :0], "cell_mean": estimates.cell_mean[:, :0]}
         estimates = dataclasses.replace(estimates, **no_cells)
 
@@ -273,7 +273,7 @@ def fit_in_chunks(context: FitContext, plan: Plan) -> FittedTrees:
 
 
 def with_variance_used(settings: Settings, fitted: FittedTrees) -> Settings:
-    """Set `variance` to the variance estimator that the trees used, if they all used the same."""
+    """Record in `settings` which variance estimator the trees used, if all used the same one."""
     pairwise = fitted.trees.pairwise
     if pairwise is None or not settings.std_errors or pairwise.any() != pairwise.all():
         return settings
@@ -281,7 +281,7 @@ def with_variance_used(settings: Settings, fitted: FittedTrees) -> Settings:
 
 
 def fit_findings(context: FitContext) -> list[Finding]:
-    """Return the reasons to doubt any fit on this sample."""
+    """Return the warnings about the data, which apply to every tree fitted on this sample."""
     findings = analysis_findings(context.reported, context.estimator, context.has_pairs)
     if not {*context.targets.effects} <= {*context.reported.effects}:
         findings += analysis_findings(context.targets, context.estimator, context.has_pairs)

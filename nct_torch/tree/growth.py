@@ -37,21 +37,21 @@ from nct_torch.tree.settings import Settings
 from nct_torch.tree.sharing import SharedBins, bins_for_trees
 from nct_torch.tree.significance import SplitTest, sign_flip_test
 
-# Two gains are equal if they differ by less than this share of the node's sum of squared scores.
+# Gains count as equal if they differ by less than this share of the node's sum of squared scores.
 _TIE = 1e-11
-_TIE_OF_SCORE_STATISTIC = 1e-9  # The statistic S is scale-free, so its tolerance is absolute.
+_TIE_OF_SCORE_STATISTIC = 1e-9  # An absolute tolerance, since this statistic is scale-free.
 
 
 @dataclass(frozen=True)
 class GrownTrees:
-    """The structure of some trees, before their effects are estimated."""
+    """The splits of a batch of trees, before their effects are estimated."""
 
     nodes: Nodes
     tree: Tensor  # (nodes,) the tree of each node.
     weights: EffectWeights
     root_scores: EfficientScores | None
-    root_critical: Tensor  # (trees,) the value that the root's statistic had to exceed, or NaN.
-    history: SplitHistory | None  # This is kept only if the intervals will be corrected.
+    root_critical: Tensor  # (trees,) the critical value of the root's split test; NaN if unknown.
+    history: SplitHistory | None  # The search's record, if intervals are to be corrected for it.
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class _OpenNodes:
 
     tree: Tensor
     count: Tensor  # The number of discovery units.
-    key: Tensor  # This seeds the node's random choice of covariates.
+    key: Tensor  # The seed for the node's random choice of covariates.
 
     def children(self, split: Tensor, n_left: Tensor) -> "_OpenNodes":
         count = torch.stack([n_left, self.count - n_left], 1).index_select(0, split).flatten()
@@ -77,13 +77,13 @@ def grow_trees(
     shared: SharedBins | None = None,
     search: Search | None = None,
 ) -> GrownTrees:
-    """Choose the splits of some trees.
+    """Choose the splits of a batch of trees.
 
     Args:
         settings: the options of the fit.
-        scorer: the target effects on the discovery rows.
+        scorer: computes the discovery rows' scores for the effects that the splits aim at.
         pairs: the dependent pairs of those rows, if the criterion needs them.
-        n_estimation: (trees,) N_est. Nothing else about the estimation clusters is used.
+        n_estimation: (trees,) the size of each estimation sample, which is all that is used of it.
         tree_number: (trees,) the numbers that seed each tree's choice of covariates.
         shared: bins that were made for all trees on this sample.
         search: a search to use in place of `best_splits`.
@@ -97,7 +97,7 @@ def grow_trees(
     weights = _effect_weights(settings, frontier)
     factor = penalty_factor(rows.tree_size, n_estimation)
     blocks, known_sums = bins_for_trees(rows, pairs, settings, shared)
-    # The selection sets compare all candidates at once, so a corrected tree has a single list.
+    # Correcting the intervals for the search needs all candidate splits in a single list.
     groups = [blocks] if settings.corrected and blocks else group_blocks(blocks, rows.trees)
     candidates = [list_candidates(group, len(frontier.psi), rows.trees) for group in groups]
     all_candidates = candidates[0] if settings.corrected and candidates else None
@@ -164,16 +164,16 @@ def grow_trees(
 
 
 def _sum_of_squares(frontier: Frontier) -> Tensor:
-    """Return Σ v ψ², of shape (effects, nodes). The scores already include the survey weight v."""
+    """Return each node's survey-weighted sum of squared scores, as (effects, nodes)."""
     squares = frontier.psi.square()
     if frontier.rows.survey_weight is not None:
-        squares = safe_divide(squares, frontier.rows.survey_weight)
+        squares = safe_divide(squares, frontier.rows.survey_weight)  # ψ² holds the weight twice.
     return frontier.sum_by_node(squares)
 
 
 def _effect_weights(settings: Settings, roots: Frontier) -> EffectWeights:
     size = roots.rows.tree_size
-    if roots.efficient is not None:  # Efficient scores are whitened, so they need no weights.
+    if roots.efficient is not None:  # Whitened scores already put all effects on one scale.
         no_effect = torch.full_like(roots.rows.replicate, -1)
         return EffectWeights(torch.ones_like(size)[None], no_effect >= 0, no_effect)
     tau = safe_divide(roots.sum_by_node(roots.psi), size)
@@ -204,7 +204,7 @@ def _allowed_covariates(settings: Settings, key: Tensor, n_covariates: int) -> T
 
 
 def _as_splits(leaves: Nodes, best: SplitInfo, level: Level) -> Nodes:
-    """Give every node its best split, and mark in `stop` those whose gain is not positive."""
+    """Give every node its best split. If the split gains nothing, record that in `stop`."""
     larger_left = 2 * best.n_left >= leaves.n_discovery
     missing_seen = best.n_missing > 0
     stop = ~(best.gain > level.tolerance) * int(Stop.NO_GAIN)
@@ -233,7 +233,7 @@ def _keep_accepted(
         p_value = test.p_value
         stop = stop.masked_fill(p_value > alpha, int(Stop.NOT_SIGNIFICANT))
     accepted = stop == int(Stop.SPLIT)
-    # Until `_sort_by_tree` runs, the children come right after this level, in their parents' order.
+    # For now, the children are stored after all nodes of this depth, in their parents' order.
     offset = len(stop) - arange_like(len(stop), stop) + 2 * (accepted.cumsum(0) - 1)
     nodes = where_fields(accepted, splits, leaves)
     return dataclasses.replace(nodes, left_offset=offset * accepted, stop=stop, p_value=p_value)
@@ -252,7 +252,7 @@ def _next_frontier(
     nodes: Nodes,
     split: Tensor,
 ) -> tuple[Frontier, list[Candidates]]:
-    """Move the rows to the children of the nodes `split`, and compute their scores there."""
+    """Send the rows of the nodes listed in `split` to their children, and score them there."""
     n_children = 2 * len(split)
     left_child = split.new_full((frontier.n_nodes + 1,), n_children)
     left_child.index_copy_(0, split, 2 * arange_like(len(split), split))
@@ -275,7 +275,7 @@ def _next_frontier(
     if scorer.depends_on_group:
         return score_frontier(scorer, pairs, node, n_children, settings.criterion), candidates
 
-    # Horvitz-Thompson scores are the same in every node, so they are carried over.
+    # A row's Horvitz-Thompson score does not depend on its node, so it is not computed again.
     def select(values: Tensor | None, index: Tensor | None) -> Tensor | None:
         return values if values is None or index is None else take(values, index)
 

@@ -29,7 +29,7 @@ class NodeEstimates:
     """The estimates in every node, and the intermediate results that later steps need."""
 
     estimates: Estimates
-    leaves: Groups  # Each row's leaf, together with the sums by cell in every node.
+    leaves: Groups  # Each row's leaf, and each node's counts and outcome sums by cell.
     leaf_scores: VarianceScores | None = None
     leaf_pairs: GroupPairs | None = None
 
@@ -65,12 +65,12 @@ def estimate_nodes(
     """Estimate the effects in the leaves, and then in the internal nodes, from the deepest up.
 
     Args:
-        scorer: the reported effects on the estimation rows.
+        scorer: computes the estimation rows' scores for the reported effects.
         pairs: the dependent pairs of those rows, if some tree uses the pairwise variance.
-        variance: the user's option, or None to skip the standard errors.
+        variance: the variance estimator that the user chose, or None to skip the standard errors.
         nodes, tree: the nodes, and the tree of each.
         paths: each row's node at each depth.
-        for_wald_tests: whether to keep the terms of the pairs that join two leaves.
+        for_wald_tests: whether to keep the covariance terms of pairs that span two leaves.
     """
     rows, estimator = scorer.rows, scorer.estimator
     n_nodes, deepest = len(tree), len(paths) - 1
@@ -109,7 +109,7 @@ def estimate_nodes(
                 terms = split_pairs.by_group(scores.rows, scores.value, groups)
         else:  # A row's score does not depend on its node, so the pair terms are just regrouped.
             scores, terms = leaf_scores, terms and terms.regrouped(nodes.lifted_to(depth))
-            # Without per-row scores, `estimate` came from the cell sums and covers all nodes.
+            # If there are no per-row scores, `estimate` already holds the estimates of all nodes.
             if leaf_scores.scores is not None:
                 estimate = scorer.estimate(groups)[0]
         in_splits = with_variance(estimate, scores, groups, terms)
@@ -120,7 +120,7 @@ def estimate_nodes(
 def _rows_in(
     wanted: Tensor, scorer: Scorer, groups: Groups, pairs: PairTerms | None
 ) -> tuple[Scorer, Groups, PairTerms | None]:
-    """Drop the pairs outside the `wanted` groups. Drop the rows outside them too, if many are."""
+    """Keep only the pairs in the `wanted` groups. Also drop the other rows, if there are many."""
     active = take(wanted, groups.of_row)
     index = which(active)
     if pairs is not None and len(index) < len(active):
@@ -133,9 +133,10 @@ def _rows_in(
 
 
 def wald_tests(found: NodeEstimates, nodes: Nodes, pairwise: Tensor) -> Tensor:
-    """Test that each effect is the same in all leaves, and return (trees, effects, 3).
+    """Test whether each effect is the same in all the leaves of a tree.
 
-    `pairwise` is a mask of the trees that use the pairwise variance.
+    Returns the F statistic and its two degrees of freedom, as (trees, effects, 3). `pairwise` is a
+    mask of the trees that use the pairwise variance.
     """
     scores, groups = found.leaf_scores, found.leaves
     assert scores is not None and groups.sums is not None and groups.tree is not None

@@ -46,24 +46,24 @@ def _entries(matrix: Tensor, row: Tensor, node: Tensor, column: Tensor) -> Tenso
 
 @dataclass(frozen=True)
 class Nodes:
-    """The nodes of some trees, one per row. A tree's nodes are listed level by level.
+    """The nodes of one or more trees. Each field has one row per node, ordered by tree and depth.
 
-    The right child directly follows the left one. A leaf is stored as a split that sends every unit
-    left, to the leaf itself.
+    A right child is stored directly after its left sibling. A leaf is stored as its own left child,
+    with a split that sends every unit left.
     """
 
-    left_offset: Tensor  # How many rows further on the left child is; 0 for a leaf.
+    left_offset: Tensor  # The left child's position minus this node's position; 0 for a leaf.
     depth: Tensor
     feature: Tensor
-    # Units with x <= cutoff go left. It is infinite for a categorical split, and for a split of
-    # present from missing values.
+    # Units with x <= cutoff go left. The cutoff is infinite if the split is categorical, or if it
+    # only separates missing values from observed values.
     cutoff: Tensor
-    sides: Tensor  # (nodes, categories) LEFT, RIGHT or UNSEEN. All are UNSEEN for a numeric split.
+    sides: Tensor  # (nodes, categories) each category's child: LEFT, RIGHT, or else UNSEEN.
     missing_left: Tensor
     missing_seen: Tensor  # Whether a discovery unit in this node had a missing value.
-    larger_left: Tensor  # Whether the left child is larger, and so gets the unseen categories.
+    larger_left: Tensor  # Whether the left child is larger. New categories go to the larger child.
     binary: Tensor  # Whether the discovery units had only 0 and 1 in this covariate.
-    gain: Tensor  # The gain in Q, or the statistic S of the efficient scores.
+    gain: Tensor  # The split's gain in the criterion Q or, with criterion="score", its statistic.
     p_value: Tensor  # The p-value of the best split, or NaN if none was tested.
     stop: Tensor  # Why the node is a leaf, as a value of `Stop`, or `Stop.SPLIT` if it is not.
     n_discovery: Tensor
@@ -76,7 +76,7 @@ class Nodes:
         vars(self).update({"margin": torch.full_like(state["cutoff"], torch.nan)} | state)
 
     def goes_right(self, covariates: Tensor, position: Tensor, node: Tensor) -> Tensor:
-        """Return whether the units at `position` in `covariates` go right from their `node`."""
+        """Return whether each unit goes right at its `node`. `position` indexes the covariates."""
         x = _entries(covariates, self.feature, node, position)
         right = take(self.cutoff, node).lt_(x).bool()
         if width := self.sides.shape[1]:
@@ -91,7 +91,7 @@ class Nodes:
         return right
 
     def descend(self, covariates: Tensor, position: Tensor, node: Tensor) -> Tensor:
-        """Return the units' nodes one level further down."""
+        """Return the child of `node` that each unit goes to. A unit in a leaf stays there."""
         left = (arange_like(len(self.left_offset), node) + self.left_offset).to(node.dtype)
         return take(left, node).add_(self.goes_right(covariates, position, node).to(node.dtype))
 
@@ -142,13 +142,14 @@ class PerTree:
     """The results that have one row for each tree."""
 
     size: Tensor  # The number of nodes.
-    by_variance: Tensor  # Whether an average effect of 0 forced normalize="variance".
-    dominant: Tensor  # The effect that has nearly all the weight in the criterion, or -1.
+    by_variance: Tensor  # Whether an average effect was 0, so normalize="variance" was used.
+    dominant: Tensor  # The effect with nearly all the weight in the criterion, or -1 if none has.
     checksum: Tensor  # A checksum of the data.
-    wald: Tensor  # (trees, effects, 3) the F statistic and its two degrees of freedom.
+    wald: Tensor  # (trees, effects, 3) the F statistic for equal leaf effects, and its two df.
     checksum_version: Tensor
     pairwise: Tensor | None = None  # Whether the pairwise variance was used; None in older fits.
-    detectable: Tensor | None = None  # (trees, effects) the difference that the root can detect.
+    # (trees, effects) the difference in effect that the test at the root finds with 80% power.
+    detectable: Tensor | None = None
 
     def __setstate__(self, state: dict[str, Tensor]) -> None:
         """Migrate the pickles of the first release, whose checksums have no version."""
@@ -157,7 +158,7 @@ class PerTree:
 
 @dataclass(frozen=True)
 class FittedTrees:
-    """Any number of fitted trees."""
+    """One or more fitted trees: their nodes, the estimates in those nodes, and results per tree."""
 
     nodes: Nodes
     estimates: Estimates
@@ -165,7 +166,7 @@ class FittedTrees:
 
     @lazy
     def bounds(self) -> Tensor:
-        """The position of each tree's root, and then the total number of nodes."""
+        """The position of each tree's root in `nodes`, followed by the total number of nodes."""
         return offsets(self.trees.size)
 
     @lazy
@@ -174,7 +175,7 @@ class FittedTrees:
         return segment_ids(self.bounds, len(self.nodes.left_offset))
 
     def leaves_in_all(self, covariates: Tensor, position: Tensor) -> Tensor:
-        """Return each unit's leaf in each tree, (trees, units), as a position in `nodes`."""
+        """Return the position in `nodes` of each unit's leaf in each tree, as (trees, units)."""
         roots = self.bounds[:-1]
         node = roots.repeat_interleave(len(position))
         leaf = self.nodes.leaves(covariates, position.repeat(len(roots)), node)

@@ -19,21 +19,21 @@ from nct_torch.tree.settings import Settings
 
 @dataclass(frozen=True)
 class Plan:
-    """The trees to grow: each tree's replicate, and how many times it uses each cluster."""
+    """The trees to grow: each tree's data set, and how many times it uses each cluster."""
 
-    replicate: Tensor  # (trees,) in increasing order.
+    replicate: Tensor  # (trees,) the data set that each tree uses, in increasing order.
     discovery: Tensor  # (trees, clusters) how many times each cluster is used to choose splits.
     estimation: Tensor  # (trees, clusters) how many times each cluster is used to estimate effects.
-    number: Tensor  # (trees,) this seeds each tree's random choice of covariates.
-    # (trees, 2, clusters) two masks: the clusters on whose treatments the exposure of a discovery
-    # unit may depend, and the same for an estimation unit. None means the discovery clusters and
-    # the estimation clusters.
+    number: Tensor  # (trees,) each tree's number, which seeds its random choice of covariates.
+    # (trees, 2, clusters) a mask of clusters for discovery, and one for estimation. A unit is used
+    # only if everyone who can expose it is in its mask's clusters. If this is None, the masks are
+    # `discovery > 0` and `estimation > 0`.
     sides: Tensor | None = None
 
 
 def search_cost(settings: Settings, n_covariates: int, n_units: Any) -> Any:
-    """Estimate the memory that one tree's search needs, in the units of `chunk_budget`."""
-    if settings.criterion == "score":  # The trees are small, but a regression's data are stored.
+    """Estimate the memory that one tree's search needs, on the same scale as `chunk_budget`."""
+    if settings.criterion == "score":  # Here most of the memory goes to the regression data.
         return n_units * n_covariates // 2 + n_covariates * (500 + n_covariates)
     n_nodes = 2 ** min(max(settings.max_depth - 1, 0), 8)
     extra = 16 * (settings.split_alpha is not None) + 8 * ESTIMATORS[settings.estimator].trains
@@ -77,13 +77,13 @@ def honest_plan(
     seed: int,
     where: Callable[[int], str] = lambda _: "",
 ) -> Plan:
-    """Plan one tree for each replicate, with the clusters that it would get if fitted alone.
+    """Plan one tree per replicate. Its clusters are divided as if it were the only replicate.
 
     Args:
         sample: the data.
         chosen: the positions of each replicate's discovery clusters, or None to draw them.
         fraction: the share of the clusters to draw.
-        held_out: whether to estimate on the other clusters, rather than on all.
+        held_out: whether to estimate only on the clusters not used for discovery, or else on all.
         seed: the seed of the draw.
         where: a function that describes a replicate, given its number, for error messages.
     """
@@ -107,7 +107,7 @@ def honest_plan(
 
 
 def two_sides(for_discovery: Tensor, held_out: bool) -> Tensor:
-    """Stack masks of the discovery clusters and the rest. Both are all True if none is held out."""
+    """Return masks of the discovery and estimation clusters, or all True if `held_out` is false."""
     sides = torch.stack([for_discovery, ~for_discovery], 1)
     return sides if held_out else torch.ones_like(sides)
 
@@ -133,6 +133,6 @@ def _empty_side_error(
 
 
 def name_sides(sides: Tensor, labels: Sequence[Any]) -> dict[str, list[Any]]:
-    """Return the labels of the discovery and estimation clusters, which are nonzero in `sides`."""
+    """Return the labels of the discovery and estimation clusters, given the two masks `sides`."""
     discovery, estimation = ([labels[k] for k in side.nonzero()[0]] for side in to_numpy(sides))
     return {"discovery_clusters": discovery, "estimation_clusters": estimation}

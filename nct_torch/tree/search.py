@@ -1,4 +1,4 @@
-"""Finding the best split of every node of a level."""
+"""The search for the best split of every node at one depth."""
 
 import dataclasses
 from collections.abc import Callable
@@ -23,20 +23,20 @@ class Level:
     """The nodes at one depth of all trees, and the rules for splitting them."""
 
     frontier: Frontier
-    tree: Tensor  # (nodes,)
+    tree: Tensor  # (nodes,) the tree that each node belongs to.
     criterion: Composite | None  # None means that splits are compared by `score_statistic`.
     tolerance: Tensor  # (nodes,) gains that are closer than this count as equal.
     allowed: Tensor | None  # (nodes, covariates) the covariates that each node may try.
     min_size: int
-    known_sums: dict[Binned, LeftSums]  # Left-child sums that are already known for some blocks.
+    known_sums: dict[Binned, LeftSums]  # Precomputed left-child sums, by block of covariates.
 
 
 @dataclass(frozen=True)
 class SplitInfo:
-    """The best split of each node. The fields that `Nodes` also has are described there."""
+    """The best split of each node. See `Nodes` for the meaning of the fields it shares."""
 
     candidate: Tensor  # The split's position in its list of candidates.
-    gain: Tensor  # N_tr times the gain in Q, or the statistic S. It is -inf if none is feasible.
+    gain: Tensor  # The gain in Q times N_tr, or the score statistic; -inf if no split is allowed.
     feature: Tensor
     cutoff: Tensor
     margin: Tensor
@@ -49,16 +49,16 @@ class SplitInfo:
 
 @dataclass(frozen=True)
 class Searched:
-    """The search's intermediate results for one list of candidates, kept for the split test."""
+    """Intermediate results of searching one list of candidates, which the sign-flip test reuses."""
 
     candidates: Candidates
-    ordered_blocks: list[Binned]  # The blocks, with their categories in each node's order.
-    category_rank: Tensor  # (columns, nodes, categories) each category's place in that order.
+    ordered_blocks: list[Binned]  # The covariates, with categories sorted by mean score per node.
+    category_rank: Tensor  # (columns, nodes, categories) each category's rank by mean score.
     sums: LeftSums
-    feasible: Tensor  # (nodes, candidates)
+    feasible: Tensor  # (nodes, candidates) whether each split is allowed.
 
 
-# A search maps a level, its candidates and the number of levels left to each node's split.
+# A search takes the nodes, their candidate splits and the remaining depth, and picks their splits.
 Search = Callable[[Level, list[Candidates], int], SplitInfo]
 
 
@@ -102,7 +102,7 @@ def _search_list(level: Level, candidates: Candidates) -> tuple[SplitInfo, Searc
 
 
 def split_gains(level: Level, candidates: Candidates, sums: LeftSums) -> Tensor:
-    """Return every candidate's gain, (nodes, candidates), which is -inf if it is not feasible."""
+    """Return every candidate's gain, or -inf if the split is not allowed, (nodes, candidates)."""
     criterion = score_statistic if level.criterion is None else level.criterion.gain
     return criterion(*sums.children()).masked_fill_(infeasible(level, candidates, sums), -torch.inf)
 
@@ -114,7 +114,7 @@ def infeasible(level: Level, candidates: Candidates, sums: LeftSums) -> Tensor:
     fewest = (counts[..., -1:] - counts).clamp_(max=counts).amin(0)
     barred = fewest.lt_(max(level.min_size, 1)).bool()
     if any(block.has_missing for block in candidates.blocks):
-        # The split of missing from present values appears twice. Keep it with missing going right.
+        # Missing versus observed is listed twice. Keep only the version that sends missing right.
         n = sums.counts.sum(0)
         barred |= (n == n[:, info.only_missing]) & info.missing_left
     if candidates.within_rounding is not None:
@@ -142,7 +142,7 @@ def with_categories_ordered(level: Level, candidates: Candidates) -> tuple[list[
 def pick_best(
     level: Level, candidates: Candidates, gain: Tensor, counts: Tensor, rank: Tensor
 ) -> SplitInfo:
-    """Describe the preferred candidate among those with the best gain. `gain` is overwritten."""
+    """Return each node's best split. Equal gains go to the first covariate. Overwrites `gain`."""
     best_gain = gain.amax(1)
     tied = gain.ge_((best_gain - level.tolerance)[:, None])
     chosen = candidates.by_preference[tied.mul_(candidates.preference).amax(1).long() - 1]
@@ -184,14 +184,14 @@ def _midpoint(below: Tensor, above: Tensor) -> tuple[Tensor, Tensor]:
 def gains_or_bounds(
     level: Level, blocks: list[Binned], by_block: list[LeftSums], barred: Tensor
 ) -> Tensor:
-    """Return each candidate's gain, or an upper bound if its block cannot hold the best split.
+    """Return each candidate's gain, or only an upper bound in blocks that cannot hold the winner.
 
-    The variance penalty is the costly part of a gain. The children's penalties are at least 0, so
-    the gain without penalties plus the node's own penalty is an upper bound.
+    The variance penalty is slow to compute. A gain is the unpenalised gain, plus the parent's
+    penalty, minus the children's. Leaving out the children's, which are at least 0, bounds it.
 
     Args:
-        level: a level with a penalised criterion.
-        blocks, by_block: the blocks, and their sums without variance terms.
+        level: the nodes to split. Their criterion must have a variance penalty.
+        blocks, by_block: the binned covariates, and their left-child sums without variance terms.
         barred: a mask of the infeasible candidates.
     """
     criterion = level.criterion

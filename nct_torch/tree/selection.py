@@ -1,11 +1,11 @@
 """The selection sets, which correct a node's intervals for the search that chose the node.
 
-Take one node and one effect, with the estimate T. Moving the outcomes along a fixed direction turns
-T into T + δ. The selection set is the largest interval around δ = 0 in which every ancestor would
-still choose the same split and still pass its test. The whitening, the denominators, the critical
-values, the order of categories and the slopes of the covariates are held at their observed values.
-Each candidate's numerator is then linear in δ, so its statistic is quadratic, and the set has a
-closed form. `inference_columns` turns the sets into intervals.
+Let T be the estimate of one effect in one node. Shifting the outcomes in a fixed direction turns T
+into T + δ. The selection set is the largest interval around δ = 0 in which every ancestor of the
+node would still choose the same split and pass its test. A split's statistic is a squared numerator
+over a denominator. We hold fixed the denominators, the scores' whitening, the critical values, the
+order of categories and the covariates' slopes. Each numerator is then linear in δ, so the set has a
+closed form. `inference_columns` turns the sets into confidence intervals.
 
 Source: Neufeld, Gao and Witten (2022), "Tree-Values".
 """
@@ -32,28 +32,28 @@ from nct_torch.tree.nodes import Nodes
 from nct_torch.tree.search import Searched, SplitInfo
 from nct_torch.tree.significance import SplitTest
 
-# A candidate within this relative tolerance of the winning statistic is assumed to make the same
-# partition, so it does not limit the selection set.
+# If a candidate's statistic is within this relative tolerance of the winner's, the two are assumed
+# to divide the units in the same way. Such a candidate does not limit the selection set.
 _TIE = 1e-9
 
 
 @dataclass(frozen=True)
 class SplitRecords:
-    """What the search observed at each split."""
+    """The statistics of all candidates at each node that was split, kept to correct intervals."""
 
-    node: Tensor  # (splits,)
-    numerator: Tensor  # (splits, dimensions, candidates) Σ b_i z_i.
+    node: Tensor  # (splits,) the node that was split.
+    numerator: Tensor  # (splits, dimensions, candidates) the statistic's numerator, Σ b_i z_i.
     denominator: Tensor  # (splits, candidates) the numerator's variance; infinite if not feasible.
     chosen: Tensor  # (splits,) the candidate that won.
     critical: Tensor  # (splits,) the value that the winner's statistic had to exceed.
-    whitening: Tensor  # (splits, dimensions, dimensions)
-    category_rank: Tensor  # (splits, columns, categories)
+    whitening: Tensor  # (splits, dimensions, dimensions) the matrix that whitened the scores.
+    category_rank: Tensor  # (splits, columns, categories) each category's rank by mean score.
     log_choices: Tensor  # (splits,) the log of the number of children that could have been chosen.
 
 
 @dataclass(frozen=True)
 class SplitHistory:
-    """The recorded splits of some trees, and the candidate splits with the bins of all rows."""
+    """The records of the chosen splits, and the candidate splits from which they were chosen."""
 
     splits: SplitRecords
     candidates: Candidates
@@ -67,7 +67,7 @@ def record_splits(
     split: Tensor,
     first_node: int,
 ) -> SplitRecords:
-    """Record the search results of the nodes `split`. This level starts at node `first_node`."""
+    """Record the search at the nodes listed in `split`, which are numbered from `first_node`."""
     assert frontier.efficient is not None
     numerator, denominator = score_terms(*searched.sums.children())
     denominator.masked_fill_(~searched.feasible | (denominator <= 0), torch.inf)
@@ -97,10 +97,10 @@ def selection_sets(
     targets: Scorer,
     reported: Scorer,
 ) -> Tensor:
-    """Return the selection sets, of shape (nodes, effects, 3).
+    """Return how far each estimate could shift without changing the splits above its node.
 
-    The three values are the lowest δ, the highest δ, and the log of the number of groups that the
-    search could have chosen.
+    The shape is (nodes, effects, 3). The three values are the lowest shift δ, the highest shift,
+    and the log of the number of subgroups that the search could have chosen.
 
     Args:
         history: the splits, or None if there are none.
@@ -161,13 +161,13 @@ def selection_sets(
 
 
 def hajek_direction(reported: Scorer, groups: Groups) -> Tensor:
-    """Return the direction in which the outcomes move, as a factor (groups, effects, cells + 1).
+    """Return the shift of the outcomes that raises a Hájek contrast by 1, as a factor per cell.
 
-    A Hájek contrast is T = Σ h_i Y_i. Here h_i is the unit's share of its cell's weights v / π,
-    with the sign of that cell, and v is the survey weight. Moving the outcomes by d_i = h_i σ²_i /
-    Σ h_j² σ²_j moves T by 1, where σ²_i is the mean squared residual of i's cell. Within a cell,
-    d_i is the returned factor times v_i / π_i. The unit's unwhitened score then moves by v_i D_i
-    d_i, with D_i from `centred_indicators`.
+    The contrast is T = Σ h_i Y_i. Here h_i is unit i's share of its cell's total weight Σ v / π,
+    with the cell's sign in the contrast, and v is the survey weight. Let σ²_i be the mean squared
+    residual in i's cell. Adding d_i = h_i σ²_i / Σ h_j² σ²_j to each outcome raises T by 1.
+    The result, (groups, effects, cells + 1), is d_i divided by v_i / π_i. The unit's unwhitened
+    score changes by v_i D_i d_i, where D_i holds its centred cell indicators.
     """
     rows, sums = reported.rows, cell_sums(reported.rows, groups)
     slot, residual = _cell_residuals(rows, groups)
@@ -182,10 +182,10 @@ def hajek_direction(reported: Scorer, groups: Groups) -> Tensor:
 
 
 def score_movement(targets: Scorer, reported: Scorer, groups: Groups, indicators: Tensor) -> Tensor:
-    """Return how each row's unwhitened score moves when an estimate T moves by 1, for any T.
+    """Return the change in each row's unwhitened score when an estimate T rises by 1.
 
-    This is the row's term in the covariance of the scores with T, divided by the variance of T.
-    `indicators` are the rows' D_i, and the result has the shape (effects * dimensions, rows).
+    This works for any estimator. The change is the row's term in Cov(scores, T), divided by Var(T).
+    `indicators` are the centred cell indicators. The shape is (effects * dimensions, rows).
     """
     rows = targets.rows
     influence = centre_scores(rows, reported.scores(groups).psi, groups)
@@ -200,7 +200,7 @@ def score_movement(targets: Scorer, reported: Scorer, groups: Groups, indicators
 
 
 def _cell_residuals(rows: Rows, groups: Groups) -> tuple[Tensor, Tensor]:
-    """Return each row's flat index in (groups, cells + 1), and its outcome minus the mean there."""
+    """Return each row's flat (group, cell) index, and its outcome minus the mean at that index."""
     sums = cell_sums(rows, groups)
     slot = rows.cell.add(groups.of_row, alpha=rows.sample.cells + 1).long()
     return slot, rows.outcome - take(safe_divide(sums.outcome, sums.total).flatten(), slot)
@@ -229,7 +229,7 @@ def _sums_in_nodes(
 
 
 def _combine_cells(direction: Tensor, table: Tensor) -> Tensor:
-    """Sum `table` over cells, weighted by `direction`: (nodes, effects * dimensions, ...)."""
+    """Return the sum of `table` over cells, weighted by each effect's `direction`."""
     return (direction @ table.flatten(2)).view(len(table), -1, *table.shape[3:])
 
 
@@ -241,7 +241,7 @@ def _left_information(
     targets: Scorer,
     indicators: Tensor,
 ) -> Tensor:
-    """Return the scores' information matrix in the left child of every candidate of each split.
+    """Return the information matrix of each candidate's left child, at every node that was split.
 
     The result has the shape (splits, dimensions * dimensions, candidates).
     """
@@ -283,9 +283,10 @@ def _left_sums(tables: list[Tensor], candidates: Candidates, rank: Tensor) -> Te
 
 
 def _numerator_slopes(movement: Tensor, information: Tensor) -> Tensor:
-    """Return the unwhitened numerators' slopes in δ, (nodes, effects, dimensions, candidates).
+    """Return the derivative of each candidate's unwhitened numerator with respect to the shift δ.
 
-    The ancestor's average effects are re-estimated as δ changes, so their part is subtracted.
+    The shift also changes the ancestor's estimated average effects, so that change is subtracted.
+    The result has the shape (nodes, effects, dimensions, candidates).
     """
     n_dimensions = round(information.shape[1] ** 0.5)
     movement = movement.unflatten(1, (-1, n_dimensions))
@@ -296,18 +297,18 @@ def _numerator_slopes(movement: Tensor, information: Tensor) -> Tensor:
 
 
 def _same_split_range(splits: SplitRecords, split: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the lowest and highest δ, (nodes, effects), at which an ancestor keeps its split."""
+    """Return the lowest and highest shift δ at which an ancestor still chooses the same split."""
     numerator = splits.numerator.index_select(0, split)[:, None]
     denominator = splits.denominator.index_select(0, split)[:, None]
     chosen = take(splits.chosen, split)[:, None, None]
 
     def lead(products: Tensor, critical: Tensor | float = 0.0) -> Tensor:
-        """Return the chosen split's lead over each candidate, and then over the critical value."""
+        """Return how far the winner's statistic exceeds each rival's, and the critical value."""
         terms = pad(products.sum(2).div_(denominator), (0, 1))
         terms[..., -1] = critical
         return terms.take_along_dim(chosen, 2) - terms
 
-    # Each lead equals `quadratic` δ² + 2 `linear` δ + `constant`, where `constant` is at least 0.
+    # The winner leads each rival by `quadratic` δ² + 2 `linear` δ + `constant`, with constant ≥ 0.
     quadratic, linear = lead(slope.square()), lead(slope * numerator)
     constant = lead(numerator.square(), take(splits.critical, split)[:, None])
     tied = constant <= _TIE * (1 + constant.amax(2, keepdim=True))

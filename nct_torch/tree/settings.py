@@ -1,4 +1,4 @@
-"""The checked options of a fit."""
+"""The options of a fit, and their validation."""
 
 import math
 import numbers
@@ -49,7 +49,7 @@ class Settings:
         return common_population(self.effects + self.report)
 
     def bin_limit(self, n_units: Tensor) -> Tensor:
-        """Return the largest number of bins for trees with these numbers of discovery units.
+        """Return the most bins that a covariate may have, given each tree's discovery sample size.
 
         With criterion="score" the limit is lower, because the sign-flip test recomputes every
         candidate split, and finer bins would cost time without adding power.
@@ -61,7 +61,7 @@ class Settings:
 
 
 def named_effects(cells: Sequence[Cell] | None, *, takeup: bool = False) -> list[Effect]:
-    """Return the named contrasts between the required `cells`, and any effects on take-up."""
+    """Return the built-in contrasts among `cells` and, if `takeup`, their take-up effects."""
     if named := named_within(cells):
         return [*named, *(takeup_effects_of(named) if takeup else ())]
     raise InputError(
@@ -75,7 +75,7 @@ def _default_targets(cells: Sequence[Cell] | None, criterion: str) -> list[Effec
         named = named_effects(cells)
         return [item for item in named if item in (NAMED["treatment"], NAMED["spillover"])] or named
 
-    # The efficient scores should use all required cells, so add contrasts until each is covered.
+    # The search should use every required cell, so add contrasts until each cell is in one of them.
     cells = sorted(cells or {cell for named in NAMED.values() for cell in named.cells})
     preferred = [NAMED[name] for name in ("treatment", "spillover", "treatment_exposed")]
     contrasts = [contrast for contrast in preferred if {*contrast.cells} <= {*cells}]
@@ -140,7 +140,7 @@ def settings_from(
     requested = target_weights(params["effects"], cells, params["criterion"])
     report = params["report"]
     if report is None:
-        # Reporting a contrast would restrict the other effects to the eligible units.
+        # Contrasts exclude ineligible units, so add them only if a target already does so.
         has_contrast = any(effect.population == "eligible" for effect in requested)
         report = [*(named_within(cells) if has_contrast else ()), *requested]
         report += takeup_effects_of(report) if takeup and not estimator.trains else []
@@ -165,7 +165,7 @@ def settings_from(
 
 
 def check_correctable(settings: Settings, discovery_fraction: float, discovery: Any) -> None:
-    """Refuse the options with which intervals cannot be corrected for the search."""
+    """Raise an error if these options do not allow correcting the intervals for the search."""
     problem = None
     if settings.criterion != "score":
         problem = f'needs criterion="score", not criterion="{settings.criterion}". Set that'

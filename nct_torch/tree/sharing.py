@@ -21,22 +21,23 @@ from nct_torch.tree.bins import Binned, make_bins
 from nct_torch.tree.child_sums import Frontier, LeftSums, left_sums
 from nct_torch.tree.settings import Settings
 
-_MOST_COUNTS = 2**20  # A covariate is not shared if its bins times the clusters exceed this.
+_MOST_COUNTS = 2**20  # Bins are shared only if (bins * clusters) is at most this.
 
 
 @dataclass(frozen=True)
 class SharedBins:
-    """The bins of one study, for trees on any of its clusters and any draw of treatments."""
+    """Bins that all trees on one study can reuse, whatever their clusters and treatments."""
 
-    rows: Rows  # All units of the sample, as one tree.
+    rows: Rows  # One row for each unit of the sample, as if a single tree used all clusters.
     blocks: list[Binned]
-    counts: list[Tensor]  # For each block, the number of units by (columns, clusters, bins).
+    counts: list[Tensor]  # Per block, (columns, clusters, bins) the units in each bin by cluster.
     other_features: list[int]  # The covariates that each tree must bin for itself.
-    cluster_sums: dict[int, LeftSums] = field(default_factory=dict)  # The keys index `blocks`.
+    # Each cluster's left-child sums, keyed by the block's position in `blocks`.
+    cluster_sums: dict[int, LeftSums] = field(default_factory=dict)
 
 
 def share_bins(sample: Sample, settings: Settings, *, same_rows: bool = False) -> SharedBins | None:
-    """Bin the covariates once for many trees on a sample of one replicate, if that is possible.
+    """Bin the covariates once for all trees on one data set. Return None if they cannot share.
 
     `same_rows` means that every tree uses every cluster once, so quantile bins can be shared too.
     """
@@ -61,7 +62,7 @@ def share_bins(sample: Sample, settings: Settings, *, same_rows: bool = False) -
 
 
 def with_cluster_sums(shared: SharedBins, by_cluster: Frontier) -> SharedBins:
-    """Store each cluster's left-child sums. `by_cluster` treats each cluster as a node."""
+    """Add each cluster's left-child sums to `shared`. In `by_cluster`, each cluster is a node."""
     sums = {
         number: left_sums(by_cluster, block)
         for number, block in enumerate(shared.blocks)
@@ -73,7 +74,7 @@ def with_cluster_sums(shared: SharedBins, by_cluster: Frontier) -> SharedBins:
 def bins_for_trees(
     rows: Rows, pairs: PairTerms | None, settings: Settings, shared: SharedBins | None
 ) -> tuple[list[Binned], dict[Binned, LeftSums]]:
-    """Return the bins of all covariates on these rows, and the roots' sums where they are known."""
+    """Return these rows' binned covariates, and any precomputed left-child sums of the roots."""
     if not settings.max_depth:
         return [], {}
     blocks, root_sums = [], {}

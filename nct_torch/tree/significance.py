@@ -1,13 +1,13 @@
-"""The test of a node's best split, which flips the signs of whole clusters.
+"""A significance test for a node's best split, by flipping the signs of whole clusters' scores.
 
-Cluster k contributes u_k = Σ_i in k (1[i goes left] - f) ψ_i to a split that sends a share f left.
-If the effects do not vary within the node, each u_k has mean 0, so flipping signs imitates new data
-whatever the dependence within clusters. The observed statistic is compared with the largest flipped
-statistic over all candidates, which allows for the search.
+If a split sends a share f of the units left, cluster k contributes u_k = Σ (1[i goes left] - f) ψ_i
+over its units i. Under constant effects each u_k has mean 0, so random signs imitate new data,
+whatever the dependence within clusters. To allow for the search, the observed statistic is compared
+with the largest flipped statistic among all candidate splits.
 
-The statistic is Σ_e (Σ_k u_k)² / d_e. For efficient scores, d_e is the denominator of
-`score_statistic`. For the paper's criteria d_e is Σ_k u_k² / ω_e, so the statistic cannot exceed
-the number of clusters.
+The statistic is Σ_e (Σ_k u_k)² / d_e, summed over effects e. With criterion="score", d_e is the
+denominator of `score_statistic`. Otherwise d_e = Σ_k u_k² / ω_e, where ω_e is the effect's weight,
+and the statistic cannot exceed the number of clusters.
 Source: the multiplier bootstrap of Chernozhukov, Chetverikov and Kato (2013).
 """
 
@@ -31,17 +31,17 @@ from nct_torch.tree.criterion import Leaf, score_statistic, score_terms
 from nct_torch.tree.search import Searched
 from nct_torch.tree.settings import Settings
 
-_FEWEST_EXCEEDANCES = 10  # A node's test can stop early once this many flips reach its statistic.
-_EQUAL = 1 - 1e-5  # Flips use float32, so reaching this share of the observed statistic is enough.
+_FEWEST_EXCEEDANCES = 10  # At least this many flips must reach the observed value to stop early.
+_EQUAL = 1 - 1e-5  # Observed statistics are scaled by this, to allow for the flips' float32 error.
 
 
 @dataclass(frozen=True)
 class SplitTest:
-    """The result for each node of a level. Both fields are NaN if the node was not tested."""
+    """The test result of each node at one depth. Both fields are NaN for an untested node."""
 
     p_value: Tensor
-    # The value that the statistic had to exceed. It is known for the efficient scores, in the nodes
-    # that pass the test and in the roots.
+    # The value that the statistic had to exceed. It is valid only with criterion="score", and only
+    # for roots and for nodes that pass the test.
     critical: Tensor
 
 
@@ -50,14 +50,14 @@ class _TestedNodes:
     """The rows of the nodes that are tested. All other rows are in the extra node `n_nodes`."""
 
     rows: Rows
-    node: Tensor  # (rows,)
+    node: Tensor  # (rows,) each row's node, numbered among the tested nodes.
     n_nodes: int
-    flip_group: Tensor  # (rows,) the row's cluster or, with many clusters, its group of clusters.
+    flip_group: Tensor  # (rows,) rows with the same number flip together: one or more clusters.
     n_groups: int
-    scores: Tensor  # (effects, rows) centred in each node, and multiplied by `rows.copies`.
-    squared_norm: Tensor | None  # (1, rows) ‖z_i‖² for efficient scores, and otherwise None.
+    scores: Tensor  # (effects, rows) the scores, centred by node, times their cluster's draws.
+    squared_norm: Tensor | None  # (1, rows) each efficient score's ‖z_i‖²; None for other scores.
     omega: Tensor  # (effects,) the weights of the effects.
-    rounding: Tensor  # (effects, nodes) √(Σ_k u_k²) is treated as 0 if it is no larger than this.
+    rounding: Tensor  # (effects, nodes) a norm √(Σ_k u_k²) up to this size is rounding error.
 
     def sums_by_group(self, bins: PackedBins) -> Tensor:
         """Return the sums of the scores, of shape (effects, nodes, flip groups, columns, bins)."""
@@ -71,10 +71,11 @@ class _TestedNodes:
 
 
 def sequential_p_value(exceeded: Tensor, enough: int) -> Tensor:
-    """Return p-values that stay valid if drawing stops at the h-th exceedance, where h = `enough`.
+    """Return Monte Carlo p-values that stay valid when the draws stop early.
 
-    The p-value is h / L if that exceedance came at draw L, and otherwise (exceedances + 1) /
-    (draws + 1). `exceeded` is a mask (nodes, draws). Source: Besag and Clifford (1991).
+    `exceeded` (nodes, draws) marks the draws that reach the observed statistic. If draw L is the
+    h-th such draw, with h = `enough`, the p-value is h / L. With fewer than h such draws, it is
+    (their number + 1) / (draws + 1). Source: Besag and Clifford (1991).
     """
     running = exceeded.cumsum(1)
     stopped_at = (running < enough).sum(1).double() + 1
@@ -83,7 +84,7 @@ def sequential_p_value(exceeded: Tensor, enough: int) -> Tensor:
 
 
 def round_ends(criterion: str, alpha: float) -> tuple[int, ...]:
-    """Return the total draws after each round. A node skips later rounds once it cannot pass."""
+    """Return the numbers of sign flips at which to stop testing the nodes that cannot pass."""
     if criterion != "score":
         return 128, 256, 999
     return 64, 160, min(max(math.ceil(25 / alpha), 500), 20_000) - 1
@@ -99,15 +100,15 @@ def sign_flip_test(
     goes_right: Tensor | None,
     at_roots: bool,
 ) -> SplitTest:
-    """Test the best split of some nodes.
+    """Test the best split of each node in `tested`, by flipping the signs of clusters.
 
     Args:
-        frontier: the rows and scores of a level.
+        frontier: the rows and their scores at the current depth.
         tested: the positions of the nodes to test.
         searched: all candidates that the search considered.
         settings: the options of the fit, with a `split_alpha`.
-        best_gain: the gain of each node's best split. For efficient scores, this is the statistic.
-        goes_right: for other scores, a mask of the rows that the best splits send right.
+        best_gain: the gain of each node's best split. With criterion="score", it is the statistic.
+        goes_right: for other criteria, a mask of the rows that the best splits send right.
         at_roots: whether these nodes are the roots.
     """
     unknown = frontier.psi.new_full((frontier.n_nodes,), torch.nan)
@@ -166,12 +167,12 @@ def _tested_nodes(frontier: Frontier, tested: Tensor, settings: Settings) -> _Te
 
 
 def contributions(left: Tensor, share: Tensor) -> Tensor:
-    """Return each cluster's u_k: its left child's sum minus `share` times its whole node's sum."""
+    """Return each cluster's u_k: its score sum in the left child, minus `share` of its total."""
     return torch.addcmul(left, share, left[..., -1:], value=-1)
 
 
 def _studentise(u: Tensor, omega: Tensor, rounding: Tensor) -> Tensor:
-    """Divide u (effects, nodes, flip groups, ...) by √(Σ_k u_k² / ω_e), in place."""
+    """Divide the clusters' contributions u_k by √(Σ_k u_k² / ω_e) in place. Axis 2 indexes k."""
     trailing = (1,) * (u.dim() - 2)
     norm = u.square().sum(2, keepdim=True).sqrt_()
     norm.masked_fill_(norm <= rounding.view(*rounding.shape, *trailing), torch.inf)
@@ -189,7 +190,7 @@ def _observed_statistic(nodes: _TestedNodes, goes_right: Tensor) -> Tensor:
 def _flippable_candidates(
     nodes: _TestedNodes, searched: list[Searched], tested: Tensor, observed: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return the scaled contributions of the feasible candidates, tiled for `flipped_maxima`."""
+    """Return each cluster's scaled contribution to each allowed split, for `flipped_maxima`."""
     parts, part_nodes = [], []
     for seen in searched:
         size = seen.sums.size.index_select(0, tested)
@@ -202,8 +203,8 @@ def _flippable_candidates(
             if scale:
                 u = u.mul_(scale[0][:, None]).float()
             else:
-                # The flipped statistic is largest when all u_k get the same sign. A candidate whose
-                # largest value is below the observed statistic is therefore skipped.
+                # A flipped statistic is largest when all the u_k have the same sign. Skip the
+                # candidates that cannot reach the observed statistic even then.
                 u = _studentise(u, nodes.omega, nodes.rounding[:, node_slice]).float()
                 largest = u.abs().sum(2).square_().sum(0)
                 kept = kept & (largest >= observed[node_slice, None] * _EQUAL)
@@ -241,12 +242,12 @@ def _left_sums_in_pieces(
 
 @dataclass(frozen=True)
 class _CategoryTable:
-    """Sums by category. An entry is a node and one categorical covariate that can split it."""
+    """Sums by category, with one entry per pair of a node and a categorical covariate."""
 
-    node: Tensor  # (entries,)
-    sums: Tensor  # (effects, entries, flip groups, categories)
-    size: Tensor  # (entries, categories)
-    squared_norm: Tensor  # (entries, categories) for efficient scores, and otherwise unused.
+    node: Tensor  # (entries,) the node of each entry.
+    sums: Tensor  # (effects, entries, flip groups, categories) the sums of the scores.
+    size: Tensor  # (entries, categories) the weighted number of units.
+    squared_norm: Tensor  # (entries, categories) the efficient scores' Σ ‖z_i‖²; otherwise unused.
 
 
 def _category_tables(
@@ -278,7 +279,7 @@ def _add_categorical_maxima(
 ) -> None:
     """Update `maxima` (nodes, draws) in place with the flipped statistics of categorical splits.
 
-    The order of the categories is part of the search, so it is found again in every flip.
+    The order of the categories is part of the search, so they are sorted again after every flip.
     """
     if not len(entries := which(take(active, table.node))):
         return
@@ -288,8 +289,8 @@ def _add_categorical_maxima(
     cost = len(sums) * sums.numel() // (nodes.n_groups if efficient else 1)
     found = []
     for flips in signs.T.split(max(1, 4 * device_budget(tuning.FLIPS, signs.device) // cost)):
-        totals = flips @ sums  # (effects, entries, flips, categories)
-        # From here on, a further axis gives the effect by whose means the categories are sorted.
+        totals = flips @ sums  # (effects, entries, flips, categories) the flipped score sums.
+        # Each effect sorts the categories differently, so the arrays below have an axis for that.
         order = safe_divide(totals, size).argsort(dim=3, stable=True).transpose(0, 1)
 
         def in_order(values: Tensor, order: Tensor = order) -> Tensor:
