@@ -1,1 +1,1 @@
-"""Low-level tensor operations. They take and return tensors, and know nothing of the method."""
+"""Low-level tensor operations. Nothing here depends on the statistical method."""

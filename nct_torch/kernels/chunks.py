@@ -13,14 +13,14 @@ from nct_torch import _tuning as tuning
 Chunk = TypeVar("Chunk")
 Output = TypeVar("Output")
 
-# Work within the CPU budgets needs far fewer bytes than this. A GPU's budgets are the CPU's,
-# multiplied by its memory divided by this number.
+# A GPU's size limits are the CPU's limits times (GPU memory / this number). This is safe because
+# work within the CPU's limits needs far fewer bytes than this.
 _BYTES_PER_CPU_BUDGET = 2**28
 _ASSUMED_DEVICE_BYTES = 2**34  # This is used for a device that does not report its memory.
 
 
 def device_budget(cpu_budget: int, device: torch.device) -> int:
-    """Scale a budget from `_tuning` to a device.
+    """Return the limit on a chunk's size for this device, given the limit for a CPU.
 
     On a CPU, small chunks stay in the cache. On a GPU, large chunks launch fewer kernels.
     """
@@ -33,7 +33,7 @@ def device_budget(cpu_budget: int, device: torch.device) -> int:
 
 
 def chunk_budget(device: torch.device) -> int:
-    """Return the most units, edges and pairs, in total, in one chunk of trees grown together."""
+    """Return the limit on the total number of units, edges and pairs in one batch of trees."""
     return device_budget(tuning.CHUNK, device)
 
 
@@ -77,11 +77,11 @@ def map_chunks(
         torch.get_num_threads()
         torch.set_num_threads(1)
 
-    # Inference mode is set per thread, so the workers must copy the caller's.
+    # Torch's inference mode is set per thread, so each worker must copy the caller's setting.
     work = torch.inference_mode(torch.is_inference_mode_enabled())(function)
     pool = ThreadPoolExecutor(min(threads, len(chunks)), initializer=use_one_thread)
     try:
         return list(pool.map(work, chunks))
     finally:
         pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(threads)  # The workers also changed the default for new threads.
+        torch.set_num_threads(threads)  # Restore the default thread count, which workers changed.

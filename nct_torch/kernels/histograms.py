@@ -13,19 +13,19 @@ from nct_torch.kernels.tensors import sum_by, take
 
 @dataclass(frozen=True)
 class PackedBins:
-    """Columns of bin numbers. Columns with few bins are combined into one integer code.
+    """The bin numbers of several covariates (columns), packed into fewer integer codes.
 
-    Summing by code costs the same however many codes there are, so five 0/1 columns are summed in
-    one pass, as a code with 32 values.
+    A histogram takes one pass over the data, however many bins it has. Five 0/1 columns are
+    therefore packed into one code with 32 values, and summed in one pass instead of five.
     """
 
-    codes: Tensor  # (packs, items)
+    codes: Tensor  # (packed columns, rows) each code holds a row's bins in `per_pack` columns.
     n_columns: int
     width: int  # The number of bins in each column.
     per_pack: int  # The number of columns in each code.
 
     def pair_maximum(self, first: Tensor, second: Tensor) -> "PackedBins":
-        """Return the larger bin of each pair of items, in every column."""
+        """For each pair of rows `first` and `second`, return the larger bin in every column."""
         if self.width > 2 and self.per_pack > 1:
             digits = [
                 self.codes // self.width**place % self.width for place in range(self.per_pack)
@@ -38,7 +38,7 @@ class PackedBins:
 
 
 def pack_bins(bins: Tensor, width: int) -> PackedBins:
-    """Prepare `bins` (columns, items), whose values lie below `width`, for `histograms`."""
+    """Pack bin numbers for `histograms`. `bins` is (columns, rows), with values below `width`."""
     per_pack = 1
     while per_pack < len(bins) and width ** (per_pack + 1) <= min(tuning.JOINT_BINS, 128):
         per_pack += 1
@@ -53,7 +53,7 @@ def pack_bins(bins: Tensor, width: int) -> PackedBins:
 
 
 def histograms(bins: PackedBins, group: Tensor, n_groups: int, *values: Tensor) -> list[Tensor]:
-    """Sum each of the `values` (channels, items) by group and bin.
+    """Sum each tensor in `values` by group and bin. Each has the shape (channels, rows).
 
     Returns one table of shape (channels, groups, columns, width) for each of the `values`.
     """
@@ -67,7 +67,7 @@ def histograms(bins: PackedBins, group: Tensor, n_groups: int, *values: Tensor) 
 
 
 def _unpack(table: Tensor, bins: PackedBins) -> Tensor:
-    """Turn sums by code (channels, packs, groups, codes) into sums by column and bin."""
+    """Turn the sums for each packed code into sums for each original column and bin."""
     if bins.per_pack == 1:
         return table.transpose(1, 2)
     by_bin = table @ _code_to_bins(bins.width, bins.per_pack, table.device)
@@ -77,7 +77,7 @@ def _unpack(table: Tensor, bins: PackedBins) -> Tensor:
 
 @cache
 def _code_to_bins(width: int, per_pack: int, device: torch.device) -> Tensor:
-    """Return a 0/1 matrix (codes, per_pack * width) that marks each code's bin in each column."""
+    """Return a 0/1 matrix with a row per packed code, which marks its bin in each column."""
     rows = [
         [code // width**place % width == bin_ for place in range(per_pack) for bin_ in range(width)]
         for code in range(width**per_pack)

@@ -1,7 +1,7 @@
 """Kernels that list pairs of units, given the edges or the clusters as tensors.
 
-In edge e, unit `ego[e]` named unit `alter[e]`. Edges are sorted by alter and then by ego, and there
-are no loops or repeated edges.
+In edge e, unit `ego[e]` named unit `alter[e]` as a contact. Edges are sorted by alter, then by ego.
+There are no loops or repeated edges.
 """
 
 from dataclasses import dataclass
@@ -18,8 +18,8 @@ FIRST_NAMED, SECOND_NAMED, SHARED = 1, 2, 4
 class Overlaps:
     """Sorted pairs of units with `first < second`, and how their neighbourhoods overlap.
 
-    `code` is the sum of FIRST_NAMED if the first unit named the second, SECOND_NAMED if the second
-    named the first, and SHARED for each third unit that both named. All fields are (pairs,) int32.
+    `code` is a sum of terms: FIRST_NAMED if the first unit named the second, SECOND_NAMED for the
+    reverse, and SHARED once for each third unit that both named. All fields are (pairs,) int32.
     """
 
     first: Tensor
@@ -41,10 +41,10 @@ def overlapping_pairs(ego: Tensor, alter: Tensor, in_degree: Tensor, max_gap: in
 
     `max_gap` is an upper bound on `second - first`, such as the size of the largest cluster.
     """
-    # Each meeting is packed into one integer, so that a single sort groups the meetings by pair.
-    # The high bits hold `first`, the next `shift` bits hold `second - first`, and the lowest two
-    # bits hold the kind of meeting. Note that (first << shift) + (second - first) is equal to
-    # first * stride + second.
+    # Each link or shared neighbour of a pair becomes one integer, so one sort groups them by pair.
+    # The high bits hold `first`, and the next `shift` bits hold `second - first`. The lowest two
+    # bits say whether they share a neighbour, or else who named whom. Note that
+    # (first << shift) + (second - first) equals first * stride + second.
     shift = max_gap.bit_length()
     stride = (1 << shift) - 1
     dtype = index_type(len(in_degree) << (shift + 2))
@@ -73,7 +73,7 @@ def pairs_within_clusters(cluster_end: Tensor, overlaps: Overlaps | None = None)
     """Return every pair of units that share a cluster.
 
     Args:
-        cluster_end: (units,) one past the last unit of each unit's cluster.
+        cluster_end: (units,) for each unit, the position just after its cluster's last unit.
         overlaps: the pairs whose neighbourhoods overlap, if any. All other pairs get the code 0.
     """
     next_unit = arange_like(len(cluster_end), cluster_end).add_(1)

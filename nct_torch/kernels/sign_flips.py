@@ -11,16 +11,16 @@ from nct_torch.kernels.chunks import device_budget
 from nct_torch.kernels.random import hash_key, seed_key
 from nct_torch.kernels.tensors import arange_like, offsets, take, which
 
-MAX_FLIP_GROUPS = 64  # The signs of one draw must fit in the bits of an int64.
+MAX_FLIP_GROUPS = 64  # Each group of clusters gets one random sign, stored as a bit of an int64.
 _LONGEST_TILE = 64
 
 
 @dataclass(frozen=True)
 class FlipRound:
-    """A round of random sign draws. Draws that are equal or opposite share a column of `signs`."""
+    """A batch of random sign vectors. Vectors that are equal or opposite are stored only once."""
 
     draws: slice
-    signs: Tensor  # (groups, distinct draws) of +1 and -1.
+    signs: Tensor  # (groups, distinct draws) the sign, +1 or -1, of each group of clusters.
     distinct: Tensor  # (draws,) the column of `signs` for each draw.
 
 
@@ -28,7 +28,7 @@ class FlipRound:
 def flip_rounds(
     seed: int, n_groups: int, stops: tuple[int, ...], device: torch.device
 ) -> list[FlipRound]:
-    """Draw signs for `n_groups` groups, in rounds that end at the draws `stops`.
+    """Draw random signs for groups of clusters, in batches. `stops` lists where each batch ends.
 
     A group's signs do not depend on how many other groups there are.
     """
@@ -46,8 +46,8 @@ def flip_rounds(
 def tile_by_node(sums: Tensor, node: Tensor, n_nodes: int) -> tuple[Tensor, Tensor]:
     """Arrange the `sums` (dimensions, candidates, groups) of many nodes for `flipped_maxima`.
 
-    Each node's candidates are padded with zeros to fill tiles of equal length, because a maximum
-    within a tile is much cheaper than a scatter. Returns the tiled sums and the node of each tile.
+    Each node's candidate splits are cut into zero-padded runs of equal length, called tiles. A
+    maximum per tile is much faster than a scatter by node. Returns the tiles and each tile's node.
     """
     node, order = node.sort(stable=True)
     counts = torch.bincount(node, minlength=n_nodes)
@@ -62,13 +62,13 @@ def tile_by_node(sums: Tensor, node: Tensor, n_nodes: int) -> tuple[Tensor, Tens
 
 
 def flipped_maxima(sums: Tensor, tile_node: Tensor, active: Tensor, signs: Tensor) -> Tensor:
-    """Return each active node's largest ‖Σ_k sign_k sums_k‖² over its candidates, (nodes, draws).
+    """Return each node's largest statistic ‖Σ_k sign_k sums_k‖² in each draw, as (nodes, draws).
 
     Args:
-        sums: (dimensions, tiles, candidates, groups) in float32.
+        sums: (dimensions, tiles, candidates, groups) each group k's term for each split, float32.
         tile_node: (tiles,) the node that each tile of candidates belongs to.
         active: (nodes,) which nodes to compute. The others get 0.
-        signs: (groups, draws).
+        signs: (groups, draws) the random sign of each group of clusters.
     """
     if not (kept := take(active, tile_node)).all():
         tile_node, sums = take(tile_node, which(kept)), sums.index_select(1, which(kept))

@@ -21,9 +21,9 @@ def sort_rows(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def quantile_bin(below: Tensor, count: Tensor, total: Tensor | int, n_bins: Tensor | int) -> Tensor:
-    """Return the quantile bin of a value that `count` of `total` units have, with `below` smaller.
+    """Return the quantile bin of a value, where `count` units equal it and `below` are smaller.
 
-    The middle rank of those units decides the bin, so that a common value gets a bin to itself.
+    The bin comes from the value's mid-rank among `total` units, so a common value gets its own bin.
     """
     return torch.add(below, count, alpha=0.5).mul_(n_bins).div_(total).long()
 
@@ -32,9 +32,9 @@ def bin_sorted(values: Tensor, counts: Tensor, max_bins: Tensor) -> tuple[Tensor
     """Give each distinct value a bin or, if there are more than `max_bins`, cut at quantiles.
 
     Args:
-        values: (columns, groups, n) sorted along the last axis, and padded with infinity.
+        values: (columns, groups, n) each group's values, sorted and then padded with infinity.
         counts: (columns, groups, n) the running count of units, which is constant in the padding.
-        max_bins: (groups, 1).
+        max_bins: (groups, 1) the most bins that each group may have.
 
     Returns:
         Each value's bin (int32), and whether each column and group was cut at quantiles. The bins
@@ -54,7 +54,7 @@ def _quantile_starts(values: Tensor, counts: Tensor, max_bins: Tensor) -> Tensor
     n = values.shape[2]
     number = arange_like(min(int(max_bins.max()), n) - 1, values) + 1
     total = counts[..., -1:].clamp(min=1)
-    # Find the run of equal values that contains each quantile. Only its bin is in doubt.
+    # Find the run of equal values at each quantile. The new bin starts just before or after it.
     covering = torch.searchsorted(counts, total * number / max_bins, right=True).clamp_(max=n - 1)
     value = values.gather(2, covering)
     start = torch.searchsorted(values, value)
@@ -85,7 +85,7 @@ def bin_without_sorting(values: Tensor, n_bins: int) -> Tensor | None:
 
     rows = which(take(straddles, bucket))
     _, rank, copies = take(values, rows).unique(return_inverse=True, return_counts=True)
-    # Count the smaller values, first in the sorted buckets and then in the other buckets.
+    # Count the values below each one: first in the buckets that were sorted, then in the others.
     below = take(copies.cumsum(0) - copies, rank).double()
     below += take((count * ~straddles).cumsum(0), take(bucket, rows))
     exact = quantile_bin(below, take(copies, rank), len(values), n_bins)

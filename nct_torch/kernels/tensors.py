@@ -1,6 +1,6 @@
 """Indexing and grouped sums on ragged arrays. Each function runs on the device of its arguments.
 
-A *record* is a frozen dataclass whose fields are parallel tensors.
+A *record* is a frozen dataclass of tensors that describe the same items, like a table's columns.
 """
 
 from collections.abc import Callable, Sequence
@@ -71,14 +71,14 @@ def offsets(counts: Tensor) -> Tensor:
 
 
 def segment_ids(bounds: Tensor, total: int) -> Tensor:
-    """Return the segment of each of `total` elements, given the segments' `offsets`."""
+    """Return the segment that each of `total` elements lies in, given the segments' boundaries."""
     return torch.repeat_interleave(bounds.diff(), output_size=total)
 
 
 def expand_ranges(start: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
     """Concatenate the integer ranges from `start` to `start + count`.
 
-    Returns the number of the range that each element came from, and the elements.
+    Returns two tensors: the index of the range that each integer came from, and the integers.
     """
     bounds = offsets(count)
     total = int(bounds[-1])
@@ -99,7 +99,7 @@ def _fits_in_table(key: Tensor, bound: int) -> bool:
 
 
 def unique_inverse(key: Tensor, bound: int) -> tuple[Tensor, Tensor]:
-    """Return the sorted distinct keys, all below `bound`, and each key's position among them."""
+    """Return the sorted distinct values of `key` (all < `bound`), and each key's index in them."""
     if not _fits_in_table(key, bound):
         distinct, position = torch.unique(key, return_inverse=True)
         return distinct.long(), position
@@ -108,7 +108,7 @@ def unique_inverse(key: Tensor, bound: int) -> tuple[Tensor, Tensor]:
 
 
 def group_equal_keys(key: Tensor, bound: int) -> tuple[Tensor, Tensor]:
-    """Return the position of one occurrence of each distinct key, and each key's group (int32)."""
+    """Group equal keys. Return one member's position per group, and each key's group (int32)."""
     if not _fits_in_table(key, bound):
         distinct, key = torch.unique(key, return_inverse=True)
         bound = len(distinct)

@@ -20,12 +20,12 @@ _LONGEST_TILE = 4096
 
 @dataclass(frozen=True)
 class Tiles:
-    """The layout of some items in tiles. Tiled values have the shape (channels, tiles, length)."""
+    """A layout of items in equal-length tiles, each from one group: (channels, tiles, length)."""
 
     item: Tensor  # (tiles * length,) the item at each position; 0 for padding.
     padding: Tensor  # The positions that hold no item.
     position: Tensor  # (items,) the position of each item.
-    group: Tensor  # (tiles,)
+    group: Tensor  # (tiles,) the group that each tile belongs to.
     n_groups: int
     length: int
 
@@ -35,38 +35,38 @@ class Tiles:
         return tiled.unflatten(1, (-1, self.length))
 
     def restore(self, tiled: Tensor) -> Tensor:
-        """Return tiled values to the order of the items, as (channels, items)."""
+        """Undo `arrange`: put tiled values back in the items' order, as (channels, items)."""
         return take(tiled.flatten(1), self.position)
 
     def sum(self, tiled: Tensor) -> Tensor:
-        """Return each group's sums, (channels, groups)."""
+        """Sum tiled values within each group. The result has the shape (channels, groups)."""
         return sum_by(tiled.sum(2), self.group, self.n_groups)
 
     def gram(self, tiled: Tensor) -> Tensor:
-        """Return each group's sums of products of the channels, (groups, channels, channels)."""
+        """Return each group's Gram matrix Σ x xᵀ, of shape (groups, channels, channels)."""
         by_tile = tiled.transpose(0, 1)
         sums = tiled.new_zeros(self.n_groups, len(tiled), len(tiled))
         return sums.index_add_(0, self.group, by_tile @ by_tile.mT)
 
     def multiply(self, matrices: Tensor, tiled: Tensor) -> Tensor:
-        """Multiply each item's vector by its group's matrix in (groups, outputs, channels)."""
+        """Multiply each item's vector by its group's matrix, of shape (outputs, channels)."""
         return (matrices.index_select(0, self.group) @ tiled.transpose(0, 1)).transpose(0, 1)
 
     def gram_of_rows(self, table: Tensor, row: Tensor) -> Tensor:
-        """Return each group's sums of products, where item i has the values `table[row[i]]`."""
+        """Return each group's Gram matrix Σ x xᵀ, where item i has x = `table[row[i]]`."""
         sums = table.new_zeros(self.n_groups, table.shape[1], table.shape[1])
         for group, values in self._pieces(table, row):
             sums.index_add_(0, group, values.mT @ values)
         return sums
 
     def multiply_rows(self, matrices: Tensor, table: Tensor, row: Tensor) -> Tensor:
-        """Multiply each item's vector `table[row[i]]` by its group's matrix, and return tiles."""
+        """Multiply each item's vector `table[row[i]]` by its group's matrix, in tiled layout."""
         pieces = self._pieces(table, row)
         products = [matrices.index_select(0, group) @ values.mT for group, values in pieces]
         return torch.cat(products).transpose(0, 1)
 
     def _pieces(self, table: Tensor, row: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield the groups and the values (tiles, length, channels) of a few tiles at a time.
+        """Yield a few tiles at a time: their groups, and their values (tiles, length, channels).
 
         A wide table is never copied whole, and each piece stays in the cache while it is used.
         The last row of `table` must be 0, because it is used as the padding.
@@ -78,7 +78,7 @@ class Tiles:
 
 
 def make_tiles(group: Tensor, n_groups: int) -> Tiles:
-    """Lay out items, given the group of each."""
+    """Assign the items to tiles of equal length, so that each tile holds items of one `group`."""
     counts = torch.bincount(group, minlength=n_groups)
     # An average group fills four to eight tiles, so padding adds 6% to 12% to the work.
     length = 1 << (len(group) // (8 * n_groups) + 1).bit_length()
