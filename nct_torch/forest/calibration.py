@@ -43,9 +43,10 @@ def calibration_slope(rows: Rows, psi: Tensor, x: Tensor) -> tuple[Tensor, Tenso
     """Regress scores on centred predictions. Return the slope, its variance and the cluster count.
 
     β = Σ x_i (ψ_i - mean ψ) / Σ x_i². Both `psi` and `x` are (effects, rows), and x is NaN for a
-    unit without a prediction. For any two clusters, each one's outcomes affect the other's
-    predictions. So, without heterogeneity, each product of two outcomes enters β twice, and the
-    variance is twice the cluster-robust one.
+    unit without a prediction. A cluster's predictions are built from the other clusters' outcomes.
+    The product of the outcomes of clusters A and B thus enters β twice: as A's score times A's
+    prediction, and as B's score times B's prediction. Without heterogeneity, this makes the
+    variance twice the cluster-robust variance.
     Source: Chernozhukov, Demirer, Duflo and Fernández-Val's best linear predictor.
     """
 
@@ -69,11 +70,11 @@ class ForestCheck:
     experiment: Experiment
     settings: Settings
     outcome_model: Any
-    ranks: PredictionRanks  # The ranks of all units, in the order in which `Study` stores them.
+    ranks: PredictionRanks  # The ranks of all units' predictions, in the study's unit order.
 
     @property
     def effects(self) -> tuple[Effect, ...]:
-        """The predicted effects, then those that the splits target. All decide who is analysed."""
+        """The predicted and the targeted effects, which together decide which units are used."""
         return tuple(dict.fromkeys(self.settings.report + self.settings.effects))
 
     @property
@@ -82,7 +83,7 @@ class ForestCheck:
 
     @lazy
     def variance(self) -> Variance:
-        """The variance method for `sorted_groups`: the forest's, or "cluster" if too many pairs."""
+        """The forest's variance estimator, or "cluster" if there are too many dependent pairs."""
         try:
             if self.settings.variance == "pairwise":
                 check_pairs(self.sample.study)
@@ -98,7 +99,7 @@ class ForestCheck:
         return [Finding("no_out_of_bag_prediction", headline, detail)] if unranked else []
 
     def sorted_groups(self, groups: int, level: float) -> pd.DataFrame:
-        """Estimate each effect within quantile groups of its own predictions."""
+        """Group the units by quantiles of each predicted effect, and estimate it in each group."""
         settings, sample, effects = self.settings, self.sample, self.effects
         if groups > len(sample.unit):
             raise InputError(
@@ -155,7 +156,7 @@ class ForestCheck:
 
 
 def _group_means(sample: Sample, values: Tensor, group: Tensor, groups: int) -> np.ndarray:
-    """Return the survey-weighted mean of the analysed units' `values` in groups below `groups`."""
+    """Return the survey-weighted mean of `values` in each group, omitting the unranked units."""
     values = take(values, sample.unit)
     weight = torch.ones_like(values) if sample.survey_weight is None else sample.survey_weight
     sums = torch.stack([weight * values, weight])

@@ -4,8 +4,8 @@ A forest is a set of *chains*. A chain has one tree for each stage, and each of 
 to the residuals of the trees before it. With one stage, a chain is a single tree. Chains come in
 *bags* of `BAG_SIZE`, and all the chains of a bag use the same half of the clusters.
 
-A prediction is the sum of the earlier trees' estimates, averaged over the chains, plus one estimate
-that is pooled over the final trees of all the chains.
+A prediction has two parts. The first sums each chain's estimates before its final tree, and
+averages over the chains. The second is one estimate that pools the final trees of all the chains.
 """
 
 import math
@@ -22,12 +22,12 @@ from nct_torch.tree.nodes import FittedTrees, Nodes
 
 BAG_SIZE = 5
 _REFERENCE_UNITS = 1000  # Ranks and importances are computed on at most this many units.
-_RELATIVE_TOLERANCE = 1e-11  # Predictions that are this close have the same rank.
+_RELATIVE_TOLERANCE = 1e-11  # Predictions within this relative distance get the same rank.
 
 
 @dataclass(frozen=True)
 class RatioTerms:
-    """What each node of the final trees contributes to a prediction.
+    """The numerators and denominators that each node of the last stage adds to a prediction.
 
     An effect is a linear combination of ratios, such as Hájek's cell means Σ (v Y / π) / Σ (v / π).
     A ratio within one small leaf is badly biased: if the leaf has one unit in the cell, that unit's
@@ -36,12 +36,12 @@ class RatioTerms:
     Source: Athey, Tibshirani and Wager (2019), "Generalized random forests".
     """
 
-    numerator: Tensor  # (ratios, nodes)
-    denominator: Tensor  # (ratios, nodes)
-    coefficients: Tensor  # (effects, ratios)
+    numerator: Tensor  # (ratios, nodes) each node's term in the numerator of each ratio
+    denominator: Tensor  # (ratios, nodes) each node's term in the denominator of each ratio
+    coefficients: Tensor  # (effects, ratios) the coefficient of each ratio in each effect
 
     def combine(self, ratios: Tensor) -> Tensor:
-        """Turn (ratios, ...) into (effects, ...). An effect that uses a NaN ratio is NaN."""
+        """Combine the ratios (first axis) into effects. An effect that uses a NaN ratio is NaN."""
         flat = ratios.flatten(1)
         undefined = self.coefficients.abs() @ flat.isnan().double() > 0
         effects = combine_cells(self.coefficients, flat.nan_to_num())
@@ -52,17 +52,17 @@ class RatioTerms:
 class Ensemble:
     """The trees of a forest, arranged for prediction."""
 
-    final_trees: FittedTrees  # the last tree of each chain (sequence of boosted trees), in order
+    final_trees: FittedTrees  # the last tree of each chain, which is a sequence of boosted trees
     terms: RatioTerms
     earlier_trees: FittedTrees  # the trees of all the stages before the last
-    earlier_chain: Tensor  # (earlier trees,) the chain that each belongs to
-    in_bag: Tensor  # (bags, clusters) whether each bag holds each cluster
+    earlier_chain: Tensor  # (earlier trees,) the boosting sequence that each tree belongs to
+    in_bag: Tensor  # (bags, clusters) whether a cluster is in a bag's half-sample
     usable: Tensor  # (effects, bags) whether each bag is used to predict each effect
 
 
 @dataclass(frozen=True)
 class PredictionRanks:
-    """How each unit's out-of-bag prediction compares with the others'. All are (effects, units)."""
+    """Each unit's out-of-bag prediction and its rank. Every field is (effects, units)."""
 
     prediction: Tensor
     rank: Tensor  # the share of units with a lower prediction, plus half of those with an equal one
@@ -74,9 +74,9 @@ def make_ensemble(
 ) -> Ensemble:
     """Build an `Ensemble` from `fitted`, which lists the final trees before the earlier ones.
 
-    Forests saved by earlier releases have no `terms`. They average their trees' estimates, and
-    skip every bag in which some tree has no estimate. To reproduce that, the denominators are 1,
-    or 0 in a skipped bag.
+    `terms` is None for a forest saved by an earlier release. Such a forest averages its trees'
+    estimates, and skips any bag in which a tree has no estimate. To reproduce that, each estimate
+    is used as a numerator with the denominator 1, and both are 0 in a skipped bag.
     """
     chains = len(in_bag) * BAG_SIZE
     final_trees = fitted.part(0, chains)
@@ -93,7 +93,7 @@ def make_ensemble(
 
 
 def node_estimates(fitted: FittedTrees) -> Tensor:
-    """Return (effects, nodes) estimates. A NaN is filled in from the nearest ancestor."""
+    """Return the estimates, each NaN replaced by its nearest ancestor's, as (effects, nodes)."""
     estimates = fitted.estimates.estimate.T
     for _ in range(max_int(fitted.nodes.depth)):
         estimates = torch.where(estimates.isnan(), take(estimates, fitted.nodes.parent), estimates)
@@ -101,7 +101,7 @@ def node_estimates(fitted: FittedTrees) -> Tensor:
 
 
 def sum_over_subtrees(leaf_sums: Tensor, nodes: Nodes) -> Tensor:
-    """Return each node's total over its leaves. `leaf_sums` (..., nodes) is 0 at internal nodes."""
+    """Sum `leaf_sums` over the leaves below each node. The input must be 0 at internal nodes."""
     sums = leaf_sums.clone()
     for depth in range(max_int(nodes.depth), 0, -1):
         sums += sum_by(sums * (nodes.depth == depth), nodes.parent, sums.shape[-1])
@@ -109,12 +109,12 @@ def sum_over_subtrees(leaf_sums: Tensor, nodes: Nodes) -> Tensor:
 
 
 def little_bags(votes: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean of `votes` (effects, bags, BAG_SIZE, units) and its variance.
+    """Return the mean of `votes` over the `usable` bags, and the variance of that mean.
 
-    A vote is one chain's contribution to a prediction. Over the bags that are `usable` (effects,
-    bags, units), V = (between - within)⁺ + between / bags. The first term is the variance between
-    half-samples, after removing the noise of the individual chains. The second is the Monte Carlo
-    error of having a finite number of bags.
+    `votes` (effects, bags, BAG_SIZE, units) holds each tree sequence's part of a prediction. The
+    variance is (between - within)⁺ + between / bags. Here `between` is the variance of the bag
+    means, and `within` is the part of it due to noise within bags. So the first term is the
+    variance between half-samples, and the second is the Monte Carlo error of finitely many bags.
     Source: Athey, Tibshirani and Wager (2019), "Generalized random forests".
     """
     bags = usable.sum(1).double()
@@ -124,7 +124,7 @@ def little_bags(votes: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     squares = (votes - bag_means[:, :, None]).square().sum(2)
     within = (squares * usable).sum(1) / (bags * BAG_SIZE * (BAG_SIZE - 1))
 
-    # The difference can be negative, so take its posterior mean under a flat prior on (0, ∞).
+    # between - within can be negative, so use its posterior mean under a flat prior on (0, ∞).
     std_error = (torch.maximum(between, within) * (2 / bags).sqrt()).clamp(min=1e-300)
     z = (between - within) / std_error
     log_density = -z.square() / 2 - math.log(2 * math.pi) / 2
@@ -145,16 +145,17 @@ def _reference_units(position: Tensor) -> Tensor:
 
 
 def _out_of_bag(ensemble: Ensemble, cluster: Tensor) -> Tensor:
-    """Return (bags, units): whether the bag lacks the unit's cluster, as all do for a new one."""
+    """Return whether each bag left out each unit's cluster. A new cluster is in no bag."""
     return ~take(torch.nn.functional.pad(ensemble.in_bag, (0, 1)), cluster)
 
 
 def _values_by_chain(
     ensemble: Ensemble, covariates: Tensor, position: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the final trees' numerators and denominators, and the earlier trees' summed estimates.
+    """Look up each unit's leaves in every chain, which is a sequence of boosted trees.
 
-    Each has the shape (ratios or effects, bags, BAG_SIZE, units).
+    Returns the final tree's numerators, its denominators, and the sum of the earlier trees'
+    estimates. Each has the shape (ratios or effects, bags, BAG_SIZE, units).
     """
 
     def look_up(values: Tensor, leaf: Tensor) -> Tensor:
@@ -177,7 +178,7 @@ def _values_by_chain(
 
 
 def _bag_means(ensemble: Ensemble, covariates: Tensor, position: Tensor) -> list[Tensor]:
-    """Return each bag's mean numerators, denominators and earlier-stage estimates, by unit."""
+    """Average each unit's numerators, denominators and earlier-stage estimates within each bag."""
     chunks = [
         [values.mean(2) for values in _values_by_chain(ensemble, covariates, chunk)]
         for chunk in _chunks_of_units(ensemble, position)
@@ -188,12 +189,12 @@ def _bag_means(ensemble: Ensemble, covariates: Tensor, position: Tensor) -> list
 def predict_effects(
     ensemble: Ensemble, covariates: Tensor, cluster: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return (units, effects) estimates and standard errors, from bags without the unit's cluster.
+    """Return the predicted effects and their standard errors, each of shape (units, effects).
 
-    The variance of a pooled ratio comes from the delta method: each chain contributes
-    (numerator - ratio * denominator) / mean denominator. The variances of the final and the
-    earlier stages are added, as in Ghosal and Hooker (2021). Adding them is conservative, since the
-    final stage cancels some of the earlier noise, and so leaves a margin for smoothing bias.
+    A unit's prediction uses only the bags that left out its cluster. For the final stage's ratios,
+    the delta method gives each tree the term (numerator - ratio * denominator) / mean denominator.
+    The earlier stages' variance is then added, as in Ghosal and Hooker (2021). This sum is too
+    large, as the final stage cancels some earlier noise. The excess allows for smoothing bias.
     """
 
     def predict(position: Tensor) -> Tensor:
@@ -224,9 +225,9 @@ def rank_predictions(
 ) -> PredictionRanks:
     """Rank each unit's out-of-bag prediction among the units at the positions `analysed`.
 
-    The other units' out-of-bag predictions depend on this unit's outcome, so a rank among them
-    would too. We therefore predict the other units again, using only the bags that lack this
-    unit's cluster.
+    The other units' out-of-bag predictions use this unit's outcome, which must not affect its rank.
+    We therefore predict the other units again, using only the bags that left out this unit's
+    cluster.
     """
     reference_means = _bag_means(ensemble, covariates, _reference_units(analysed))
 
@@ -259,9 +260,9 @@ def rank_predictions(
 def split_contributions(ensemble: Ensemble, covariates: Tensor, analysed: Tensor) -> Tensor:
     """Return each split's contribution to the variance of the predictions, summed over effects.
 
-    A prediction is a constant plus a sum of steps, one for each split that the unit passes. The
-    covariances of these steps with the prediction therefore add up to its variance. The result has
-    one value per node, with the final trees' nodes first. It is multiplied by the number of chains.
+    A prediction is a constant plus one step for each split on the unit's paths: the change from
+    parent to child. The steps' covariances with the prediction therefore add up to its variance.
+    The result has one value per node, final trees first, multiplied by the number of final trees.
     """
     terms, final_trees = ensemble.terms, ensemble.final_trees
     position = _reference_units(analysed)
@@ -281,7 +282,7 @@ def split_contributions(ensemble: Ensemble, covariates: Tensor, analysed: Tensor
         products = (step * sum_over_subtrees(sums, trees.nodes)).sum(0)
         return sum_by(products, trees.nodes.parent, len(products))
 
-    # Write each ratio as r + (numerator - r * denominator) / denominator, with r from the roots.
+    # With r the ratio at the roots, each ratio is r + (numerator - r * denominator) / denominator.
     roots = final_trees.bounds[:-1]
     at_roots = safe_divide(terms.numerator[:, roots].sum(1), terms.denominator[:, roots].sum(1))
     excess = terms.numerator - at_roots[:, None] * terms.denominator

@@ -28,14 +28,14 @@ _MAX_AUTO_STAGES = 12
 _MAX_DEPTH = 4
 _MIN_SIZE = 5
 _MAX_BINS = 64
-_ESTIMATION_SHARE = 0.75  # The share of the final tree's discovery clusters used for estimation.
-_LEVEL_WEIGHT = 0.2  # The criterion weights the mean outcome by this, and each contrast by 1.
-_F_THRESHOLD = 0.7  # Effects differ by leaf if their F statistic is this many s.d. above 1.
-_MIN_EXPLAINED = 0.02  # A stage is also useful if it explains this share of the outcome's variance.
+_ESTIMATION_SHARE = 0.75  # Shallow trees estimate on this share of the final discovery clusters.
+_LEVEL_WEIGHT = 0.2  # The mean outcome's weight in the splitting criterion. Each contrast has 1.
+_F_THRESHOLD = 0.7  # Leaves' effects count as different if F > 1 + this many standard deviations.
+_MIN_EXPLAINED = 0.02  # A stage that explains this share of the outcome's variance is useful.
 
-# Averaging over a forest removes most of a tree's noise, so a leaf is shrunk far less than in a
-# single tree. The first constant is the share of the noise that is subtracted from the estimated
-# signal. The second is the share that is assumed to remain in the forest's average.
+# These two constants set how far a leaf's means are shrunk toward the root's. Averaging over a
+# forest removes most noise, so little shrinkage is needed. The first is the share of the noise
+# that is subtracted to estimate the signal. The second is the share assumed to survive averaging.
 _SUBTRACTED_NOISE = 0.5
 _REMAINING_NOISE = 0.1
 
@@ -44,9 +44,9 @@ _REMAINING_NOISE = 0.1
 class ShallowModel:
     """What is needed to fit the trees of any earlier stage."""
 
-    context: FitContext  # Its trees estimate the mean outcome of every required cell.
-    overlap_weight: Tensor  # (analysed units,)
-    coefficients: Tensor  # (effects, required cells) turns cell means into the reported effects
+    context: FitContext  # Set up so that the trees estimate each required cell's mean outcome.
+    overlap_weight: Tensor  # (analysed units,) each unit's factor for its weight 1 / π
+    coefficients: Tensor  # (effects, required cells) each cell mean's coefficient in each effect
     covariates: Tensor  # The exact covariates. Those in `context` are rounded to quantiles.
 
 
@@ -55,12 +55,12 @@ class Stage:
     """The shallow trees of one stage."""
 
     trees: FittedTrees
-    chain: Tensor  # (trees,) the chain that each belongs to
+    chain: Tensor  # (trees,) the boosting sequence that each tree belongs to
 
 
 @dataclass(frozen=True)
 class _CellCombination(Effect):
-    """The effect Σ_c a(c) Y(c), with a coefficient for each required cell."""
+    """An effect that is a linear combination of the mean outcomes in the required cells."""
 
     coefficients: tuple[float, ...]
     non_empty_cells: tuple[Cell, ...] = ()
@@ -76,7 +76,7 @@ class _CellCombination(Effect):
 
 
 def overlap_weights(inverse_probability: Tensor) -> Tensor:
-    """Return h_i = 1 / Σ_c 1 / π_i(c) from (units, cells), scaled to a mean of 1.
+    """Return the overlap weights h_i = 1 / Σ_c (1 / π_i(c)), for cells c, scaled to a mean of 1.
 
     The weights h_i / π_i balance the cells as 1 / π_i does, but with much less noise. They change
     the population that is averaged over, and the final stage corrects the resulting bias.
@@ -87,7 +87,7 @@ def overlap_weights(inverse_probability: Tensor) -> Tensor:
 
 
 def _round_to_quantiles(sample: Sample, bins: int) -> Sample:
-    """Round numeric covariates to the medians of their quantile bins, which all trees can share."""
+    """Replace numeric covariates by their quantile bins' medians, so trees can share the bins."""
     study = sample.study
     covariates = study.covariates.clone()
     for values, categories in zip(covariates, study.schema.categories, strict=True):
@@ -110,8 +110,8 @@ def prepare_shallow_model(final: FitContext) -> ShallowModel:
     inverse_probability = probabilities.inverse_probability[:, probabilities.required][unit_type]
     overlap_weight = overlap_weights(inverse_probability)
 
-    # The splits target linear combinations of the cell means whose errors are independent. The
-    # first is an overall mean outcome, and the others are contrasts between cells.
+    # The splits target linear combinations of the cell means, chosen to have independent errors.
+    # The first is an overall mean outcome, and the others are contrasts between cells.
     precision = (overlap_weight.square() @ inverse_probability).rsqrt()
     identity = torch.diag(torch.ones_like(precision))
     basis = torch.linalg.qr(torch.cat([precision[:, None], identity[:, 1:]], 1)).Q.T * precision
@@ -152,9 +152,9 @@ def with_residuals(rows: Rows, residual: Tensor, unit_weight: Tensor | None = No
 
 
 def _cell_moments(rows: Rows) -> tuple[Tensor, Tensor]:
-    """Return (trees, required cells) weighted means, and their variances times the tree's size.
+    """Return each cell's weighted mean outcome, and that mean's variance times the sample size.
 
-    An empty cell takes the mean of the tree's other cells.
+    Both have the shape (trees, required cells). An empty cell takes the other cells' pooled mean.
     """
     slots = rows.sample.cells + 1
     slot = rows.cell.add(rows.tree, alpha=slots).long()
@@ -176,16 +176,16 @@ def _cell_moments(rows: Rows) -> tuple[Tensor, Tensor]:
 class _LeafAnova:
     """A one-way analysis of variance of the held-out cell means in each tree's leaves."""
 
-    root_mean: Tensor  # (trees, cells)
-    scale: Tensor  # (trees, cells) the standard error of a cell's mean in n units, times √n
+    root_mean: Tensor  # (trees, cells) each cell's mean outcome at the root
+    scale: Tensor  # (trees, cells) √n times the standard error of a cell's mean in a node of size n
     z: Tensor  # (nodes, cells) a node's means minus its root's, divided by `scale`
     df: Tensor  # (trees,) the number of non-empty leaves, minus 1
-    # (trees, cells, cells) Σ_leaves n z z' / df, which is near the identity if the leaves are alike
+    # (trees, cells, cells) the between-leaf mean square Σ n z z' / df; near I if leaves are alike
     mean_square: Tensor
 
 
 def _leaf_anova(fitted: FittedTrees, rows: Rows) -> _LeafAnova:
-    """Compare each tree's leaves. A cell with no held-out unit takes its whole bag's mean."""
+    """Compare the leaves' cell means. A cell with no held-out unit uses its mean in all `rows`."""
     fallback, noise = _cell_moments(rows)
     scale, trees = noise.sqrt(), len(noise)
     means = node_estimates(fitted).T
@@ -199,11 +199,11 @@ def _leaf_anova(fitted: FittedTrees, rows: Rows) -> _LeafAnova:
 
 
 def _shrunken_means(fitted: FittedTrees, anova: _LeafAnova) -> Tensor:
-    """Return (nodes, cells) means that are shrunk toward the root's by empirical Bayes.
+    """Shrink each node's cell means toward the root's by empirical Bayes. Return (nodes, cells).
 
-    Each eigenvector of the mean square is a combination of cells. The larger its eigenvalue, the
-    less it is shrunk. If treatment and spillover effects are additive, their interaction is shrunk
-    away, so the treatment effect is learnt from exposed and unexposed units together.
+    Each eigenvector of the between-leaf mean square is a combination of cells. Those with larger
+    eigenvalues are shrunk less. If treatment and spillover effects are additive, their interaction
+    is shrunk away, so the treatment effect is learnt from exposed and unexposed units together.
     Source: Efron and Morris (1972), "Empirical Bayes on vector observations".
     """
     tree, size = fitted.tree, fitted.estimates.n.double()
@@ -217,7 +217,7 @@ def _shrunken_means(fitted: FittedTrees, anova: _LeafAnova) -> Tensor:
 
 
 def _stage_score(fitted: FittedTrees, anova: _LeafAnova) -> Tensor:
-    """Score each bag: 1 if effects differ by leaf, 0 if only mean outcomes do, -1 if neither."""
+    """Return, per bag, 1 if leaves differ in effects, 0 if only in mean outcome, and else -1."""
 
     def mean_by_bag(values: Tensor) -> Tensor:
         return values.view(-1, BAG_SIZE).mean(1)
@@ -237,7 +237,7 @@ def _stage_score(fitted: FittedTrees, anova: _LeafAnova) -> Tensor:
 
 
 def with_estimates(fitted: FittedTrees, estimate: Tensor) -> FittedTrees:
-    """Return the same trees with other (nodes, effects) estimates, without standard errors."""
+    """Return the trees with `estimate` (nodes, effects) as estimates, and no standard errors."""
     unknown = torch.full_like(estimate, torch.nan)
     no_note = torch.zeros_like(estimate, dtype=torch.long)
     estimates = dataclasses.replace(
@@ -254,7 +254,7 @@ def select_trees(plan: Plan, index: Tensor) -> Plan:
 
 
 def _plan_stage(final_plan: Plan, key: Tensor) -> Plan:
-    """Divide each chain's clusters between the discovery and estimation of one shallow tree.
+    """Choose the discovery and estimation clusters of each shallow tree in one stage.
 
     The shallow tree and the final tree never share an estimation cluster. If they did, units with
     large weights would pull their leaves toward their own outcomes. Their residuals would then be
@@ -267,7 +267,7 @@ def _plan_stage(final_plan: Plan, key: Tensor) -> Plan:
 
 
 def _fit_stage(model: ShallowModel, plan: Plan, residual: Tensor) -> tuple[Stage, Tensor, Tensor]:
-    """Fit a shallow tree for each chain. Also return the new residuals and each bag's score."""
+    """Fit one stage of trees. Return it, the new residuals, and each bag's `_stage_score`."""
     context, weight = model.context, model.overlap_weight
     discovery, estimation = (
         with_residuals(rows, residual, weight) for rows in split_rows(context.sample, plan)
@@ -296,10 +296,11 @@ def _fit_stage(model: ShallowModel, plan: Plan, residual: Tensor) -> tuple[Stage
 def fit_earlier_stages(
     model: ShallowModel, plan: Plan, stages: int | None, key: Tensor
 ) -> tuple[list[Stage], Tensor]:
-    """Fit the shallow trees of the bags in `plan`. Return the stages and (chains, units) residuals.
+    """Fit every stage but the last. Return those stages, and the residuals (final trees, units).
 
-    With `stages=None`, a bag stops after a stage that finds nothing, once such stages are at least
-    as many as those that found differing effects. Stopping at the first would leave too much bias.
+    With `stages=None`, each bag keeps a total: +1 for a stage that finds differing effects, and -1
+    for a stage that finds nothing. The bag stops when a stage finds nothing and the total is at
+    most 0. Stopping at the first stage that finds nothing would leave too much bias.
     """
     residual = model.context.sample.outcome.repeat(len(plan.number), 1)
     active = arange_like(len(residual), residual)

@@ -43,7 +43,9 @@ from nct_torch.tree.settings import target_weights
 
 _MIN_CLUSTERS = 4
 _MAX_TREES = 1_000_000  # The limit on the number of trees in all stages together.
-_MIN_BAGS_AFTER_HALVING = 20  # With fewer bags, some cluster may have no out-of-bag prediction.
+# A forest with several stages uses half as many bags, but the halving stops at this number. With
+# fewer bags, some cluster might be in all of them, and so have no out-of-bag prediction.
+_MIN_BAGS_AFTER_HALVING = 20
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,8 @@ class FittedForest:
 
     trees: FittedTrees  # the final stage's trees in order, and then those of the earlier stages
     terms: RatioTerms
-    earlier_chain: Tensor  # (earlier trees,) the chain that each belongs to
-    in_bag: Tensor  # (bags, clusters) whether each bag holds each cluster
+    earlier_chain: Tensor  # (earlier trees,) the boosting sequence that each tree belongs to
+    in_bag: Tensor  # (bags, clusters) whether a cluster is in a bag's half-sample
 
 
 def check_forest_size(n_trees: Any, stages: Any) -> None:
@@ -106,7 +108,7 @@ def one_stage_notes(context: FitContext) -> list[Finding]:
 def plan_forest(
     sample: Sample, n_trees: int, staged: bool, discovery_fraction: float, key: Tensor
 ) -> Plan:
-    """Draw half of the clusters for each bag, and a new honest split of them for each tree."""
+    """Draw half of the clusters per bag. Each tree divides them into discovery and estimation."""
     usable = usable_clusters(sample)
     if (clusters := int(usable.sum())) < _MIN_CLUSTERS:
         raise InputError(
@@ -115,8 +117,8 @@ def plan_forest(
         )
     bags = n_trees // BAG_SIZE
     if staged:
-        # A chain is a sequence of trees, each fitted to the residuals of the earlier ones. It costs
-        # more than one tree and is less noisy, so half as many bags are enough.
+        # With stages, each tree is replaced by a chain of boosted trees. A chain is slower to fit
+        # than one tree but less noisy, so half as many bags are enough.
         bags = max(bags // 2, min(bags, _MIN_BAGS_AFTER_HALVING))
     chain = arange_like(bags * BAG_SIZE, usable)
     bag_key = hash_key(hash_key(key, -2), chain[::BAG_SIZE])
@@ -126,7 +128,7 @@ def plan_forest(
 
 
 def cross_cluster_notes(context: FitContext, plan: Plan) -> list[Finding]:
-    """Return a note on the share of units that the trees keep, if ties cross clusters."""
+    """Return a note on the share of units that the trees use, if network ties cross clusters."""
     if context.sample.study.network.closed:
         return []
     first_trees = select_trees(plan, plan.number[: 20 * BAG_SIZE])
@@ -148,11 +150,12 @@ def cross_cluster_notes(context: FitContext, plan: Plan) -> list[Finding]:
 def ratio_terms(
     fitted: FittedTrees, effects: EffectSet, estimator: Estimator, rows: Rows
 ) -> RatioTerms:
-    """Return each node's mean numerator and denominator of each ratio, from the held-out `rows`.
+    """Compute the numerators and denominators that each node adds to the forest's predictions.
 
-    For Hájek contrasts the ratios are the cell means, Σ (v Y / π) / Σ (v / π). Otherwise each
-    effect is one ratio, Σ ψ / Σ v. The sums are divided by the node's number of units, which does
-    not depend on the treatments, so that every tree has the same weight in a prediction.
+    For Hájek contrasts the ratios are the cell means Σ (v Y / π) / Σ (v / π), with survey weights
+    v. Otherwise each effect is one ratio, Σ ψ / Σ v. The sums, over the held-out `rows`, are
+    divided by the node's number of units, so that every tree has the same weight in a prediction.
+    That number does not depend on the treatments.
     """
     nodes, count = fitted.nodes, len(fitted.tree)
 
@@ -213,7 +216,7 @@ def _chunks_of_bags(context: FitContext, plan: Plan) -> list[Plan]:
 
 @torch.inference_mode()
 def fit_forest(context: FitContext, plan: Plan, stages: int | None, key: Tensor) -> FittedForest:
-    """Fit `stages` boosted trees for each tree of `plan`. With None, each bag chooses how many."""
+    """Fit a forest with `stages` boosting stages. If it is None, each bag chooses the number."""
     shallow_model = None
     if stages != 1:
         shallow_model = prepare_shallow_model(context)
@@ -246,8 +249,8 @@ def fit_forest(context: FitContext, plan: Plan, stages: int | None, key: Tensor)
     )
     in_bag = (plan.discovery + plan.estimation)[::BAG_SIZE] > 0
     if earlier:
-        # Measure importance by contributions to the predictions. If one stage fits noise with a
-        # covariate and the next undoes it, these cancel, whereas the criterion's gains would add.
+        # Replace each split's gain by its contribution to the predictions' variance. If one stage
+        # fits noise and the next undoes it, their contributions cancel, but their gains would add.
         ensemble = make_ensemble(trees, terms, earlier_chain, in_bag)
         gain = split_contributions(ensemble, study.covariates, context.sample.unit)
         trees = dataclasses.replace(trees, nodes=dataclasses.replace(trees.nodes, gain=gain))
