@@ -35,11 +35,11 @@ from nct_torch.tree.search import (
     with_categories_ordered,
 )
 
-TOLERANCE = 1e-9  # Gains that differ by less than this share of Σ |ψ| are equal.
+TOLERANCE = 1e-9  # Gains count as equal if they differ by less than this share of Σ |scores|.
 _N_PRICES = 32
-_LOOK_AHEAD_COLUMNS = 5  # For this many covariates, a split is judged with its children's splits.
-# Looking ahead pairs every cut of a covariate with every second split. Beyond this many pairs, it
-# uses only evenly spaced cuts, but no fewer than `_MIN_LOOK_AHEAD_CUTS`.
+_LOOK_AHEAD_COLUMNS = 5  # The search looks two splits deep for this many of the best covariates.
+# Looking two splits deep tries every combination of a first and a second split. If there are more
+# combinations than this, it tries only evenly spaced first cuts, at least `_MIN_LOOK_AHEAD_CUTS`.
 _MAX_SPLIT_PAIRS = 2**18
 _MIN_LOOK_AHEAD_CUTS = 64
 _SURPLUSES_AT_ONCE = 2**20
@@ -60,13 +60,13 @@ def allocate(gain: Tensor, cost: Tensor, full_cost: Tensor, budget: Tensor | flo
 
 
 def surplus(sums: Tensor, prices: Tensor) -> Tensor:
-    """Return max(0, Σ ψ - λ Σ cost), of shape (prices, ...), from `sums` of shape (2, ...)."""
+    """Return max(0, gain - price * cost) for each price. `sums` stacks the gains and the costs."""
     gain, cost = sums
     return torch.addcmul(gain, prices.view(-1, *[1] * cost.dim()), cost, value=-1).clamp_(min=0)
 
 
 def _descending_order(values: Tensor) -> Tensor:
-    """Return the indices that sort the last axis downwards. Near-equal values keep their order."""
+    """Return a descending argsort of the last axis. Nearly equal values keep their order."""
     values, order = values.sort(dim=-1, descending=True, stable=True)
     previous = values.roll(1, -1)
     tie_group = (~torch.isclose(values, previous, rtol=TOLERANCE, atol=0)).cumsum(-1)
@@ -83,7 +83,7 @@ def _first_maximum(values: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
 class BudgetSearch:
     """Chooses one tree's splits, depth by depth, and remembers the nodes that became leaves."""
 
-    budget: float  # A share of the total cost.
+    budget: float  # The budget, as a share of the cost of treating everyone.
     # One tensor (2, leaves) for each depth, with the total gain and cost of each finished leaf.
     finished_leaves: list[Tensor] = field(default_factory=list)
 
@@ -99,7 +99,7 @@ class BudgetSearch:
         scale = frontier.sum_by_node(frontier.psi[:1].abs()).sum().clamp(min=1e-300)
         tolerance = TOLERANCE * scale
 
-        # For each price, node and candidate, find the surplus and the sums of up to four leaves.
+        # A split and its children's splits make up to four leaves. Find their surplus and sums.
         value = surplus(children, prices).sum(3)
         leaves = torch.nn.functional.pad(children, (0, 2))[:, None].repeat(1, len(prices), 1, 1, 1)
         columns = _best_columns(level, candidates, blocks, sums) if levels_left > 1 else []
@@ -110,7 +110,7 @@ class BudgetSearch:
         gain = (value - surplus(node_sums, prices)[..., None]).masked_fill_(barred, -torch.inf)
         gain.masked_fill_(gain.abs() <= tolerance, 0)
 
-        # For each price, collect the leaves of every node's best split, or the node if unsplit.
+        # For each price, list the leaves that the best splits give. An unsplit node is one leaf.
         best_gain, best = _first_maximum(gain, tolerance)
         splits = best_gain > 0
         price, node = arange_like(len(prices), best)[:, None], arange_like(frontier.n_nodes, best)
@@ -124,7 +124,7 @@ class BudgetSearch:
         return pick_best(level, candidates, gain, sums.counts, category_rank)
 
     def _gain_within_budget(self, leaves: Tensor) -> Tensor:
-        """Return each price's gain from spending the budget on `leaves` and the finished leaves."""
+        """For each price, return the total gain if the budget goes to the best of all leaves."""
         finished = [sums[:, None].expand(-1, leaves.shape[1], -1) for sums in self.finished_leaves]
         gain, cost = torch.cat([*finished, leaves], 2)
         return (allocate(gain, cost, cost, self.budget * cost[0].sum()) * gain).sum(1)
@@ -135,7 +135,7 @@ def _all_left_sums(frontier: Frontier, blocks: list[Binned]) -> LeftSums:
 
 
 def _price_range(children: Tensor) -> Tensor:
-    """Return the prices to try: 0, and a grid over the candidate children's gain per cost."""
+    """Return the prices to try: 0, and a grid that spans the children's ratios of gain to cost."""
     gain, cost = children if children.shape[1] else children.new_zeros(2, 1)
     gain_per_cost = safe_divide(gain, cost * (cost > TOLERANCE * cost.max())).clamp(min=0)
     lowest, highest = gain_per_cost.aminmax()
@@ -146,9 +146,9 @@ def _price_range(children: Tensor) -> Tensor:
 def _best_columns(
     level: Level, candidates: Candidates, blocks: list[Binned], sums: LeftSums
 ) -> list[tuple[Tensor, Tensor]]:
-    """Choose the columns whose splits best predict the scores, for `_look_ahead`.
+    """Choose the covariates to search two splits deep: those that best predict the scores.
 
-    For each column, return each row's bin, and the index of the candidate split after each bin.
+    For each, return the bin of every row, and the index of the candidate that cuts after each bin.
     """
     gain = split_gains(level, candidates, sums)
     gain = torch.where(gain > level.tolerance[:, None], gain, 0)
@@ -170,9 +170,10 @@ def _best_columns(
 def _look_ahead(
     level: Level, bins: Tensor, width: int, blocks: list[Binned], prices: Tensor, tolerance: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Evaluate each cut of one column, supposing that both children then take their best split.
+    """Evaluate each cut of one covariate, assuming that both children then take their best split.
 
-    Return the surplus (prices, nodes, cuts) and the four leaves' sums (2, prices, nodes, cuts, 4).
+    Return the surplus, of shape (prices, nodes, cuts), and the total gain and cost in each of the
+    four resulting leaves, of shape (2, prices, nodes, cuts, 4).
     """
     n_nodes = level.frontier.n_nodes
     node_and_bin = torch.add(bins, level.frontier.node, alpha=width).clamp_(max=n_nodes * width)
@@ -198,7 +199,7 @@ def _best_split(
     """Find each group's best split, or leave the group unsplit if no split adds surplus.
 
     `left` (2, groups, candidates) holds the gain and cost of each candidate's left child.
-    Return the largest surplus (prices, groups) and the two leaves' sums (2, prices, groups, 2).
+    Return the best surplus (prices, groups), and each leaf's gain and cost (2, prices, groups, 2).
     """
     total = left[..., -1]
     if_split = surplus(left, prices).add_(surplus(total[..., None] - left, prices))

@@ -26,14 +26,14 @@ from nct_torch.tree.settings import Settings
 
 @dataclass(frozen=True)
 class FittedRule:
-    """A rule and its value on the held-out clusters."""
+    """A rule for whom to treat, and its estimated benefit on the held-out clusters."""
 
     tree: FittedTrees
     share: Tensor  # (nodes,) each leaf's share of the units.
     cost_share: Tensor  # (nodes,) each leaf's share of the cost of treating everyone.
     probability: Tensor  # (nodes,) the probability of treatment in each leaf.
     baselines: list[str]
-    value: Estimates  # The gain over each baseline.
+    value: Estimates  # The rule's gain in mean outcome over each baseline rule.
     warnings: list[Finding]
 
 
@@ -41,7 +41,7 @@ class FittedRule:
 class _Cost(Effect):
     """Each unit's cost of treatment, wrapped as an effect so that the search can sum it by node."""
 
-    values: Tensor  # (units of the study,)
+    values: Tensor  # (units of the study,) the cost of treating each unit.
 
     population = "positive_weight"
 
@@ -50,7 +50,7 @@ class _Cost(Effect):
 
 
 def check_design_allows_rule(experiment: Experiment) -> None:
-    """Refuse an experiment that cannot estimate the effect `net`, by which a rule ranks units."""
+    """Raise an error if the experiment cannot estimate the net effect of treating a unit."""
     if requirement := unmet_requirement(experiment.study):
         raise InputError(
             f"A rule for whom to treat needs {requirement}. You can still estimate the value of a "
@@ -80,7 +80,7 @@ def with_in_degree(experiment: Experiment, included: bool) -> Experiment:
 
 
 def search_settings(settings: Settings, cost: Tensor) -> Settings:
-    """Return the settings with the two scores that `BudgetSearch` needs: net effect and cost."""
+    """Return settings whose two target effects are the net effect and the cost of treatment."""
     effects = NetworkEffect("net"), _Cost(cost)
     return dataclasses.replace(settings, effects=effects, weights=(1, 0))
 
@@ -114,8 +114,8 @@ def fit_rule(
 def _describe_all_units(nodes: Nodes, covariates: Tensor, leaf: Tensor) -> Nodes:
     """Adjust a tree so that its printed conditions hold for the held-out units too.
 
-    No unit changes its `leaf`. Each split also records the missing values and categories of all the
-    units that reach it, and its cutoff moves midway between the nearest values of any units.
+    No unit changes its `leaf`. Each split records the missing values and categories of all units
+    that reach it. Its cutoff moves midway between the nearest values below and above, in all data.
     """
     node_number = arange_like(len(nodes.depth), leaf)
     contains = node_number[:, None] == node_number  # [a, b]: whether b is in the subtree of a.

@@ -28,7 +28,8 @@ class _GainOverBaseline(Effect):
     """The difference in the mean outcome between rolling out the rule and a baseline."""
 
     baseline: str
-    weights: Tensor  # (cells, units of the study) π_i(c) under the rule minus under the baseline.
+    # (cells, units of the study) each cell's probability under the rule, minus under the baseline.
+    weights: Tensor
 
     population = "with_outcome"
 
@@ -42,10 +43,10 @@ class _GainOverBaseline(Effect):
 def baseline_rules(held_out: Rows, probability: Tensor, cost: Tensor) -> dict[str, Tensor]:
     """Return every unit's probability of treatment under each baseline.
 
-    The baselines that treat anyone spend as much in the held-out clusters as the rule does. The
-    rule's `probability` and the survey-weighted `cost` are given for every unit of the study.
+    Except for "nobody", each baseline spends as much in the held-out clusters as the fitted rule.
+    `probability` (under that rule) and the survey-weighted `cost` cover every unit of the study.
     """
-    everyone = held_out.sample.for_population("all_units")  # Unanalysed units are treated too.
+    everyone = held_out.sample.for_population("all_units")  # Units not analysed also cost money.
     position = select_rows(everyone, held_out.replicate, held_out.cluster_copies).position
     network, held_out_cost = everyone.study.network, take(cost, position)
     spent = held_out_cost @ take(probability, position)
