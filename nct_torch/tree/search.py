@@ -200,7 +200,7 @@ def gains_or_bounds(
     gain = unpenalised.gain(*concatenate(by_block, 2).children()).masked_fill_(barred, -torch.inf)
     sizes = [sums.psi.shape[2] for sums in by_block]
     block_gain, block_barred = gain.split(sizes, 1), barred.split(sizes, 1)
-    block_best = torch.stack([gains.amax(1) for gains in block_gain])  # (blocks, nodes)
+    block_best = torch.stack([gains.amax(1) for gains in block_gain])
 
     def exact_gains(number: int) -> tuple[Tensor, Leaf]:
         left, right = add_penalty(by_block[number], level.frontier, blocks[number]).children()
