@@ -235,7 +235,7 @@ def rank_predictions(
         clusters, cluster_of_unit = take(cluster, position).unique(return_inverse=True)
         out_of_bag = _out_of_bag(ensemble, clusters).double()
         usable = ensemble.usable[:, :, None] * out_of_bag
-        earlier_weight = usable / usable.sum(1, keepdim=True)  # (effects, bags, clusters)
+        earlier_weight = usable / usable.sum(1, keepdim=True)
 
         numerator, denominator, earlier = reference_means
         ratios = (out_of_bag.T @ numerator) / (out_of_bag.T @ denominator)
