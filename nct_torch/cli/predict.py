@@ -180,7 +180,9 @@ def _count_in_degree(units: Any, edges: Any, flags: FlagValues) -> Any:
 @add_flags("Predictions and files", _PREDICTIONS, FORMAT, READING)
 @add_flags("Network", _NEW_NETWORK)
 def predict(saved: str, units: str, **flags: Any) -> None:
-    """Apply a SAVED fit to a table of UNITS, which needs only the covariates that it splits on.
+    """Apply a SAVED fit to a table of UNITS.
+
+    UNITS needs only the covariates that the fit splits on.
 
     A tree or a forest gives each unit's effects. A rule from nct target gives each unit's
     probability of treatment. Columns are read in the same way as when the model was fitted. If

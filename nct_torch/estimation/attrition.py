@@ -68,7 +68,10 @@ def attrition_findings(sample: Sample) -> list[Finding]:
 
 
 def batch_attrition_findings(batch: Batch) -> list[Finding]:
-    """Test attrition once, pooling the first replicates. A test in each would give false alarms."""
+    """Test once for differential attrition, pooling up to `_MAX_POOLED_REPLICATES` replicates.
+
+    If each replicate were tested separately, some of the tests would reject by chance.
+    """
     if not batch.study.count_missing_outcomes():
         return []
     n_pooled = min(len(batch), _MAX_POOLED_REPLICATES)

@@ -33,7 +33,10 @@ class Prediction:
 
 
 class Estimator:
-    """The base class of the estimators. One instance serves one set of trees.
+    """The base class of the estimators. Each set of trees has its own instance.
+
+    An estimator subtracts a predicted outcome from each observed outcome before weighting it. A
+    group is a set of rows in which effects are estimated, such as a node of a tree.
 
     Args:
         discovery: the rows that an outcome model may be trained on.
@@ -42,8 +45,9 @@ class Estimator:
     Attributes:
         name: the value of the `estimator` option.
         label: the name that results show.
-        depends_on_group: whether the predicted outcomes are computed in each group, rather than 0.
-        trains: whether the predictions are learned from the discovery rows, not the group's own.
+        depends_on_group: whether a row's predicted outcome depends on its group. This is false
+            for Horvitz-Thompson, whose predictions are all 0.
+        trains: whether the predictions come from a model that is trained on the discovery rows.
         min_cell_units: how many units each cell needs for a standard error.
     """
 

@@ -89,7 +89,10 @@ def _as_tables(results: pd.DataFrame) -> pd.DataFrame:
 
 
 def _plot(panels: Any, panel_title: str, title: str) -> bytes:
-    """Return a PNG of the share of true rules found by effect size. `panels` is a groupby."""
+    """Plot the share of true rules that were found against the effect size, and return a PNG.
+
+    `panels` is a pandas GroupBy of the results. Each group is drawn in its own panel.
+    """
     from matplotlib.figure import Figure
 
     columns = min(len(panels), 4)

@@ -72,7 +72,10 @@ def simulate_block(job: SweepJob, block: Block) -> SimulatedBatch:
 
 
 def fit_block(job: SweepJob, block: Block, batch: SimulatedBatch) -> Iterator[tuple[int, Fits]]:
-    """Fit each data set's methods in turn, reusing all work that does not depend on outcomes."""
+    """For each data set in the block, run every method, and yield the index and the fits.
+
+    The data sets differ only in effect size, so work that ignores the outcomes is done once.
+    """
     batch.sample = dataclasses.replace(batch.sample, memo={})
     for number in block.data_sets:
         data_set = job.data_sets[number]

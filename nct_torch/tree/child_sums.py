@@ -87,7 +87,7 @@ class Frontier:
 def efficient_frontier(
     scorer: Scorer, data: RegressionData | None, node: Tensor, n_nodes: int
 ) -> Frontier:
-    """Compute the scores for criterion="score" within each node, given each row's `node`."""
+    """Return a `Frontier` with efficient scores, which are computed separately in each node."""
     scores = efficient_scores(scorer, data, node, n_nodes + 1)
     squared_norm = scorer.rows.times_copies(scores.z.square().sum(0, keepdim=True))
     return Frontier(scorer, node, n_nodes, scores.z, squared_norm, None, None, scores, data)

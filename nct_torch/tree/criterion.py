@@ -92,7 +92,10 @@ class Composite:
         return self.q(leaf, self.factor).mul_(self.gamma).sum(0)
 
     def gain(self, left: Leaf, right: Leaf) -> Tensor:
-        """Return each split's increase in Q, times N_tr. The last candidate is the unsplit node."""
+        """Return the increase in the criterion Q from each candidate split, multiplied by N_tr.
+
+        The last candidate must send every unit left, so that it gives the unsplit node's value.
+        """
         children = self.value(left)
         whole_node = children[:, -1:].clone()
         return children.add_(self.value(right)).sub_(whole_node)

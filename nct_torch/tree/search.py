@@ -33,7 +33,7 @@ class Level:
 
 @dataclass(frozen=True)
 class SplitInfo:
-    """The best split of each node. See `Nodes` for the meaning of the fields it shares."""
+    """The best split of each node. See `Nodes` for the meaning of the fields that both have."""
 
     candidate: Tensor  # The split's position in its list of candidates.
     gain: Tensor  # The gain in Q times N_tr, or the score statistic; -inf if no split is allowed.
