@@ -185,8 +185,9 @@ def predict(saved: str, units: str, **flags: Any) -> None:
     UNITS needs only the covariates that the fit splits on.
 
     A tree or a forest gives each unit's effects. A rule from nct target gives each unit's
-    probability of treatment. Columns are read in the same way as when the model was fitted. If
-    the fit splits on in_degree, it is counted from EDGES, or else read from UNITS.
+    probability of treatment. Columns are read in the same way as when the model was fitted. The
+    covariate in_degree is counted from EDGES, or from the coordinates if the fit used them. Without
+    either, UNITS needs a column of that name.
     """
     if not flags["intervals"]:
         refuse_flags(flags, ["level"], "without --intervals")

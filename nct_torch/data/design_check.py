@@ -121,8 +121,7 @@ def design_check(sample: Sample, *, pairs: bool) -> dict[str, Any]:
     check = design_check_by_replicate(sample, pairs=pairs)
     probabilities, law = sample.probabilities, sample.study.law
     log_p = probabilities.log_probability[:, probabilities.required]
-    n_of_type = torch.bincount(take(probabilities.unit_type, sample.unit), minlength=len(log_p))
-    smallest = log_p.where(log_p.isfinite() & (n_of_type > 0)[:, None], 0).amin(0).exp()
+    smallest = log_p.where(log_p.isfinite() & (sample.n_of_type > 0)[:, None], 0).amin(0).exp()
     mc_error = torch.zeros_like(smallest)
     if isinstance(law, Simulated):
         mc_error = ((1 - smallest) / smallest / law.draws).sqrt()

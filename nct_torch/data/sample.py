@@ -174,6 +174,12 @@ class Sample:
         return cell.masked_fill(take(self._missing, self.unit), self.cells)
 
     @lazy
+    def n_of_type(self) -> Tensor:
+        """The number of analysed units of each type. Units of a type share their probabilities."""
+        unit_type = take(self.probabilities.unit_type, self.unit)
+        return torch.bincount(unit_type, minlength=len(self.probabilities.log_probability))
+
+    @lazy
     def outcome(self) -> Tensor:
         """The outcome of each unit of this sample in float64, or 0 where it is missing."""
         outcome = self._of_counted(self.all_outcomes).double()

@@ -18,7 +18,7 @@ from nct_torch.estimation.attrition import attrition_findings
 from nct_torch.estimation.effect import Effect, EffectSet
 from nct_torch.estimation.estimates import Note
 from nct_torch.estimation.estimators import Estimator
-from nct_torch.kernels.tensors import sum_by, take
+from nct_torch.kernels.tensors import take
 
 # If the outcome's mean is this many standard deviations from 0, the Horvitz-Thompson estimator has
 # five times the variance of the Hájek estimator.
@@ -214,7 +214,7 @@ def constant_exposure_findings(sample: Sample) -> list[Finding]:
     ):
         return []
     by_level = probabilities.log_probability.exp().unflatten(1, (2, -1)).sum(1)
-    n_of_type = sum_by(sample.counted.double(), probabilities.unit_type, len(by_level))
+    n_of_type = sample.n_of_type.double()
     certainty = float(n_of_type @ by_level.amax(1) / n_of_type.sum())
     if not certainty >= _NEARLY_CERTAIN:
         return []
@@ -236,8 +236,7 @@ def rare_cells(sample: Sample) -> list[Finding]:
     """
     probabilities = sample.probabilities
     smallest, order = probabilities.log_smallest.exp().sort()
-    by_type = torch.bincount(take(probabilities.unit_type, sample.unit), minlength=len(order))
-    n_units = take(by_type, order).double() / (len(sample.replicate_bounds) - 1)
+    n_units = take(sample.n_of_type, order).double() / (len(sample.replicate_bounds) - 1)
     n_rare = n_units * (smallest < RARE_PROBABILITY * (1 - 1e-9))
     # Count the units, rarest first, until `_UNSEEN_UNITS` of them are expected to be observed.
     expected = n_rare * smallest

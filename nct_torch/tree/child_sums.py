@@ -19,7 +19,7 @@ from nct_torch.estimation.pair_terms import PairTerms
 from nct_torch.estimation.rows import Groups, Rows
 from nct_torch.estimation.scores import Scorer
 from nct_torch.kernels.histograms import histograms, pack_bins, running_sums
-from nct_torch.kernels.tensors import sum_by, take
+from nct_torch.kernels.tensors import safe_divide, sum_by, take
 from nct_torch.tree.bins import Binned, narrow
 from nct_torch.tree.criterion import Leaf
 from nct_torch.tree.efficient_scores import EfficientScores, RegressionData, efficient_scores
@@ -48,6 +48,14 @@ class Frontier:
     def sum_by_node(self, values: Tensor) -> Tensor:
         """Sum `values` (channels, rows) by node. A row counts once for each draw of its cluster."""
         return sum_by(self.rows.times_copies(values), self.node_index, self.n_nodes + 1)[:, :-1]
+
+    @lazy
+    def sum_of_squares(self) -> Tensor:
+        """Each node's survey-weighted sum of squared scores, of shape (effects, nodes)."""
+        squares = self.psi.square()
+        if self.rows.survey_weight is not None:
+            squares = safe_divide(squares, self.rows.survey_weight)  # ψ² holds the weight twice.
+        return self.sum_by_node(squares)
 
     @lazy
     def node_index(self) -> Tensor:

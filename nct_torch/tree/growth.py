@@ -163,21 +163,13 @@ def grow_trees(
     return GrownTrees(nodes, tree, weights, root_scores, root_critical, history)
 
 
-def _sum_of_squares(frontier: Frontier) -> Tensor:
-    """Return each node's survey-weighted sum of squared scores, as (effects, nodes)."""
-    squares = frontier.psi.square()
-    if frontier.rows.survey_weight is not None:
-        squares = safe_divide(squares, frontier.rows.survey_weight)  # ψ² holds the weight twice.
-    return frontier.sum_by_node(squares)
-
-
 def _effect_weights(settings: Settings, roots: Frontier) -> EffectWeights:
     size = roots.rows.tree_size
     if roots.efficient is not None:  # Whitened scores already put all effects on one scale.
         no_effect = torch.full_like(roots.rows.replicate, -1)
         return EffectWeights(torch.ones_like(size)[None], no_effect >= 0, no_effect)
     tau = safe_divide(roots.sum_by_node(roots.psi), size)
-    mean_square = safe_divide(_sum_of_squares(roots), size)
+    mean_square = safe_divide(roots.sum_of_squares, size)
     return composite_weights(settings.weights, settings.normalize, tau, mean_square)
 
 
@@ -191,7 +183,7 @@ def _criterion_at(
     criterion = Composite(
         CRITERIA[settings.criterion], gamma[..., None], take(factor, tree)[:, None]
     )
-    return criterion, _TIE * (gamma * _sum_of_squares(frontier)).sum(0)
+    return criterion, _TIE * (gamma * frontier.sum_of_squares).sum(0)
 
 
 def _allowed_covariates(settings: Settings, key: Tensor, n_covariates: int) -> Tensor | None:
