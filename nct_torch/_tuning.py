@@ -14,7 +14,7 @@ DROPPED = 0.7  # Drop the rows of finished leaves once the share of other rows f
 MERGED_MOMENTS = 1  # A node's ridge regression reuses the sums of products of its children.
 JOINT_BINS = 32  # Covariates share one histogram if they have at most this many bin combinations.
 BY_CELL = 1  # Contrasts are computed from sums by cell, without a score for each unit and effect.
-SHARED_BINS = 1  # Many trees on one experiment share the bins of covariates with few values.
+SHARED_BINS = 1  # If nonzero, trees on one experiment share the bins of discrete covariates.
 SHARED_ROOTS = 200_000  # Trees on one experiment share root sums if bins * clusters <= this.
 PRODUCT_FORMULA = 1  # P(any neighbour is treated) is computed by a product, not a convolution.
 

@@ -225,7 +225,7 @@ def _value_labels(flags: FlagValues) -> dict[str, dict[Any, str]] | None:
     return dict(labels) or None
 
 
-# The columns that the flags name
+# Finding the columns that the flags refer to
 
 
 def _named_columns(flags: FlagValues, *names: str) -> list[str]:

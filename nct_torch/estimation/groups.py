@@ -87,7 +87,10 @@ def effects_in_groups(
     *,
     with_warnings: bool = True,
 ) -> tuple[Estimates, list[Finding]]:
-    """Return each group's estimates, and warnings. `group` lists the units as `Study` does."""
+    """Return the estimates for each group, and a list of warnings.
+
+    `group` holds each unit's group number, with the units sorted by cluster.
+    """
     kind = estimator_named(estimator)
     check_choice("variance", variance, Variance)
     check_estimator_is_linear(effects, estimator)

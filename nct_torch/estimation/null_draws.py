@@ -42,7 +42,7 @@ def _unit_keys(study: Study, seed: int) -> Tensor:
     """Return a random key for each unit, from the seed and the observed treatments.
 
     Because the key depends on the treatments, the replicates of a simulation get independent
-    redraws even if they share a seed. The test's rejection rate over replicates is then exact.
+    redraws even if they share a seed. The redraws' Monte Carlo error then averages out.
     """
     key = hash_key(seed_key(seed, study.device), arange_like(study.network.size, study.outcome))
     return hash_key(key, hash_key(key, study.own_treatment).sum())

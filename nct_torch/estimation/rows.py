@@ -68,8 +68,8 @@ class Rows:
     # The following fields have one value for each row. The last four are copied from `Sample`.
     tree: Tensor
     cluster: Tensor  # The position of the row's cluster in `clusters`.
-    unit: Tensor  # The unit's number in the sample.
-    position: Tensor  # The unit's position in the study.
+    unit: Tensor  # The unit's index among the analysed units.
+    position: Tensor  # The unit's index among all units, including those not analysed.
     cell: Tensor
     outcome: Tensor
     inverse_probability: Tensor

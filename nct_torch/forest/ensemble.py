@@ -115,6 +115,7 @@ def little_bags(votes: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     variance is (between - within)⁺ + between / bags. Here `between` is the variance of the bag
     means, and `within` is the part of it due to noise within bags. So the first term is the
     variance between half-samples, and the second is the Monte Carlo error of finitely many bags.
+    The sign ⁺ stands for the posterior mean under a flat prior on the positive numbers.
     Source: Athey, Tibshirani and Wager (2019), "Generalized random forests".
     """
     bags = usable.sum(1).double()
@@ -152,10 +153,11 @@ def _out_of_bag(ensemble: Ensemble, cluster: Tensor) -> Tensor:
 def _values_by_chain(
     ensemble: Ensemble, covariates: Tensor, position: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Look up each unit's leaves in every chain, which is a sequence of boosted trees.
+    """Return what each chain (a sequence of boosted trees) adds to each unit's prediction.
 
-    Returns the final tree's numerators, its denominators, and the sum of the earlier trees'
-    estimates. Each has the shape (ratios or effects, bags, BAG_SIZE, units).
+    The first two results are the `RatioTerms` numerators and denominators at the unit's leaf in the
+    final tree, of shape (ratios, bags, BAG_SIZE, units). The third is the sum of the earlier trees'
+    estimates, of shape (effects, bags, BAG_SIZE, units).
     """
 
     def look_up(values: Tensor, leaf: Tensor) -> Tensor:

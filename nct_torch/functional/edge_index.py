@@ -40,7 +40,7 @@ class Blocks(NamedTuple):
     """
 
     neighbour: Tensor  # (slots,) the neighbour in each slot; padding slots hold `n_units`
-    owner: Tensor  # (slots,) the unit whose block starts at this slot, or 0 if none does
+    owner: Tensor  # (slots,) a unit's index at the first slot of its neighbours, else 0.
     lengths: tuple[int, ...]  # the length of the array after it is halved 0, 1, 2, ... times
     # (units,) The index of each unit's result when the arrays of all rounds are concatenated.
     result_position: Tensor

@@ -385,7 +385,7 @@ class UnitTable:
             )
 
     def refuse(self, bad: Tensor, source: Any, role: str, problem: str, fix: str) -> None:
-        """Raise an `InputError` that names any units in the mask `bad` (sorted by cluster)."""
+        """Raise an `InputError` that names the units in `bad`, a mask in cluster order, if any."""
         if bad.any():
             is_bad = np.zeros(len(self), dtype=bool)
             is_bad[self.order] = to_numpy(bad)

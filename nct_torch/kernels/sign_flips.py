@@ -1,4 +1,4 @@
-"""Random sign flips of clusters, and the largest flipped statistic among many candidates."""
+"""Flip the signs of clusters' sums, and find the largest statistic over candidate splits."""
 
 from dataclasses import dataclass
 from functools import lru_cache

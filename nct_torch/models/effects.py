@@ -32,7 +32,7 @@ def estimate_effects(
     Args:
         experiment: the data.
         by: a column's name, or a label per unit. Choose groups before seeing the outcomes.
-        effects: a list of names, `Contrast`s or `Rollout`s. The default is every named contrast
+        effects: a list of names, contrasts or rollouts. The default is every named contrast
             between required cells. If the list has a contrast, all effects use only eligible units.
         estimator: as for `NetworkCausalTree`. The "adjusted" estimator is cross-fitted by cluster.
         variance: as for `NetworkCausalTree`.

@@ -109,7 +109,8 @@ def estimate_nodes(
                 terms = split_pairs.by_group(scores.rows, scores.value, groups)
         else:  # A row's score does not depend on its node, so the pair terms are just regrouped.
             scores, terms = leaf_scores, terms and terms.regrouped(nodes.lifted_to(depth))
-            # If there are no per-row scores, `estimate` already holds the estimates of all nodes.
+            # Estimates from per-row scores are recomputed at each depth. Estimates from cell sums
+            # were already computed for all nodes.
             if leaf_scores.scores is not None:
                 estimate = scorer.estimate(groups)[0]
         in_splits = with_variance(estimate, scores, groups, terms)
