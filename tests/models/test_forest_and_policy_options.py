@@ -3,6 +3,7 @@
 import threading
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -116,3 +117,31 @@ def test_a_users_outcome_model_is_called_only_from_the_callers_thread(make_model
     finally:
         torch.set_num_threads(threads_before)
     assert threads == {threading.get_ident()}
+
+
+class LargestTensor(torch.overrides.TorchFunctionMode):
+    size = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        if isinstance(result, torch.Tensor):
+            self.size = max(self.size, result.numel())
+        return result
+
+
+def test_a_rule_on_many_categories_needs_no_table_of_all_pairs_of_splits():
+    rng = np.random.default_rng(0)
+    shop, treatment = rng.integers(0, 600, 12_000), rng.integers(0, 2, 12_000)
+    gains = shop % 3 == 0
+    experiment = nct.Experiment(
+        covariates=pd.DataFrame({"shop": pd.Categorical(shop)}),
+        treatment=treatment,
+        outcome=treatment * (2.0 * gains - 1),
+        adjacency=None,
+        cluster=np.arange(12_000) // 2,
+        design=nct.Bernoulli(0.5),
+    )
+    with LargestTensor() as largest:
+        policy = nct.NetworkPolicyTree(budget=0.3, random_state=0).fit(experiment)
+    assert largest.size < 5_000_000
+    assert policy.predict(experiment)[gains].mean() > 0.75

@@ -11,7 +11,6 @@ import pandas as pd
 import pytest
 import scipy.stats
 import sklearn.base
-import torch
 
 import nct_torch as nct
 from nct_torch.io.saving import write_model
@@ -418,34 +417,6 @@ def test_a_changed_file_works_or_is_refused(tmp_path):
             except nct.InputError:
                 refused += 1
     assert 20 < refused < 60
-
-
-class LargestTensor(torch.overrides.TorchFunctionMode):
-    size = 0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        result = function(*args, **kwargs or {})
-        if isinstance(result, torch.Tensor):
-            self.size = max(self.size, result.numel())
-        return result
-
-
-def test_a_rule_on_many_categories_needs_no_table_of_all_pairs_of_splits():
-    rng = np.random.default_rng(0)
-    shop, treatment = rng.integers(0, 600, 12_000), rng.integers(0, 2, 12_000)
-    gains = shop % 3 == 0
-    experiment = nct.Experiment(
-        covariates=pd.DataFrame({"shop": pd.Categorical(shop)}),
-        treatment=treatment,
-        outcome=treatment * (2.0 * gains - 1),
-        adjacency=None,
-        cluster=np.arange(12_000) // 2,
-        design=nct.Bernoulli(0.5),
-    )
-    with LargestTensor() as largest:
-        policy = nct.NetworkPolicyTree(budget=0.3, random_state=0).fit(experiment)
-    assert largest.size < 5_000_000
-    assert policy.predict(experiment)[gains].mean() > 0.75
 
 
 def test_the_automatic_variance_is_resolved_and_reported():
