@@ -18,7 +18,7 @@ from nct_torch import _tuning as tuning
 from nct_torch.estimation.scores import combine_cells
 from nct_torch.kernels.chunks import map_chunks
 from nct_torch.kernels.tensors import arange_like, max_int, safe_divide, sum_by, take
-from nct_torch.tree.nodes import FittedTrees, Nodes
+from nct_torch.tree.nodes import FittedTrees
 
 BAG_SIZE = 5
 _REFERENCE_UNITS = 1000  # Ranks and importances are computed on at most this many units.
@@ -98,14 +98,6 @@ def node_estimates(fitted: FittedTrees) -> Tensor:
     for _ in range(max_int(fitted.nodes.depth)):
         estimates = torch.where(estimates.isnan(), take(estimates, fitted.nodes.parent), estimates)
     return estimates
-
-
-def sum_over_subtrees(leaf_sums: Tensor, nodes: Nodes) -> Tensor:
-    """Sum `leaf_sums` over the leaves below each node. The input must be 0 at internal nodes."""
-    sums = leaf_sums.clone()
-    for depth in range(max_int(nodes.depth), 0, -1):
-        sums += sum_by(sums * (nodes.depth == depth), nodes.parent, sums.shape[-1])
-    return sums
 
 
 def little_bags(votes: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
@@ -281,7 +273,7 @@ def split_contributions(ensemble: Ensemble, covariates: Tensor, analysed: Tensor
             weights = take(unit_weight, chunk).repeat(1, len(leaf))
             sums += sum_by(weights, leaf.flatten(), sums.shape[1])
         step = node_values - take(node_values, trees.nodes.parent)
-        products = (step * sum_over_subtrees(sums, trees.nodes)).sum(0)
+        products = (step * trees.nodes.sum_over_subtrees(sums)).sum(0)
         return sum_by(products, trees.nodes.parent, len(products))
 
     # With r the ratio at the roots, each ratio is r + (numerator - r * denominator) / denominator.

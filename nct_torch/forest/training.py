@@ -24,7 +24,6 @@ from nct_torch.forest.ensemble import (
     RatioTerms,
     make_ensemble,
     split_contributions,
-    sum_over_subtrees,
 )
 from nct_torch.forest.stages import (
     Stage,
@@ -179,7 +178,7 @@ def ratio_terms(
         coefficients = torch.diag(numerator.new_ones(len(effects)))
 
     # Add the parent's mean to each node as one extra unit, so that no leaf or cell is empty.
-    sums = sum_over_subtrees(torch.cat([numerator, denominator]), nodes)
+    sums = nodes.sum_over_subtrees(torch.cat([numerator, denominator]))
     units = fitted.estimates.n
     means = sums / units.clamp(min=1)
     for depth in range(1, max_int(nodes.depth) + 1):

@@ -20,7 +20,7 @@ from nct_torch.estimation.pair_terms import GroupPairs, PairTerms
 from nct_torch.estimation.rows import CellSums, Groups, Rows, cell_sums
 from nct_torch.estimation.scores import Scorer, VarianceScores
 from nct_torch.estimation.variance import cluster_sums
-from nct_torch.kernels.tensors import map_fields, max_int, sum_by, take, which
+from nct_torch.kernels.tensors import map_fields, max_int, take, which
 from nct_torch.tree.nodes import Nodes
 
 
@@ -44,12 +44,9 @@ def node_paths(nodes: Nodes, rows: Rows) -> list[Tensor]:
 
 def node_cell_sums(nodes: Nodes, rows: Rows, leaf: Tensor) -> CellSums:
     """Sum the rows by cell in each leaf, and add those sums to all the leaf's ancestors."""
-    n_nodes = len(nodes.depth)
-    in_leaves = cell_sums(rows, Groups(n_nodes, leaf))
-    sums = torch.stack([in_leaves.count, in_leaves.size, in_leaves.total, in_leaves.outcome]).mT
-    for depth in range(max_int(nodes.depth), 0, -1):
-        sums = sums + sum_by(sums * (nodes.depth == depth), nodes.parent, n_nodes)
-    return CellSums(*sums.mT.contiguous())
+    in_leaves = cell_sums(rows, Groups(len(nodes.depth), leaf))
+    sums = torch.stack([in_leaves.count, in_leaves.size, in_leaves.total, in_leaves.outcome])
+    return CellSums(*nodes.sum_over_subtrees(sums, 1))
 
 
 def estimate_nodes(

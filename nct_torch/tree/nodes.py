@@ -109,6 +109,17 @@ class Nodes:
         itself = arange_like(len(self.left_offset), self.left_offset)
         return itself.index_copy(0, torch.cat([left, left + 1]), split.repeat(2))
 
+    def sum_over_subtrees(self, leaf_sums: Tensor, dim: int = -1) -> Tensor:
+        """Add each leaf's sums to all its ancestors, in place, with the nodes along `dim`.
+
+        `leaf_sums` must be 0 at the internal nodes.
+        """
+        for depth in range(max_int(self.depth), 0, -1):
+            children = which(self.depth == depth)
+            of_children = leaf_sums.index_select(dim, children)
+            leaf_sums.index_add_(dim, take(self.parent, children), of_children)
+        return leaf_sums
+
     def lifted_to(self, depth: int) -> Tensor:
         """Map the nodes one level below `depth` to their parents, and all others to themselves."""
         itself = arange_like(len(self.depth), self.depth)

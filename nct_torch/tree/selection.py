@@ -22,7 +22,7 @@ from nct_torch.estimation.rows import CellSums, Groups, Rows, cell_sums
 from nct_torch.estimation.scores import Scorer, centre_scores
 from nct_torch.kernels.chunks import device_budget, map_chunks
 from nct_torch.kernels.histograms import histograms, running_sums
-from nct_torch.kernels.tensors import arange_like, max_int, safe_divide, sum_by, take, which
+from nct_torch.kernels.tensors import arange_like, safe_divide, sum_by, take, which
 from nct_torch.tree.bins import Binned
 from nct_torch.tree.candidates import Candidates
 from nct_torch.tree.child_sums import Frontier
@@ -216,14 +216,11 @@ def _sums_in_nodes(
     """
     n_cells = 1 if by_cell_of is None else by_cell_of.sample.cells + 1
     slot = leaf if by_cell_of is None else by_cell_of.cell.add(leaf, alpha=n_cells)
-    levels = [which(nodes.depth == depth) for depth in range(max_int(nodes.depth), 0, -1)]
 
     def sum_block(block: Binned) -> Tensor:
         [table] = histograms(block.packed, slot, len(nodes.depth) * n_cells, values)
         table = table.unflatten(1, (-1, n_cells)).permute(1, 2, 0, 3, 4).contiguous()
-        for children in levels:
-            table.index_add_(0, take(nodes.parent, children), table.index_select(0, children))
-        return table
+        return nodes.sum_over_subtrees(table, 0)
 
     return map_chunks(sum_block, blocks, leaf.device, parallel=len(leaf) > tuning.BINNED // 16)
 
