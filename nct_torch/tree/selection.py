@@ -10,7 +10,9 @@ closed form. `inference_columns` turns the sets into confidence intervals.
 Source: Neufeld, Gao and Witten (2022), "Tree-Values".
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -109,9 +111,8 @@ def selection_sets(
         sums: the sums by cell in each node.
         targets, reported: the effects that the splits aim at, and those that are estimated.
     """
-    n_nodes = len(nodes.depth)
     selection = sums.count.new_tensor([-torch.inf, torch.inf, 0])
-    selection = selection.repeat(n_nodes, len(reported.effects), 1)
+    selection = selection.repeat(len(nodes.depth), len(reported.effects), 1)
     if history is None:
         return selection
     splits = history.splits
@@ -125,27 +126,14 @@ def selection_sets(
     rows = targets.rows
     indicators = centred_indicators(rows, cells)[1] if cells else rows.outcome.expand(0, -1)
     information = _left_information(history, blocks, nodes, paths[-1], targets, indicators)
+    movements = _movement_tables(blocks, nodes, paths, sums, targets, reported, indicators)
 
-    by_cell = None
-    only_cell_means = reported.effects.combines_cell_means and not other_targets(targets.effects)
-    if only_cell_means and isinstance(reported.estimator, Hajek):
-        weight = rows.times_survey_weight(rows.size * rows.inverse_probability)
-        by_cell = _sums_in_nodes(blocks, nodes, paths[-1], indicators * weight, rows)
-
-    step = device_budget(tuning.TILED, selection.device) // splits.numerator[0].numel()
-    for depth, path in enumerate(paths[1:], 1):
-        groups = Groups(n_nodes, path, sums=sums)
-        if by_cell is not None:
-            direction = hajek_direction(reported, groups)
-        else:
-            values = score_movement(targets, reported, groups, indicators)
-            by_node = [histograms(block.packed, path, n_nodes, values)[0] for block in blocks]
-        for members in which(nodes.depth == depth).split(max(1, step // len(reported.effects))):
-            if by_cell is not None:
-                tables = [_combine_cells(direction[members], table[members]) for table in by_cell]
-            else:
-                tables = [table.transpose(0, 1)[members] for table in by_node]
-            ancestor = members
+    size_of_node = len(reported.effects) * splits.numerator[0].numel()
+    nodes_at_once = max(1, device_budget(tuning.TILED, selection.device) // size_of_node)
+    for depth, tables_of in enumerate(movements, 1):
+        for members in which(nodes.depth == depth).split(nodes_at_once):
+            tables, ancestor = tables_of(members), members
+            low, high, log_choices = selection[members].unbind(2)
             for _ in range(depth):
                 ancestor = take(nodes.parent, ancestor)
                 split = take(split_of_node, ancestor)
@@ -153,11 +141,44 @@ def selection_sets(
                 slope = _numerator_slopes(movement, information.index_select(0, split))
                 slope = splits.whitening.index_select(0, split)[:, None] @ slope
                 split_low, split_high = _same_split_range(splits, split, slope)
-                low, high, log_choices = selection[members].unbind(2)
+                low, high = low.maximum(split_low), high.minimum(split_high)
                 log_choices = log_choices + take(splits.log_choices, split)[:, None]
-                narrowed = [low.maximum(split_low), high.minimum(split_high), log_choices]
-                selection[members] = torch.stack(narrowed, 2)
+            selection[members] = torch.stack([low, high, log_choices], 2)
     return selection
+
+
+def _movement_tables(
+    blocks: list[Binned],
+    nodes: Nodes,
+    paths: list[Tensor],
+    sums: CellSums,
+    targets: Scorer,
+    reported: Scorer,
+    indicators: Tensor,
+) -> Iterator[Callable[[Tensor], list[Tensor]]]:
+    """For each depth below the root, yield a function that gives histograms for some of its nodes.
+
+    A histogram sums how the unwhitened scores change when the node's estimates rise by 1. There is
+    one for each block, of shape (nodes, effects * dimensions, columns, bins).
+    """
+    rows, n_nodes = targets.rows, len(nodes.depth)
+    by_depth = [Groups(n_nodes, path, sums=sums) for path in paths[1:]]
+    only_cell_means = reported.effects.combines_cell_means and not other_targets(targets.effects)
+    if only_cell_means and isinstance(reported.estimator, Hajek):
+        # The change is a multiple of each cell's sums, so one histogram serves every depth.
+        weight = rows.times_survey_weight(rows.size * rows.inverse_probability)
+        by_cell = _sums_in_nodes(blocks, nodes, paths[-1], indicators * weight, rows)
+        for groups in by_depth:
+            yield partial(_combine_cells, hajek_direction(reported, groups), by_cell)
+    else:
+        for groups in by_depth:
+            values = score_movement(targets, reported, groups, indicators)
+            tables = [histograms(b.packed, groups.of_row, n_nodes, values)[0] for b in blocks]
+            yield partial(_select_nodes, tables)
+
+
+def _select_nodes(tables: list[Tensor], members: Tensor) -> list[Tensor]:
+    return [table.transpose(0, 1)[members] for table in tables]
 
 
 def hajek_direction(reported: Scorer, groups: Groups) -> Tensor:
@@ -225,9 +246,13 @@ def _sums_in_nodes(
     return map_chunks(sum_block, blocks, leaf.device, parallel=len(leaf) > tuning.BINNED // 16)
 
 
-def _combine_cells(direction: Tensor, table: Tensor) -> Tensor:
-    """Return the sum of `table` over cells, weighted by each effect's `direction`."""
-    return (direction @ table.flatten(2)).view(len(table), -1, *table.shape[3:])
+def _combine_cells(direction: Tensor, by_cell: list[Tensor], members: Tensor) -> list[Tensor]:
+    """Sum the tables of the nodes `members` over the cells, weighted by each effect's direction."""
+    weights = direction[members]
+    return [
+        (weights @ table[members].flatten(2)).view(len(members), -1, *table.shape[3:])
+        for table in by_cell
+    ]
 
 
 def _left_information(
