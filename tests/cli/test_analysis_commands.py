@@ -1,18 +1,15 @@
 """`nct discover`, `nct check`, and the outcomes, tests and folder of `nct effects`."""
 
-import io
-import shlex
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 
 import nct_torch as nct
 from nct_torch._options import DISCOVER
-from nct_torch.cli.main import main
 from tests import examples
+from tests.cli.running import output, run, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::nct_torch.DataWarning")
 
@@ -28,20 +25,6 @@ UNITS = UNITS.assign(
 
 def make_experiment(**changes):
     return nct.Experiment.from_frames(UNITS, EDGES, **OPTIONS | changes)
-
-
-def run(command):
-    return CliRunner().invoke(main, shlex.split(command), catch_exceptions=False)
-
-
-def output(command):
-    result = run(command)
-    assert result.exit_code == 0, result.stderr
-    return result.stdout
-
-
-def table(command):
-    return pd.read_csv(io.StringIO(output(f"{command} --format csv")))
 
 
 @pytest.fixture(autouse=True)

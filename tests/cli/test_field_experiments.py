@@ -1,18 +1,15 @@
 """Assigned arms, take-up, coordinates, arms of two columns and row conditions, in every command."""
 
 import html
-import io
-import shlex
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 
 import nct_torch as nct
-from nct_torch.cli.main import main
 from tests import examples
+from tests.cli.running import table
 
 pytestmark = pytest.mark.filterwarnings("ignore::nct_torch.DataWarning")
 
@@ -70,12 +67,6 @@ def spatial_with_four_arms():
         **OPTIONS,
     )
     return flags, experiment, "within a radius of 2"
-
-
-def table(command):
-    result = CliRunner().invoke(main, [*shlex.split(command), "--format", "csv"])
-    assert result.exit_code == 0, result.stderr or result.exception
-    return pd.read_csv(io.StringIO(result.stdout))
 
 
 @pytest.mark.parametrize("situation", [two_stage, spatial_with_four_arms])

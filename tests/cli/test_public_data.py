@@ -4,18 +4,14 @@ The data are not ours to distribute. Each test is skipped unless an environment 
 NCT_RSBY, names the folder that holds its files.
 """
 
-import io
 import os
-import shlex
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
-from click.testing import CliRunner
 
 import nct_torch as nct
-from nct_torch.cli.main import main
+from tests.cli.running import run, table
 
 
 @pytest.fixture
@@ -26,16 +22,6 @@ def enter_folder(monkeypatch):
         monkeypatch.chdir(Path(os.environ[variable]))
 
     return enter
-
-
-def run(command):
-    return CliRunner().invoke(main, shlex.split(command), catch_exceptions=False)
-
-
-def table(command):
-    result = run(f"{command} --format csv")
-    assert result.exit_code == 0, result.stderr
-    return pd.read_csv(io.StringIO(result.stdout))
 
 
 def test_cai_runs_once_the_ties_to_drop_are_named(enter_folder):

@@ -1,16 +1,12 @@
 """`--keep-if`, `--count-if`, arms made of two columns, and columns that have several roles."""
 
-import io
-import shlex
-
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 
 import nct_torch as nct
-from nct_torch.cli.main import main
 from tests import examples
+from tests.cli.running import run, table
 
 COLUMNS = "--unit id --cluster village --treatment treated --outcome y"
 EFFECTS = f"effects units.csv edges.csv {COLUMNS} --directed"
@@ -21,16 +17,6 @@ UNITS = UNITS.assign(
     consent=np.where(np.arange(len(UNITS)) % 5, "yes", "no"),
     q=0.3 + 0.2 * UNITS.male,
 )
-
-
-def run(command):
-    return CliRunner().invoke(main, shlex.split(command), catch_exceptions=False)
-
-
-def table(command):
-    result = run(f"{command} --format csv")
-    assert result.exit_code == 0, result.stderr
-    return pd.read_csv(io.StringIO(result.stdout))
 
 
 def assert_effects(command, units=UNITS, edges=EDGES, effects=None, **changes):

@@ -1,16 +1,15 @@
 """`--study`, and the files that commands write without destroying the user's."""
 
 import errno
-import shlex
 import tomllib
 from pathlib import Path
 
 import click
 import pytest
-from click.testing import CliRunner
 
 from nct_torch.cli.main import main
 from tests import examples
+from tests.cli.running import output, run
 
 DATA = "units.csv edges.csv --unit id --cluster village --directed --covariates male,age"
 OBSERVED = f"{DATA} --treatment treated --outcome y"
@@ -31,16 +30,6 @@ max-depth = 1
 min_size = 3
 random_state = 0
 """
-
-
-def run(command):
-    return CliRunner().invoke(main, shlex.split(command), catch_exceptions=False)
-
-
-def output(command):
-    result = run(command)
-    assert result.exit_code == 0, result.stderr
-    return result.stdout
 
 
 @pytest.fixture(autouse=True)
