@@ -99,7 +99,10 @@ class VarianceScores:
         return self._sum_powers(values, groups, power)
 
     def weight_powers(self, groups: Groups, power: int) -> Tensor:
-        """Sum the weights a_i(c_i) / π_i to the `power` 2 or 4, by effect, group and cell."""
+        """Raise each outcome's weight in the estimate to `power`, which is 2 or 4, and sum them.
+
+        The result has the shape (effects, groups, cells + 1).
+        """
         rows = self.rows
         weight = rows.times_survey_weight(rows.inverse_probability)
         if not self.effects.same_for_all_units:

@@ -139,7 +139,10 @@ def subgroup_effect(
 
 
 def _contrast_weights(effect: Any, required_cells: Any, pi: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each unit's coefficient on each cell (0 if ineligible), and the eligibility mask."""
+    """Return the contrast's sign (+1, -1 or 0) for each unit and cell, and who is eligible.
+
+    An ineligible unit gets 0 in every cell.
+    """
     n_cells = pi.shape[-1]
     contrast = as_contrast(effect)
     signs = sign_table([contrast], n_cells, pi.device)[0, :n_cells]

@@ -93,9 +93,10 @@ class Findings:
         return Findings(self.conclusion, *(list(map(apply, texts)) for texts in lists))
 
     def sections(self) -> list[tuple[str, str, Sequence[str]]]:
-        """Return (CSS class, heading, sentences) for the warnings, statements and cautions.
+        """Return the warnings, the statements and the cautions as up to three sections of text.
 
-        Empty lists are left out. A sentence that is in several lists is kept only in the first.
+        Each section is a tuple of its CSS class, its heading and its sentences. An empty section is
+        left out, and a repeated sentence is kept only in the first section that has it.
         """
         in_doubt = bool(self.warnings)
         lists = [

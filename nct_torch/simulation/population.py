@@ -203,7 +203,8 @@ def _draw_named_network(name: str, p: float, sizes: Tensor, x1: Tensor, random: 
     else:
         generator = _erdos_renyi if name == "erdos_renyi" else _barabasi_albert
         first, second = generator(sizes, p, random)
-    # Store each link in both directions. Pack (alter, ego) into one integer, to sort by both.
+    # Store each link in both directions. Its two units are packed into one integer, so that one
+    # sort orders the links by the unit who is named, and then by the unit who names.
     shift = (len(x1) - 1).bit_length()
     key = torch.cat([(first << shift) | second, (second << shift) | first]).sort().values
     return Network(offsets(sizes), len(x1), key & ((1 << shift) - 1), key >> shift)
